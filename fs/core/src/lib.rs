@@ -1,0 +1,2 @@
+//! The AMFS format and algorithms.
+#![no_std]

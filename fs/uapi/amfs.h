@@ -1,0 +1,47 @@
+/* SPDX-License-Identifier: (GPL-2.0 WITH Linux-syscall-note) OR MIT */
+/*
+ * The user interface of AMFS. Documentation/sections.md holds the contract.
+ */
+#ifndef _UAPI_LINUX_AMFS_H
+#define _UAPI_LINUX_AMFS_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+/* statfs(2) reports this in f_type: "AMFS" in little-endian byte order. */
+#define AMFS_SUPER_MAGIC	0x53464d41
+
+#define AMFS_IOC_MAGIC		0xA8
+
+/**
+ * struct amfs_counters - what a volume has done since it was mounted
+ * @flags:		in: must be zero
+ * @commits:		write sections committed
+ * @aborts:		write sections discarded
+ * @faults:		page faults served, both for reads and for stores
+ * @pages_copied:	pages copied from persistent memory to the page cache
+ * @bytes_flushed:	bytes made durable, by non-temporal store or by flush
+ * @fences:		store fences issued
+ * @reserved:		out: zero
+ */
+struct amfs_counters {
+	__u64 flags;
+	__u64 commits;
+	__u64 aborts;
+	__u64 faults;
+	__u64 pages_copied;
+	__u64 bytes_flushed;
+	__u64 fences;
+	__u64 reserved[25];
+};
+
+/* Open a write section. fsync(2) through the same description commits it. */
+#define AMFS_IOC_FBEGIN		_IO(AMFS_IOC_MAGIC, 1)
+/* Discard the section. */
+#define AMFS_IOC_FABORT		_IO(AMFS_IOC_MAGIC, 2)
+/* As AMFS_IOC_FBEGIN, but each commit or abort opens the next section. */
+#define AMFS_IOC_FBEGIN_REPEAT	_IO(AMFS_IOC_MAGIC, 3)
+/* Read the counters of the volume that holds the file or directory. */
+#define AMFS_IOC_GET_COUNTERS	_IOWR(AMFS_IOC_MAGIC, 4, struct amfs_counters)
+
+#endif /* _UAPI_LINUX_AMFS_H */
