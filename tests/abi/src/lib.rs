@@ -1,0 +1,122 @@
+//! The user interface of AMFS as Rust functions, for the programs that run in a guest.
+//!
+//! `fs/uapi/amfs.h` defines the interface. `tests/header.rs` fails when this view differs from it.
+
+mod mapping;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+pub use mapping::Mapping;
+
+/// Bytes in a page, which is also a block of the file system.
+pub const PAGE: usize = 4096;
+
+/// What `statfs` reports in `f_type`.
+pub const SUPER_MAGIC: u32 = u32::from_le_bytes(*b"AMFS");
+
+/// The request numbers.
+pub mod request {
+    use libc::{Ioctl, _IO, _IOWR};
+
+    const MAGIC: u32 = 0xA8;
+
+    pub const FBEGIN: Ioctl = _IO(MAGIC, 1);
+    pub const FABORT: Ioctl = _IO(MAGIC, 2);
+    pub const FBEGIN_REPEAT: Ioctl = _IO(MAGIC, 3);
+    pub const GET_COUNTERS: Ioctl = _IOWR::<super::Counters>(MAGIC, 4);
+    /// `FS_IOC_SHUTDOWN` of `<linux/fs.h>`, which other file systems have too.
+    pub const SHUTDOWN: Ioctl = libc::_IOR::<u32>(b'X' as u32, 125);
+}
+
+/// What a volume has done since it was mounted: `struct amfs_counters`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub flags: u64,
+    pub commits: u64,
+    pub aborts: u64,
+    pub faults: u64,
+    pub pages_copied: u64,
+    pub bytes_flushed: u64,
+    pub fences: u64,
+    pub reserved: [u64; 25],
+}
+
+impl Counters {
+    /// The work done between an earlier reading of the same mount and this one.
+    pub fn since(&self, earlier: &Self) -> Self {
+        Self {
+            commits: self.commits - earlier.commits,
+            aborts: self.aborts - earlier.aborts,
+            faults: self.faults - earlier.faults,
+            pages_copied: self.pages_copied - earlier.pages_copied,
+            bytes_flushed: self.bytes_flushed - earlier.bytes_flushed,
+            fences: self.fences - earlier.fences,
+            ..Self::default()
+        }
+    }
+}
+
+/// How much a volume writes before [`shutdown`] stops it.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shutdown {
+    /// Everything that `syncfs` would write.
+    Default = 0,
+    /// The journal, but no cached data.
+    LogFlush = 1,
+    /// Nothing, as in a power loss.
+    NoLogFlush = 2,
+}
+
+/// Issues an ioctl whose argument is the address of `argument`.
+///
+/// # Safety
+///
+/// The kernel must touch no more than a `T` for `request`, and leave a valid `T` there.
+pub unsafe fn ioctl<T>(file: impl AsFd, request: libc::Ioctl, argument: &mut T) -> io::Result<()> {
+    // SAFETY: The pointer comes from a live reference, and the caller vouches for the request.
+    status(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, argument as *mut T) })
+}
+
+fn ioctl_without_argument(file: impl AsFd, request: libc::Ioctl) -> io::Result<()> {
+    // SAFETY: With a null argument the kernel has no memory of this process to write.
+    status(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, 0usize) })
+}
+
+fn status(returned: libc::c_int) -> io::Result<()> {
+    match returned {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
+}
+
+/// Opens a write section. `fsync` through the same description commits it.
+pub fn fbegin(file: impl AsFd) -> io::Result<()> {
+    ioctl_without_argument(file, request::FBEGIN)
+}
+
+/// Opens a write section that each commit or abort follows with the next.
+pub fn fbegin_repeat(file: impl AsFd) -> io::Result<()> {
+    ioctl_without_argument(file, request::FBEGIN_REPEAT)
+}
+
+/// Returns the file to its last committed state.
+pub fn fabort(file: impl AsFd) -> io::Result<()> {
+    ioctl_without_argument(file, request::FABORT)
+}
+
+/// Reads the counters of the volume that holds a file or directory.
+pub fn counters(file: impl AsFd) -> io::Result<Counters> {
+    let mut counters = Counters::default();
+    // SAFETY: The request fills one `Counters`, whose fields are all integers.
+    unsafe { ioctl(file, request::GET_COUNTERS, &mut counters)? };
+    Ok(counters)
+}
+
+/// Stops the volume that holds a file or directory until it is mounted again.
+pub fn shutdown(file: impl AsFd, how: Shutdown) -> io::Result<()> {
+    // SAFETY: The request reads one `u32`.
+    unsafe { ioctl(file, request::SHUTDOWN, &mut (how as u32)) }
+}

@@ -1,0 +1,78 @@
+//! Has the C compiler check each number and offset of the Rust view against `fs/uapi/amfs.h`.
+
+use std::io::Write;
+use std::mem::{align_of, offset_of, size_of};
+use std::process::{Command, Stdio};
+
+use amfs_abi::{request, Counters, SUPER_MAGIC};
+
+const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
+
+macro_rules! offsets {
+    ($($field:ident),*) => {
+        [$((
+            concat!("__builtin_offsetof(struct amfs_counters, ", stringify!($field), ")"),
+            offset_of!(Counters, $field) as u64,
+        )),*]
+    };
+}
+
+/// C expressions, each with the value that Rust believes it has.
+fn beliefs() -> Vec<(&'static str, u64)> {
+    let mut beliefs = vec![
+        ("AMFS_SUPER_MAGIC", SUPER_MAGIC.into()),
+        ("AMFS_IOC_MAGIC", request::FBEGIN >> 8),
+        ("AMFS_IOC_FBEGIN", request::FBEGIN),
+        ("AMFS_IOC_FABORT", request::FABORT),
+        ("AMFS_IOC_FBEGIN_REPEAT", request::FBEGIN_REPEAT),
+        ("AMFS_IOC_GET_COUNTERS", request::GET_COUNTERS),
+        ("sizeof(struct amfs_counters)", size_of::<Counters>() as u64),
+        (
+            "_Alignof(struct amfs_counters)",
+            align_of::<Counters>() as u64,
+        ),
+    ];
+    beliefs.extend(offsets!(
+        flags,
+        commits,
+        aborts,
+        faults,
+        pages_copied,
+        bytes_flushed,
+        fences,
+        reserved
+    ));
+    beliefs
+}
+
+#[test]
+fn numbers_and_layout_match_the_header() {
+    let mut source = HEADER.to_owned();
+    for (expression, value) in beliefs() {
+        source += &format!("_Static_assert({expression} == {value}ULL, \"{expression}\");\n");
+    }
+    let mut compiler = Command::new("cc")
+        .args(["-Wall", "-Werror", "-fsyntax-only", "-x", "c", "-"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .expect("this test needs a C compiler named cc");
+    let mut input = compiler.stdin.take().unwrap();
+    input.write_all(source.as_bytes()).unwrap();
+    drop(input);
+    assert!(compiler.wait().unwrap().success());
+}
+
+#[test]
+fn every_constant_of_the_header_is_checked() {
+    let beliefs = beliefs();
+    let defined: Vec<_> = HEADER
+        .lines()
+        .filter_map(|line| line.strip_prefix("#define ")?.split_whitespace().next())
+        .filter(|name| name.starts_with("AMFS_"))
+        .collect();
+    assert!(!defined.is_empty());
+    for name in defined {
+        let known = beliefs.iter().any(|(expression, _)| *expression == name);
+        assert!(known, "{name} has no Rust view");
+    }
+}
