@@ -130,19 +130,19 @@ impl Mapping {
     /// `msync` over a range that starts on a page boundary.
     pub fn msync(&self, offset: usize, len: usize, flags: MsyncFlags) -> io::Result<()> {
         // SAFETY: The range is part of this mapping.
-        Ok(unsafe { mm::msync(self.pointer(offset, len).cast(), len, flags)? })
+        unsafe { mm::msync(self.pointer(offset, len).cast(), len, flags) }.map_err(Into::into)
     }
 
     /// `madvise` over the whole mapping.
     pub fn advise(&mut self, advice: Advice) -> io::Result<()> {
         // SAFETY: The range is this mapping, and nothing borrows the bytes that may change.
-        Ok(unsafe { mm::madvise(self.address.cast(), self.len, advice)? })
+        unsafe { mm::madvise(self.address.cast(), self.len, advice) }.map_err(Into::into)
     }
 
     /// `mprotect` over the whole mapping.
     pub fn protect(&mut self, protection: MprotectFlags) -> io::Result<()> {
         // SAFETY: The range is this mapping, and nothing borrows it.
-        Ok(unsafe { mm::mprotect(self.address.cast(), self.len, protection)? })
+        unsafe { mm::mprotect(self.address.cast(), self.len, protection) }.map_err(Into::into)
     }
 
     /// Changes the length with `mremap`, which may move the mapping.
