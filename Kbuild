@@ -1,0 +1,54 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# Builds amfs.ko:  make -C KERNEL_BUILD M=CHECKOUT MO=OUTPUT [CLIPPY=1] modules
+#
+# Three crates go into the module. The operations import the other two, which
+# do not know each other.
+
+amfs-core	:= fs/core/src/lib.o
+amfs-vfs	:= fs/vfs/lib.o
+amfs-operations	:= fs/amfs.o
+amfs-shims	:= fs/vfs/bindings/shims.o
+amfs-bindings	:= fs/vfs/bindings/generated.rs
+
+obj-m	:= amfs.o
+amfs-y	:= $(amfs-operations) $(amfs-core) $(amfs-vfs) $(amfs-shims)
+
+ccflags-y := -Werror
+rustflags-y := $(if $(KBUILD_CLIPPY),-Dwarnings)
+
+amfs-library = --crate-name $(1) --emit=metadata=$(obj)/fs/lib$(1).rmeta
+
+# The core declares no_std itself, for cargo, and Kbuild declares it again.
+RUSTFLAGS_$(amfs-core)		:= $(call amfs-library,amfs_core) \
+				   -Aunused_attributes -Aclippy::duplicated_attributes
+RUSTFLAGS_$(amfs-vfs)		:= $(call amfs-library,amfs_vfs)
+RUSTFLAGS_$(amfs-operations)	:= -L $(obj)/fs --extern amfs_core --extern amfs_vfs
+
+$(obj)/$(amfs-operations): $(obj)/$(amfs-core) $(obj)/$(amfs-vfs)
+$(obj)/$(amfs-vfs): $(obj)/$(amfs-bindings)
+$(obj)/$(amfs-vfs): export AMFS_BINDINGS := $(abspath $(obj)/$(amfs-bindings))
+
+# Only Rust calls the shims, and bindgen reads their definitions.
+CFLAGS_REMOVE_$(amfs-shims) := -Wmissing-prototypes -Wmissing-declarations
+
+# bindgen parses with libclang, which rejects many of GCC's code generation
+# flags. So it gets only those that decide what the headers declare and how
+# structures are laid out.
+amfs-bindgen-cflags = --target=x86_64-linux-gnu -w -fno-builtin -D__BINDGEN__ -DMODULE \
+	-Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h $(basename_flags) $(modname_flags) \
+	$(filter -D% -std=% -O% -fms-% -fshort-wchar -funsigned-char -frandomize-layout-%, \
+		 $(_c_flags))
+
+# Shims and constants get back the names that they have in C.
+quiet_cmd_amfs_bindgen = BINDGEN $@
+      cmd_amfs_bindgen = \
+	$(BINDGEN) $< $(shell grep '^--' $(src)/fs/vfs/bindings/parameters) -o $@ \
+		-- $(amfs-bindgen-cflags); \
+	sed -Ei -e 's/pub fn (amfs_shim_(\w+))/$(pound)[link_name = "\1"] pub fn \2/' \
+		-e 's/pub const AMFS_CONSTANT_/pub const /' $@
+
+targets += $(amfs-bindings)
+$(obj)/$(amfs-bindings): $(src)/$(amfs-shims:.o=.c) $(src)/fs/vfs/bindings/parameters FORCE
+	$(call if_changed_dep,amfs_bindgen)
