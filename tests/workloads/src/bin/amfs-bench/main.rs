@@ -1,0 +1,126 @@
+//! Benchmarks that run side by side on any mounted file systems.
+//!
+//! A benchmark is a module with a `plan` function and a line in [`Benchmark`]. The plan names its
+//! cases and the ratios between them; timing, counting and reporting are shared.
+
+mod commit;
+mod dirs;
+mod map;
+mod measure;
+mod plan;
+mod report;
+mod target;
+
+use std::fs;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use amfs_workloads::Noise;
+use anyhow::{ensure, Context, Result};
+use clap::{Parser, ValueEnum};
+use serde::Serialize;
+
+use plan::{Plan, Setup};
+use report::{Report, Table};
+use target::Target;
+
+#[derive(Clone, Copy, Debug, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+enum Benchmark {
+    /// Replace one page of a file durably
+    Commit,
+    /// Map a large file and load from each page
+    Map,
+    /// Look up and create names in a small and in a large directory
+    Dirs,
+}
+
+impl Benchmark {
+    fn plan<'a>(self, setup: &Setup<'a>) -> Result<Plan<'a>> {
+        match self {
+            Self::Commit => commit::plan(setup),
+            Self::Map => map::plan(setup),
+            Self::Dirs => dirs::plan(setup),
+        }
+    }
+}
+
+/// Time the same work on several file systems, in turns, and check its results.
+#[derive(Parser)]
+struct Options {
+    /// The benchmarks to run [default: all]
+    benchmarks: Vec<Benchmark>,
+    /// A file system to measure: its name in the report and a directory on it. May be repeated
+    #[arg(long = "on", value_name = "NAME=DIR", required = true, value_parser = Target::parse)]
+    targets: Vec<Target>,
+    /// Timed rounds of each case, after one for warming up
+    #[arg(long, value_name = "N", default_value = "7")]
+    rounds: NonZeroUsize,
+    /// Use small files and directories, to try the benchmarks out
+    #[arg(long)]
+    quick: bool,
+    /// Also run the cases that drop the kernel's caches and remount each DIR. Needs root
+    #[arg(long)]
+    cold: bool,
+    /// Leave the files behind, which is quicker on a volume that is thrown away
+    #[arg(long)]
+    keep: bool,
+    /// Describes the machine in the report
+    #[arg(long, value_name = "TEXT")]
+    machine: Option<String>,
+    /// Also write the report to FILE as JSON
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+}
+
+fn run(benchmark: Benchmark, options: &Options, noise: &Noise) -> Result<Table> {
+    let scratch = format!("amfs-bench-{benchmark:?}").to_lowercase();
+    let targets = options
+        .targets
+        .iter()
+        .map(|target| target.with_scratch(&scratch));
+    let targets = &targets.collect::<Result<Vec<_>>>()?;
+    let setup = Setup {
+        targets,
+        noise,
+        quick: options.quick,
+        cold: options.cold,
+    };
+    let table = benchmark.plan(&setup).and_then(|mut plan| {
+        let rows = measure::interleave(&mut plan.cases, options.rounds)?;
+        Ok(Table::new(benchmark, rows, &plan))
+    })?;
+    if !options.keep {
+        targets.iter().try_for_each(Target::remove_scratch)?;
+    }
+    Ok(table)
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    for (index, target) in options.targets.iter().enumerate() {
+        let unique = options.targets[..index]
+            .iter()
+            .all(|other| other.name != target.name);
+        ensure!(unique, "two file systems are named {:?}", target.name);
+    }
+    let benchmarks = match &options.benchmarks[..] {
+        [] => Benchmark::value_variants(),
+        named => named,
+    };
+
+    let noise = Noise::new(0);
+    let mut report = Report::new(options.machine.clone(), options.rounds);
+    println!("{report}");
+    for &benchmark in benchmarks {
+        let table =
+            run(benchmark, &options, &noise).with_context(|| format!("benchmark {benchmark:?}"))?;
+        println!("\n{table}");
+        report.benchmarks.push(table);
+    }
+    if let Some(path) = &options.json {
+        let json = serde_json::to_string_pretty(&report)? + "\n";
+        fs::write(path, json).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}

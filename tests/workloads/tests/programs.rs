@@ -1,0 +1,110 @@
+//! Runs the programs on the host's own file system, to show that their checks can fail.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+/// Not in the system's temporary directory, whose file system may refuse direct I/O.
+fn directory() -> TempDir {
+    TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+/// The program's standard output if it succeeds, and else its standard error.
+fn run(program: &str, directory: &Path, arguments: &str) -> Result<String, String> {
+    let mut command = Command::new(program);
+    let output = command
+        .current_dir(directory)
+        .args(arguments.split(' '))
+        .output()
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    match output.status.success() {
+        true => Ok(text(output.stdout)),
+        false => Err(text(output.stderr)),
+    }
+}
+
+#[test]
+fn the_audit_notices_a_missing_dollar() {
+    let directory = directory();
+    let ledger = |arguments| {
+        run(
+            env!("CARGO_BIN_EXE_amfs-ledger"),
+            directory.path(),
+            arguments,
+        )
+    };
+    ledger("create books").unwrap();
+    assert!(ledger("audit books").unwrap().contains("the books balance"));
+
+    let books = File::options()
+        .write(true)
+        .open(directory.path().join("books"))
+        .unwrap();
+    books.write_all_at(&999_999u64.to_ne_bytes(), 0).unwrap();
+    assert!(ledger("audit books").unwrap_err().contains("off by $1\n"));
+}
+
+#[test]
+fn the_crash_load_accepts_what_it_wrote_and_not_an_older_state() {
+    let directory = directory();
+    let load = |more: &str| {
+        let arguments = format!(". --acks acks --no-fbegin {more}");
+        run(
+            env!("CARGO_BIN_EXE_amfs-crashload"),
+            directory.path(),
+            &arguments,
+        )
+    };
+    load("--seed 5 --create --sections 10").unwrap();
+    let file = directory.path().join("load-2");
+    let older = fs::read(&file).unwrap();
+    load("--seed 5 --sections 10").unwrap();
+    assert!(load("--seed 5 --sections 0")
+        .unwrap()
+        .starts_with("verified"));
+    assert!(load("--seed 6 --sections 0")
+        .unwrap_err()
+        .contains("seed 5, not 6"));
+
+    fs::write(file, older).unwrap();
+    assert!(load("--seed 5 --sections 0")
+        .unwrap_err()
+        .contains("load-2 fails"));
+}
+
+#[test]
+fn a_benchmark_reports_each_file_system_and_cleans_up() {
+    let directory = directory();
+    let bench = |arguments| {
+        run(
+            env!("CARGO_BIN_EXE_amfs-bench"),
+            directory.path(),
+            arguments,
+        )
+    };
+    for name in ["a", "b"] {
+        fs::create_dir(directory.path().join(name)).unwrap();
+    }
+    bench("map --quick --rounds 3 --on one=a --on two=b --json report").unwrap();
+    let report = fs::read(directory.path().join("report")).unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&report).unwrap();
+    for (index, name) in ["one", "two"].into_iter().enumerate() {
+        let row = &report["benchmarks"][0]["rows"][index];
+        assert_eq!(
+            (&row["target"], &row["operations"]),
+            (&name.into(), &3.into())
+        );
+    }
+    assert_eq!(fs::read_dir(directory.path().join("a")).unwrap().count(), 0);
+
+    assert!(bench("map --on one=c")
+        .unwrap_err()
+        .contains("cannot use c"));
+    assert!(bench("map --on one=a --on one=b")
+        .unwrap_err()
+        .contains("two file systems"));
+}
