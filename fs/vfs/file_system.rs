@@ -1,11 +1,123 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A file system type.
+//! A file system type: `struct file_system_type`, and the cache that its inodes come from.
+
+use crate::{bindings, fs_context, inode::Slot};
+use core::{marker::PhantomData, ptr::NonNull};
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// The types that a file system attaches to the VFS's objects.
+///
+/// A reference to an inode does not keep its volume mounted, so neither type may hold one.
 pub trait FileSystem: Sized + 'static {
     /// What a mounted superblock carries.
     type Volume: Send + Sync;
     /// What each inode carries.
     type InodeData: Send + Sync;
+}
+
+/// A slab cache for inodes.
+///
+/// # Invariants
+///
+/// It owns a cache whose objects are `Slot<T>`s, each with an inode that has been through
+/// `inode_init_once`.
+struct InodeCache<T>(NonNull<bindings::kmem_cache>, PhantomData<T>);
+
+impl<T: FileSystem> InodeCache<T> {
+    fn new(name: &'static CStr) -> Result<Self> {
+        let (size, align) = (
+            size_of::<Slot<T>>().try_into()?,
+            align_of::<Slot<T>>().try_into()?,
+        );
+        // SAFETY: The name is a static string, and an inode heads each object.
+        let cache = unsafe { bindings::inode_cache_create(name.as_char_ptr(), size, align) };
+        // INVARIANT: The cache has the layout of a slot, and that constructor.
+        Ok(Self(NonNull::new(cache).ok_or(ENOMEM)?, PhantomData))
+    }
+}
+
+impl<T> Drop for InodeCache<T> {
+    fn drop(&mut self) {
+        // SAFETY: The cache is ours. Every volume pins the module, so all of its inodes have been
+        // destroyed, and the barrier waits until RCU has freed them.
+        unsafe {
+            bindings::rcu_barrier();
+            bindings::kmem_cache_destroy(self.0.as_ptr());
+        }
+    }
+}
+
+/// Makes the file system `T` mountable, for as long as the module that holds this is loaded.
+///
+/// # Invariants
+///
+/// `kind` is registered.
+#[pin_data(PinnedDrop)]
+pub struct Registration<T: FileSystem> {
+    inodes: InodeCache<T>,
+    #[pin]
+    kind: Opaque<bindings::file_system_type>,
+}
+
+// SAFETY: Any task may unregister a file system and destroy a cache.
+unsafe impl<T: FileSystem> Send for Registration<T> {}
+// SAFETY: A shared reference gives access to nothing.
+unsafe impl<T: FileSystem> Sync for Registration<T> {}
+
+impl<T: fs_context::Operations> Registration<T> {
+    /// Registers a file system on block devices, with multigrain times and idmapped mounts.
+    pub fn new(
+        name: &'static CStr,
+        cache_name: &'static CStr,
+        module: &'static ThisModule,
+    ) -> impl PinInit<Self, Error> {
+        const FLAGS: u32 =
+            bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
+        try_pin_init!(Self {
+            inodes: InodeCache::new(cache_name)?,
+            kind <- Opaque::try_ffi_init(|kind: *mut bindings::file_system_type| {
+                let description = bindings::file_system_type {
+                    name: name.as_char_ptr(),
+                    fs_flags: FLAGS as c_int,
+                    init_fs_context: Some(fs_context::Callbacks::<T>::init),
+                    kill_sb: Some(bindings::kill_block_super),
+                    owner: module.as_ptr(),
+                    ..pin_init::zeroed()
+                };
+                // SAFETY: `kind` is writable, and stays in place until it is unregistered.
+                to_result(unsafe {
+                    kind.write(description);
+                    bindings::register_filesystem(kind)
+                })
+            }),
+        })
+    }
+}
+
+impl<T: FileSystem> Registration<T> {
+    /// The cache of `Slot<T>`s.
+    ///
+    /// # Safety
+    ///
+    /// `kind` must belong to a live `Registration<T>`.
+    pub(crate) unsafe fn inode_cache(
+        kind: *mut bindings::file_system_type,
+    ) -> *mut bindings::kmem_cache {
+        // SAFETY: The caller vouches for the container.
+        unsafe {
+            (*kernel::container_of!(Opaque::cast_from(kind), Self, kind))
+                .inodes
+                .0
+                .as_ptr()
+        }
+    }
+}
+
+#[pinned_drop]
+impl<T: FileSystem> PinnedDrop for Registration<T> {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: By the invariants, the type is registered.
+        unsafe { bindings::unregister_filesystem(self.kind.get()) };
+    }
 }

@@ -6,11 +6,22 @@
 //! here knows the format of a volume.
 
 mod bindings;
+pub mod export;
+pub mod file_attributes;
 pub mod file_system;
+pub mod fs_context;
+pub mod iattr;
 pub mod inode;
+pub mod inode_operations;
+pub mod names;
+pub mod new_inode;
+pub mod posix_acl;
 pub mod super_block;
+pub mod super_operations;
 pub mod table;
+pub mod time;
 pub mod uapi;
+pub mod xattr;
 
 pub use file_system::FileSystem;
 pub use inode::Inode;

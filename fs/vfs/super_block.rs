@@ -4,15 +4,19 @@
 
 use crate::{bindings, FileSystem};
 use core::marker::PhantomData;
-use kernel::types::Opaque;
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// A superblock of the file system `T`.
 ///
 /// # Invariants
 ///
-/// It is a live superblock of `T`, and `s_fs_info` points to a pinned `T::Volume`.
+/// It is a live superblock of `T` on a block device, and `s_fs_info` points to a pinned
+/// `T::Volume`.
 #[repr(transparent)]
 pub struct SuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
+
+// SAFETY: The VFS shares superblocks between tasks, and the volume is `Sync`.
+unsafe impl<T: FileSystem> Sync for SuperBlock<T> {}
 
 impl<T: FileSystem> SuperBlock<T> {
     /// # Safety
@@ -31,5 +35,94 @@ impl<T: FileSystem> SuperBlock<T> {
     pub fn data(&self) -> &T::Volume {
         // SAFETY: By the invariants, `s_fs_info` points to a `T::Volume`.
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// Whether the volume is mounted read-only.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: The superblock is live.
+        unsafe { bindings::sb_rdonly(self.as_raw()) }
+    }
+
+    /// Writes back all that is dirty. The caller must be remounting the volume.
+    pub(crate) fn sync(&self) -> Result {
+        // SAFETY: The superblock is live.
+        to_result(unsafe { bindings::sync_filesystem(self.as_raw()) })
+    }
+
+    /// Runs `action` while the volume is frozen: written back, and with no writer at work.
+    pub fn while_frozen(&self, action: impl FnOnce()) -> Result {
+        // SAFETY: By the invariants, the superblock holds a block device.
+        let device = unsafe { (*self.as_raw()).s_bdev };
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::bdev_freeze(device) })?;
+        action();
+        // SAFETY: The device is open, and was frozen above.
+        to_result(unsafe { bindings::bdev_thaw(device) })
+    }
+}
+
+/// What the VFS needs to know of a volume.
+pub struct Properties {
+    /// The type that `statfs` reports.
+    pub magic: u32,
+    /// The size of the largest file.
+    pub max_file_size: u64,
+    /// The highest link count.
+    pub max_links: u32,
+    /// The identity of the volume.
+    pub uuid: [u8; 16],
+}
+
+/// A superblock that is being filled: its block device is open, but it carries no volume yet.
+///
+/// # Invariants
+///
+/// It is a live superblock of `T` on a block device, and only the mounting task can reach it.
+#[repr(transparent)]
+pub struct NewSuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
+
+impl<T: FileSystem> NewSuperBlock<T> {
+    /// # Safety
+    ///
+    /// `raw` must satisfy the type's invariants for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller vouches for the invariants.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::super_block {
+        self.0.get()
+    }
+
+    /// The name of the block device, such as `pmem0`.
+    pub fn name(&self) -> &CStr {
+        // SAFETY: `s_id` is a string that was set when the device was opened.
+        unsafe { CStr::from_char_ptr((&raw const (*self.as_raw()).s_id).cast()) }
+    }
+
+    /// Whether the volume is being mounted read-only.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: The superblock is live.
+        unsafe { bindings::sb_rdonly(self.as_raw()) }
+    }
+
+    /// Describes the volume. Its blocks are pages, and its times have nanoseconds and the full range.
+    pub fn describe(&self, properties: &Properties) -> Result {
+        let raw = self.as_raw();
+        // SAFETY: By the invariants, the superblock is ours. The identity has the length given.
+        unsafe {
+            (*raw).s_blocksize = kernel::page::PAGE_SIZE;
+            (*raw).s_blocksize_bits = kernel::page::PAGE_SHIFT as u8;
+            (*raw).s_magic = properties.magic as c_ulong;
+            (*raw).s_maxbytes = properties.max_file_size.try_into()?;
+            (*raw).s_max_links = properties.max_links;
+            (*raw).s_time_gran = 1;
+            bindings::super_set_uuid(
+                raw,
+                properties.uuid.as_ptr(),
+                size_of::<[u8; 16]>() as c_uint,
+            );
+        }
+        Ok(())
     }
 }

@@ -2,6 +2,14 @@
 /* Shims for mounts, superblocks, inodes, names and attributes. */
 
 #include <linux/fs.h>
+#include <linux/exportfs.h>
+#include <linux/fileattr.h>
+#include <linux/fs_context.h>
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
+#include <linux/security.h>
+#include <linux/slab.h>
+#include <linux/statfs.h>
 
 #include "../../uapi/amfs.h"
 
@@ -9,8 +17,148 @@ CONSTANT(unsigned int, AMFS_IOC_FBEGIN);
 CONSTANT(unsigned int, AMFS_IOC_FABORT);
 CONSTANT(unsigned int, AMFS_IOC_FBEGIN_REPEAT);
 CONSTANT(unsigned int, AMFS_IOC_GET_COUNTERS);
+CONSTANT(unsigned int, FS_IOC_GETFSLABEL);
+CONSTANT(unsigned int, FS_IOC_SETFSLABEL);
+CONSTANT(unsigned int, FS_IOC_GETVERSION);
+CONSTANT(unsigned int, FS_IOC_SHUTDOWN);
+CONSTANT(unsigned long, SB_RDONLY);
+CONSTANT(unsigned long, SB_POSIXACL);
+
+static void construct_inode(void *inode)
+{
+	inode_init_once(inode);
+}
+
+struct kmem_cache *amfs_shim_inode_cache_create(const char *name, unsigned int size,
+						unsigned int align)
+{
+	return kmem_cache_create(name, size, align, SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT,
+				 construct_inode);
+}
+
+bool amfs_shim_inode_is_new(struct inode *inode)
+{
+	return inode_state_read_once(inode) & I_NEW;
+}
+
+void amfs_shim_errorfc(struct fs_context *context, const void *rust_arguments)
+{
+	errorfc(context, "%pA", rust_arguments);
+}
+
+const char *amfs_shim_fs_parameter_string(const struct fs_parameter *parameter)
+{
+	return parameter->type == fs_value_is_string ? parameter->string : NULL;
+}
 
 loff_t amfs_shim_i_size_read(const struct inode *inode)
 {
 	return i_size_read(inode);
+}
+
+void amfs_shim_i_size_write(struct inode *inode, loff_t size)
+{
+	i_size_write(inode, size);
+}
+
+uid_t amfs_shim_i_uid_read(const struct inode *inode)
+{
+	return i_uid_read(inode);
+}
+
+gid_t amfs_shim_i_gid_read(const struct inode *inode)
+{
+	return i_gid_read(inode);
+}
+
+void amfs_shim_i_uid_write(struct inode *inode, uid_t uid)
+{
+	i_uid_write(inode, uid);
+}
+
+void amfs_shim_i_gid_write(struct inode *inode, gid_t gid)
+{
+	i_gid_write(inode, gid);
+}
+
+struct timespec64 amfs_shim_inode_get_atime(const struct inode *inode)
+{
+	return inode_get_atime(inode);
+}
+
+struct timespec64 amfs_shim_inode_get_mtime(const struct inode *inode)
+{
+	return inode_get_mtime(inode);
+}
+
+struct timespec64 amfs_shim_inode_get_ctime(const struct inode *inode)
+{
+	return inode_get_ctime(inode);
+}
+
+void amfs_shim_inode_set_atime_to_ts(struct inode *inode, struct timespec64 time)
+{
+	inode_set_atime_to_ts(inode, time);
+}
+
+void amfs_shim_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 time)
+{
+	inode_set_mtime_to_ts(inode, time);
+}
+
+void amfs_shim_inode_set_cached_link(struct inode *inode, char *link, int length)
+{
+	inode_set_cached_link(inode, link, length);
+}
+
+u32 amfs_shim_new_encode_dev(dev_t device)
+{
+	return new_encode_dev(device);
+}
+
+dev_t amfs_shim_new_decode_dev(u32 device)
+{
+	return new_decode_dev(device);
+}
+
+bool amfs_shim_sb_rdonly(const struct super_block *sb)
+{
+	return sb_rdonly(sb);
+}
+
+void amfs_shim_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int length)
+{
+	super_set_uuid(sb, uuid, length);
+}
+
+__kernel_fsid_t amfs_shim_uuid_to_fsid(u8 *uuid)
+{
+	return uuid_to_fsid(uuid);
+}
+
+void *amfs_shim_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache, gfp_t gfp)
+{
+	return alloc_inode_sb(sb, cache, gfp);
+}
+
+void amfs_shim_posix_acl_release(struct posix_acl *acl)
+{
+	posix_acl_release(acl);
+}
+
+bool amfs_shim_fileattr_has_fsx(const struct file_kattr *attributes)
+{
+	return fileattr_has_fsx(attributes);
+}
+
+bool amfs_shim_dir_emit(struct dir_context *context, const char *name, int length, u64 ino,
+			unsigned int type)
+{
+	return dir_emit(context, name, length, ino, type);
+}
+
+int amfs_shim_security_inode_init_security(struct inode *inode, struct inode *dir,
+					   const struct qstr *name, initxattrs take, void *data)
+{
+	return security_inode_init_security(inode, dir, name, take, data);
 }

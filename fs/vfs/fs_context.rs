@@ -1,0 +1,225 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mount or a remount in the making: `struct fs_context`.
+
+use crate::{
+    bindings, export, super_block::NewSuperBlock, super_operations, xattr, Inode, SuperBlock,
+};
+use core::{marker::PhantomData, ptr};
+use kernel::{
+    error::from_result,
+    fmt::Arguments,
+    prelude::*,
+    sync::aref::ARef,
+    types::{ForeignOwnable, Opaque},
+};
+
+/// How a file system is mounted.
+pub trait Operations:
+    super_operations::Operations + export::Operations + xattr::Operations
+{
+    /// The mount options that were given.
+    type Options: Default + Send;
+
+    /// Takes note of an option, or fails with `ENOPARAM` if it is not the file system's own.
+    fn parse(options: &mut Self::Options, parameter: &Parameter<'_>, log: &Log) -> Result;
+
+    /// Opens the volume on the superblock's device, and describes it.
+    fn mount(
+        new: &NewSuperBlock<Self>,
+        options: &Self::Options,
+        log: &Log,
+    ) -> Result<Pin<KBox<Self::Volume>>>;
+
+    /// Loads the root directory of a volume that has just been opened.
+    fn root(volume: &SuperBlock<Self>, log: &Log) -> Result<ARef<Inode<Self>>>;
+
+    /// Applies new options to a volume that has just been synced, and is to be `read_only`.
+    fn remount(
+        volume: &SuperBlock<Self>,
+        options: &Self::Options,
+        read_only: bool,
+        log: &Log,
+    ) -> Result;
+}
+
+/// Where a failed mount explains itself.
+///
+/// # Invariants
+///
+/// It is a live context that the current task is working on.
+#[repr(transparent)]
+pub struct Log(Opaque<bindings::fs_context>);
+
+impl Log {
+    /// Gives `message` to the mounting program, or to the kernel's log if that is not listening.
+    /// Returns `error`.
+    pub fn fail(&self, error: Error, message: Arguments<'_>) -> Error {
+        // SAFETY: By the invariants, the context is live. `%pA` takes a pointer to `Arguments`.
+        unsafe { bindings::errorfc(self.0.get(), ptr::from_ref(&message).cast()) };
+        error
+    }
+}
+
+/// A mount option.
+pub struct Parameter<'a> {
+    /// Its name.
+    pub key: &'a [u8],
+    value: Option<&'a CStr>,
+}
+
+impl Parameter<'_> {
+    /// The value as a number of bytes, if it is a number with at most a suffix such as `M`.
+    pub fn size(&self) -> Option<u64> {
+        let value = self
+            .value
+            .filter(|value| value.to_bytes().first().is_some_and(u8::is_ascii_digit))?;
+        let mut rest = ptr::null_mut();
+        // SAFETY: The value is a string, and `memparse` leaves `rest` pointing into it.
+        unsafe {
+            let size = bindings::memparse(value.as_char_ptr(), &mut rest);
+            (*rest == 0).then_some(size)
+        }
+    }
+}
+
+pub(crate) struct Callbacks<T>(PhantomData<T>);
+
+impl<T: Operations> Callbacks<T> {
+    const TABLE: &'static bindings::fs_context_operations = &bindings::fs_context_operations {
+        free: Some(Self::free),
+        dup: None,
+        parse_param: Some(Self::parse_param),
+        parse_monolithic: None,
+        get_tree: Some(Self::get_tree),
+        reconfigure: Some(Self::reconfigure),
+    };
+
+    /// # Safety
+    ///
+    /// Only for `file_system_type::init_fs_context` of `T`.
+    pub(crate) unsafe extern "C" fn init(context: *mut kernel::bindings::fs_context) -> c_int {
+        let context = context.cast::<bindings::fs_context>();
+        from_result(|| {
+            let options = KBox::new(T::Options::default(), GFP_KERNEL)?;
+            // SAFETY: The context is new, and ours to fill.
+            unsafe {
+                (*context).fs_private = options.into_foreign();
+                (*context).ops = Self::TABLE;
+            }
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `context` must have been through [`Self::init`], and be the caller's alone for `'a`.
+    unsafe fn parts<'a>(context: *mut bindings::fs_context) -> (&'a mut T::Options, &'a Log) {
+        // SAFETY: `init` stored such a box, and `Log` is transparent.
+        unsafe {
+            (
+                KBox::<T::Options>::borrow_mut((*context).fs_private),
+                &*context.cast(),
+            )
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only for `fs_context_operations::free` of a context of `T`.
+    unsafe extern "C" fn free(context: *mut bindings::fs_context) {
+        // SAFETY: `init` stored such a box, and the VFS frees a context once for each `init`.
+        drop(unsafe { KBox::<T::Options>::from_foreign((*context).fs_private) });
+    }
+
+    /// # Safety
+    ///
+    /// Only for `fs_context_operations::parse_param` of a context of `T`.
+    unsafe extern "C" fn parse_param(
+        context: *mut bindings::fs_context,
+        parameter: *mut bindings::fs_parameter,
+    ) -> c_int {
+        // SAFETY: The VFS serialises the calls on a context, and passes a parameter with a key.
+        from_result(|| unsafe {
+            let (options, log) = Self::parts(context);
+            let value = bindings::fs_parameter_string(parameter);
+            let parameter = Parameter {
+                key: CStr::from_char_ptr((*parameter).key).to_bytes(),
+                value: (!value.is_null()).then(|| CStr::from_char_ptr(value)),
+            };
+            T::parse(options, &parameter, log).map(|()| 0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only for `fs_context_operations::get_tree` of a context of `T`.
+    unsafe extern "C" fn get_tree(context: *mut bindings::fs_context) -> c_int {
+        // SAFETY: The context is live, and of the file system that `fill_super` expects.
+        unsafe { bindings::get_tree_bdev(context, Some(Self::fill_super)) }
+    }
+
+    /// # Safety
+    ///
+    /// Only for `get_tree_bdev` on a context of `T`.
+    unsafe extern "C" fn fill_super(
+        raw: *mut bindings::super_block,
+        context: *mut bindings::fs_context,
+    ) -> c_int {
+        from_result(|| {
+            // SAFETY: The VFS serialises the calls on a context, and passes a superblock that has
+            // a device and that others wait for.
+            let ((options, log), new) =
+                unsafe { (Self::parts(context), NewSuperBlock::from_raw(raw)) };
+            let data = T::mount(new, options, log)?;
+            // SAFETY: The superblock is ours, the tables are static and for `T`, and with its
+            // volume it is a `SuperBlock`.
+            let volume = unsafe {
+                (*raw).s_fs_info = data.into_foreign();
+                (*raw).s_op = super_operations::Callbacks::<T>::TABLE;
+                (*raw).s_export_op = ptr::from_ref(export::Callbacks::<T>::TABLE).cast();
+                (*raw).s_xattr = xattr::Handlers::<T>::ALL.as_ptr();
+                (*raw).s_flags |= bindings::SB_POSIXACL;
+                (*raw).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
+                SuperBlock::from_raw(raw)
+            };
+            T::root(volume, log)
+                // SAFETY: The superblock is ours, and the dentry takes over the reference.
+                .and_then(|root| unsafe {
+                    (*raw).s_root = bindings::d_make_root(ARef::into_raw(root).as_ptr().cast());
+                    if (*raw).s_root.is_null() {
+                        Err(ENOMEM)
+                    } else {
+                        Ok(0)
+                    }
+                })
+                // SAFETY: An inactive superblock caches no inode, and without a root the VFS
+                // makes no further call on it, not even this one.
+                .inspect_err(|_| unsafe { super_operations::Callbacks::<T>::put_super(raw) })
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only for `fs_context_operations::reconfigure` of a context of `T`.
+    unsafe extern "C" fn reconfigure(context: *mut bindings::fs_context) -> c_int {
+        // SAFETY: The VFS serialises the calls on a context, which holds a mounted superblock.
+        let ((options, log), volume, flags, changed) = unsafe {
+            let volume = SuperBlock::<T>::from_raw((*(*context).root).d_sb);
+            (
+                Self::parts(context),
+                volume,
+                (*context).sb_flags,
+                (*context).sb_flags_mask,
+            )
+        };
+        let read_only = match changed as c_ulong & bindings::SB_RDONLY {
+            0 => volume.is_read_only(),
+            flag => flags as c_ulong & flag != 0,
+        };
+        from_result(|| {
+            volume.sync()?;
+            T::remount(volume, options, read_only, log).map(|()| 0)
+        })
+    }
+}

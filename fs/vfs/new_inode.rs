@@ -1,0 +1,304 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode on its way into the inode cache.
+//!
+//! One that is read from a volume starts as [`Vacant`]. One that is being created starts as a
+//! [`Draft`] and is [`Created`] until it gets its name. Dropping any of them undoes it.
+
+use crate::{
+    bindings,
+    file_attributes::Flags,
+    inode::{Attributes, Slot},
+    inode_operations::{self, Tables},
+    posix_acl::Inherited,
+    table::{AddressSpaceTable, FileTable},
+    FileSystem, Inode, SuperBlock,
+};
+use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
+use kernel::{error::to_result, prelude::*, str::CString, sync::aref::ARef};
+
+/// What is particular to a type of file.
+pub enum Kind<T> {
+    /// A regular file, with the operations on its descriptions and on its page cache.
+    Regular(FileTable<T>, AddressSpaceTable<T>),
+    /// A directory, with the operations on its descriptions.
+    Directory(FileTable<T>),
+    /// A symbolic link, with its target.
+    Symlink(CString),
+    /// A device, a FIFO or a socket, with its device number as `new_encode_dev` gives it.
+    Special(u32),
+}
+
+/// All that the VFS needs to know of an inode.
+pub struct Description<T> {
+    /// Must agree with the file type in `attributes`.
+    pub kind: Kind<T>,
+    /// The mode, the owner and the times.
+    pub attributes: Attributes,
+    /// The flags that `chattr` sets.
+    pub flags: Flags,
+    /// The link count.
+    pub links: u32,
+    /// The size in bytes.
+    pub size: u64,
+    /// Tells the inode from others that had its number.
+    pub generation: u32,
+}
+
+/// Turns an empty slot into an [`Inode`].
+///
+/// # Safety
+///
+/// `raw` must head an unfilled [`Slot`] on a [`SuperBlock<T>`], and belong to the caller alone.
+unsafe fn fill<T: inode_operations::Operations>(
+    raw: *mut bindings::inode,
+    description: Description<T>,
+    data: impl PinInit<T::InodeData>,
+) -> Result {
+    use bindings::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFREG, S_IFSOCK};
+
+    let slot = raw.cast::<Slot<T>>();
+    let mode = description.attributes.mode;
+    // SAFETY: The inode is the caller's alone. Each arm fits it for the type that its mode names,
+    // with static tables for `T`. The slot keeps a link's target for as long as the inode.
+    unsafe {
+        (*raw).i_op = match (description.kind, u32::from(mode) & S_IFMT) {
+            (Kind::Regular(file, address_space), S_IFREG) => {
+                (*raw).__bindgen_anon_3.i_fop = file.as_raw();
+                (*raw).i_data.a_ops = address_space.as_raw();
+                Tables::<T>::REGULAR
+            }
+            (Kind::Directory(file), S_IFDIR) => {
+                (*raw).__bindgen_anon_3.i_fop = file.as_raw();
+                Tables::<T>::DIRECTORY
+            }
+            (Kind::Symlink(target), S_IFLNK) => {
+                let target = (*slot).target.insert(target);
+                let length = target.to_bytes().len().try_into()?;
+                bindings::inode_set_cached_link(raw, target.as_char_ptr().cast_mut(), length);
+                Tables::<T>::SYMLINK
+            }
+            (Kind::Special(device), S_IFBLK | S_IFCHR | S_IFIFO | S_IFSOCK) => {
+                bindings::init_special_inode(raw, mode, bindings::new_decode_dev(device));
+                Tables::<T>::SPECIAL
+            }
+            _ => return Err(EINVAL),
+        };
+        (*raw).i_mode = mode;
+        (*raw).i_generation = description.generation;
+    }
+    // SAFETY: The data is uninitialised, and stays in place until `destroy_inode` drops it. With
+    // it the slot is filled, which makes it an `Inode`.
+    let inode = unsafe {
+        pin_init::raw_init((*slot).data.get(), data);
+        (*slot).filled = true;
+        Inode::<T>::from_raw(raw)
+    };
+    inode.set_attributes(&description.attributes);
+    inode.set_flags(description.flags);
+    inode.set_links(description.links);
+    inode.set_size(description.size);
+    Ok(())
+}
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// Finds an inode in the cache, or has `load` read it while others who want it wait.
+    pub fn inode(
+        &self,
+        number: u64,
+        load: impl FnOnce(Vacant<'_, T>) -> Result<ARef<Inode<T>>>,
+    ) -> Result<ARef<Inode<T>>> {
+        // SAFETY: The superblock is live.
+        let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
+        let inode = NonNull::new(raw).ok_or(ENOMEM)?;
+        // SAFETY: We hold a reference to the inode.
+        if unsafe { bindings::inode_is_new(raw) } {
+            // INVARIANT: `iget_locked` returns a new inode only to the task that allocated it.
+            load(Vacant(inode, PhantomData))
+        } else {
+            // SAFETY: A hashed inode stops being new only once it is filled. The reference is ours.
+            Ok(unsafe { ARef::from_raw(inode.cast()) })
+        }
+    }
+}
+
+/// A place in the inode cache for an inode that has yet to be read.
+///
+/// # Invariants
+///
+/// It owns a hashed inode with `I_NEW` set, which heads an unfilled [`Slot`].
+pub struct Vacant<'a, T: FileSystem>(NonNull<bindings::inode>, PhantomData<&'a SuperBlock<T>>);
+
+impl<T: inode_operations::Operations> Vacant<'_, T> {
+    /// Completes the inode and lets others see it.
+    pub fn fill(
+        self,
+        description: Description<T>,
+        data: impl PinInit<T::InodeData>,
+    ) -> Result<ARef<Inode<T>>> {
+        // SAFETY: By the invariants.
+        unsafe { fill(self.0.as_ptr(), description, data) }?;
+        let inode = ManuallyDrop::new(self).0;
+        // SAFETY: The inode is new and now filled, and the reference that `self` held passes on.
+        unsafe {
+            bindings::unlock_new_inode(inode.as_ptr());
+            Ok(ARef::from_raw(inode.cast()))
+        }
+    }
+}
+
+impl<T: FileSystem> Drop for Vacant<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the inode is new and the reference is ours.
+        unsafe { bindings::iget_failed(self.0.as_ptr()) }
+    }
+}
+
+/// An inode that is about to be created. It has an owner, a mode and times, but no number.
+///
+/// # Invariants
+///
+/// It owns `inode`, which is unhashed, heads a [`Slot`] and is on the superblock of `parent`. The
+/// slot is unfilled outside [`Draft::finish`]. `name` is null or valid for `'a`.
+pub struct Draft<'a, T: FileSystem> {
+    inode: NonNull<bindings::inode>,
+    parent: &'a Inode<T>,
+    name: *const bindings::qstr,
+    acls: Inherited,
+}
+
+/// Receives the full name and the value of an extended attribute.
+type XattrSink<'a> = &'a mut dyn FnMut(&[&[u8]], &[u8]) -> Result;
+
+impl<'a, T: FileSystem> Draft<'a, T> {
+    /// # Safety
+    ///
+    /// `idmap` must be valid, and `name` null or valid for `'a`.
+    pub(crate) unsafe fn new(
+        idmap: *mut bindings::mnt_idmap,
+        parent: &'a Inode<T>,
+        name: *const bindings::qstr,
+        mut mode: u16,
+    ) -> Result<Self> {
+        let acls = Inherited::from_parent(parent, &mut mode)?;
+        // SAFETY: The superblock is live.
+        let raw = unsafe { bindings::new_inode(parent.super_block().as_raw()) };
+        let inode = NonNull::new(raw).ok_or(ENOMEM)?;
+        // SAFETY: Both inodes and the mapping are live, and the new inode is ours alone.
+        unsafe {
+            bindings::inode_init_owner(idmap, raw, parent.as_raw(), mode);
+            bindings::simple_inode_init_ts(raw);
+        }
+        // INVARIANT: `new_inode` got an unfilled slot from `alloc_inode`, and did not hash it.
+        Ok(Self {
+            inode,
+            parent,
+            name,
+            acls,
+        })
+    }
+
+    /// The mode, the owner and the times that the inode is to have.
+    pub fn attributes(&self) -> Attributes {
+        // SAFETY: By the invariants, the inode is live.
+        unsafe { Attributes::of(self.inode.as_ptr()) }
+    }
+
+    /// Passes `sink` each extended attribute that the inode is to have from the start: the ACLs
+    /// that it inherits, and its security labels. A name comes in pieces, to be joined.
+    pub fn initial_xattrs(&self, mut sink: XattrSink<'_>) -> Result {
+        for (kind, acl) in self.acls.iter() {
+            sink(&[kind.xattr_name()], &acl.to_xattr()?)?;
+        }
+        // SAFETY: By the invariants, the inodes and the name are valid. `sink` outlives the call,
+        // and has the type that `take_labels` expects.
+        to_result(unsafe {
+            bindings::security_inode_init_security(
+                self.inode.as_ptr(),
+                self.parent.as_raw(),
+                self.name,
+                Some(take_labels),
+                (&raw mut sink).cast(),
+            )
+        })
+    }
+}
+
+/// # Safety
+///
+/// `labels` must be an array that ends with a null name, and `sink` point to an [`XattrSink`].
+unsafe extern "C" fn take_labels(
+    _inode: *mut bindings::inode,
+    mut labels: *const bindings::xattr,
+    sink: *mut c_void,
+) -> c_int {
+    // SAFETY: The caller vouches for the sink and the array. In each entry before the last, the
+    // name is a string and the value has the length given.
+    kernel::error::from_result(|| unsafe {
+        let sink = &mut *sink.cast::<XattrSink<'_>>();
+        while !(*labels).name.is_null() {
+            let name = CStr::from_char_ptr((*labels).name).to_bytes();
+            let value = crate::xattr::bytes((*labels).value, (*labels).value_len);
+            sink(&[b"security.", name], value)?;
+            labels = labels.add(1);
+        }
+        Ok(0)
+    })
+}
+
+impl<T: inode_operations::Operations> Draft<'_, T> {
+    /// Completes the inode and enters it in the cache, where it waits for its name.
+    pub fn finish(
+        mut self,
+        number: u64,
+        description: Description<T>,
+        data: impl PinInit<T::InodeData>,
+    ) -> Result<Created<T>> {
+        let raw = self.inode.as_ptr();
+        // SAFETY: By the invariants, the slot is unfilled and ours alone. It is filled before
+        // anybody can find it.
+        unsafe {
+            (*raw).i_ino = number;
+            fill(raw, description, data)?;
+            core::mem::take(&mut self.acls).cache_in(Inode::<T>::from_raw(raw));
+            to_result(bindings::insert_inode_locked(raw))?;
+        }
+        // INVARIANT: `insert_inode_locked` has set `I_NEW`, and the reference passes on.
+        Ok(Created(ManuallyDrop::new(self).inode, PhantomData))
+    }
+}
+
+impl<T: FileSystem> Drop for Draft<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the reference is ours.
+        unsafe { bindings::iput(self.inode.as_ptr()) }
+    }
+}
+
+/// An inode that has been created, and that no dentry names yet.
+///
+/// # Invariants
+///
+/// It owns a hashed [`Inode<T>`] with `I_NEW` set.
+pub struct Created<T>(NonNull<bindings::inode>, PhantomData<T>);
+
+impl<T> Created<T> {
+    pub(crate) fn as_raw(&self) -> *mut bindings::inode {
+        self.0.as_ptr()
+    }
+
+    /// # Safety
+    ///
+    /// `dentry` must be negative, on the inode's superblock, and the caller's to instantiate.
+    pub(crate) unsafe fn instantiate(self, dentry: *mut bindings::dentry) {
+        // SAFETY: The inode is new, and its reference passes to the dentry.
+        unsafe { bindings::d_instantiate_new(dentry, ManuallyDrop::new(self).as_raw()) }
+    }
+}
+
+impl<T> Drop for Created<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the inode is new and the reference is ours.
+        unsafe { bindings::discard_new_inode(self.as_raw()) }
+    }
+}

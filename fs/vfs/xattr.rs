@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes: `struct xattr_handler`, and the buffer of `listxattr`.
+//!
+//! A file system sees full names, such as `user.origin`, in the user, trusted and security
+//! namespaces. The VFS has checked the caller's right to them.
+
+use crate::{bindings, FileSystem, Inode};
+use core::{marker::PhantomData, ptr, slice};
+use kernel::{error::from_result, prelude::*};
+
+/// What must hold of an attribute before it is set.
+#[derive(Clone, Copy)]
+pub struct Precondition(u32);
+
+impl Precondition {
+    /// Fails as `setxattr` must if the attribute does or does not exist.
+    pub fn check(self, exists: bool) -> Result {
+        match exists {
+            true if self.0 & bindings::XATTR_CREATE != 0 => Err(EEXIST),
+            false if self.0 & bindings::XATTR_REPLACE != 0 => Err(ENODATA),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The result of `getxattr` or `listxattr`. A caller who gave no buffer only learns its length.
+///
+/// # Invariants
+///
+/// `buffer` is writable for `capacity` bytes.
+pub struct Reply {
+    buffer: *mut u8,
+    capacity: usize,
+    length: usize,
+}
+
+impl Reply {
+    /// Runs `produce` on the buffer, and returns the length of what it gave.
+    ///
+    /// # Safety
+    ///
+    /// `buffer` must be writable for `capacity` bytes.
+    unsafe fn collect(
+        buffer: *mut u8,
+        capacity: usize,
+        produce: impl FnOnce(&mut Self) -> Result,
+    ) -> Result<usize> {
+        // INVARIANT: The caller vouches for the buffer.
+        let mut reply = Self {
+            buffer,
+            capacity,
+            length: 0,
+        };
+        produce(&mut reply)?;
+        if capacity != 0 && reply.length > capacity {
+            return Err(ERANGE);
+        }
+        Ok(reply.length)
+    }
+
+    /// Appends to the result.
+    pub fn push(&mut self, bytes: &[u8]) {
+        let start = self.length;
+        self.length = start.saturating_add(bytes.len());
+        if !bytes.is_empty() && self.length <= self.capacity {
+            // SAFETY: By the invariants and the check, the destination is within the buffer, to
+            // which no reference exists.
+            unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.buffer.add(start), bytes.len()) }
+        }
+    }
+}
+
+/// How a file system stores extended attributes.
+pub trait Operations: FileSystem {
+    /// Gives the value of an attribute, or fails with `ENODATA`.
+    fn get_xattr(inode: &Inode<Self>, name: &[u8], value: &mut Reply) -> Result;
+
+    /// Sets an attribute, or removes it if there is no value. The caller holds `i_rwsem`.
+    fn set_xattr(
+        inode: &Inode<Self>,
+        name: &[u8],
+        value: Option<&[u8]>,
+        precondition: Precondition,
+    ) -> Result;
+
+    /// Gives the names that the caller may see, each followed by a zero byte.
+    fn list_xattrs(inode: &Inode<Self>, names: &mut Reply) -> Result;
+}
+
+/// # Safety
+///
+/// Unless `length` is zero, `start` must be readable for that many bytes, unchanged, for `'a`.
+pub(crate) unsafe fn bytes<'a>(start: *const c_void, length: usize) -> &'a [u8] {
+    if length == 0 {
+        return &[];
+    }
+    // SAFETY: The caller vouches for the bytes.
+    unsafe { slice::from_raw_parts(start.cast(), length) }
+}
+
+/// # Safety
+///
+/// The arguments must be those that the VFS passed to a handler, and `'a` end with that call.
+unsafe fn full_name<'a>(handler: *const bindings::xattr_handler, name: *const c_char) -> &'a [u8] {
+    // SAFETY: The VFS passes a handler the tail of a string that starts with its prefix.
+    unsafe { CStr::from_char_ptr(bindings::xattr_full_name(handler, name)) }.to_bytes()
+}
+
+pub(crate) struct Handlers<T>(PhantomData<T>);
+
+impl<T: Operations> Handlers<T> {
+    /// For `super_block::s_xattr`.
+    pub(crate) const ALL: &'static [*const bindings::xattr_handler] = &[
+        &Self::handler(c"user."),
+        &Self::handler(c"trusted."),
+        &Self::handler(c"security."),
+        ptr::null(),
+    ];
+
+    const fn handler(prefix: &'static CStr) -> bindings::xattr_handler {
+        bindings::xattr_handler {
+            prefix: kernel::str::as_char_ptr_in_const_context(prefix),
+            get: Some(Self::get),
+            set: Some(Self::set),
+            ..pin_init::zeroed()
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only for `xattr_handler::get` on a superblock of `T`.
+    unsafe extern "C" fn get(
+        handler: *const bindings::xattr_handler,
+        _dentry: *mut bindings::dentry,
+        inode: *mut bindings::inode,
+        name: *const c_char,
+        buffer: *mut c_void,
+        size: usize,
+    ) -> c_int {
+        // SAFETY: The VFS holds the inode and the name, and passes a buffer of that size.
+        from_result(|| unsafe {
+            let (inode, name) = (Inode::from_raw(inode), full_name(handler, name));
+            Ok(Reply::collect(buffer.cast(), size, |value| {
+                T::get_xattr(inode, name, value)
+            })?
+            .try_into()?)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only for `xattr_handler::set` on a superblock of `T`.
+    unsafe extern "C" fn set(
+        handler: *const bindings::xattr_handler,
+        _idmap: *mut bindings::mnt_idmap,
+        _dentry: *mut bindings::dentry,
+        inode: *mut bindings::inode,
+        name: *const c_char,
+        value: *const c_void,
+        size: usize,
+        flags: c_int,
+    ) -> c_int {
+        // SAFETY: The VFS holds the inode and the name, and passes no value or one of that size.
+        let (inode, name, value) = unsafe {
+            let value = (!value.is_null()).then(|| bytes(value, size));
+            (Inode::from_raw(inode), full_name(handler, name), value)
+        };
+        from_result(|| T::set_xattr(inode, name, value, Precondition(flags as u32)).map(|()| 0))
+    }
+}
+
+/// # Safety
+///
+/// Only for `inode_operations::listxattr` of an inode of `T`.
+pub(crate) unsafe extern "C" fn list<T: Operations>(
+    dentry: *mut bindings::dentry,
+    buffer: *mut c_char,
+    size: usize,
+) -> isize {
+    // SAFETY: The VFS holds the dentry, which is positive, and passes a buffer of that size.
+    from_result(|| unsafe {
+        let inode = Inode::of(dentry);
+        Ok(Reply::collect(buffer, size, |names| T::list_xattrs(inode, names))?.try_into()?)
+    })
+}
