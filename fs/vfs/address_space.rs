@@ -1,0 +1,249 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The page cache and the mappings of one file: `struct address_space`.
+//!
+//! Ranges of pages are half-open, and may end at `u64::MAX`.
+
+use crate::{
+    bindings,
+    folio::{Folio, LockedFolio},
+    FileSystem, Inode, RwSem,
+};
+use core::{marker::PhantomData, ops::Range};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    types::Opaque,
+};
+
+/// The address space of an inode of the file system `T`.
+///
+/// # Invariants
+///
+/// It is the `i_data` of a live [`Inode<T>`].
+#[repr(transparent)]
+pub struct AddressSpace<T: FileSystem>(Opaque<bindings::address_space>, PhantomData<T>);
+
+impl<T: FileSystem> Inode<T> {
+    /// The inode's page cache and mappings.
+    pub fn mapping(&self) -> &AddressSpace<T> {
+        // SAFETY: This is the `i_data` of `self`.
+        unsafe { AddressSpace::from_raw(&raw mut (*self.as_raw()).i_data) }
+    }
+}
+
+impl<T: FileSystem> AddressSpace<T> {
+    /// # Safety
+    ///
+    /// `raw` must satisfy the type's invariants for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::address_space) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller vouches for the invariants.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::address_space {
+        self.0.get()
+    }
+
+    /// The inode that it belongs to.
+    pub fn inode(&self) -> &Inode<T> {
+        // SAFETY: By the invariants; `host` never changes.
+        unsafe { Inode::from_raw((*self.as_raw()).host) }
+    }
+
+    /// Held shared to add folios or page-table entries, and exclusively to keep them out.
+    pub fn invalidate_lock(&self) -> &RwSem<()> {
+        // SAFETY: The semaphore lives as long as the address space.
+        unsafe { RwSem::from_raw(&raw mut (*self.as_raw()).invalidate_lock) }
+    }
+
+    /// How many folios are cached at this instant.
+    pub fn cached_pages(&self) -> usize {
+        // SAFETY: The address space is live, and C reads this word without a lock too.
+        unsafe { (&raw const (*self.as_raw()).nrpages).read_volatile() }
+    }
+
+    /// Whether any folio is dirty at this instant.
+    pub fn has_dirty(&self) -> bool {
+        // SAFETY: The address space is live.
+        unsafe { bindings::mapping_tagged(self.as_raw(), bindings::PAGECACHE_TAG_DIRTY) }
+    }
+
+    /// Whether any process maps the file at this instant.
+    pub fn is_mapped(&self) -> bool {
+        // SAFETY: The address space is live.
+        unsafe { bindings::mapping_mapped(self.as_raw()) }
+    }
+
+    fn get(&self, index: u64, flags: bindings::fgf_t) -> Result<Folio<'_, T>> {
+        // SAFETY: The address space is live, and a folio comes back with a reference.
+        unsafe {
+            let raw = bindings::filemap_get_folio_with(self.as_raw(), index as usize, flags);
+            Ok(Folio::adopt(from_err_ptr(raw)?, self))
+        }
+    }
+
+    /// The cached folio at `index`, which may not have been filled.
+    pub fn find(&self, index: u64) -> Option<Folio<'_, T>> {
+        self.get(index, 0).ok()
+    }
+
+    /// As [`Self::find`], and locks it.
+    pub fn lock(&self, index: u64) -> Option<LockedFolio<'_, T>> {
+        let folio = self.get(index, bindings::FGP_LOCK).ok()?;
+        // SAFETY: The lookup locked the folio, and saw it in this address space.
+        Some(unsafe { LockedFolio::adopt(folio) })
+    }
+
+    /// As [`Self::lock`], but adds an unfilled folio if there is none.
+    pub fn lock_or_create(&self, index: u64) -> Result<LockedFolio<'_, T>> {
+        let flags = bindings::FGP_LOCK | bindings::FGP_CREAT | bindings::FGP_ACCESSED;
+        let folio = self.get(index, flags)?;
+        // SAFETY: The lookup locked the folio, and saw it in this address space.
+        Ok(unsafe { LockedFolio::adopt(folio) })
+    }
+
+    /// The cached folios among `pages`, in order. The cost follows their number.
+    pub fn cached(&self, pages: Range<u64>) -> Folios<'_, T> {
+        self.tagged(pages, bindings::XA_PRESENT)
+    }
+
+    /// The dirty folios among `pages`, in order. The cost follows their number.
+    pub fn dirty(&self, pages: Range<u64>) -> Folios<'_, T> {
+        self.tagged(pages, bindings::PAGECACHE_TAG_DIRTY)
+    }
+
+    pub(crate) fn tagged(&self, pages: Range<u64>, tag: bindings::xa_mark_t) -> Folios<'_, T> {
+        // INVARIANT: The batch is empty.
+        Folios {
+            mapping: self,
+            pages,
+            tag,
+            batch: pin_init::zeroed(),
+            taken: 0,
+        }
+    }
+
+    /// Removes `pages` from every page table. Private copies of them stay.
+    pub fn unmap(&self, pages: Range<u64>) {
+        self.unmap_pages(pages, false);
+    }
+
+    /// Removes `pages` from every page table, and private copies of them too, as truncation must.
+    pub fn unmap_with_copies(&self, pages: Range<u64>) {
+        self.unmap_pages(pages, true);
+    }
+
+    fn unmap_pages(&self, pages: Range<u64>, copies: bool) {
+        // To the kernel, a count of zero means the rest of the file.
+        if !pages.is_empty() {
+            let (first, count) = (pages.start as usize, (pages.end - pages.start) as usize);
+            // SAFETY: The address space is live.
+            unsafe { bindings::unmap_mapping_pages(self.as_raw(), first, count, copies) }
+        }
+    }
+
+    /// Drops the folios that lie within `bytes`, even dirty ones, and zeroes the part of any that
+    /// straddles an end. Pages of persistent memory stay mapped.
+    pub fn discard(&self, bytes: Range<u64>) {
+        let (Ok(first), false) = (i64::try_from(bytes.start), bytes.is_empty()) else {
+            return;
+        };
+        let last = if bytes.end > i64::MAX as u64 {
+            u64::MAX
+        } else {
+            bytes.end - 1
+        };
+        // SAFETY: The address space is live.
+        unsafe { bindings::truncate_inode_pages_range(self.as_raw(), first, last) }
+    }
+
+    /// Unmaps and drops the folios among `pages`. `EBUSY` if a dirty or claimed one had to stay.
+    pub fn invalidate(&self, pages: Range<u64>) -> Result {
+        if pages.is_empty() {
+            return Ok(());
+        }
+        let (first, last) = (pages.start as usize, pages.end as usize - 1);
+        // SAFETY: The address space is live.
+        to_result(unsafe { bindings::invalidate_inode_pages2_range(self.as_raw(), first, last) })
+    }
+
+    /// Queues the inode for writeback, whether
+    /// or not a folio is dirty.
+    pub fn request_writeback(&self) {
+        // SAFETY: The inode is live.
+        unsafe { bindings::mark_inode_dirty_pages(self.inode().as_raw()) }
+    }
+
+    /// Slows a task that has dirtied a folio down to the pace of writeback. The caller holds no
+    /// lock that writeback takes.
+    pub fn throttle(&self) {
+        // SAFETY: The address space is live.
+        unsafe { bindings::balance_dirty_pages_ratelimited(self.as_raw()) }
+    }
+
+    /// Records a failure of writeback for each description's next `fsync`, and for `syncfs`.
+    pub fn set_error(&self, error: Error) {
+        // SAFETY: The address space is live.
+        unsafe { bindings::mapping_set_error(self.as_raw(), error.to_errno()) }
+    }
+}
+
+/// Folios of one address space, looked up a batch at a time and not locked.
+///
+/// # Invariants
+///
+/// It owns a reference to each folio of `batch` from `taken` on, all found in `mapping`.
+pub struct Folios<'a, T: FileSystem> {
+    mapping: &'a AddressSpace<T>,
+    /// What has not been searched yet.
+    pages: Range<u64>,
+    tag: bindings::xa_mark_t,
+    batch: bindings::folio_batch,
+    taken: usize,
+}
+
+impl<'a, T: FileSystem> Folios<'a, T> {
+    fn take_from_batch(&mut self) -> Option<Folio<'a, T>> {
+        let raw = *self
+            .batch
+            .folios
+            .get(..self.batch.nr.into())?
+            .get(self.taken)?;
+        self.taken += 1;
+        // SAFETY: By the invariants this reference was ours, and now it is no longer counted.
+        Some(unsafe { Folio::adopt(raw, self.mapping) })
+    }
+}
+
+impl<'a, T: FileSystem> Iterator for Folios<'a, T> {
+    type Item = Folio<'a, T>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.taken == usize::from(self.batch.nr) && !self.pages.is_empty() {
+            let mut next = self.pages.start as usize;
+            let last = self.pages.end as usize - 1;
+            (self.batch.nr, self.taken) = (0, 0);
+            // SAFETY: The address space is live, and the batch is empty.
+            // INVARIANT: The lookup takes a reference to each folio that it adds.
+            unsafe {
+                let mapping = self.mapping.as_raw();
+                bindings::filemap_get_folios_tag(
+                    mapping,
+                    &mut next,
+                    last,
+                    self.tag,
+                    &mut self.batch,
+                )
+            };
+            self.pages.start = next as u64;
+        }
+        self.take_from_batch()
+    }
+}
+
+impl<T: FileSystem> Drop for Folios<'_, T> {
+    fn drop(&mut self) {
+        while self.take_from_batch().is_some() {}
+    }
+}

@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open file description: `struct file`.
+
+use crate::{bindings, FileSystem, Inode};
+use core::marker::PhantomData;
+use kernel::{error::to_result, prelude::*, types::Opaque};
+
+/// An open file or directory of the file system `T`.
+///
+/// # Invariants
+///
+/// It has not been released, and its inode is an [`Inode<T>`].
+#[repr(transparent)]
+pub struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
+
+/// Tells open file descriptions apart. It may be used again after a description's release.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FileId(usize);
+
+impl<T: FileSystem> File<T> {
+    /// # Safety
+    ///
+    /// `raw` must satisfy the type's invariants for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *const bindings::file) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller vouches for the invariants.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::file {
+        self.0.get()
+    }
+
+    /// The identity that `dup` and `fork` share, and a second `open` does not.
+    pub fn id(&self) -> FileId {
+        FileId(self.as_raw().addr())
+    }
+
+    /// The inode that is open.
+    pub fn inode(&self) -> &Inode<T> {
+        // SAFETY: By the invariants; the file holds its inode, and `f_inode` never changes.
+        unsafe { Inode::from_raw((*self.as_raw()).f_inode) }
+    }
+
+    fn has_mode(&self, mode: bindings::fmode_t) -> bool {
+        // SAFETY: The file is live, and the bits that are asked for are fixed at open.
+        unsafe { (&raw const (*self.as_raw()).f_mode).read_volatile() & mode != 0 }
+    }
+
+    /// Whether it was opened for writing.
+    pub fn is_writable(&self) -> bool {
+        self.has_mode(bindings::FMODE_WRITE)
+    }
+
+    /// Whether a stacking file system, such as overlayfs, opened it for a file of its own.
+    pub(crate) fn is_backing(&self) -> bool {
+        self.has_mode(bindings::FMODE_BACKING)
+    }
+
+    /// Updates the access time, as far as the mount's options ask for it.
+    pub fn accessed(&self) {
+        // SAFETY: The file is open.
+        unsafe { bindings::file_accessed(self.as_raw()) }
+    }
+
+    /// Updates the change and modification times through the inode's operations.
+    pub fn update_time(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::file_update_time(self.as_raw()) })
+    }
+
+    /// Drops the set-ID bits and capabilities that a change of content must not keep.
+    ///
+    /// The caller holds `i_rwsem` exclusively, and no lock that `setattr` takes.
+    pub fn remove_privileges(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::file_remove_privs(self.as_raw()) })
+    }
+
+    /// Checks growth to `size` against the volume's limit and the process's.
+    pub fn check_growth(&self, size: u64) -> Result {
+        let size = i64::try_from(size).map_err(|_| EFBIG)?;
+        // SAFETY: The inode is live.
+        to_result(unsafe { bindings::inode_newsize_ok(self.inode().as_raw(), size) })
+    }
+
+    /// Reports an error of the file's address space, once to each description.
+    pub fn take_error(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::file_check_and_advance_wb_err(self.as_raw()) })
+    }
+}

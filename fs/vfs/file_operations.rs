@@ -1,0 +1,370 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can be done with an open regular file: `struct file_operations`.
+
+use crate::{
+    bindings,
+    file::File,
+    iov_iter::{Destination, Source},
+    kiocb::Kiocb,
+    table::FileTable,
+    vm_operations::{self, VmOperations},
+    FileSystem,
+};
+use core::{
+    marker::PhantomData,
+    ops::{Deref, Range},
+};
+use kernel::{
+    error::{from_result, to_result},
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+    uaccess::UserPtr,
+};
+
+/// What `lseek` looks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    /// `SEEK_DATA`.
+    Data,
+    /// `SEEK_HOLE`.
+    Hole,
+}
+
+/// What `fallocate` is to do with a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallocate {
+    /// Give its holes blocks.
+    Allocate {
+        /// The file does not grow.
+        keep_size: bool,
+    },
+    /// Give it blocks that read as zeros.
+    Zero {
+        /// The file does not grow.
+        keep_size: bool,
+    },
+    /// Make it a hole. The file does not grow.
+    Punch,
+    /// Remove it, and move what follows down.
+    Collapse,
+    /// Move it and what follows up, to leave a hole.
+    Insert,
+}
+
+impl Fallocate {
+    fn from_mode(mode: u32) -> Result<Self> {
+        let keep_size = mode & bindings::FALLOC_FL_KEEP_SIZE != 0;
+        match mode & !bindings::FALLOC_FL_KEEP_SIZE {
+            bindings::FALLOC_FL_ALLOCATE_RANGE => Ok(Self::Allocate { keep_size }),
+            bindings::FALLOC_FL_ZERO_RANGE => Ok(Self::Zero { keep_size }),
+            bindings::FALLOC_FL_PUNCH_HOLE => Ok(Self::Punch),
+            bindings::FALLOC_FL_COLLAPSE_RANGE => Ok(Self::Collapse),
+            bindings::FALLOC_FL_INSERT_RANGE => Ok(Self::Insert),
+            _ => Err(EOPNOTSUPP),
+        }
+    }
+}
+
+/// The operations on regular files.
+///
+/// Splicing goes through [`read`](Self::read) and [`write`](Self::write). File locks and leases
+/// are the kernel's local ones.
+pub trait FileOperations: Sized + 'static {
+    /// The file system that the files belong to.
+    type FileSystem: FileSystem;
+    /// What each open file description carries.
+    type Data: Send + Sync;
+    /// The operations on mappings of the files.
+    type Vm: VmOperations<FileSystem = Self::FileSystem>;
+
+    /// Makes the state of a new description.
+    fn open(file: &File<Self::FileSystem>) -> Result<Self::Data>;
+
+    /// Reads, and returns the count. The position and `destination` then advance by just that.
+    fn read(request: &Kiocb<Self>, destination: &mut Destination<'_>) -> Result<usize>;
+
+    /// Writes, and returns the count. The position and `source` then advance by just that.
+    fn write(request: &Kiocb<Self>, source: &mut Source<'_>) -> Result<usize>;
+
+    /// Finds the first data or hole at or after `offset`, which was inside the file a moment ago.
+    fn seek(file: &OpenFile<Self>, offset: u64, target: Seek) -> Result<u64>;
+
+    /// Changes the blocks behind a range that is not empty and ends within the largest file.
+    fn fallocate(file: &OpenFile<Self>, mode: Fallocate, bytes: Range<u64>) -> Result;
+
+    /// Serves `fsync`, `fdatasync` and `msync`, for the whole file.
+    fn fsync(file: &OpenFile<Self>) -> Result;
+
+    /// Serves an ioctl whose argument, if any, points to a struct that is the same on every ABI.
+    fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize>;
+
+    /// A descriptor is being closed. The process's record locks on the file are still held.
+    fn flush(file: &OpenFile<Self>) -> Result;
+
+    /// The description is going away, and still has its locks. This is called at least once.
+    fn closing(file: &OpenFile<Self>);
+}
+
+/// A regular file that was opened through `O`.
+///
+/// # Invariants
+///
+/// Its `private_data` is a `KBox<O::Data>`.
+#[repr(transparent)]
+pub struct OpenFile<O: FileOperations>(File<O::FileSystem>);
+
+impl<O: FileOperations> OpenFile<O> {
+    /// # Safety
+    ///
+    /// `raw` must have been opened through `O`, and not be released during `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::file) -> &'a Self {
+        // SAFETY: `Self` is transparent, and `open` established the invariants.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The file system's state for this description.
+    pub fn data(&self) -> &O::Data {
+        // SAFETY: By the invariants; only `release` frees it.
+        unsafe { &*(*self.as_raw()).private_data.cast() }
+    }
+}
+
+impl<O: FileOperations> Deref for OpenFile<O> {
+    type Target = File<O::FileSystem>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T: FileSystem> FileTable<T> {
+    /// The table for regular files.
+    pub const fn regular<O: FileOperations<FileSystem = T>>() -> Self {
+        // SAFETY: The callbacks expect files of `T` that were opened through this very table.
+        unsafe { Self::new(&Callbacks::<O>::TABLE) }
+    }
+}
+
+/// The VFS calls these with a file that it opens, or has opened, through [`Callbacks::TABLE`], and
+/// with the other arguments that `struct file_operations` documents. That is the safety
+/// requirement of each.
+struct Callbacks<O>(PhantomData<O>);
+
+impl<O: FileOperations> Callbacks<O> {
+    // There is no owner: an open file holds its mount, and that holds the module.
+    const TABLE: bindings::file_operations = bindings::file_operations {
+        // Without the first, a `lock` callback would stop NFS servers from queueing lock requests.
+        fop_flags: bindings::FOP_ASYNC_LOCK | bindings::FOP_BUFFER_WASYNC,
+        open: Some(Self::open),
+        read_iter: Some(Self::read_iter),
+        write_iter: Some(Self::write_iter),
+        splice_read: Some(bindings::copy_splice_read),
+        splice_write: Some(bindings::iter_file_splice_write),
+        llseek: Some(Self::llseek),
+        fallocate: Some(Self::fallocate),
+        fsync: Some(Self::fsync),
+        unlocked_ioctl: Some(Self::ioctl),
+        #[cfg(CONFIG_COMPAT)]
+        compat_ioctl: Some(bindings::compat_ptr_ioctl),
+        mmap_prepare: Some(vm_operations::mmap_prepare::<O::Vm>),
+        setlease: Some(bindings::generic_setlease),
+        lock: Some(Self::lock),
+        flock: Some(Self::flock),
+        flush: Some(Self::flush),
+        release: Some(Self::release),
+        ..pin_init::zeroed()
+    };
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn open(inode: *mut bindings::inode, raw: *mut bindings::file) -> c_int {
+        from_result(|| {
+            // SAFETY: Both objects are live.
+            to_result(unsafe { bindings::generic_file_open(inode, raw) })?;
+            // SAFETY: The table is only given to inodes of its file system.
+            let data = KBox::new(O::open(unsafe { File::from_raw(raw) })?, GFP_KERNEL)?;
+            // SAFETY: Nobody else has the file yet.
+            unsafe {
+                (*raw).private_data = KBox::into_raw(data).cast();
+                (*raw).f_mode |= bindings::FMODE_CAN_ODIRECT | bindings::FMODE_NOWAIT;
+            }
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn read_iter(
+        request: *mut bindings::kiocb,
+        iter: *mut bindings::iov_iter,
+    ) -> isize {
+        // SAFETY: The VFS lends both for the call, and a read's iterator is a destination.
+        let (request, iter) =
+            unsafe { (Kiocb::<O>::from_raw(request), IovIterDest::from_raw(iter)) };
+        let mut destination = Destination::new(iter);
+        let result = O::read(request, &mut destination);
+        request.finish(&mut destination, result)
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn write_iter(
+        request: *mut bindings::kiocb,
+        iter: *mut bindings::iov_iter,
+    ) -> isize {
+        // SAFETY: The VFS lends both for the call, and a write's iterator is a source.
+        let (request, iter) =
+            unsafe { (Kiocb::<O>::from_raw(request), IovIterSource::from_raw(iter)) };
+        let mut source = Source::new(iter);
+        let result = O::write(request, &mut source);
+        request.finish(&mut source, result)
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn llseek(raw: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
+        let target = match whence as u32 {
+            bindings::SEEK_DATA => Seek::Data,
+            bindings::SEEK_HOLE => Seek::Hole,
+            // SAFETY: The file is open.
+            _ => return unsafe { bindings::generic_file_llseek(raw, offset, whence) },
+        };
+        // SAFETY: The file was opened through this table.
+        let file = unsafe { OpenFile::<O>::from_raw(raw) };
+        let found = match u64::try_from(offset) {
+            Ok(offset) if offset < file.inode().size() => O::seek(file, offset, target),
+            _ => Err(ENXIO),
+        };
+        match found {
+            // SAFETY: The file is open, and so its superblock is live.
+            Ok(found) => unsafe {
+                let limit = (*file.inode().super_block().as_raw()).s_maxbytes;
+                bindings::vfs_setpos(raw, found as i64, limit)
+            },
+            Err(error) => error.to_errno().into(),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn fallocate(
+        raw: *mut bindings::file,
+        mode: c_int,
+        offset: i64,
+        len: i64,
+    ) -> isize {
+        // SAFETY: The file was opened through this table.
+        let file = unsafe { OpenFile::from_raw(raw) };
+        let bytes = offset as u64..offset as u64 + len as u64;
+        let result =
+            Fallocate::from_mode(mode as u32).and_then(|mode| O::fallocate(file, mode, bytes));
+        signed_size(result.map(|()| 0))
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn fsync(raw: *mut bindings::file, _: i64, _: i64, _: c_int) -> c_int {
+        // SAFETY: The file was opened through this table.
+        from_result(|| O::fsync(unsafe { OpenFile::from_raw(raw) }).map(|()| 0))
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn ioctl(raw: *mut bindings::file, command: u32, argument: usize) -> isize {
+        // SAFETY: The file was opened through this table.
+        let file = unsafe { OpenFile::from_raw(raw) };
+        signed_size(O::ioctl(file, command, UserPtr::from_addr(argument)))
+    }
+
+    /// The last `fput` drops the description's locks before it calls `release`.
+    ///
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe fn before_lock_change(raw: *mut bindings::file, lock: *mut bindings::file_lock) {
+        // SAFETY: The request is live.
+        if unsafe { bindings::lock_is_final_removal(lock) } {
+            // SAFETY: The file was opened through this table, and is released only later.
+            O::closing(unsafe { OpenFile::from_raw(raw) });
+        }
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn lock(
+        raw: *mut bindings::file,
+        command: c_int,
+        lock: *mut bindings::file_lock,
+    ) -> c_int {
+        // SAFETY: For each command, this is what the VFS does with these arguments when there is
+        // no callback.
+        unsafe {
+            match command as u32 {
+                bindings::F_GETLK => {
+                    bindings::posix_test_lock(raw, lock);
+                    0
+                }
+                bindings::F_CANCELLK => 0,
+                _ => {
+                    Self::before_lock_change(raw, lock);
+                    bindings::posix_lock_file(raw, lock, core::ptr::null_mut())
+                }
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn flock(
+        raw: *mut bindings::file,
+        _command: c_int,
+        lock: *mut bindings::file_lock,
+    ) -> c_int {
+        // SAFETY: This is what the VFS does with these arguments when there is no callback.
+        unsafe {
+            Self::before_lock_change(raw, lock);
+            bindings::locks_lock_file_wait(raw, lock)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn flush(raw: *mut bindings::file, _owner: bindings::fl_owner_t) -> c_int {
+        // SAFETY: The file was opened through this table.
+        let file = unsafe { OpenFile::<O>::from_raw(raw) };
+        // `close` drops the process's record locks before the last `fput` begins. A stacking file
+        // system holds a single reference however many descriptors it has.
+        // SAFETY: The file is open.
+        if !file.is_backing() && unsafe { bindings::file_count(raw) } == 1 {
+            O::closing(file);
+        }
+        from_result(|| O::flush(file).map(|()| 0))
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn release(_inode: *mut bindings::inode, raw: *mut bindings::file) -> c_int {
+        // SAFETY: The file was opened through this table.
+        O::closing(unsafe { OpenFile::from_raw(raw) });
+        // SAFETY: `open` made the box, and no callback follows this one.
+        drop(unsafe { KBox::<O::Data>::from_raw((*raw).private_data.cast()) });
+        0
+    }
+}
+
+/// The C form of a result that is a `long` or an `ssize_t`.
+pub(crate) fn signed_size(result: Result<isize>) -> isize {
+    result.unwrap_or_else(|error| error.to_errno() as isize)
+}

@@ -1,0 +1,313 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One page of a file in the page cache: `struct folio`.
+//!
+//! Processes may store to a folio at any time, so its bytes are only ever copied, never lent.
+
+use crate::{address_space::AddressSpace, bindings, iov_iter::Destination, FileSystem, Pmem};
+use core::{
+    mem::ManuallyDrop,
+    ops::{Deref, Range},
+    ptr::NonNull,
+};
+use kernel::{page::PAGE_SIZE, prelude::*};
+
+/// A reference to a folio that is, or once was, in the page cache of a file.
+///
+/// Copying out of it fails with `EIO` until it has been filled, and with `EINVAL` for a range that
+/// leaves the page.
+///
+/// # Invariants
+///
+/// It owns a reference to `raw`, which is a single page and was added to `mapping`.
+pub struct Folio<'a, T: FileSystem> {
+    raw: NonNull<bindings::folio>,
+    mapping: &'a AddressSpace<T>,
+}
+
+impl<'a, T: FileSystem> Folio<'a, T> {
+    /// # Safety
+    ///
+    /// The caller must give up a reference to `raw`, a folio that was added to `mapping`.
+    pub(crate) unsafe fn adopt(raw: *mut bindings::folio, mapping: &'a AddressSpace<T>) -> Self {
+        // INVARIANT: Large folios are never enabled on an address space.
+        Self {
+            // SAFETY: The caller has a reference to it.
+            raw: unsafe { NonNull::new_unchecked(raw) },
+            mapping,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be a live folio that was added to `mapping`.
+    pub(crate) unsafe fn acquire(raw: *mut bindings::folio, mapping: &'a AddressSpace<T>) -> Self {
+        // SAFETY: The folio is live, and the new reference is handed over.
+        unsafe {
+            bindings::folio_get(raw);
+            Self::adopt(raw, mapping)
+        }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::folio {
+        self.raw.as_ptr()
+    }
+
+    pub(crate) fn belongs_to(&self, mapping: &AddressSpace<T>) -> bool {
+        core::ptr::eq(self.mapping, mapping)
+    }
+
+    /// Which page of the file it holds.
+    pub fn index(&self) -> u64 {
+        // SAFETY: By the invariants the folio is live, and the reference keeps its index fixed.
+        unsafe { bindings::folio_page_index(self.as_raw()) as u64 }
+    }
+
+    /// Whether it has been filled.
+    pub fn is_uptodate(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_test_uptodate(self.as_raw()) }
+    }
+
+    /// Whether it awaits writeback.
+    pub fn is_dirty(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_test_dirty(self.as_raw()) }
+    }
+
+    /// Whether a device may write to it at any time, whatever the page tables say.
+    pub fn maybe_dma_pinned(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
+    }
+
+    /// Waits for the folio's lock. Gives `None` if it has left the cache.
+    pub fn lock(self) -> Option<LockedFolio<'a, T>> {
+        let raw = self.as_raw();
+        // SAFETY: By the invariants the folio is live, and under its lock its mapping is stable.
+        unsafe {
+            bindings::folio_lock(raw);
+            if bindings::folio_file_mapping(raw) == self.mapping.as_raw() {
+                return Some(LockedFolio::adopt(self));
+            }
+            bindings::folio_unlock(raw);
+        }
+        None
+    }
+
+    /// The address of `len` bytes at `start`, which may be read and written.
+    fn span(&self, start: usize, len: usize) -> Result<*mut u8> {
+        if start > PAGE_SIZE || len > PAGE_SIZE - start {
+            return Err(EINVAL);
+        }
+        // SAFETY: By the invariants the folio is live. There is no high memory, so it is mapped.
+        Ok(unsafe {
+            bindings::folio_address(self.as_raw())
+                .cast::<u8>()
+                .add(start)
+        })
+    }
+
+    /// As [`Self::span`], and the bytes are initialised.
+    fn content(&self, start: usize, len: usize) -> Result<*const u8> {
+        if !self.is_uptodate() {
+            return Err(EIO);
+        }
+        Ok(self.span(start, len)?)
+    }
+
+    /// Fills `buffer` from `start`.
+    pub fn read(&self, start: usize, buffer: &mut [u8]) -> Result {
+        let source = self.content(start, buffer.len())?;
+        // SAFETY: `content` vouches for the source, which no slice can overlap.
+        unsafe { bindings::memcpy(buffer.as_mut_ptr().cast(), source.cast(), buffer.len()) };
+        Ok(())
+    }
+
+    /// Copies `bytes` to `destination`, and returns how many it took.
+    pub fn read_to(&self, bytes: Range<usize>, destination: &mut Destination<'_>) -> Result<usize> {
+        let source = self.content(bytes.start, bytes.len())?.cast();
+        // SAFETY: `content` vouches for the source, and the copy returns how far it advanced.
+        Ok(unsafe {
+            destination.consume(|iter| bindings::_copy_to_iter(source, bytes.len(), iter))
+        })
+    }
+
+    /// Streams `bytes` to `offset` in persistent memory.
+    pub fn stream_to(&self, bytes: Range<usize>, pmem: &Pmem, offset: u64) -> Result {
+        let source = self.content(bytes.start, bytes.len())?;
+        // SAFETY: `content` vouches for the source.
+        unsafe { pmem.stream_raw(offset, source, bytes.len()) }
+    }
+}
+
+impl<T: FileSystem> Clone for Folio<'_, T> {
+    fn clone(&self) -> Self {
+        // SAFETY: By the invariants.
+        unsafe { Self::acquire(self.as_raw(), self.mapping) }
+    }
+}
+
+impl<T: FileSystem> Drop for Folio<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the reference is ours.
+        unsafe { bindings::folio_put(self.as_raw()) }
+    }
+}
+
+/// A locked folio.
+///
+/// # Invariants
+///
+/// It owns the lock of the folio, which therefore stays in its address space.
+pub struct LockedFolio<'a, T: FileSystem>(Folio<'a, T>);
+
+impl<'a, T: FileSystem> LockedFolio<'a, T> {
+    /// # Safety
+    ///
+    /// The caller must give up the lock of `folio`, which must still be in its address space.
+    pub(crate) unsafe fn adopt(folio: Folio<'a, T>) -> Self {
+        Self(folio)
+    }
+
+    /// Hands the lock and the reference to C.
+    pub(crate) fn into_raw(self) -> *mut bindings::folio {
+        ManuallyDrop::new(self).as_raw()
+    }
+
+    /// Fills a new folio with `len` bytes from `offset` in persistent memory, and then zeros.
+    pub fn fill(&self, pmem: &Pmem, offset: u64, len: usize) -> Result {
+        self.write_from(0..len, pmem, offset)?;
+        self.finish_filling(len)
+    }
+
+    /// Fills a new folio with zeros.
+    pub fn fill_with_zeros(&self) -> Result {
+        self.finish_filling(0)
+    }
+
+    fn finish_filling(&self, filled: usize) -> Result {
+        self.zero(filled..PAGE_SIZE)?;
+        // SAFETY: The folio is live, and now initialised to its end.
+        unsafe { bindings::folio_mark_uptodate(self.as_raw()) };
+        Ok(())
+    }
+
+    /// Overwrites the bytes at `start`.
+    pub fn write(&self, start: usize, bytes: &[u8]) -> Result {
+        let target = self.span(start, bytes.len())?;
+        // SAFETY: `span` vouches for the target, which no slice can overlap.
+        unsafe { bindings::memcpy(target.cast(), bytes.as_ptr().cast(), bytes.len()) };
+        Ok(())
+    }
+
+    /// Overwrites `bytes` from `offset` in persistent memory.
+    pub fn write_from(&self, bytes: Range<usize>, pmem: &Pmem, offset: u64) -> Result {
+        let target = self.span(bytes.start, bytes.len())?;
+        // SAFETY: `span` vouches for the target.
+        unsafe { pmem.read_raw(offset, target, bytes.len()) }
+    }
+
+    /// Overwrites `bytes` with zeros.
+    pub fn zero(&self, bytes: Range<usize>) -> Result {
+        let target = self.span(bytes.start, bytes.len())?;
+        // SAFETY: `span` vouches for the target.
+        unsafe { bindings::memset(target.cast(), 0, bytes.len()) };
+        Ok(())
+    }
+
+    /// Queues a filled folio, and its inode, for writeback.
+    pub fn mark_dirty(&self) {
+        // SAFETY: By the invariants, the folio stays in its address space.
+        unsafe { bindings::folio_mark_dirty(self.as_raw()) };
+    }
+
+    /// Makes the next store through any mapping fault. A dirty folio stays dirty.
+    pub fn write_protect(&self) {
+        // SAFETY: By the invariants, the folio is locked.
+        if unsafe { bindings::folio_mkclean(self.as_raw()) } != 0 {
+            self.mark_dirty();
+        }
+    }
+
+    /// Write-protects a dirty folio and marks it clean. Gives `None` if it was clean.
+    pub fn start_writeback(&self) -> Option<WritebackFolio<'a, T>> {
+        // SAFETY: By the invariants the folio is locked, so nobody else starts writeback after
+        // the wait.
+        unsafe {
+            bindings::folio_wait_writeback(self.as_raw());
+            if !bindings::folio_clear_dirty_for_io(self.as_raw()) {
+                return None;
+            }
+            bindings::__folio_start_writeback(self.as_raw(), false);
+        }
+        Some(WritebackFolio(self.0.clone()))
+    }
+
+    /// Whether the file system has [claimed](Self::claim) it.
+    pub fn is_claimed(&self) -> bool {
+        // SAFETY: The folio is live.
+        unsafe { bindings::folio_test_private(self.as_raw()) }
+    }
+
+    /// Marks it as backed by a reservation. Only truncation removes a claimed folio from the cache.
+    pub fn claim(&self) {
+        if !self.is_claimed() {
+            // Migration carries the mark over only if the pointer beside it is not null.
+            // SAFETY: The folio is locked, and the pointer is never followed.
+            unsafe { bindings::folio_attach_private(self.as_raw(), NonNull::dangling().as_ptr()) }
+        }
+    }
+
+    /// Removes the mark, and tells whether it was there.
+    pub fn unclaim(&self) -> bool {
+        // SAFETY: The folio is locked.
+        !unsafe { bindings::folio_detach_private(self.as_raw()) }.is_null()
+    }
+}
+
+impl<'a, T: FileSystem> Deref for LockedFolio<'a, T> {
+    type Target = Folio<'a, T>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T: FileSystem> Drop for LockedFolio<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the lock is ours.
+        unsafe { bindings::folio_unlock(self.as_raw()) }
+    }
+}
+
+/// A clean folio whose content is not yet safe elsewhere. Until this is dropped, reclaim passes it
+/// over and truncation waits, with the folio's lock held.
+///
+/// # Invariants
+///
+/// It owns the writeback flag of the folio, which therefore stays in its address space.
+pub struct WritebackFolio<'a, T: FileSystem>(Folio<'a, T>);
+
+impl<T: FileSystem> WritebackFolio<'_, T> {
+    /// Ends writeback and leaves the folio dirty.
+    pub fn redirty(self) {
+        // SAFETY: By the invariants, the folio stays in its address space.
+        unsafe { bindings::folio_mark_dirty(self.as_raw()) };
+    }
+}
+
+impl<'a, T: FileSystem> Deref for WritebackFolio<'a, T> {
+    type Target = Folio<'a, T>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T: FileSystem> Drop for WritebackFolio<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the flag is ours.
+        unsafe { bindings::folio_end_writeback(self.as_raw()) }
+    }
+}

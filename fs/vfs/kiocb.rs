@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One read or write in progress: `struct kiocb`.
+
+use crate::{
+    bindings,
+    file_operations::{signed_size, FileOperations, OpenFile},
+    iov_iter::{sealed::Direction, Cursor, Source},
+};
+use core::marker::PhantomData;
+use kernel::{prelude::*, types::Opaque};
+
+/// The file, position and flags of a read or a write.
+///
+/// # Invariants
+///
+/// It is live and used by this thread alone, and its file is an [`OpenFile<O>`].
+#[repr(transparent)]
+pub struct Kiocb<O: FileOperations>(Opaque<bindings::kiocb>, PhantomData<O>);
+
+impl<O: FileOperations> Kiocb<O> {
+    /// # Safety
+    ///
+    /// `raw` must satisfy the type's invariants for `'a`.
+    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::kiocb) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller vouches for the invariants.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The description that is read or written.
+    pub fn file(&self) -> &OpenFile<O> {
+        // SAFETY: By the invariants; the request holds its file.
+        unsafe { OpenFile::from_raw((*self.0.get()).ki_filp) }
+    }
+
+    /// Where in the file the transfer starts.
+    pub fn position(&self) -> u64 {
+        // SAFETY: By the invariants, nobody else changes it.
+        unsafe { (*self.0.get()).ki_pos as u64 }
+    }
+
+    /// Makes the position and the buffers agree with the count that the caller is given. That is
+    /// never more than was copied: a splice would hand out the rest of its pages uninitialised.
+    pub(crate) fn finish<D: Direction>(
+        &self,
+        cursor: &mut Cursor<'_, D>,
+        result: Result<usize>,
+    ) -> isize {
+        let len = result.unwrap_or(0).min(cursor.consumed());
+        cursor.revert(cursor.consumed() - len);
+        // SAFETY: By the invariants, nobody else uses the position.
+        unsafe { (*self.0.get()).ki_pos += len as i64 };
+        signed_size(result.map(|_| len as isize))
+    }
+
+    fn has_flag(&self, flag: c_int) -> bool {
+        // SAFETY: By the invariants, nobody else changes them.
+        unsafe { (*self.0.get()).ki_flags & flag != 0 }
+    }
+
+    /// Whether the caller asks for durability: `O_SYNC`, `O_DSYNC` or an `RWF_*SYNC` flag.
+    pub fn is_sync(&self) -> bool {
+        self.has_flag(bindings::IOCB_DSYNC)
+    }
+
+    /// Whether the caller asks to bypass the page cache.
+    pub fn is_direct(&self) -> bool {
+        self.has_flag(bindings::IOCB_DIRECT as c_int)
+    }
+
+    /// Whether the write goes to the end of the file.
+    pub fn is_append(&self) -> bool {
+        self.has_flag(bindings::IOCB_APPEND)
+    }
+
+    /// Whether the caller wants `EAGAIN` rather than a wait.
+    pub fn is_nowait(&self) -> bool {
+        self.has_flag(bindings::IOCB_NOWAIT)
+    }
+
+    /// Moves an append to the end of the file, shortens `source` to the limits on the file's size,
+    /// and returns what remains of it. The caller holds `i_rwsem`.
+    pub fn check_write(&self, source: &mut Source<'_>) -> Result<usize> {
+        // SAFETY: Both objects are live, and this thread's alone.
+        let len = unsafe { bindings::generic_write_checks(self.0.get(), source.as_raw()) };
+        usize::try_from(len).map_err(|_| Error::from_errno(len as c_int))
+    }
+}

@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Log lines that a damaged volume or a user can cause at will, and that are therefore rationed.
+
+use crate::bindings;
+use kernel::{fmt::Arguments, prelude::*};
+
+fn is_allowed() -> bool {
+    // SAFETY: The limiter has a lock of its own.
+    unsafe { bindings::log_ratelimit() }
+}
+
+/// Logs one line as an error, unless there have been too many lately.
+pub fn error(line: Arguments<'_>) {
+    if is_allowed() {
+        pr_err!("{}\n", line);
+    }
+}
+
+/// Logs one line as a warning, unless there have been too many lately.
+pub fn warning(line: Arguments<'_>) {
+    if is_allowed() {
+        pr_warn!("{}\n", line);
+    }
+}

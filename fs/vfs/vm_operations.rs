@@ -1,0 +1,250 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mapping a file and its page faults: `struct vm_operations_struct`.
+
+use crate::{
+    bindings,
+    file::File,
+    folio::{Folio, LockedFolio},
+    vma::Vma,
+    FileSystem,
+};
+use core::marker::PhantomData;
+use kernel::{error::from_result, mm::virt::VmaRef, prelude::*, types::Opaque};
+
+/// A locked and filled folio for the kernel to map. `None` makes it retry the access, either
+/// because the handler has made an entry itself, or because it lost a race.
+pub type Resolution<'a, T> = Result<Option<LockedFolio<'a, T>>>;
+
+/// The operations on mappings. An error in a fault is `SIGBUS`, except for `ENOMEM`.
+///
+/// Faults on cached folios that only read are served without these, from the page cache.
+pub trait VmOperations: 'static {
+    /// The file system that the files belong to.
+    type FileSystem: FileSystem;
+
+    /// Allows or refuses a new mapping of `file`.
+    fn mmap(file: &File<Self::FileSystem>) -> Result;
+
+    /// Builds page tables for a new mapping before `mmap` returns. Some mappings do not get this
+    /// call, and fill by faults alone.
+    fn mapped(vma: &Vma<Self::FileSystem>);
+
+    /// Serves an access to a page that has no entry.
+    ///
+    /// A private mapping may be given persistent memory even for a store. The store then faults
+    /// again, and the kernel copies the page.
+    fn fault(fault: &Fault<Self::FileSystem>) -> Resolution<'_, Self::FileSystem>;
+
+    /// Prepares for a store to `folio` through a shared mapping, and returns it locked.
+    fn page_mkwrite<'a>(
+        fault: &'a Fault<Self::FileSystem>,
+        folio: Folio<'a, Self::FileSystem>,
+    ) -> Resolution<'a, Self::FileSystem>;
+
+    /// Serves a store to persistent memory through a shared mapping, by putting a folio in its
+    /// place. The access is then retried: persistent memory never becomes writable.
+    ///
+    /// The kernel does not throttle the task after this one.
+    fn pfn_mkwrite(fault: &Fault<Self::FileSystem>) -> Result;
+}
+
+/// A page fault: `struct vm_fault`.
+///
+/// # Invariants
+///
+/// This thread is handling it, and its mapping is a [`Vma<T>`].
+#[repr(transparent)]
+pub struct Fault<T: FileSystem>(Opaque<bindings::vm_fault>, PhantomData<T>);
+
+impl<T: FileSystem> Fault<T> {
+    /// # Safety
+    ///
+    /// `raw` must satisfy the type's invariants for `'a`.
+    unsafe fn from_raw<'a>(raw: *mut bindings::vm_fault) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller vouches for the invariants.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The mapping that was accessed.
+    pub fn vma(&self) -> &Vma<T> {
+        // SAFETY: By the invariants.
+        unsafe { Vma::from_raw((*self.0.get()).__bindgen_anon_1.vma) }
+    }
+
+    /// The page of the file that was accessed.
+    pub fn index(&self) -> u64 {
+        // SAFETY: By the invariants, the fault is live.
+        unsafe { (*self.0.get()).__bindgen_anon_1.pgoff as u64 }
+    }
+
+    /// Whether the access is a store that will reach the file.
+    pub fn is_shared_write(&self) -> bool {
+        // SAFETY: By the invariants, the fault is live.
+        let flags = unsafe { (*self.0.get()).flags };
+        flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0 && self.vma().is_shared()
+    }
+
+    /// Makes sure that mapping `folio` shows the right page, and no stale memory.
+    fn check(&self, folio: &LockedFolio<'_, T>) -> Result {
+        let fits = folio.belongs_to(self.vma().file().inode().mapping())
+            && folio.index() == self.index()
+            && folio.is_uptodate();
+        fits.then_some(()).ok_or(EIO)
+    }
+
+    /// Dirties `folio` and maps it writable, for a [shared write](Self::is_shared_write).
+    ///
+    /// The caller has unmapped the page of persistent memory that it replaces, and keeps it from
+    /// being mapped again.
+    pub fn map_writable(&self, folio: &LockedFolio<'_, T>) -> Result {
+        self.check(folio)?;
+        if !self.is_shared_write() {
+            return Err(EINVAL);
+        }
+        folio.mark_dirty();
+        // SAFETY: The folio is the filled and locked page that was accessed, and the mapping may
+        // write to it. A folio starts with its first page.
+        match unsafe {
+            bindings::vmf_insert_page_mkwrite(self.0.get(), folio.as_raw().cast(), true)
+        } {
+            bindings::vm_fault_reason_VM_FAULT_NOPAGE => Ok(()),
+            bindings::vm_fault_reason_VM_FAULT_OOM => Err(ENOMEM),
+            _ => Err(EFAULT),
+        }
+    }
+
+    /// Turns a handler's result into the kernel's. `hand_over` passes on a folio's lock.
+    fn conclude<'a>(
+        &self,
+        resolution: Resolution<'a, T>,
+        hand_over: impl FnOnce(LockedFolio<'a, T>),
+    ) -> bindings::vm_fault_t {
+        let outcome = resolution.and_then(|folio| match folio {
+            Some(folio) => {
+                self.check(&folio)?;
+                hand_over(folio);
+                Ok(bindings::vm_fault_reason_VM_FAULT_LOCKED)
+            }
+            None => Ok(bindings::vm_fault_reason_VM_FAULT_NOPAGE),
+        });
+        // SAFETY: This only translates a number.
+        outcome.unwrap_or_else(|error| unsafe { bindings::vmf_error(error.to_errno()) })
+    }
+}
+
+/// The `mmap_prepare` callback of a file.
+///
+/// # Safety
+///
+/// The caller must lend `request`, whose file must belong to `O::FileSystem`.
+pub(crate) unsafe extern "C" fn mmap_prepare<O: VmOperations>(
+    request: *mut bindings::vm_area_desc,
+) -> c_int {
+    from_result(|| {
+        // SAFETY: By the caller's promise.
+        unsafe {
+            // Stores go to the page cache, where flushing the processor's cache saves nothing.
+            if bindings::vma_desc_is_sync(request) {
+                return Err(EOPNOTSUPP);
+            }
+            O::mmap(File::from_raw((*request).file))?;
+            bindings::vma_desc_set_mixedmap(request);
+            (*request).vm_ops = &Callbacks::<O>::TABLE;
+        }
+        Ok(0)
+    })
+}
+
+/// The kernel calls these for a mapping that [`mmap_prepare`] set up, under the locks that
+/// `struct vm_operations_struct` documents. That is the safety requirement of each.
+struct Callbacks<O>(PhantomData<O>);
+
+impl<O: VmOperations> Callbacks<O> {
+    const TABLE: bindings::vm_operations_struct = bindings::vm_operations_struct {
+        mapped: Some(Self::mapped),
+        fault: Some(Self::fault),
+        // Without this, every fault gives up the lock of its mapping and retries under `mmap_lock`.
+        map_pages: Some(bindings::filemap_map_pages),
+        page_mkwrite: Some(Self::page_mkwrite),
+        pfn_mkwrite: Some(Self::pfn_mkwrite),
+        ..pin_init::zeroed()
+    };
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn mapped(
+        start: usize,
+        end: usize,
+        first_page: usize,
+        file: *const bindings::file,
+        _private: *mut *mut c_void,
+    ) -> c_int {
+        // A stacking file system calls this before the mapping is linked, when truncation would
+        // miss its entries. What is found at the address is then an older mapping, or nothing.
+        // SAFETY: The file belongs to the file system.
+        if unsafe { File::<O::FileSystem>::from_raw(file) }.is_backing() {
+            return 0;
+        }
+        let task = current!();
+        let Some(mm) = task.mm() else { return 0 };
+        // SAFETY: The caller holds `mmap_lock` of the current process.
+        let raw = unsafe { bindings::find_vma(mm.as_raw(), start) };
+        if raw.is_null() {
+            return 0;
+        }
+        // SAFETY: The lock keeps the mapping that was found.
+        let is_new_mapping = unsafe {
+            let found = VmaRef::from_raw(raw);
+            (found.start(), found.end()) == (start, end)
+                && bindings::vma_start_pgoff(raw) == first_page
+                && (*raw).vm_file.cast_const() == file
+        };
+        if is_new_mapping {
+            // SAFETY: It is a locked mapping of our file, and it is linked since it was found.
+            O::mapped(unsafe { Vma::from_raw(raw) });
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn fault(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+        // SAFETY: By the caller's promise.
+        let fault = unsafe { Fault::from_raw(raw) };
+        fault.conclude(O::fault(fault), |folio| {
+            // SAFETY: The fault is ours to answer. A folio starts with its first page.
+            unsafe { (*raw).page = folio.into_raw().cast() };
+        })
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn page_mkwrite(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+        // SAFETY: By the caller's promise.
+        let fault = unsafe { Fault::<O::FileSystem>::from_raw(raw) };
+        // SAFETY: The kernel holds a reference to the page that is written.
+        let written = unsafe { bindings::page_folio((*raw).page) };
+        // SAFETY: Persistent memory goes to `pfn_mkwrite`, so this came from the file's cache.
+        let folio = unsafe { Folio::acquire(written, fault.vma().file().inode().mapping()) };
+        // The kernel goes on with the folio that it has, and unlocks that one.
+        let resolution = O::page_mkwrite(fault, folio)
+            .map(|locked| locked.filter(|locked| locked.as_raw() == written));
+        fault.conclude(resolution, |locked| {
+            // SAFETY: The kernel takes the lock, and has a reference of its own.
+            unsafe { bindings::folio_put(locked.into_raw()) };
+        })
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn pfn_mkwrite(raw: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+        // SAFETY: By the caller's promise.
+        let fault = unsafe { Fault::from_raw(raw) };
+        fault.conclude(O::pfn_mkwrite(fault).map(|()| None), drop)
+    }
+}
