@@ -1,0 +1,22 @@
+# Builds those of the kernel's selftests that exercise a file system.
+#
+# usage: make -f kselftests.mk KERNEL_SRC=DIR KERNEL_OBJECTS=DIR, in the output directory
+#
+# Their own Makefiles write into the source tree, and some link with a
+# sanitizer, whose shadow memory is slow to emulate.
+
+selftests := $(KERNEL_SRC)/tools/testing/selftests
+
+VPATH := $(addprefix $(selftests)/, cachestat exec filelock filesystems \
+	   filesystems/openat2 filesystems/xattr mincore mm splice)
+
+CFLAGS := -O1 -w -D_GNU_SOURCE= -I. -I$(selftests) -I$(KERNEL_SRC) \
+	  -isystem $(KERNEL_OBJECTS)/usr/include -isystem $(KERNEL_SRC)/tools/include/uapi
+
+mm := guard-regions map_populate
+
+all: $(mm) emptypath_test execveat mincore_selftest non-regular ofdlocks \
+     openat2_test rename_attack_test resolve_test rw_hint_test splice_read \
+     test_cachestat xattr_socket_test
+
+$(mm): vm_util.o hugepage_settings.o

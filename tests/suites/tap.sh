@@ -1,0 +1,27 @@
+# shellcheck shell=bash
+# Reports the checks of a suite in TAP, which `cargo xtask test` counts.
+
+checks=0
+
+# usage: check NAME COMMAND...
+# The command's output is shown only if it fails.
+check() {
+	local name=$1 output result=ok
+	shift
+
+	if ! output=$("$@" 2>&1); then
+		result='not ok'
+		comment "$output"
+	fi
+	echo "$result $((++checks)) $name"
+}
+
+comment() {
+	echo "# ${1//$'\n'/$'\n'# }"
+}
+
+# Ends a suite: what it left must pass fsck and mount again.
+check_volume() {
+	cd /
+	check 'fsck and remount' volume remount
+}

@@ -1,0 +1,116 @@
+//! Debian roots, made by mmdebstrap from the mirror that the host's apt uses.
+
+use std::env;
+use std::fs::File;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{ensure, Context, Result};
+
+use super::step::Step;
+use crate::host;
+
+pub const SUITE: &str = "trixie";
+
+/// The host's apt settings that decide whether a mirror can be reached and believed.
+const INHERITED_APT_OPTIONS: [&str; 5] = [
+    "Acquire::Check-Valid-Until ",
+    "Acquire::Check-Date ",
+    "Acquire::Retries ",
+    "Acquire::http::",
+    "Acquire::https::",
+];
+
+/// The packages named in `qemu/<list>`, sorted.
+pub fn packages(list: &str) -> Result<Vec<String>> {
+    let lines = host::read_list(&host::checkout().join("qemu").join(list))?;
+    let mut names: Vec<String> = lines
+        .iter()
+        .flat_map(|line| line.split_whitespace().map(String::from))
+        .collect();
+    names.sort();
+    Ok(names)
+}
+
+/// Writes a root with `packages` to the tar file `archive`, after running the shell script
+/// `customize` inside it.
+pub fn bootstrap(step: &Step, packages: &[String], customize: &str, archive: &Path) -> Result<()> {
+    install_on_host(&[
+        ("mmdebstrap", "/usr/bin/mmdebstrap"),
+        ("uidmap", "/usr/bin/newuidmap"),
+        (
+            "debian-archive-keyring",
+            "/usr/share/keyrings/debian-archive-keyring.gpg",
+        ),
+    ])?;
+    let mode = if host::is_root() { "root" } else { "unshare" };
+    let mut mmdebstrap = host::command("mmdebstrap");
+    mmdebstrap
+        .args(["--variant=apt", "--architectures=amd64", "--format=tar"])
+        .arg(format!("--mode={mode}"))
+        .arg(format!("--include={}", packages.join(",")))
+        .args([
+            "--dpkgopt=force-unsafe-io",
+            "--dpkgopt=path-exclude=/usr/share/doc/*",
+            "--dpkgopt=path-exclude=/usr/share/locale/*",
+        ])
+        // Backports come from whichever mirror serves the suite.
+        .arg(format!(
+            "--setup-hook=sed -n 's/ {SUITE} main/ {SUITE}-backports main/p' \
+             \"$1/etc/apt/sources.list\" > \"$1/etc/apt/sources.list.d/backports.list\""
+        ))
+        .arg(r#"--customize-hook=chroot "$1" sh -euc "$AMFS_CUSTOMIZE""#)
+        .env("AMFS_CUSTOMIZE", customize);
+    for option in host::output(Command::new("apt-config").arg("dump"))?.lines() {
+        if INHERITED_APT_OPTIONS.iter().any(|o| option.starts_with(o)) {
+            mmdebstrap.arg(format!("--aptopt={option}"));
+        }
+    }
+    File::create(archive)?;
+    step.run(mmdebstrap.arg(SUITE).arg(archive).args(mirror()?))
+}
+
+/// The Debian mirror to use. A host that knows none, such as Ubuntu, gets mmdebstrap's default.
+fn mirror() -> Result<Option<String>> {
+    if let Ok(mirror) = env::var("AMFS_MIRROR") {
+        return Ok(Some(mirror));
+    }
+    let format = "$(LABEL) $(REPO_URI)";
+    let targets = host::output(Command::new("apt-get").args(["indextargets", "--format", format]))?;
+    Ok(targets
+        .lines()
+        .filter_map(|target| target.strip_prefix("Debian "))
+        .find(|uri| uri.starts_with("http"))
+        .map(String::from))
+}
+
+/// Installs each of the `(package, file)` pairs whose file the host lacks. Nothing else in xtask
+/// needs privilege.
+pub fn install_on_host(packages: &[(&str, &str)]) -> Result<()> {
+    let missing = packages
+        .iter()
+        .filter(|(_, file)| !Path::new(file).exists());
+    let missing: Vec<&str> = missing.map(|&(package, _)| package).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+
+    let advice = format!("install these packages first: {}", missing.join(" "));
+    eprintln!("installing on the host: {}", missing.join(" "));
+    let install = [
+        &["install", "--yes", "--no-install-recommends"],
+        &missing[..],
+    ]
+    .concat();
+    for arguments in [&["update"], &install[..]] {
+        let mut apt = Command::new(if host::is_root() { "env" } else { "sudo" });
+        let status = apt.arg("apt-get").args(arguments).status();
+        // One unreachable repository fails `update`, yet the install may not need it.
+        let tolerated = arguments == ["update"];
+        ensure!(
+            status.context(advice.clone())?.success() || tolerated,
+            "{advice}"
+        );
+    }
+    Ok(())
+}

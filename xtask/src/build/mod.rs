@@ -1,0 +1,10 @@
+//! Everything that a guest boots from, built on demand and cached outside the checkout.
+
+pub mod debian;
+pub mod kernel;
+pub mod module;
+pub mod programs;
+pub mod root;
+pub mod step;
+pub mod suites;
+pub mod toolchain;

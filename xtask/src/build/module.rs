@@ -1,0 +1,63 @@
+//! amfs.ko, built by Kbuild from the checkout.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::kernel::Kernel;
+use super::step::{self, Key, Step};
+use super::toolchain::Toolchain;
+use crate::host;
+
+pub struct Module<'a> {
+    pub toolchain: &'a Toolchain,
+    pub kernel: &'a Kernel,
+}
+
+impl Module<'_> {
+    /// Where the last module that built is kept.
+    pub fn last_good(&self) -> Result<PathBuf> {
+        Ok(self.step("module")?.dir().join("last-good/amfs.ko"))
+    }
+
+    pub fn build(&self) -> Result<()> {
+        let last_good = self.last_good()?;
+        self.step("module")?.update(&sources()?, |step| {
+            self.make(step, &[])?;
+            step::publish(&step.dir().join("objects/amfs.ko"), &last_good)
+        })?;
+        Ok(())
+    }
+
+    /// Builds under clippy. That has its own objects, as Kbuild would redo them on each switch.
+    pub fn lint(&self) -> Result<()> {
+        let step = self.step("module-clippy")?;
+        step.update(&sources()?, |step| self.make(step, &["CLIPPY=1"]))?;
+        Ok(())
+    }
+
+    fn step(&self, name: &'static str) -> Result<Step> {
+        let key = Key::default().bytes(&self.kernel.version);
+        Step::new(name, &key.path(host::checkout()))
+    }
+
+    fn make(&self, step: &Step, options: &[&str]) -> Result<()> {
+        let objects = step.dir().join("objects");
+        fs::create_dir_all(&objects)?;
+        let mounts = [("amfs", host::checkout()), ("out", &objects)];
+        step.run(
+            self.kernel
+                .make(self.toolchain, &mounts)
+                .args(["-C", "/mnt/kernel", "M=/mnt/amfs", "MO=/mnt/out"])
+                .args(options)
+                .arg("modules"),
+        )
+    }
+}
+
+fn sources() -> Result<Key> {
+    Key::default()
+        .files(&host::checkout().join("Kbuild"))?
+        .files(&host::checkout().join("fs"))
+}

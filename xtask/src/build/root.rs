@@ -1,0 +1,64 @@
+//! The guest's root image. It holds only Debian packages, so editing AMFS never rebuilds it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::debian;
+use super::step::{Key, Step};
+use super::toolchain::Toolchain;
+use crate::host;
+
+/// An image is sparse, and the rest is room for what a guest writes.
+const SIZE: &str = "8G";
+const IMAGE: &str = "root.img";
+
+pub fn prepare(toolchain: &Toolchain) -> Result<PathBuf> {
+    let packages = debian::packages("guest.packages")?;
+    let customize = host::read(&host::checkout().join("qemu/customize"))?;
+    let key = Key::default()
+        .bytes(debian::SUITE)
+        .bytes(packages.join(" "))
+        .bytes(&customize);
+    let dir = Step::new("root", &key)?.once(|step| {
+        let archive = step.dir().join("root.tar");
+        debian::bootstrap(step, &packages, &customize, &archive)?;
+        // Reading the archive keeps the files' owners without any privilege.
+        make_image(toolchain, step, step.dir(), "root.tar")?;
+        Ok(fs::remove_file(archive)?)
+    })?;
+    Ok(dir.join(IMAGE))
+}
+
+/// A disk image of the directory `tree`. Guests read many small files from one faster than from a
+/// share.
+pub fn disk(toolchain: &Toolchain, tree: &Path) -> Result<PathBuf> {
+    let step = Step::new("disk", &Key::default().path(tree))?;
+    let dir = step.update(&Key::default().files(tree)?, |step| {
+        make_image(toolchain, step, tree, "")
+    })?;
+    Ok(dir.join(IMAGE))
+}
+
+/// Fills the step's image from `name` in `dir`, which is a directory or a tar archive.
+fn make_image(toolchain: &Toolchain, step: &Step, dir: &Path, name: &str) -> Result<()> {
+    step.run(
+        toolchain
+            .command(&[("in", dir), ("out", step.dir())], "mke2fs")
+            .args([
+                "-t",
+                "ext4",
+                "-b",
+                "4096",
+                "-O",
+                "^has_journal,^metadata_csum",
+            ])
+            .args(["-d", &format!("/mnt/in/{name}"), "/mnt/out/new.img", SIZE]),
+    )?;
+    // A running guest keeps the image that it opened.
+    Ok(fs::rename(
+        step.dir().join("new.img"),
+        step.dir().join(IMAGE),
+    )?)
+}

@@ -1,0 +1,89 @@
+//! The programs of the test suites that cargo does not build with the workspace.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::debian;
+use super::kernel::Kernel;
+use super::step::{Key, Step};
+use super::toolchain::Toolchain;
+use crate::host;
+
+/// The directory of the scripts, lists and settings that drive the suites.
+pub fn scripts() -> PathBuf {
+    host::checkout().join("tests/suites")
+}
+
+pub fn fsx() -> Result<PathBuf> {
+    install_crate("fsx", "0.3.2", "release")
+}
+
+pub fn pjdfstest() -> Result<PathBuf> {
+    debian::install_on_host(&[("libacl1-dev", "/usr/include/sys/acl.h")])?;
+    // Optimising it would take longer than running it.
+    install_crate("pjdfstest", "0.2.2", "dev")
+}
+
+/// Returns a directory that has the crate's program in `bin`.
+fn install_crate(name: &'static str, version: &str, profile: &str) -> Result<PathBuf> {
+    Step::new(name, &Key::default().bytes(version).bytes(profile))?.once(|step| {
+        step.run(
+            host::cargo()
+                .env_remove("CARGO_TARGET_DIR")
+                .args(["install", "--locked", name, "--version", version])
+                .args(["--profile", profile, "--config=profile.dev.debug=false"])
+                .arg("--root")
+                .arg(step.dir()),
+        )
+    })
+}
+
+/// The kernel's own selftests that exercise a file system.
+pub fn kernel_selftests(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBuf> {
+    let makefile = host::read(&scripts().join("kselftests.mk"))?;
+    let key = Key::default().bytes(&kernel.version).bytes(makefile);
+    Step::new("kselftests", &key)?.once(|step| {
+        let arguments = [
+            "-C",
+            "/mnt/out",
+            "-f",
+            "/mnt/amfs/tests/suites/kselftests.mk",
+        ];
+        make(toolchain, kernel, step, &arguments)
+    })
+}
+
+/// The selftests of AMFS's user ABI.
+pub fn abi_selftests(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBuf> {
+    let key = Key::default()
+        .bytes(&kernel.version)
+        .files(&host::checkout().join("tests/selftests"))?
+        .files(&host::checkout().join("fs/uapi"))?;
+    Step::new("selftests", &key)?.once(|step| {
+        let arguments = ["-C", "/mnt/amfs/tests/selftests", "OUTPUT=/mnt/out"];
+        make(toolchain, kernel, step, &arguments)
+    })
+}
+
+fn make(toolchain: &Toolchain, kernel: &Kernel, step: &Step, arguments: &[&str]) -> Result<()> {
+    let mounts: [(&str, &Path); 2] = [("amfs", host::checkout()), ("out", step.dir())];
+    step.run(
+        kernel
+            .make(toolchain, &mounts)
+            .args(["KERNEL_SRC=/mnt/linux", "KERNEL_OBJECTS=/mnt/kernel"])
+            .args(arguments),
+    )
+}
+
+/// A directory that holds the kernel's source as `linux.tar`. The guest is spared decompression.
+pub fn kernel_archive(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBuf> {
+    Step::new("linux-archive", &Key::default().bytes(&kernel.version))?.once(|step| {
+        step.run(
+            toolchain
+                .command(&[("linux", &kernel.source), ("out", step.dir())], "tar")
+                .args(["--create", "--exclude=.git", "--file=/mnt/out/linux.tar"])
+                .args(["--directory=/mnt", "linux"]),
+        )
+    })
+}

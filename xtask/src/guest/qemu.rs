@@ -1,0 +1,181 @@
+//! QEMU's command line.
+
+use std::env;
+use std::fs::File;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+
+use super::Spec;
+use crate::host;
+use crate::size::{GIB, MIB};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Accelerator {
+    Kvm,
+    Tcg,
+}
+
+impl Accelerator {
+    /// The faster one that may work. Some nested hosts offer a `/dev/kvm` whose guests hang; their
+    /// CPUs show no virtualisation flag.
+    pub fn best() -> Self {
+        let flags = host::read(Path::new("/proc/cpuinfo")).unwrap_or_default();
+        let usable = env::var_os("AMFS_NO_KVM").is_none()
+            && flags
+                .split_whitespace()
+                .any(|flag| flag == "vmx" || flag == "svm")
+            && File::options()
+                .read(true)
+                .write(true)
+                .open("/dev/kvm")
+                .is_ok();
+        if usable {
+            Self::Kvm
+        } else {
+            Self::Tcg
+        }
+    }
+
+    fn arguments(self) -> [&'static str; 4] {
+        match self {
+            Self::Kvm => ["-accel", "kvm", "-cpu", "host"],
+            // Emulation makes a fifth page-table level dear, and `rep movsb` the slowest way to copy.
+            Self::Tcg => [
+                "-accel",
+                "tcg,thread=multi",
+                "-cpu",
+                "max,la57=off,erms=off,fsrm=off",
+            ],
+        }
+    }
+}
+
+/// The command that runs the guest `spec`. `dir` holds its boot files, and gets its output in the
+/// files `console`, `control`, `stdout`, `stderr` and `qemu`.
+pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Command> {
+    let machine = spec.machine;
+    let mut qemu = machine.toolchain.host_command("qemu-system-x86_64");
+    qemu.current_dir(dir)
+        .args(["-nodefaults", "-no-user-config", "-no-reboot"])
+        .args(["-display", "none", "-nic", "none"])
+        .args(accelerator.arguments())
+        .args(["-smp", &spec.cpus.to_string()]);
+    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+        qemu.arg("-L").arg(machine.toolchain.file(firmware));
+    }
+
+    let memmap = add_memory(&mut qemu, spec)?;
+    qemu.arg("-kernel").arg(machine.kernel.image());
+    qemu.arg("-append").arg(format!(
+        "console=ttyS0 loglevel=5 oops=panic panic=-1 no_timer_check tsc=reliable {memmap} \
+         root=/dev/vda rootfstype=ext4 rw init=/bin/sh -- -c \"\
+         mount -t tmpfs -o mode=755 tmpfs /run && \
+         mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash /run/guest/init\""
+    ));
+    for disk in [&machine.root].into_iter().chain(&spec.disk) {
+        let file = option_value(disk)?;
+        qemu.arg("-drive");
+        qemu.arg(format!(
+            "file={file},format=raw,if=virtio,snapshot=on,cache=unsafe"
+        ));
+    }
+
+    add_share(&mut qemu, "boot", dir, false)?;
+    for (index, share) in spec.shares.iter().enumerate() {
+        add_share(
+            &mut qemu,
+            &format!("share{index}"),
+            &share.host,
+            share.writable,
+        )?;
+    }
+    add_ports(&mut qemu, spec.interactive);
+    qemu.stderr(File::create(dir.join("qemu"))?);
+    Ok(qemu)
+}
+
+/// Lays out DRAM and then the two devices, and returns the kernel arguments that mark the devices
+/// as persistent. Only DRAM lies below the PCI hole, which ends at 4 GiB, so each device is exactly
+/// one backend.
+fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
+    let [size, spare] = spec.devices()?;
+    let low = spec.memory.min(2 * GIB);
+    let total = (spec.memory + size + spare) / MIB;
+    qemu.arg("-machine");
+    qemu.arg(format!(
+        "q35,sata=off,smbus=off,smm=off,max-ram-below-4g={low}"
+    ));
+    qemu.args(["-m", &format!("{total}M")]);
+
+    let (anonymous, prealloc) = match spec.timing {
+        true => ("memory-backend-ram", "on"),
+        false => ("memory-backend-ram,reserve=off", "off"),
+    };
+    let device = match spec.image {
+        Some(image) => format!(
+            "memory-backend-file,share=on,mem-path={}",
+            image.path().display()
+        ),
+        None => anonymous.to_owned(),
+    };
+    let backends = [
+        (anonymous, spec.memory),
+        (&device, size),
+        (anonymous, spare),
+    ];
+    for (index, (backend, size)) in backends.into_iter().enumerate() {
+        qemu.arg("-object");
+        qemu.arg(format!(
+            "{backend},id=memory{index},size={size},prealloc={prealloc}"
+        ));
+        qemu.args(["-numa", &format!("node,memdev=memory{index}")]);
+    }
+
+    let start = 4 * GIB + (spec.memory - low);
+    Ok(format!(
+        "memmap={size}!{start} memmap={spare}!{}",
+        start + size
+    ))
+}
+
+fn add_share(qemu: &mut Command, tag: &str, dir: &Path, writable: bool) -> Result<()> {
+    let path = option_value(&std::path::absolute(dir)?)?;
+    let readonly = if writable { "off" } else { "on" };
+    qemu.arg("-fsdev").arg(format!(
+        "local,id={tag},path={path},security_model=none,multidevs=remap,readonly={readonly}"
+    ));
+    qemu.args([
+        "-device",
+        &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}"),
+    ]);
+    Ok(())
+}
+
+/// Output goes to plain files: they never hold the guest up, and they survive its death.
+fn add_ports(qemu: &mut Command, interactive: bool) {
+    qemu.args(["-chardev", "file,id=console,path=console,append=on"]);
+    qemu.args(["-serial", "chardev:console"]);
+    qemu.args(["-device", "virtio-serial-pci,max_ports=4"]);
+    for port in ["control", "stdout", "stderr"] {
+        qemu.args(["-chardev", &format!("file,id={port},path={port},append=on")]);
+        qemu.args([
+            "-device",
+            &format!("virtserialport,chardev={port},name={port}"),
+        ]);
+    }
+    if interactive {
+        qemu.args(["-chardev", "stdio,id=terminal,signal=off"]);
+        qemu.args(["-device", "virtconsole,chardev=terminal"]);
+    } else {
+        qemu.stdin(Stdio::null()).stdout(Stdio::null());
+    }
+}
+
+/// A path as the value of an option, in which a single comma would start the next option.
+fn option_value(path: &Path) -> Result<String> {
+    let text = path.to_str();
+    let text = text.with_context(|| format!("{} is not UTF-8", path.display()))?;
+    Ok(text.replace(',', ",,"))
+}

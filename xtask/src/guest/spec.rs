@@ -1,0 +1,247 @@
+//! What a guest is made of.
+
+use std::env;
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{ensure, Result};
+
+use super::{Fs, Guest, Image, Machine, Outcome};
+use crate::host;
+use crate::size::{GIB, MIB};
+
+/// What the guest does with `/dev/pmem0` before its script starts.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Volume {
+    /// Formats it and mounts it on `/mnt/amfs`.
+    Format,
+    /// Mounts what the image holds.
+    Keep,
+    /// Leaves it to the script.
+    Untouched,
+}
+
+/// A directory of the host that the guest mounts.
+#[derive(Clone)]
+pub(super) struct Share {
+    pub host: PathBuf,
+    pub guest: PathBuf,
+    pub writable: bool,
+}
+
+#[derive(Clone)]
+#[must_use]
+pub struct Spec<'a> {
+    pub(super) machine: &'a Machine,
+    pub(super) fs: Fs,
+    pub(super) cpus: usize,
+    pub(super) memory: u64,
+    pub(super) size: u64,
+    pub(super) spare: u64,
+    pub(super) image: Option<&'a Image>,
+    pub(super) volume: Volume,
+    pub(super) shares: Vec<Share>,
+    pub(super) disk: Option<PathBuf>,
+    pub(super) timing: bool,
+    pub(super) echo: bool,
+    pub(super) interactive: bool,
+    pub(super) deadline: Duration,
+}
+
+impl<'a> Spec<'a> {
+    pub const DEFAULT_CPUS: usize = 2;
+
+    pub(super) fn new(machine: &'a Machine) -> Self {
+        let spec = Self {
+            machine,
+            fs: machine.fs,
+            cpus: Self::DEFAULT_CPUS,
+            memory: 2 * GIB,
+            size: 2 * GIB,
+            spare: 2 * GIB,
+            image: None,
+            volume: Volume::Format,
+            shares: Vec::new(),
+            disk: None,
+            timing: false,
+            echo: false,
+            interactive: false,
+            deadline: Duration::from_secs(600),
+        };
+        spec.attach(machine.payload(), "/opt/amfs")
+    }
+
+    /// The file system on `/mnt/amfs`, if it is not the machine's.
+    pub fn fs(self, fs: Fs) -> Self {
+        Self { fs, ..self }
+    }
+
+    pub fn cpus(self, cpus: usize) -> Self {
+        Self { cpus, ..self }
+    }
+
+    /// Bytes of DRAM.
+    pub fn memory(self, memory: u64) -> Self {
+        Self { memory, ..self }
+    }
+
+    /// Bytes of `/dev/pmem0`, unless there is an image.
+    pub fn size(self, size: u64) -> Self {
+        Self { size, ..self }
+    }
+
+    /// Bytes of `/dev/pmem1`, which starts zeroed.
+    pub fn spare(self, spare: u64) -> Self {
+        Self { spare, ..self }
+    }
+
+    /// Makes `image` the content of `/dev/pmem0`.
+    pub fn image(self, image: &'a Image) -> Self {
+        let image = Some(image);
+        Self { image, ..self }
+    }
+
+    pub fn volume(self, volume: Volume) -> Self {
+        Self { volume, ..self }
+    }
+
+    /// Shows `dir` at `/host`. The host has each write when it returns.
+    pub fn share(self, dir: &Path) -> Self {
+        self.mount(dir, Path::new("/host"), true)
+    }
+
+    /// Shows `dir` at `at`, read-only and cached. It must not change while the guest runs.
+    pub fn attach(self, dir: &Path, at: impl AsRef<Path>) -> Self {
+        self.mount(dir, at.as_ref(), false)
+    }
+
+    /// Makes the file `image` the content of `/dev/vdb`. The guest's writes are thrown away.
+    pub fn disk(self, image: &Path) -> Self {
+        let disk = Some(image.to_owned());
+        Self { disk, ..self }
+    }
+
+    /// Allocates all memory before booting, so that no measurement pays for a first touch.
+    pub fn timing(mut self) -> Self {
+        self.timing = true;
+        self
+    }
+
+    /// Copies the script's output to xtask's as it comes.
+    pub fn echo(self, echo: bool) -> Self {
+        Self { echo, ..self }
+    }
+
+    /// How long the guest may live, from the start of its script.
+    pub fn deadline(self, deadline: Duration) -> Self {
+        Self { deadline, ..self }
+    }
+
+    /// Boots, and returns when `script` starts. It runs as root under `bash -e -o pipefail`, in
+    /// `/mnt/amfs` if that is mounted, with the workspace's programs and `volume` in its `PATH`.
+    pub fn boot(&self, script: &str) -> Result<Guest> {
+        Guest::boot(self, script)
+    }
+
+    /// Boots, and waits for the end of `script`.
+    pub fn run(&self, script: &str) -> Result<Outcome> {
+        self.boot(script)?.wait()
+    }
+
+    /// Boots into a shell on xtask's terminal.
+    pub fn shell(mut self) -> Result<Guest> {
+        self.interactive = true;
+        self.boot("")
+    }
+
+    fn mount(mut self, host: &Path, guest: &Path, writable: bool) -> Self {
+        self.shares.push(Share {
+            host: host.to_owned(),
+            guest: guest.to_owned(),
+            writable,
+        });
+        self
+    }
+
+    /// The sizes of the two persistent devices.
+    pub(super) fn devices(&self) -> Result<[u64; 2]> {
+        Ok([self.image.map_or(Ok(self.size), Image::size)?, self.spare])
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        ensure!((1..=8).contains(&self.cpus), "a guest has 1 to 8 CPUs");
+        let [size, spare] = self.devices()?;
+        for (what, bytes) in [("memory", self.memory), ("device", size), ("spare", spare)] {
+            ensure!(
+                bytes > 0 && bytes % (2 * MIB) == 0,
+                "the {what} size, {bytes} bytes, is not a positive multiple of 2 MiB"
+            );
+        }
+        // The kernel describes each page of persistent memory with 64 bytes of DRAM.
+        let needed = 128 * MIB + size / 64 + spare / 64;
+        ensure!(
+            self.memory >= needed,
+            "a guest with these devices needs {} MiB of memory",
+            needed.div_ceil(2 * MIB) * 2
+        );
+        for Share { host, .. } in &self.shares {
+            ensure!(host.is_dir(), "{} is not a directory", host.display());
+        }
+        Ok(())
+    }
+
+    /// Fills the directory that the guest's init starts from.
+    pub(super) fn write_boot_files(&self, dir: &Path, script: &str) -> Result<()> {
+        let volume = match self.volume {
+            Volume::Format => "format",
+            Volume::Keep => "keep",
+            Volume::Untouched => "none",
+        };
+        let mut settings = format!("fs={} volume={volume}\n", self.fs);
+        for (index, share) in self.shares.iter().enumerate() {
+            let options = if share.writable {
+                "cache=none"
+            } else {
+                "ro,cache=loose"
+            };
+            settings += &format!("shares+=(share{index} {} {options})\n", quote(&share.guest));
+        }
+        if self.interactive {
+            let terminal = env::var_os("TERM").filter(|name| !name.is_empty());
+            settings += &format!(
+                "interactive={}\n",
+                quote(terminal.unwrap_or("vt100".into()))
+            );
+        }
+        fs::write(dir.join("settings"), settings)?;
+        fs::write(dir.join("script"), script)?;
+        for name in ["init", "fstab"] {
+            fs::copy(
+                host::checkout().join("qemu/guest").join(name),
+                dir.join(name),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// Any bytes, as one word of a bash script.
+pub fn quote(word: impl AsRef<OsStr>) -> String {
+    format!("$'{}'", word.as_ref().as_bytes().escape_ascii())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bash_reads_a_quoted_word_back_unchanged() {
+        let bytes: Vec<u8> = (1..=255).chain(*b"$(true) `x` \\n \x01ab").collect();
+        let script = format!("printf %s {}", quote(OsStr::from_bytes(&bytes)));
+        let output = host::command("bash").args(["-c", &script]).output();
+        assert_eq!(output.unwrap().stdout, bytes);
+    }
+}

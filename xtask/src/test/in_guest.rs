@@ -1,0 +1,132 @@
+//! The parts of `cargo xtask test` that run in guests. Each has a new guest and a new volume.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{Report, Tally};
+use crate::build::suites;
+use crate::guest::{Ending, Fs, Machine, Outcome, Spec};
+use crate::size::{GIB, MIB};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+pub struct Suites<'a> {
+    pub machine: &'a Machine,
+    pub verbose: bool,
+}
+
+impl Suites<'_> {
+    /// Every other result rests on the harness noticing what goes wrong in a guest.
+    pub fn harness(&self) -> Result<Report> {
+        let guest = self.machine.guest();
+        let failed = guest.run("echo out; echo err > /dev/stderr; sleep 999 & exit 7")?;
+        let hung = guest
+            .clone()
+            .deadline(Duration::from_secs(1))
+            .run("sleep 999")?;
+        let warned = guest.run("echo '<4>WARNING: only a test' > /dev/kmsg")?;
+        let crashed = guest.run("echo c > /proc/sysrq-trigger")?;
+
+        let mut log = String::new();
+        let mut check = |name, outcome: &Outcome, holds: bool| {
+            log += &match holds && outcome.failure().is_some() {
+                true => format!("ok - {name}\n"),
+                false => format!("{}not ok - {name}\n", outcome.transcript(20)),
+            }
+        };
+        let passed_through = failed.stdout == "out\n" && failed.stderr == "err\n";
+        check("output", &failed, passed_through);
+        check("exit status", &failed, failed.ending == Ending::Exited(7));
+        check("deadline", &hung, hung.ending == Ending::TimedOut);
+        check(
+            "kernel warning",
+            &warned,
+            warned.ending == Ending::Exited(0),
+        );
+        check("kernel panic", &crashed, crashed.ending == Ending::Crashed);
+        Ok(Report {
+            tally: Tally::of(&log),
+            failure: None,
+            log,
+        })
+    }
+
+    pub fn guest_tests(&self) -> Result<Report> {
+        let peer = match self.machine.fs {
+            Fs::Amfs => String::new(),
+            fs => format!("--fs {fs}"),
+        };
+        let guest = self.guest().deadline(15 * MINUTE);
+        run(guest, &format!("cd /; amfs-guest-tests {peer}"))
+    }
+
+    pub fn big_section(&self) -> Result<Report> {
+        let guest = self.guest().memory(256 * MIB).size(GIB).spare(64 * MIB);
+        run(guest, "cd /; amfs-guest-tests --big-section")
+    }
+
+    pub fn exercise(&self) -> Result<Report> {
+        let option = if self.machine.fs == Fs::Amfs {
+            ""
+        } else {
+            "--no-sections"
+        };
+        let script = format!(
+            ". /opt/suites/tap.sh
+             for seed in 1 2 3; do
+                 check \"seed $seed\" amfs-exercise {option} --seed $seed --operations 3000 file$seed
+             done
+             check_volume"
+        );
+        run(self.guest(), &script)
+    }
+
+    pub fn abi_selftests(&self) -> Result<Report> {
+        let programs = suites::abi_selftests(&self.machine.toolchain, &self.machine.kernel)?;
+        let guest = self.guest().attach(&programs, "/opt/selftests");
+        run(guest, "/opt/selftests/amfs_abi_test; cd /; volume remount")
+    }
+
+    pub fn kernel_selftests(&self) -> Result<Report> {
+        let programs = suites::kernel_selftests(&self.machine.toolchain, &self.machine.kernel)?;
+        let guest = self.guest().attach(&programs, "/opt/kselftests");
+        run(guest, ". /opt/suites/kselftests.sh")
+    }
+
+    pub fn pjdfstest(&self) -> Result<Report> {
+        let guest = self.guest().attach(&suites::pjdfstest()?, "/opt/pjdfstest");
+        run(guest, ". /opt/suites/pjdfstest.sh")
+    }
+
+    pub fn fsx(&self, operations: u32) -> Result<Report> {
+        let guest = self.guest().attach(&suites::fsx()?, "/opt/fsx");
+        let guest = guest.deadline(5 * MINUTE + Duration::from_millis(10) * operations);
+        run(guest, &format!(". /opt/suites/fsx.sh {operations}"))
+    }
+
+    pub fn stress(&self) -> Result<Report> {
+        run(self.guest(), ". /opt/suites/stress.sh")
+    }
+
+    pub fn kernel_tree(&self) -> Result<Report> {
+        let archive = suites::kernel_archive(&self.machine.toolchain, &self.machine.kernel)?;
+        let guest = self.guest().attach(&archive, "/opt/archive");
+        let guest = guest.size(4 * GIB).deadline(60 * MINUTE);
+        run(guest, ". /opt/suites/kernel-tree.sh")
+    }
+
+    fn guest(&self) -> Spec<'_> {
+        let guest = self.machine.guest().echo(self.verbose);
+        guest.attach(&suites::scripts(), "/opt/suites")
+    }
+}
+
+fn run(guest: Spec, script: &str) -> Result<Report> {
+    let outcome = guest.run(script)?;
+    Ok(Report {
+        tally: Tally::of(&outcome.stdout),
+        failure: outcome.failure(),
+        log: outcome.transcript(usize::MAX),
+    })
+}

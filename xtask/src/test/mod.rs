@@ -1,0 +1,216 @@
+//! `cargo xtask test`: the checks of the project, in parts that can be picked by name.
+
+mod in_guest;
+mod on_host;
+mod tally;
+
+use std::fs;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{bail, Result};
+use clap::ValueEnum;
+
+use crate::guest::{Fs, Machine};
+use crate::{host, kills};
+use tally::Tally;
+
+const KILLS: usize = 4;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to run [default: all but the long ones]
+    #[arg(value_enum)]
+    parts: Vec<Part>,
+    /// Run the guests on a peer instead, to see whether a failure is the fault of AMFS
+    #[arg(long, value_enum, default_value_t = Fs::Amfs)]
+    fs: Fs,
+    /// Show each guest's output as it comes
+    #[arg(short, long)]
+    verbose: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// rustfmt, on the workspace and the module
+    Fmt,
+    /// clippy on the workspace, with warnings denied
+    Clippy,
+    /// The workspace's own tests
+    Host,
+    /// shellcheck, on every script
+    Shellcheck,
+    /// clippy on the module, with warnings denied
+    ModuleClippy,
+    /// That a guest's failure, hang, kernel warning or crash is noticed
+    Harness,
+    /// The contract of a write section, and the rest of tests/guest
+    Guest,
+    /// A section larger than the guest's DRAM
+    BigSection,
+    /// Random operations and sections against a model
+    Exercise,
+    /// The C selftests of the user ABI
+    Selftests,
+    /// The kernel's selftests that exercise a file system
+    Kselftests,
+    /// POSIX conformance
+    Pjdfstest,
+    /// A short run of fsx
+    Fsx,
+    /// stress-ng's file and mmap stressors
+    Stress,
+    /// A few power cuts
+    Kills,
+    /// Long: 1,000,000 operations of fsx
+    FsxLong,
+    /// Long: unpack the kernel's source, remount and compare
+    KernelTree,
+}
+
+impl Part {
+    fn name(self) -> String {
+        let value = self.to_possible_value().expect("no part is hidden");
+        value.get_name().to_owned()
+    }
+
+    fn is_long(self) -> bool {
+        matches!(self, Self::FsxLong | Self::KernelTree)
+    }
+
+    fn suits(self, fs: Fs) -> bool {
+        fs == Fs::Amfs || !matches!(self, Self::BigSection | Self::Selftests | Self::Kills)
+    }
+}
+
+/// What one part found.
+struct Report {
+    tally: Tally,
+    /// A failure that the tally may not show, such as a kernel warning.
+    failure: Option<String>,
+    log: String,
+}
+
+impl Report {
+    /// The report of a part that is one check.
+    fn of_check(result: Result<()>) -> Self {
+        let failure = result.err().map(|error| format!("{error:#}"));
+        Self {
+            tally: failure
+                .as_ref()
+                .map_or(Tally::ONE_PASSED, |_| Tally::default()),
+            failure,
+            log: String::new(),
+        }
+    }
+
+    /// The tally, with a failure in it if anything went wrong or nothing ran.
+    fn verdict(&self) -> Tally {
+        let is_bad = self.failure.is_some() || self.tally.passed == 0;
+        Tally {
+            failed: self.tally.failed.max(is_bad.into()),
+            ..self.tally
+        }
+    }
+}
+
+struct Runner<'a> {
+    args: &'a Args,
+    /// Built for the first part that needs it, and only tried once.
+    machine: Option<Result<Machine>>,
+}
+
+impl Runner<'_> {
+    fn machine(&mut self) -> Result<&Machine> {
+        match self
+            .machine
+            .get_or_insert_with(|| Machine::prepare(self.args.fs))
+        {
+            Ok(machine) => Ok(machine),
+            Err(error) => bail!("{error:#}"),
+        }
+    }
+
+    fn guests(&mut self) -> Result<in_guest::Suites<'_>> {
+        let verbose = self.args.verbose;
+        let machine = self.machine()?;
+        Ok(in_guest::Suites { machine, verbose })
+    }
+
+    fn run(&mut self, part: Part) -> Result<Report> {
+        match part {
+            Part::Fmt => on_host::rustfmt(),
+            Part::Clippy => on_host::clippy(),
+            Part::Host => on_host::tests(),
+            Part::Shellcheck => on_host::shellcheck(),
+            Part::ModuleClippy => Ok(Report::of_check(on_host::module_clippy())),
+            Part::Harness => self.guests()?.harness(),
+            Part::Guest => self.guests()?.guest_tests(),
+            Part::BigSection => self.guests()?.big_section(),
+            Part::Exercise => self.guests()?.exercise(),
+            Part::Selftests => self.guests()?.abi_selftests(),
+            Part::Kselftests => self.guests()?.kernel_selftests(),
+            Part::Pjdfstest => self.guests()?.pjdfstest(),
+            Part::Fsx => self.guests()?.fsx(20_000),
+            Part::Stress => self.guests()?.stress(),
+            Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
+            Part::FsxLong => self.guests()?.fsx(1_000_000),
+            Part::KernelTree => self.guests()?.kernel_tree(),
+        }
+    }
+}
+
+pub fn main(args: &Args) -> Result<ExitCode> {
+    let mut parts = args.parts.clone();
+    if let Some(part) = parts.iter().find(|part| !part.suits(args.fs)) {
+        bail!(
+            "{} needs write sections, which {} lacks",
+            part.name(),
+            args.fs
+        );
+    }
+    if parts.is_empty() {
+        parts = Part::value_variants().to_vec();
+        parts.retain(|part| !part.is_long() && part.suits(args.fs));
+    }
+
+    let logs = host::cache(&format!("logs/{}", args.fs))?;
+    let mut runner = Runner {
+        args,
+        machine: None,
+    };
+    let mut total = Tally::default();
+    let mut summary = String::new();
+    for part in parts {
+        let name = part.name();
+        println!("== {name}");
+        let start = Instant::now();
+        let report = runner.run(part);
+        let report = report.unwrap_or_else(|error| Report::of_check(Err(error)));
+        let tally = report.verdict();
+
+        let text = report.log + report.failure.as_deref().unwrap_or_default();
+        let log = logs.join(format!("{name}.log"));
+        fs::write(&log, &text)?;
+        if tally.failed > 0 {
+            println!("{}\nthe whole log is {}", excerpt(&text), log.display());
+        }
+        let row = format!("{name:<14}{:>5} s  {tally}\n", start.elapsed().as_secs());
+        print!("{row}");
+        summary += &row;
+        total += tally;
+    }
+
+    println!(
+        "\n{summary}\n{} passed, {} failed",
+        total.passed, total.failed
+    );
+    Ok(ExitCode::from(u8::from(total.failed > 0)))
+}
+
+/// The end of a log, without the lines that only say that a test passed.
+fn excerpt(log: &str) -> String {
+    let is_news = |line: &&str| !line.starts_with("ok ") && !line.ends_with(" ok");
+    let news: Vec<&str> = log.lines().filter(is_news).collect();
+    host::tail(&news.join("\n"), 120)
+}
