@@ -1,2 +1,50 @@
-//! The AMFS format and algorithms.
+// SPDX-License-Identifier: GPL-2.0
+
+//! The AMFS format and its algorithms.
+//!
+//! This crate is the file system. The kernel module and the tools both compile it, and it reaches
+//! them only through [`Platform`] and [`Media`].
+//!
+//! Every operation is a method of [`Volume`] on one or more [`Inode`]s. Unless the file has a write
+//! section, an operation that succeeds is durable and one that fails has changed nothing.
+//!
+//! # Lock order
+//!
+//! 1. The caller's lock on each [`Inode`], which `&mut Inode` stands for.
+//! 2. [`LockClass::State`] or [`LockClass::InodeGroup`].
+//! 3. [`LockClass::Lane`].
+//! 4. [`LockClass::BlockGroup`].
+//!
+//! Whatever a transaction changes stays locked until its record is retired. So the records that a
+//! crash leaves in different lanes are independent, and recovery may replay them in any order.
+
 #![no_std]
+#![forbid(unsafe_code)]
+
+mod directory;
+mod error;
+mod file;
+pub mod format;
+mod geometry;
+mod inode;
+mod journal;
+mod mkfs;
+mod names;
+mod platform;
+mod space;
+mod superblock;
+mod tree;
+mod units;
+mod volume;
+mod xattr;
+
+pub use directory::{Directory, Entry, FIRST_COOKIE};
+pub use error::{Damage, Error, MountError, Result};
+pub use file::{DirtyPages, Mapping, PageCopier, Storage, MAX_ATOMIC_WRITE};
+pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
+pub use mkfs::{mkfs, Blueprint};
+pub use names::{Rename, Target};
+pub use platform::{Array, Lock, LockClass, Media, Platform, Source};
+pub use units::{Addr, Block, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
+pub use volume::{Usage, Volume};
+pub use xattr::{Namespace, Xattr, XattrName};

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories: extendible hash tables, stored as sparse files.
+//!
+//! A bucket is one block. The bucket for the names whose hashes start with the `depth` bits of
+//! `prefix` is page `2^depth + prefix - 1`, so the radix tree is the table's index. A full bucket
+//! is replaced by its two children. Exactly one bucket lies on the way to any hash, unless the
+//! directory has none at all.
+//!
+//! Entries are listed in the order of their hashes, which no split changes. So a cookie is just a
+//! hash, and stays valid for ever.
+
+mod bucket;
+mod list;
+mod modify;
+
+pub(crate) use bucket::{Bucket, Found};
+pub use list::FIRST_COOKIE;
+pub(crate) use modify::{DirectoryEdit, Room};
+
+use crate::error::{Error, Result};
+use crate::format::{Pointer, MAX_DEPTH, NAME_MAX};
+use crate::inode::{Inode, Kind};
+use crate::platform::{MediaExt, Platform};
+use crate::units::{Ino, Page, BLOCK_BYTES};
+use crate::volume::Volume;
+use core::hash::Hasher;
+
+/// What a name refers to.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Entry {
+    /// The inode.
+    pub ino: Ino,
+    /// Its type.
+    pub kind: Kind,
+}
+
+/// All that is needed to read a directory. It is valid until the directory's entries change.
+#[derive(Clone, Copy, Debug)]
+pub struct Directory {
+    pub(crate) ino: Ino,
+    root: Pointer,
+    /// Of its deepest bucket.
+    depth: u32,
+}
+
+/// The size of a directory whose deepest bucket has `depth`: the end of that depth's last page.
+fn size_at(depth: u32) -> u64 {
+    ((2 << depth) - 1) * BLOCK_BYTES
+}
+
+/// The inverse of [`size_at`]. A directory without buckets has size 0.
+pub(crate) fn depth_of(size: u64) -> Option<u32> {
+    let depth = (size / BLOCK_BYTES).max(1).ilog2();
+    (size == 0 || (depth <= MAX_DEPTH && size == size_at(depth))).then_some(depth)
+}
+
+/// The keyed hash of a name.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct Hash(pub(crate) u64);
+
+/// The names whose hashes start with the `depth` bits of `prefix`.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct Region {
+    depth: u32,
+    prefix: u64,
+}
+
+impl Region {
+    fn of(hash: Hash, depth: u32) -> Self {
+        Self {
+            depth,
+            prefix: hash.0.checked_shr(u64::BITS - depth).unwrap_or(0),
+        }
+    }
+
+    pub(crate) fn page(self) -> Page {
+        Page((1 << self.depth) + self.prefix - 1)
+    }
+
+    pub(crate) fn contains(self, hash: Hash) -> bool {
+        Self::of(hash, self.depth) == self
+    }
+
+    fn halves(self) -> [Self; 2] {
+        [0, 1].map(|bit| Self {
+            depth: self.depth + 1,
+            prefix: self.prefix * 2 + bit,
+        })
+    }
+
+    /// The lowest hash above the region.
+    pub(crate) fn next(self) -> Option<Hash> {
+        let prefix = self.prefix + 1;
+        (prefix < 1 << self.depth).then(|| Hash(prefix << (u64::BITS - self.depth)))
+    }
+}
+
+impl Inode {
+    /// A view of its entries, if it is a directory.
+    pub fn directory(&self) -> Result<Directory> {
+        self.require(Kind::Directory)?;
+        let depth = depth_of(self.size).ok_or(Error::Corrupt)?;
+        Ok(Directory {
+            ino: self.ino,
+            root: self.shadow.live(),
+            depth,
+        })
+    }
+
+    pub(crate) fn entry(&self) -> Entry {
+        Entry {
+            ino: self.ino,
+            kind: self.kind,
+        }
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    pub(crate) fn hash(&self, name: &[u8]) -> Hash {
+        // The suggested replacement may change its algorithm. This one is fixed as SipHash-2-4.
+        #[allow(deprecated)]
+        let mut hasher = core::hash::SipHasher::new_with_keys(self.hash_key[0], self.hash_key[1]);
+        hasher.write(name);
+        Hash(hasher.finish())
+    }
+
+    /// The bucket for `hash`, unless the directory has none.
+    pub(crate) fn bucket(&self, dir: &Directory, hash: Hash) -> Result<Option<Bucket>> {
+        if dir.root.is_null() {
+            return Ok(None);
+        }
+        for depth in (0..=dir.depth).rev() {
+            let region = Region::of(hash, depth);
+            let pointer = self.run(dir.root, region.page(), 1)?.first;
+            if !pointer.is_null() {
+                let block = pointer.block();
+                let header = self.media.get(block.addr())?;
+                return Bucket::new(self, dir.ino, region, block, header).map(Some);
+            }
+        }
+        Err(self
+            .media
+            .corrupt("directory with a missing bucket", dir.ino.addr()))
+    }
+
+    pub(crate) fn find(&self, dir: &Directory, name: &[u8]) -> Result<Found> {
+        if name.len() > NAME_MAX {
+            return Err(Error::NameTooLong);
+        }
+        let hash = self.hash(name);
+        let bucket = self.bucket(dir, hash)?.ok_or(Error::NotFound)?;
+        bucket.find(self, hash, name)?.ok_or(Error::NotFound)
+    }
+
+    /// Looks up a name other than `.` and `..`.
+    pub fn lookup(&self, dir: &Directory, name: &[u8]) -> Result<Entry> {
+        self.find(dir, name).map(|found| found.entry)
+    }
+}

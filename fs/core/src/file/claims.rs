@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Space for pages that are dirty in DRAM, so that copying them to media cannot fail.
+
+use crate::error::Result;
+use crate::format::{Pointer, FANOUT_BITS, MAX_LEVEL};
+use crate::inode::{Inode, Kind};
+use crate::platform::Platform;
+use crate::space::Floor;
+use crate::units::{hull, Page};
+use crate::volume::Volume;
+use core::ops::Range;
+
+/// What the dirty pages of one file may need. Each count is an upper bound.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Claims {
+    pages: u64,
+    /// Those that cannot be written in place.
+    blocks: u64,
+    /// Those that lie in holes.
+    holes: u64,
+    /// Holds them all.
+    pub(super) range: Range<Page>,
+    /// Blocks promised to them.
+    pub(super) reserved: u64,
+}
+
+impl Claims {
+    pub(crate) fn holes(&self) -> u64 {
+        self.holes
+    }
+
+    /// A block for each page that needs one, a copy of each node above the pages, and new roots.
+    fn need(&self) -> u64 {
+        if self.pages == 0 {
+            return 0;
+        }
+        let (first, last) = (self.range.start.0, self.range.end.0 - 1);
+        let nodes = (1..=MAX_LEVEL)
+            .map(|level| level * FANOUT_BITS)
+            .map(|shift| self.pages.min((last >> shift) - (first >> shift) + 1));
+        self.blocks + nodes.sum::<u64>() + u64::from(MAX_LEVEL)
+    }
+
+    /// Notes that a page has got a new block in the place of `old`.
+    pub(super) fn spend(&mut self, old: Pointer) {
+        self.blocks = self.blocks.saturating_sub(1);
+        self.holes = self.holes.saturating_sub(old.is_null().into());
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Reserves what one more dirty page needs. Call it once each time that a page becomes dirty.
+    pub fn claim(&self, inode: &mut Inode, page: Page) -> Result {
+        inode.require(Kind::Regular)?;
+        self.check_writable()?;
+        let plan = self.plan_write(inode, page.start(), 1)?;
+        // A private block may be published before the page is copied. An unwritten one stays usable.
+        let needs_block = !(plan.in_place && plan.run.first.is_unwritten());
+        let old = &inode.claims;
+        let mut new = Claims {
+            pages: old.pages + 1,
+            blocks: old.blocks + u64::from(needs_block),
+            holes: old.holes + u64::from(plan.run.first.is_null()),
+            range: hull(old.range.clone(), page..page + 1),
+            reserved: old.reserved,
+        };
+        let floor = if plan.in_place {
+            Floor::Half
+        } else {
+            inode.floor_for(plan.run.first)
+        };
+        let missing = new.need().saturating_sub(new.reserved);
+        new.reserved += self.reserve(missing, missing, floor)?;
+        inode.claims = new;
+        Ok(())
+    }
+
+    /// Gives back what is not needed now that only `pages` claimed pages are still dirty.
+    pub fn keep_claims(&self, inode: &mut Inode, pages: u64) {
+        let claims = &mut inode.claims;
+        claims.pages = claims.pages.min(pages);
+        claims.blocks = claims.blocks.min(pages);
+        claims.holes = claims.holes.min(pages);
+        if claims.pages == 0 {
+            claims.range = Range::default();
+        }
+        let surplus = claims.reserved.saturating_sub(claims.need());
+        claims.reserved -= surplus;
+        self.allocator.unreserve(surplus);
+    }
+
+    /// Follows a commit. Private nodes have become published, and must be copied again. The commit
+    /// has just freed the ones that they replaced.
+    pub(crate) fn renew_claims(&self, inode: &mut Inode) {
+        let missing = inode.claims.need().saturating_sub(inode.claims.reserved);
+        if missing > 0 {
+            inode.claims.reserved += self.reserve(0, missing, Floor::Nothing).unwrap_or(0);
+        }
+    }
+}

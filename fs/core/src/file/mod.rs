@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The content of regular files.
+//!
+//! Every change is made in the inode's shadow. Outside a write section the operation then publishes
+//! the shadow. Inside one, the shadow gathers changes until the commit.
+//!
+//! The last block of a file may hold anything past the end of the file: a crash, an abort or a
+//! truncation leaves bytes there. They are zeroed before the file grows over them.
+//!
+//! An operation may free the blocks of the pages that it changes. The caller must have removed them
+//! from every mapping first.
+
+mod claims;
+mod commit;
+mod read;
+mod resize;
+mod section;
+mod write;
+
+pub(crate) use claims::Claims;
+pub use commit::{DirtyPages, PageCopier};
+pub use read::{Mapping, Storage};
+pub use write::MAX_ATOMIC_WRITE;

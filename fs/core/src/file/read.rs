@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds and reads the visible content of a file.
+
+use crate::error::Result;
+use crate::inode::Inode;
+use crate::platform::Platform;
+use crate::units::{Block, Page, BLOCK_BYTES};
+use crate::volume::Volume;
+
+/// What stands behind a page.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Storage {
+    /// Nothing. It reads as zeros.
+    Hole,
+    /// A block that was allocated ahead. It reads as zeros, whatever the block holds.
+    Unwritten(Block),
+    /// A block with the page's bytes.
+    Written(Block),
+}
+
+/// Consecutive pages that are holes, or lie in consecutive blocks of one kind.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Mapping {
+    /// Of the first page.
+    pub storage: Storage,
+    /// How many pages.
+    pub pages: u64,
+}
+
+impl<P: Platform> Volume<P> {
+    /// Maps from one to `max` pages from `page` on. The next mapping may continue this one.
+    pub fn map(&self, inode: &Inode, page: Page, max: u64) -> Result<Mapping> {
+        let run = inode.shadow.run(self, page, max.max(1))?;
+        let storage = match run.first {
+            pointer if pointer.is_null() => Storage::Hole,
+            pointer if pointer.is_unwritten() => Storage::Unwritten(pointer.block()),
+            pointer => Storage::Written(pointer.block()),
+        };
+        Ok(Mapping {
+            storage,
+            pages: run.len,
+        })
+    }
+
+    /// Reads a file or the target of a symbolic link. The count is short only at the end.
+    pub fn read(&self, inode: &Inode, position: u64, buffer: &mut [u8]) -> Result<usize> {
+        let len = inode.size.saturating_sub(position).min(buffer.len() as u64) as usize;
+        self.read_runs(position, &mut buffer[..len], |page, max| {
+            inode.shadow.run(self, page, max)
+        })?;
+        Ok(len)
+    }
+
+    /// Whether the last page is zero past the end of the file, so that its block may be mapped.
+    pub fn is_tail_zero(&self, inode: &Inode) -> Result<bool> {
+        let used = inode.size % BLOCK_BYTES;
+        match self.map(inode, Page::holding(inode.size), 1)?.storage {
+            Storage::Written(block) if used > 0 => {
+                self.is_zero(block.addr() + used, (BLOCK_BYTES - used) as usize)
+            }
+            _ => Ok(true),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes the size and the allocation of a file: `truncate` and the modes of `fallocate`.
+
+use crate::error::{Error, Result};
+use crate::format::{FANOUT, MAX_FILE_SIZE, MAX_PAGES};
+use crate::inode::{Draft, Inode, Kind};
+use crate::platform::Platform;
+use crate::space::Floor;
+use crate::tree::{left_in_leaf, Run};
+use crate::units::{Page, Time, BLOCK_BYTES};
+use crate::volume::Volume;
+use core::ops::Range;
+
+const END: Page = Page(MAX_PAGES);
+
+impl<P: Platform> Volume<P> {
+    fn draft<'a>(&'a self, inode: &'a mut Inode, end: u64, floor: Floor) -> Result<Draft<'a, P>> {
+        inode.require(Kind::Regular)?;
+        if end > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        Draft::new(self, inode, floor)
+    }
+
+    /// A draft that adds no data block to the file, and so may work on a full volume.
+    fn shrinking<'a>(&'a self, inode: &'a mut Inode, end: u64) -> Result<Draft<'a, P>> {
+        let floor = if inode.section.is_some() {
+            Floor::Half
+        } else {
+            Floor::Nothing
+        };
+        self.draft(inode, end, floor)
+    }
+
+    /// Sets the size. Unless the file grows, it loses every block past the new end.
+    pub fn truncate(&self, inode: &mut Inode, size: u64, now: Time) -> Result {
+        let mut draft = self.shrinking(inode, size)?;
+        if size > draft.inode.size {
+            draft.zero_tail(size)?;
+        } else {
+            draft.clear(Page::after(size)..END)?;
+        }
+        draft.inode.resize(size);
+        draft.finish(now)
+    }
+
+    /// Gives each hole in `bytes` an unwritten block, and extends the file unless `keep_size`.
+    pub fn allocate(
+        &self,
+        inode: &mut Inode,
+        bytes: Range<u64>,
+        keep_size: bool,
+        now: Time,
+    ) -> Result {
+        let mut draft = self.draft(inode, bytes.end, Floor::All)?;
+        draft.fill_holes(Page::covering(&bytes))?;
+        draft.extend(bytes.end, keep_size)?;
+        draft.finish(now)
+    }
+
+    /// As [`allocate`](Self::allocate), and makes `bytes` read as zeros.
+    pub fn zero_range(
+        &self,
+        inode: &mut Inode,
+        bytes: Range<u64>,
+        keep_size: bool,
+        now: Time,
+    ) -> Result {
+        let mut draft = self.draft(inode, bytes.end, Floor::All)?;
+        draft.fill_holes(Page::covering(&bytes))?;
+        let whole = draft.zero_edges(&bytes)?;
+        draft.unwrite(whole)?;
+        draft.extend(bytes.end, keep_size)?;
+        draft.finish(now)
+    }
+
+    /// Makes `bytes` read as zeros, and frees the blocks that lie wholly within them.
+    pub fn punch_hole(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
+        let mut draft = self.shrinking(inode, bytes.end)?;
+        let whole = draft.zero_edges(&bytes)?;
+        draft.clear(whole)?;
+        draft.finish(now)
+    }
+
+    /// Cuts whole pages out of the middle of a file that has no write section.
+    pub fn collapse_range(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
+        let pages = inode.pages_to_shift(&bytes, bytes.end)?;
+        let size = inode.size - (bytes.end - bytes.start);
+        let mut draft = self.shrinking(inode, size)?;
+        draft.shift(pages.end, pages.start)?;
+        draft.inode.resize(size);
+        draft.finish(now)
+    }
+
+    /// Opens a hole of whole pages in the middle of a file that has no write section.
+    pub fn insert_range(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
+        let pages = inode.pages_to_shift(&bytes, bytes.start)?;
+        let size = inode.size.saturating_add(bytes.end - bytes.start);
+        let mut draft = self.draft(inode, size, Floor::Half)?;
+        draft.shift(pages.start, pages.end)?;
+        draft.inode.resize(size);
+        draft.finish(now)
+    }
+}
+
+impl Inode {
+    /// Checks a collapse or an insertion that moves the bytes from `first_moved` on.
+    fn pages_to_shift(&self, bytes: &Range<u64>, first_moved: u64) -> Result<Range<Page>> {
+        if (bytes.start | bytes.end) % BLOCK_BYTES != 0
+            || bytes.is_empty()
+            || first_moved >= self.size
+        {
+            return Err(Error::Invalid);
+        }
+        // A section writes in place to any block that the live tree lacks at the same page.
+        if self.section.is_some() {
+            return Err(Error::Busy);
+        }
+        Ok(Page::covering(bytes))
+    }
+}
+
+impl<P: Platform> Draft<'_, P> {
+    /// Calls `visit` with each run in `pages`. It returns how many pages it has dealt with.
+    fn each_run(
+        &mut self,
+        pages: Range<Page>,
+        mut visit: impl FnMut(&mut Self, Page, Run) -> Result<u64>,
+    ) -> Result {
+        let mut page = pages.start;
+        while page < pages.end {
+            let run = self.run(page, pages.end.0 - page.0)?;
+            page = page + visit(self, page, run)?;
+            P::relax();
+        }
+        Ok(())
+    }
+
+    fn extend(&mut self, size: u64, keep_size: bool) -> Result {
+        if !keep_size && size > self.inode.size {
+            self.zero_tail(size)?;
+            self.inode.resize(size);
+        }
+        Ok(())
+    }
+
+    fn clear(&mut self, pages: Range<Page>) -> Result {
+        if pages.is_empty() {
+            return Ok(());
+        }
+        self.inode
+            .note_changed(pages.start..pages.end.min(Page::after(self.inode.size)));
+        // Pass over leading holes, so that clearing only holes copies no node.
+        let mut page = pages.start;
+        while page < pages.end {
+            let run = self.run(page, pages.end.0 - page.0)?;
+            if !run.first.is_null() {
+                return self.inode.shadow.clear(&mut self.funds, pages);
+            }
+            page = page + run.len;
+            P::relax();
+        }
+        Ok(())
+    }
+
+    /// Zeroes the pages that `bytes` covers in part, and returns those that it covers whole.
+    fn zero_edges(&mut self, bytes: &Range<u64>) -> Result<Range<Page>> {
+        let head_end = Page::after(bytes.start).start().min(bytes.end);
+        let tail_start = Page::holding(bytes.end).start().max(head_end);
+        self.zero_within_page(bytes.start..head_end)?;
+        self.zero_within_page(tail_start..bytes.end)?;
+        Ok(Page::after(bytes.start)..Page::holding(bytes.end))
+    }
+
+    fn fill_holes(&mut self, pages: Range<Page>) -> Result {
+        let mut holes = 0;
+        self.each_run(pages.clone(), |_, _, run| {
+            holes += run.len - run.extent().len;
+            Ok(run.len)
+        })?;
+        self.funds
+            .secure(holes + holes / (FANOUT - 1), Floor::All)?;
+        self.each_run(pages, |draft, page, run| {
+            if !run.first.is_null() {
+                return Ok(run.len);
+            }
+            // Nodes may have taken a few of the secured blocks.
+            let want = run.len.min(left_in_leaf(page));
+            let fresh = draft.funds.allocate(draft.goal(page)?, want, Floor::Half)?;
+            let new = Run::of(fresh.extent(), true);
+            draft.replace(page, run, new)?;
+            fresh.keep();
+            Ok(new.len)
+        })
+    }
+
+    /// Makes pages read as zeros, and keeps their blocks.
+    fn unwrite(&mut self, pages: Range<Page>) -> Result {
+        self.inode.note_changed(pages.clone());
+        self.each_run(pages, |draft, page, run| {
+            if run.first.is_written() {
+                draft.replace(page, run, Run::of(run.extent(), true))?;
+            }
+            Ok(run.len)
+        })
+    }
+
+    /// Moves all pages from `from` on so that they start at `to`, by their pointers.
+    fn shift(&mut self, mut from: Page, mut to: Page) -> Result {
+        let live = self.inode.shadow.live();
+        self.clear(from.min(to)..END)?;
+        while from.max(to) < END {
+            let mut run = self.volume.run(live, from, END.0 - from.max(to).0)?;
+            if !run.first.is_null() {
+                run = run.truncated(left_in_leaf(to));
+                self.replace(to, Run::hole(run.len), run)?;
+            }
+            (from, to) = (from + run.len, to + run.len);
+            P::relax();
+        }
+        Ok(())
+    }
+}

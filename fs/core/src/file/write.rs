@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Puts bytes into a file, with one copy.
+
+use crate::error::{Error, Result};
+use crate::format::{Pointer, MAX_FILE_SIZE};
+use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::platform::{Media, Platform, Source};
+use crate::space::Floor;
+use crate::tree::{left_in_leaf, Run};
+use crate::units::{Addr, Block, Page, Time, BLOCK_BYTES};
+use crate::volume::Volume;
+use core::ops::Range;
+
+/// The most bytes that one [`Volume::write`] takes.
+pub const MAX_ATOMIC_WRITE: usize = 16 << 20;
+
+/// The longest overwrite that costs less through the journal, which writes it twice, than as a copy
+/// of its block.
+const SMALL_WRITE: usize = 2048;
+
+struct Zeros;
+
+impl<M: Media> Source<M> for Zeros {
+    fn copy_to_media(&mut self, media: &M, at: Addr, len: usize) -> Result {
+        media.zero(at, len);
+        Ok(())
+    }
+
+    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result {
+        buffer.fill(0);
+        Ok(())
+    }
+}
+
+/// Pages that a write treats alike.
+pub(super) struct Plan {
+    pub(super) run: Run,
+    /// Whether their blocks may be written without harm to the committed file.
+    pub(super) in_place: bool,
+}
+
+impl<P: Platform> Volume<P> {
+    /// Writes up to `len` bytes at `position` as one step, and returns how many.
+    ///
+    /// The count is short if space runs out, or past [`MAX_ATOMIC_WRITE`]. After any other error a
+    /// write section may hold some of the bytes.
+    pub fn write(
+        &self,
+        inode: &mut Inode,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+        now: Time,
+    ) -> Result<usize> {
+        inode.require(Kind::Regular)?;
+        let len = len.min(MAX_ATOMIC_WRITE);
+        if position > MAX_FILE_SIZE - len as u64 {
+            return Err(Error::TooBig);
+        }
+        if len == 0 || self.overwrite_small(inode, position, len, source, now)? {
+            return Ok(len);
+        }
+
+        let mut draft = Draft::new(self, inode, Floor::All)?;
+        draft.zero_tail(position)?;
+        let mut done = 0;
+        while done < len {
+            match draft.write_some(position + done as u64, len - done, source) {
+                Ok(count) => done += count,
+                Err(Error::NoSpace) if done > 0 => break,
+                Err(error) => return Err(error),
+            }
+        }
+        draft.finish(now).map(|()| done)
+    }
+
+    /// Commits a small overwrite through the journal. Returns false if it is not one.
+    fn overwrite_small(
+        &self,
+        inode: &mut Inode,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+        now: Time,
+    ) -> Result<bool> {
+        if len > SMALL_WRITE || position >= inode.size || inode.section.is_some() {
+            return Ok(false);
+        }
+        let end = position + len as u64;
+        let boundary = (Page::holding(position) + 1).start().min(end);
+        let mut pieces = [None; 2];
+        for (piece, bytes) in pieces.iter_mut().zip([position..boundary, boundary..end]) {
+            if !bytes.is_empty() {
+                let pointer = inode.shadow.run(self, Page::holding(bytes.start), 1)?.first;
+                if !pointer.is_written() {
+                    return Ok(false);
+                }
+                let at = pointer.block().addr() + bytes.start % BLOCK_BYTES;
+                *piece = Some((at, (bytes.end - bytes.start) as usize));
+            }
+        }
+
+        let mut txn = self.begin()?;
+        for (at, len) in pieces.into_iter().flatten() {
+            source.copy_to_slice(txn.store_in_place(at, len)?)?;
+        }
+        self.touch(inode, now);
+        let mut edit = Edit::new(inode);
+        edit.record.size = inode.size.max(end).into();
+        edit.commit(txn, inode).map(|()| true)
+    }
+
+    /// Decides how to write from `position` on, for up to `max` pages.
+    pub(super) fn plan_write(&self, inode: &Inode, position: u64, max: u64) -> Result<Plan> {
+        let page = Page::holding(position);
+        let run = inode.shadow.run(self, page, max.min(left_in_leaf(page)))?;
+        if run.first.is_null() {
+            return Ok(Plan {
+                run,
+                in_place: false,
+            });
+        }
+        let live = match inode.shadow.is_changed() {
+            true => self.run(inode.shadow.live(), page, run.len)?,
+            false => run,
+        };
+        let holds_committed_data =
+            live.first.is_written() && live.first.block() == run.first.block();
+        let is_append = run.first.is_written() && position >= inode.record.size.get();
+        Ok(Plan {
+            run: run.truncated(live.len),
+            in_place: !holds_committed_data || is_append,
+        })
+    }
+}
+
+impl<P: Platform> Draft<'_, P> {
+    pub(crate) fn write_all(
+        &mut self,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+    ) -> Result {
+        let mut done = 0;
+        while done < len {
+            done += self.write_some(position + done as u64, len - done, source)?;
+        }
+        Ok(())
+    }
+
+    /// Writes at least one byte, and extends the file over what it wrote.
+    fn write_some(
+        &mut self,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+    ) -> Result<usize> {
+        let pages = Page::covering(&(position..position + len as u64));
+        let plan = self
+            .volume
+            .plan_write(self.inode, position, pages.end.0 - pages.start.0)?;
+        let count = self.put(&plan, position, len, source)?;
+        self.inode
+            .resize(self.inode.size.max(position + count as u64));
+        Ok(count)
+    }
+
+    /// Writes at least one of `len` bytes into the pages of `plan`, and returns how many.
+    pub(super) fn put(
+        &mut self,
+        plan: &Plan,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+    ) -> Result<usize> {
+        let (media, old) = (&self.volume.media, plan.run);
+        let (page, head) = (Page::holding(position), position % BLOCK_BYTES);
+        let floor = self.inode.floor_for(old.first);
+        let fresh = match plan.in_place {
+            true => None,
+            false => Some(self.funds.allocate(self.goal(page)?, old.len, floor)?),
+        };
+        let extent = fresh.as_ref().map_or(old.extent(), |fresh| fresh.extent());
+        let end = (head + len as u64).min(extent.len * BLOCK_BYTES);
+        self.inode.note_changed(page..page + extent.len);
+        source.copy_to_media(media, extent.start.addr() + head, (end - head) as usize)?;
+
+        let new = Run::of(extent, false);
+        if new.first != old.first {
+            for untouched in [0..head, end..extent.len * BLOCK_BYTES] {
+                self.carry_over(old, extent.start, untouched)?;
+            }
+            self.replace(page, old, new)?;
+        }
+        if let Some(fresh) = fresh {
+            fresh.keep();
+        }
+        Ok((end - head) as usize)
+    }
+
+    /// Gives the blocks from `to` on the `bytes` that `old` reads as.
+    fn carry_over(&self, old: Run, to: Block, bytes: Range<u64>) -> Result {
+        let (media, len) = (&self.volume.media, (bytes.end - bytes.start) as usize);
+        if len > 0 && old.first.is_written() {
+            media.copy(
+                old.first.block().addr() + bytes.start,
+                to.addr() + bytes.start,
+                len,
+            )?;
+        } else if len > 0 {
+            media.zero(to.addr() + bytes.start, len);
+        }
+        Ok(())
+    }
+
+    /// The block after that of the page before.
+    pub(super) fn goal(&self, page: Page) -> Result<Option<Block>> {
+        let Some(before) = page.0.checked_sub(1) else {
+            return Ok(None);
+        };
+        let pointer = self.run(Page(before), 1)?.first;
+        Ok((!pointer.is_null()).then(|| pointer.block() + 1))
+    }
+
+    /// Zeroes bytes within one page. The size stays.
+    pub(super) fn zero_within_page(&mut self, bytes: Range<u64>) -> Result {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let len = (bytes.end - bytes.start) as usize;
+        let plan = self.volume.plan_write(self.inode, bytes.start, 1)?;
+        let at = plan.run.first.block().addr() + bytes.start % BLOCK_BYTES;
+        if plan.run.first.is_written() && !self.volume.is_zero(at, len)? {
+            self.put(&plan, bytes.start, len, &mut Zeros)?;
+        }
+        Ok(())
+    }
+
+    /// Prepares the last block for the file to grow to `size`.
+    pub(super) fn zero_tail(&mut self, size: u64) -> Result {
+        let old = self.inode.size;
+        self.zero_within_page(old..size.min(Page::after(old).start()))
+    }
+}
+
+impl Inode {
+    /// The floor for a block that takes the place of `replaced`.
+    pub(super) fn floor_for(&self, replaced: Pointer) -> Floor {
+        // A section keeps the old block too, for as long as it likes.
+        match replaced.is_null() || self.section.is_some() {
+            true => Floor::All,
+            false => Floor::Half,
+        }
+    }
+}

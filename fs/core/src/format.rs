@@ -1,0 +1,439 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every structure on media. `Documentation/format.md` explains how they fit together.
+//!
+//! All integers are little-endian, and reserved fields are written as zero.
+
+use crate::platform::Platform;
+use crate::units::{Block, Time, BLOCK_BYTES, BLOCK_SIZE};
+use core::mem::size_of;
+use zerocopy::little_endian::{I64, U16, U32, U64};
+use zerocopy::{Immutable, IntoBytes};
+
+/// Declares a structure that can be copied to and from media, and asserts its size.
+macro_rules! on_media {
+    ($(#[$doc:meta])* $name:ident, $size:expr, { $($fields:tt)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+        #[derive(zerocopy_derive::FromBytes, zerocopy_derive::IntoBytes)]
+        #[derive(zerocopy_derive::Immutable, zerocopy_derive::KnownLayout)]
+        #[repr(C)]
+        pub struct $name { $($fields)* }
+
+        const _: () = assert!(size_of::<$name>() == $size);
+    };
+}
+
+/// The checksum of `bytes`. The `owner` tells a structure from a valid copy in the wrong place.
+pub fn checksum<P: Platform>(owner: u64, bytes: &[u8]) -> u32 {
+    P::crc32c(!(owner ^ (owner >> 32)) as u32, bytes)
+}
+
+/// The checksum of a structure that keeps it in its first four bytes.
+pub fn seal<P: Platform>(owner: u64, value: &(impl IntoBytes + Immutable + ?Sized)) -> U32 {
+    checksum::<P>(owner, value.as_bytes().get(4..).unwrap_or_default()).into()
+}
+
+// The volume.
+
+/// Marks a superblock.
+pub const MAGIC: [u8; 8] = *b"AMFSpmem";
+/// The format that this code reads and writes.
+pub const VERSION: u32 = 1;
+/// The size of the smallest volume.
+pub const MIN_BLOCKS: u64 = 4096;
+/// The size of the largest volume.
+pub const MAX_BLOCKS: u64 = 1 << Pointer::BLOCK_BITS;
+/// Holds the [`Superblock`].
+pub const SUPERBLOCK: Block = Block(0);
+/// Holds the [`VolumeState`].
+pub const STATE_BLOCK: Block = Block(1);
+/// Where the journal starts.
+pub const JOURNAL_START: Block = Block(2);
+/// Holds a copy of the superblock, in the same place whatever the volume's size.
+pub const BACKUP_SUPERBLOCK: Block = Block(MIN_BLOCKS - 1);
+
+on_media! {
+    /// What mkfs decided.
+    Superblock, 512, {
+        /// See [`seal`]; the owner is 0.
+        pub checksum: U32,
+        /// [`VERSION`]. This and the magic keep their place in every version.
+        pub version: U32,
+        /// [`MAGIC`].
+        pub magic: [u8; 8],
+        /// Features that older code may ignore.
+        pub compatible: U64,
+        /// Features that older code may read but not write.
+        pub read_only: U64,
+        /// Features that older code must refuse.
+        pub incompatible: U64,
+        /// The size of the volume.
+        pub blocks: U64,
+        /// Names the volume.
+        pub uuid: [u8; 16],
+        /// Keys the hash of file names.
+        pub hash_key: [U64; 2],
+        /// The root directory's inode.
+        pub root: U64,
+        /// Where the bitmaps start.
+        pub maps: U64,
+        /// How many lanes the journal has.
+        pub lanes: U32,
+        /// Room for further bitmap regions and for a cold device.
+        pub reserved: [u8; 412],
+    }
+}
+
+/// The length of the longest label.
+pub const LABEL_MAX: usize = 64;
+/// How many mounts the volume remembers.
+pub const EPOCHS: usize = 32;
+/// A change number is the mount count, shifted by this much, plus a counter.
+pub const CHANGE_COUNTER_BITS: u32 = 40;
+
+on_media! {
+    /// The facts about the whole volume that change, through the journal.
+    VolumeState, 384, {
+        /// See [`seal`]; the owner is [`STATE_BLOCK`].
+        pub checksum: U32,
+        /// Room for a list of bad blocks.
+        pub reserved: [u8; 52],
+        /// How often the volume has been made writable.
+        pub mounts: U64,
+        /// Padded with zeros.
+        pub label: [u8; LABEL_MAX],
+        /// A random number for each recent mount, at its count modulo [`EPOCHS`].
+        pub epochs: [U64; EPOCHS],
+    }
+}
+
+// Allocation.
+
+/// How many blocks one block of a bitmap describes.
+pub const GROUP_BLOCKS: u64 = 8 * BLOCK_BYTES;
+/// How many bitmaps each group has.
+pub const MAPS: u64 = 3;
+
+/// The bitmaps, in the order in which each group's blocks of them lie.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Map {
+    /// A committed structure refers to the block.
+    Used = 0,
+    /// The block holds inodes.
+    Inodes = 1,
+    /// The block holds inodes and has a free slot.
+    Vacant = 2,
+}
+
+// The journal.
+
+/// The size of a lane: a [`LaneState`], then at most one record.
+pub const LANE_BLOCKS: u64 = 8;
+/// The most lanes that a journal has.
+pub const MAX_LANES: usize = 32;
+/// The most bytes in a record, with its header.
+pub const RECORD_MAX: usize = LANE_BLOCKS as usize * BLOCK_SIZE - size_of::<LaneState>();
+
+on_media! {
+    /// A lane's share of volume-wide state, so that no one lock guards it.
+    LaneState, 64, {
+        /// The first inode on the lane's orphan list, or 0.
+        pub orphans: U64,
+        /// Inodes created through this lane, less those deleted through it.
+        pub inodes: I64,
+        /// Reserved.
+        pub reserved: [u8; 48],
+    }
+}
+
+on_media! {
+    /// Starts a record. Its first word is zero while the lane is empty.
+    RecordHeader, 16, {
+        /// The [`seal`] of the whole record; the owner is the lane's index.
+        pub checksum: U32,
+        /// The size of the record, with this header.
+        pub len: U32,
+        /// Room for a chain of overflow blocks.
+        pub reserved: U64,
+    }
+}
+
+on_media! {
+    /// Starts an operation in a record. The payload follows, padded to 8 bytes.
+    OpHeader, 16, {
+        /// One of the constants below.
+        pub kind: U32,
+        /// The size of the payload.
+        pub len: U32,
+        /// Depends on the kind.
+        pub subject: U64,
+    }
+}
+
+impl OpHeader {
+    /// Copy the payload to the address in the subject.
+    pub const STORE: u32 = 1;
+    /// The tree in the payload replaces the one in the subject: update [`Map::Used`] to match.
+    pub const SWITCH: u32 = 2;
+    /// For the block in the subject, set a bit. The payload is two bytes: the [`Map`], the value.
+    pub const MARK: u32 = 3;
+}
+
+// Trees.
+
+/// A node holds 2 to this power of pointers.
+pub const FANOUT_BITS: u32 = 9;
+/// How many pointers a node holds.
+pub const FANOUT: u64 = 1 << FANOUT_BITS;
+/// The level of the highest root.
+pub const MAX_LEVEL: u32 = 5;
+/// How many pages the highest tree spans.
+pub const MAX_PAGES: u64 = 1 << (FANOUT_BITS * MAX_LEVEL);
+/// The size of the largest file.
+pub const MAX_FILE_SIZE: u64 = MAX_PAGES * BLOCK_BYTES;
+
+/// Points to a data block (level 0) or to a node of pointers one level lower. Zero is a hole.
+///
+/// | Bits | Meaning |
+/// | --- | --- |
+/// | 0–39 | Block |
+/// | 40–42 | Level |
+/// | 43 | Unwritten: the block is allocated and reads as zeros |
+/// | 44–47 | Reserved, one of them for blocks on a cold device |
+/// | 48–63 | Check bits |
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Pointer(pub u64);
+
+impl Pointer {
+    /// A hole.
+    pub const NULL: Self = Self(0);
+    const BLOCK_BITS: u32 = 40;
+    const UNWRITTEN: u64 = 1 << 43;
+    const CHECK_SHIFT: u32 = 48;
+
+    /// Points to `block`. Only a data block can be unwritten.
+    pub const fn new(block: Block, level: u32, unwritten: bool) -> Self {
+        let flags = if unwritten { Self::UNWRITTEN } else { 0 };
+        let body = block.0 | ((level as u64) << Self::BLOCK_BITS) | flags;
+        // Any one flipped bit changes the fold, and neither all zeros nor all ones passes it.
+        let check = (body ^ (body >> 16) ^ (body >> 32) ^ 0xa3f5) & 0xffff;
+        Self(body | (check << Self::CHECK_SHIFT))
+    }
+
+    /// Whether this is a hole.
+    pub const fn is_null(self) -> bool {
+        self.0 == 0
+    }
+
+    /// The block that it points to.
+    pub const fn block(self) -> Block {
+        Block(self.0 & (MAX_BLOCKS - 1))
+    }
+
+    /// How many nodes lie between it and the data.
+    pub const fn level(self) -> u32 {
+        (self.0 >> Self::BLOCK_BITS) as u32 & 7
+    }
+
+    /// Whether the block is allocated but reads as zeros.
+    pub const fn is_unwritten(self) -> bool {
+        self.0 & Self::UNWRITTEN != 0
+    }
+
+    /// Whether the block holds data.
+    pub const fn is_written(self) -> bool {
+        !self.is_null() && !self.is_unwritten()
+    }
+
+    /// Whether [`new`](Self::new) could have made it.
+    pub const fn is_well_formed(self) -> bool {
+        let unwritten = self.is_unwritten() && self.level() == 0;
+        self.level() <= MAX_LEVEL && self.0 == Self::new(self.block(), self.level(), unwritten).0
+    }
+}
+
+// Inodes.
+
+/// The size of a slot in an inode block.
+pub const INODE_SIZE: u64 = 256;
+/// The slots of an inode block. The first holds its header. An inode number counts slots.
+pub const INODE_SLOTS: u64 = BLOCK_BYTES / INODE_SIZE;
+/// The highest link count.
+pub const LINK_MAX: u32 = i32::MAX as u32;
+/// The length of the longest target of a symbolic link.
+pub const SYMLINK_MAX: usize = BLOCK_SIZE - 1;
+
+on_media! {
+    /// Starts an inode block.
+    InodeBlockHeader, 16, {
+        /// See [`seal`]; the owner is the block.
+        pub checksum: U32,
+        /// A bit for each slot in use, the header's own included.
+        pub used: U16,
+        /// Room for the highest change number in the block.
+        pub reserved: [u8; 10],
+    }
+}
+
+on_media! {
+    /// A [`Time`].
+    Timestamp, 12, {
+        /// Since the Unix epoch.
+        pub seconds: I64,
+        /// Below a billion.
+        pub nanoseconds: U32,
+    }
+}
+
+impl From<Time> for Timestamp {
+    fn from(time: Time) -> Self {
+        Self {
+            seconds: time.seconds.into(),
+            nanoseconds: time.nanoseconds.into(),
+        }
+    }
+}
+
+impl From<Timestamp> for Time {
+    fn from(stamp: Timestamp) -> Self {
+        Self {
+            seconds: stamp.seconds.get(),
+            nanoseconds: stamp.nanoseconds.get(),
+        }
+    }
+}
+
+on_media! {
+    /// An inode. What a write changes comes first, so that a commit stores a short prefix.
+    InodeRecord, 232, {
+        /// See [`seal`]; the owner is the inode number.
+        pub checksum: U32,
+        /// How many names it has; for a directory, two and its subdirectories.
+        pub links: U32,
+        /// Grows with each change, across the volume.
+        pub change: U64,
+        /// When the content last changed.
+        pub mtime: Timestamp,
+        /// When anything last changed.
+        pub ctime: Timestamp,
+        /// In bytes.
+        pub size: U64,
+        /// How many data blocks the tree holds.
+        pub blocks: U64,
+        /// The [`Pointer`] to the content.
+        pub data: U64,
+        /// How many names a directory holds.
+        pub entries: U64,
+        /// A directory's parent.
+        pub parent: U64,
+        /// When the content was last read.
+        pub atime: Timestamp,
+        /// When the inode was created.
+        pub btime: Timestamp,
+        /// Type and permissions, as in `st_mode`.
+        pub mode: U32,
+        /// The owner.
+        pub uid: U32,
+        /// The group.
+        pub gid: U32,
+        /// As in `FS_IOC_GETFLAGS`.
+        pub flags: U32,
+        /// A special file's device, in the kernel's 32-bit encoding.
+        pub device: U32,
+        /// Tells the inode from earlier ones with its number.
+        pub generation: U32,
+        /// The [`Pointer`] to the extended attributes.
+        pub xattrs: U64,
+        /// The size of their index.
+        pub xattr_len: U32,
+        /// The [`checksum`] of their index; the owner is 0.
+        pub xattr_checksum: U32,
+        /// Room for ACL summary bits and for a way back to the inode's names.
+        pub reserved: [u8; 88],
+    }
+}
+
+on_media! {
+    /// Follows each [`InodeRecord`]. Neighbours change it, so it is outside the checksum.
+    OrphanLinks, 24, {
+        /// One more than the lane whose list holds the inode, or 0.
+        pub lane: U64,
+        /// The inode before it, or 0.
+        pub previous: U64,
+        /// The inode after it, or 0.
+        pub next: U64,
+    }
+}
+
+const _: () = assert!(size_of::<InodeRecord>() + size_of::<OrphanLinks>() == INODE_SIZE as usize);
+
+// Directories.
+
+/// The length of the longest name.
+pub const NAME_MAX: usize = 255;
+/// The most hash bits that choose a bucket.
+pub const MAX_DEPTH: u32 = 32;
+/// The size of a cell. An entry takes consecutive cells.
+pub const CELL_SIZE: usize = 32;
+/// How many cells follow a bucket's header.
+pub const CELLS: usize = 120;
+/// The tag of a free cell.
+pub const TAG_FREE: u16 = 0;
+/// The tag of an entry's cells after its first. Any higher tag is taken from a name's hash.
+pub const TAG_CONTINUED: u16 = 1;
+
+on_media! {
+    /// Starts a bucket, which is one block.
+    BucketHeader, BLOCK_SIZE - CELLS * CELL_SIZE, {
+        /// See [`seal`]; the owner is the directory.
+        pub checksum: U32,
+        /// Reserved.
+        pub reserved: [u8; 12],
+        /// What each cell holds.
+        pub tags: [U16; CELLS],
+    }
+}
+
+on_media! {
+    /// Starts a directory entry. The name follows.
+    EntryHeader, 16, {
+        /// The [`seal`] of header and name; the owner is the directory.
+        pub checksum: U32,
+        /// The length of the name.
+        pub len: u8,
+        /// The inode's type, as in `d_type`.
+        pub kind: u8,
+        /// Tells apart names with the same hash.
+        pub ordinal: u8,
+        /// Reserved.
+        pub reserved: u8,
+        /// The inode.
+        pub ino: U64,
+    }
+}
+
+// Extended attributes.
+
+/// The size of the largest value.
+pub const XATTR_VALUE_MAX: usize = 64 << 10;
+/// The size of the largest value that the index holds itself.
+pub const XATTR_INLINE_MAX: usize = 2 << 10;
+/// The size of the largest index, which starts the attribute tree. The slots follow.
+pub const XATTR_INDEX_MAX: usize = 256 << 10;
+
+on_media! {
+    /// Starts an attribute in the index. The name follows, and then an inline value.
+    XattrHeader, 12, {
+        /// A [`Namespace`](crate::Namespace).
+        pub namespace: u8,
+        /// The length of the name, without the namespace's prefix.
+        pub name_len: u8,
+        /// 0 for an inline value, else which slot of [`XATTR_VALUE_MAX`] bytes holds it, from 1.
+        pub slot: U16,
+        /// The size of the value.
+        pub value_len: U32,
+        /// The [`checksum`] of a value in a slot; the owner is 0.
+        pub value_checksum: U32,
+    }
+}

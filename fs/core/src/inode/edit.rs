@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The next committed state of one inode.
+
+use super::{Inode, Kind};
+use crate::error::{Error, Result};
+use crate::format::{seal, InodeRecord, Pointer, LINK_MAX};
+use crate::journal::Transaction;
+use crate::platform::{MediaExt, Platform};
+use crate::tree::Shadow;
+use crate::units::Time;
+use crate::volume::Volume;
+use zerocopy::IntoBytes;
+
+/// An inode's part in a transaction. The [`Inode`] does not change until it adopts the edit after
+/// the commit, so a failure has nothing to undo.
+pub(crate) struct Edit {
+    pub(crate) record: InodeRecord,
+    pub(crate) orphan_lane: Option<usize>,
+    /// Whether it publishes the visible content and times.
+    has_content: bool,
+    /// Whether the inode's slot holds nothing yet.
+    pub(super) is_first: bool,
+}
+
+impl Edit {
+    /// Publishes the visible state too, unless that belongs to a write section.
+    pub(crate) fn new(inode: &Inode) -> Self {
+        match inode.section {
+            Some(_) => Self::without_content(inode),
+            None => Self::with_content(inode),
+        }
+    }
+
+    fn without_content(inode: &Inode) -> Self {
+        let (record, orphan_lane) = (inode.record, inode.orphan_lane);
+        Self {
+            record,
+            orphan_lane,
+            has_content: false,
+            is_first: false,
+        }
+    }
+
+    /// Publishes the visible state.
+    pub(crate) fn with_content(inode: &Inode) -> Self {
+        let record = InodeRecord {
+            change: inode.change.into(),
+            mtime: inode.mtime.into(),
+            ctime: inode.ctime.into(),
+            size: inode.size.into(),
+            blocks: inode.shadow.blocks().into(),
+            data: inode.shadow.root().0.into(),
+            ..inode.record
+        };
+        Self {
+            record,
+            has_content: true,
+            ..Self::without_content(inode)
+        }
+    }
+
+    /// Sets the change time and takes a change number.
+    pub(crate) fn stamp<P: Platform>(&mut self, volume: &Volume<P>, now: Time) {
+        self.record.ctime = now.into();
+        self.record.change = volume.next_change().into();
+    }
+
+    /// Frees all the content of an inode whose shadow equals its live tree.
+    pub(crate) fn drop_content<P: Platform>(&mut self, txn: &mut Transaction<'_, P>) -> Result {
+        txn.switch(Pointer(self.record.data.get()), Pointer::NULL)?;
+        (self.record.data, self.record.blocks, self.record.size) = Default::default();
+        Ok(())
+    }
+
+    pub(crate) fn add_link(&mut self) -> Result {
+        if self.record.links >= LINK_MAX {
+            return Err(Error::TooManyLinks);
+        }
+        self.record.links += 1;
+        Ok(())
+    }
+
+    /// Takes a name from `inode`. With its last one it becomes an orphan.
+    pub(crate) fn drop_name<P: Platform>(
+        &mut self,
+        txn: &mut Transaction<'_, P>,
+        inode: &Inode,
+    ) -> Result {
+        if self.record.links == 0 {
+            return Err(txn
+                .volume
+                .media
+                .corrupt("named inode without links", inode.ino.addr()));
+        }
+        match inode.kind {
+            Kind::Directory if self.record.entries != 0 => return Err(Error::NotEmpty),
+            Kind::Directory => self.record.links = 0.into(),
+            _ => self.record.links -= 1,
+        }
+        if self.record.links == 0 {
+            self.orphan_lane = Some(txn.add_orphan(inode.ino)?);
+        }
+        Ok(())
+    }
+
+    /// Adds the finished edit to `txn`.
+    pub(crate) fn stage<P: Platform>(
+        &mut self,
+        txn: &mut Transaction<'_, P>,
+        inode: &Inode,
+    ) -> Result {
+        if self.has_content {
+            inode.shadow.stage(txn)?;
+        }
+        self.record.checksum = seal::<P>(inode.ino.0, &self.record);
+        let (new, old) = (self.record.as_bytes(), inode.record.as_bytes());
+        let same = match self.is_first {
+            true => 0,
+            false => {
+                new.rchunks(8)
+                    .zip(old.rchunks(8))
+                    .take_while(|(a, b)| a == b)
+                    .count()
+                    * 8
+            }
+        };
+        txn.store(inode.ino.addr(), &new[..new.len() - same])
+    }
+
+    /// Commits a transaction in which no other inode takes part.
+    pub(crate) fn commit<P: Platform>(
+        mut self,
+        mut txn: Transaction<'_, P>,
+        inode: &mut Inode,
+    ) -> Result {
+        self.stage(&mut txn, inode)?;
+        txn.commit();
+        inode.adopt(&self);
+        Ok(())
+    }
+}
+
+impl Inode {
+    /// Catches up with an edit that has been committed.
+    pub(crate) fn adopt(&mut self, edit: &Edit) {
+        let record = &edit.record;
+        if edit.has_content {
+            self.size = record.size.get();
+            self.mtime = record.mtime.into();
+            self.shadow = Shadow::new(Pointer(record.data.get()), record.blocks.get());
+        }
+        if edit.has_content || record.change != self.record.change {
+            self.ctime = record.ctime.into();
+            self.change = record.change.get();
+        }
+        self.record = *record;
+        self.orphan_lane = edit.orphan_lane;
+    }
+}

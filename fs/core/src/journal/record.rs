@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads the operations of a record and carries them out, for a commit and for recovery alike.
+
+use crate::error::Result;
+use crate::format::{Map, OpHeader, Pointer, RecordHeader};
+use crate::geometry::Geometry;
+use crate::platform::{Media, MediaExt, Platform};
+use crate::units::{Addr, Block, Extent};
+use crate::volume::Volume;
+use core::mem::{size_of, take};
+use zerocopy::FromBytes;
+
+#[derive(Clone, Copy)]
+pub(super) enum Op<'a> {
+    Store { at: Addr, bytes: &'a [u8] },
+    Switch { old: Pointer, new: Pointer },
+    Mark { map: Map, block: Block, value: bool },
+    Malformed,
+}
+
+/// The operations of a record, in order.
+pub(super) struct Ops<'a>(&'a [u8]);
+
+impl<'a> Ops<'a> {
+    pub(super) fn of(record: &'a [u8]) -> Self {
+        Self(record.get(size_of::<RecordHeader>()..).unwrap_or_default())
+    }
+
+    fn parse(&mut self) -> Option<Op<'a>> {
+        let (header, rest) = OpHeader::read_from_prefix(take(&mut self.0)).ok()?;
+        let len = header.len.get() as usize;
+        let (padded, rest) = rest.split_at_checked(len.next_multiple_of(8))?;
+        self.0 = rest;
+        let subject = header.subject.get();
+        match (header.kind.get(), padded.get(..len)?) {
+            (OpHeader::STORE, bytes) => Some(Op::Store {
+                at: Addr(subject),
+                bytes,
+            }),
+            (OpHeader::SWITCH, new) => {
+                let new = Pointer(u64::from_le_bytes(new.try_into().ok()?));
+                Some(Op::Switch {
+                    old: Pointer(subject),
+                    new,
+                })
+            }
+            (OpHeader::MARK, &[map, value]) => {
+                let map = [Map::Inodes, Map::Vacant]
+                    .into_iter()
+                    .find(|&m| m as u8 == map)?;
+                Some(Op::Mark {
+                    map,
+                    block: Block(subject),
+                    value: value != 0,
+                })
+            }
+            _ => None,
+        }
+    }
+}
+
+impl<'a> Iterator for Ops<'a> {
+    type Item = Op<'a>;
+
+    fn next(&mut self) -> Option<Op<'a>> {
+        (!self.0.is_empty()).then(|| self.parse().unwrap_or(Op::Malformed))
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Carries out a durable record and then retires it.
+    ///
+    /// The change has happened, so this goes on past errors. A damaged part of an old tree then
+    /// stays allocated. Failing to mark a new block would let it be handed out twice, so that shuts
+    /// the volume down, and the record stays for the next mount.
+    pub(super) fn apply(&self, lane: usize, record: &[u8]) -> Result {
+        let mut outcome = Ok(());
+        // A block can leave one place and arrive at another, so all clearing comes first.
+        for op in Ops::of(record) {
+            if let Op::Switch { old, new } = op {
+                let _ = self.extents_only_in(old, new, |gone| self.mark(Map::Used, gone, false));
+            }
+        }
+        for op in Ops::of(record) {
+            outcome = outcome.and(match op {
+                Op::Store { at, bytes } => {
+                    self.media.put(at, bytes);
+                    Ok(())
+                }
+                Op::Switch { old, new } => {
+                    self.extents_only_in(new, old, |added| self.mark(Map::Used, added, true))
+                }
+                Op::Mark { map, block, value } => self.mark(map, Extent::one(block), value),
+                Op::Malformed => Ok(()),
+            });
+        }
+        self.media.fence();
+        match outcome {
+            Ok(()) => self.retire(lane),
+            Err(_) => self.shut_down(),
+        }
+        outcome
+    }
+
+    pub(super) fn retire(&self, lane: usize) {
+        self.media.put(Geometry::lane_record(lane), &[0; 8]);
+        self.media.fence();
+    }
+
+    /// Frees the blocks that a retired record has unpublished.
+    pub(super) fn release_replaced(&self, record: &[u8]) {
+        for op in Ops::of(record) {
+            if let Op::Switch { old, new } = op {
+                self.release_only_in(old, new);
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finishes the commits that a crash interrupted.
+
+use super::record::{Op, Ops};
+use crate::error::{MountError, Result};
+use crate::format::{seal, LaneState, RecordHeader, STATE_BLOCK};
+use crate::geometry::Geometry;
+use crate::platform::{Lock, Media, MediaExt, Platform};
+use crate::units::{Addr, Block, BLOCK_BYTES};
+use crate::volume::Volume;
+use core::mem::size_of;
+
+impl<P: Platform> Volume<P> {
+    /// Empties every lane, and loads its state.
+    pub(crate) fn recover(&self, may_write: bool) -> Result<(), MountError> {
+        for (index, lane) in self.journal.lanes.iter().enumerate() {
+            let mut lane = lane.lock();
+            if self.media.load(Geometry::lane_record(index))? != 0 {
+                if !may_write {
+                    return Err(MountError::NeedsRecovery);
+                }
+                match self.read_record(index, &mut lane.buffer)? {
+                    Some(record) => self.apply(index, record)?,
+                    // The next record must not be able to complete a torn one.
+                    None => self.retire(index),
+                }
+            }
+            lane.state = self.media.get(Geometry::lane_state(index))?;
+        }
+        Ok(())
+    }
+
+    /// The lane's record, unless it is torn.
+    fn read_record<'a>(&self, lane: usize, buffer: &'a mut [u8]) -> Result<Option<&'a [u8]>> {
+        let at = Geometry::lane_record(lane);
+        let header: RecordHeader = self.media.get(at)?;
+        let record = buffer
+            .get_mut(..header.len.get() as usize)
+            .filter(|record| record.len() >= size_of::<RecordHeader>())
+            .ok_or_else(|| {
+                self.media
+                    .corrupt("journal record of impossible length", at)
+            })?;
+        self.media.read(at, record)?;
+        if header.checksum != seal::<P>(lane as u64, &*record) {
+            return Ok(None);
+        }
+        if !Ops::of(record).all(|op| self.is_sound(lane, op)) {
+            return Err(self
+                .media
+                .corrupt("impossible operation in the journal", at));
+        }
+        Ok(Some(record))
+    }
+
+    fn is_sound(&self, lane: usize, op: Op<'_>) -> bool {
+        match op {
+            Op::Store { at, bytes } => self.may_store(lane, at, bytes.len()),
+            Op::Switch { old, new } => self.geometry.admits(old) && self.geometry.admits(new),
+            Op::Mark { block, .. } => self.geometry.is_allocatable(block),
+            Op::Malformed => false,
+        }
+    }
+
+    fn may_store(&self, lane: usize, at: Addr, len: usize) -> bool {
+        if at == Geometry::lane_state(lane) {
+            return len <= size_of::<LaneState>();
+        }
+        let block = Block(at.0 / BLOCK_BYTES);
+        at.0 % BLOCK_BYTES + len as u64 <= BLOCK_BYTES
+            && (block == STATE_BLOCK || self.geometry.is_allocatable(block))
+    }
+}

@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that the file system asks of its surroundings.
+
+use crate::error::{Damage, Error, Result};
+use crate::units::{Addr, Block};
+use core::ops::DerefMut;
+use zerocopy::{FromBytes, IntoBytes};
+
+/// Persistent memory.
+///
+/// A write is visible at once. It is durable once it has been flushed, or was non-temporal, and
+/// the same thread has then called [`fence`](Self::fence). Until then any of its aligned 8-byte
+/// words may or may not survive a crash.
+///
+/// The file system checks addresses before it uses them. Even so, an implementation must not touch
+/// anything outside the device.
+pub trait Media {
+    /// The size of the device in bytes.
+    fn size(&self) -> u64;
+
+    /// Fills `buffer`, or fails with [`Error::Poisoned`].
+    fn read(&self, at: Addr, buffer: &mut [u8]) -> Result;
+
+    /// Reads an aligned little-endian word.
+    fn load(&self, at: Addr) -> Result<u64> {
+        let mut word = [0; 8];
+        self.read(at, &mut word)?;
+        Ok(u64::from_le_bytes(word))
+    }
+
+    /// Writes through the cache. An aligned 8-byte store is a single one.
+    fn store(&self, at: Addr, bytes: &[u8]);
+
+    /// Starts writing back the cache lines of a range.
+    fn flush(&self, at: Addr, len: usize);
+
+    /// Writes non-temporally, and flushes the ends if they go through the cache.
+    fn stream(&self, at: Addr, bytes: &[u8]);
+
+    /// Streams zeros.
+    fn zero(&self, at: Addr, len: usize);
+
+    /// Streams from one range to another that it does not overlap.
+    fn copy(&self, from: Addr, to: Addr, len: usize) -> Result;
+
+    /// Waits until this thread's flushes and non-temporal writes are durable.
+    fn fence(&self);
+
+    /// Whether something outside the file system still refers to the block's memory.
+    ///
+    /// Such a block is not handed out again, or its holder would see another file's data.
+    fn is_pinned(&self, block: Block) -> bool;
+
+    /// Tells the administrator about a wrong value.
+    fn report(&self, damage: Damage);
+}
+
+/// What the file system builds from the operations of [`Media`].
+pub(crate) trait MediaExt: Media {
+    fn get<T: FromBytes + IntoBytes>(&self, at: Addr) -> Result<T> {
+        let mut value = T::new_zeroed();
+        self.read(at, value.as_mut_bytes())?;
+        Ok(value)
+    }
+
+    /// Stores and flushes.
+    fn put(&self, at: Addr, bytes: &[u8]) {
+        self.store(at, bytes);
+        self.flush(at, bytes.len());
+    }
+
+    /// Reports damage and returns the error that stands for it.
+    #[cold]
+    fn corrupt(&self, what: &'static str, at: Addr) -> Error {
+        self.report(Damage { what, at });
+        Error::Corrupt
+    }
+}
+
+impl<M: Media> MediaExt for M {}
+
+/// Bytes on their way into a file. Each call consumes the next ones.
+///
+/// The file system calls these with locks held. A source that cannot deliver every byte without
+/// waiting for such a lock fails with [`Error::Fault`].
+pub trait Source<M> {
+    /// Writes `len` bytes as [`Media::stream`] does.
+    fn copy_to_media(&mut self, media: &M, at: Addr, len: usize) -> Result;
+
+    /// Fills `buffer`.
+    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result;
+}
+
+impl<M: Media> Source<M> for &[u8] {
+    fn copy_to_media(&mut self, media: &M, at: Addr, len: usize) -> Result {
+        let (bytes, rest) = self.split_at_checked(len).ok_or(Error::Fault)?;
+        media.stream(at, bytes);
+        *self = rest;
+        Ok(())
+    }
+
+    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result {
+        let (bytes, rest) = self.split_at_checked(buffer.len()).ok_or(Error::Fault)?;
+        buffer.copy_from_slice(bytes);
+        *self = rest;
+        Ok(())
+    }
+}
+
+/// The kinds of lock. The crate's documentation has their order.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum LockClass {
+    /// Guards the label and the mount history.
+    State,
+    /// Guards the inode slots in one group of blocks.
+    InodeGroup,
+    /// Guards one lane of the journal.
+    Lane,
+    /// Guards the allocation state of one group of blocks.
+    BlockGroup,
+}
+
+/// A sleeping mutex.
+pub trait Lock<T>: Sized {
+    /// Unlocks when dropped.
+    type Guard<'a>: DerefMut<Target = T>
+    where
+        Self: 'a;
+
+    /// Puts `value` under a new lock.
+    fn new(value: T, class: LockClass) -> Result<Self>;
+
+    /// Waits for the lock.
+    fn lock(&self) -> Self::Guard<'_>;
+
+    /// Takes the lock if it is free.
+    fn try_lock(&self) -> Option<Self::Guard<'_>>;
+}
+
+/// A heap array whose allocation can fail. It must not reenter the file system to find memory.
+pub trait Array<T>: DerefMut<Target = [T]> + Sized {
+    /// An empty array with room for `capacity` elements.
+    fn with_capacity(capacity: usize) -> Result<Self>;
+
+    /// Appends an element.
+    fn push(&mut self, value: T) -> Result;
+
+    /// An array of `len` elements, each made from its index.
+    fn from_fn(len: usize, mut make: impl FnMut(usize) -> Result<T>) -> Result<Self> {
+        let mut array = Self::with_capacity(len)?;
+        for index in 0..len {
+            array.push(make(index)?)?;
+        }
+        Ok(array)
+    }
+
+    /// An array of `len` equal elements.
+    fn filled(len: usize, value: T) -> Result<Self>
+    where
+        T: Copy,
+    {
+        Self::from_fn(len, |_| Ok(value))
+    }
+}
+
+/// The kernel, or a host program.
+pub trait Platform: Sized + 'static {
+    /// Its persistent memory.
+    type Media: Media;
+    /// Its mutex.
+    type Lock<T: Send + Unpin>: Lock<T> + Send + Unpin;
+    /// Its heap array.
+    type Array<T: Send + Unpin>: Array<T> + Send + Unpin;
+
+    /// Continues a CRC-32C from `state`, with no inversion before or after.
+    fn crc32c(state: u32, bytes: &[u8]) -> u32;
+
+    /// A small number that tends to differ between threads that run at the same time.
+    fn cpu() -> usize;
+
+    /// Lets other threads run during a long operation.
+    fn relax();
+}
+
+pub(crate) type Guard<'a, P, T> = <<P as Platform>::Lock<T> as Lock<T>>::Guard<'a>;

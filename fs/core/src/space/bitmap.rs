@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The bitmaps on media.
+
+use crate::error::Result;
+use crate::format::{Map, GROUP_BLOCKS};
+use crate::geometry::{group_start, Geometry};
+use crate::platform::{Media, MediaExt};
+use crate::units::{Block, Extent};
+use core::iter;
+use zerocopy::little_endian::U64;
+
+/// Cuts an extent at each multiple of `unit` blocks.
+pub(crate) fn pieces(mut extent: Extent, unit: u64) -> impl Iterator<Item = Extent> {
+    iter::from_fn(move || {
+        let len = extent.len.min(unit - extent.start.0 % unit);
+        let piece = Extent {
+            start: extent.start,
+            len,
+        };
+        extent = Extent {
+            start: piece.end(),
+            len: extent.len - len,
+        };
+        (len > 0).then_some(piece)
+    })
+}
+
+/// The bitmap words of an extent: the block of each word's lowest bit, and the extent's bits in it.
+pub(crate) fn words(extent: Extent) -> impl Iterator<Item = (Block, u64)> {
+    pieces(extent, 64).map(|piece| {
+        let shift = piece.start.0 % 64;
+        (
+            Block(piece.start.0 - shift),
+            (u64::MAX >> (64 - piece.len)) << shift,
+        )
+    })
+}
+
+/// The blocks that the set bits of a word stand for.
+pub(crate) fn blocks_of(base: Block, mut word: u64) -> impl Iterator<Item = Block> {
+    iter::from_fn(move || {
+        let bit = (word != 0).then(|| word.trailing_zeros())?;
+        word &= word - 1;
+        Some(base + u64::from(bit))
+    })
+}
+
+pub(crate) fn test(
+    media: &impl Media,
+    geometry: &Geometry,
+    map: Map,
+    block: Block,
+) -> Result<bool> {
+    Ok(media.load(geometry.map_word(map, block))? & (1 << (block.0 % 64)) != 0)
+}
+
+/// Sets or clears an extent's bits and flushes them. The caller keeps other writers out.
+pub(crate) fn mark(
+    media: &impl Media,
+    geometry: &Geometry,
+    map: Map,
+    extent: Extent,
+    value: bool,
+) -> Result {
+    for (base, mask) in words(extent) {
+        let at = geometry.map_word(map, base);
+        let old = media.load(at)?;
+        let new = if value { old | mask } else { old & !mask };
+        media.put(at, &new.to_le_bytes());
+    }
+    Ok(())
+}
+
+/// Shows `visit` each word of a group's bitmap, until it returns something.
+pub(crate) fn scan<T>(
+    media: &impl Media,
+    geometry: &Geometry,
+    map: Map,
+    group: usize,
+    mut visit: impl FnMut(Block, u64) -> Option<T>,
+) -> Result<Option<T>> {
+    const BATCH: usize = 32;
+    for offset in (0..GROUP_BLOCKS).step_by(BATCH * 64) {
+        let base = group_start(group) + offset;
+        let batch: [U64; BATCH] = media.get(geometry.map_word(map, base))?;
+        let found = (0..)
+            .zip(batch)
+            .find_map(|(index, word)| visit(base + index * 64, word.get()));
+        if found.is_some() {
+            return Ok(found);
+        }
+    }
+    Ok(None)
+}

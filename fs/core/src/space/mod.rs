@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Free space.
+//!
+//! A block is *free*, *private* or *published*. Allocation makes it private, which only DRAM
+//! knows. A commit publishes it by setting its bit in [`Map::Used`](crate::format::Map). So a crash
+//! frees every private block, and that bit tells whether a block may be changed in place.
+
+mod allocator;
+pub(crate) mod bitmap;
+mod funds;
+mod group;
+
+pub(crate) use allocator::{Allocator, Floor};
+pub(crate) use funds::{Fresh, Funds};

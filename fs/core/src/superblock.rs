@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides whether a device holds a volume that this code can use.
+
+use crate::error::{MountError, Result};
+use crate::format::{seal, Superblock, MAGIC, MIN_BLOCKS, VERSION};
+use crate::geometry::Geometry;
+use crate::platform::{Media, MediaExt, Platform};
+use crate::units::{Block, BLOCK_BYTES};
+
+/// Reads and checks the superblock in `block`.
+pub(crate) fn read<P: Platform>(
+    media: &P::Media,
+    block: Block,
+) -> Result<(Superblock, Geometry), MountError> {
+    let device = media.size();
+    if device < MIN_BLOCKS * BLOCK_BYTES {
+        return Err(MountError::TooSmall(device));
+    }
+    let found: Superblock = media.get(block.addr())?;
+    if found.magic != MAGIC {
+        return Err(MountError::Unformatted);
+    }
+    // Another version may be summed in another way.
+    if found.version != VERSION {
+        return Err(MountError::Version(found.version.get()));
+    }
+    if found.checksum != seal::<P>(0, &found) {
+        return Err(MountError::BadSuperblock);
+    }
+    if found.incompatible != 0 {
+        return Err(MountError::Incompatible(found.incompatible.get()));
+    }
+    let lanes = found.lanes.get() as usize;
+    let geometry = Geometry::new(found.blocks.get(), lanes, Block(found.maps.get()))
+        .ok_or(MountError::BadSuperblock)?;
+    let volume = geometry.blocks * BLOCK_BYTES;
+    if volume > device {
+        return Err(MountError::Truncated { volume, device });
+    }
+    Ok((found, geometry))
+}

@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Compares two trees, at a cost that follows the nodes in which they differ.
+
+use super::slot_addr;
+use crate::error::Result;
+use crate::format::{Pointer, FANOUT};
+use crate::platform::{MediaExt, Platform};
+use crate::units::Extent;
+use crate::volume::Volume;
+use zerocopy::little_endian::U64;
+
+const BATCH: usize = 16;
+
+struct Walk<'a, P: Platform> {
+    volume: &'a Volume<P>,
+    visit: &'a mut dyn FnMut(Pointer),
+    /// A sound tree has no more pointers than the volume has blocks. A damaged one that reaches a
+    /// node by many ways could have 512 to the fifth.
+    budget: u64,
+}
+
+impl<P: Platform> Walk<'_, P> {
+    fn compare(&mut self, tree: Pointer, mut other: Pointer) -> Result {
+        // A tree grows by making its root the first child of a new one.
+        while other.level() > tree.level() && !tree.is_null() {
+            other = self.volume.child(other, 0).unwrap_or_default();
+        }
+        if tree.is_null() || (tree.block(), tree.level()) == (other.block(), other.level()) {
+            return Ok(());
+        }
+        if self.budget == 0 {
+            return Err(self
+                .volume
+                .media
+                .corrupt("tree larger than the volume", tree.block().addr()));
+        }
+        self.budget -= 1;
+        let outcome = if tree.level() > 0 {
+            self.compare_slots(tree, other)
+        } else {
+            Ok(())
+        };
+        (self.visit)(tree);
+        outcome
+    }
+
+    fn compare_slots(&mut self, node: Pointer, other: Pointer) -> Result {
+        let volume = self.volume;
+        let mut outcome = Ok(());
+        for start in (0..FANOUT).step_by(BATCH) {
+            let ours: [U64; BATCH] = volume.media.get(slot_addr(node, start))?;
+            let mut theirs = [U64::ZERO; BATCH];
+            if other.level() == node.level() {
+                theirs = volume.media.get(slot_addr(other, start))?;
+            } else if start == 0 {
+                theirs[0] = other.0.into();
+            }
+            for (index, (ours, theirs)) in (start..).zip(ours.iter().zip(&theirs)) {
+                if ours == theirs || ours.get() == 0 {
+                    continue;
+                }
+                let theirs = Some(Pointer(theirs.get())).filter(|&p| volume.geometry.admits(p));
+                let result = volume
+                    .check_child(node, index, ours.get())
+                    .and_then(|child| self.compare(child, theirs.unwrap_or_default()));
+                if result.is_err() && self.budget == 0 {
+                    return result;
+                }
+                outcome = outcome.and(result);
+            }
+        }
+        P::relax();
+        outcome
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Visits the pointers of `tree` whose block `other` does not have in the same place.
+    ///
+    /// A node comes after its children, so the visitor may free it. The walk goes on past damage,
+    /// and returns the first error at the end.
+    pub(crate) fn pointers_only_in(
+        &self,
+        tree: Pointer,
+        other: Pointer,
+        visit: &mut dyn FnMut(Pointer),
+    ) -> Result {
+        Walk {
+            volume: self,
+            visit,
+            budget: self.geometry.blocks,
+        }
+        .compare(tree, other)
+    }
+
+    /// As [`pointers_only_in`](Self::pointers_only_in), with neighbouring blocks joined.
+    pub(crate) fn extents_only_in(
+        &self,
+        tree: Pointer,
+        other: Pointer,
+        mut visit: impl FnMut(Extent) -> Result,
+    ) -> Result {
+        let mut pending = Extent::default();
+        let mut outcome = Ok(());
+        let walked = self.pointers_only_in(tree, other, &mut |pointer| {
+            if pointer.block() != pending.end() {
+                outcome = outcome.and(visit(pending));
+                pending = Extent {
+                    start: pointer.block(),
+                    len: 0,
+                };
+            }
+            pending.len += 1;
+        });
+        walked.and(outcome).and(visit(pending))
+    }
+
+    /// Frees the unpublished blocks that only `tree` has. What damage hides stays taken.
+    pub(crate) fn release_only_in(&self, tree: Pointer, other: Pointer) {
+        let _ = self.extents_only_in(tree, other, |extent| {
+            self.release(extent);
+            Ok(())
+        });
+    }
+}

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The quantities that must not be mistaken for each other.
+
+use core::ops::{Add, Range};
+
+/// The size of a block, and of a file page.
+pub const BLOCK_SIZE: usize = 4096;
+/// [`BLOCK_SIZE`], for arithmetic on offsets.
+pub const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
+
+macro_rules! unit {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
+        pub struct $name(pub u64);
+
+        impl Add<u64> for $name {
+            type Output = Self;
+
+            fn add(self, count: u64) -> Self {
+                Self(self.0 + count)
+            }
+        }
+    };
+}
+
+unit! {
+    /// A byte offset into the device.
+    Addr
+}
+unit! {
+    /// The number of a block of the device.
+    Block
+}
+unit! {
+    /// The number of a page of a file.
+    Page
+}
+unit! {
+    /// An inode number, which also says where the inode lies.
+    Ino
+}
+
+impl Block {
+    /// Where the block starts.
+    pub const fn addr(self) -> Addr {
+        Addr(self.0 * BLOCK_BYTES)
+    }
+}
+
+impl Page {
+    /// The page that holds the byte at `position`.
+    pub const fn holding(position: u64) -> Self {
+        Self(position / BLOCK_BYTES)
+    }
+
+    /// The first page that starts at or after `position`.
+    pub const fn after(position: u64) -> Self {
+        Self(position.div_ceil(BLOCK_BYTES))
+    }
+
+    /// The pages that hold any of `bytes`.
+    pub const fn covering(bytes: &Range<u64>) -> Range<Self> {
+        Self::holding(bytes.start)..Self::after(bytes.end)
+    }
+
+    /// The position of the page's first byte.
+    pub const fn start(self) -> u64 {
+        self.0 * BLOCK_BYTES
+    }
+}
+
+/// The smallest range that holds both.
+pub(crate) fn hull(a: Range<Page>, b: Range<Page>) -> Range<Page> {
+    if a.is_empty() {
+        b
+    } else if b.is_empty() {
+        a
+    } else {
+        a.start.min(b.start)..a.end.max(b.end)
+    }
+}
+
+/// Consecutive blocks.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Extent {
+    pub(crate) start: Block,
+    pub(crate) len: u64,
+}
+
+impl Extent {
+    pub(crate) const fn one(start: Block) -> Self {
+        Self { start, len: 1 }
+    }
+
+    pub(crate) fn end(self) -> Block {
+        self.start + self.len
+    }
+
+    pub(crate) fn contains(self, block: Block) -> bool {
+        (self.start..self.end()).contains(&block)
+    }
+}
+
+/// A moment, counted from the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Time {
+    /// Whole seconds.
+    pub seconds: i64,
+    /// Less than one more second.
+    pub nanoseconds: u32,
+}
