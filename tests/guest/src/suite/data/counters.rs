@@ -1,0 +1,113 @@
+//! The counters of a mount, and the costs that they reveal.
+
+use amfs_abi::Counters;
+
+use crate::support::prelude::*;
+
+pub const TESTS: &[Test] = &[
+    amfs!(count_commits_and_aborts),
+    amfs!(count_faults_and_copies),
+    amfs!(count_flushes_and_fences),
+    amfs!(start_again_at_each_mount),
+    amfs!(small_overwrite_flushes_less_than_a_page),
+    amfs!(small_append_flushes_less_than_a_page),
+    amfs!(large_write_is_copied_once),
+    amfs!(preallocation_writes_no_zeros),
+];
+
+/// What the volume does during `work`.
+fn cost<T>(work: impl FnOnce() -> std::io::Result<T>) -> Outcome<Counters> {
+    let root = File::open(".")?;
+    let before = counters(&root)?;
+    work()?;
+    Ok(counters(&root)?.since(&before))
+}
+
+fn count_commits_and_aborts(_: &Volume) -> Outcome {
+    let (file, _) = sample(1)?;
+    let counted = cost(|| {
+        file.sync_all()?;
+        fbegin_repeat(&file)?;
+        for commit in [true, true, false, true] {
+            put(&file, 0, b"change")?;
+            if commit {
+                file.sync_all()?;
+            } else {
+                fabort(&file)?;
+            }
+        }
+        put(&file, 0, b"change")?;
+        drop(file);
+        Ok(())
+    })?;
+    assert_eq!((counted.commits, counted.aborts), (3, 2));
+    Ok(())
+}
+
+fn count_faults_and_copies(_: &Volume) -> Outcome {
+    let (file, _) = sample(8)?;
+    let map = Mapping::shared(&file, 8 * PAGE)?;
+    let store = || {
+        map.fill(0, 3 * PAGE, 1);
+        Ok(())
+    };
+    let counts = |counted: Counters| (counted.faults, counted.pages_copied);
+    assert_eq!(counts(cost(store)?), (3, 3), "first stores");
+    assert_eq!(counts(cost(store)?), (0, 0), "stores to dirty pages");
+    map.sync()?;
+    assert_eq!(counts(cost(store)?), (3, 0), "stores to clean pages");
+    Ok(())
+}
+
+fn count_flushes_and_fences(_: &Volume) -> Outcome {
+    let file = open_with(FILE, OFlags::RDWR | OFlags::CREATE | OFlags::NOATIME)?;
+    let written = cost(|| put(&file, 0, &[1; 2 * PAGE]))?;
+    assert!(written.bytes_flushed >= 2 * PAGE as u64, "{written:?}");
+    assert_ne!(written.fences, 0);
+    assert_eq!(cost(|| get(&file, 0, 2 * PAGE))?, Counters::default());
+    Ok(())
+}
+
+fn start_again_at_each_mount(volume: &Volume) -> Outcome {
+    let (file, _) = sample(1)?;
+    fbegin(&file)?;
+    file.sync_all()?;
+    assert_eq!(counters(file)?.commits, 1);
+    volume.remount()?;
+    assert_eq!(counters(File::open(".")?)?.commits, 0);
+    Ok(())
+}
+
+#[track_caller]
+fn flushes_less_than_a_page(file: &File, offset: usize) -> Outcome {
+    let flushed = cost(|| put(file, offset, &[1; 100]))?.bytes_flushed;
+    assert!((100..PAGE as u64).contains(&flushed), "{flushed} bytes");
+    Ok(())
+}
+
+fn small_overwrite_flushes_less_than_a_page(_: &Volume) -> Outcome {
+    let (file, _) = sample(4)?;
+    flushes_less_than_a_page(&file, 1000)?;
+    flushes_less_than_a_page(&file, 2 * PAGE - 50)
+}
+
+fn small_append_flushes_less_than_a_page(_: &Volume) -> Outcome {
+    flushes_less_than_a_page(&create(FILE, &[1; 1000])?, 1000)
+}
+
+fn large_write_is_copied_once(_: &Volume) -> Outcome {
+    let (file, content) = sample(1024)?;
+    let flushed = cost(|| put(&file, 0, &content))?.bytes_flushed as usize;
+    assert!(flushed < content.len() * 11 / 10, "{flushed} bytes");
+    Ok(())
+}
+
+fn preallocation_writes_no_zeros(_: &Volume) -> Outcome {
+    let file = create(FILE, b"")?;
+    for mode in [FallocateFlags::empty(), FallocateFlags::ZERO_RANGE] {
+        let flushed = cost(|| allocate(&file, mode, 0, 8 * MIB))?.bytes_flushed as usize;
+        assert!(flushed < MIB / 4, "{mode:?} flushed {flushed} bytes");
+        put(&file, 0, &vec![1; 8 * MIB])?;
+    }
+    Ok(())
+}

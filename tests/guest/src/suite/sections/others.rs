@@ -1,0 +1,101 @@
+//! Descriptions that do not own the section can neither end it nor claim durability.
+
+use std::io::IoSlice;
+
+use rustix::io::{pwritev2, ReadWriteFlags};
+
+use super::*;
+use crate::support::transfers::{aio, uring_fsync, uring_write, Aio, TRANSFERS};
+
+pub const TESTS: &[Test] = &[
+    amfs!(read_only_fsync_succeeds),
+    amfs!(writable_fsync_is_refused),
+    amfs!(synchronous_descriptions_cannot_write),
+    amfs!(synchronous_flags_cannot_write),
+    amfs!(cannot_abort),
+    amfs!(closing_changes_nothing),
+    amfs!(sync_again_after_the_commit),
+];
+
+fn read_only_fsync_succeeds(volume: &Volume) -> Outcome {
+    let owner = changed_section()?;
+    File::open(FILE)?.sync_all()?;
+    File::open(FILE)?.sync_data()?;
+    Mapping::read_only(File::open(FILE)?, OLD_SIZE)?.sync()?;
+    is_uncommitted(volume, owner)
+}
+
+fn writable_fsync_is_refused(volume: &Volume) -> Outcome {
+    let owner = changed_section()?;
+    for other in [open(FILE)?, open_with(FILE, OFlags::WRONLY)?] {
+        fails(other.sync_all(), Errno::BUSY);
+        fails(other.sync_data(), Errno::BUSY);
+        fails(aio(&other, Aio::Fsync, 0, &mut [], 0), Errno::BUSY);
+        fails(uring_fsync(&other), Errno::BUSY);
+    }
+    fails(Mapping::shared(open(FILE)?, PAGE)?.sync(), Errno::BUSY);
+    is_uncommitted(volume, owner)
+}
+
+/// Runs writes that must be refused, and checks that they left not even a timestamp.
+#[track_caller]
+fn changes_nothing(volume: &Volume, attempts: impl FnOnce() -> Outcome) -> Outcome {
+    let owner = changed_section()?;
+    let before = times(FILE)?;
+    tick();
+    attempts()?;
+    assert_eq!(times(FILE)?, before);
+    is_uncommitted(volume, owner)
+}
+
+fn synchronous_descriptions_cannot_write(volume: &Volume) -> Outcome {
+    changes_nothing(volume, || {
+        for flag in [libc::O_SYNC, libc::O_DSYNC] {
+            let other = open_with(FILE, OFlags::RDWR | OFlags::from_bits_retain(flag as u32))?;
+            fails(put(&other, 0, b"refused"), Errno::BUSY);
+            for transfer in TRANSFERS {
+                println!("{}", transfer.name);
+                fails((transfer.write)(&other, 0, &[1; PAGE]), Errno::BUSY);
+            }
+        }
+        Ok(())
+    })
+}
+
+fn synchronous_flags_cannot_write(volume: &Volume) -> Outcome {
+    changes_nothing(volume, || {
+        let (other, bytes) = (open(FILE)?, [IoSlice::new(b"refused")]);
+        for flag in [ReadWriteFlags::SYNC, ReadWriteFlags::DSYNC] {
+            let bits = flag.bits() as i32;
+            fails(pwritev2(&other, &bytes, 0, flag), Errno::BUSY);
+            fails(aio(&other, Aio::Write, 0, &mut [1], bits), Errno::BUSY);
+            fails(uring_write(&other, 0, &[1], bits), Errno::BUSY);
+        }
+        Ok(())
+    })
+}
+
+fn cannot_abort(volume: &Volume) -> Outcome {
+    let owner = changed_section()?;
+    fails(fabort(open(FILE)?), Errno::INVAL);
+    is_uncommitted(volume, owner)
+}
+
+fn closing_changes_nothing(volume: &Volume) -> Outcome {
+    let owner = old_file()?;
+    fbegin(&owner)?;
+    change(&open(FILE)?)?;
+    is_uncommitted(volume, owner)
+}
+
+fn sync_again_after_the_commit(volume: &Volume) -> Outcome {
+    let owner = old_file()?;
+    let other = open(FILE)?;
+    fbegin(&owner)?;
+    change(&other)?;
+    fails(other.sync_all(), Errno::BUSY);
+    owner.sync_all()?;
+    other.sync_all()?;
+    drop(other);
+    is_committed(volume, owner)
+}

@@ -1,0 +1,205 @@
+//! System calls and ioctls that `rustix` does not wrap.
+
+use std::ffi::{CStr, CString};
+use std::fs::File;
+use std::io;
+use std::mem::MaybeUninit;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, FromRawFd};
+
+use amfs_abi::{ioctl, Mapping};
+use libc::{c_long, _IOR, _IOW, _IOWR};
+
+/// Turns the result of a C call into a count or the error in `errno`.
+pub fn checked(returned: c_long) -> io::Result<usize> {
+    usize::try_from(returned).map_err(|_| io::Error::last_os_error())
+}
+
+/// The pages of a file in the page cache, as `cachestat` counts them.
+#[repr(C)]
+#[derive(Default)]
+pub struct Cache {
+    pub pages: u64,
+    pub dirty: u64,
+    others: [u64; 3],
+}
+
+pub fn cache(file: &File) -> io::Result<Cache> {
+    const SYS_CACHESTAT: c_long = 451;
+    let (whole_file, mut cache) = ([0u64; 2], Cache::default());
+    // SAFETY: The call reads a range of two words and fills five.
+    checked(unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &whole_file, &mut cache, 0) })?;
+    Ok(cache)
+}
+
+/// The page faults that this thread has taken.
+pub fn page_faults() -> i64 {
+    let mut usage = MaybeUninit::zeroed();
+    // SAFETY: The call fills one `rusage`, which is also valid as zeros.
+    let usage = unsafe {
+        assert_eq!(libc::getrusage(libc::RUSAGE_THREAD, usage.as_mut_ptr()), 0);
+        usage.assume_init()
+    };
+    usage.ru_minflt + usage.ru_majflt
+}
+
+/// `pwrite` whose buffer is part of a mapping.
+pub fn write_from(file: &File, at: usize, map: &Mapping, part: Range<usize>) -> io::Result<usize> {
+    let buffer = map.pointer(part.start, part.len()).cast();
+    // SAFETY: The buffer is mapped.
+    checked(unsafe { libc::pwrite(file.as_raw_fd(), buffer, part.len(), at as i64) } as c_long)
+}
+
+/// `pread` whose buffer is part of a mapping.
+pub fn read_into(file: &File, at: usize, map: &Mapping, part: Range<usize>) -> io::Result<usize> {
+    let buffer = map.pointer(part.start, part.len()).cast();
+    // SAFETY: The buffer is mapped, and a `Mapping` expects its bytes to change.
+    checked(unsafe { libc::pread(file.as_raw_fd(), buffer, part.len(), at as i64) } as c_long)
+}
+
+/// Makes a pipe hold references to the pages of a mapping, with `vmsplice`.
+pub fn lend_pages(pipe: &File, map: &Mapping) -> io::Result<usize> {
+    let pages = libc::iovec {
+        iov_base: map.pointer(0, map.size()).cast(),
+        iov_len: map.size(),
+    };
+    // SAFETY: The call only reads the range, which is mapped.
+    checked(unsafe { libc::vmsplice(pipe.as_raw_fd(), &pages, 1, 0) } as c_long)
+}
+
+/// Waits for a write lock on a whole file. `command` is `F_SETLKW` or `F_OFD_SETLKW`.
+pub fn lock_records(file: &File, command: i32) -> io::Result<()> {
+    let whole_file = libc::flock {
+        l_type: libc::F_WRLCK as i16,
+        l_whence: libc::SEEK_SET as i16,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    };
+    // SAFETY: Both commands read one `flock`.
+    checked(unsafe { libc::fcntl(file.as_raw_fd(), command, &whole_file) }.into()).map(drop)
+}
+
+/// `struct fiemap_extent`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extent {
+    pub logical: usize,
+    pub physical: usize,
+    pub len: usize,
+    reserved: [u64; 2],
+    pub flags: u32,
+    padding: [u32; 3],
+}
+
+impl Extent {
+    pub const LAST: u32 = 0x1;
+    pub const UNWRITTEN: u32 = 0x800;
+}
+
+/// The first extents of a file, from `FS_IOC_FIEMAP` with `FIEMAP_FLAG_SYNC`.
+pub fn extents(file: &File) -> io::Result<Vec<Extent>> {
+    #[repr(C)]
+    #[derive(Default)]
+    struct Header {
+        start: u64,
+        len: u64,
+        flags: u32,
+        mapped: u32,
+        capacity: u32,
+        reserved: u32,
+    }
+    #[repr(C)]
+    struct Request(Header, [Extent; 64]);
+
+    let header = Header {
+        len: u64::MAX,
+        flags: 1,
+        capacity: 64,
+        ..Header::default()
+    };
+    let mut request = Request(header, [Extent::default(); 64]);
+    // SAFETY: The request fills the header and at most `capacity` extents behind it.
+    unsafe { ioctl(file, _IOWR::<Header>(b'f'.into(), 11), &mut request)? };
+    Ok(request.1[..request.0.mapped as usize].to_vec())
+}
+
+pub fn freeze(root: &File) -> io::Result<()> {
+    // SAFETY: `FIFREEZE` ignores its argument.
+    unsafe { ioctl(root, _IOWR::<i32>(b'X'.into(), 119), &mut 0) }
+}
+
+pub fn thaw(root: &File) -> io::Result<()> {
+    // SAFETY: `FITHAW` ignores its argument.
+    unsafe { ioctl(root, _IOWR::<i32>(b'X'.into(), 120), &mut 0) }
+}
+
+type Label = [u8; 256];
+
+pub fn label(file: &File) -> io::Result<String> {
+    let mut label: Label = [0xff; 256];
+    // SAFETY: `FS_IOC_GETFSLABEL` fills at most one `Label`.
+    unsafe { ioctl(file, _IOR::<Label>(0x94, 49), &mut label)? };
+    let label = CStr::from_bytes_until_nul(&label).map_err(io::Error::other)?;
+    Ok(label.to_string_lossy().into_owned())
+}
+
+pub fn set_label(file: &File, text: &str) -> io::Result<()> {
+    let mut label: Label = [0; 256];
+    label[..text.len()].copy_from_slice(text.as_bytes());
+    // SAFETY: `FS_IOC_SETFSLABEL` reads at most one `Label`.
+    unsafe { ioctl(file, _IOW::<Label>(0x94, 50), &mut label) }
+}
+
+pub fn uuid(file: &File) -> io::Result<Vec<u8>> {
+    let mut answer = [0u8; 17];
+    // SAFETY: `FS_IOC_GETFSUUID` fills a length and 16 bytes.
+    unsafe { ioctl(file, _IOR::<[u8; 17]>(0x15, 0), &mut answer)? };
+    Ok(answer[1..][..answer[0].into()].to_vec())
+}
+
+/// `struct file_handle`, with room for the longest handle.
+#[repr(C)]
+pub struct Handle {
+    len: u32,
+    kind: i32,
+    bytes: [u8; 128],
+}
+
+impl Handle {
+    pub fn of(path: &str) -> io::Result<Self> {
+        let path = CString::new(path)?;
+        let mut handle = Self {
+            len: 128,
+            kind: 0,
+            bytes: [0; 128],
+        };
+        let (call, here, mut mount) = (libc::SYS_name_to_handle_at, libc::AT_FDCWD, 0i32);
+        // SAFETY: The call reads the string, and fills the handle up to `len` and the mount's number.
+        checked(unsafe { libc::syscall(call, here, path.as_ptr(), &mut handle, &mut mount, 0) })?;
+        Ok(handle)
+    }
+
+    /// Opens the handle on the mount of the working directory.
+    pub fn open(&self, flags: i32) -> io::Result<File> {
+        let call = libc::SYS_open_by_handle_at;
+        // SAFETY: The call reads the handle.
+        let opened = checked(unsafe { libc::syscall(call, libc::AT_FDCWD, self, flags) })?;
+        // SAFETY: The descriptor is new, so nothing else owns it.
+        Ok(unsafe { File::from_raw_fd(opened as i32) })
+    }
+}
+
+/// Makes a detached mount show owners as a user namespace maps them.
+pub fn map_owners(mount: &File, namespace: &File) -> io::Result<()> {
+    let change = libc::mount_attr {
+        attr_set: libc::MOUNT_ATTR_IDMAP,
+        attr_clr: 0,
+        propagation: 0,
+        userns_fd: namespace.as_raw_fd() as u64,
+    };
+    let (call, mount, path) = (libc::SYS_mount_setattr, mount.as_raw_fd(), c"".as_ptr());
+    let (flags, len) = (libc::AT_EMPTY_PATH, size_of_val(&change));
+    // SAFETY: The call reads the string and `len` bytes of the structure.
+    checked(unsafe { libc::syscall(call, mount, path, flags, &change, len) }).map(drop)
+}

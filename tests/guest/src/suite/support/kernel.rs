@@ -1,0 +1,106 @@
+//! The kernel as a whole: its log, its use of memory, and its flusher.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read, Seek, SeekFrom};
+
+use rustix::fs::OFlags;
+
+use super::calls::cache;
+use super::files::open_with;
+use super::outcome::{Failure, Outcome};
+use super::process::{eventually, Undo};
+
+/// Text that marks a warning, an oops, a lockdep or sanitizer report, or a stall.
+const ALARMS: &[&str] = &[
+    "WARNING:",
+    "BUG",
+    "Oops",
+    "Call Trace:",
+    "UBSAN:",
+    "panicked at",
+    "blocked for more than",
+    "detected stall",
+    "Busy inodes after unmount",
+    "Out of memory",
+];
+
+/// The messages that the kernel logs after this value is made.
+pub struct Log(File);
+
+impl Log {
+    pub fn follow() -> Outcome<Self> {
+        let mut device = open_with("/dev/kmsg", OFlags::RDONLY | OFlags::NONBLOCK)?;
+        device.seek(SeekFrom::End(0))?;
+        Ok(Self(device))
+    }
+
+    /// The messages since the last call, one to a line.
+    pub fn news(&mut self) -> Outcome<String> {
+        let mut news = String::new();
+        let mut record = [0; 8192];
+        loop {
+            match self.0.read(&mut record) {
+                Ok(len) => news += &message(&String::from_utf8_lossy(&record[..len])),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(news),
+                Err(error) => return Err(Failure::new(format!("kernel log: {error}"))),
+            }
+        }
+    }
+}
+
+/// Strips the fields before a record's text and the lines of properties after it.
+fn message(record: &str) -> String {
+    let line = record.lines().next().unwrap_or_default();
+    format!("{}\n", line.split_once(';').map_or(line, |(_, text)| text))
+}
+
+pub fn is_alarming(messages: &str) -> bool {
+    ALARMS.iter().any(|alarm| messages.contains(alarm))
+}
+
+/// The sum of some fields of `/proc/meminfo`, in bytes.
+pub fn memory(fields: &[&str]) -> Outcome<usize> {
+    let table = fs::read_to_string("/proc/meminfo")?;
+    let mut sum = 0;
+    for field in fields {
+        let mut rows = table.lines().filter_map(|row| row.split_once(':'));
+        let Some((_, value)) = rows.find(|(name, _)| name == field) else {
+            return Err(Failure::new(format!("/proc/meminfo has no {field}")));
+        };
+        sum += value.trim_end_matches("kB").trim().parse::<usize>()? * 1024;
+    }
+    Ok(sum)
+}
+
+/// Evicts every clean page, dentry and inode that nothing uses.
+pub fn drop_all_caches() -> Outcome {
+    Ok(fs::write("/proc/sys/vm/drop_caches", "3")?)
+}
+
+/// Hurries the kernel's flusher, and waits until it has cleaned the dirty pages of a file.
+pub fn await_writeback(file: &File) -> Outcome {
+    assert_ne!(cache(file)?.dirty, 0);
+    let mut restorers = Vec::new();
+    for setting in ["dirty_expire_centisecs", "dirty_writeback_centisecs"] {
+        let path = format!("/proc/sys/vm/{setting}");
+        let usual = fs::read(&path)?;
+        fs::write(&path, "1")?;
+        restorers.push(Undo(move || Ok(fs::write(&path, &usual)?)));
+    }
+    assert!(eventually(|| Ok(cache(file)?.dirty == 0))?);
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_warning_is_alarming_and_a_notice_is_not() {
+        let warning = message("4,812,5021,-;WARNING: fs/inode.c:417 at drop_nlink\n");
+        assert!(is_alarming(&warning));
+        let notice = message("6,813,5022,-;pmem1: p1; resized\n SUBSYSTEM=BUG\n");
+        assert_eq!(notice, "pmem1: p1; resized\n");
+        assert!(!is_alarming(&notice));
+    }
+}

@@ -1,0 +1,121 @@
+//! File handles, and an NFS server that uses them. The guest is its own client, over loopback.
+
+use std::os::fd::AsRawFd;
+use std::process::Command;
+
+use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
+
+use crate::support::calls::Handle;
+use crate::support::prelude::*;
+use crate::support::process::Undo;
+use crate::support::volume::MOUNT_POINT;
+
+pub const TESTS: &[Test] = &[
+    portable!(handle_survives_a_rename_and_a_remount),
+    portable!(directory_handle_finds_its_path),
+    portable!(handle_of_a_deleted_file_is_stale),
+    portable!(nfs_serves_the_volume),
+    amfs!(nfs_client_notices_an_abort),
+];
+
+fn handle_survives_a_rename_and_a_remount(volume: &Volume) -> Outcome {
+    create(FILE, b"found")?;
+    let handle = Handle::of(FILE)?;
+    fs::create_dir("directory")?;
+    fs::rename(FILE, "directory/moved")?;
+    volume.remount()?;
+    assert_eq!(get(&handle.open(libc::O_RDONLY)?, 0, 5)?, b"found");
+    Ok(())
+}
+
+fn directory_handle_finds_its_path(volume: &Volume) -> Outcome {
+    fs::create_dir_all("a/b/c")?;
+    let handle = Handle::of("a/b/c")?;
+    volume.remount()?;
+    let directory = handle.open(libc::O_RDONLY)?;
+    let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))?;
+    assert_eq!(path.as_os_str(), &*format!("{MOUNT_POINT}/a/b/c"));
+    Ok(())
+}
+
+/// It must stay stale when a new file takes the inode number.
+fn handle_of_a_deleted_file_is_stale(volume: &Volume) -> Outcome {
+    create(FILE, b"")?;
+    let handle = Handle::of(FILE)?;
+    fs::remove_file(FILE)?;
+    fails(handle.open(libc::O_RDONLY), Errno::STALE);
+    volume.remount()?;
+    fails(handle.open(libc::O_RDONLY), Errno::STALE);
+    for index in 0..100 {
+        create(index.to_string(), b"")?;
+    }
+    fails(handle.open(libc::O_RDONLY), Errno::STALE);
+    Ok(())
+}
+
+const CLIENT: &str = "/tmp/client";
+
+/// Runs `body` while the volume is exported to the loopback address, and mounted on [`CLIENT`].
+fn with_nfs(body: impl FnOnce() -> Outcome) -> Outcome {
+    let plain = MountFlags::empty();
+    for (kind, path) in [
+        ("tmpfs", "/tmp"),
+        ("tmpfs", "/var/lib/nfs"),
+        ("nfsd", "/proc/fs/nfsd"),
+    ] {
+        mount(kind, path, kind, plain, None)?;
+    }
+    fs::create_dir(CLIENT)?;
+    fs::create_dir("/var/lib/nfs/v4recovery")?;
+    create("/var/lib/nfs/etab", b"")?;
+    let options = "rw,sync,no_root_squash,no_subtree_check,fsid=0";
+    let export = format!("127.0.0.1:{MOUNT_POINT}");
+    run("exportfs", &["-i", "-o", options, &export])?;
+
+    let mut mountd = Command::new("rpc.mountd");
+    let mut mountd = mountd.args(["-F", "-N3"]).current_dir("/").spawn()?;
+    let _stop = Undo(|| {
+        run("rpc.nfsd", &["0"])?;
+        mountd.kill()?;
+        mountd.wait()?;
+        run("exportfs", &["-f"]).map(drop)
+    });
+    run("rpc.nfsd", &["-N3", "-H127.0.0.1", "2"])?;
+    fs::write("/proc/fs/nfsd/v4_end_grace", "Y")?;
+
+    let options = c"vers=4.2,addr=127.0.0.1,clientaddr=127.0.0.1,soft";
+    mount("127.0.0.1:/", CLIENT, "nfs4", plain, options)?;
+    let _unmount = Undo(|| Ok(unmount(CLIENT, UnmountFlags::empty())?));
+    body()
+}
+
+fn nfs_serves_the_volume(_: &Volume) -> Outcome {
+    let remote = |path: &str| format!("{CLIENT}/{path}");
+    let (_, content) = sample(100)?;
+    with_nfs(|| {
+        holds(remote(FILE), &content)?;
+        fs::create_dir(remote("directory"))?;
+        for index in 0..60 {
+            create(format!("directory/{index:0200}"), b"")?;
+        }
+        assert_eq!(names(remote("directory"))?.len(), 60);
+        let written = create(remote("written"), &content)?;
+        fs::rename(remote("written"), remote("directory/renamed"))?;
+        set_xattr(remote(FILE), "user.name", b"value")?;
+        Ok(written.sync_all()?)
+    })?;
+    assert_eq!(xattr(FILE, "user.name")?, b"value");
+    holds("directory/renamed", &content)
+}
+
+/// The size stays and the mtime goes back, so only the change number tells the client.
+fn nfs_client_notices_an_abort(_: &Volume) -> Outcome {
+    let (owner, remote) = (create(FILE, b"old")?, format!("{CLIENT}/{FILE}"));
+    fbegin(&owner)?;
+    put(&owner, 0, b"new")?;
+    with_nfs(|| {
+        holds(&remote, b"new")?;
+        fabort(&owner)?;
+        holds(&remote, b"old")
+    })
+}

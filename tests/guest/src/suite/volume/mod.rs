@@ -1,0 +1,19 @@
+//! The volume as a whole: mounting it, filling it, stopping it, and stacking things on it.
+
+mod control;
+mod export;
+mod full;
+mod mounting;
+mod read_only;
+mod stacking;
+
+use crate::support::runner::Test;
+
+pub const TOPICS: &[&[Test]] = &[
+    mounting::TESTS,
+    read_only::TESTS,
+    control::TESTS,
+    full::TESTS,
+    stacking::TESTS,
+    export::TESTS,
+];
