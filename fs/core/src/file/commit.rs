@@ -18,15 +18,16 @@ pub type PageCopier<'a, M> = dyn FnMut(Page, &mut dyn Source<M>) -> Result + 'a;
 
 /// Pages of one file that are dirty in DRAM, each with a [claim](Volume::claim).
 pub trait DirtyPages<M> {
-    /// Stops stores to each page and then passes it to `copy`, until that fails.
+    /// Stops stores to each page and then passes it to `copy`, until that fails. The pages that
+    /// `copy` accepts are clean.
     ///
     /// No stopped page may take a store before [`settle`](Self::settle). The copies are then the
     /// file as it was at one instant: every store that had completed when the last page stopped.
     fn copy_each(&mut self, copy: &mut PageCopier<'_, M>) -> Result;
 
-    /// Ends what `copy_each` began. The pages are clean if `copied`, and else still dirty.
-    /// Returns how many pages of the file are still dirty.
-    fn settle(&mut self, copied: bool) -> u64;
+    /// Ends what `copy_each` began, which `succeeded` or not. Returns how many claimed pages of the
+    /// file are still dirty.
+    fn settle(&mut self, succeeded: bool) -> u64;
 }
 
 impl<P: Platform> Volume<P> {

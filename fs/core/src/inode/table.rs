@@ -8,12 +8,13 @@ use crate::format::{
 };
 use crate::geometry::{group_of, Geometry};
 use crate::journal::Transaction;
-use crate::platform::{Array, Guard, Lock, LockClass, MediaExt, Platform};
+use crate::platform::{Guard, LockClass, MediaExt, Platform};
+use crate::shards::Shards;
 use crate::space::{bitmap, Floor, Fresh, Funds};
 use crate::units::{Addr, Block, Ino};
 use crate::volume::Volume;
-use core::array;
-use core::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
 
 /// The `used` mask of a block with only its header.
@@ -30,7 +31,7 @@ impl Ino {
     }
 
     /// Where the inode lies.
-    pub(crate) fn addr(self) -> Addr {
+    pub fn addr(self) -> Addr {
         Addr(self.0.wrapping_mul(INODE_SIZE))
     }
 }
@@ -55,9 +56,8 @@ struct Vacancies {
 }
 
 pub(crate) struct InodeTable<P: Platform> {
-    groups: P::Array<P::Lock<Vacancies>>,
-    /// The group in which each CPU last put an inode.
-    homes: [AtomicUsize; MAX_LANES],
+    /// A CPU's home is the group in which it last put an inode.
+    groups: Shards<P, Vacancies>,
     vacant_blocks: AtomicU64,
     /// All but the root.
     inodes: AtomicI64,
@@ -65,11 +65,9 @@ pub(crate) struct InodeTable<P: Platform> {
 
 impl<P: Platform> InodeTable<P> {
     pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
-        let groups = geometry.groups();
-        let group = |_| Lock::new(Vacancies::default(), LockClass::InodeGroup);
+        let group = |_| Ok(Vacancies::default());
         Ok(Self {
-            groups: Array::from_fn(groups, group)?,
-            homes: array::from_fn(|cpu| AtomicUsize::new(cpu % groups)),
+            groups: Shards::new(geometry.groups(), LockClass::InodeGroup, group)?,
             vacant_blocks: AtomicU64::new(0),
             inodes: AtomicI64::new(0),
         })
@@ -77,10 +75,6 @@ impl<P: Platform> InodeTable<P> {
 
     pub(crate) fn count(&self) -> u64 {
         self.inodes.load(Relaxed).max(0) as u64 + 1
-    }
-
-    fn lock(&self, group: usize) -> Guard<'_, P, Vacancies> {
-        self.groups[group % self.groups.len()].lock()
     }
 }
 
@@ -176,7 +170,7 @@ impl<P: Platform> Volume<P> {
                     None::<()>
                 },
             )?;
-            table.lock(group).count = count;
+            table.groups.lock(group).count = count;
             table.vacant_blocks.fetch_add(count, Relaxed);
             P::relax();
         }
@@ -213,7 +207,7 @@ impl<P: Platform> Volume<P> {
     }
 
     pub(super) fn lock_slot(&self, ino: Ino) -> Slot<'_, P> {
-        let vacancies = self.inodes.lock(group_of(ino.block()));
+        let vacancies = self.inodes.groups.lock(group_of(ino.block()));
         Slot {
             volume: self,
             ino,
@@ -226,8 +220,8 @@ impl<P: Platform> Volume<P> {
     /// Finds a free slot, near this CPU's last one if possible.
     pub(super) fn find_slot(&self) -> Result<Slot<'_, P>> {
         let table = &self.inodes;
-        let home = &table.homes[P::cpu() % MAX_LANES];
-        if let Some(slot) = self.find_slot_in(home.load(Relaxed))? {
+
+        if let Some(slot) = self.find_slot_in(table.groups.home())? {
             return Ok(slot);
         }
         // Each CPU may be filling a block of its own. Vacancies beyond those are worth a search.
@@ -239,18 +233,20 @@ impl<P: Platform> Volume<P> {
                 .new_inode_block()
                 .or_else(|error| self.search_slot()?.ok_or(error)),
         }?;
-        home.store(group_of(slot.ino.block()), Relaxed);
+        table.groups.set_home(group_of(slot.ino.block()));
         Ok(slot)
     }
 
     fn search_slot(&self) -> Result<Option<Slot<'_, P>>> {
-        (0..self.geometry.groups())
+        self.inodes
+            .groups
+            .nearest_first()
             .find_map(|group| self.find_slot_in(group).transpose())
             .transpose()
     }
 
     fn find_slot_in(&self, group: usize) -> Result<Option<Slot<'_, P>>> {
-        let mut vacancies = self.inodes.lock(group);
+        let mut vacancies = self.inodes.groups.lock(group);
         if vacancies.known.is_none() && vacancies.count > 0 {
             let first = |base, word| bitmap::blocks_of(base, word).next();
             vacancies.known = bitmap::scan(&self.media, &self.geometry, Map::Vacant, group, first)?;

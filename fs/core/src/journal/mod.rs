@@ -19,7 +19,8 @@ pub(crate) use transaction::{Committed, Transaction};
 use crate::error::Result;
 use crate::format::{LaneState, RECORD_MAX};
 use crate::geometry::Geometry;
-use crate::platform::{Array, Lock, LockClass, Platform};
+use crate::platform::{Array, LockClass, Platform};
+use crate::shards::Shards;
 use zerocopy::FromZeros;
 
 pub(crate) struct Lane<P: Platform> {
@@ -30,26 +31,23 @@ pub(crate) struct Lane<P: Platform> {
 }
 
 pub(crate) struct Journal<P: Platform> {
-    lanes: P::Array<P::Lock<Lane<P>>>,
+    lanes: Shards<P, Lane<P>>,
 }
 
 impl<P: Platform> Journal<P> {
     pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
-        let lanes = Array::from_fn(geometry.lanes, |_| {
+        let lanes = Shards::new(geometry.lanes, LockClass::Lane, |_| {
             let buffer = Array::filled(RECORD_MAX, 0)?;
-            Lock::new(
-                Lane {
-                    state: LaneState::new_zeroed(),
-                    buffer,
-                },
-                LockClass::Lane,
-            )
+            Ok(Lane {
+                state: LaneState::new_zeroed(),
+                buffer,
+            })
         })?;
         Ok(Self { lanes })
     }
 
     /// The committed state of each lane.
     pub(crate) fn states(&self) -> impl Iterator<Item = LaneState> + '_ {
-        self.lanes.iter().map(|lane| lane.lock().state)
+        (0..self.lanes.count()).map(|lane| self.lanes.lock(lane).state)
     }
 }

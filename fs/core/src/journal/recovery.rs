@@ -6,7 +6,7 @@ use super::record::{Op, Ops};
 use crate::error::{MountError, Result};
 use crate::format::{seal, LaneState, RecordHeader, STATE_BLOCK};
 use crate::geometry::Geometry;
-use crate::platform::{Lock, Media, MediaExt, Platform};
+use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Addr, Block, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::mem::size_of;
@@ -14,8 +14,8 @@ use core::mem::size_of;
 impl<P: Platform> Volume<P> {
     /// Empties every lane, and loads its state.
     pub(crate) fn recover(&self, may_write: bool) -> Result<(), MountError> {
-        for (index, lane) in self.journal.lanes.iter().enumerate() {
-            let mut lane = lane.lock();
+        for index in 0..self.geometry.lanes {
+            let mut lane = self.journal.lanes.lock(index);
             if self.media.load(Geometry::lane_record(index))? != 0 {
                 if !may_write {
                     return Err(MountError::NeedsRecovery);

@@ -7,7 +7,7 @@ use super::Lane;
 use crate::error::{Error, Result};
 use crate::format::{seal, LaneState, Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
-use crate::platform::{Guard, Lock, Media, MediaExt, Platform};
+use crate::platform::{Guard, Media, MediaExt, Platform};
 use crate::units::{Addr, Block};
 use crate::volume::Volume;
 use core::mem::{offset_of, size_of};
@@ -32,19 +32,17 @@ impl<P: Platform> Volume<P> {
     /// Starts a transaction in this CPU's lane, or in any other that is idle.
     pub(crate) fn begin(&self) -> Result<Transaction<'_, P>> {
         let lanes = &self.journal.lanes;
-        let home = P::cpu() % lanes.len();
-        let idle = (home..lanes.len())
-            .chain(0..home)
-            .find_map(|index| Some((index, lanes.get(index)?.try_lock()?)));
+        let idle = lanes
+            .nearest_first()
+            .find_map(|index| Some((index, lanes.try_lock(index)?)));
         match idle {
             Some((index, lane)) => Transaction::new(self, index, lane),
-            None => self.begin_in(home),
+            None => self.begin_in(lanes.home()),
         }
     }
 
     pub(crate) fn begin_in(&self, index: usize) -> Result<Transaction<'_, P>> {
-        let lane = self.journal.lanes.get(index).ok_or(Error::Invalid)?;
-        Transaction::new(self, index, lane.lock())
+        Transaction::new(self, index, self.journal.lanes.lock(index))
     }
 }
 

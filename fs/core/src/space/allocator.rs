@@ -5,13 +5,14 @@
 use super::bitmap;
 use super::group::Group;
 use crate::error::{Error, Result};
-use crate::format::{Map, GROUP_BLOCKS, MAX_LANES};
+use crate::format::{Map, GROUP_BLOCKS};
 use crate::geometry::{group_of, group_start, Geometry};
-use crate::platform::{Array, Guard, Lock, LockClass, Media, MediaExt, Platform};
+use crate::platform::{LockClass, Media, MediaExt, Platform};
+use crate::shards::Shards;
 use crate::units::{Block, Extent};
 use crate::volume::Volume;
-use core::array;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// How much of the emergency reserve a request must leave.
 ///
@@ -28,9 +29,8 @@ pub(crate) enum Floor {
 }
 
 pub(crate) struct Allocator<P: Platform> {
-    groups: P::Array<P::Lock<Group<P>>>,
-    /// The group in which each CPU last found a block.
-    homes: [AtomicUsize; MAX_LANES],
+    /// A CPU's home is the group in which it last found a block.
+    groups: Shards<P, Group<P>>,
     /// Free blocks that have not been promised.
     available: AtomicU64,
     pinned: AtomicU64,
@@ -40,12 +40,9 @@ pub(crate) struct Allocator<P: Platform> {
 impl<P: Platform> Allocator<P> {
     /// An allocator with no free block.
     pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
-        let groups = geometry.groups();
+        let group = |index| Group::new(group_start(index));
         Ok(Self {
-            groups: Array::from_fn(groups, |index| {
-                Lock::new(Group::new(group_start(index))?, LockClass::BlockGroup)
-            })?,
-            homes: array::from_fn(|cpu| AtomicUsize::new(cpu % groups)),
+            groups: Shards::new(geometry.groups(), LockClass::BlockGroup, group)?,
             available: AtomicU64::new(0),
             pinned: AtomicU64::new(0),
             emergency: (geometry.blocks / 128).max(256),
@@ -81,26 +78,22 @@ impl<P: Platform> Allocator<P> {
             .map(grant)
     }
 
-    fn lock(&self, group: usize) -> Guard<'_, P, Group<P>> {
-        self.groups[group % self.groups.len()].lock()
-    }
-
     /// Makes from one to `want` promised blocks private, at `goal` if that is free.
     pub(super) fn take(&self, goal: Option<Block>, want: u64) -> Extent {
-        let goal = goal.filter(|&goal| group_of(goal) < self.groups.len());
-        if let Some(extent) = goal.and_then(|goal| self.lock(group_of(goal)).take_at(goal, want)) {
+        let goal = goal.filter(|&goal| group_of(goal) < self.groups.count());
+        if let Some(extent) =
+            goal.and_then(|goal| self.groups.lock(group_of(goal)).take_at(goal, want))
+        {
             return extent;
         }
         // The promise means that some group has a block, though others may race us from group to
         // group.
-        let home = &self.homes[P::cpu() % MAX_LANES];
-        let mut group = home.load(Relaxed);
         loop {
-            if let Some(extent) = self.lock(group).take(want) {
+            let group = self.groups.home();
+            if let Some(extent) = self.groups.lock(group).take(want) {
                 return extent;
             }
-            group = (group + 1) % self.groups.len();
-            home.store(group, Relaxed);
+            self.groups.set_home(group + 1);
             P::relax();
         }
     }
@@ -146,8 +139,8 @@ impl<P: Platform> Volume<P> {
     }
 
     fn try_release(&self, extent: Extent) -> Result {
-        for piece in bitmap::pieces(extent, GROUP_BLOCKS) {
-            let mut group = self.allocator.lock(group_of(piece.start));
+        for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
+            let mut group = self.allocator.groups.lock(group_of(piece.start));
             for (base, mask) in bitmap::words(piece) {
                 let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
                 let (freed, pinned) = group.add(base, mask, |block| self.media.is_pinned(block));
@@ -165,11 +158,11 @@ impl<P: Platform> Volume<P> {
     /// Frees the blocks that were pinned when they were released, and no longer are.
     pub(crate) fn reclaim_unpinned(&self) {
         let allocator = &self.allocator;
-        for group in allocator.groups.iter() {
+        for group in 0..allocator.groups.count() {
             if allocator.pinned.load(Relaxed) == 0 {
                 return;
             }
-            let mut group = group.lock();
+            let mut group = allocator.groups.lock(group);
             let freed = group.reclaim(|block| self.media.is_pinned(block));
             allocator.pinned.fetch_sub(freed, Relaxed);
             allocator.unreserve(freed);
@@ -178,8 +171,8 @@ impl<P: Platform> Volume<P> {
 
     /// Changes bits on media. Only the journal may.
     pub(crate) fn mark(&self, map: Map, extent: Extent, value: bool) -> Result {
-        bitmap::pieces(extent, GROUP_BLOCKS).try_for_each(|piece| {
-            let _group = self.allocator.lock(group_of(piece.start));
+        bitmap::pieces::<GROUP_BLOCKS>(extent).try_for_each(|piece| {
+            let _group = self.allocator.groups.lock(group_of(piece.start));
             bitmap::mark(&self.media, &self.geometry, map, piece, value)
         })
     }

@@ -10,10 +10,10 @@ use crate::units::{Block, Extent};
 use core::iter;
 use zerocopy::little_endian::U64;
 
-/// Cuts an extent at each multiple of `unit` blocks.
-pub(crate) fn pieces(mut extent: Extent, unit: u64) -> impl Iterator<Item = Extent> {
+/// Cuts an extent at each multiple of `UNIT` blocks.
+pub(crate) fn pieces<const UNIT: u64>(mut extent: Extent) -> impl Iterator<Item = Extent> {
     iter::from_fn(move || {
-        let len = extent.len.min(unit - extent.start.0 % unit);
+        let len = extent.len.min(UNIT - extent.start.0 % UNIT);
         let piece = Extent {
             start: extent.start,
             len,
@@ -28,7 +28,7 @@ pub(crate) fn pieces(mut extent: Extent, unit: u64) -> impl Iterator<Item = Exte
 
 /// The bitmap words of an extent: the block of each word's lowest bit, and the extent's bits in it.
 pub(crate) fn words(extent: Extent) -> impl Iterator<Item = (Block, u64)> {
-    pieces(extent, 64).map(|piece| {
+    pieces::<64>(extent).map(|piece| {
         let shift = piece.start.0 % 64;
         (
             Block(piece.start.0 - shift),

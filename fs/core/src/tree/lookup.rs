@@ -114,7 +114,7 @@ impl<P: Platform> Volume<P> {
         let unit = span(node.level() - 1);
         let mut run = Run {
             first,
-            len: unit - page.0 % unit,
+            len: unit - (page.0 & (unit - 1)),
         };
         let mut index = slot_index(node, page) + 1;
         let mut batch = [U64::ZERO; 16];

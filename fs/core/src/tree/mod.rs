@@ -19,7 +19,7 @@ pub(crate) const fn span(level: u32) -> u64 {
 
 /// Which slot of `node` leads to `page`.
 fn slot_index(node: Pointer, page: Page) -> u64 {
-    page.0 / span(node.level() - 1) % FANOUT
+    (page.0 >> (FANOUT_BITS * (node.level() - 1))) % FANOUT
 }
 
 pub(crate) fn slot_addr(node: Pointer, index: u64) -> Addr {

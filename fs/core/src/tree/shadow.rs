@@ -258,8 +258,8 @@ impl Shadow {
         if level > 0 && (first < pages.start || pages.end < first + span(level)) {
             pointer = self.own(funds, link, pointer, level, first)?;
             let unit = span(level - 1);
-            let start = pages.start.0.saturating_sub(first.0) / unit;
-            for index in start..(pages.end.0 - first.0).div_ceil(unit).min(FANOUT) {
+            let last = Page(pages.end.min(first + span(level)).0 - 1);
+            for index in slot_index(pointer, pages.start.max(first))..=slot_index(pointer, last) {
                 let child = volume.child(pointer, index)?;
                 if !child.is_null() {
                     let link = Some(slot_addr(pointer, index));

@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells where a file has data: `SEEK_DATA`, `SEEK_HOLE` and `FS_IOC_FIEMAP`.
+//!
+//! Dirty folios are written back first, so that the tree alone has the answer.
+
+use super::regular::Regular;
+use crate::{error::errno, inode::InodeExt, Amfs};
+use amfs_core::{format::MAX_PAGES, Mapping, Page, Storage};
+use amfs_vfs::{
+    fiemap::{Extent, Fiemap},
+    file_operations::Seek,
+    task, Inode,
+};
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// The first run among `pages` that `is_wanted`, and its page.
+fn find(
+    file: Regular<'_>,
+    tree: &amfs_core::Inode,
+    pages: Range<Page>,
+    mut is_wanted: impl FnMut(Page, Storage) -> bool,
+) -> Result<Option<(Page, Mapping)>> {
+    let mut page = pages.start;
+    while page < pages.end {
+        let run = file
+            .core()
+            .map(tree, page, pages.end.0 - page.0)
+            .map_err(errno)?;
+        if is_wanted(page, run.storage) {
+            return Ok(Some((page, run)));
+        }
+        page = page + run.pages;
+        if task::is_killed() {
+            return Err(EINTR);
+        }
+        task::cond_resched();
+    }
+    Ok(None)
+}
+
+pub(super) fn seek(file: Regular<'_>, offset: u64, target: Seek) -> Result<u64> {
+    file.flush()?;
+    let tree = file.0.read();
+    let size = tree.size();
+    if offset >= size {
+        return Err(ENXIO);
+    }
+    let is_target = |_, storage| matches!(storage, Storage::Written(_)) == (target == Seek::Data);
+    match (
+        find(file, &tree, Page::covering(&(offset..size)), is_target)?,
+        target,
+    ) {
+        (Some((page, _)), _) => Ok(page.start().max(offset)),
+        (None, Seek::Hole) => Ok(size),
+        (None, Seek::Data) => Err(ENXIO),
+    }
+}
+
+/// The first extent at or after `from`, whole.
+fn next_extent(file: Regular<'_>, from: Page) -> Result<Option<(Range<Page>, Extent)>> {
+    let (tree, end) = (file.0.read(), Page(MAX_PAGES));
+    let Some((start, run)) = find(file, &tree, from..end, |_, storage| {
+        storage != Storage::Hole
+    })?
+    else {
+        return Ok(None);
+    };
+    let is_apart = |page: Page, storage| match run.storage {
+        Storage::Written(block) => storage != Storage::Written(block + (page.0 - start.0)),
+        Storage::Unwritten(block) => storage != Storage::Unwritten(block + (page.0 - start.0)),
+        Storage::Hole => true,
+    };
+    let end = find(file, &tree, start + run.pages..end, is_apart)?.map_or(end, |(page, _)| page);
+    Ok(match run.storage {
+        Storage::Written(block) => Some((start..end, Extent::Written(block.addr().0))),
+        Storage::Unwritten(block) => Some((start..end, Extent::Unwritten(block.addr().0))),
+        Storage::Hole => None,
+    })
+}
+
+pub(crate) fn fiemap(inode: &Inode<Amfs>, request: &mut Fiemap<'_>) -> Result {
+    let (file, asked) = (Regular(inode), Page::covering(&request.bytes()));
+    file.flush()?;
+    let mut next = next_extent(file, asked.start)?;
+    while let Some((pages, extent)) = next.filter(|(pages, _)| pages.start < asked.end) {
+        next = next_extent(file, pages.end)?;
+        if !request.add(
+            pages.start.start()..pages.end.start(),
+            extent,
+            next.is_none(),
+        )? {
+            break;
+        }
+    }
+    Ok(())
+}

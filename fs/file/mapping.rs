@@ -1,0 +1,176 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `mmap`: loads read through to persistent memory, and stores are cached in DRAM.
+//!
+//! Blocks are only ever mapped read-only. The first store to a page copies it to a folio, and the
+//! first since the folio was last clean claims the space that writing it back will take.
+
+use super::{regular::Regular, section, Operations};
+use crate::{error::errno, inode::InodeExt, media::Counter, Amfs};
+use amfs_core::{Page, Storage};
+use amfs_vfs::{
+    file::File,
+    folio::{Folio, LockedFolio},
+    task::{self, NoFsReclaim},
+    vm_operations::{Fault, Resolution, VmOperations},
+    vma::Vma,
+};
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// A fault maps the blocks of the aligned window of this many pages around it.
+const FAULT_AROUND_PAGES: u64 = 64;
+
+impl VmOperations for Operations {
+    type FileSystem = Amfs;
+
+    fn mmap(file: &File<Amfs>) -> Result {
+        file.inode().volume().check_alive()?;
+        file.accessed();
+        Ok(())
+    }
+
+    fn mapped(vma: &Vma<Amfs>) {
+        let file = Regular::of(vma.file());
+        let limit = Page::after(file.0.volume().prefault()).0;
+        let Range { start, end } = vma.pages();
+        let _faulting = file.mapping().invalidate_lock().read();
+        // Faults map whatever this does not, and report its errors.
+        let _ = map_blocks(
+            vma,
+            &file.0.read(),
+            start..end.min(start.saturating_add(limit)),
+        );
+    }
+
+    fn fault(fault: &Fault<Amfs>) -> Resolution<'_, Amfs> {
+        if fault.is_shared_write() {
+            return Self::pfn_mkwrite(fault).map(|()| None);
+        }
+        let (file, index) = (Regular::of(fault.vma().file()), fault.index());
+        file.count(Counter::Faults);
+        file.0.volume().check_alive()?;
+        let _faulting = file.mapping().invalidate_lock().read();
+        check_within_file(file, index)?;
+        if map_around(fault.vma(), index)? {
+            return Ok(None);
+        }
+        let folio = file.mapping().lock_or_create(index)?;
+        if !folio.is_uptodate() {
+            file.fill(&mut file.0.lock(), &folio)?;
+        }
+        Ok(Some(folio))
+    }
+
+    fn page_mkwrite<'a>(fault: &'a Fault<Amfs>, folio: Folio<'a, Amfs>) -> Resolution<'a, Amfs> {
+        store(
+            fault,
+            || Ok(folio.clone().lock()),
+            |folio| {
+                folio.mark_dirty();
+                Ok(Some(folio))
+            },
+        )
+    }
+
+    fn pfn_mkwrite(fault: &Fault<Amfs>) -> Result {
+        let mapping = Regular::of(fault.vma().file()).mapping();
+        let find = || mapping.lock_or_create(fault.index()).map(Some);
+        store(fault, find, |folio| {
+            fault.map_writable(&folio).map(|()| None)
+        })?;
+        mapping.throttle();
+        Ok(())
+    }
+}
+
+/// The size cannot change during a fault.
+fn check_within_file(file: Regular<'_>, index: u64) -> Result {
+    (index < Page::after(file.0.size()).0)
+        .then_some(())
+        .ok_or(EFAULT)
+}
+
+/// Serves a store: gets the folio from `find`, makes it ready to be dirty, and lets `dirty` make it so.
+fn store<'a>(
+    fault: &'a Fault<Amfs>,
+    find: impl Fn() -> Resolution<'a, Amfs>,
+    dirty: impl Fn(LockedFolio<'a, Amfs>) -> Resolution<'a, Amfs>,
+) -> Resolution<'a, Amfs> {
+    let open = fault.vma().file();
+    let file = Regular::of(open);
+    file.count(Counter::Faults);
+    let _thawed = file.0.super_block().start_pagefault();
+    let attempt = || {
+        file.core().check_writable().map_err(errno)?;
+        let _faulting = file.mapping().invalidate_lock().read();
+        check_within_file(file, fault.index())?;
+        section::join(file, open.data().ok_or(EBADF)?)?;
+        let Some(folio) = find()? else {
+            return Ok(None);
+        };
+        let mut tree = file.0.lock();
+        file.fill(&mut tree, &folio)?;
+        file.claim(&mut tree, &folio)?;
+        let now = tree.now();
+        file.core().touch(&mut tree, now);
+        drop(tree);
+        dirty(folio)
+    };
+    match attempt() {
+        // Claims are upper bounds, and an overwrite gives back the block that it replaces.
+        Err(ENOSPC) if file.claimed() > 0 => file.flush().and_then(|()| attempt()),
+        resolution => resolution,
+    }
+}
+
+/// The pages whose blocks may be mapped. The last may not if it would show bytes past the end.
+fn mappable(file: Regular<'_>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result<Range<u64>> {
+    let whole = Page::holding(tree.size()).0;
+    if pages.end > whole && !file.core().is_tail_zero(tree).map_err(errno)? {
+        return Ok(pages.start..whole);
+    }
+    Ok(pages.start..pages.end.min(Page::after(tree.size()).0))
+}
+
+/// Maps the block of `index` and its neighbours. Returns false if that page needs a folio.
+fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
+    let file = Regular::of(vma.file());
+    let tree = file.0.read();
+    let has_block = |run: amfs_core::Mapping| matches!(run.storage, Storage::Written(_));
+    if file.mapping().find(index).is_some()
+        || !has_block(file.core().map(&tree, Page(index), 1).map_err(errno)?)
+        || mappable(file, &tree, index..index + 1)?.is_empty()
+    {
+        return Ok(false);
+    }
+    let start = index - index % FAULT_AROUND_PAGES;
+    map_blocks(vma, &tree, start..start + FAULT_AROUND_PAGES).map(|()| true)
+}
+
+/// Maps those of `pages` that have data and no folio.
+fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result {
+    let file = Regular::of(vma.file());
+    let Range {
+        start: mut next,
+        end,
+    } = mappable(file, tree, pages)?;
+    // Reclaim may evict an inode, which takes a tree lock.
+    let _no_reclaim = NoFsReclaim::enter();
+    let cached = file.mapping().cached(next..end).map(|folio| folio.index());
+    for gap_end in Iterator::chain(cached, [end]) {
+        while next < gap_end {
+            let run = file
+                .core()
+                .map(tree, Page(next), gap_end - next)
+                .map_err(errno)?;
+            if let Storage::Written(block) = run.storage {
+                vma.map_pmem(next..next + run.pages, file.pmem(), block.addr().0)?;
+            }
+            next += run.pages;
+            task::cond_resched();
+        }
+        next = gap_end + 1;
+    }
+    Ok(())
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The content of regular files: reads, writes, mappings and write sections.
+//!
+//! A page of a file is served from its block in persistent memory, unless the page cache has a
+//! folio for it. That folio then takes the block's place in `read` and in every mapping.
+//!
+//! # Lock order
+//!
+//! 1. `i_rwsem`. Held by `write`, `truncate`, `fallocate` and `fbegin`.
+//! 2. The mmap lock or a VMA's lock.
+//! 3. `invalidate_lock`. Shared in a fault. Exclusive to change the file: see [`regular::Quiet`].
+//! 4. A folio's lock.
+//! 5. The tree lock, around the core's inode. Shared to use a block, exclusive to change the tree
+//!    or to fill a folio.
+//! 6. The core's own locks, and the lock around the section's owner.
+//!
+//! A holder of the exclusive `invalidate_lock` may lock a filled folio under the tree lock. Only
+//! faults wait for the tree lock with a filled folio locked, and they are shut out.
+//!
+//! User memory may be a mapping of the same file. Past `i_rwsem` it is touched only with page
+//! faults disabled.
+
+mod cache;
+mod extents;
+mod mapping;
+mod read;
+mod regular;
+mod resize;
+mod section;
+mod write;
+mod writeback;
+
+pub(crate) use extents::fiemap;
+pub(crate) use resize::truncate;
+pub(crate) use section::Description;
+
+use crate::{inode::InodeExt, Amfs};
+use amfs_vfs::{
+    file::File,
+    file_operations::{Fallocate, FileOperations, OpenFile, Seek},
+    iov_iter::{Destination, Source},
+    kiocb::Kiocb,
+    table::{AddressSpaceTable, FileTable},
+    uapi,
+};
+use core::ops::Range;
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{atomic::Atomic, Arc, Mutex},
+    uaccess::UserPtr,
+};
+use regular::Regular;
+
+pub(crate) const FILE_TABLE: FileTable<Amfs> = FileTable::regular::<Operations>();
+pub(crate) const ADDRESS_SPACE_TABLE: AddressSpaceTable<Amfs> =
+    AddressSpaceTable::of::<Operations>();
+
+/// What an inode needs for its content, beside the core's inode.
+#[pin_data]
+pub(crate) struct State {
+    /// Set exactly while the core's inode has a section. Changes only while the file is quiet.
+    #[pin]
+    section: Mutex<Option<section::Section>>,
+    /// How many folios are claimed.
+    claimed: Atomic<u64>,
+}
+
+impl State {
+    pub(crate) fn new() -> impl PinInit<Self> {
+        pin_init!(Self { section <- new_mutex!(None), claimed: Atomic::new(0) })
+    }
+}
+
+struct Operations;
+
+impl FileOperations for Operations {
+    type FileSystem = Amfs;
+    type Vm = Self;
+
+    fn open(file: &File<Amfs>) -> Result<Arc<Description>> {
+        file.inode().volume().check_alive()?;
+        Description::new()
+    }
+
+    fn read(request: &Kiocb<Self>, destination: &mut Destination<'_>) -> Result<usize> {
+        read::read(request, destination)
+    }
+
+    fn write(request: &Kiocb<Self>, source: &mut Source<'_>) -> Result<usize> {
+        write::write(request, source)
+    }
+
+    fn seek(file: &OpenFile<Self>, offset: u64, target: Seek) -> Result<u64> {
+        extents::seek(Regular::of(file), offset, target)
+    }
+
+    fn fallocate(file: &OpenFile<Self>, mode: Fallocate, bytes: Range<u64>) -> Result {
+        resize::fallocate(file, mode, bytes)
+    }
+
+    fn fsync(file: &OpenFile<Self>) -> Result {
+        section::fsync(file)
+    }
+
+    fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize> {
+        match command {
+            uapi::AMFS_IOC_FBEGIN => section::begin(file, false).map(|()| 0),
+            uapi::AMFS_IOC_FBEGIN_REPEAT => section::begin(file, true).map(|()| 0),
+            uapi::AMFS_IOC_FABORT => section::abort(file).map(|()| 0),
+            _ => crate::ioctl::volume(file, command, argument),
+        }
+    }
+
+    fn flush(file: &OpenFile<Self>) -> Result {
+        section::abort_if_beginner_exits(file);
+        Ok(())
+    }
+
+    fn closing(file: &OpenFile<Self>) {
+        section::release(file);
+    }
+}

@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `truncate` and `fallocate`.
+
+use super::{regular::Regular, section, Operations};
+use crate::{error::errno, Amfs};
+use amfs_core::{format::MAX_FILE_SIZE, Page};
+use amfs_vfs::{
+    file::File,
+    file_operations::{Fallocate, OpenFile},
+    Inode,
+};
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// Sets the size and the times. The caller holds `i_rwsem`.
+pub(crate) fn truncate(inode: &Inode<Amfs>, size: u64, through: Option<&File<Amfs>>) -> Result {
+    let file = Regular(inode).quiet();
+    if let Some(writer) = through.and_then(File::data) {
+        section::join(*file, writer)?;
+    }
+    let cut = size..inode.size();
+    file.change(&cut, size, |tree, now| {
+        file.core().truncate(tree, size, now)
+    })
+    .map_err(errno)?;
+    // Only now that it cannot fail may dirty folios and private copies go.
+    if !cut.is_empty() {
+        file.discard(size..u64::MAX);
+        file.mapping()
+            .unmap_with_copies(Page::after(size).0..u64::MAX);
+    }
+    Ok(())
+}
+
+pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Range<u64>) -> Result {
+    let inode = open.inode();
+    let _writing = inode.rwsem().write();
+    let (old_size, len) = (inode.size(), bytes.end - bytes.start);
+    let size = match mode {
+        Fallocate::Allocate { keep_size: false } | Fallocate::Zero { keep_size: false } => {
+            bytes.end
+        }
+        Fallocate::Insert => old_size.saturating_add(len),
+        _ => old_size,
+    };
+    if size > old_size {
+        open.check_growth(size)?;
+    }
+    open.remove_privileges()?;
+
+    let file = Regular(inode).quiet();
+    section::join(*file, open.data())?;
+    let changed = match mode {
+        Fallocate::Allocate { .. } => 0..0,
+        Fallocate::Zero { .. } | Fallocate::Punch => bytes.clone(),
+        Fallocate::Collapse | Fallocate::Insert => {
+            file.write_back(Page::holding(bytes.start).0..u64::MAX)?;
+            bytes.start..MAX_FILE_SIZE
+        }
+    };
+    let volume = file.core();
+    let outcome = file.change(&changed, size, |tree, now| match mode {
+        Fallocate::Allocate { keep_size } => volume.allocate(tree, bytes, keep_size, now),
+        Fallocate::Zero { keep_size } => volume.zero_range(tree, bytes, keep_size, now),
+        Fallocate::Punch => volume.punch_hole(tree, bytes, now),
+        Fallocate::Collapse => volume.collapse_range(tree, bytes, now),
+        Fallocate::Insert => volume.insert_range(tree, bytes, now),
+    });
+    match outcome {
+        Ok(()) => file.discard(changed),
+        Err(_) => file.forget_clean(&changed),
+    }
+    if inode.size() < old_size {
+        file.mapping()
+            .unmap_with_copies(Page::after(inode.size()).0..u64::MAX);
+    }
+    outcome.map_err(errno)
+}

@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `write`: one copy to persistent memory, and one commit unless the file has a write section.
+
+use super::{
+    regular::Regular,
+    section::{self, Description},
+    Operations,
+};
+use crate::{
+    error::errno,
+    media::{Counter, Media},
+};
+use amfs_core::{Addr, Error, MAX_ATOMIC_WRITE};
+use amfs_vfs::{
+    iov_iter::Source,
+    kiocb::Kiocb,
+    task::{self, NoFaults},
+};
+use kernel::{prelude::*, sync::Arc};
+
+/// The caller's buffers, as far as they can be read without a page fault.
+struct Present<'a, 'b>(&'a mut Source<'b>);
+
+impl amfs_core::Source<Media> for Present<'_, '_> {
+    fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
+        let _no_faults = NoFaults::enter();
+        let copied = media
+            .pmem()
+            .stream_from(at.0, len, self.0)
+            .map_err(|error| media.refused(error, at))?;
+        media.count(Counter::BytesFlushed, copied);
+        (copied == len).then_some(()).ok_or(Error::Fault)
+    }
+
+    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> amfs_core::Result {
+        let _no_faults = NoFaults::enter();
+        (self.0.read(buffer) == buffer.len())
+            .then_some(())
+            .ok_or(Error::Fault)
+    }
+}
+
+pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Result<usize> {
+    let file = Regular::of(request.file());
+    let writer = request.file().data();
+    let _writing = match request.is_nowait() {
+        true => file.0.rwsem().try_write().ok_or(EAGAIN)?,
+        false => file.0.rwsem().write(),
+    };
+    file.core().check_writable().map_err(errno)?;
+    // Such a write could not be durable on return. No section begins while we hold `i_rwsem`.
+    if request.is_sync() && section::is_foreign(file, writer) {
+        return Err(EBUSY);
+    }
+    let len = request.check_write(source)?;
+    if len > 0 {
+        request.file().remove_privileges()?;
+    }
+
+    let mut done = 0;
+    while done < len {
+        let step = (len - done).min(MAX_ATOMIC_WRITE);
+        match write_step(file, writer, request.position() + done as u64, step, source) {
+            Ok(count) if count < step || task::is_killed() => return Ok(done + count),
+            Ok(count) => done += count,
+            Err(_) if done > 0 => break,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(done)
+}
+
+/// Writes up to `len` bytes, all or nothing for the count that it returns.
+fn write_step(
+    file: Regular<'_>,
+    writer: &Arc<Description>,
+    position: u64,
+    len: usize,
+    source: &mut Source<'_>,
+) -> Result<usize> {
+    let len = source.fault_in(len);
+    if len == 0 {
+        return Err(EFAULT);
+    }
+    let start = source.consumed();
+    match publish(file, writer, position, len, &mut Present(source)) {
+        Err(EFAULT) => source.revert(source.consumed() - start),
+        outcome => return outcome,
+    }
+
+    // A page of the buffer went away, perhaps because it maps the very range that is written.
+    let mut bounce = KVVec::from_elem(0, len, GFP_KERNEL_ACCOUNT)?;
+    match source.read(&mut bounce) {
+        0 => Err(EFAULT),
+        len => publish(file, writer, position, len, &mut bounce.as_slice()),
+    }
+}
+
+fn publish(
+    file: Regular<'_>,
+    writer: &Arc<Description>,
+    position: u64,
+    len: usize,
+    source: &mut dyn amfs_core::Source<Media>,
+) -> Result<usize> {
+    let file = file.quiet();
+    section::join(*file, writer)?;
+    let bytes = position..position + len as u64;
+    let written = file.change(&bytes, bytes.end, |tree, now| {
+        let count = file.core().write(tree, position, len, source, now)?;
+        Ok(file
+            .update_cache(tree, &(position..position + count as u64))
+            .map(|()| count))
+    });
+    let outcome = written.map_err(errno).and_then(|updated| updated);
+    if outcome.is_err() {
+        file.forget_clean(&bytes);
+    }
+    outcome
+}
