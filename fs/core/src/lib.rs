@@ -21,6 +21,11 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "check")]
+extern crate alloc;
+
+#[cfg(feature = "check")]
+pub mod check;
 mod directory;
 mod error;
 mod file;
@@ -31,6 +36,7 @@ mod journal;
 mod mkfs;
 mod names;
 mod platform;
+mod shards;
 mod space;
 mod superblock;
 mod tree;

@@ -25,7 +25,7 @@ impl Hash {
 }
 
 /// How many cells the entry of a name takes.
-pub(super) fn cells_for(name: &[u8]) -> usize {
+pub(crate) fn cells_for(name: &[u8]) -> usize {
     (HEADER + name.len()).div_ceil(CELL_SIZE)
 }
 

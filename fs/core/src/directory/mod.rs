@@ -10,7 +10,7 @@
 //! Entries are listed in the order of their hashes, which no split changes. So a cookie is just a
 //! hash, and stays valid for ever.
 
-mod bucket;
+pub(crate) mod bucket;
 mod list;
 mod modify;
 

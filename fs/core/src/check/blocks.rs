@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds the blocks that are referred to, and compares them with the bitmap.
+
+use super::{Checker, Problem, Witness};
+use crate::format::{Map, Pointer, FANOUT};
+use crate::geometry::Geometry;
+use crate::platform::{MediaExt, Platform};
+use crate::space::bitmap;
+use crate::tree::span;
+use crate::units::{Block, Ino, Page};
+use alloc::vec;
+use alloc::vec::Vec;
+use core::ops::Range;
+use zerocopy::little_endian::U64;
+
+/// One bit for each block of a volume, in the words of the bitmap on media.
+pub(super) struct BlockSet(Vec<u64>);
+
+impl BlockSet {
+    pub(super) fn of_fixed_structures(geometry: &Geometry) -> Self {
+        let mut set = Self(vec![0; geometry.blocks.div_ceil(64) as usize]);
+        for (base, mask) in geometry.fixed().into_iter().flat_map(bitmap::words) {
+            set.add(base, mask);
+        }
+        set
+    }
+
+    /// The word that holds the bit of `block`.
+    fn word(&self, block: Block) -> u64 {
+        self.0.get((block.0 / 64) as usize).copied().unwrap_or(0)
+    }
+
+    fn add(&mut self, block: Block, mask: u64) {
+        if let Some(word) = self.0.get_mut((block.0 / 64) as usize) {
+            *word |= mask;
+        }
+    }
+
+    /// Returns whether the block is new to the set.
+    pub(super) fn insert(&mut self, block: Block) -> bool {
+        let bit = 1 << (block.0 % 64);
+        let is_new = self.word(block) & bit == 0;
+        self.add(block, bit);
+        is_new
+    }
+}
+
+/// The blocks at which two bitmaps disagree in one way, with neighbours joined.
+#[derive(Default)]
+struct Ranges(Vec<Range<Block>>);
+
+impl Ranges {
+    fn add(&mut self, base: Block, word: u64) {
+        for block in bitmap::blocks_of(base, word) {
+            match self.0.last_mut() {
+                Some(last) if last.end == block => last.end = block + 1,
+                _ => self.0.push(block..block + 1),
+            }
+        }
+    }
+}
+
+impl<P: Platform<Media: Witness>> Checker<'_, P> {
+    /// Notes every block of a tree of `ino`, and shows `visit` each page that has one.
+    ///
+    /// Returns whether the tree is sound and its own. Only then may anything else walk it.
+    pub(super) fn walk_tree(
+        &mut self,
+        ino: Ino,
+        pointer: Pointer,
+        first: Page,
+        visit: &mut impl FnMut(Page, Pointer),
+    ) -> bool {
+        if pointer.is_null() {
+            return true;
+        }
+        if !self.referenced.insert(pointer.block()) {
+            self.report.add(ino, Problem::SharedBlock(pointer.block()));
+            return false;
+        }
+        if pointer.level() == 0 {
+            visit(first, pointer);
+            return true;
+        }
+        let slots = self
+            .volume
+            .media
+            .get::<[U64; FANOUT as usize]>(pointer.block().addr());
+        let Some(slots) = self.attempt(ino, slots) else {
+            return false;
+        };
+        let mut is_sound = true;
+        for (index, slot) in (0..).zip(&slots).filter(|(_, slot)| slot.get() != 0) {
+            let child = self.volume.check_child(pointer, index, slot.get());
+            let first = first + index * span(pointer.level() - 1);
+            is_sound &= self
+                .attempt(ino, child)
+                .is_some_and(|child| self.walk_tree(ino, child, first, visit));
+        }
+        is_sound
+    }
+
+    /// Shows `visit` each word of a bitmap, and the block of its lowest bit.
+    pub(super) fn scan_map(&mut self, map: Map, mut visit: impl FnMut(&Self, Block, u64)) {
+        let (media, geometry) = (&self.volume.media, &self.volume.geometry);
+        for group in 0..geometry.groups() {
+            let scanned = bitmap::scan(media, geometry, map, group, |base, word| {
+                visit(self, base, word);
+                None::<()>
+            });
+            self.attempt(None, scanned);
+        }
+    }
+
+    /// The last pass, when every reference is known.
+    pub(super) fn check_allocation(&mut self) {
+        let (mut leaked, mut marked_free) = (Ranges::default(), Ranges::default());
+        self.scan_map(Map::Used, |checker, base, used| {
+            let referenced = checker.referenced.word(base);
+            leaked.add(base, used & !referenced);
+            marked_free.add(base, referenced & !used);
+        });
+        for blocks in marked_free.0 {
+            self.report.add(None, Problem::MarkedFree(blocks));
+        }
+        for blocks in leaked.0 {
+            self.report.add(None, Problem::Leaked(blocks));
+        }
+        let words = self.referenced.0.iter();
+        self.report.used_blocks = words.map(|word| u64::from(word.count_ones())).sum();
+    }
+}

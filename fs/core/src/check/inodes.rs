@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds every inode, and checks what can be checked of each by itself.
+
+use super::{Checker, Count, Problem, Witness};
+use crate::error::Result;
+use crate::format::{Map, OrphanLinks, Pointer, INODE_SLOTS, SYMLINK_MAX, XATTR_VALUE_MAX};
+use crate::inode::{Inode, Kind};
+use crate::platform::{MediaExt, Platform};
+use crate::space::bitmap;
+use crate::units::{Block, Ino, Page};
+use crate::xattr::items;
+use alloc::collections::BTreeSet;
+use alloc::vec;
+use alloc::vec::Vec;
+
+/// What the later passes need to know of an inode, and what they learn of it.
+pub(super) struct Facts {
+    pub(super) kind: Kind,
+    pub(super) links: u32,
+    pub(super) parent: Ino,
+    pub(super) orphan_links: OrphanLinks,
+    /// Whether an orphan list leads to it.
+    pub(super) is_listed: bool,
+    /// How many entries name it.
+    pub(super) names: u64,
+    /// The inodes that a directory names.
+    pub(super) children: Vec<Ino>,
+    /// How many of them are directories, if all of its entries could be read.
+    pub(super) subdirectories: Option<u64>,
+}
+
+impl<P: Platform<Media: Witness>> Checker<'_, P> {
+    /// Returns the directories whose trees are sound.
+    pub(super) fn check_inodes(&mut self) -> Vec<Inode> {
+        let mut directories = Vec::new();
+        for ino in self.find_inodes() {
+            let Some(inode) = self.load(ino) else {
+                self.unreadable.insert(ino);
+                continue;
+            };
+            self.check_xattrs(&inode);
+            if self.check_content(&inode) && inode.kind == Kind::Directory {
+                directories.push(inode);
+            }
+        }
+        self.report.inodes = self.inodes.len() as u64;
+        if self.unreadable.is_empty() {
+            // The lanes do not count the root, which mkfs made.
+            let states = self.volume.journal.states();
+            let recorded = states.fold(1, |sum: u64, lane| {
+                sum.wrapping_add_signed(lane.inodes.get())
+            });
+            self.report
+                .compare(None, Count::Inodes, recorded, self.report.inodes);
+        }
+        directories
+    }
+
+    fn marked_blocks(&mut self, map: Map) -> BTreeSet<Block> {
+        let mut blocks = BTreeSet::new();
+        self.scan_map(map, |_, base, word| {
+            blocks.extend(bitmap::blocks_of(base, word))
+        });
+        blocks
+    }
+
+    /// Checks the inode blocks against their two bitmaps, and returns the slots in use.
+    fn find_inodes(&mut self) -> Vec<Ino> {
+        let mut vacant = self.marked_blocks(Map::Vacant);
+        let mut found = Vec::new();
+        for block in self.marked_blocks(Map::Inodes) {
+            let is_marked_vacant = vacant.remove(&block);
+            if !self.volume.geometry.is_allocatable(block) {
+                self.report.add(None, Problem::FalseInodeBlock(block));
+                continue;
+            }
+            self.referenced.insert(block);
+            let slots = (1..INODE_SLOTS).map(|slot| Ino(block.0 * INODE_SLOTS + slot));
+            let Some(used) = self.attempt(None, self.volume.used_slots(block)) else {
+                self.unreadable.extend(slots);
+                continue;
+            };
+            let (occupied, free): (Vec<_>, Vec<_>) = slots.partition(|ino| used & ino.bit() != 0);
+            if occupied.is_empty() {
+                self.report.add(None, Problem::FalseInodeBlock(block));
+            } else if is_marked_vacant == free.is_empty() {
+                self.report.add(None, Problem::WrongVacancy(block));
+            }
+            found.extend(occupied);
+        }
+        for block in vacant {
+            self.report.add(None, Problem::WrongVacancy(block));
+        }
+        found
+    }
+
+    fn load(&mut self, ino: Ino) -> Option<Inode> {
+        let inode = self.attempt(ino, self.volume.load(ino))?;
+        let facts = Facts {
+            kind: inode.kind,
+            links: inode.record.links.get(),
+            parent: Ino(inode.record.parent.get()),
+            orphan_links: self.attempt(ino, self.volume.media.get(ino.links_addr()))?,
+            is_listed: false,
+            names: 0,
+            children: Vec::new(),
+            subdirectories: None,
+        };
+        self.inodes.insert(ino, facts);
+        Some(inode)
+    }
+
+    /// Returns whether the tree is sound.
+    fn check_content(&mut self, inode: &Inode) -> bool {
+        let (ino, end) = (inode.ino, Page::after(inode.size));
+        let (mut blocks, mut stray) = (0, None);
+        let root = Pointer(inode.record.data.get());
+        let is_sound = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
+            blocks += 1;
+            // Data past the end would come to light when the file grows.
+            let fits = match pointer.is_unwritten() {
+                true => inode.kind == Kind::Regular,
+                false => page < end,
+            };
+            stray = stray.or((!fits).then_some(page));
+        });
+        if let Some(page) = stray {
+            self.report.add(ino, Problem::StrayPage(page));
+        }
+        if is_sound {
+            self.report
+                .compare(ino, Count::Blocks, inode.record.blocks.get(), blocks);
+            if inode.kind == Kind::Symlink {
+                self.check_link_target(inode);
+            }
+        }
+        is_sound
+    }
+
+    fn check_link_target(&mut self, inode: &Inode) {
+        let mut target = [0; SYMLINK_MAX];
+        let len = self.volume.read(inode, 0, &mut target);
+        let len = self.attempt(inode.ino, len).unwrap_or(0);
+        if target.iter().take(len).any(|&byte| byte == 0) {
+            self.report.add(inode.ino, Problem::BadLinkTarget);
+        }
+    }
+
+    fn check_xattrs(&mut self, inode: &Inode) {
+        let mut blocks = 0;
+        let root = Pointer(inode.record.xattrs.get());
+        if self.walk_tree(inode.ino, root, Page(0), &mut |_, _| blocks += 1) {
+            let needed = self.check_xattr_index(inode);
+            if let Some(needed) = self.attempt(inode.ino, needed) {
+                self.report
+                    .compare(inode.ino, Count::XattrBlocks, needed, blocks);
+            }
+        }
+    }
+
+    /// Returns how many blocks the index and its values need.
+    fn check_xattr_index(&mut self, inode: &Inode) -> Result<u64> {
+        let index = self.volume.xattr_index(&inode.record)?;
+        let mut blocks = Page::after(index.len() as u64).0;
+        let mut names = BTreeSet::new();
+        for item in items(&index) {
+            if !names.insert((item.name.namespace, item.name.suffix)) {
+                self.report
+                    .add(inode.ino, Problem::DuplicateXattr(item.name.suffix.into()));
+            }
+            if item.header.slot != 0 {
+                blocks += Page::after(item.header.value_len.get().into()).0;
+                let read = self
+                    .volume
+                    .get_xattr(inode, item.name, &mut vec![0; XATTR_VALUE_MAX]);
+                self.attempt(inode.ino, read);
+            }
+        }
+        Ok(blocks)
+    }
+}

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks a whole volume, with the parsers that the file system itself uses.
+//!
+//! The check trusts nothing that it has not verified, and enters no block twice. So its time and
+//! memory follow the size of the volume, however that is damaged.
+
+mod blocks;
+mod directories;
+mod finding;
+mod inodes;
+mod names;
+
+pub use finding::{Count, Finding, Problem};
+
+use crate::error::{Damage, Error, MountError, Result};
+use crate::format::{BACKUP_SUPERBLOCK, SUPERBLOCK};
+use crate::geometry::Geometry;
+use crate::platform::{Media, Platform};
+use crate::superblock;
+use crate::units::Ino;
+use crate::volume::Volume;
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use blocks::BlockSet;
+use inodes::Facts;
+use zerocopy::IntoBytes;
+
+/// How many findings a report lists.
+pub const MAX_FINDINGS: usize = 1000;
+
+/// Media that remembers what it is [told](Media::report). Its clones are the same device.
+pub trait Witness: Media + Clone {
+    /// The damage that has been reported since the last call.
+    fn take_damage(&self) -> Vec<Damage>;
+}
+
+/// The outcome of a check.
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    /// What is wrong. Causes tend to come before their consequences.
+    pub findings: Vec<Finding>,
+    /// How many findings there were beyond [`MAX_FINDINGS`].
+    pub omitted: u64,
+    /// Whether the journal held a record. That is normal after a power cut.
+    pub replayed_journal: bool,
+    /// How many inodes were read.
+    pub inodes: u64,
+    /// How many of them have no name, and will be deleted by the next mount.
+    pub orphans: u64,
+    /// How many blocks are referred to, the fixed structures included.
+    pub used_blocks: u64,
+    /// The size of the volume.
+    pub blocks: u64,
+}
+
+impl Report {
+    /// Whether nothing is wrong.
+    pub fn is_clean(&self) -> bool {
+        self.findings.is_empty()
+    }
+
+    fn add(&mut self, ino: impl Into<Option<Ino>>, problem: Problem) {
+        if self.findings.len() < MAX_FINDINGS {
+            let ino = ino.into();
+            self.findings.push(Finding { ino, problem });
+        } else {
+            self.omitted += 1;
+        }
+    }
+
+    /// Adds what a parser has reported, or else the `error` with which it failed.
+    fn add_damage(&mut self, media: &impl Witness, ino: Option<Ino>, error: Option<Error>) {
+        let damage = media.take_damage();
+        if let (Some(error), []) = (error, &*damage) {
+            self.add(ino, Problem::Unreadable(error));
+        }
+        for damage in damage {
+            self.add(ino, Problem::Damaged(damage));
+        }
+    }
+
+    fn compare(&mut self, ino: impl Into<Option<Ino>>, count: Count, recorded: u64, found: u64) {
+        if recorded != found {
+            self.add(
+                ino,
+                Problem::WrongCount {
+                    count,
+                    recorded,
+                    found,
+                },
+            );
+        }
+    }
+}
+
+/// Checks the volume on `media`, as it is after recovery.
+///
+/// This replays the journal and may restore the superblock, so `media` should be a private copy.
+/// It fails only if there is no volume that this code understands.
+pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, MountError> {
+    let mut report = Report::default();
+    let Some(geometry) = check_superblocks::<P>(&media, &mut report)? else {
+        return Ok(report);
+    };
+    report.blocks = geometry.blocks;
+    report.replayed_journal = (0..geometry.lanes).any(|lane| {
+        media
+            .load(Geometry::lane_record(lane))
+            .is_ok_and(|word| word != 0)
+    });
+
+    let volume = match Volume::<P>::open(media.clone(), true) {
+        Ok(volume) => volume,
+        Err(MountError::Failed(error)) if error != Error::NoMemory => {
+            report.add_damage(&media, None, Some(error));
+            return Ok(report);
+        }
+        Err(error) => return Err(error),
+    };
+    // Recovery goes on past damage in a tree that it frees.
+    report.add_damage(&media, None, None);
+
+    let mut checker = Checker {
+        volume: &volume,
+        report,
+        referenced: BlockSet::of_fixed_structures(&geometry),
+        inodes: BTreeMap::new(),
+        unreadable: BTreeSet::new(),
+    };
+    let directories = checker.check_inodes();
+    for directory in &directories {
+        checker.check_directory(directory);
+    }
+    checker.check_orphans();
+    checker.check_names();
+    checker.check_allocation();
+    Ok(checker.report)
+}
+
+/// Returns the layout if either superblock is sound, and leaves a sound one in the first block.
+fn check_superblocks<P: Platform>(
+    media: &P::Media,
+    report: &mut Report,
+) -> Result<Option<Geometry>, MountError> {
+    let [primary, backup] =
+        [SUPERBLOCK, BACKUP_SUPERBLOCK].map(|block| superblock::read::<P>(media, block));
+    match (primary, backup) {
+        (Ok((primary, geometry)), Ok((backup, _))) => {
+            if primary != backup {
+                report.add(None, Problem::SuperblocksDiffer);
+            }
+            Ok(Some(geometry))
+        }
+        (Ok((_, geometry)), Err(error)) => {
+            report.add(None, Problem::BadBackupSuperblock(error));
+            Ok(Some(geometry))
+        }
+        (Err(error), Ok((backup, geometry))) => {
+            report.add(None, Problem::BadSuperblock(error));
+            media.store(SUPERBLOCK.addr(), backup.as_bytes());
+            Ok(Some(geometry))
+        }
+        (Err(error @ (MountError::BadSuperblock | MountError::Truncated { .. })), Err(backup)) => {
+            report.add(None, Problem::BadSuperblock(error));
+            report.add(None, Problem::BadBackupSuperblock(backup));
+            Ok(None)
+        }
+        (Err(error), Err(_)) => Err(error),
+    }
+}
+
+/// What the passes over an open volume have learnt.
+struct Checker<'a, P: Platform> {
+    volume: &'a Volume<P>,
+    report: Report,
+    /// The blocks that some structure refers to.
+    referenced: BlockSet,
+    inodes: BTreeMap<Ino, Facts>,
+    /// Slots that may be in use, but whose damage has been reported.
+    unreadable: BTreeSet<Ino>,
+}
+
+impl<P: Platform<Media: Witness>> Checker<'_, P> {
+    /// Turns the failure of a parser, which was reading `ino` if any, into findings.
+    fn attempt<T>(&mut self, ino: impl Into<Option<Ino>>, result: Result<T>) -> Option<T> {
+        let media = &self.volume.media;
+        result
+            .map_err(|error| self.report.add_damage(media, ino.into(), Some(error)))
+            .ok()
+    }
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `amfs` command. Under the names `mkfs.amfs` and `fsck.amfs` it is that subcommand.
+
+#![forbid(unsafe_code)]
+
+mod device;
+mod fsck;
+mod mkfs;
+
+use clap::Parser;
+use std::env;
+use std::path::Path;
+use std::process::ExitCode;
+
+/// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
+const USAGE_ERROR: u8 = 16;
+
+/// Makes and checks AMFS volumes.
+#[derive(Parser)]
+#[command(name = "amfs", version)]
+enum Command {
+    Mkfs(mkfs::Options),
+    Fsck(fsck::Options),
+}
+
+fn main() -> ExitCode {
+    let program = env::args_os().next().unwrap_or_default();
+    let command = match Path::new(&program)
+        .file_name()
+        .and_then(|name| name.to_str())
+    {
+        Some("mkfs.amfs") => mkfs::Options::try_parse().map(Command::Mkfs),
+        Some("fsck.amfs") => fsck::Options::try_parse().map(Command::Fsck),
+        _ => Command::try_parse(),
+    };
+    let (name, outcome, failure) = match command {
+        Ok(Command::Mkfs(options)) => ("mkfs", mkfs::run(&options), ExitCode::FAILURE),
+        Ok(Command::Fsck(options)) => ("fsck", fsck::run(&options), fsck::NOT_CHECKED.into()),
+        Err(error) if error.use_stderr() => {
+            eprint!("{error}");
+            return USAGE_ERROR.into();
+        }
+        Err(help) => help.exit(),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("{name}.amfs: {error:#}");
+        failure
+    })
+}
