@@ -1,7 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! AMFS, a file system for persistent memory with atomic updates of mapped files.
+//!
+//! This crate joins the VFS, as `amfs_vfs` presents it, to the format and algorithms of
+//! `amfs_core`.
 
+#![forbid(unsafe_code)]
+
+mod acl;
+mod attributes;
+mod directory;
+mod error;
+mod export;
+mod file;
+mod inode;
+mod ioctl;
+mod media;
+mod mount;
+mod names;
+mod platform;
+mod volume;
+mod xattr;
+
+use amfs_vfs::file_system::Registration;
 use kernel::prelude::*;
 
 module! {
@@ -12,10 +33,29 @@ module! {
     alias: ["fs-amfs"],
 }
 
-struct AmfsModule;
+/// The file system type. Each file of this crate implements some of its operations.
+struct Amfs;
 
-impl kernel::Module for AmfsModule {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        Ok(Self)
+impl amfs_vfs::FileSystem for Amfs {
+    type Volume = volume::Volume;
+    type InodeData = inode::InodeData;
+    type FileData = kernel::sync::Arc<file::Description>;
+}
+
+type SuperBlock = amfs_vfs::SuperBlock<Amfs>;
+type Inode = amfs_vfs::Inode<Amfs>;
+type File = amfs_vfs::file::File<Amfs>;
+
+#[pin_data]
+struct AmfsModule {
+    #[pin]
+    registration: Registration<Amfs>,
+}
+
+impl kernel::InPlaceModule for AmfsModule {
+    fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            registration <- Registration::new(c"amfs", c"amfs_inode", module),
+        })
     }
 }

@@ -10,7 +10,8 @@ use kernel::{error::to_result, prelude::*, types::Opaque};
 ///
 /// # Invariants
 ///
-/// It has not been released, and its inode is an [`Inode<T>`].
+/// It has not been released, and its inode is a regular or directory [`Inode<T>`]. Its
+/// `private_data` is null or a `KBox<T::FileData>`.
 #[repr(transparent)]
 pub struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
 
@@ -40,6 +41,13 @@ impl<T: FileSystem> File<T> {
     pub fn inode(&self) -> &Inode<T> {
         // SAFETY: By the invariants; the file holds its inode, and `f_inode` never changes.
         unsafe { Inode::from_raw((*self.as_raw()).f_inode) }
+    }
+
+    /// The file system's state for this description, once it is an open regular file.
+    pub fn data(&self) -> Option<&T::FileData> {
+        // SAFETY: By the invariants the file is live. Its `private_data` is null until the `open`
+        // of a regular file sets it, and only `release` frees that.
+        unsafe { (*self.as_raw()).private_data.cast::<T::FileData>().as_ref() }
     }
 
     fn has_mode(&self, mode: bindings::fmode_t) -> bool {

@@ -22,6 +22,9 @@ use kernel::{
     uaccess::UserPtr,
 };
 
+/// What each description that was opened through `O` carries.
+pub type Data<O> = <<O as FileOperations>::FileSystem as FileSystem>::FileData;
+
 /// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seek {
@@ -73,13 +76,11 @@ impl Fallocate {
 pub trait FileOperations: Sized + 'static {
     /// The file system that the files belong to.
     type FileSystem: FileSystem;
-    /// What each open file description carries.
-    type Data: Send + Sync;
     /// The operations on mappings of the files.
     type Vm: VmOperations<FileSystem = Self::FileSystem>;
 
     /// Makes the state of a new description.
-    fn open(file: &File<Self::FileSystem>) -> Result<Self::Data>;
+    fn open(file: &File<Self::FileSystem>) -> Result<Data<Self>>;
 
     /// Reads, and returns the count. The position and `destination` then advance by just that.
     fn read(request: &Kiocb<Self>, destination: &mut Destination<'_>) -> Result<usize>;
@@ -110,7 +111,7 @@ pub trait FileOperations: Sized + 'static {
 ///
 /// # Invariants
 ///
-/// Its `private_data` is a `KBox<O::Data>`.
+/// Its `private_data` is a `KBox<Data<O>>`.
 #[repr(transparent)]
 pub struct OpenFile<O: FileOperations>(File<O::FileSystem>);
 
@@ -124,7 +125,7 @@ impl<O: FileOperations> OpenFile<O> {
     }
 
     /// The file system's state for this description.
-    pub fn data(&self) -> &O::Data {
+    pub fn data(&self) -> &Data<O> {
         // SAFETY: By the invariants; only `release` frees it.
         unsafe { &*(*self.as_raw()).private_data.cast() }
     }
@@ -359,7 +360,7 @@ impl<O: FileOperations> Callbacks<O> {
         // SAFETY: The file was opened through this table.
         O::closing(unsafe { OpenFile::from_raw(raw) });
         // SAFETY: `open` made the box, and no callback follows this one.
-        drop(unsafe { KBox::<O::Data>::from_raw((*raw).private_data.cast()) });
+        drop(unsafe { KBox::<Data<O>>::from_raw((*raw).private_data.cast()) });
         0
     }
 }

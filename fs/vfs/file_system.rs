@@ -8,12 +8,14 @@ use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// The types that a file system attaches to the VFS's objects.
 ///
-/// A reference to an inode does not keep its volume mounted, so neither type may hold one.
+/// A reference to an inode does not keep its volume mounted, so none of them may hold one.
 pub trait FileSystem: Sized + 'static {
     /// What a mounted superblock carries.
     type Volume: Send + Sync;
     /// What each inode carries.
     type InodeData: Send + Sync;
+    /// What each open description of a regular file carries.
+    type FileData: Send + Sync;
 }
 
 /// A slab cache for inodes.

@@ -218,7 +218,8 @@ impl<T: Operations> Callbacks<T> {
             flag => flags as c_ulong & flag != 0,
         };
         from_result(|| {
-            volume.sync()?;
+            // SAFETY: The VFS holds `s_umount` during a remount.
+            kernel::error::to_result(unsafe { bindings::sync_filesystem(volume.as_raw()) })?;
             T::remount(volume, options, read_only, log).map(|()| 0)
         })
     }

@@ -2,7 +2,7 @@
 
 //! A request to change an inode's attributes: `struct iattr`.
 
-use crate::{bindings, FileSystem, Inode};
+use crate::{bindings, file::File, FileSystem, Inode};
 use kernel::{error::to_result, prelude::*};
 
 /// A change that the caller is permitted to make.
@@ -53,6 +53,26 @@ impl<T: FileSystem> Change<'_, T> {
     pub fn size(&self) -> Option<u64> {
         self.includes(bindings::ATTR_SIZE)
             .then_some(self.request.ia_size as u64)
+    }
+
+    /// The description through which a regular file is truncated, if there is one.
+    pub fn file(&self) -> Option<&File<T>> {
+        let raw = self.request.ia_file;
+        let is_truncation = self.includes(bindings::ATTR_FILE) && self.size().is_some();
+        // SAFETY: With `ATTR_FILE` the request lends an open file. Only regular files are
+        // truncated, and the comparison rules out the file of a stacking file system.
+        unsafe {
+            (is_truncation && (*raw).f_inode == self.inode.as_raw()).then(|| File::from_raw(raw))
+        }
+    }
+
+    /// Whether it asks for a new size, and for nothing but the times that come with one.
+    pub fn is_only_truncation(&self) -> bool {
+        use bindings::{ATTR_ATIME, ATTR_CTIME_SET, ATTR_GID, ATTR_MODE, ATTR_MTIME_SET, ATTR_UID};
+        self.includes(bindings::ATTR_SIZE)
+            && !self.includes(
+                ATTR_MODE | ATTR_UID | ATTR_GID | ATTR_ATIME | ATTR_MTIME_SET | ATTR_CTIME_SET,
+            )
     }
 
     /// Whether the mode is to change.

@@ -163,6 +163,12 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::set_nlink(self.as_raw(), links) }
     }
 
+    /// The file type and the permissions.
+    pub fn mode(&self) -> u16 {
+        // SAFETY: The inode is live, and the field is read as by `READ_ONCE`.
+        unsafe { (&raw const (*self.as_raw()).i_mode).read_volatile() }
+    }
+
     /// The mode, the owner and the times.
     pub fn attributes(&self) -> Attributes {
         // SAFETY: The inode is live.

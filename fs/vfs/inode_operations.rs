@@ -3,28 +3,27 @@
 //! What the VFS asks of an inode: `struct inode_operations`.
 
 use crate::{
-    bindings, file_attributes, iattr::Change, names, posix_acl, time::Timestamp, xattr, Inode,
+    bindings, fiemap::Fiemap, file_attributes, iattr::Change, names, posix_acl, time::Timestamp,
+    xattr, Inode,
 };
 use core::marker::PhantomData;
 use kernel::{error::from_result, prelude::*};
-
-/// What `statx` reports beyond the attributes that the VFS keeps.
-pub struct Status {
-    /// When the inode was created.
-    pub birth: Timestamp,
-    /// The space that it takes, in bytes.
-    pub space: u64,
-}
 
 /// The operations on inodes of every type.
 pub trait Operations:
     names::Operations + xattr::Operations + posix_acl::Operations + file_attributes::Operations
 {
-    /// Completes the answer to `statx`.
-    fn status(inode: &Inode<Self>) -> Status;
+    /// When the inode was created.
+    fn birth(inode: &Inode<Self>) -> Timestamp;
 
     /// Changes the size, the mode, the owner or the times. The caller holds `i_rwsem`.
     fn change(change: &Change<'_, Self>) -> Result;
+
+    /// Sets the times of change to now, in memory. The caller marks the inode dirty.
+    fn touch(inode: &Inode<Self>);
+
+    /// Reports the extents of a regular file.
+    fn fiemap(inode: &Inode<Self>, request: &mut Fiemap<'_>) -> Result;
 }
 
 /// The table for each type of file.
@@ -34,6 +33,7 @@ impl<T: Operations> Tables<T> {
     const COMMON: bindings::inode_operations = bindings::inode_operations {
         getattr: Some(Self::getattr),
         setattr: Some(Self::setattr),
+        update_time: Some(Self::update_time),
         listxattr: Some(xattr::list::<T>),
         get_inode_acl: Some(posix_acl::get::<T>),
         set_acl: Some(posix_acl::set::<T>),
@@ -44,8 +44,10 @@ impl<T: Operations> Tables<T> {
 
     pub(crate) const SPECIAL: &'static bindings::inode_operations = &Self::COMMON;
 
-    pub(crate) const REGULAR: &'static bindings::inode_operations =
-        &bindings::inode_operations { ..Self::COMMON };
+    pub(crate) const REGULAR: &'static bindings::inode_operations = &bindings::inode_operations {
+        fiemap: Some(Self::fiemap),
+        ..Self::COMMON
+    };
 
     pub(crate) const SYMLINK: &'static bindings::inode_operations = &bindings::inode_operations {
         get_link: Some(bindings::simple_get_link),
@@ -74,9 +76,7 @@ impl<T: Operations> Tables<T> {
         let (inode, stat) = unsafe { (Inode::<T>::of((*path).dentry), &mut *stat) };
         // SAFETY: All of them are live.
         unsafe { bindings::generic_fillattr(idmap, request_mask, inode.as_raw(), stat) };
-        let status = T::status(inode);
-        stat.blocks = status.space >> bindings::SECTOR_SHIFT;
-        stat.btime = status.birth.into();
+        stat.btime = T::birth(inode).into();
         stat.result_mask |= bindings::STATX_BTIME;
         stat.attributes |= u64::from(T::flags(inode).0 & REPORTED);
         stat.attributes_mask |= u64::from(REPORTED);
@@ -94,6 +94,50 @@ impl<T: Operations> Tables<T> {
         from_result(|| {
             // SAFETY: These are the arguments of `setattr`, and the change ends with this call.
             T::change(&unsafe { Change::prepare(idmap, dentry, request) }?)?;
+            Ok(0)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only for `inode_operations::update_time` of an inode of `T`.
+    unsafe extern "C" fn update_time(
+        inode: *mut bindings::inode,
+        which: bindings::fs_update_time,
+        flags: c_uint,
+    ) -> c_int {
+        if which == bindings::fs_update_time_FS_UPD_ATIME {
+            // SAFETY: The caller holds the inode.
+            return unsafe { bindings::generic_update_time(inode, which, flags) };
+        }
+        // The only flag forbids waiting.
+        if flags != 0 {
+            return EAGAIN.to_errno();
+        }
+        // SAFETY: The caller holds the inode.
+        unsafe {
+            T::touch(Inode::from_raw(inode));
+            bindings::mark_inode_dirty_sync(inode);
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// Only for `inode_operations::fiemap` of an inode of `T`.
+    unsafe extern "C" fn fiemap(
+        inode: *mut bindings::inode,
+        info: *mut kernel::bindings::fiemap_extent_info,
+        start: u64,
+        length: u64,
+    ) -> c_int {
+        // SAFETY: The caller holds the inode, and lends `info` for the call.
+        from_result(|| unsafe {
+            let inode = Inode::from_raw(inode);
+            T::fiemap(
+                inode,
+                &mut Fiemap::prepare(inode, info.cast(), start, length)?,
+            )?;
             Ok(0)
         })
     }

@@ -5,26 +5,48 @@
 //! There is one file per kernel object. All of the module's `unsafe` code is here, and nothing
 //! here knows the format of a volume.
 
+pub mod address_space;
+pub mod address_space_operations;
 mod bindings;
+pub mod crc32c;
+pub mod dax;
+pub mod directory;
 pub mod export;
+pub mod fiemap;
+pub mod file;
 pub mod file_attributes;
+pub mod file_operations;
 pub mod file_system;
+pub mod folio;
+pub mod freeze;
 pub mod fs_context;
 pub mod iattr;
 pub mod inode;
 pub mod inode_operations;
+pub mod iov_iter;
+pub mod kiocb;
+pub mod log;
 pub mod names;
 pub mod new_inode;
+pub mod percpu;
+pub mod pmem;
 pub mod posix_acl;
+pub mod random;
+pub mod rwsem;
 pub mod super_block;
 pub mod super_operations;
 pub mod table;
+pub mod task;
 pub mod time;
 pub mod uapi;
+pub mod vm_operations;
+pub mod vma;
 pub mod xattr;
 
 pub use file_system::FileSystem;
 pub use inode::Inode;
+pub use pmem::Pmem;
+pub use rwsem::RwSem;
 pub use super_block::SuperBlock;
 
 /// The prefix of this crate's log lines, which the `pr_*` macros look for.

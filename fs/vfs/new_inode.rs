@@ -41,6 +41,8 @@ pub struct Description<T> {
     pub links: u32,
     /// The size in bytes.
     pub size: u64,
+    /// The space that the inode takes, in units of 512 bytes.
+    pub sectors: u64,
     /// Tells the inode from others that had its number.
     pub generation: u32,
 }
@@ -98,10 +100,21 @@ unsafe fn fill<T: inode_operations::Operations>(
     inode.set_flags(description.flags);
     inode.set_links(description.links);
     inode.set_size(description.size);
+    inode.set_blocks(description.sectors);
     Ok(())
 }
 
 impl<T: FileSystem> SuperBlock<T> {
+    /// Finds an inode if it is in the cache.
+    pub fn cached_inode(&self, number: u64) -> Option<ARef<Inode<T>>> {
+        // SAFETY: The superblock is live. The call waits until an inode is no longer new, and so
+        // is filled, and returns a reference of our own.
+        unsafe {
+            let inode = NonNull::new(bindings::ilookup(self.as_raw(), number))?;
+            Some(ARef::from_raw(inode.cast()))
+        }
+    }
+
     /// Finds an inode in the cache, or has `load` read it while others who want it wait.
     pub fn inode(
         &self,

@@ -210,7 +210,7 @@ pub(crate) unsafe extern "C" fn set<T: Operations>(
         // SAFETY: The VFS holds the dentry, which is positive.
         let inode = unsafe { Inode::<T>::of(dentry) };
         let kind = Kind::from_raw(kind)?;
-        let mut mode = inode.attributes().mode;
+        let mut mode = inode.mode();
         if matches!(kind, Kind::Access) && !acl.is_null() {
             // SAFETY: All of them are live. The call clears `acl` if the mode says as much.
             to_result(unsafe {

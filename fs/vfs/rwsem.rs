@@ -74,6 +74,14 @@ impl<T> RwSem<T> {
         WriteGuard(self, NotThreadSafe)
     }
 
+    /// Takes the lock exclusively, after others of its class that have a lower `rank`. Lockdep
+    /// knows eight ranks.
+    pub fn write_nested(&self, rank: u8) -> WriteGuard<'_, T> {
+        // SAFETY: By the invariants, the semaphore is initialised.
+        unsafe { bindings::down_write_nested(self.semaphore.get(), rank.into()) };
+        WriteGuard(self, NotThreadSafe)
+    }
+
     /// Takes the lock shared, if that needs no waiting.
     pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
         // SAFETY: By the invariants, the semaphore is initialised.

@@ -37,16 +37,16 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
     }
 
+    /// The name of the block device, such as `pmem0`.
+    pub fn name(&self) -> &CStr {
+        // SAFETY: By the invariants, the superblock is live and on a block device.
+        unsafe { device_name(self.as_raw()) }
+    }
+
     /// Whether the volume is mounted read-only.
     pub fn is_read_only(&self) -> bool {
         // SAFETY: The superblock is live.
         unsafe { bindings::sb_rdonly(self.as_raw()) }
-    }
-
-    /// Writes back all that is dirty. The caller must be remounting the volume.
-    pub(crate) fn sync(&self) -> Result {
-        // SAFETY: The superblock is live.
-        to_result(unsafe { bindings::sync_filesystem(self.as_raw()) })
     }
 
     /// Runs `action` while the volume is frozen: written back, and with no writer at work.
@@ -59,6 +59,14 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: The device is open, and was frozen above.
         to_result(unsafe { bindings::bdev_thaw(device) })
     }
+}
+
+/// # Safety
+///
+/// `raw` must be live and on a block device for `'a`.
+unsafe fn device_name<'a>(raw: *mut bindings::super_block) -> &'a CStr {
+    // SAFETY: `s_id` is a string that was set when the device was opened.
+    unsafe { CStr::from_char_ptr((&raw const (*raw).s_id).cast()) }
 }
 
 /// What the VFS needs to know of a volume.
@@ -96,8 +104,14 @@ impl<T: FileSystem> NewSuperBlock<T> {
 
     /// The name of the block device, such as `pmem0`.
     pub fn name(&self) -> &CStr {
-        // SAFETY: `s_id` is a string that was set when the device was opened.
-        unsafe { CStr::from_char_ptr((&raw const (*self.as_raw()).s_id).cast()) }
+        // SAFETY: By the invariants, the superblock is live and on a block device.
+        unsafe { device_name(self.as_raw()) }
+    }
+
+    /// Whether the block device may be written, whatever the mount asks for.
+    pub fn is_device_writable(&self) -> bool {
+        // SAFETY: By the invariants, the superblock holds a block device.
+        !unsafe { bindings::bdev_read_only((*self.as_raw()).s_bdev) }
     }
 
     /// Whether the volume is being mounted read-only.

@@ -12,8 +12,6 @@ pub struct Usage {
     pub blocks: u64,
     /// Those that are free.
     pub free_blocks: u64,
-    /// Those that files can take.
-    pub available_blocks: u64,
     /// The inodes that exist or could.
     pub inodes: u64,
     /// Those that could.
@@ -175,7 +173,7 @@ impl<T: Operations> Callbacks<T> {
             answer.f_fsid = bindings::uuid_to_fsid((&raw mut (*volume).s_uuid).cast());
             answer.f_blocks = usage.blocks;
             answer.f_bfree = usage.free_blocks;
-            answer.f_bavail = usage.available_blocks;
+            answer.f_bavail = usage.free_blocks;
             answer.f_files = usage.inodes;
             answer.f_ffree = usage.free_inodes;
             answer.f_namelen = usage.max_name as c_long;

@@ -14,9 +14,12 @@ use kernel::{error::from_result, prelude::*};
 pub struct Precondition(u32);
 
 impl Precondition {
-    /// Fails as `setxattr` must if the attribute does or does not exist.
-    pub fn check(self, exists: bool) -> Result {
-        match exists {
+    /// Fails as `setxattr` must if the attribute does or does not exist, and asks only if needed.
+    pub fn check(self, exists: impl FnOnce() -> Result<bool>) -> Result {
+        if self.0 == 0 {
+            return Ok(());
+        }
+        match exists()? {
             true if self.0 & bindings::XATTR_CREATE != 0 => Err(EEXIST),
             false if self.0 & bindings::XATTR_REPLACE != 0 => Err(ENODATA),
             _ => Ok(()),
@@ -24,57 +27,29 @@ impl Precondition {
     }
 }
 
-/// The result of `getxattr` or `listxattr`. A caller who gave no buffer only learns its length.
-///
-/// # Invariants
-///
-/// `buffer` is writable for `capacity` bytes.
-pub struct Reply {
-    buffer: *mut u8,
-    capacity: usize,
+/// The result of `listxattr`. It goes on measuring the names once its buffer is full.
+pub struct NameList<'a> {
+    buffer: &'a mut [u8],
     length: usize,
 }
 
-impl Reply {
-    /// Runs `produce` on the buffer, and returns the length of what it gave.
-    ///
-    /// # Safety
-    ///
-    /// `buffer` must be writable for `capacity` bytes.
-    unsafe fn collect(
-        buffer: *mut u8,
-        capacity: usize,
-        produce: impl FnOnce(&mut Self) -> Result,
-    ) -> Result<usize> {
-        // INVARIANT: The caller vouches for the buffer.
-        let mut reply = Self {
-            buffer,
-            capacity,
-            length: 0,
-        };
-        produce(&mut reply)?;
-        if capacity != 0 && reply.length > capacity {
-            return Err(ERANGE);
-        }
-        Ok(reply.length)
-    }
-
-    /// Appends to the result.
-    pub fn push(&mut self, bytes: &[u8]) {
-        let start = self.length;
-        self.length = start.saturating_add(bytes.len());
-        if !bytes.is_empty() && self.length <= self.capacity {
-            // SAFETY: By the invariants and the check, the destination is within the buffer, to
-            // which no reference exists.
-            unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.buffer.add(start), bytes.len()) }
+impl NameList<'_> {
+    /// Adds the name that consists of `prefix` and `suffix`.
+    pub fn add(&mut self, prefix: &[u8], suffix: &[u8]) {
+        for piece in [prefix, suffix, &[0]] {
+            let start = self.length;
+            self.length = start.saturating_add(piece.len());
+            if let Some(room) = self.buffer.get_mut(start..self.length) {
+                room.copy_from_slice(piece);
+            }
         }
     }
 }
 
 /// How a file system stores extended attributes.
 pub trait Operations: FileSystem {
-    /// Gives the value of an attribute, or fails with `ENODATA`.
-    fn get_xattr(inode: &Inode<Self>, name: &[u8], value: &mut Reply) -> Result;
+    /// Returns the length of an attribute's value, and copies it unless `value` is empty.
+    fn get_xattr(inode: &Inode<Self>, name: &[u8], value: &mut [u8]) -> Result<usize>;
 
     /// Sets an attribute, or removes it if there is no value. The caller holds `i_rwsem`.
     fn set_xattr(
@@ -84,8 +59,24 @@ pub trait Operations: FileSystem {
         precondition: Precondition,
     ) -> Result;
 
-    /// Gives the names that the caller may see, each followed by a zero byte.
-    fn list_xattrs(inode: &Inode<Self>, names: &mut Reply) -> Result;
+    /// Gives the names that the caller may see.
+    fn list_xattrs(inode: &Inode<Self>, names: &mut NameList<'_>) -> Result;
+}
+
+/// Clears a buffer, which may be uninitialised, and lends it out.
+///
+/// # Safety
+///
+/// Unless it is null, `start` must be writable for `length` bytes, and the caller's alone for `'a`.
+unsafe fn cleared<'a>(start: *mut u8, length: usize) -> &'a mut [u8] {
+    if start.is_null() {
+        return &mut [];
+    }
+    // SAFETY: The caller vouches for the buffer, which is initialised first.
+    unsafe {
+        start.write_bytes(0, length);
+        slice::from_raw_parts_mut(start, length)
+    }
 }
 
 /// # Safety
@@ -141,10 +132,7 @@ impl<T: Operations> Handlers<T> {
         // SAFETY: The VFS holds the inode and the name, and passes a buffer of that size.
         from_result(|| unsafe {
             let (inode, name) = (Inode::from_raw(inode), full_name(handler, name));
-            Ok(Reply::collect(buffer.cast(), size, |value| {
-                T::get_xattr(inode, name, value)
-            })?
-            .try_into()?)
+            Ok(T::get_xattr(inode, name, cleared(buffer.cast(), size))?.try_into()?)
         })
     }
 
@@ -179,8 +167,13 @@ pub(crate) unsafe extern "C" fn list<T: Operations>(
     size: usize,
 ) -> isize {
     // SAFETY: The VFS holds the dentry, which is positive, and passes a buffer of that size.
-    from_result(|| unsafe {
-        let inode = Inode::of(dentry);
-        Ok(Reply::collect(buffer, size, |names| T::list_xattrs(inode, names))?.try_into()?)
+    let (inode, buffer) = unsafe { (Inode::of(dentry), cleared(buffer, size)) };
+    from_result(|| {
+        let mut names = NameList { buffer, length: 0 };
+        T::list_xattrs(inode, &mut names)?;
+        if size != 0 && names.length > size {
+            return Err(ERANGE);
+        }
+        Ok(names.length.try_into()?)
     })
 }

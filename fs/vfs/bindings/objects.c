@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Shims for mounts, superblocks, inodes, names and attributes. */
 
+#include <linux/blkdev.h>
 #include <linux/fs.h>
 #include <linux/exportfs.h>
 #include <linux/fileattr.h>
@@ -161,4 +162,24 @@ int amfs_shim_security_inode_init_security(struct inode *inode, struct inode *di
 					   const struct qstr *name, initxattrs take, void *data)
 {
 	return security_inode_init_security(inode, dir, name, take, data);
+}
+
+bool amfs_shim_dir_emit_dots(struct file *file, struct dir_context *context)
+{
+	return dir_emit_dots(file, context);
+}
+
+bool amfs_shim_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
+void amfs_shim_mark_inode_dirty_sync(struct inode *inode)
+{
+	mark_inode_dirty_sync(inode);
+}
+
+void amfs_shim_down_write_nested(struct rw_semaphore *semaphore, int subclass)
+{
+	down_write_nested(semaphore, subclass);
 }

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! POSIX access control lists. Each is stored as the extended attribute that stands for it.
+
+use crate::{error::errno, inode::InodeExt, Amfs, Inode};
+use amfs_core::{Changes, Namespace, Xattr, XattrName};
+use amfs_vfs::posix_acl::{self, Acl, Kind};
+use kernel::prelude::*;
+
+fn name(kind: Kind) -> XattrName<'static> {
+    let namespace = match kind {
+        Kind::Access => Namespace::PosixAccess,
+        Kind::Default => Namespace::PosixDefault,
+    };
+    XattrName {
+        namespace,
+        suffix: &[],
+    }
+}
+
+/// The change that stores a list, or removes it.
+pub(crate) fn xattr(kind: Kind, value: Option<&[u8]>) -> Xattr<'_> {
+    Xattr {
+        name: name(kind),
+        value,
+    }
+}
+
+impl posix_acl::Operations for Amfs {
+    fn get_acl(inode: &Inode, kind: Kind) -> Result<Option<Acl>> {
+        let (core, locked) = (inode.core(), inode.read());
+        let length = match core.get_xattr(&locked, name(kind), &mut []) {
+            Err(amfs_core::Error::NoAttribute) => return Ok(None),
+            found => found.map_err(errno)?,
+        };
+        let mut value = KVVec::from_elem(0, length, GFP_KERNEL)?;
+        core.get_xattr(&locked, name(kind), &mut value)
+            .map_err(errno)?;
+        Acl::from_xattr(&value)
+            .map(Some)
+            .map_err(|error| match error {
+                ENOMEM => ENOMEM,
+                _ => inode.volume().corrupt("malformed ACL", locked.ino()),
+            })
+    }
+
+    fn set_acl(inode: &Inode, kind: Kind, acl: Option<&Acl>, mode: u16) -> Result {
+        let value = acl.map(Acl::to_xattr).transpose()?;
+        let mut locked = inode.lock();
+        let changes = Changes {
+            mode: Some(mode.into()),
+            ctime: Some(locked.now()),
+            xattrs: &[xattr(kind, value.as_deref())],
+            ..Changes::default()
+        };
+        inode.core().update(&mut locked, &changes).map_err(errno)?;
+        inode.set_permissions(mode);
+        Ok(())
+    }
+}

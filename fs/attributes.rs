@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Modes, owners, times and inode flags.
+
+use crate::{
+    acl,
+    error::errno,
+    file,
+    inode::{time, InodeExt},
+    Amfs, Inode,
+};
+use amfs_core::{Changes, Kind};
+use amfs_vfs::{
+    fiemap::Fiemap,
+    file_attributes::{self, Flags},
+    iattr::Change,
+    inode_operations,
+    posix_acl::{self, Acl},
+    time::Timestamp,
+};
+use core::sync::atomic::Ordering::Relaxed;
+use kernel::prelude::*;
+
+/// The flags that an inode of `kind` can have.
+fn possible_flags(kind: Option<Kind>) -> u32 {
+    const ANY: u32 = Flags::NODUMP | Flags::NOATIME;
+    const REGULAR: u32 = ANY | Flags::SYNC | Flags::IMMUTABLE | Flags::APPEND;
+    match kind {
+        Some(Kind::Directory) => REGULAR | Flags::DIRSYNC,
+        Some(Kind::Regular) => REGULAR,
+        _ => ANY,
+    }
+}
+
+/// The flags that a new inode with `mode` takes from its directory.
+pub(crate) fn inherited_flags(directory: &Inode, mode: u32) -> u32 {
+    let flags = directory.data().flags.load(Relaxed);
+    flags & possible_flags(Kind::of_mode(mode)) & !(Flags::IMMUTABLE | Flags::APPEND)
+}
+
+/// Makes all of a change but its size durable. A new mode and the ACL that it implies are one step.
+fn store(change: &Change<'_, Amfs>) -> Result {
+    let inode = change.inode();
+    let acl = if change.sets_mode() {
+        inode.acl(posix_acl::Kind::Access)?
+    } else {
+        None
+    };
+
+    let mut locked = inode.lock();
+    let before = inode.attributes();
+    // Only the VFS knows the result: it maps owners, and decides on the set-group-ID bit.
+    change.apply();
+    let after = inode.attributes();
+    let commit = || {
+        let acl = acl.map(|acl| acl.with_mode(after.mode)).transpose()?;
+        let value = acl.as_ref().map(Acl::to_xattr).transpose()?;
+        let xattr = value
+            .as_deref()
+            .map(|value| acl::xattr(posix_acl::Kind::Access, Some(value)));
+        let changes = Changes {
+            mode: Some(after.mode.into()),
+            uid: Some(after.uid),
+            gid: Some(after.gid),
+            flags: None,
+            atime: Some(time(after.atime)),
+            mtime: change.sets_mtime().then_some(time(after.mtime)),
+            ctime: Some(time(after.ctime)),
+            xattrs: xattr.as_slice(),
+        };
+        inode.core().update(&mut locked, &changes).map_err(errno)?;
+        if acl.is_some() {
+            inode.cache_acl(posix_acl::Kind::Access, acl.as_ref());
+        }
+        Ok(())
+    };
+    commit().inspect_err(|_| inode.set_attributes(&before))
+}
+
+impl inode_operations::Operations for Amfs {
+    fn birth(inode: &Inode) -> Timestamp {
+        inode.data().birth
+    }
+
+    fn change(change: &Change<'_, Self>) -> Result {
+        if let Some(size) = change.size() {
+            file::truncate(change.inode(), size, change.file())?;
+        }
+        if change.is_only_truncation() {
+            return Ok(());
+        }
+        store(change)
+    }
+
+    fn touch(inode: &Inode) {
+        let mut locked = inode.lock();
+        let now = locked.now();
+        inode.core().touch(&mut locked, now);
+    }
+
+    fn fiemap(inode: &Inode, request: &mut Fiemap<'_>) -> Result {
+        file::fiemap(inode, request)
+    }
+}
+
+impl file_attributes::Operations for Amfs {
+    fn flags(inode: &Inode) -> Flags {
+        Flags(inode.data().flags.load(Relaxed))
+    }
+
+    fn set_flags(inode: &Inode, Flags(flags): Flags) -> Result {
+        if flags & !possible_flags(inode.kind()) != 0 {
+            return Err(EOPNOTSUPP);
+        }
+        let mut locked = inode.lock();
+        let changes = Changes {
+            flags: Some(flags),
+            ctime: Some(locked.now()),
+            ..Changes::default()
+        };
+        inode.core().update(&mut locked, &changes).map_err(errno)?;
+        inode.data().flags.store(flags, Relaxed);
+        Ok(())
+    }
+}

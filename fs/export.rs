@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds inodes by number, for file handles.
+
+use crate::{
+    inode::{self, InodeExt},
+    Amfs, Inode, SuperBlock,
+};
+use amfs_core::{Ino, Kind};
+use amfs_vfs::export;
+use kernel::{prelude::*, sync::aref::ARef};
+
+/// Finds an inode that no locked directory vouches for.
+fn get(volume: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
+    if let Some(inode) = volume.cached_inode(ino.0) {
+        return Ok(inode);
+    }
+    let _no_births = volume.data().births.write();
+    inode::get(volume, ino)
+}
+
+impl export::Operations for Amfs {
+    fn find(volume: &SuperBlock, number: u64, generation: u32) -> Result<ARef<Inode>> {
+        let inode = get(volume, Ino(number))?;
+        (inode.generation() == generation)
+            .then_some(inode)
+            .ok_or(ESTALE)
+    }
+
+    fn parent(directory: &Inode) -> Result<ARef<Inode>> {
+        let attributes = directory.read().attributes();
+        if attributes.links == 0 {
+            return Err(ENOENT);
+        }
+        let parent = get(directory.super_block(), attributes.parent)?;
+        (parent.kind() == Some(Kind::Directory))
+            .then_some(parent)
+            .ok_or(ESTALE)
+    }
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls that any open file or directory answers.
+
+use crate::{error::errno, inode::InodeExt, media::Counter, volume::Volume, File};
+use amfs_core::format::LABEL_MAX;
+use amfs_vfs::{task, uapi};
+use kernel::{
+    prelude::*,
+    uaccess::{UserPtr, UserSlice},
+};
+use zerocopy::{FromZeros, IntoBytes};
+
+/// Serves an ioctl that has nothing to do with write sections.
+pub(crate) fn volume(file: &File, command: u32, argument: UserPtr) -> Result<isize> {
+    let inode = file.inode();
+    let argument = UserSlice::new(argument, kernel::ioctl::_IOC_SIZE(command));
+    match command {
+        uapi::AMFS_IOC_GET_COUNTERS => get_counters(inode.volume(), argument),
+        uapi::FS_IOC_GETVERSION => argument.writer().write(&inode.generation()),
+        uapi::FS_IOC_GETFSLABEL => get_label(inode.volume(), argument),
+        uapi::FS_IOC_SETFSLABEL => set_label(file, argument),
+        uapi::FS_IOC_SHUTDOWN => shut_down(file, argument),
+        _ => Err(ENOTTY),
+    }
+    .map(|()| 0)
+}
+
+fn require_administrator() -> Result {
+    task::is_administrator().then_some(()).ok_or(EPERM)
+}
+
+fn get_counters(volume: &Volume, argument: UserSlice) -> Result {
+    let (mut reader, mut writer) = argument.reader_writer();
+    let flags: u64 = reader.read()?;
+    if flags != 0 {
+        return Err(EINVAL);
+    }
+    let media = volume.media();
+    let counters = uapi::amfs_counters {
+        commits: media.total(Counter::Commits),
+        aborts: media.total(Counter::Aborts),
+        faults: media.total(Counter::Faults),
+        pages_copied: media.total(Counter::PagesCopied),
+        bytes_flushed: media.total(Counter::BytesFlushed),
+        fences: media.total(Counter::Fences),
+        ..FromZeros::new_zeroed()
+    };
+    writer.write_slice(counters.as_bytes())
+}
+
+fn get_label(volume: &Volume, argument: UserSlice) -> Result {
+    let mut writer = argument.writer();
+    writer.write_slice(&volume.core.label())?;
+    writer.write_slice(&[0])
+}
+
+fn set_label(file: &File, argument: UserSlice) -> Result {
+    require_administrator()?;
+    // The copy cuts a long label short, so it has room for one byte more than the core accepts.
+    let mut buffer = [0; LABEL_MAX + 2];
+    let label = argument.reader().strcpy_into_buf(&mut buffer)?;
+    let _writable = file.want_write()?;
+    file.inode()
+        .core()
+        .set_label(label.to_bytes())
+        .map_err(errno)
+}
+
+fn shut_down(file: &File, argument: UserSlice) -> Result {
+    require_administrator()?;
+    let super_block = file.inode().super_block();
+    let volume = super_block.data();
+    let must_write_back = match argument.reader().read()? {
+        uapi::FS_SHUTDOWN_FLAGS_DEFAULT => true,
+        // The journal never holds anything that is waiting to be flushed.
+        uapi::FS_SHUTDOWN_FLAGS_LOGFLUSH | uapi::FS_SHUTDOWN_FLAGS_NOLOGFLUSH => false,
+        _ => return Err(EINVAL),
+    };
+    if volume.check_alive().is_err() {
+        return Ok(());
+    }
+    if must_write_back {
+        return super_block.while_frozen(|| volume.shut_down());
+    }
+    volume.shut_down();
+    Ok(())
+}

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A DAX device as the core's media, and the counters of what is done to it.
+
+use crate::Amfs;
+use amfs_core::{Addr, Block, Damage};
+use amfs_vfs::{
+    dax, fs_context::Log, log, percpu::Counters, pmem::Pmem, super_block::NewSuperBlock,
+};
+use core::ops::Range;
+use kernel::{fmt::Arguments, prelude::*, str::CString, sync::Arc};
+
+/// What a volume counts. `struct amfs_counters` describes each.
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Commits,
+    Aborts,
+    Faults,
+    PagesCopied,
+    BytesFlushed,
+    Fences,
+}
+
+const COUNTERS: usize = Counter::Fences as usize + 1;
+
+/// Puts the name of a device before its log lines.
+struct Reporter(CString);
+
+impl Reporter {
+    fn error(&self, line: Arguments<'_>) {
+        log::error(fmt!("{}: {}", &*self.0, line));
+    }
+}
+
+impl dax::Holder for Reporter {
+    fn poisoned(&self, bytes: Range<u64>) -> Result {
+        self.error(fmt!(
+            "bytes {} to {} have lost their content",
+            bytes.start,
+            bytes.end
+        ));
+        // This leaves the processes that map them to the kernel's own handling.
+        Err(EOPNOTSUPP)
+    }
+
+    fn removed(&self) {
+        // The block layer goes on to shut the volume down.
+        self.error(fmt!("the device is being removed"));
+    }
+}
+
+/// The persistent memory of one volume.
+pub(crate) struct Media {
+    pmem: Pmem,
+    counters: Counters<COUNTERS>,
+    reporter: Arc<Reporter>,
+}
+
+impl Media {
+    /// Claims the device of a superblock.
+    pub(crate) fn open(new: &NewSuperBlock<Amfs>, log: &Log) -> Result<Self> {
+        let reporter = Arc::new(Reporter(new.name().try_into()?), GFP_KERNEL)?;
+        let pmem = Pmem::open(new, reporter.clone())
+            .map_err(|error| log.fail(error.into(), fmt!("{}: {}", new.name(), error.message())))?;
+        Ok(Self {
+            pmem,
+            counters: Counters::new()?,
+            reporter,
+        })
+    }
+
+    /// The device, for copies to and from user memory and for mappings.
+    pub(crate) fn pmem(&self) -> &Pmem {
+        &self.pmem
+    }
+
+    /// Adds to a counter.
+    pub(crate) fn count(&self, counter: Counter, amount: usize) {
+        self.counters.add(counter as usize, amount as u64);
+    }
+
+    /// The value of a counter.
+    pub(crate) fn total(&self, counter: Counter) -> u64 {
+        self.counters.sum(counter as usize)
+    }
+
+    /// Logs an error of this volume, unless there have been too many lately.
+    pub(crate) fn log(&self, line: Arguments<'_>) {
+        self.reporter.error(line);
+    }
+
+    /// Reports why the device refused an access at `at`.
+    #[cold]
+    pub(crate) fn refused(&self, error: Error, at: Addr) -> amfs_core::Error {
+        let (what, error) = match error {
+            EIO => ("unreadable memory", amfs_core::Error::Poisoned),
+            _ => ("access outside the device", amfs_core::Error::Corrupt),
+        };
+        amfs_core::Media::report(self, Damage { what, at });
+        error
+    }
+
+    /// A write fails only outside the device, where there is nothing that it could lose.
+    fn wrote(&self, outcome: Result, at: Addr) {
+        if let Err(error) = outcome {
+            self.refused(error, at);
+        }
+    }
+}
+
+impl amfs_core::Media for Media {
+    fn size(&self) -> u64 {
+        self.pmem.size()
+    }
+
+    fn read(&self, at: Addr, buffer: &mut [u8]) -> amfs_core::Result {
+        self.pmem
+            .read(at.0, buffer)
+            .map_err(|error| self.refused(error, at))
+    }
+
+    fn load(&self, at: Addr) -> amfs_core::Result<u64> {
+        self.pmem
+            .load(at.0)
+            .map(u64::from_le)
+            .map_err(|error| self.refused(error, at))
+    }
+
+    fn store(&self, at: Addr, bytes: &[u8]) {
+        self.wrote(self.pmem.store(at.0, bytes), at);
+    }
+
+    fn flush(&self, at: Addr, len: usize) {
+        self.count(Counter::BytesFlushed, len);
+        self.wrote(self.pmem.flush(at.0, len), at);
+    }
+
+    fn stream(&self, at: Addr, bytes: &[u8]) {
+        self.count(Counter::BytesFlushed, bytes.len());
+        self.wrote(self.pmem.stream(at.0, bytes), at);
+    }
+
+    fn zero(&self, at: Addr, len: usize) {
+        self.count(Counter::BytesFlushed, len);
+        self.wrote(self.pmem.zero(at.0, len), at);
+    }
+
+    fn copy(&self, from: Addr, to: Addr, len: usize) -> amfs_core::Result {
+        self.count(Counter::BytesFlushed, len);
+        self.pmem
+            .copy(from.0, to.0, len)
+            .map_err(|error| self.refused(error, from))
+    }
+
+    fn fence(&self) {
+        self.count(Counter::Fences, 1);
+        self.pmem.fence();
+    }
+
+    fn is_pinned(&self, block: Block) -> bool {
+        self.pmem.is_pinned(block.addr().0)
+    }
+
+    fn report(&self, damage: Damage) {
+        self.log(format_args!("{damage}: run fsck.amfs"));
+    }
+}

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mounts and remounts, and their options.
+
+use crate::{
+    error::mount_errno,
+    inode,
+    media::Media,
+    volume::{Core, Volume},
+    Amfs, Inode, SuperBlock,
+};
+use amfs_core::{
+    format::{LINK_MAX, MAX_FILE_SIZE},
+    Kind, MountError, BLOCK_SIZE,
+};
+use amfs_vfs::{
+    fs_context::{self, Log, Parameter},
+    random,
+    super_block::{NewSuperBlock, Properties},
+    uapi::AMFS_SUPER_MAGIC,
+};
+use kernel::{page::PAGE_SIZE, prelude::*, sizes::SZ_1G, sync::aref::ARef};
+
+kernel::static_assert!(BLOCK_SIZE == PAGE_SIZE);
+
+/// The value of the option `prefault` if none is given.
+pub(crate) const DEFAULT_PREFAULT: u64 = SZ_1G as u64;
+
+/// The options that a mount or a remount names. The others keep their values.
+#[derive(Default)]
+pub(crate) struct Options {
+    prefault: Option<u64>,
+}
+
+/// Gives a volume its options, and lets it be changed or not.
+fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), MountError> {
+    if read_only {
+        volume.core.make_read_only();
+    } else if volume.core.check_writable().is_err() {
+        let mut epoch = [0; size_of::<u64>()];
+        random::fill(&mut epoch);
+        volume.core.make_writable(u64::from_ne_bytes(epoch))?;
+    }
+    if let Some(bytes) = options.prefault {
+        volume.set_prefault(bytes);
+    }
+    Ok(())
+}
+
+fn refuse(log: &Log, device: &CStr, error: MountError) -> Error {
+    log.fail(
+        mount_errno(error),
+        fmt!("{}: {}", device, format_args!("{error}")),
+    )
+}
+
+impl fs_context::Operations for Amfs {
+    type Options = Options;
+
+    fn parse(options: &mut Options, parameter: &Parameter<'_>, log: &Log) -> Result {
+        if parameter.key != b"prefault" {
+            return Err(ENOPARAM);
+        }
+        let bad_size = || log.fail(EINVAL, fmt!("prefault needs a size, such as 0, 64M or 2G"));
+        options.prefault = Some(parameter.size().ok_or_else(bad_size)?);
+        Ok(())
+    }
+
+    fn mount(new: &NewSuperBlock<Self>, options: &Options, log: &Log) -> Result<Pin<KBox<Volume>>> {
+        let refuse = |error| refuse(log, new.name(), error);
+        let core = Core::open(Media::open(new, log)?, new.is_device_writable()).map_err(refuse)?;
+        new.describe(&Properties {
+            magic: AMFS_SUPER_MAGIC,
+            max_file_size: MAX_FILE_SIZE,
+            max_links: LINK_MAX,
+            uuid: core.uuid(),
+        })?;
+        let volume = KBox::pin_init(Volume::new(core), GFP_KERNEL)?;
+        configure(&volume, options, new.is_read_only()).map_err(refuse)?;
+        Ok(volume)
+    }
+
+    fn root(volume: &SuperBlock, log: &Log) -> Result<ARef<Inode>> {
+        let root = volume.data().core.root();
+        inode::get_named(volume, root, Kind::Directory, root).map_err(|error| {
+            log.fail(
+                error,
+                fmt!("{}: the root directory cannot be read", volume.name()),
+            )
+        })
+    }
+
+    fn remount(volume: &SuperBlock, options: &Options, read_only: bool, log: &Log) -> Result {
+        configure(volume.data(), options, read_only)
+            .map_err(|error| refuse(log, volume.name(), error))
+    }
+}

@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looks up, creates, moves and removes names. Each change is one commit of the core.
+
+use crate::{
+    attributes,
+    error::errno,
+    inode::{self, InodeData, InodeExt, Locked},
+    xattr::InitialXattrs,
+    Amfs, Inode,
+};
+use amfs_core::{Ino, NewInode, Target, Time, Xattr};
+use amfs_vfs::{
+    names::{self, Content, Rename, Vacated},
+    new_inode::{Created, Draft},
+};
+use kernel::{prelude::*, str::CString, sync::aref::ARef};
+
+type Place<'a> = names::Place<'a, Amfs>;
+
+/// What the core needs to create `draft` in `directory`.
+fn new_inode<'a>(
+    directory: &Inode,
+    draft: &Draft<'_, Amfs>,
+    content: Content<'a>,
+    xattrs: &'a [Xattr<'a>],
+) -> NewInode<'a> {
+    let attributes = draft.attributes();
+    let mode = attributes.mode.into();
+    let (target, device) = match content {
+        Content::Empty => (c"", 0),
+        Content::Target(target) => (target, 0),
+        Content::Device(device) => (c"", device),
+    };
+    NewInode {
+        mode,
+        uid: attributes.uid,
+        gid: attributes.gid,
+        flags: attributes::inherited_flags(directory, mode),
+        device,
+        target: target.to_bytes(),
+        xattrs,
+    }
+}
+
+/// Locks the inodes that are present, and picks one time for a change to all of them.
+fn lock<const N: usize>(inodes: [Option<&Inode>; N]) -> ([Option<Locked<'_>>; N], Time) {
+    let locked = Locked::all(inodes);
+    let now = locked.iter().flatten().map(Locked::now).max();
+    (locked, now.unwrap_or_default())
+}
+
+/// Runs a change to a directory and to one inode in it.
+fn change_entry(
+    directory: &Inode,
+    inode: &Inode,
+    change: impl FnOnce(&mut amfs_core::Inode, &mut amfs_core::Inode, Time) -> amfs_core::Result,
+) -> Result {
+    let ([Some(mut directory), Some(mut inode)], now) = lock([Some(directory), Some(inode)]) else {
+        return Err(EINVAL);
+    };
+    change(&mut directory, &mut inode, now).map_err(errno)
+}
+
+impl names::Operations for Amfs {
+    fn lookup(Place { directory, name }: Place<'_>) -> Result<Option<ARef<Inode>>> {
+        directory.volume().check_alive()?;
+        let entries = directory.read().directory().map_err(errno)?;
+        match directory.core().lookup(&entries, name) {
+            Ok(entry) => {
+                let by = Ino(directory.number());
+                inode::get_named(directory.super_block(), entry.ino, entry.kind, by).map(Some)
+            }
+            Err(amfs_core::Error::NotFound) => Ok(None),
+            Err(error) => Err(errno(error)),
+        }
+    }
+
+    fn create(
+        directory: &Inode,
+        name: Option<&[u8]>,
+        draft: Draft<'_, Self>,
+        content: Content<'_>,
+    ) -> Result<Created<Self>> {
+        // Whatever can run out of memory comes before the commit.
+        let target = match content {
+            Content::Target(target) => Some(CString::try_from(target)?),
+            _ => None,
+        };
+        let initial = InitialXattrs::of(&draft)?;
+        let xattrs = initial.list()?;
+        let new = new_inode(directory, &draft, content, &xattrs);
+
+        let volume = directory.volume();
+        let _birth = volume.births.read();
+        let created = match name {
+            Some(name) => {
+                let mut directory = directory.lock();
+                let now = directory.now();
+                volume.core.create(&mut directory, name, &new, now)
+            }
+            None => volume
+                .core
+                .create_orphan(&new, inode::time(draft.attributes().ctime)),
+        }
+        .map_err(errno)?;
+        draft.finish(
+            created.ino().0,
+            inode::describe(&created, target),
+            InodeData::new(created),
+        )
+    }
+
+    fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
+        let core = directory.core();
+        change_entry(directory, inode, |directory, inode, now| {
+            core.link(directory, name, inode, now)
+        })
+    }
+
+    fn remove(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
+        let core = directory.core();
+        change_entry(directory, inode, |directory, inode, now| {
+            core.unlink(directory, name, inode, now)
+        })
+    }
+
+    fn rename(rename: Rename<'_, Self>) -> Result {
+        let Vacated::Whiteout(draft) = &rename.vacated else {
+            return move_name(&rename, None);
+        };
+        let initial = InitialXattrs::of(draft)?;
+        let xattrs = initial.list()?;
+        move_name(
+            &rename,
+            Some(&new_inode(
+                rename.from.directory,
+                draft,
+                Content::Device(0),
+                &xattrs,
+            )),
+        )
+    }
+}
+
+fn move_name(rename: &Rename<'_, Amfs>, whiteout: Option<&NewInode<'_>>) -> Result {
+    let Rename {
+        from,
+        to,
+        moved,
+        displaced,
+        vacated,
+    } = rename;
+    let other_directory = Some(to.directory).filter(|to| to.number() != from.directory.number());
+    let ([Some(mut old_parent), mut new_parent, Some(mut inode), mut displaced], now) = lock([
+        Some(from.directory),
+        other_directory,
+        Some(moved),
+        *displaced,
+    ]) else {
+        return Err(EINVAL);
+    };
+    let rename = amfs_core::Rename {
+        from: &mut old_parent,
+        from_name: from.name,
+        inode: &mut inode,
+        to: new_parent.as_deref_mut(),
+        to_name: to.name,
+        target: match (displaced.as_deref_mut(), vacated) {
+            (None, _) => Target::None,
+            (Some(other), Vacated::Exchanged) => Target::Exchange(other),
+            (Some(other), _) => Target::Replace(other),
+        },
+        whiteout,
+    };
+    // A whiteout holds nothing in DRAM, and a lookup loads it if anybody asks.
+    moved.core().rename(rename, now).map(drop).map_err(errno)
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted volume.
+
+use crate::{
+    error::errno,
+    inode::{InodeExt, Locked},
+    media::Media,
+    mount,
+    platform::Kernel,
+    Amfs, Inode, SuperBlock,
+};
+use amfs_core::{format::NAME_MAX, Changes, Damage, Ino, Media as _};
+use amfs_vfs::{
+    new_rwsem,
+    rwsem::RwSem,
+    super_operations::{self, Usage},
+};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use kernel::{prelude::*, seq_file::SeqFile, seq_print};
+
+/// The core's side of a volume.
+pub(crate) type Core = amfs_core::Volume<Kernel>;
+
+/// What a superblock carries.
+#[pin_data]
+pub(crate) struct Volume {
+    pub(crate) core: Core,
+    prefault: AtomicU64,
+    /// Held shared from an inode's creation on media until it is in the inode cache. A lookup by
+    /// number holds it exclusively, or it could load a second copy of that inode.
+    #[pin]
+    pub(crate) births: RwSem<()>,
+}
+
+impl Volume {
+    pub(crate) fn new(core: Core) -> impl PinInit<Self> {
+        pin_init!(Self {
+            core,
+            prefault: AtomicU64::new(mount::DEFAULT_PREFAULT),
+            births <- new_rwsem!((), "amfs_births"),
+        })
+    }
+
+    pub(crate) fn media(&self) -> &Media {
+        self.core.media()
+    }
+
+    /// How many bytes of a mapping get their page tables before `mmap` returns.
+    pub(crate) fn prefault(&self) -> u64 {
+        self.prefault.load(Relaxed)
+    }
+
+    pub(crate) fn set_prefault(&self, bytes: u64) {
+        self.prefault.store(bytes, Relaxed);
+    }
+
+    /// Fails with `EIO` if the volume has been shut down.
+    pub(crate) fn check_alive(&self) -> Result {
+        self.core.check_alive().map_err(errno)
+    }
+
+    /// Stops all changes, and leaves the media as a power cut would.
+    pub(crate) fn shut_down(&self) {
+        self.core.shut_down();
+        self.media().log(fmt!("the volume is shut down"));
+    }
+
+    /// Reports damage in an inode that the core cannot see by itself.
+    #[cold]
+    pub(crate) fn corrupt(&self, what: &'static str, ino: Ino) -> Error {
+        self.media().report(Damage {
+            what,
+            at: ino.addr(),
+        });
+        EUCLEAN
+    }
+}
+
+impl super_operations::Operations for Amfs {
+    /// Only times wait for writeback: the access time, and those of writes to special files.
+    fn write_inode(inode: &Inode) -> Result {
+        let mut locked = inode.lock();
+        let changes = Changes {
+            atime: Some(locked.atime()),
+            ..Changes::default()
+        };
+        inode.core().update(&mut locked, &changes).map_err(errno)
+    }
+
+    fn evict(inode: &Inode) {
+        let _unfrozen = (inode.links() == 0).then(|| inode.super_block().start_internal());
+        // An inode that cannot be deleted now stays on the orphan list for the next mount.
+        let _ = inode.core().evict(&mut Locked::unused(inode));
+    }
+
+    fn sync(volume: &SuperBlock) -> Result {
+        volume.data().check_alive()
+    }
+
+    fn usage(volume: &SuperBlock) -> Usage {
+        let usage = volume.data().core.usage();
+        Usage {
+            blocks: usage.blocks,
+            free_blocks: usage.free_blocks,
+            inodes: usage.inodes.saturating_add(usage.free_inodes),
+            free_inodes: usage.free_inodes,
+            max_name: NAME_MAX,
+        }
+    }
+
+    fn show_options(volume: &SuperBlock, output: &SeqFile) {
+        let prefault = volume.data().prefault();
+        if prefault != mount::DEFAULT_PREFAULT {
+            seq_print!(output, ",prefault={}", prefault);
+        }
+    }
+
+    fn shut_down(volume: &SuperBlock) {
+        volume.data().shut_down();
+    }
+}

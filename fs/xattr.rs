@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes. The core stores the prefix of a name as a number.
+
+use crate::{error::errno, inode::InodeExt, Amfs, Inode};
+use amfs_core::{Changes, Namespace, Xattr, XattrName};
+use amfs_vfs::{
+    new_inode::Draft,
+    task,
+    xattr::{self, NameList, Precondition},
+};
+use kernel::prelude::*;
+
+const NAMESPACES: [Namespace; 5] = [
+    Namespace::User,
+    Namespace::Trusted,
+    Namespace::Security,
+    Namespace::PosixAccess,
+    Namespace::PosixDefault,
+];
+
+fn prefix(namespace: Namespace) -> &'static [u8] {
+    use amfs_vfs::posix_acl::Kind;
+    match namespace {
+        Namespace::User => b"user.",
+        Namespace::Trusted => b"trusted.",
+        Namespace::Security => b"security.",
+        Namespace::PosixAccess => Kind::Access.xattr_name(),
+        Namespace::PosixDefault => Kind::Default.xattr_name(),
+    }
+}
+
+fn parse(name: &[u8]) -> Result<XattrName<'_>> {
+    let split = |namespace| {
+        Some(XattrName {
+            namespace,
+            suffix: name.strip_prefix(prefix(namespace))?,
+        })
+    };
+    NAMESPACES.into_iter().find_map(split).ok_or(EOPNOTSUPP)
+}
+
+/// The names and values of the attributes that an inode is created with.
+pub(crate) struct InitialXattrs(KVec<[KVec<u8>; 2]>);
+
+impl InitialXattrs {
+    pub(crate) fn of(draft: &Draft<'_, Amfs>) -> Result<Self> {
+        fn join(pieces: &[&[u8]]) -> Result<KVec<u8>> {
+            let mut joined = KVec::new();
+            for piece in pieces {
+                joined.extend_from_slice(piece, GFP_KERNEL)?;
+            }
+            Ok(joined)
+        }
+
+        let mut all = KVec::new();
+        draft.initial_xattrs(&mut |name, value| {
+            Ok(all.push([join(name)?, join(&[value])?], GFP_KERNEL)?)
+        })?;
+        Ok(Self(all))
+    }
+
+    /// The attributes as the core takes them.
+    pub(crate) fn list(&self) -> Result<KVec<Xattr<'_>>> {
+        let mut list = KVec::new();
+        for [name, value] in &self.0 {
+            list.push(
+                Xattr {
+                    name: parse(name)?,
+                    value: Some(value),
+                },
+                GFP_KERNEL,
+            )?;
+        }
+        Ok(list)
+    }
+}
+
+impl xattr::Operations for Amfs {
+    fn get_xattr(inode: &Inode, name: &[u8], value: &mut [u8]) -> Result<usize> {
+        inode.volume().check_alive()?;
+        inode
+            .core()
+            .get_xattr(&inode.read(), parse(name)?, value)
+            .map_err(errno)
+    }
+
+    fn set_xattr(
+        inode: &Inode,
+        name: &[u8],
+        value: Option<&[u8]>,
+        precondition: Precondition,
+    ) -> Result {
+        let name = parse(name)?;
+        let mut locked = inode.lock();
+        precondition.check(|| match inode.core().get_xattr(&locked, name, &mut []) {
+            Err(amfs_core::Error::NoAttribute) => Ok(false),
+            found => found.map(|_| true).map_err(errno),
+        })?;
+        let changes = Changes {
+            ctime: Some(locked.now()),
+            xattrs: &[Xattr { name, value }],
+            ..Changes::default()
+        };
+        inode.core().update(&mut locked, &changes).map_err(errno)
+    }
+
+    fn list_xattrs(inode: &Inode, names: &mut NameList<'_>) -> Result {
+        inode.volume().check_alive()?;
+        let list = |name: XattrName<'_>| {
+            if name.namespace != Namespace::Trusted || task::is_administrator() {
+                names.add(prefix(name.namespace), name.suffix);
+            }
+        };
+        inode.core().list_xattrs(&inode.read(), list).map_err(errno)
+    }
+}
