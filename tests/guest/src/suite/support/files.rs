@@ -119,20 +119,22 @@ pub fn set_xattr(path: impl AsRef<Path>, name: &str, value: &[u8]) -> io::Result
 }
 
 pub fn xattr(path: impl AsRef<Path>, name: &str) -> io::Result<Vec<u8>> {
-    sized(|buffer| sys::lgetxattr(path.as_ref(), name, buffer))
+    let len = sys::lgetxattr_query(path.as_ref(), name)?;
+    exactly(len, |buffer| sys::lgetxattr(path.as_ref(), name, buffer))
 }
 
 pub fn xattr_names(path: impl AsRef<Path>) -> io::Result<Vec<String>> {
-    let list = sized(|buffer| sys::llistxattr(path.as_ref(), buffer))?;
+    let len = sys::llistxattr_query(path.as_ref())?;
+    let list = exactly(len, |buffer| sys::llistxattr(path.as_ref(), buffer))?;
     let list = String::from_utf8_lossy(&list);
     let mut names: Vec<_> = list.split_terminator('\0').map(String::from).collect();
     names.sort();
     Ok(names)
 }
 
-/// Makes a call once to learn the size of its answer, and again to get it.
-fn sized(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> io::Result<Vec<u8>> {
-    let mut buffer = vec![0; call(&mut [])?];
+/// Reads an answer that must be as long as the query for its size said.
+fn exactly(len: usize, call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> io::Result<Vec<u8>> {
+    let mut buffer = vec![0; len];
     assert_eq!(call(&mut buffer)?, buffer.len());
     Ok(buffer)
 }

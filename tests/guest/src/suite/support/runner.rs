@@ -98,6 +98,10 @@ pub fn with_devices<T>(fs: FileSystem, tests: impl FnOnce() -> T) -> Outcome<T> 
     std::env::set_current_dir("/")?;
     match mount::unmount(MOUNT_POINT, UnmountFlags::empty()) {
         Ok(()) | Err(Errno::INVAL) => {}
+        Err(Errno::BUSY) => {
+            let advice = "start the tests from a shell in another directory";
+            return Err(Failure::new(format!("{MOUNT_POINT} is in use: {advice}")));
+        }
         Err(error) => return Err(Failure::new(format!("unmount {MOUNT_POINT}: {error}"))),
     }
     let result = tests();

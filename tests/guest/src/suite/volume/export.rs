@@ -55,33 +55,42 @@ fn handle_of_a_deleted_file_is_stale(volume: &Volume) -> Outcome {
 
 const CLIENT: &str = "/tmp/client";
 
+/// Starts a daemon, which runs until the result is dropped.
+fn daemon(program: &str, arguments: &[&str]) -> Outcome<impl Drop> {
+    let mut command = Command::new(program);
+    let mut child = command.args(arguments).current_dir("/").spawn()?;
+    Ok(Undo(move || {
+        child.kill()?;
+        Ok(child.wait().map(drop)?)
+    }))
+}
+
 /// Runs `body` while the volume is exported to the loopback address, and mounted on [`CLIENT`].
 fn with_nfs(body: impl FnOnce() -> Outcome) -> Outcome {
     let plain = MountFlags::empty();
     for (kind, path) in [
         ("tmpfs", "/tmp"),
         ("tmpfs", "/var/lib/nfs"),
+        ("rpc_pipefs", "/tmp/pipes"),
         ("nfsd", "/proc/fs/nfsd"),
     ] {
+        fs::create_dir_all(path)?;
         mount(kind, path, kind, plain, None)?;
     }
     fs::create_dir(CLIENT)?;
-    fs::create_dir("/var/lib/nfs/v4recovery")?;
     create("/var/lib/nfs/etab", b"")?;
     let options = "rw,sync,no_root_squash,no_subtree_check,fsid=0";
     let export = format!("127.0.0.1:{MOUNT_POINT}");
     run("exportfs", &["-i", "-o", options, &export])?;
 
-    let mut mountd = Command::new("rpc.mountd");
-    let mut mountd = mountd.args(["-F", "-N3"]).current_dir("/").spawn()?;
+    // With its empty list of earlier clients, the server skips the grace period.
+    let _tracker = daemon("nfsdcld", &["-F", "-p", "/tmp/pipes", "-s", "/tmp/clients"])?;
+    let _mountd = daemon("rpc.mountd", &["-F", "-N2", "-N3"])?;
+    run("rpc.nfsd", &["-N3", "-H127.0.0.1", "2"])?;
     let _stop = Undo(|| {
         run("rpc.nfsd", &["0"])?;
-        mountd.kill()?;
-        mountd.wait()?;
         run("exportfs", &["-f"]).map(drop)
     });
-    run("rpc.nfsd", &["-N3", "-H127.0.0.1", "2"])?;
-    fs::write("/proc/fs/nfsd/v4_end_grace", "Y")?;
 
     let options = c"vers=4.2,addr=127.0.0.1,clientaddr=127.0.0.1,soft";
     mount("127.0.0.1:/", CLIENT, "nfs4", plain, options)?;

@@ -14,6 +14,8 @@ pub const TESTS: &[Test] = &[
     amfs!(statfs_describes_the_volume),
     amfs!(unformatted_device_is_named),
     amfs!(small_device_is_named),
+    amfs!(newer_format_is_named),
+    amfs!(damaged_superblock_is_named),
     amfs!(device_without_dax_is_named),
     amfs!(wrong_options_are_named),
     amfs!(copy_mounts_at_another_address),
@@ -65,9 +67,9 @@ fn write_spare(bytes: &[u8]) -> Outcome {
 
 fn unformatted_device_is_named(_: &Volume) -> Outcome {
     FileSystem::Ext4.format(SPARE_DEVICE, Some(16))?;
-    is_refused(SPARE_DEVICE, &[], "not an AMFS volume")?;
+    is_refused(SPARE_DEVICE, &[], "not formatted")?;
     write_spare(&vec![0; 16 * MIB])?;
-    is_refused(SPARE_DEVICE, &[], "not an AMFS volume")
+    is_refused(SPARE_DEVICE, &[], "not formatted")
 }
 
 /// Runs `body` on a partition of the spare device.
@@ -82,6 +84,26 @@ fn small_device_is_named(volume: &Volume) -> Outcome {
     volume.fs.format(SPARE_DEVICE, Some(32))?;
     with_partition(0, MIB, |device| is_refused(device, &[], "too small"))?;
     with_partition(0, 24 * MIB, |device| is_refused(device, &[], "too small"))
+}
+
+/// Formats the spare device, and adds one to a byte of its superblock.
+fn alter_superblock(offset: usize) -> Outcome {
+    FileSystem::Amfs.format(SPARE_DEVICE, Some(16))?;
+    let mut superblock = get(&File::open(SPARE_DEVICE)?, 0, PAGE)?;
+    superblock[offset] = superblock[offset].wrapping_add(1);
+    write_spare(&superblock)
+}
+
+fn newer_format_is_named(_: &Volume) -> Outcome {
+    // The version has this place in every format, and is read before the checksum.
+    const VERSION: usize = 4;
+    alter_superblock(VERSION)?;
+    is_refused(SPARE_DEVICE, &[], "newer format")
+}
+
+fn damaged_superblock_is_named(_: &Volume) -> Outcome {
+    alter_superblock(50)?;
+    is_refused(SPARE_DEVICE, &[], "superblock is damaged")
 }
 
 fn device_without_dax_is_named(volume: &Volume) -> Outcome {
