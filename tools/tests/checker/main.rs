@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Damages a sound volume in one way at a time, and expects the checker to say what happened.
+
+mod directories;
+mod inodes;
+mod sample;
+mod volume;

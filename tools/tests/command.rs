@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the tools on image files, as a user does.
+
+use amfs_core::format::{LaneState, JOURNAL_START, STATE_BLOCK};
+use amfs_core::Volume;
+use amfs_host::{Host, Image};
+use std::fs::{self, File};
+use std::os::unix::{fs::FileExt, process::CommandExt};
+use std::path::PathBuf;
+use std::process::Command;
+use tempfile::TempDir;
+
+const MIB: u64 = 1 << 20;
+
+/// A directory for one test, in which the image is called `image`.
+struct Bench(TempDir);
+
+impl Bench {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn formatted() -> Self {
+        let bench = Self::new();
+        bench.expect("mkfs.amfs image 16M", 0, "16 MiB");
+        bench
+    }
+
+    fn image(&self) -> PathBuf {
+        self.0.path().join("image")
+    }
+
+    fn file(&self) -> File {
+        File::options()
+            .create(true)
+            .truncate(false)
+            .write(true)
+            .open(self.image())
+            .unwrap()
+    }
+
+    fn volume(&self) -> Volume<Host> {
+        Volume::open(
+            Image::private(File::open(self.image()).unwrap()).unwrap(),
+            false,
+        )
+        .unwrap()
+    }
+
+    /// Runs a command line, and returns what it printed, which must contain `words`.
+    #[track_caller]
+    fn expect(&self, line: &str, status: i32, words: &str) -> String {
+        let mut arguments = line.split(' ');
+        let output = Command::new(env!("CARGO_BIN_EXE_amfs"))
+            .arg0(arguments.next().unwrap())
+            .args(arguments)
+            .current_dir(self.0.path())
+            .output()
+            .unwrap();
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(
+            output.status.code() == Some(status) && text.contains(words),
+            "{}: {text}",
+            output.status
+        );
+        text
+    }
+
+    /// As [`Self::expect`], and the image must stay as it is.
+    #[track_caller]
+    fn expect_unchanged(&self, line: &str, status: i32, words: &str) {
+        let before = fs::read(self.image()).unwrap();
+        self.expect(line, status, words);
+        assert!(fs::read(self.image()).unwrap() == before, "{line} wrote");
+    }
+}
+
+#[test]
+fn a_new_volume_is_clean_under_either_name() {
+    let bench = Bench::new();
+    assert_eq!(bench.expect("amfs mkfs -q -L books image 1G", 0, ""), "");
+    assert_eq!(fs::metadata(bench.image()).unwrap().len(), 1024 * MIB);
+    assert!(bench.volume().label().starts_with(b"books\0"));
+    bench.expect("amfs fsck image", 0, "clean; inodes: 1");
+    bench.expect("/sbin/fsck.amfs -n -fy -a image", 0, "of 262144 in use");
+}
+
+#[test]
+fn the_size_is_the_whole_device_unless_given() {
+    let bench = Bench::new();
+    bench.file().set_len(40 * MIB + 100).unwrap();
+    bench.expect("mkfs.amfs image", 0, "10240 blocks");
+    bench.expect("mkfs.amfs -f -f image 20971520", 0, "5120 blocks");
+    bench.expect("fsck.amfs image", 0, "of 5120 in use");
+    assert_eq!(fs::metadata(bench.image()).unwrap().len(), 40 * MIB + 100);
+}
+
+#[test]
+fn mkfs_overwrites_only_when_forced() {
+    let bench = Bench::formatted();
+    let uuid = bench.volume().uuid();
+    bench.expect_unchanged("mkfs.amfs image 32M", 1, "an AMFS volume: use -f");
+    bench.expect("mkfs.amfs -f image", 0, "UUID");
+    assert_ne!(bench.volume().uuid(), uuid);
+}
+
+#[test]
+fn mkfs_spares_other_occupants_or_leaves_no_trace_of_them() {
+    for (at, magic, name) in [
+        (1080, &b"\x53\xef"[..], "ext4"),
+        (0x10040, b"_BHRfS_M", "another file system"),
+    ] {
+        let bench = Bench::new();
+        bench.file().write_all_at(magic, at).unwrap();
+        bench.expect_unchanged("mkfs.amfs image 16M", 1, name);
+        bench.expect("mkfs.amfs -f image 16M", 0, "UUID");
+        assert!(!fs::read(bench.image()).unwrap()[at as usize..].starts_with(magic));
+    }
+}
+
+#[test]
+fn wrong_requests_are_named_and_make_no_file() {
+    let bench = Bench::new();
+    bench.expect("mkfs.amfs image 15M", 1, "too small");
+    bench.expect("mkfs.amfs image 5000T", 1, "too large");
+    bench.expect("mkfs.amfs image lots", 16, "lots");
+    bench.expect(
+        &format!("mkfs.amfs -L {} image 16M", "x".repeat(65)),
+        1,
+        "at most 64",
+    );
+    bench.expect("mkfs.amfs image", 1, "No such file");
+    bench.expect("mkfs.amfs .", 1, "neither a block device");
+    bench.expect("fsck.amfs image", 8, "No such file");
+    bench.expect("fsck.amfs", 16, "Usage: fsck.amfs");
+    assert!(!bench.image().exists());
+}
+
+#[test]
+fn fsck_tells_no_volume_from_a_damaged_one() {
+    let bench = Bench::new();
+    bench.file().set_len(16 * MIB).unwrap();
+    bench.expect("fsck.amfs image", 8, "not formatted");
+    bench.expect("mkfs.amfs image 32M", 0, "UUID");
+    bench
+        .file()
+        .write_all_at(b"damage", STATE_BLOCK.addr().0)
+        .unwrap();
+    bench.expect_unchanged(
+        "fsck.amfs -y image",
+        4,
+        "bad checksum of the volume state at block 1",
+    );
+    bench.file().set_len(20 * MIB).unwrap();
+    bench.expect("fsck.amfs image", 4, "the device is too small");
+}
+
+#[test]
+fn fsck_recovers_without_writing() {
+    let bench = Bench::formatted();
+    let record = JOURNAL_START.addr().0 + size_of::<LaneState>() as u64;
+    let torn_header = [1, 2, 3, 4, 64, 0, 0, 0];
+    bench.file().write_all_at(&torn_header, record).unwrap();
+    bench.expect_unchanged("fsck.amfs image", 0, "journal is not empty");
+}
