@@ -65,6 +65,11 @@ fn format(options: &Options) -> Result<()> {
         label.len()
     );
     let image = Image::shared(prepare_device(options)?)?;
+    let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
+    ensure!(
+        size <= room,
+        "the device is too small: it has {room} bytes, not {size}"
+    );
 
     let mut random = [0; 16];
     getrandom::fill(&mut random)?;
@@ -85,7 +90,7 @@ fn format(options: &Options) -> Result<()> {
     formatted?;
 
     if !options.quiet {
-        let blocks = options.size.unwrap_or(image.size()) / BLOCK_BYTES;
+        let blocks = size / BLOCK_BYTES;
         writeln!(
             io::stdout(),
             "{:?}: AMFS volume of {} MiB ({blocks} blocks), label \"{}\", UUID {uuid}",
