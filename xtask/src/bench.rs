@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure, Context, Result};
 
-use crate::guest::{quote, Fs, Machine};
+use crate::guest::{quote, Fs, Machine, Volume};
 use crate::host::{self, Scratch};
 use crate::size::{GIB, MIB};
 
@@ -38,7 +38,8 @@ impl Args {
         // Only the guest knows for sure what runs it, since a KVM that hangs gives way to TCG.
         let mut script = format!(
             "if grep -q 'QEMU TCG' /proc/cpuinfo; then accelerator=TCG; else accelerator=KVM; fi\n\
-             set -- --machine \"QEMU with $accelerator on \"{}\n",
+             set -- --machine \"QEMU with $accelerator on \"{}\n\
+             volume format; volume mount\n",
             quote(host_cpu()?)
         );
         let mut command = String::from(
@@ -58,8 +59,7 @@ impl Args {
             command += " --quick";
         }
         let names: Vec<String> = self.names.iter().map(quote).collect();
-        // A volume cannot be remounted while it holds the working directory.
-        Ok(format!("cd /\n{script}{command} -- {}", names.join(" ")))
+        Ok(format!("{script}{command} -- {}", names.join(" ")))
     }
 }
 
@@ -83,6 +83,8 @@ pub fn main(args: &Args) -> Result<()> {
         .size(size)
         .spare(spare)
         .share(share.path());
+    // The script mounts the volume itself: as the working directory it could not be remounted.
+    let spec = spec.volume(Volume::Untouched);
     let spec = spec.timing().echo(true).deadline(Duration::from_secs(3600));
     let outcome = spec.run(&args.script()?)?;
     if let Some(failure) = outcome.failure() {

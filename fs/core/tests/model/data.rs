@@ -1,0 +1,277 @@
+//! Operations on the content of files, and their model.
+
+use std::ops::Range;
+
+use amfs_core::format::{FANOUT, MAX_FILE_SIZE};
+use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Time, BLOCK_BYTES};
+
+use crate::ops::{FileOp, Pick, Position, Span};
+use crate::state::{each, within, Bytes, Content};
+use crate::world::{choose, World};
+use crate::{observe, Volume};
+
+/// The blocks that a range may take, with the leaves above it.
+fn blocks_for(bytes: &Range<u64>) -> Option<u64> {
+    let pages = Page::covering(bytes);
+    let count = pages.end.0 - pages.start.0;
+    Some(count + count / FANOUT)
+}
+
+fn refusal_of_size(size: u64) -> Option<Error> {
+    (size > MAX_FILE_SIZE).then_some(Error::TooBig)
+}
+
+impl World {
+    pub fn change_file(&mut self, pick: Pick, op: &FileOp) {
+        let Some(ino) = self.pick(pick, |node| node.kind() == Kind::Regular) else {
+            return;
+        };
+        self.node(ino);
+        match *op {
+            FileOp::Write(span) => self.write(ino, self.range(ino, span)),
+            FileOp::FaultyWrite(span) => self.write_with_fault(ino, self.range(ino, span)),
+            FileOp::Read(span) => self.read(ino, self.range(ino, span)),
+            FileOp::Truncate(position) => self.truncate(ino, self.position(ino, position)),
+            FileOp::Allocate { span, keep_size } => {
+                self.allocate(ino, self.range(ino, span), keep_size)
+            }
+            FileOp::Zero { span, keep_size } => self.zero(ino, self.range(ino, span), keep_size),
+            FileOp::Punch(span) => self.punch(ino, self.range(ino, span)),
+            FileOp::Collapse(span) => {
+                self.shift(ino, Page::covering(&self.range(ino, span)), false)
+            }
+            FileOp::Insert(span) => self.shift(ino, Page::covering(&self.range(ino, span)), true),
+            FileOp::Fill { leave } => self.fill(ino, leave),
+            FileOp::Store {
+                from,
+                count,
+                stride,
+            } => {
+                let first = Page::holding(self.position(ino, from));
+                (0..count).for_each(|index| self.store(ino, first + index * stride));
+            }
+            FileOp::WriteBack { nth } => self.write_back(ino, |index, _| index % nth == 0),
+            FileOp::Begin => self.begin(ino),
+            FileOp::Commit { repeat } => self.commit(ino, repeat),
+            FileOp::Abort { repeat } => self.abort(ino, repeat),
+        }
+        self.check_section(ino);
+    }
+
+    fn position(&self, ino: Ino, position: Position) -> u64 {
+        let content = &self.nodes[&ino].content;
+        match position {
+            Position::At(position) => position,
+            Position::FromEnd(distance) => content.size.saturating_add_signed(distance),
+            Position::InData(pick, byte) => {
+                choose(content.pages.keys(), pick).map_or(0, |page| page.start()) + byte
+            }
+        }
+    }
+
+    fn range(&self, ino: Ino, span: Span) -> Range<u64> {
+        let start = self.position(ino, span.start);
+        start..start + span.len
+    }
+
+    fn read(&self, ino: Ino, bytes: Range<u64>) {
+        let content = &self.nodes[&ino].content;
+        let mut found = vec![0xff; (bytes.end - bytes.start) as usize];
+        let len = self
+            .volume
+            .read(&self.inode(ino), bytes.start, &mut found)
+            .unwrap();
+        let bytes = bytes.start..bytes.end.min(content.size).max(bytes.start);
+        let mut expected = Vec::new();
+        for page in each(Page::covering(&bytes)) {
+            let block = content
+                .pages
+                .get(&page)
+                .cloned()
+                .flatten()
+                .unwrap_or_else(Bytes::zero_page);
+            expected.extend(&block.0[within(page, &bytes)]);
+        }
+        assert!(
+            found[..len] == expected,
+            "a read of {bytes:?} returns {len} bytes that differ"
+        );
+    }
+
+    fn write(&mut self, ino: Ino, bytes: Range<u64>) {
+        self.write_back(ino, |_, page| Page::covering(&bytes).contains(&page));
+        let data = Bytes::random(self.now.seconds as u64, (bytes.end - bytes.start) as usize).0;
+        let free = self.volume.usage().free_blocks;
+        let written = self.attempt(refusal_of_size(bytes.end), blocks_for(&bytes), |world| {
+            world.volume.write(
+                &mut world.inode(ino),
+                bytes.start,
+                data.len(),
+                &mut &*data,
+                world.now,
+            )
+        });
+        if let Some(len) = written {
+            if len < data.len() {
+                assert!(
+                    len > 0 && Some(free.saturating_sub(16)) < blocks_for(&bytes),
+                    "{len} bytes with {free} blocks free"
+                );
+                self.note("short write");
+            }
+            self.edit(ino, |content| content.write(bytes.start, &data[..len]));
+        }
+    }
+
+    fn write_with_fault(&mut self, ino: Ino, bytes: Range<u64>) {
+        // A section may keep what was written before the fault, and a full volume may stop the
+        // write short of it.
+        if self.open[&ino].in_section
+            || Some(self.volume.usage().free_blocks / 2)
+                < blocks_for(&bytes).map(|blocks| blocks + 16)
+        {
+            return;
+        }
+        let len = (bytes.end - bytes.start) as usize;
+        let data = Bytes::random(0, len - 1).0;
+        self.attempt(
+            refusal_of_size(bytes.end).or(Some(Error::Fault)),
+            None,
+            |world| {
+                world.volume.write(
+                    &mut world.inode(ino),
+                    bytes.start,
+                    len,
+                    &mut &*data,
+                    world.now,
+                )
+            },
+        );
+    }
+
+    /// Models a change of content that has succeeded.
+    fn edit(&mut self, ino: Ino, model: impl FnOnce(&mut Content)) {
+        let now = self.now;
+        let content = &mut self.node(ino).content;
+        model(content);
+        content.touch(now);
+        self.publish(ino);
+    }
+
+    /// Makes a change to the file and to its model. Returns whether it succeeded.
+    fn change(
+        &mut self,
+        ino: Ino,
+        (refusal, need): (Option<Error>, Option<u64>),
+        call: impl FnOnce(&Volume, &mut Inode, Time) -> Result,
+        model: impl FnOnce(&mut Content),
+    ) -> bool {
+        let done = self.attempt(refusal, need, |world| {
+            call(&world.volume, &mut world.inode(ino), world.now)
+        });
+        if done.is_some() {
+            self.edit(ino, model);
+        } else if refusal.is_none() && self.open[&ino].in_section {
+            self.accept_part(ino, model);
+        }
+        done.is_some()
+    }
+
+    /// A section keeps the pages that an operation changed before it ran out of space.
+    fn accept_part(&mut self, ino: Ino, model: impl FnOnce(&mut Content)) {
+        let found = observe::node(&self.volume, &self.inode(ino)).content.pages;
+        let before = &mut self.node(ino).content;
+        let mut after = before.clone();
+        model(&mut after);
+        for page in found.keys().chain(before.pages.keys()) {
+            let states = [before.pages.get(page), after.pages.get(page)];
+            assert!(
+                states.contains(&found.get(page)),
+                "{page:?} is neither old nor new"
+            );
+        }
+        before.pages = found;
+    }
+
+    fn truncate(&mut self, ino: Ino, size: u64) {
+        // Growing may have to copy the last block, to zero its tail.
+        let need = (size > self.nodes[&ino].content.size).then_some(1);
+        let call = |volume: &Volume, inode: &mut Inode, now| volume.truncate(inode, size, now);
+        if self.change(ino, (refusal_of_size(size), need), call, |content| {
+            content.truncate(size)
+        }) {
+            self.zero_in_cache(ino, size..u64::MAX);
+        }
+    }
+
+    fn allocate(&mut self, ino: Ino, bytes: Range<u64>, keep_size: bool) {
+        self.change(
+            ino,
+            (refusal_of_size(bytes.end), blocks_for(&bytes)),
+            |volume, inode, now| volume.allocate(inode, bytes.clone(), keep_size, now),
+            |content| content.allocate(bytes.clone(), keep_size),
+        );
+    }
+
+    fn zero(&mut self, ino: Ino, bytes: Range<u64>, keep_size: bool) {
+        let done = self.change(
+            ino,
+            (refusal_of_size(bytes.end), blocks_for(&bytes)),
+            |volume, inode, now| volume.zero_range(inode, bytes.clone(), keep_size, now),
+            |content| {
+                content.punch(bytes.clone());
+                content.allocate(bytes.clone(), keep_size);
+            },
+        );
+        if done {
+            self.zero_in_cache(ino, bytes);
+        }
+    }
+
+    fn punch(&mut self, ino: Ino, bytes: Range<u64>) {
+        // A section keeps the old blocks of the two edges as well as their copies.
+        let need = self.open[&ino].in_section.then_some(2);
+        let call =
+            |volume: &Volume, inode: &mut Inode, now| volume.punch_hole(inode, bytes.clone(), now);
+        if self.change(ino, (refusal_of_size(bytes.end), need), call, |content| {
+            content.punch(bytes.clone())
+        }) {
+            self.zero_in_cache(ino, bytes);
+        }
+    }
+
+    fn shift(&mut self, ino: Ino, pages: Range<Page>, insert: bool) {
+        self.write_back(ino, |_, _| true);
+        let content = &self.nodes[&ino].content;
+        let bytes = pages.start.start()..pages.end.start();
+        let (from, to) = if insert {
+            (pages.start, pages.end)
+        } else {
+            (pages.end, pages.start)
+        };
+        let refusal = (from.start() >= content.size)
+            .then_some(Error::Invalid)
+            .or(self.open[&ino].in_section.then_some(Error::Busy))
+            .or_else(|| refusal_of_size(content.size + to.start() - from.start()));
+        // At worst each page that moves needs nodes of its own.
+        let need = Some(5 * content.pages.len() as u64);
+        let call = |volume: &Volume, inode: &mut Inode, now| match insert {
+            true => volume.insert_range(inode, bytes, now),
+            false => volume.collapse_range(inode, bytes, now),
+        };
+        if self.change(ino, (refusal, need), call, |content| {
+            content.shift(from, to)
+        }) {
+            self.note(if insert { "insert" } else { "collapse" });
+        }
+    }
+
+    fn fill(&mut self, ino: Ino, leave: u64) {
+        let free = self.volume.usage().free_blocks.saturating_sub(leave);
+        let pages = free - free.div_ceil(FANOUT);
+        let start = (self.now.seconds as u64) << 32;
+        if pages > 0 {
+            self.allocate(ino, start..start + pages * BLOCK_BYTES, true);
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! Runs random operations on a volume and on a plain model, and compares the two after each.
+//!
+//! Each test is a mix of operations. All of them end by deleting everything and counting the free
+//! blocks, and run the checker after each power cut. The seed is fixed: to look further, set
+//! `PROPTEST_RNG_SEED` and `PROPTEST_CASES`.
+
+mod attributes;
+mod data;
+mod device;
+mod names;
+mod observe;
+mod ops;
+mod sections;
+mod state;
+mod world;
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::env;
+
+use amfs_core::check::check;
+use amfs_core::format::{GROUP_BLOCKS, MIN_BLOCKS};
+use amfs_core::Kind;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use device::{Device, Image};
+use ops::{Name, NameOp, Op};
+use world::World;
+
+type Simulated = amfs_host::Host<Device>;
+type Volume = amfs_core::Volume<Simulated>;
+
+fn fsck(image: &Image) {
+    let report = check::<Simulated>(Device::new(image.clone())).unwrap();
+    let findings: Vec<String> = report.findings.iter().map(ToString::to_string).collect();
+    assert!(report.is_clean(), "the checker finds {findings:#?}");
+}
+
+struct Mix {
+    cases: u32,
+    /// The most operations in a case.
+    length: usize,
+    /// The size of the volume.
+    blocks: u64,
+    /// How many regular files it starts with.
+    files: u16,
+    /// Events that some case must reach, or the mix does not test what it is meant to.
+    reaches: &'static [&'static str],
+}
+
+const SMALL: Mix = Mix {
+    cases: 64,
+    length: 120,
+    blocks: MIN_BLOCKS,
+    files: 2,
+    reaches: &[],
+};
+
+impl Mix {
+    fn run(&self, op: impl Strategy<Value = Op>) {
+        let mut config = Config {
+            failure_persistence: None,
+            max_shrink_iters: 4000,
+            ..Config::default()
+        };
+        if config.rng_seed == RngSeed::Random {
+            config.rng_seed = RngSeed::Fixed(1);
+        }
+        if env::var_os("PROPTEST_CASES").is_none() {
+            config.cases = self.cases;
+        }
+        let reached = RefCell::new(BTreeSet::new());
+        let outcome =
+            TestRunner::new(config).run(&prop::collection::vec(op, 1..self.length), |ops| {
+                let mut world = World::new(self.blocks as usize);
+                (0..self.files)
+                    .map(create_file)
+                    .chain(ops)
+                    .for_each(|op| world.apply(&op));
+                reached.borrow_mut().append(&mut world.events);
+                world.finish();
+                Ok(())
+            });
+        if let Err(proptest::test_runner::TestError::Fail(reason, ops)) = &outcome {
+            let ops: Vec<String> = ops.iter().map(|op| format!("{op:?}")).collect();
+            panic!("{reason}\nafter:\n{}", ops.join("\n"));
+        }
+        outcome.unwrap();
+        for event in self.reaches {
+            assert!(
+                reached.borrow().contains(event),
+                "no case reached {event:?}"
+            );
+        }
+    }
+}
+
+fn create_file(number: u16) -> Op {
+    let name = Name::Numbered(number);
+    Op::Name(NameOp::Create {
+        dir: 0,
+        name,
+        kind: Kind::Regular,
+        target_len: 0,
+        xattrs: Vec::new(),
+    })
+}
+
+/// Every kind of operation.
+fn anything() -> impl Strategy<Value = Op> {
+    prop_oneof![
+        40 => ops::data(),
+        16 => ops::dirty_pages(),
+        12 => ops::sections(),
+        12 => ops::names(),
+        4 => ops::attributes(),
+        6 => ops::upsets(),
+        1 => ops::crowds(100),
+    ]
+}
+
+#[test]
+fn names_and_orphans() {
+    let reaches = &[
+        "move",
+        "replace",
+        "exchange",
+        "whiteout",
+        "orphan linked",
+        "deleted",
+        "power cut",
+    ];
+    Mix { reaches, ..SMALL }.run(prop_oneof![5 => ops::names(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn large_directories() {
+    let mix = Mix {
+        cases: 8,
+        length: 30,
+        reaches: &["cookie kept"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![3 => ops::crowds(1500), 2 => ops::names(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn file_data() {
+    let mix = Mix {
+        files: 1,
+        reaches: &["collapse", "insert"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![10 => ops::data(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn dirty_pages_and_sections() {
+    let mix = Mix {
+        files: 1,
+        reaches: &["write-back", "commit", "abort"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![12 => ops::data(), 6 => ops::dirty_pages(), 5 => ops::sections(), 1 => ops::attributes(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn extended_attributes() {
+    let mix = Mix {
+        files: 1,
+        length: 60,
+        reaches: &["power cut"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![8 => ops::attributes(), 1 => ops::names(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn nearly_full_volume() {
+    let mix = Mix {
+        files: 3,
+        reaches: &["no space", "short write", "commit on a full volume"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![10 => anything(), 1 => ops::fill()]);
+}
+
+#[test]
+fn power_cuts_inside_operations() {
+    let mix = Mix {
+        reaches: &["cut before a commit", "cut after a commit"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![4 => anything(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn several_block_groups() {
+    let mix = Mix {
+        cases: 16,
+        blocks: 2 * GROUP_BLOCKS + 1000,
+        reaches: &["power cut"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![10 => anything(), 1 => ops::upsets()]);
+}
