@@ -138,19 +138,22 @@ pub(crate) struct Locked<'a> {
 impl<'a> Locked<'a> {
     /// Locks those of several different inodes that are present, in the order of their numbers.
     pub(crate) fn all<const N: usize>(inodes: [Option<&'a Inode>; N]) -> [Option<Self>; N] {
-        let mut slots = inodes.map(|inode| (inode, None));
+        let mut locked = [const { None }; N];
         for rank in 0..N as u8 {
-            let waiting = slots.iter_mut().filter_map(|(inode, locked)| {
-                inode
-                    .filter(|_| locked.is_none())
-                    .map(|inode| (inode, locked))
+            let waiting = inodes
+                .iter()
+                .zip(&mut locked)
+                .filter(|(_, slot)| slot.is_none());
+            let lowest = waiting
+                .filter_map(|(inode, slot)| Some(((*inode)?, slot)))
+                .min_by_key(|(inode, _)| inode.number());
+            let Some((inode, slot)) = lowest else { break };
+            *slot = Some(Self {
+                inode,
+                core: inode.data().core.write_nested(rank),
             });
-            if let Some((inode, locked)) = waiting.min_by_key(|(inode, _)| inode.number()) {
-                let core = inode.data().core.write_nested(rank);
-                *locked = Some(Self { inode, core });
-            }
         }
-        slots.map(|(_, locked)| locked)
+        locked
     }
 
     /// Locks an inode that is being evicted. Reclaim does that whatever other inode is locked, and
