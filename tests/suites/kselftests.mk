@@ -10,13 +10,15 @@ selftests := $(KERNEL_SRC)/tools/testing/selftests
 VPATH := $(addprefix $(selftests)/, cachestat exec filelock filesystems \
 	   filesystems/openat2 filesystems/xattr mincore mm splice)
 
-CFLAGS := -O1 -w -D_GNU_SOURCE= -I. -I$(selftests) -I$(KERNEL_SRC) \
+# ofdlocks compares structures on its stack, padding included.
+CFLAGS := -O1 -w -ftrivial-auto-var-init=zero -D_GNU_SOURCE= \
+	  -I$(selftests) -I$(KERNEL_SRC) \
 	  -isystem $(KERNEL_OBJECTS)/usr/include -isystem $(KERNEL_SRC)/tools/include/uapi
 
 mm := guard-regions map_populate
 
 all: $(mm) emptypath_test execveat mincore_selftest non-regular ofdlocks \
-     openat2_test rename_attack_test resolve_test rw_hint_test splice_read \
+     openat2_test resolve_test rw_hint_test splice_read \
      test_cachestat xattr_socket_test
 
 $(mm): vm_util.o hugepage_settings.o

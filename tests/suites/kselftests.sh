@@ -7,16 +7,21 @@
 
 # Cases that assume something that a DAX file system does not do, each with its reason
 declare -A excluded=(
-	['global.check_file_mmap']='expects readahead into the page cache'
+	['guard_regions.file.mlock']='mlock does nothing on a mapping of persistent memory'
 	['cachestat fails with normal file']='expects write(2) to fill the page cache'
 	['cachestat fsync fails with normal file']='expects write(2) to fill the page cache'
 )
+if [ "$FS" = ext4 ]; then
+	for type in stream dgram seqpacket; do
+		excluded["xattr_socket.$type.large_xattr_value"]='ext4 keeps all xattrs in one block'
+	done
+fi
 
 # Runs a program that prints TAP, and passes its results on.
 selftest() {
-	local output status=0 line name failures=0 results=0
+	local output status=0 line name failures=0 results=0 unexpected=''
 
-	output=$("./$1" "${@:2}" 2>&1) || status=$?
+	output=$(timeout --kill-after=5 120 "./$1" "${@:2}" 2>&1) || status=$?
 	while IFS= read -r line; do
 		case $line in
 		'ok '*)
@@ -28,7 +33,7 @@ selftest() {
 			if [ -n "${excluded[$name]-}" ]; then
 				echo "ok $((++checks)) $1: $name # SKIP ${excluded[$name]}"
 			else
-				comment "$(grep -v '^ok ' <<< "$output")"
+				unexpected=yes
 				echo "not ok $((++checks)) $1: $name"
 			fi
 			failures=$((failures + 1))
@@ -36,9 +41,10 @@ selftest() {
 		esac
 	done <<< "$output"
 	if ((status > 128 || (failures == 0 && (status != 0 || results == 0)))); then
-		comment "$output"
+		unexpected=yes
 		echo "not ok $((++checks)) $1 exited with status $status"
 	fi
+	[ -z "$unexpected" ] || comment "$(grep -vE '^ok |^# +(RUN|OK) ' <<< "$output" | cut -c -200)"
 }
 
 # The other splice selftests read only /proc, /sys and /dev/null.
@@ -55,15 +61,16 @@ cd kselftests || exit
 mkdir subdir
 printf '#!/bin/bash\nexit $*\n' > script
 chmod +x script
+touch Makefile
 ln -s execveat execveat.symlink
 install --mode=644 execveat execveat.denatured
 
+# openat2's rename_attack_test is left out: its 800,000 path walks take minutes under emulation.
 selftest ofdlocks
 selftest mincore_selftest
 selftest test_cachestat
 selftest openat2_test
 selftest resolve_test
-selftest rename_attack_test
 selftest emptypath_test
 selftest rw_hint_test
 selftest xattr_socket_test

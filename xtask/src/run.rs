@@ -106,7 +106,7 @@ fn start(spec: Spec, command: &[OsString]) -> Result<Guest> {
         return spec.shell();
     }
     let words: Vec<String> = command.iter().map(quote).collect();
-    spec.boot(&words.join(" "))
+    spec.boot(&format!("exec {}", words.join(" ")))
 }
 
 /// Explains an ending that was not the command's own, and returns the exit status.

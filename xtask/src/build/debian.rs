@@ -97,11 +97,7 @@ pub fn install_on_host(packages: &[(&str, &str)]) -> Result<()> {
 
     let advice = format!("install these packages first: {}", missing.join(" "));
     eprintln!("installing on the host: {}", missing.join(" "));
-    let install = [
-        &["install", "--yes", "--no-install-recommends"],
-        &missing[..],
-    ]
-    .concat();
+    let install = [&["install", "--yes"], &missing[..]].concat();
     for arguments in [&["update"], &install[..]] {
         let mut apt = Command::new(if host::is_root() { "env" } else { "sudo" });
         let status = apt.arg("apt-get").args(arguments).status();

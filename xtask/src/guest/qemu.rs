@@ -68,9 +68,10 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
 
     let memmap = add_memory(&mut qemu, spec)?;
     qemu.arg("-kernel").arg(machine.kernel.image());
+    // With `norandmaps`, TCG starts processes a third faster.
     qemu.arg("-append").arg(format!(
-        "console=ttyS0 loglevel=5 oops=panic panic=-1 no_timer_check tsc=reliable {memmap} \
-         root=/dev/vda rootfstype=ext4 rw init=/bin/sh -- -c \"\
+        "console=ttyS0 loglevel=5 oops=panic panic=-1 no_timer_check tsc=reliable norandmaps \
+         {memmap} root=/dev/vda rootfstype=ext4 rw init=/bin/sh -- -c \"\
          mount -t tmpfs -o mode=755 tmpfs /run && \
          mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash /run/guest/init\""
     ));

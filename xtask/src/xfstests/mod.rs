@@ -24,8 +24,8 @@ use batch::Batch;
 use results::{Results, Verdict};
 use select::{Catalog, Selection};
 
-/// Tests per guest. Booting and starting `check` cost about as much as two tests.
-const BATCH: usize = 30;
+/// Tests per guest. Booting and starting `check` cost as much as a few tests.
+const BATCH: usize = 50;
 
 #[derive(clap::Args)]
 pub struct Args {
