@@ -43,6 +43,21 @@ fn new_inode<'a>(
     }
 }
 
+/// Enters a new inode in the cache. Inlined, the copies that this makes of it would lie on the
+/// stack throughout the commit.
+#[inline(never)]
+fn finish(
+    draft: Draft<'_, Amfs>,
+    core: amfs_core::Inode,
+    target: Option<CString>,
+) -> Result<Created<Amfs>> {
+    draft.finish(
+        core.ino().0,
+        inode::describe(&core, target),
+        InodeData::new(core),
+    )
+}
+
 /// Locks the inodes that are present, and picks one time for a change to all of them.
 fn lock<const N: usize>(inodes: [Option<&Inode>; N]) -> ([Option<Locked<'_>>; N], Time) {
     let locked = Locked::all(inodes);
@@ -104,11 +119,7 @@ impl names::Operations for Amfs {
                 .create_orphan(&new, inode::time(draft.attributes().ctime)),
         }
         .map_err(errno)?;
-        draft.finish(
-            created.ino().0,
-            inode::describe(&created, target),
-            InodeData::new(created),
-        )
+        finish(draft, created, target)
     }
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {

@@ -4,7 +4,6 @@
 
 use crate::error::{Error, Result};
 use crate::platform::{Array, Guard, Lock, LockClass, Platform};
-use core::array;
 use core::num::NonZeroUsize;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -15,7 +14,7 @@ const HOMES: usize = 64;
 pub(crate) struct Shards<P: Platform, T: Send + Unpin> {
     locks: P::Array<P::Lock<T>>,
     count: NonZeroUsize,
-    homes: [AtomicUsize; HOMES],
+    homes: P::Array<AtomicUsize>,
 }
 
 impl<P: Platform, T: Send + Unpin> Shards<P, T> {
@@ -28,7 +27,7 @@ impl<P: Platform, T: Send + Unpin> Shards<P, T> {
         Ok(Self {
             locks: Array::from_fn(count.get(), |index| Lock::new(make(index)?, class))?,
             count,
-            homes: array::from_fn(|cpu| AtomicUsize::new(cpu % count)),
+            homes: Array::from_fn(HOMES, |cpu| Ok(AtomicUsize::new(cpu % count)))?,
         })
     }
 
