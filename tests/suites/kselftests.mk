@@ -15,10 +15,8 @@ CFLAGS := -O1 -w -ftrivial-auto-var-init=zero -D_GNU_SOURCE= \
 	  -I$(selftests) -I$(KERNEL_SRC) \
 	  -isystem $(KERNEL_OBJECTS)/usr/include -isystem $(KERNEL_SRC)/tools/include/uapi
 
-mm := guard-regions map_populate
-
-all: $(mm) emptypath_test execveat mincore_selftest non-regular ofdlocks \
-     openat2_test resolve_test rw_hint_test splice_read \
+all: emptypath_test execveat map_populate mincore_selftest non-regular \
+     ofdlocks openat2_test resolve_test rw_hint_test splice_read \
      test_cachestat xattr_socket_test
 
-$(mm): vm_util.o hugepage_settings.o
+map_populate: vm_util.o hugepage_settings.o

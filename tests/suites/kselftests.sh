@@ -5,9 +5,9 @@
 # shellcheck source=tests/suites/tap.sh
 . /opt/suites/tap.sh
 
-# Cases that assume something that a DAX file system does not do, each with its reason
+# Cases that assume a page cache where AMFS needs none, each with its reason
 declare -A excluded=(
-	['guard_regions.file.mlock']='mlock does nothing on a mapping of persistent memory'
+	['global.check_file_mmap']='expects readahead into the page cache'
 	['cachestat fails with normal file']='expects write(2) to fill the page cache'
 	['cachestat fsync fails with normal file']='expects write(2) to fill the page cache'
 )
@@ -40,6 +40,10 @@ selftest() {
 			;;
 		esac
 	done <<< "$output"
+	# ofdlocks plans four results and gives five, which alone makes it exit with 1.
+	if [ "$1" = ofdlocks ] && ((status == 1 && results == 5)); then
+		status=0
+	fi
 	if ((status > 128 || (failures == 0 && (status != 0 || results == 0)))); then
 		unexpected=yes
 		echo "not ok $((++checks)) $1 exited with status $status"
@@ -65,7 +69,8 @@ touch Makefile
 ln -s execveat execveat.symlink
 install --mode=644 execveat execveat.denatured
 
-# openat2's rename_attack_test is left out: its 800,000 path walks take minutes under emulation.
+# Two are left out. openat2's rename_attack_test makes 800,000 path walks, which take minutes under
+# emulation. mm's guard-regions needs MADV_GUARD_INSTALL, which the kernel refuses on VM_MIXEDMAP.
 selftest ofdlocks
 selftest mincore_selftest
 selftest test_cachestat
@@ -77,7 +82,6 @@ selftest xattr_socket_test
 selftest execveat
 selftest non-regular
 selftest map_populate
-selftest guard-regions -v file
 check splice_read splice_whole_file
 
 umount /tmp
