@@ -35,7 +35,10 @@ impl<P: Platform> Volume<P> {
 
     /// Sets the size. Unless the file grows, it loses every block past the new end.
     pub fn truncate(&self, inode: &mut Inode, size: u64, now: Time) -> Result {
-        let mut draft = self.shrinking(inode, size)?;
+        let mut draft = match inode.section.is_some() && size <= inode.size {
+            true => self.draft(inode, size, Floor::Quarter)?,
+            false => self.shrinking(inode, size)?,
+        };
         if size > draft.inode.size {
             draft.zero_tail(size)?;
         } else {

@@ -22,6 +22,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub(crate) enum Floor {
     /// None: the request gives back at least what it takes, at once.
     Nothing,
+    /// A quarter: the request truncates in a write section, which keeps the old nodes too.
+    Quarter,
     /// Half: the request replaces blocks, or is small beside one that left it all.
     Half,
     /// All: the request makes something grow.
@@ -67,6 +69,7 @@ impl<P: Platform> Allocator<P> {
     fn try_reserve(&self, least: u64, most: u64, floor: Floor) -> Option<u64> {
         let floor = match floor {
             Floor::Nothing => 0,
+            Floor::Quarter => self.emergency / 4,
             Floor::Half => self.emergency / 2,
             Floor::All => self.emergency,
         };

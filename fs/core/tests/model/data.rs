@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use amfs_core::format::{FANOUT, MAX_FILE_SIZE};
+use amfs_core::format::{FANOUT, MAX_FILE_SIZE, MAX_LEVEL};
 use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Time, BLOCK_BYTES};
 
 use crate::ops::{FileOp, Pick, Position, Span};
 use crate::state::{each, within, Bytes, Content};
-use crate::world::{choose, World};
+use crate::world::{choose, World, OVERHEAD};
 use crate::{observe, Volume};
 
 /// The blocks that a range may take, with the leaves above it.
@@ -99,7 +99,6 @@ impl World {
     }
 
     fn write(&mut self, ino: Ino, bytes: Range<u64>) {
-        self.write_back(ino, |_, page| Page::covering(&bytes).contains(&page));
         let data = Bytes::random(self.now.seconds as u64, (bytes.end - bytes.start) as usize).0;
         let free = self.volume.usage().free_blocks;
         let written = self.attempt(refusal_of_size(bytes.end), blocks_for(&bytes), |world| {
@@ -114,12 +113,13 @@ impl World {
         if let Some(len) = written {
             if len < data.len() {
                 assert!(
-                    len > 0 && Some(free.saturating_sub(16)) < blocks_for(&bytes),
+                    len > 0 && Some(free.saturating_sub(OVERHEAD)) < blocks_for(&bytes),
                     "{len} bytes with {free} blocks free"
                 );
                 self.note("short write");
             }
             self.edit(ino, |content| content.write(bytes.start, &data[..len]));
+            self.update_cache(ino, bytes.start..bytes.start + len as u64);
         }
     }
 
@@ -128,7 +128,7 @@ impl World {
         // write short of it.
         if self.open[&ino].in_section
             || Some(self.volume.usage().free_blocks / 2)
-                < blocks_for(&bytes).map(|blocks| blocks + 16)
+                < blocks_for(&bytes).map(|blocks| blocks + OVERHEAD)
         {
             return;
         }
@@ -254,7 +254,7 @@ impl World {
             .or(self.open[&ino].in_section.then_some(Error::Busy))
             .or_else(|| refusal_of_size(content.size + to.start() - from.start()));
         // At worst each page that moves needs nodes of its own.
-        let need = Some(5 * content.pages.len() as u64);
+        let need = Some(u64::from(MAX_LEVEL) * content.pages.len() as u64);
         let call = |volume: &Volume, inode: &mut Inode, now| match insert {
             true => volume.insert_range(inode, bytes, now),
             false => volume.collapse_range(inode, bytes, now),

@@ -20,12 +20,12 @@ use std::env;
 
 use amfs_core::check::check;
 use amfs_core::format::{GROUP_BLOCKS, MIN_BLOCKS};
-use amfs_core::Kind;
+use amfs_core::{Kind, BLOCK_BYTES};
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 
 use device::{Device, Image};
-use ops::{Name, NameOp, Op};
+use ops::{FileOp, Name, NameOp, Op, Position, Span};
 use world::World;
 
 type Simulated = amfs_host::Host<Device>;
@@ -45,6 +45,8 @@ struct Mix {
     blocks: u64,
     /// How many regular files it starts with.
     files: u16,
+    /// How many pages of each are written.
+    pages: u64,
     /// Events that some case must reach, or the mix does not test what it is meant to.
     reaches: &'static [&'static str],
 }
@@ -54,6 +56,7 @@ const SMALL: Mix = Mix {
     length: 120,
     blocks: MIN_BLOCKS,
     files: 2,
+    pages: 0,
     reaches: &[],
 };
 
@@ -73,16 +76,10 @@ impl Mix {
         let reached = RefCell::new(BTreeSet::new());
         let outcome =
             TestRunner::new(config).run(&prop::collection::vec(op, 1..self.length), |ops| {
-                let mut world = World::new(self.blocks as usize);
-                (0..self.files)
-                    .map(create_file)
-                    .chain(ops)
-                    .for_each(|op| world.apply(&op));
-                reached.borrow_mut().append(&mut world.events);
-                world.finish();
+                reached.borrow_mut().append(&mut self.play(ops));
                 Ok(())
             });
-        if let Err(proptest::test_runner::TestError::Fail(reason, ops)) = &outcome {
+        if let Err(TestError::Fail(reason, ops)) = &outcome {
             let ops: Vec<String> = ops.iter().map(|op| format!("{op:?}")).collect();
             panic!("{reason}\nafter:\n{}", ops.join("\n"));
         }
@@ -93,6 +90,25 @@ impl Mix {
                 "no case reached {event:?}"
             );
         }
+    }
+
+    /// Runs one case, and returns the events that it reached before the cleaning up.
+    fn play(&self, ops: Vec<Op>) -> BTreeSet<&'static str> {
+        let mut world = World::new(self.blocks as usize);
+        self.prelude().chain(ops).for_each(|op| world.apply(&op));
+        let events = world.events.clone();
+        world.finish();
+        events
+    }
+
+    fn prelude(&self) -> impl Iterator<Item = Op> {
+        let span = Span {
+            start: Position::At(0),
+            len: self.pages * BLOCK_BYTES,
+        };
+        let write = move |file: u16| Op::File(file.into(), FileOp::Write(span));
+        let writes = (0..self.files).filter(move |_| span.len > 0).map(write);
+        (0..self.files).map(create_file).chain(writes)
     }
 }
 
@@ -186,6 +202,20 @@ fn nearly_full_volume() {
     mix.run(prop_oneof![10 => anything(), 1 => ops::fill()]);
 }
 
+/// Overwrites draw on the emergency reserve, which the operations that always work need too.
+#[test]
+fn overwrites_on_a_full_volume() {
+    let mix = Mix {
+        cases: 16,
+        length: 80,
+        files: 3,
+        pages: 520,
+        reaches: &["no space"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![4 => ops::data(), 3 => ops::many_dirty_pages(), 2 => ops::sections(), 2 => ops::fill(), 1 => anything()]);
+}
+
 #[test]
 fn power_cuts_inside_operations() {
     let mix = Mix {
@@ -204,4 +234,25 @@ fn several_block_groups() {
         ..SMALL
     };
     mix.run(prop_oneof![10 => anything(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn a_section_truncates_when_overwrites_have_taken_their_share_of_the_reserve() {
+    let mix = Mix {
+        pages: 300,
+        ..SMALL
+    };
+    let dirty = FileOp::Store {
+        from: Position::At(0),
+        count: mix.pages,
+        stride: 1,
+    };
+    let ops = [
+        Op::File(0, FileOp::Fill { leave: 0 }),
+        Op::File(0, dirty),
+        Op::File(1, FileOp::Begin),
+        Op::File(1, FileOp::Truncate(Position::At(BLOCK_BYTES))),
+        Op::File(1, FileOp::Commit { repeat: false }),
+    ];
+    assert!(mix.play(ops.into()).contains("no space"));
 }

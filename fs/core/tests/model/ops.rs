@@ -228,8 +228,10 @@ fn xattr_change() -> impl Strategy<Value = XattrChange> {
     })
 }
 
-fn on_file(op: impl Strategy<Value = FileOp>) -> impl Strategy<Value = Op> {
-    (pick(), op).prop_map(|(file, op)| Op::File(file, op))
+fn on_file(op: impl Strategy<Value = FileOp> + 'static) -> impl Strategy<Value = Op> {
+    (pick(), op)
+        .prop_map(|(file, op)| Op::File(file, op))
+        .boxed()
 }
 
 pub fn names() -> impl Strategy<Value = Op> {
@@ -255,7 +257,7 @@ pub fn names() -> impl Strategy<Value = Op> {
         8 => (pick(), pick(), pick(), name(), flag)
             .prop_map(|(from, entry, to, name, flag)| NameOp::Rename { from, entry, to, name, flag }),
     ];
-    op.prop_map(Op::Name)
+    op.prop_map(Op::Name).boxed()
 }
 
 pub fn crowds(most: u16) -> impl Strategy<Value = Op> {
@@ -264,7 +266,7 @@ pub fn crowds(most: u16) -> impl Strategy<Value = Op> {
         1 => (pick(), prop::option::of(2..40usize)).prop_map(|(dir, keep)| NameOp::Drain { dir, keep }),
         1 => pick().prop_map(|dir| NameOp::Seek { dir }),
     ];
-    op.prop_map(Op::Name)
+    op.prop_map(Op::Name).boxed()
 }
 
 pub fn data() -> impl Strategy<Value = Op> {
@@ -288,6 +290,16 @@ pub fn dirty_pages() -> impl Strategy<Value = Op> {
         3 => (position(), count, stride).prop_map(|(from, count, stride)| FileOp::Store { from, count, stride }),
         1 => (1..4usize).prop_map(|nth| FileOp::WriteBack { nth }),
     ])
+}
+
+pub fn many_dirty_pages() -> impl Strategy<Value = Op> {
+    on_file(
+        (position(), 100..400u64).prop_map(|(from, count)| FileOp::Store {
+            from,
+            count,
+            stride: 1,
+        }),
+    )
 }
 
 pub fn sections() -> impl Strategy<Value = Op> {

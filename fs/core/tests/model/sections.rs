@@ -4,12 +4,16 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use amfs_core::format::MAX_LEVEL;
 use amfs_core::{DirtyPages, Error, Ino, Inode, Page, PageCopier, Result, BLOCK_SIZE};
 
 use crate::device::Device;
 use crate::state::{within, Bytes};
 use crate::world::World;
 use crate::Volume;
+
+/// How many pages the module writes back at a time.
+const BATCH: usize = 128;
 
 /// Dirty pages on their way to media.
 struct Batch {
@@ -40,9 +44,10 @@ impl World {
             return;
         }
         if !self.open[&ino].dirty.contains_key(&page) {
-            // A file's first claims include room for a path through the highest tree.
+            // Once the dirty pages lie far apart, each is promised nodes of its own.
+            let need = Some(1 + u64::from(MAX_LEVEL) * self.open[&ino].dirty.len() as u64);
             if self
-                .attempt(None, Some(1), |world| {
+                .attempt(None, need, |world| {
                     world.volume.claim(&mut world.inode(ino), page)
                 })
                 .is_none()
@@ -55,6 +60,18 @@ impl World {
         let mut bytes = Bytes::random(now.seconds as u64 ^ page.start(), BLOCK_SIZE);
         bytes.edit()[within(page, &(size..u64::MAX))].fill(0);
         self.open_mut(ino).dirty.insert(page, bytes);
+    }
+
+    /// Copies `bytes`, which have just been written to the file, to its dirty pages.
+    pub fn update_cache(&mut self, ino: Ino, bytes: Range<u64>) {
+        let (stored, open) = (
+            &self.nodes[&ino].content.pages,
+            self.open.get_mut(&ino).unwrap(),
+        );
+        for (page, cached) in open.dirty.range_mut(Page::covering(&bytes)) {
+            let (part, written) = (within(*page, &bytes), stored[page].as_ref().unwrap());
+            cached.edit()[part.clone()].copy_from_slice(&written.0[part]);
+        }
     }
 
     /// Does to the dirty pages what a truncation or a hole has done to the file.
@@ -75,8 +92,8 @@ impl World {
             .filter(|&(rank, page)| chosen(rank, page))
             .map(|(_, page)| page)
             .collect();
-        if !pages.is_empty() {
-            self.clean(ino, &pages, Volume::write_back);
+        for batch in pages.chunks(BATCH) {
+            self.clean(ino, batch, Volume::write_back);
             self.publish(ino);
             self.note("write-back");
         }
@@ -129,6 +146,9 @@ impl World {
 
     /// `fsync`, in a section or not.
     pub fn commit(&mut self, ino: Ino, repeat: bool) {
+        if !self.open[&ino].in_section {
+            self.write_back(ino, |_, _| true);
+        }
         let pages: Vec<Page> = self.open[&ino].dirty.keys().copied().collect();
         if self.open[&ino].in_section {
             let is_full = self.volume.usage().free_blocks == 0 && !pages.is_empty();

@@ -13,7 +13,7 @@ use crate::state::{self, Bytes, Content, Node, Nodes};
 use crate::{observe, Simulated, Volume};
 
 /// The most blocks that an operation needs beside those for its data: two paths through a tree.
-const OVERHEAD: u64 = 16;
+pub const OVERHEAD: u64 = 16;
 
 /// An inode in DRAM, and what a kernel would keep beside it.
 pub struct Open {
