@@ -52,7 +52,8 @@ impl<T: FileSystem> Vma<T> {
     }
 
     /// Maps `pages` of the file, read-only, to consecutive pages of `pmem` from `offset` on. Pages
-    /// that are mapped already, or that lie outside this mapping, are passed over.
+    /// that are mapped already, that lie outside this mapping, or whose page table goes away
+    /// meanwhile, are passed over.
     ///
     /// The caller holds a lock against whatever frees those blocks or caches those pages.
     pub fn map_pmem(&self, pages: Range<u64>, pmem: &Pmem, offset: u64) -> Result {
@@ -92,6 +93,8 @@ impl<T: FileSystem> Vma<T> {
         };
         match to_result(status) {
             Err(EBUSY) => Ok(pages.len() - left + 1),
+            // There is no page table: `MADV_DONTNEED` frees them without keeping faults out.
+            Err(EFAULT) => Ok(pages.len()),
             result => result.map(|()| pages.len()),
         }
     }

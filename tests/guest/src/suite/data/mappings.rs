@@ -3,16 +3,18 @@
 use std::process::{Command, Stdio};
 use std::ptr;
 
-use rustix::mm::{Advice, MapFlags, MprotectFlags, ProtFlags};
+use rustix::mm::{madvise, Advice, MapFlags, MprotectFlags, ProtFlags};
 
-use crate::support::calls::checked;
+use crate::support::calls::{checked, page_faults};
 use crate::support::prelude::*;
+use crate::support::process::alongside;
 
 pub const TESTS: &[Test] = &[
     portable!(fork_shares_and_copies),
     portable!(mremap_grows_and_shrinks),
     portable!(mprotect_does_not_hide_stores),
     portable!(dropped_entries_come_back),
+    amfs!(faults_survive_the_loss_of_their_page_table),
     portable!(populating_keeps_the_content),
     portable!(mapping_outlives_the_name_and_the_descriptor),
     portable!(mapping_at_a_huge_offset),
@@ -86,6 +88,26 @@ fn dropped_entries_come_back(_: &Volume) -> Outcome {
     map.write(2 * PAGE, b"unmapped");
     overlay(&mut content, 2 * PAGE, b"unmapped");
     holds(FILE, &content)
+}
+
+/// `MADV_DONTNEED` frees the page tables that it empties, and does not keep faults out.
+fn faults_survive_the_loss_of_their_page_table(_: &Volume) -> Outcome {
+    const LEN: usize = 4 * MIB;
+    let map = Mapping::read_only(create(FILE, &[1; LEN])?, LEN)?;
+    let drop_entries = || {
+        // SAFETY: The mapping is shared, so its content stays as it is.
+        unsafe { madvise(map.pointer(0, LEN).cast(), LEN, Advice::LinuxDontNeed) }?;
+        Ok(())
+    };
+    alongside(drop_entries, || {
+        let faults = page_faults();
+        while page_faults() < faults + 5000 {
+            for offset in (0..LEN).step_by(64 * PAGE) {
+                assert_eq!(map.bytes(offset, 1), [1]);
+            }
+        }
+        Ok(())
+    })
 }
 
 fn populating_keeps_the_content(_: &Volume) -> Outcome {
