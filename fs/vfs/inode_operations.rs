@@ -51,6 +51,8 @@ impl<T: Operations> Tables<T> {
 
     pub(crate) const SYMLINK: &'static bindings::inode_operations = &bindings::inode_operations {
         get_link: Some(bindings::simple_get_link),
+        // The VFS leaves it to the table to keep ACLs, and so other modes, off symbolic links.
+        set_acl: None,
         ..Self::COMMON
     };
 

@@ -8,6 +8,7 @@ pub const TESTS: &[Test] = &[
     portable!(follow_chmod),
     portable!(are_inherited_in_place_of_the_umask),
     portable!(that_only_restate_the_mode_are_dropped),
+    portable!(are_refused_on_symbolic_links),
 ];
 
 const ACCESS: &str = "system.posix_acl_access";
@@ -89,5 +90,14 @@ fn that_only_restate_the_mode_are_dropped(_: &Volume) -> Outcome {
     set_xattr(FILE, ACCESS, &acl(0o751, None))?;
     assert_eq!(mode(FILE)?, 0o751);
     assert!(xattr_names(FILE)?.is_empty());
+    Ok(())
+}
+
+fn are_refused_on_symbolic_links(_: &Volume) -> Outcome {
+    std::os::unix::fs::symlink(FILE, "link")?;
+    let flags = rustix::fs::XattrFlags::empty();
+    let set = rustix::fs::lsetxattr("link", ACCESS, &acl(0o600, Some(4)), flags);
+    fails(set, Errno::OPNOTSUPP);
+    assert_eq!(fs::symlink_metadata("link")?.mode() & 0o777, 0o777);
     Ok(())
 }
