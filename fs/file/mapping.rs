@@ -11,6 +11,7 @@ use amfs_core::{Page, Storage};
 use amfs_vfs::{
     file::File,
     folio::{Folio, LockedFolio},
+    rwsem::ReadGuard,
     task::{self, NoFsReclaim},
     vm_operations::{Fault, Resolution, VmOperations},
     vma::Vma,
@@ -50,12 +51,14 @@ impl VmOperations for Operations {
         let (file, index) = (Regular::of(fault.vma().file()), fault.index());
         file.count(Counter::Faults);
         file.0.volume().check_alive()?;
-        let _faulting = file.mapping().invalidate_lock().read();
-        check_within_file(file, index)?;
         if map_around(fault.vma(), index)? {
             return Ok(None);
         }
-        let folio = file.mapping().lock_or_create(index)?;
+        let folio = folio_for(file, index)?;
+        let _faulting = enter(file, index)?;
+        let Some(folio) = folio.lock() else {
+            return Ok(None);
+        };
         if !folio.is_uptodate() {
             file.fill(&mut file.0.lock(), &folio)?;
         }
@@ -63,38 +66,45 @@ impl VmOperations for Operations {
     }
 
     fn page_mkwrite<'a>(fault: &'a Fault<Amfs>, folio: Folio<'a, Amfs>) -> Resolution<'a, Amfs> {
-        store(
-            fault,
-            || Ok(folio.clone().lock()),
-            |folio| {
-                folio.mark_dirty();
-                Ok(Some(folio))
-            },
-        )
+        store(fault, &folio, |folio| {
+            folio.mark_dirty();
+            Ok(Some(folio))
+        })
     }
 
     fn pfn_mkwrite(fault: &Fault<Amfs>) -> Result {
-        let mapping = Regular::of(fault.vma().file()).mapping();
-        let find = || mapping.lock_or_create(fault.index()).map(Some);
-        store(fault, find, |folio| {
+        let file = Regular::of(fault.vma().file());
+        store(fault, &folio_for(file, fault.index())?, |folio| {
             fault.map_writable(&folio).map(|()| None)
         })?;
-        mapping.throttle();
+        file.mapping().throttle();
         Ok(())
     }
 }
 
-/// The size cannot change during a fault.
 fn check_within_file(file: Regular<'_>, index: u64) -> Result {
     (index < Page::after(file.0.size()).0)
         .then_some(())
         .ok_or(EFAULT)
 }
 
-/// Serves a store: gets the folio from `find`, makes it ready to be dirty, and lets `dirty` make it so.
+/// Begins to serve a fault. The size cannot change until the guard is dropped.
+fn enter(file: Regular<'_>, index: u64) -> Result<ReadGuard<'_, ()>> {
+    let faulting = file.mapping().invalidate_lock().read();
+    check_within_file(file, index).map(|()| faulting)
+}
+
+/// The folio for a fault that has not yet [entered](enter): finding memory may take writeback of
+/// this very file, which that would keep out. Until a new folio is filled, it hides nothing.
+fn folio_for(file: Regular<'_>, index: u64) -> Result<Folio<'_, Amfs>> {
+    check_within_file(file, index)?;
+    file.mapping().find_or_create(index)
+}
+
+/// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so.
 fn store<'a>(
     fault: &'a Fault<Amfs>,
-    find: impl Fn() -> Resolution<'a, Amfs>,
+    folio: &Folio<'a, Amfs>,
     dirty: impl Fn(LockedFolio<'a, Amfs>) -> Resolution<'a, Amfs>,
 ) -> Resolution<'a, Amfs> {
     let open = fault.vma().file();
@@ -103,10 +113,9 @@ fn store<'a>(
     let _thawed = file.0.super_block().start_pagefault();
     let attempt = || {
         file.core().check_writable().map_err(errno)?;
-        let _faulting = file.mapping().invalidate_lock().read();
-        check_within_file(file, fault.index())?;
+        let _faulting = enter(file, fault.index())?;
         section::join(file, open.data().ok_or(EBADF)?)?;
-        let Some(folio) = find()? else {
+        let Some(folio) = folio.clone().lock() else {
             return Ok(None);
         };
         let mut tree = file.0.lock();
@@ -136,6 +145,7 @@ fn mappable(file: Regular<'_>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
 /// Maps the block of `index` and its neighbours. Returns false if that page needs a folio.
 fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
     let file = Regular::of(vma.file());
+    let _faulting = enter(file, index)?;
     let tree = file.0.read();
     let has_block = |run: amfs_core::Mapping| matches!(run.storage, Storage::Written(_));
     if file.mapping().find(index).is_some()

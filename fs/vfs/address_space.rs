@@ -4,11 +4,7 @@
 //!
 //! Ranges of pages are half-open, and may end at `u64::MAX`.
 
-use crate::{
-    bindings,
-    folio::{Folio, LockedFolio},
-    FileSystem, Inode, RwSem,
-};
+use crate::{bindings, folio::Folio, FileSystem, Inode, RwSem};
 use core::{marker::PhantomData, ops::Range};
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -88,19 +84,11 @@ impl<T: FileSystem> AddressSpace<T> {
         self.get(index, 0).ok()
     }
 
-    /// As [`Self::find`], and locks it.
-    pub fn lock(&self, index: u64) -> Option<LockedFolio<'_, T>> {
-        let folio = self.get(index, bindings::FGP_LOCK).ok()?;
-        // SAFETY: The lookup locked the folio, and saw it in this address space.
-        Some(unsafe { LockedFolio::adopt(folio) })
-    }
-
-    /// As [`Self::lock`], but adds an unfilled folio if there is none.
-    pub fn lock_or_create(&self, index: u64) -> Result<LockedFolio<'_, T>> {
-        let flags = bindings::FGP_LOCK | bindings::FGP_CREAT | bindings::FGP_ACCESSED;
-        let folio = self.get(index, flags)?;
-        // SAFETY: The lookup locked the folio, and saw it in this address space.
-        Ok(unsafe { LockedFolio::adopt(folio) })
+    /// As [`Self::find`], but adds an unfilled folio if there is none. This may wait for writeback
+    /// to free memory.
+    pub fn find_or_create(&self, index: u64) -> Result<Folio<'_, T>> {
+        let flags = bindings::FGP_CREAT | bindings::FGP_FOR_MMAP | bindings::FGP_ACCESSED;
+        self.get(index, flags)
     }
 
     /// The cached folios among `pages`, in order. The cost follows their number.

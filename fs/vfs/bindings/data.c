@@ -123,7 +123,7 @@ void amfs_shim_sb_end_level(struct super_block *sb, int level)
 
 CONSTANT(fgf_t, FGP_ACCESSED);
 CONSTANT(fgf_t, FGP_CREAT);
-CONSTANT(fgf_t, FGP_LOCK);
+CONSTANT(fgf_t, FGP_FOR_MMAP);
 CONSTANT(xa_mark_t, PAGECACHE_TAG_DIRTY);
 CONSTANT(xa_mark_t, PAGECACHE_TAG_TOWRITE);
 CONSTANT(xa_mark_t, XA_PRESENT);

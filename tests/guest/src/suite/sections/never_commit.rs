@@ -93,14 +93,15 @@ fn reclaim(volume: &Volume) -> Outcome {
     })
 }
 
-/// A process dirties three times the memory that its control group may use.
+/// A process dirties many times the memory that its control group may use. That is so little that
+/// it fills with dirty pages before throttling sets in, and faults must wait for writeback.
 fn memory_pressure(volume: &Volume) -> Outcome {
-    const SIZE: usize = 48 * MIB;
+    const SIZE: usize = 24 * MIB;
     mount("none", "/tmp", "cgroup2", MountFlags::empty(), None)?;
     fs::write("/tmp/cgroup.subtree_control", "+memory")?;
     fs::create_dir("/tmp/pressure")?;
     let _remove = Undo(|| Ok(fs::remove_dir("/tmp/pressure")?));
-    fs::write("/tmp/pressure/memory.max", (SIZE / 3).to_string())?;
+    fs::write("/tmp/pressure/memory.max", (4 * MIB).to_string())?;
 
     let owner = old_file()?;
     fbegin(&owner)?;
