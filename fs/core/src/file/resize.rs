@@ -5,7 +5,7 @@
 use crate::error::{Error, Result};
 use crate::format::{FANOUT, MAX_FILE_SIZE, MAX_PAGES};
 use crate::inode::{Draft, Inode, Kind};
-use crate::platform::Platform;
+use crate::platform::{MediaExt, Platform};
 use crate::space::Floor;
 use crate::tree::{left_in_leaf, Run};
 use crate::units::{Page, Time, BLOCK_BYTES};
@@ -132,12 +132,18 @@ impl<P: Platform> Draft<'_, P> {
         mut visit: impl FnMut(&mut Self, Page, Run) -> Result<u64>,
     ) -> Result {
         let mut page = pages.start;
-        while page < pages.end {
+        // A run ends before a block, after one, or with its node. Only a damaged tree, which
+        // reaches a node by many ways, has more.
+        for _ in 0..4 * self.volume.geometry.blocks {
+            if page >= pages.end {
+                return Ok(());
+            }
             let run = self.run(page, pages.end.0 - page.0)?;
             page = page + visit(self, page, run)?;
             P::relax();
         }
-        Ok(())
+        let at = self.inode.ino.addr();
+        Err(self.volume.media.corrupt("tree larger than the volume", at))
     }
 
     fn extend(&mut self, size: u64, keep_size: bool) -> Result {
@@ -155,16 +161,13 @@ impl<P: Platform> Draft<'_, P> {
         self.inode
             .note_changed(pages.start..pages.end.min(Page::after(self.inode.size)));
         // Pass over leading holes, so that clearing only holes copies no node.
-        let mut page = pages.start;
-        while page < pages.end {
-            let run = self.run(page, pages.end.0 - page.0)?;
-            if !run.first.is_null() {
-                return self.inode.shadow.clear(&mut self.funds, pages);
+        self.each_run(pages.clone(), |draft, page, run| {
+            if run.first.is_null() {
+                return Ok(run.len);
             }
-            page = page + run.len;
-            P::relax();
-        }
-        Ok(())
+            draft.inode.shadow.clear(&mut draft.funds, pages.clone())?;
+            Ok(pages.end.0 - page.0)
+        })
     }
 
     /// Zeroes the pages that `bytes` covers in part, and returns those that it covers whole.

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A damaged tree whose slots all lead to the same few nodes looks as large as any can be. No walk
+//! of it may take for ever.
+
+use amfs_core::format::{
+    seal, InodeRecord, Pointer, FANOUT, MAX_DEPTH, MAX_FILE_SIZE, MAX_LEVEL, MIN_BLOCKS,
+};
+use amfs_core::{
+    mkfs, Blueprint, Error, Ino, Inode, Kind, Media, NewInode, Time, Volume, BLOCK_BYTES,
+    FIRST_COOKIE,
+};
+use amfs_host::{Host, Image};
+use zerocopy::{FromZeros, IntoBytes};
+
+const NOW: Time = Time {
+    seconds: 1,
+    nanoseconds: 0,
+};
+
+/// A volume with an empty root directory that has one bucket, and a file with the highest tree.
+fn sample() -> (Volume<Host>, Inode) {
+    let image = Image::in_memory(MIN_BLOCKS * BLOCK_BYTES);
+    mkfs::<Host>(&image, &Blueprint::default()).unwrap();
+    let volume = Volume::<Host>::open(image, true).unwrap();
+    volume.make_writable(1).unwrap();
+    let new = NewInode {
+        mode: Kind::Regular.mode(),
+        ..NewInode::default()
+    };
+    let mut root = volume.load(volume.root()).unwrap();
+    let mut file = volume.create(&mut root, b"file", &new, NOW).unwrap();
+    volume.unlink(&mut root, b"file", &mut file, NOW).unwrap();
+    volume
+        .write(&mut file, MAX_FILE_SIZE - 1, 1, &mut &b"x"[..], NOW)
+        .unwrap();
+    (volume, file)
+}
+
+fn record(image: &Image, ino: Ino) -> InodeRecord {
+    let mut record = InodeRecord::new_zeroed();
+    image.read(ino.addr(), record.as_mut_bytes()).unwrap();
+    record
+}
+
+/// Makes every page of the file's tree lead to `data`, and returns the tree.
+fn share_nodes(image: &Image, file: Ino, data: Pointer) -> Pointer {
+    let root = Pointer(record(image, file).data.get());
+    let mut node = root;
+    for level in (1..=MAX_LEVEL).rev() {
+        let at = node.block().addr();
+        node = match level {
+            1 => data,
+            _ => Pointer(image.load(at + (FANOUT - 1) * 8).unwrap()),
+        };
+        image.store(at, &node.0.to_le_bytes().repeat(FANOUT as usize));
+    }
+    root
+}
+
+#[test]
+fn changes_to_a_file_end() {
+    let (volume, mut file) = sample();
+    share_nodes(volume.media(), file.ino(), Pointer::NULL);
+    let outcomes = [
+        volume.truncate(&mut file, 0, NOW),
+        volume.punch_hole(&mut file, 0..MAX_FILE_SIZE, NOW),
+        volume.allocate(&mut file, 0..MAX_FILE_SIZE, true, NOW),
+    ];
+    assert_eq!(outcomes, [Err(Error::Corrupt); 3]);
+}
+
+#[test]
+fn a_listing_ends() {
+    let (volume, file) = sample();
+    let (image, root) = (volume.media(), volume.root());
+    let mut damaged = record(image, root);
+    let bucket = Pointer(damaged.data.get());
+    damaged.data = share_nodes(image, file.ino(), bucket).0.into();
+    damaged.size = (((2 << MAX_DEPTH) - 1) * BLOCK_BYTES).into();
+    damaged.checksum = seal::<Host>(root.0, &damaged);
+    image.store(root.addr(), damaged.as_bytes());
+
+    let directory = volume.load(root).unwrap().directory().unwrap();
+    let listed = volume.read_dir(&directory, FIRST_COOKIE, |_, _, _| true);
+    assert_eq!(listed, Err(Error::Corrupt));
+}
