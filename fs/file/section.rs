@@ -141,7 +141,9 @@ pub(super) fn fsync(open: &Open) -> Result {
     }
     let outcome = match has_work {
         true if file.is_owned_by(description) => {
-            file.commit().map(|()| file.end(Ending::Committed))
+            let mut tree = file.0.lock();
+            file.commit(&mut tree)
+                .map(|()| file.end(&mut tree, Ending::Committed))
         }
         true => file.write_back(ALL_PAGES),
         false => Ok(()),
@@ -182,19 +184,32 @@ fn abort_if(file: Regular<'_>, ending: Ending, condition: impl Fn() -> bool) -> 
     let file = file.quiet();
     let changed = condition().then(|| file.0.read().section())??;
     let (bytes, old_size) = (changed.start.start()..changed.end.start(), file.0.size());
-    let outcome = file.change(&bytes, 0, |tree, now| file.core().abort_section(tree, now));
+    let outcome = file.change(&bytes, 0, |tree, now| {
+        let outcome = file.core().abort_section(tree, now);
+        file.end(tree, ending);
+        outcome
+    });
     file.discard(bytes);
+    // A debugger can dirty a folio with no fault, and so without the core's knowledge.
+    for page in file
+        .mapping()
+        .dirty(ALL_PAGES)
+        .map(|folio| Page(folio.index()))
+    {
+        file.discard(page.start()..(page + 1).start());
+    }
     if file.0.size() < old_size {
         file.mapping()
             .unmap_with_copies(Page::after(file.0.size()).0..u64::MAX);
     }
-    file.end(ending);
     Some(outcome.map_err(errno))
 }
 
 impl Quiet<'_> {
     /// Follows a commit or an abort: closes the section, or leaves it open for the next.
-    fn end(&self, ending: Ending) {
+    ///
+    /// The tree must have stayed locked since, or a new mtime could join a section that is over.
+    fn end(&self, tree: &mut amfs_core::Inode, ending: Ending) {
         let is_commit = ending == Ending::Committed;
         self.count(if is_commit {
             Counter::Commits
@@ -219,7 +234,7 @@ impl Quiet<'_> {
         drop(slot);
         if let Some(section) = closed {
             leave(&section.owner, ending == Ending::Abandoned);
-            self.core().end_section(&mut self.0.lock());
+            self.core().end_section(tree);
         }
     }
 }

@@ -136,11 +136,10 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
 
 impl<'a> Quiet<'a> {
     /// Commits the section, with every dirty folio.
-    pub(super) fn commit(&self) -> Result {
+    pub(super) fn commit(&self, tree: &mut amfs_core::Inode) -> Result {
         let mut dirty = Dirty::new(self, self.mapping().dirty(ALL_PAGES));
-        let mut tree = self.0.lock();
-        let outcome = self.core().commit(&mut tree, &mut dirty);
-        dirty.claim_pinned(&mut tree);
+        let outcome = self.core().commit(tree, &mut dirty);
+        dirty.claim_pinned(tree);
         outcome.map_err(errno)
     }
 
