@@ -51,19 +51,22 @@ impl<T: FileSystem> Change<'_, T> {
 
     /// The new size, if the file is to be truncated.
     pub fn size(&self) -> Option<u64> {
-        self.includes(bindings::ATTR_SIZE)
-            .then_some(self.request.ia_size as u64)
+        // Callers leave the fields that they do not name uninitialised.
+        if !self.includes(bindings::ATTR_SIZE) {
+            return None;
+        }
+        Some(self.request.ia_size as u64)
     }
 
     /// The description through which a regular file is truncated, if there is one.
     pub fn file(&self) -> Option<&File<T>> {
+        if !self.includes(bindings::ATTR_FILE) || !self.includes(bindings::ATTR_SIZE) {
+            return None;
+        }
         let raw = self.request.ia_file;
-        let is_truncation = self.includes(bindings::ATTR_FILE) && self.size().is_some();
         // SAFETY: With `ATTR_FILE` the request lends an open file. Only regular files are
         // truncated, and the comparison rules out the file of a stacking file system.
-        unsafe {
-            (is_truncation && (*raw).f_inode == self.inode.as_raw()).then(|| File::from_raw(raw))
-        }
+        unsafe { ((*raw).f_inode == self.inode.as_raw()).then(|| File::from_raw(raw)) }
     }
 
     /// Whether it asks for a new size, and for nothing but the times that come with one.
