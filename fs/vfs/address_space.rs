@@ -65,12 +65,6 @@ impl<T: FileSystem> AddressSpace<T> {
         unsafe { bindings::mapping_tagged(self.as_raw(), bindings::PAGECACHE_TAG_DIRTY) }
     }
 
-    /// Whether any process maps the file at this instant.
-    pub fn is_mapped(&self) -> bool {
-        // SAFETY: The address space is live.
-        unsafe { bindings::mapping_mapped(self.as_raw()) }
-    }
-
     fn get(&self, index: u64, flags: bindings::fgf_t) -> Result<Folio<'_, T>> {
         // SAFETY: The address space is live, and a folio comes back with a reference.
         unsafe {
@@ -154,13 +148,6 @@ impl<T: FileSystem> AddressSpace<T> {
         let (first, last) = (pages.start as usize, pages.end as usize - 1);
         // SAFETY: The address space is live.
         to_result(unsafe { bindings::invalidate_inode_pages2_range(self.as_raw(), first, last) })
-    }
-
-    /// Queues the inode for writeback, whether
-    /// or not a folio is dirty.
-    pub fn request_writeback(&self) {
-        // SAFETY: The inode is live.
-        unsafe { bindings::mark_inode_dirty_pages(self.inode().as_raw()) }
     }
 
     /// Slows a task that has dirtied a folio down to the pace of writeback. The caller holds no

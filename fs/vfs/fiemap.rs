@@ -13,8 +13,6 @@ pub enum Extent {
     Written(u64),
     /// Nowhere: they read as zeros, and have blocks from this byte of the device on.
     Unwritten(u64),
-    /// In the page cache, with no block chosen yet.
-    Delayed,
 }
 
 /// A request for the extents of a file.
@@ -61,7 +59,6 @@ impl Fiemap<'_> {
         let (physical, mut flags) = match extent {
             Extent::Written(physical) => (physical, 0),
             Extent::Unwritten(physical) => (physical, bindings::FIEMAP_EXTENT_UNWRITTEN),
-            Extent::Delayed => (0, bindings::FIEMAP_EXTENT_DELALLOC),
         };
         if is_last {
             flags |= bindings::FIEMAP_EXTENT_LAST;

@@ -15,10 +15,6 @@ use kernel::{error::to_result, prelude::*, types::Opaque};
 #[repr(transparent)]
 pub struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
 
-/// Tells open file descriptions apart. It may be used again after a description's release.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FileId(usize);
-
 impl<T: FileSystem> File<T> {
     /// # Safety
     ///
@@ -30,11 +26,6 @@ impl<T: FileSystem> File<T> {
 
     pub(crate) fn as_raw(&self) -> *mut bindings::file {
         self.0.get()
-    }
-
-    /// The identity that `dup` and `fork` share, and a second `open` does not.
-    pub fn id(&self) -> FileId {
-        FileId(self.as_raw().addr())
     }
 
     /// The inode that is open.
@@ -69,12 +60,6 @@ impl<T: FileSystem> File<T> {
     pub fn accessed(&self) {
         // SAFETY: The file is open.
         unsafe { bindings::file_accessed(self.as_raw()) }
-    }
-
-    /// Updates the change and modification times through the inode's operations.
-    pub fn update_time(&self) -> Result {
-        // SAFETY: The file is open.
-        to_result(unsafe { bindings::file_update_time(self.as_raw()) })
     }
 
     /// Drops the set-ID bits and capabilities that a change of content must not keep.

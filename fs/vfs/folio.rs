@@ -69,12 +69,6 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         unsafe { bindings::folio_test_uptodate(self.as_raw()) }
     }
 
-    /// Whether it awaits writeback.
-    pub fn is_dirty(&self) -> bool {
-        // SAFETY: By the invariants, the folio is live.
-        unsafe { bindings::folio_test_dirty(self.as_raw()) }
-    }
-
     /// Whether a device may write to it at any time, whatever the page tables say.
     pub fn maybe_dma_pinned(&self) -> bool {
         // SAFETY: By the invariants, the folio is live.
@@ -193,14 +187,6 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
         Ok(())
     }
 
-    /// Overwrites the bytes at `start`.
-    pub fn write(&self, start: usize, bytes: &[u8]) -> Result {
-        let target = self.span(start, bytes.len())?;
-        // SAFETY: `span` vouches for the target, which no slice can overlap.
-        unsafe { bindings::memcpy(target.cast(), bytes.as_ptr().cast(), bytes.len()) };
-        Ok(())
-    }
-
     /// Overwrites `bytes` from `offset` in persistent memory.
     pub fn write_from(&self, bytes: Range<usize>, pmem: &Pmem, offset: u64) -> Result {
         let target = self.span(bytes.start, bytes.len())?;
@@ -220,14 +206,6 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
     pub fn mark_dirty(&self) {
         // SAFETY: By the invariants, the folio stays in its address space.
         unsafe { bindings::folio_mark_dirty(self.as_raw()) };
-    }
-
-    /// Makes the next store through any mapping fault. A dirty folio stays dirty.
-    pub fn write_protect(&self) {
-        // SAFETY: By the invariants, the folio is locked.
-        if unsafe { bindings::folio_mkclean(self.as_raw()) } != 0 {
-            self.mark_dirty();
-        }
     }
 
     /// Write-protects a dirty folio and marks it clean. Gives `None` if it was clean.

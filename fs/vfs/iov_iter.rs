@@ -113,13 +113,6 @@ impl Source<'_> {
         self.consumed += len;
         len
     }
-
-    /// Skips up to `len` bytes.
-    pub fn advance(&mut self, len: usize) {
-        let len = len.min(self.len());
-        self.iter.advance(len);
-        self.consumed += len;
-    }
 }
 
 impl Destination<'_> {
@@ -128,13 +121,6 @@ impl Destination<'_> {
         let len = len.min(self.len());
         // SAFETY: The iterator is valid.
         len - unsafe { bindings::fault_in_iov_iter_writeable(self.as_raw(), len) }
-    }
-
-    /// Appends `bytes`, and returns how many were taken.
-    pub fn write(&mut self, bytes: &[u8]) -> usize {
-        let len = self.iter.copy_to_iter(bytes);
-        self.consumed += len;
-        len
     }
 
     /// Appends up to `len` zeros, and returns how many were taken.

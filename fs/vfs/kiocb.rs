@@ -63,16 +63,6 @@ impl<O: FileOperations> Kiocb<O> {
         self.has_flag(bindings::IOCB_DSYNC)
     }
 
-    /// Whether the caller asks to bypass the page cache.
-    pub fn is_direct(&self) -> bool {
-        self.has_flag(bindings::IOCB_DIRECT as c_int)
-    }
-
-    /// Whether the write goes to the end of the file.
-    pub fn is_append(&self) -> bool {
-        self.has_flag(bindings::IOCB_APPEND)
-    }
-
     /// Whether the caller wants `EAGAIN` rather than a wait.
     pub fn is_nowait(&self) -> bool {
         self.has_flag(bindings::IOCB_NOWAIT)

@@ -16,10 +16,3 @@ pub fn error(line: Arguments<'_>) {
         pr_err!("{}\n", line);
     }
 }
-
-/// Logs one line as a warning, unless there have been too many lately.
-pub fn warning(line: Arguments<'_>) {
-    if is_allowed() {
-        pr_warn!("{}\n", line);
-    }
-}

@@ -5,7 +5,6 @@
 use crate::{bindings, FileSystem, Inode};
 use core::{
     cell::UnsafeCell,
-    mem::ManuallyDrop,
     ops::{Deref, DerefMut},
 };
 use kernel::{
@@ -146,16 +145,6 @@ impl<T> Drop for ReadGuard<'_, T> {
 /// This thread holds the semaphore for writing.
 #[must_use = "the lock is released when the guard is dropped"]
 pub struct WriteGuard<'a, T>(&'a RwSem<T>, NotThreadSafe);
-
-impl<'a, T> WriteGuard<'a, T> {
-    /// Lets readers in, with no writer in between.
-    pub fn downgrade(self) -> ReadGuard<'a, T> {
-        let lock = ManuallyDrop::new(self).0;
-        // SAFETY: By the invariants, this thread holds the semaphore for writing.
-        unsafe { bindings::downgrade_write(lock.semaphore.get()) };
-        ReadGuard(lock, NotThreadSafe)
-    }
-}
 
 impl<T> Deref for WriteGuard<'_, T> {
     type Target = T;

@@ -12,8 +12,6 @@ use core::marker::PhantomData;
 /// The kernel may call every callback in the table with objects that belong to `T`.
 pub struct Table<T, C: 'static>(&'static C, PhantomData<T>);
 
-/// A `struct inode_operations`.
-pub type InodeTable<T> = Table<T, bindings::inode_operations>;
 /// A `struct file_operations`.
 pub type FileTable<T> = Table<T, bindings::file_operations>;
 /// A `struct address_space_operations`.

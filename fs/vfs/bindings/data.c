@@ -80,7 +80,6 @@ void amfs_shim_pmem_wmb(void)
 
 CONSTANT(int, IOCB_DSYNC);
 CONSTANT(int, IOCB_NOWAIT);
-CONSTANT(int, IOCB_APPEND);
 CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(fmode_t, FMODE_BACKING);
 CONSTANT(fmode_t, FMODE_CAN_ODIRECT);
@@ -139,19 +138,9 @@ bool amfs_shim_mapping_tagged(struct address_space *mapping, xa_mark_t tag)
 	return mapping_tagged(mapping, tag);
 }
 
-bool amfs_shim_mapping_mapped(struct address_space *mapping)
-{
-	return mapping_mapped(mapping);
-}
-
 void amfs_shim_mapping_set_error(struct address_space *mapping, int error)
 {
 	mapping_set_error(mapping, error);
-}
-
-void amfs_shim_mark_inode_dirty_pages(struct inode *inode)
-{
-	__mark_inode_dirty(inode, I_DIRTY_PAGES);
 }
 
 struct folio *amfs_shim_page_folio(struct page *page)
@@ -197,11 +186,6 @@ bool amfs_shim_folio_test_uptodate(const struct folio *folio)
 void amfs_shim_folio_mark_uptodate(struct folio *folio)
 {
 	folio_mark_uptodate(folio);
-}
-
-bool amfs_shim_folio_test_dirty(const struct folio *folio)
-{
-	return folio_test_dirty(folio);
 }
 
 bool amfs_shim_folio_test_private(const struct folio *folio)
