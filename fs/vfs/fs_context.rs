@@ -179,7 +179,7 @@ impl<T: Operations> Callbacks<T> {
                 (*raw).s_op = super_operations::Callbacks::<T>::TABLE;
                 (*raw).s_export_op = ptr::from_ref(export::Callbacks::<T>::TABLE).cast();
                 (*raw).s_xattr = xattr::Handlers::<T>::ALL.as_ptr();
-                (*raw).s_flags |= bindings::SB_POSIXACL;
+                (*raw).s_flags |= bindings::SB_POSIXACL | bindings::SB_NOSEC;
                 (*raw).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
                 SuperBlock::from_raw(raw)
             };

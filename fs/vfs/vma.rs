@@ -60,17 +60,25 @@ impl<T: FileSystem> Vma<T> {
         let covered = self.pages();
         let end = pages.end.min(covered.end);
         let mut next = pages.start.max(covered.start);
+        let mut limit = BATCH;
         while next < end {
             let mut batch = [ptr::null_mut(); BATCH];
             let mut count = 0;
-            for (slot, page) in batch.iter_mut().zip(next..end) {
+            for (slot, page) in batch.iter_mut().take(limit).zip(next..end) {
                 let distance = (page - pages.start).saturating_mul(PAGE_SIZE as u64);
                 *slot = pmem.page(offset.saturating_add(distance))?;
                 count += 1;
             }
             let address = self.0.start() + (next - covered.start) as usize * PAGE_SIZE;
             // SAFETY: The first `count` entries came from `pmem`, which is still borrowed.
-            next += unsafe { self.insert(address, batch.split_at_mut(count).0)? } as u64;
+            let done = unsafe { self.insert(address, batch.split_at_mut(count).0)? };
+            next += done as u64;
+            // An entry that is present ends a batch, and seldom comes alone.
+            limit = if done < count {
+                1
+            } else {
+                BATCH.min(limit * 2)
+            };
         }
         Ok(())
     }

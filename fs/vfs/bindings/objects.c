@@ -23,6 +23,7 @@ CONSTANT(unsigned int, FS_IOC_SETFSLABEL);
 CONSTANT(unsigned int, FS_IOC_GETVERSION);
 CONSTANT(unsigned int, FS_IOC_SHUTDOWN);
 CONSTANT(unsigned long, SB_RDONLY);
+CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);
 
 static void construct_inode(void *inode)

@@ -97,7 +97,7 @@ impl<P: Platform> Draft<'_, P> {
                     self.add_bucket(half, Some(bucket))?;
                 }
                 let page = bucket.region.page();
-                self.inode.shadow.clear(&mut self.funds, page..page + 1)?;
+                self.make_hole(page..page + 1)?;
             }
         }
         self.publish()

@@ -38,6 +38,7 @@ impl<P: Platform> Volume<P> {
             copy_dirty_pages(&mut draft, dirty)?;
             if let Some((txn, edit)) = fill_shadow(&draft)? {
                 let committed = publish(draft.inode, txn, &edit);
+                draft.needs_fence = false;
                 free_replaced(committed);
             }
             draft.leave_section_empty();

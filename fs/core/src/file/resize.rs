@@ -165,7 +165,7 @@ impl<P: Platform> Draft<'_, P> {
             if run.first.is_null() {
                 return Ok(run.len);
             }
-            draft.inode.shadow.clear(&mut draft.funds, pages.clone())?;
+            draft.make_hole(pages.clone())?;
             Ok(pages.end.0 - page.0)
         })
     }

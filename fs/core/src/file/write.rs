@@ -184,6 +184,7 @@ impl<P: Platform> Draft<'_, P> {
         let extent = fresh.as_ref().map_or(old.extent(), |fresh| fresh.extent());
         let end = (head + len as u64).min(extent.len * BLOCK_BYTES);
         self.inode.note_changed(page..page + extent.len);
+        self.needs_fence = true;
         source.copy_to_media(media, extent.start.addr() + head, (end - head) as usize)?;
 
         let new = Run::of(extent, false);

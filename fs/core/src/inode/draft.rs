@@ -9,6 +9,7 @@ use crate::space::{Floor, Funds};
 use crate::tree::Run;
 use crate::units::{Page, Time};
 use crate::volume::Volume;
+use core::ops::Range;
 
 /// Changes to an inode's shadow. Dropping it discards what is unpublished, unless a write section
 /// keeps that.
@@ -16,6 +17,8 @@ pub(crate) struct Draft<'a, P: Platform> {
     pub(crate) volume: &'a Volume<P>,
     pub(crate) inode: &'a mut Inode,
     pub(crate) funds: Funds<'a, P>,
+    /// Whether it has written to media since this thread's last fence.
+    pub(crate) needs_fence: bool,
 }
 
 impl<'a, P: Platform> Draft<'a, P> {
@@ -26,6 +29,7 @@ impl<'a, P: Platform> Draft<'a, P> {
             volume,
             inode,
             funds: Funds::new(volume, floor),
+            needs_fence: false,
         })
     }
 
@@ -35,7 +39,14 @@ impl<'a, P: Platform> Draft<'a, P> {
 
     /// As [`Shadow::replace`](crate::tree::Shadow::replace).
     pub(crate) fn replace(&mut self, page: Page, old: Run, new: Run) -> Result {
+        self.needs_fence = true;
         self.inode.shadow.replace(&mut self.funds, page, old, new)
+    }
+
+    /// As [`Shadow::clear`](crate::tree::Shadow::clear).
+    pub(crate) fn make_hole(&mut self, pages: Range<Page>) -> Result {
+        self.needs_fence = true;
+        self.inode.shadow.clear(&mut self.funds, pages)
     }
 
     /// Commits the changes, unless they belong to a write section.
@@ -47,6 +58,7 @@ impl<'a, P: Platform> Draft<'a, P> {
         // An append may have written in place, and left the tree as it was.
         txn.follow_data();
         Edit::new(self.inode).commit(txn, self.inode)?;
+        self.needs_fence = false;
         self.volume.renew_claims(self.inode);
         Ok(())
     }
@@ -60,10 +72,13 @@ impl<'a, P: Platform> Draft<'a, P> {
 
 impl<P: Platform> Drop for Draft<'_, P> {
     fn drop(&mut self) {
-        match self.inode.section {
-            // The commit may come from another thread, whose fence does not cover our writes.
-            Some(_) => self.volume.media.fence(),
-            None => self.inode.revert(self.volume),
+        // The thread that commits or reuses the blocks may be another, whose fence would not
+        // cover our writes.
+        if self.needs_fence {
+            self.volume.media.fence();
+        }
+        if self.inode.section.is_none() {
+            self.inode.revert(self.volume);
         }
     }
 }
