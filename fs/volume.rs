@@ -10,7 +10,10 @@ use crate::{
     platform::Kernel,
     Amfs, Inode, SuperBlock,
 };
-use amfs_core::{format::NAME_MAX, Changes, Damage, Ino, Media as _};
+use amfs_core::{
+    format::{FANOUT, NAME_MAX},
+    Changes, Damage, Ino, Media as _,
+};
 use amfs_vfs::{
     new_rwsem,
     rwsem::RwSem,
@@ -100,9 +103,11 @@ impl super_operations::Operations for Amfs {
 
     fn usage(volume: &SuperBlock) -> Usage {
         let usage = volume.data().core.usage();
+        // A file as large as the free space must fit, with the nodes of its tree.
+        let for_data = |blocks: u64| blocks - blocks.div_ceil(FANOUT);
         Usage {
-            blocks: usage.blocks,
-            free_blocks: usage.free_blocks,
+            blocks: for_data(usage.blocks),
+            free_blocks: for_data(usage.free_blocks),
             inodes: usage.inodes.saturating_add(usage.free_inodes),
             free_inodes: usage.free_inodes,
             max_name: NAME_MAX,
