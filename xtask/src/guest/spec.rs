@@ -30,6 +30,7 @@ pub(super) struct Share {
     pub host: PathBuf,
     pub guest: PathBuf,
     pub writable: bool,
+    cached: bool,
 }
 
 #[derive(Clone)]
@@ -110,12 +111,18 @@ impl<'a> Spec<'a> {
 
     /// Shows `dir` at `/host`. The host has each write when it returns.
     pub fn share(self, dir: &Path) -> Self {
-        self.mount(dir, Path::new("/host"), true)
+        self.mount(dir, Path::new("/host"), true, false)
+    }
+
+    /// As [`Self::share`], but quicker: the host has a write once the file is closed. The host must
+    /// not change `dir` while the guest runs.
+    pub fn share_cached(self, dir: &Path) -> Self {
+        self.mount(dir, Path::new("/host"), true, true)
     }
 
     /// Shows `dir` at `at`, read-only and cached. It must not change while the guest runs.
     pub fn attach(self, dir: &Path, at: impl AsRef<Path>) -> Self {
-        self.mount(dir, at.as_ref(), false)
+        self.mount(dir, at.as_ref(), false, true)
     }
 
     /// Makes the file `image` the content of `/dev/vdb`. The guest's writes are thrown away.
@@ -157,11 +164,12 @@ impl<'a> Spec<'a> {
         self.boot("")
     }
 
-    fn mount(mut self, host: &Path, guest: &Path, writable: bool) -> Self {
+    fn mount(mut self, host: &Path, guest: &Path, writable: bool, cached: bool) -> Self {
         self.shares.push(Share {
             host: host.to_owned(),
             guest: guest.to_owned(),
             writable,
+            cached,
         });
         self
     }
@@ -202,11 +210,9 @@ impl<'a> Spec<'a> {
         };
         let mut settings = format!("fs={} volume={volume}\n", self.fs);
         for (index, share) in self.shares.iter().enumerate() {
-            let options = if share.writable {
-                "cache=none"
-            } else {
-                "ro,cache=loose"
-            };
+            let access = if share.writable { "rw" } else { "ro" };
+            let cache = if share.cached { "loose" } else { "none" };
+            let options = format!("{access},cache={cache}");
             settings += &format!("shares+=(share{index} {} {options})\n", quote(&share.guest));
         }
         if self.interactive {

@@ -25,7 +25,9 @@ impl Batch<'_> {
     pub fn run(&self, tests: &[String], done: impl Fn(&str, &Verdict, Duration)) -> Result<usize> {
         let result_base = Scratch::new()?;
         fs::create_dir(result_base.path().join("generic"))?;
-        let mut guest = self.guest.clone().share(result_base.path()).boot(&format!(
+        // xfstests truncates files that it is reading, which uncached 9p answers with an error.
+        let spec = self.guest.clone().share_cached(result_base.path());
+        let mut guest = spec.boot(&format!(
             "mount --mkdir /dev/vdb /opt/xfstests
              cd /opt/xfstests
              HOST_OPTIONS=/opt/suites/xfstests.config ./check --exact-order {} 2>&1",
