@@ -65,6 +65,11 @@ impl Args {
 
 pub fn main(args: &Args) -> Result<()> {
     ensure!(args.peer != Fs::Amfs, "the peer is ext4 or xfs");
+    let runs_dirs = args.names.is_empty() || args.names.iter().any(|name| name == "dirs");
+    ensure!(
+        args.peer != Fs::Ext4 || args.quick || !runs_dirs,
+        "the ext4 volume has too few inodes for dirs: name the other benchmarks, or use --quick"
+    );
     if let Some(path) = &args.json {
         // Fail now rather than after the measurements, but keep an older report until then.
         let opened = File::options().create(true).append(true).open(path);

@@ -8,7 +8,8 @@ use anyhow::{bail, ensure, Context, Result};
 use crate::guest::{Fs, Guest, Image, Machine, Spec, Volume};
 use crate::kills;
 
-const CUTS: usize = 3;
+/// Without sections, about every other cut tears a payment.
+const CUTS: usize = 5;
 
 const CREATE: &str = "amfs-ledger create ledger; sync .";
 const PAY: &str = "amfs-ledger pay ledger";
@@ -24,7 +25,7 @@ pub fn main() -> Result<()> {
     let machine = Machine::prepare(Fs::Amfs)?;
     println!(
         "A ledger is a mapped file with each account on its own page. A payment moves money\n\
-         between nine accounts with plain stores, and then calls fsync. There is no log and no\n\
+         between nine accounts with plain stores, and then syncs. There is no log and no\n\
          recovery code. The power goes at random moments: QEMU is killed with SIGKILL."
     );
 
@@ -72,7 +73,7 @@ fn cut_power(machine: &Machine, fs: Fs) -> Result<Books> {
         ensure!(verdict == "the books balance", "the audit gave no verdict");
         ensure!(
             made >= durable,
-            "{fs} lost payments for which fsync had returned"
+            "{fs} lost payments that it had called durable"
         );
     }
     guest.wait()?.success()?;
@@ -87,9 +88,7 @@ fn boot(spec: &Spec, commands: &[&str]) -> Result<Guest> {
 /// Returns the number of payments that the guest had last called durable.
 fn cut_while_paying(mut guest: Guest) -> Result<u64> {
     let is_progress = |line: &str| line.ends_with("payments are durable");
-    for _ in 0..2 {
-        while !is_progress(&show_line(&mut guest)?) {}
-    }
+    while !is_progress(&show_line(&mut guest)?) {}
     thread::sleep(Duration::from_micros(fastrand::u64(..500_000)));
     let output = guest.power_cut()?.stdout;
     let last = output.lines().rfind(|line| is_progress(line));

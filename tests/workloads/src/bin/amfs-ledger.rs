@@ -1,6 +1,6 @@
 //! A ledger that lives in a mapped file and keeps no log.
 //!
-//! A payment changes several pages with plain stores. `fbegin` before them and `fsync` after them
+//! A payment changes several pages with plain stores. `fbegin` before them and `fdatasync` after them
 //! make it all-or-nothing, so there is no recovery code: after a power cut, map the file and go on.
 
 use std::fs::File;
@@ -54,20 +54,20 @@ impl Ledger {
         let number = self.books.load(PAYMENTS) + 1;
         self.books.store(PAYMENTS, number);
 
-        self.file.sync_all().context("fsync")?;
+        self.file.sync_data().context("fdatasync")?;
         Ok(number)
     }
 
     fn pay_until_killed(&self) -> Result<()> {
         let atomically = self.has_sections()?;
         if atomically {
-            println!("each payment is fbegin, stores, fsync");
+            println!("each payment is fbegin, stores, fdatasync");
         } else {
-            println!("no fbegin on this file system: each payment is stores, fsync");
+            println!("no fbegin on this file system: each payment is stores, fdatasync");
         }
         loop {
             let number = self.pay(atomically)?;
-            if number % 100 == 0 {
+            if number % 500 == 0 {
                 println!("{number} payments are durable");
             }
         }

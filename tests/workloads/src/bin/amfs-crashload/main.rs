@@ -10,6 +10,7 @@ mod writer;
 
 use std::fs::{self, File};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 use std::{process, thread};
 
@@ -30,6 +31,10 @@ const FILES: [(usize, Begin); 4] = [
     (3 << 20, Begin::EachTime),
     (5 << 20, Begin::Repeating),
 ];
+
+/// The load says `running` after this many commits, so that a slow machine is not killed each time
+/// before it has done anything.
+const UNDER_WAY: usize = 40;
 
 /// Verify the files that an earlier run left, then go on changing them in write sections.
 #[derive(Parser)]
@@ -97,7 +102,8 @@ impl Lane<'_> {
         self.acks.record(self.index, &self.ack)
     }
 
-    fn run(&mut self, sections: usize) -> Result<()> {
+    /// `commits` counts for all the files.
+    fn run(&mut self, sections: usize, commits: &AtomicUsize) -> Result<()> {
         let (path, history) = (self.path.clone(), self.history);
         let mut writer = Writer::open(&path, &history, self.begin)?;
         let mut last_end = Instant::now();
@@ -112,6 +118,9 @@ impl Lane<'_> {
             last_end = end;
             if section.end.commits() {
                 self.acknowledge(section.number)?;
+                if commits.fetch_add(1, Ordering::Relaxed) + 1 == UNDER_WAY {
+                    println!("running");
+                }
             }
         }
         Ok(())
@@ -175,16 +184,16 @@ fn main() -> Result<()> {
 }
 
 fn run(lanes: Vec<Lane>, sections: usize) {
+    let commits = &AtomicUsize::new(0);
     thread::scope(|scope| {
         for mut lane in lanes {
             scope.spawn(move || {
                 // The other threads never end, and must not hide the failure by running on.
-                if let Err(error) = lane.run(sections) {
+                if let Err(error) = lane.run(sections, commits) {
                     eprintln!("Error: {}: {error:#}", lane.path.display());
                     process::exit(1);
                 }
             });
         }
-        println!("running");
     });
 }
