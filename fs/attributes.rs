@@ -112,14 +112,21 @@ impl file_attributes::Operations for Amfs {
         if flags & !possible_flags(inode.kind()) != 0 {
             return Err(EOPNOTSUPP);
         }
-        let mut locked = inode.lock();
-        let changes = Changes {
-            flags: Some(flags),
-            ctime: Some(locked.now()),
-            ..Changes::default()
+        let set = || {
+            let mut locked = inode.lock();
+            let changes = Changes {
+                flags: Some(flags),
+                ctime: Some(locked.now()),
+                ..Changes::default()
+            };
+            inode.core().update(&mut locked, &changes).map_err(errno)?;
+            inode.data().flags.store(flags, Relaxed);
+            Ok(())
         };
-        inode.core().update(&mut locked, &changes).map_err(errno)?;
-        inode.data().flags.store(flags, Relaxed);
-        Ok(())
+        let protects = flags & (Flags::IMMUTABLE | Flags::APPEND) != 0;
+        if protects && inode.kind() == Some(Kind::Regular) {
+            return file::protect(inode, set);
+        }
+        set()
     }
 }

@@ -112,8 +112,8 @@ fn store<'a>(
     file.count(Counter::Faults);
     let _thawed = file.0.super_block().start_pagefault();
     let attempt = || {
-        file.core().check_writable().map_err(errno)?;
         let _faulting = enter(file, fault.index())?;
+        file.check_writable()?;
         section::join(file, open.data().ok_or(EBADF)?)?;
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);

@@ -33,7 +33,7 @@ mod writeback;
 
 pub(crate) use extents::fiemap;
 pub(crate) use resize::truncate;
-pub(crate) use section::Description;
+pub(crate) use section::{protect, Description};
 
 use crate::{inode::InodeExt, Amfs};
 use amfs_vfs::{

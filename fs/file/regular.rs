@@ -3,10 +3,16 @@
 //! Access to the parts of a regular file, and the proof that nobody else is changing it.
 
 use super::State;
-use crate::{inode::InodeExt, media::Counter, volume::Core, Amfs};
+use crate::{error::errno, inode::InodeExt, media::Counter, volume::Core, Amfs};
 use amfs_core::{Page, Time};
-use amfs_vfs::{address_space::AddressSpace, file::File, rwsem::WriteGuard, Inode, Pmem};
-use core::ops::{Deref, Range};
+use amfs_vfs::{
+    address_space::AddressSpace, file::File, file_attributes::Flags, rwsem::WriteGuard, Inode, Pmem,
+};
+use core::{
+    ops::{Deref, Range},
+    sync::atomic::Ordering::Relaxed,
+};
+use kernel::prelude::*;
 
 /// Every page of a file.
 pub(super) const ALL_PAGES: Range<u64> = 0..u64::MAX;
@@ -44,6 +50,13 @@ impl<'a> Regular<'a> {
 
     pub(super) fn state(self) -> &'a State {
         &self.0.data().file
+    }
+
+    /// Fails unless the content may change. The VFS checks the immutable flag only at `open`.
+    pub(super) fn check_writable(self) -> Result {
+        self.core().check_writable().map_err(errno)?;
+        let is_immutable = self.0.data().flags.load(Relaxed) & Flags::IMMUTABLE != 0;
+        (!is_immutable).then_some(()).ok_or(EPERM)
     }
 
     /// Waits for faults and other changes to end, and keeps new ones out.

@@ -16,6 +16,7 @@ use kernel::prelude::*;
 /// Sets the size and the times. The caller holds `i_rwsem`.
 pub(crate) fn truncate(inode: &Inode<Amfs>, size: u64, through: Option<&File<Amfs>>) -> Result {
     let file = Regular(inode).quiet();
+    file.check_writable()?;
     if let Some(writer) = through.and_then(File::data) {
         section::join(*file, writer)?;
     }

@@ -121,6 +121,18 @@ pub(super) fn begin(open: &Open, repeats: bool) -> Result {
     Ok(())
 }
 
+/// Lets `set_flags` make a file immutable or append-only, once no mapping can change it unseen.
+///
+/// As in [`begin`], such a file cannot have a section. The caller holds `i_rwsem`.
+pub(crate) fn protect(inode: &crate::Inode, set_flags: impl FnOnce() -> Result) -> Result {
+    let file = Regular(inode).quiet();
+    if file.has_section(|_| true) {
+        return Err(EBUSY);
+    }
+    file.write_back(ALL_PAGES)?;
+    set_flags()
+}
+
 pub(super) fn fsync(open: &Open) -> Result {
     let (file, description) = (Regular::of(open), open.data());
     file.0.volume().check_alive()?;

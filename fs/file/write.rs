@@ -48,7 +48,7 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
         true => file.0.rwsem().try_write().ok_or(EAGAIN)?,
         false => file.0.rwsem().write(),
     };
-    file.core().check_writable().map_err(errno)?;
+    file.check_writable()?;
     // Such a write could not be durable on return. No section begins while we hold `i_rwsem`.
     if request.is_sync() && section::is_foreign(file, writer) {
         return Err(EBUSY);

@@ -5,11 +5,13 @@ use std::io::Write;
 use rustix::fs::{ioctl_getflags, ioctl_setflags, statx, IFlags, CWD};
 use rustix::fs::{AtFlags, StatxAttributes, StatxFlags};
 
+use crate::support::calls::read_into;
 use crate::support::prelude::*;
 use crate::support::process::{as_user, USER};
 
 pub const TESTS: &[Test] = &[
     portable!(immutable_file_refuses_every_change),
+    amfs!(immutable_file_takes_no_store),
     portable!(immutable_directory_refuses_new_names),
     portable!(append_only_file_only_grows),
     portable!(no_atime_stops_access_times),
@@ -55,6 +57,21 @@ fn immutable_file_refuses_every_change(volume: &Volume) -> Outcome {
     holds(FILE, &content)?;
     set(FILE, IFlags::IMMUTABLE, false)?;
     Ok(fs::remove_file(FILE)?)
+}
+
+fn immutable_file_takes_no_store(_: &Volume) -> Outcome {
+    let map = Mapping::shared(create(FILE, &[0; 2 * PAGE])?, 2 * PAGE)?;
+    map.store(0, 0);
+    set(FILE, IFlags::IMMUTABLE, true)?;
+    // The first page was writable in the page table. A system call turns the fault into an error.
+    for offset in [0, PAGE] {
+        let source = File::open("/dev/urandom")?;
+        fails(
+            read_into(&source, 0, &map, offset..offset + 8),
+            Errno::FAULT,
+        );
+    }
+    holds(FILE, &[0; 2 * PAGE])
 }
 
 fn immutable_directory_refuses_new_names(_: &Volume) -> Outcome {

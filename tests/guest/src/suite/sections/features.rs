@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use rustix::fs::{linkat, AtFlags, CWD};
+use rustix::fs::{ioctl_setflags, linkat, AtFlags, IFlags, CWD};
 use rustix::mount::MountFlags;
 
 use super::*;
@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = &[
     amfs!(holes_follow_the_section),
     amfs!(extents_follow_the_section),
     amfs!(collapse_and_insert_are_refused),
+    amfs!(protective_flags_exclude_a_section),
     amfs!(huge_sparse_file),
     amfs!(temporary_file_is_linked_before_its_commit),
     amfs!(unlinked_file_commits_and_aborts),
@@ -108,6 +109,20 @@ fn collapse_and_insert_are_refused(volume: &Volume) -> Outcome {
         fails(allocate(&open(FILE)?, mode, PAGE, PAGE), Errno::BUSY);
     }
     is_uncommitted(volume, owner)
+}
+
+/// An abort would change a file that must not change.
+fn protective_flags_exclude_a_section(_: &Volume) -> Outcome {
+    let file = old_file()?;
+    for flag in [IFlags::IMMUTABLE, IFlags::APPEND] {
+        ioctl_setflags(&file, flag)?;
+        fails(fbegin(&file), Errno::PERM);
+        ioctl_setflags(&file, IFlags::empty())?;
+        fbegin(&file)?;
+        fails(ioctl_setflags(&file, flag), Errno::BUSY);
+        fabort(&file)?;
+    }
+    Ok(())
 }
 
 fn huge_sparse_file(volume: &Volume) -> Outcome {
