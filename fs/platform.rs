@@ -88,6 +88,23 @@ impl<T> amfs_core::Array<T> for Array<T> {
             .push_within_capacity(value)
             .or_else(|full| allocate(|| self.0.push(full.0, GFP_KERNEL)))
     }
+
+    fn extend(&mut self, values: &[T]) -> Result
+    where
+        T: Copy,
+    {
+        allocate(|| self.0.extend_from_slice(values, GFP_KERNEL))
+    }
+
+    fn filled(len: usize, value: T) -> Result<Self>
+    where
+        T: Copy,
+    {
+        if len == 0 {
+            return Ok(Self(KVVec::new()));
+        }
+        allocate(|| KVVec::from_elem(value, len, GFP_KERNEL)).map(Self)
+    }
 }
 
 impl<T> Deref for Array<T> {

@@ -146,6 +146,14 @@ pub trait Array<T>: DerefMut<Target = [T]> + Sized {
     /// Appends an element.
     fn push(&mut self, value: T) -> Result;
 
+    /// Appends copies of elements.
+    fn extend(&mut self, values: &[T]) -> Result
+    where
+        T: Copy,
+    {
+        values.iter().try_for_each(|&value| self.push(value))
+    }
+
     /// An array of `len` elements, each made from its index.
     fn from_fn(len: usize, mut make: impl FnMut(usize) -> Result<T>) -> Result<Self> {
         let mut array = Self::with_capacity(len)?;

@@ -99,13 +99,9 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         }
         let added = size_of::<XattrHeader>() + name.suffix.len() + value_len.min(XATTR_INLINE_MAX);
         let mut index = P::Array::with_capacity(old.len() + added)?;
-        let append = |index: &mut P::Array<u8>, bytes: &[u8]| {
-            bytes.iter().try_for_each(|&byte| index.push(byte))
-        };
-
         for item in items(old) {
             if item.name != name {
-                append(&mut index, item.bytes)?;
+                index.extend(item.bytes)?;
             } else if item.header.slot != 0 {
                 self.shadow
                     .clear(&mut self.funds, slot_pages(item.header.slot.get()))?;
@@ -129,7 +125,7 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
             value = &[];
         }
         for part in [header.as_bytes(), name.suffix, value] {
-            append(&mut index, part)?;
+            index.extend(part)?;
         }
         (index.len() <= XATTR_INDEX_MAX)
             .then_some(index)
