@@ -134,6 +134,23 @@ pub fn thaw(root: &File) -> io::Result<()> {
     unsafe { ioctl(root, _IOWR::<i32>(b'X'.into(), 120), &mut 0) }
 }
 
+/// Tells the kernel which bytes of a disk are its first partition, or that it has none.
+pub fn set_partition(disk: &File, bytes: Option<Range<usize>>) -> io::Result<()> {
+    /// `struct blkpg_partition`: start, length, number, and two unused names.
+    #[repr(C)]
+    struct Partition(usize, usize, i32, [u8; 128]);
+    /// `struct blkpg_ioctl_arg`: operation, flags, and the partition with its size.
+    #[repr(C)]
+    struct Request<'a>(i32, i32, i32, &'a Partition);
+
+    let (add, delete) = (1, 2);
+    let (operation, bytes) = bytes.map_or((delete, 0..0), |bytes| (add, bytes));
+    let partition = Partition(bytes.start, bytes.len(), 1, [0; 128]);
+    let mut request = Request(operation, 0, size_of::<Partition>() as i32, &partition);
+    // SAFETY: `BLKPG` only reads the request and the partition.
+    unsafe { ioctl(disk, libc::_IO(0x12, 105), &mut request) }
+}
+
 type Label = [u8; 256];
 
 pub fn label(file: &File) -> io::Result<String> {

@@ -123,3 +123,24 @@ fn digest(file: &File) -> io::Result<u64> {
     }
     Ok(digest.finish())
 }
+
+#[cfg(test)]
+mod tests {
+    use rustix::fs::{memfd_create, MemfdFlags};
+
+    use super::*;
+
+    fn digest_of(offset: usize, bytes: &[u8]) -> u64 {
+        let file = File::from(memfd_create("file", MemfdFlags::CLOEXEC).unwrap());
+        file.set_len(1 << 40).unwrap();
+        file.write_all_at(bytes, offset as u64).unwrap();
+        digest(&file).unwrap()
+    }
+
+    #[test]
+    fn digest_follows_bytes_and_their_place_but_not_allocation() {
+        assert_ne!(digest_of(0, b"a"), digest_of(0, b"b"));
+        assert_ne!(digest_of(0, b"a"), digest_of(1 << 30, b"a"));
+        assert_eq!(digest_of(0, b""), digest_of(PAGE, &[0; PAGE]));
+    }
+}

@@ -47,11 +47,12 @@ fn use_up_the_last_blocks() {
     exhaust("directory", |name| fs::create_dir(name));
     exhaust("symlink", |name| symlink("t".repeat(4000), name));
     exhaust("file", |name| create(name, b"").map(drop));
-    exhaust("link", |name| fs::hard_link("filler", name));
-    exhaust("user.", |name| set_xattr("filler", name, &[1; 1000]));
+    exhaust("link", |name| fs::hard_link(FILE, name));
+    exhaust("user.", |name| set_xattr(FILE, name, &[1; 1000]));
 }
 
 fn every_kind_of_creation_runs_out(_: &Volume) -> Outcome {
+    create(FILE, b"")?;
     create("slack", &[1; 16 * PAGE])?;
     fill_volume()?;
     fs::remove_file("slack")?;

@@ -5,6 +5,7 @@ use std::io::Read;
 use amfs_abi::SUPER_MAGIC;
 use rustix::mount::{fsconfig_create, fsconfig_set_string, fsopen, FsOpenFlags, MountFlags};
 
+use crate::support::calls::set_partition;
 use crate::support::kernel::Log;
 use crate::support::prelude::*;
 use crate::support::process::Undo;
@@ -74,9 +75,9 @@ fn unformatted_device_is_named(_: &Volume) -> Outcome {
 
 /// Runs `body` on a partition of the spare device.
 fn with_partition(start: usize, len: usize, body: impl FnOnce(&str) -> Outcome) -> Outcome {
-    let [start, len] = [start, len].map(|bytes| (bytes / 512).to_string());
-    run("addpart", &[SPARE_DEVICE, "1", &start, &len])?;
-    let _remove = Undo(|| run("delpart", &[SPARE_DEVICE, "1"]).map(drop));
+    let disk = File::open(SPARE_DEVICE)?;
+    set_partition(&disk, Some(start..start + len))?;
+    let _remove = Undo(|| Ok(set_partition(&disk, None)?));
     body(&format!("{SPARE_DEVICE}p1"))
 }
 
@@ -144,7 +145,7 @@ fn smallest_volume_works(volume: &Volume) -> Outcome {
 }
 
 fn module_unloads_only_when_unused(volume: &Volume) -> Outcome {
-    let is_known = || fs::read_to_string("/proc/filesystems").map(|list| list.contains("amfs"));
+    let is_known = || fs::read_to_string("/proc/filesystems").map(|list| list.contains("\tamfs\n"));
     let (file, _) = sample(1)?;
     Mapping::shared(file, PAGE)?.write(0, b"stored");
     assert!(run("rmmod", &["amfs"]).is_err());
