@@ -1,69 +1,157 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `fsck.amfs`: checks a volume, and never writes to it.
+//! `fsck.amfs`: checks a volume, and repairs it if told to.
 
 use crate::device;
 use amfs_core::check::{check, Report};
+use amfs_core::repair::{repair, Outcome};
 use amfs_host::{Host, Image};
 use anyhow::{Context, Result};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// The exit status of fsck(8) for errors that were left uncorrected.
+// The exit statuses of fsck(8).
+const CLEAN: u8 = 0;
+const REPAIRED: u8 = 1;
 const DAMAGED: u8 = 4;
-/// Its status for an operational error.
 pub const NOT_CHECKED: u8 = 8;
 
-/// Checks an AMFS volume that is not mounted. It repairs nothing and never writes: the journal is
-/// replayed in private memory.
+/// Checks an AMFS volume that is not mounted. A repair is first tried in private memory, so what
+/// it would lose is known before anything is written. With no option, it asks on a terminal and
+/// else acts as with -n.
 #[derive(clap::Parser)]
 #[command(version, args_override_self = true)]
-#[command(after_help = "Exit status: 0 clean, 4 damaged, 8 not checked, 16 wrong usage.")]
+#[command(
+    after_help = "Exit status: 0 clean, 1 repaired, 4 damaged, 8 not checked, 16 wrong usage."
+)]
 pub struct Options {
-    /// Accepted for fsck(8), like -a, -f, -p and -y, and without effect.
-    #[arg(short = 'n', short_aliases = ['a', 'f', 'p', 'y'])]
-    _no_changes: bool,
+    /// Change nothing.
+    #[arg(short = 'n', group = "mode")]
+    no: bool,
+    /// Repair if that loses nothing.
+    #[arg(short = 'p', short_alias = 'a', group = "mode")]
+    preen: bool,
+    /// Repair, and drop what is beyond repair.
+    #[arg(short = 'y', group = "mode")]
+    yes: bool,
+    /// Accepted for fsck(8). Every check is a full one.
+    #[arg(short = 'f')]
+    _force: bool,
     /// A block device or an image file.
     device: PathBuf,
 }
 
+impl Options {
+    fn asks(&self) -> bool {
+        !(self.no || self.preen || self.yes) && io::stdin().is_terminal()
+    }
+
+    fn allows(&self, plan: &Outcome) -> io::Result<bool> {
+        if !self.asks() {
+            return Ok(self.yes || (self.preen && plan.losses.is_empty()));
+        }
+        eprint!("Repair? [y/N] ");
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        Ok(matches!(answer.trim(), "y" | "Y" | "yes"))
+    }
+}
+
 pub fn run(options: &Options) -> Result<ExitCode> {
     let path = &options.device;
-    let report = check_device(path).with_context(|| format!("cannot check {path:?}"))?;
-    print(&mut io::stdout().lock(), path, &report)?;
-    Ok(if report.is_clean() {
-        ExitCode::SUCCESS
-    } else {
-        DAMAGED.into()
-    })
+    let status = check_and_repair(options, &mut io::stdout().lock());
+    Ok(status
+        .with_context(|| format!("cannot check {path:?}"))?
+        .into())
 }
 
-fn check_device(path: &Path) -> Result<Report> {
-    let image = Image::private(device::open(path, false)?)?;
-    Ok(check::<Host>(image)?)
-}
+fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
+    let path = &options.device;
+    let file = device::open(path, options.yes || options.preen || options.asks())?;
+    let private = || Image::private(file.try_clone()?);
 
-fn print(out: &mut impl Write, path: &Path, report: &Report) -> io::Result<()> {
+    let report = with_progress(private()?, |image| check::<Host>(image.clone()))?;
     if report.replayed_journal {
         writeln!(
             out,
             "The journal is not empty. This is the volume as the next mount recovers it."
         )?;
     }
+    if report.is_clean() {
+        writeln!(out, "{path:?}: clean; {}", summary(&report))?;
+        return Ok(CLEAN);
+    }
     for finding in &report.findings {
         writeln!(out, "{finding}")?;
     }
-    if !report.is_clean() {
-        let (listed, omitted) = (report.findings.len(), report.omitted);
-        return writeln!(
-            out,
-            "{path:?}: DAMAGED; problems: {listed} listed, {omitted} more"
-        );
-    }
+    let (listed, omitted) = (report.findings.len(), report.omitted);
     writeln!(
         out,
-        "{path:?}: clean; inodes: {} ({} unlinked); blocks: {} of {} in use",
+        "{path:?}: DAMAGED; problems: {listed} listed, {omitted} more"
+    )?;
+
+    let now = crate::now()?;
+    let plan = match with_progress(private()?, |image| repair::<Host>(image, now)) {
+        Ok(plan) if plan.report.is_clean() => plan,
+        failed => {
+            let cause = failed.map_or_else(
+                |error| error.to_string(),
+                |plan| plan.report.findings[0].to_string(),
+            );
+            writeln!(out, "{path:?}: beyond repair, and left as it is: {cause}")?;
+            return Ok(DAMAGED);
+        }
+    };
+    match plan.losses.len() {
+        0 => writeln!(out, "A repair loses nothing.")?,
+        count => writeln!(out, "A repair has these consequences ({count}):")?,
+    }
+    for loss in &plan.losses {
+        writeln!(out, "  {loss}")?;
+    }
+    if !options.allows(&plan)? {
+        writeln!(out, "{path:?}: not repaired; fsck.amfs -y repairs it")?;
+        return Ok(DAMAGED);
+    }
+
+    let image = Image::shared(file)?;
+    let outcome = with_progress(image.clone(), |image| repair::<Host>(image, now));
+    image
+        .take_failure()
+        .context("the repair stopped, and can be run again")?;
+    let report = outcome?.report;
+    anyhow::ensure!(
+        report.is_clean(),
+        "the device did not keep the repair: {}",
+        report.findings[0]
+    );
+    writeln!(out, "{path:?}: repaired; {}", summary(&report))?;
+    Ok(REPAIRED)
+}
+
+/// Shows a progress bar during `work`, if the standard error is a terminal.
+fn with_progress<T>(image: Image, work: impl FnOnce(&Image) -> T) -> T {
+    let style = ProgressStyle::with_template("{msg:24} {wide_bar} {pos}/{len}");
+    let bar = ProgressBar::no_length().with_style(style.expect("the template is valid"));
+    let shown = bar.clone();
+    let outcome = work(&image.with_progress(move |task, done, total| {
+        if shown.message() != task {
+            shown.set_message(task);
+        }
+        if shown.length() != Some(total as u64) {
+            shown.set_length(total as u64);
+        }
+        shown.set_position(done as u64);
+    }));
+    bar.finish_and_clear();
+    outcome
+}
+
+fn summary(report: &Report) -> String {
+    format!(
+        "inodes: {} ({} unlinked); blocks: {} of {} in use",
         report.inodes, report.orphans, report.used_blocks, report.blocks
     )
 }

@@ -6,22 +6,34 @@
 
 mod device;
 mod fsck;
+mod inspect;
 mod mkfs;
 
+use amfs_core::Time;
 use clap::Parser;
 use std::env;
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::UNIX_EPOCH;
 
 /// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
 const USAGE_ERROR: u8 = 16;
 
-/// Makes and checks AMFS volumes.
+/// Makes, checks, repairs and inspects AMFS volumes.
 #[derive(Parser)]
 #[command(name = "amfs", version)]
 enum Command {
     Mkfs(mkfs::Options),
     Fsck(fsck::Options),
+    Inspect(inspect::Options),
+}
+
+fn now() -> anyhow::Result<Time> {
+    let elapsed = UNIX_EPOCH.elapsed()?;
+    Ok(Time {
+        seconds: elapsed.as_secs().try_into()?,
+        nanoseconds: elapsed.subsec_nanos(),
+    })
 }
 
 fn main() -> ExitCode {
@@ -35,8 +47,9 @@ fn main() -> ExitCode {
         _ => Command::try_parse(),
     };
     let (name, outcome, failure) = match command {
-        Ok(Command::Mkfs(options)) => ("mkfs", mkfs::run(&options), ExitCode::FAILURE),
-        Ok(Command::Fsck(options)) => ("fsck", fsck::run(&options), fsck::NOT_CHECKED.into()),
+        Ok(Command::Mkfs(options)) => ("mkfs.amfs", mkfs::run(&options), ExitCode::FAILURE),
+        Ok(Command::Fsck(options)) => ("fsck.amfs", fsck::run(&options), fsck::NOT_CHECKED.into()),
+        Ok(Command::Inspect(options)) => ("amfs", inspect::run(&options), ExitCode::FAILURE),
         Err(error) if error.use_stderr() => {
             eprint!("{error}");
             return USAGE_ERROR.into();
@@ -44,7 +57,7 @@ fn main() -> ExitCode {
         Err(help) => help.exit(),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("{name}.amfs: {error:#}");
+        eprintln!("{name}: {error:#}");
         failure
     })
 }

@@ -4,7 +4,7 @@
 
 use crate::device;
 use amfs_core::format::{Superblock, LABEL_MAX, MAGIC, MAX_BLOCKS, MIN_BLOCKS};
-use amfs_core::{Blueprint, Media, MountError, Time, BLOCK_BYTES};
+use amfs_core::{Blueprint, Media, MountError, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use anyhow::{bail, ensure, Context, Result};
 use std::ffi::OsString;
@@ -14,7 +14,6 @@ use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::UNIX_EPOCH;
 
 /// File systems and partition tables start within this many bytes. A new volume overwrites them.
 const SIGNATURE_AREA: u64 = 128 << 10;
@@ -74,16 +73,13 @@ fn format(options: &Options) -> Result<()> {
     let mut random = [0; 16];
     getrandom::fill(&mut random)?;
     let uuid = uuid::Builder::from_random_bytes(random).into_uuid();
-    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+
     let blueprint = Blueprint {
         bytes: options.size,
         uuid: uuid.into_bytes(),
         hash_key: [getrandom::u64()?, getrandom::u64()?],
         label,
-        now: Time {
-            seconds: now.as_secs().try_into()?,
-            nanoseconds: now.subsec_nanos(),
-        },
+        now: crate::now()?,
     };
     let formatted = amfs_core::mkfs::<Host>(&image, &blueprint);
     image.take_failure().context("writing failed")?;

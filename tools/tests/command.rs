@@ -2,8 +2,8 @@
 
 //! Runs the tools on image files, as a user does.
 
-use amfs_core::format::{LaneState, JOURNAL_START, STATE_BLOCK};
-use amfs_core::Volume;
+use amfs_core::format::{LaneState, BACKUP_SUPERBLOCK, JOURNAL_START, STATE_BLOCK, SUPERBLOCK};
+use amfs_core::{Kind, NewInode, Time, Volume};
 use amfs_host::{Host, Image};
 use std::fs::{self, File};
 use std::os::unix::{fs::FileExt, process::CommandExt};
@@ -35,6 +35,7 @@ impl Bench {
         File::options()
             .create(true)
             .truncate(false)
+            .read(true)
             .write(true)
             .open(self.image())
             .unwrap()
@@ -83,7 +84,7 @@ fn a_new_volume_is_clean_under_either_name() {
     assert_eq!(fs::metadata(bench.image()).unwrap().len(), 1024 * MIB);
     assert!(bench.volume().label().starts_with(b"books\0"));
     bench.expect("amfs fsck image", 0, "clean; inodes: 1");
-    bench.expect("/sbin/fsck.amfs -n -fy -a image", 0, "of 262144 in use");
+    bench.expect("/sbin/fsck.amfs -f -a image", 0, "of 262144 in use");
 }
 
 #[test]
@@ -148,7 +149,7 @@ fn fsck_tells_no_volume_from_a_damaged_one() {
         .write_all_at(b"damage", STATE_BLOCK.addr().0)
         .unwrap();
     bench.expect_unchanged(
-        "fsck.amfs -y image",
+        "fsck.amfs -n image",
         4,
         "bad checksum of the volume state at block 1",
     );
@@ -163,4 +164,72 @@ fn fsck_recovers_without_writing() {
     let torn_header = [1, 2, 3, 4, 64, 0, 0, 0];
     bench.file().write_all_at(&torn_header, record).unwrap();
     bench.expect_unchanged("fsck.amfs image", 0, "journal is not empty");
+}
+
+#[test]
+fn fsck_repairs_only_as_far_as_it_is_told() {
+    let bench = Bench::formatted();
+    bench.file().write_all_at(b"damage", 100).unwrap();
+    bench.expect_unchanged("fsck.amfs image", 4, "A repair loses nothing");
+    bench.expect("fsck.amfs -p image", 1, "repaired");
+    bench.expect_unchanged("fsck.amfs -y image", 0, "clean");
+
+    bench
+        .file()
+        .write_all_at(b"damage", STATE_BLOCK.addr().0)
+        .unwrap();
+    bench.expect_unchanged("fsck.amfs -p image", 4, "the label is lost");
+    bench.expect_unchanged("fsck.amfs -n -y image", 16, "cannot be used with");
+    bench.expect("fsck.amfs -y image", 1, "the label is lost");
+    bench.expect("fsck.amfs -n image", 0, "clean");
+}
+
+#[test]
+fn fsck_leaves_a_volume_that_is_beyond_repair() {
+    let bench = Bench::formatted();
+    for block in [SUPERBLOCK, BACKUP_SUPERBLOCK] {
+        bench
+            .file()
+            .write_all_at(b"damage", block.addr().0 + 100)
+            .unwrap();
+    }
+    bench.expect_unchanged("fsck.amfs -y image", 4, "beyond repair");
+}
+
+#[test]
+fn inspect_prints_structures() {
+    let bench = Bench::new();
+    bench.expect("mkfs.amfs -L tag image 16M", 0, "");
+    let volume = Volume::<Host>::open(Image::shared(bench.file()).unwrap(), true).unwrap();
+    volume.make_writable(1).unwrap();
+    let (now, bytes) = (Time::default(), [7; 9000]);
+    let new = NewInode {
+        mode: Kind::Regular.mode() | 0o640,
+        ..NewInode::default()
+    };
+    let mut root = volume.load(volume.root()).unwrap();
+    let mut file = volume.create(&mut root, b"a\n\xff", &new, now).unwrap();
+    volume
+        .write(&mut file, 4096, bytes.len(), &mut &bytes[..], now)
+        .unwrap();
+
+    let json = |subject: &str| -> serde_json::Value {
+        serde_json::from_str(&bench.expect(&format!("amfs inspect image {subject} --json"), 0, ""))
+            .unwrap()
+    };
+    assert_eq!(json("superblock")["label"], "tag");
+    assert_eq!(json("inode /")["entries"][0]["name"], "a\\n\\xff");
+    let tree = json(&format!("tree {}", file.ino().0));
+    assert_eq!(tree["nodes"][0]["level"], 1);
+    assert_eq!(
+        [&tree["runs"][0]["page"], &tree["runs"][0]["pages"]],
+        [1, 3]
+    );
+    bench.expect(
+        &format!("amfs inspect image inode {}", file.ino().0),
+        0,
+        "mode: 0640\n",
+    );
+    bench.expect_unchanged("amfs inspect image inode /missing", 1, "no such name");
+    bench.expect("amfs inspect image tree 5", 1, "no such inode");
 }

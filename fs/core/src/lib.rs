@@ -36,6 +36,8 @@ mod journal;
 mod mkfs;
 mod names;
 mod platform;
+#[cfg(feature = "check")]
+pub mod repair;
 mod shards;
 mod space;
 mod superblock;

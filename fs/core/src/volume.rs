@@ -41,7 +41,7 @@ pub struct Volume<P: Platform> {
     root: Ino,
     read_only_features: u64,
     state: P::Lock<VolumeState>,
-    writable: AtomicBool,
+    pub(crate) writable: AtomicBool,
     shut_down: AtomicBool,
     /// Until the volume is first writable, every orphan was left by an earlier mount.
     was_writable: AtomicBool,
@@ -53,8 +53,18 @@ impl<P: Platform> Volume<P> {
     /// Opens a volume read-only. It writes only to finish what a crash left in the journal, and
     /// fails instead unless `may_recover`.
     pub fn open(media: P::Media, may_recover: bool) -> Result<Self, MountError> {
+        let volume = Self::unloaded(media)?;
+        volume.recover(may_recover)?;
+        volume.load_state()?;
+        volume.load_allocator()?;
+        volume.load_inode_table()?;
+        Ok(volume)
+    }
+
+    /// A volume of which only the superblock has been read. It has no free block.
+    pub(crate) fn unloaded(media: P::Media) -> Result<Self, MountError> {
         let (found, geometry) = superblock::read::<P>(&media, SUPERBLOCK)?;
-        let volume = Self {
+        Ok(Self {
             media,
             geometry,
             hash_key: found.hash_key.map(Into::into),
@@ -70,15 +80,10 @@ impl<P: Platform> Volume<P> {
             was_writable: AtomicBool::new(false),
             last_change: AtomicU64::new(0),
             generation_salt: AtomicU32::new(0),
-        };
-        volume.recover(may_recover)?;
-        volume.load_state()?;
-        volume.load_allocator()?;
-        volume.load_inode_table()?;
-        Ok(volume)
+        })
     }
 
-    fn load_state(&self) -> Result {
+    pub(crate) fn load_state(&self) -> Result {
         let state: VolumeState = self.media.get(STATE_BLOCK.addr())?;
         if state.checksum != seal::<P>(STATE_BLOCK.0, &state) {
             return Err(self
@@ -89,7 +94,10 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
-    fn change_state(&self, change: impl FnOnce(&mut VolumeState)) -> Result<VolumeState> {
+    pub(crate) fn change_state(
+        &self,
+        change: impl FnOnce(&mut VolumeState),
+    ) -> Result<VolumeState> {
         let mut current = self.state.lock();
         let mut state = *current;
         change(&mut state);

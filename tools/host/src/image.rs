@@ -20,6 +20,8 @@ const CACHED_BLOCKS: usize = 4096;
 
 type Content = Arc<[u8; BLOCK_SIZE]>;
 
+type Progress = dyn Fn(&'static str, usize, usize) + Send + Sync;
+
 #[derive(Default)]
 struct State {
     file: Option<Arc<File>>,
@@ -37,12 +39,17 @@ struct State {
 pub struct Image {
     size: u64,
     state: Arc<Mutex<State>>,
+    progress: Option<Arc<Progress>>,
 }
 
 impl Image {
     fn new(size: u64, state: State) -> Self {
         let state = Arc::new(Mutex::new(state));
-        Self { size, state }
+        Self {
+            size,
+            state,
+            progress: None,
+        }
     }
 
     /// A device full of zeros. Only what is written takes memory.
@@ -68,6 +75,17 @@ impl Image {
             ..State::default()
         };
         Ok(Self::new(size, state))
+    }
+
+    /// Passes the [progress](Witness::progress) of a check or a repair on to `show`.
+    pub fn with_progress(
+        self,
+        show: impl Fn(&'static str, usize, usize) + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            progress: Some(Arc::new(show)),
+            ..self
+        }
     }
 
     /// A private copy of the device as it is now. The two share blocks until one changes them.
@@ -240,6 +258,12 @@ impl Media for Image {
 impl Witness for Image {
     fn take_damage(&self) -> Vec<Damage> {
         Self::take_damage(self)
+    }
+
+    fn progress(&self, task: &'static str, done: usize, total: usize) {
+        if let Some(show) = &self.progress {
+            show(task, done, total);
+        }
     }
 }
 

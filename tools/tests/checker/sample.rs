@@ -7,14 +7,15 @@ use amfs_core::format::{
     seal, BucketHeader, EntryHeader, InodeRecord, Map, OrphanLinks, Pointer, Superblock, CELL_SIZE,
     INODE_SIZE, MIN_BLOCKS, SUPERBLOCK, TAG_CONTINUED,
 };
+use amfs_core::repair::repair;
 use amfs_core::{
-    mkfs, Addr, Block, Blueprint, Changes, Ino, Inode, Kind, Media, Namespace, NewInode, Page,
-    Storage, Time, Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
+    mkfs, Addr, Block, Blueprint, Changes, Ino, Inode, Kind, Media, MountError, Namespace,
+    NewInode, Page, Storage, Time, Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
 };
 use amfs_host::{Host, Image};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-const NOW: Time = Time {
+pub const NOW: Time = Time {
     seconds: 1,
     nanoseconds: 2,
 };
@@ -229,7 +230,12 @@ impl Sample {
         });
     }
 
+    /// Whatever the check finds, a repair must mend, unless it has no superblock to go by.
     pub fn check(&self) -> Report {
+        match repair::<Host>(&self.image.snapshot(), NOW) {
+            Ok(outcome) => assert_eq!(outcome.report.findings, []),
+            Err(error) => assert!(!matches!(error, MountError::Failed(_)), "{error}"),
+        }
         check::<Host>(self.image.snapshot()).unwrap()
     }
 

@@ -15,11 +15,19 @@ use core::ops::Range;
 use zerocopy::little_endian::U64;
 
 /// One bit for each block of a volume, in the words of the bitmap on media.
-pub(super) struct BlockSet(Vec<u64>);
+pub(crate) struct BlockSet(Vec<u64>);
 
 impl BlockSet {
-    pub(super) fn of_fixed_structures(geometry: &Geometry) -> Self {
+    pub(crate) fn of(geometry: &Geometry, blocks: impl IntoIterator<Item = Block>) -> Self {
         let mut set = Self(vec![0; geometry.blocks.div_ceil(64) as usize]);
+        for block in blocks {
+            set.insert(block);
+        }
+        set
+    }
+
+    pub(crate) fn of_fixed_structures(geometry: &Geometry) -> Self {
+        let mut set = Self::of(geometry, []);
         for (base, mask) in geometry.fixed().into_iter().flat_map(bitmap::words) {
             set.add(base, mask);
         }
@@ -27,7 +35,7 @@ impl BlockSet {
     }
 
     /// The word that holds the bit of `block`.
-    fn word(&self, block: Block) -> u64 {
+    pub(crate) fn word(&self, block: Block) -> u64 {
         self.0.get((block.0 / 64) as usize).copied().unwrap_or(0)
     }
 
@@ -37,11 +45,14 @@ impl BlockSet {
         }
     }
 
+    pub(crate) fn contains(&self, block: Block) -> bool {
+        self.word(block) & (1 << (block.0 % 64)) != 0
+    }
+
     /// Returns whether the block is new to the set.
-    pub(super) fn insert(&mut self, block: Block) -> bool {
-        let bit = 1 << (block.0 % 64);
-        let is_new = self.word(block) & bit == 0;
-        self.add(block, bit);
+    pub(crate) fn insert(&mut self, block: Block) -> bool {
+        let is_new = !self.contains(block);
+        self.add(block, 1 << (block.0 % 64));
         is_new
     }
 }

@@ -30,11 +30,25 @@ pub(super) struct Facts {
     pub(super) subdirectories: Option<u64>,
 }
 
+impl Inode {
+    /// Data past the end would come to light when the file grows.
+    pub(crate) fn may_have(&self, page: Page, pointer: Pointer) -> bool {
+        match pointer.is_unwritten() {
+            true => self.kind == Kind::Regular,
+            false => page < Page::after(self.size),
+        }
+    }
+}
+
 impl<P: Platform<Media: Witness>> Checker<'_, P> {
     /// Returns the directories whose trees are sound.
     pub(super) fn check_inodes(&mut self) -> Vec<Inode> {
         let mut directories = Vec::new();
-        for ino in self.find_inodes() {
+        let found = self.find_inodes();
+        for (done, &ino) in found.iter().enumerate() {
+            self.volume
+                .media
+                .progress("checking inodes", done, found.len());
             let Some(inode) = self.load(ino) else {
                 self.unreadable.insert(ino);
                 continue;
@@ -113,17 +127,12 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
 
     /// Returns whether the tree is sound.
     fn check_content(&mut self, inode: &Inode) -> bool {
-        let (ino, end) = (inode.ino, Page::after(inode.size));
+        let ino = inode.ino;
         let (mut blocks, mut stray) = (0, None);
         let root = Pointer(inode.record.data.get());
         let is_sound = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
             blocks += 1;
-            // Data past the end would come to light when the file grows.
-            let fits = match pointer.is_unwritten() {
-                true => inode.kind == Kind::Regular,
-                false => page < end,
-            };
-            stray = stray.or((!fits).then_some(page));
+            stray = stray.or((!inode.may_have(page, pointer)).then_some(page));
         });
         if let Some(page) = stray {
             self.report.add(ino, Problem::StrayPage(page));

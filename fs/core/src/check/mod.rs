@@ -5,7 +5,7 @@
 //! The check trusts nothing that it has not verified, and enters no block twice. So its time and
 //! memory follow the size of the volume, however that is damaged.
 
-mod blocks;
+pub(crate) mod blocks;
 mod directories;
 mod finding;
 mod inodes;
@@ -33,6 +33,9 @@ pub const MAX_FINDINGS: usize = 1000;
 pub trait Witness: Media + Clone {
     /// The damage that has been reported since the last call.
     fn take_damage(&self) -> Vec<Damage>;
+
+    /// Hears that `done` of the `total` steps of a `task` are over.
+    fn progress(&self, _task: &'static str, _done: usize, _total: usize) {}
 }
 
 /// The outcome of a check.
@@ -52,6 +55,8 @@ pub struct Report {
     pub used_blocks: u64,
     /// The size of the volume.
     pub blocks: u64,
+    /// Every inode that a finding concerns, listed or not.
+    pub(crate) suspects: BTreeSet<Ino>,
 }
 
 impl Report {
@@ -61,8 +66,9 @@ impl Report {
     }
 
     fn add(&mut self, ino: impl Into<Option<Ino>>, problem: Problem) {
+        let ino = ino.into();
+        self.suspects.extend(ino);
         if self.findings.len() < MAX_FINDINGS {
-            let ino = ino.into();
             self.findings.push(Finding { ino, problem });
         } else {
             self.omitted += 1;
@@ -129,7 +135,8 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
         unreadable: BTreeSet::new(),
     };
     let directories = checker.check_inodes();
-    for directory in &directories {
+    for (done, directory) in directories.iter().enumerate() {
+        media.progress("checking directories", done, directories.len());
         checker.check_directory(directory);
     }
     checker.check_orphans();
@@ -139,7 +146,7 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
 }
 
 /// Returns the layout if either superblock is sound, and leaves a sound one in the first block.
-fn check_superblocks<P: Platform>(
+pub(crate) fn check_superblocks<P: Platform>(
     media: &P::Media,
     report: &mut Report,
 ) -> Result<Option<Geometry>, MountError> {

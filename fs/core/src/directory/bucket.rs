@@ -48,7 +48,7 @@ pub(crate) struct RawEntry {
 
 impl RawEntry {
     /// `name` must be at most [`NAME_MAX`] bytes.
-    pub(super) fn new<P: Platform>(dir: Ino, name: &[u8], ordinal: u8, entry: Entry) -> Self {
+    pub(crate) fn new<P: Platform>(dir: Ino, name: &[u8], ordinal: u8, entry: Entry) -> Self {
         let len = name.len() as u8;
         let (kind, ino) = (entry.kind as u8, entry.ino.0.into());
         let header = EntryHeader {
@@ -70,6 +70,45 @@ impl RawEntry {
         let checksum = seal::<P>(dir.0, raw.as_bytes());
         raw.bytes[..4].copy_from_slice(checksum.as_bytes());
         raw
+    }
+
+    /// Reads the entry of `dir` that starts in a cell of `block`.
+    pub(crate) fn read<P: Platform>(
+        volume: &Volume<P>,
+        dir: Ino,
+        block: Block,
+        cell: usize,
+    ) -> Result<Self> {
+        let at = cell_addr(block, cell);
+        let damaged = || volume.media.corrupt("damaged directory entry", at);
+        let mut bytes = [0; HEADER + NAME_MAX];
+        volume.media.read(at, &mut bytes[..CELL_SIZE])?;
+        let (header, _) = EntryHeader::read_from_prefix(&bytes).map_err(|_| damaged())?;
+        let end = HEADER + usize::from(header.len);
+        if cell + end.div_ceil(CELL_SIZE) > CELLS {
+            return Err(damaged());
+        }
+        if end > CELL_SIZE {
+            volume
+                .media
+                .read(at + CELL_SIZE as u64, &mut bytes[CELL_SIZE..end])?;
+        }
+        let is_sound = header.checksum == seal::<P>(dir.0, &bytes[..end])
+            && is_valid_name(&bytes[HEADER..end])
+            && usize::from(header.ordinal) < CELLS;
+        let kind = Kind::of_type(header.kind.into())
+            .filter(|_| is_sound)
+            .ok_or_else(damaged)?;
+        let entry = Entry {
+            ino: Ino(header.ino.get()),
+            kind,
+        };
+        Ok(Self {
+            bytes,
+            len: header.len,
+            entry,
+            ordinal: header.ordinal,
+        })
     }
 
     pub(super) fn as_bytes(&self) -> &[u8] {
@@ -99,7 +138,7 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    pub(super) fn new<P: Platform>(
+    pub(crate) fn new<P: Platform>(
         volume: &Volume<P>,
         dir: Ino,
         region: Region,
@@ -146,36 +185,7 @@ impl Bucket {
 
     /// Reads the entry that starts in `cell`.
     pub(crate) fn read<P: Platform>(&self, volume: &Volume<P>, cell: usize) -> Result<RawEntry> {
-        let at = cell_addr(self.block, cell);
-        let damaged = || volume.media.corrupt("damaged directory entry", at);
-        let mut bytes = [0; HEADER + NAME_MAX];
-        volume.media.read(at, &mut bytes[..CELL_SIZE])?;
-        let (header, _) = EntryHeader::read_from_prefix(&bytes).map_err(|_| damaged())?;
-        let end = HEADER + usize::from(header.len);
-        if cell + end.div_ceil(CELL_SIZE) > CELLS {
-            return Err(damaged());
-        }
-        if end > CELL_SIZE {
-            volume
-                .media
-                .read(at + CELL_SIZE as u64, &mut bytes[CELL_SIZE..end])?;
-        }
-        let is_sound = header.checksum == seal::<P>(self.dir.0, &bytes[..end])
-            && is_valid_name(&bytes[HEADER..end])
-            && usize::from(header.ordinal) < CELLS;
-        let kind = Kind::of_type(header.kind.into())
-            .filter(|_| is_sound)
-            .ok_or_else(damaged)?;
-        let entry = Entry {
-            ino: Ino(header.ino.get()),
-            kind,
-        };
-        Ok(RawEntry {
-            bytes,
-            len: header.len,
-            entry,
-            ordinal: header.ordinal,
-        })
+        RawEntry::read(volume, self.dir, self.block, cell)
     }
 
     pub(super) fn find<P: Platform>(

@@ -67,6 +67,11 @@ pub(crate) struct Region {
 }
 
 impl Region {
+    pub(crate) const ALL: Self = Self {
+        depth: 0,
+        prefix: 0,
+    };
+
     fn of(hash: Hash, depth: u32) -> Self {
         Self {
             depth,
@@ -82,11 +87,14 @@ impl Region {
         Self::of(hash, self.depth) == self
     }
 
-    fn halves(self) -> [Self; 2] {
-        [0, 1].map(|bit| Self {
+    pub(crate) fn halves(self) -> Result<[Self; 2]> {
+        if self.depth >= MAX_DEPTH {
+            return Err(Error::NoSpace);
+        }
+        Ok([0, 1].map(|bit| Self {
             depth: self.depth + 1,
             prefix: self.prefix * 2 + bit,
-        })
+        }))
     }
 
     /// The lowest hash above the region.

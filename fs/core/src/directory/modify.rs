@@ -5,7 +5,7 @@
 use super::bucket::{cell_addr, cells_for, is_valid_name, RawEntry};
 use super::{size_at, Bucket, Entry, Found, Hash, Region};
 use crate::error::{Error, Result};
-use crate::format::{seal, BucketHeader, MAX_DEPTH, NAME_MAX, TAG_CONTINUED, TAG_FREE};
+use crate::format::{seal, BucketHeader, NAME_MAX, TAG_CONTINUED, TAG_FREE};
 use crate::inode::{Draft, Edit, Inode, Kind};
 use crate::journal::Transaction;
 use crate::platform::{Media, MediaExt, Platform};
@@ -13,7 +13,7 @@ use crate::space::Floor;
 use crate::tree::Run;
 use crate::units::{Block, Ino, Time};
 use crate::volume::Volume;
-use core::mem::offset_of;
+use core::{iter, mem::offset_of};
 use zerocopy::little_endian::U16;
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -83,28 +83,28 @@ impl<P: Platform> Volume<P> {
 impl<P: Platform> Draft<'_, P> {
     /// Replaces a bucket by its halves, or adds the first one.
     fn grow_directory(&mut self, full: Option<&Bucket>) -> Result {
-        match full {
-            None => self.add_bucket(
-                Region {
-                    depth: 0,
-                    prefix: 0,
-                },
-                None,
-            )?,
-            Some(bucket) if bucket.region.depth >= MAX_DEPTH => return Err(Error::NoSpace),
-            Some(bucket) => {
-                for half in bucket.region.halves() {
-                    self.add_bucket(half, Some(bucket))?;
-                }
-                let page = bucket.region.page();
-                self.make_hole(page..page + 1)?;
-            }
+        let Some(bucket) = full else {
+            self.add_bucket(Region::ALL, iter::empty())?;
+            return self.publish();
+        };
+        let volume = self.volume;
+        for half in bucket.region.halves()? {
+            self.add_bucket(
+                half,
+                bucket.entries().map(|(cell, _)| bucket.read(volume, cell)),
+            )?;
         }
+        let page = bucket.region.page();
+        self.make_hole(page..page + 1)?;
         self.publish()
     }
 
-    /// Adds the bucket of `region`, with its share of the entries of `parent`.
-    fn add_bucket(&mut self, region: Region, parent: Option<&Bucket>) -> Result {
+    /// Adds the bucket of `region`, with its share of `entries`.
+    pub(crate) fn add_bucket(
+        &mut self,
+        region: Region,
+        entries: impl Iterator<Item = Result<RawEntry>>,
+    ) -> Result {
         let (volume, page) = (self.volume, region.page());
         if !self.run(page, 1)?.first.is_null() {
             return Err(volume
@@ -115,16 +115,20 @@ impl<P: Platform> Draft<'_, P> {
         let block = fresh.extent().start;
         let mut header = BucketHeader::new_zeroed();
         let mut next = 0;
-        for (parent, (cell, tag)) in parent.iter().flat_map(|p| p.entries().map(move |e| (p, e))) {
-            let raw = parent.read(volume, cell)?;
-            if region.contains(volume.hash(raw.name())) {
+        for raw in entries {
+            let raw = raw?;
+            let hash = volume.hash(raw.name());
+            if region.contains(hash) {
                 let cells = next..next + cells_for(raw.name());
                 let overlap = || {
                     volume
                         .media
-                        .corrupt("overlapping entries", parent.block.addr())
+                        .corrupt("overlapping entries", self.inode.ino.addr())
                 };
-                set_tags(header.tags.get_mut(cells.clone()).ok_or_else(overlap)?, tag);
+                set_tags(
+                    header.tags.get_mut(cells.clone()).ok_or_else(overlap)?,
+                    hash.tag(),
+                );
                 volume.media.store(cell_addr(block, next), raw.as_bytes());
                 next = cells.end;
             }

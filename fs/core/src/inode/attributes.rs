@@ -5,6 +5,7 @@
 use super::{Edit, Inode};
 use crate::error::Result;
 use crate::platform::Platform;
+use crate::space::Floor;
 use crate::units::{Ino, Time};
 use crate::volume::Volume;
 use crate::xattr::{Xattr, XattrDraft};
@@ -145,7 +146,7 @@ impl<P: Platform> Volume<P> {
     /// Changes attributes, durably at once even in a write section.
     pub fn update(&self, inode: &mut Inode, changes: &Changes<'_>) -> Result {
         self.check_writable()?;
-        let xattrs = XattrDraft::new(self, &inode.record, changes.xattrs)?;
+        let xattrs = XattrDraft::new(self, &inode.record, changes.xattrs, Floor::All)?;
         let mut txn = self.begin()?;
         let mut edit = Edit::new(inode);
         if let Some(xattrs) = &xattrs {

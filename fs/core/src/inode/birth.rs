@@ -86,7 +86,7 @@ impl<'a, P: Platform> Birth<'a, P> {
     ) -> Result<Self> {
         let mut content = Draft::new(volume, inode, Floor::All)?;
         content.write_all(0, new.target.len(), &mut { new.target })?;
-        let xattrs = XattrDraft::new(volume, &content.inode.record, new.xattrs)?;
+        let xattrs = XattrDraft::new(volume, &content.inode.record, new.xattrs, Floor::All)?;
         let slot = volume.find_slot()?;
         content.inode.ino = slot.ino();
         let mut edit = Edit::new(content.inode);

@@ -19,8 +19,8 @@ pub(crate) struct Edit {
     pub(crate) orphan_lane: Option<usize>,
     /// Whether it publishes the visible content and times.
     has_content: bool,
-    /// Whether the inode's slot holds nothing yet.
-    pub(super) is_first: bool,
+    /// Whether the inode's slot holds something other than its record.
+    pub(crate) is_first: bool,
 }
 
 impl Edit {

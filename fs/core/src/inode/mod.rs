@@ -53,7 +53,7 @@ pub struct Inode {
 }
 
 impl Inode {
-    fn new(ino: Ino, kind: Kind, record: &InodeRecord) -> Self {
+    pub(crate) fn new(ino: Ino, kind: Kind, record: &InodeRecord) -> Self {
         Self {
             ino,
             kind,
@@ -114,17 +114,20 @@ impl<P: Platform> Volume<P> {
     ///
     /// The inode may have no links, if it was open when the volume last stopped.
     pub fn load(&self, ino: Ino) -> Result<Inode> {
-        let record = self.read_slot(ino)?;
-        if record.checksum != seal::<P>(ino.0, &record) {
+        self.parse_inode(ino, &self.read_slot(ino)?)
+    }
+
+    pub(crate) fn parse_inode(&self, ino: Ino, record: &InodeRecord) -> Result<Inode> {
+        if record.checksum != seal::<P>(ino.0, record) {
             return Err(self.media.corrupt("bad checksum of an inode", ino.addr()));
         }
         let kind = Kind::of_mode(record.mode.get())
-            .filter(|&kind| self.is_plausible(kind, &record))
+            .filter(|&kind| self.is_plausible(kind, record))
             .ok_or_else(|| {
                 self.media
                     .corrupt("impossible value in an inode", ino.addr())
             })?;
-        Ok(Inode::new(ino, kind, &record))
+        Ok(Inode::new(ino, kind, record))
     }
 
     fn is_plausible(&self, kind: Kind, record: &InodeRecord) -> bool {

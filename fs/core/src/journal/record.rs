@@ -103,7 +103,7 @@ impl<P: Platform> Volume<P> {
         outcome
     }
 
-    pub(super) fn retire(&self, lane: usize) {
+    pub(crate) fn retire(&self, lane: usize) {
         self.media.put(Geometry::lane_record(lane), &[0; 8]);
         self.media.fence();
     }

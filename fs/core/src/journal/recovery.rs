@@ -14,20 +14,22 @@ use core::mem::size_of;
 impl<P: Platform> Volume<P> {
     /// Empties every lane, and loads its state.
     pub(crate) fn recover(&self, may_write: bool) -> Result<(), MountError> {
-        for index in 0..self.geometry.lanes {
-            let mut lane = self.journal.lanes.lock(index);
-            if self.media.load(Geometry::lane_record(index))? != 0 {
-                if !may_write {
-                    return Err(MountError::NeedsRecovery);
-                }
-                match self.read_record(index, &mut lane.buffer)? {
-                    Some(record) => self.apply(index, record)?,
-                    // The next record must not be able to complete a torn one.
-                    None => self.retire(index),
-                }
+        (0..self.geometry.lanes).try_for_each(|lane| self.recover_lane(lane, may_write))
+    }
+
+    pub(crate) fn recover_lane(&self, index: usize, may_write: bool) -> Result<(), MountError> {
+        let mut lane = self.journal.lanes.lock(index);
+        if self.media.load(Geometry::lane_record(index))? != 0 {
+            if !may_write {
+                return Err(MountError::NeedsRecovery);
             }
-            lane.state = self.media.get(Geometry::lane_state(index))?;
+            match self.read_record(index, &mut lane.buffer)? {
+                Some(record) => self.apply(index, record)?,
+                // The next record must not be able to complete a torn one.
+                None => self.retire(index),
+            }
         }
+        lane.state = self.media.get(Geometry::lane_state(index))?;
         Ok(())
     }
 

@@ -5,6 +5,8 @@
 mod difference;
 mod lookup;
 mod shadow;
+#[cfg(feature = "check")]
+mod walk;
 
 pub(crate) use lookup::Run;
 pub(crate) use shadow::Shadow;

@@ -48,11 +48,13 @@ fn free_slot(index: &[u8]) -> Result<u16> {
 }
 
 impl<'a, P: Platform> XattrDraft<'a, P> {
-    /// The attributes of `record` after `changes`, if there are any.
+    /// The attributes of `record` after `changes`, if there are any. No allocation will have a
+    /// higher floor than `floor`.
     pub(crate) fn new(
         volume: &'a Volume<P>,
         record: &InodeRecord,
         changes: &[Xattr<'_>],
+        floor: Floor,
     ) -> Result<Option<Self>> {
         if changes.is_empty() {
             return Ok(None);
@@ -60,7 +62,7 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         let old = volume.xattr_index(record)?;
         let old_len = old.len();
         let mut draft = Self {
-            funds: Funds::new(volume, Floor::All),
+            funds: Funds::new(volume, floor),
             shadow: Shadow::new(Pointer(record.xattrs.get()), 0),
             len: 0,
             checksum: 0,

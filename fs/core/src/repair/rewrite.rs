@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Stores what the other passes have decided.
+//!
+//! Inodes and bitmaps come first. Then the volume can be opened, and its own allocator and journal
+//! replace each damaged directory and each damaged set of extended attributes in one step.
+
+use super::{Loss, Lost, Name, Round};
+use crate::check::blocks::BlockSet;
+use crate::check::{check, Witness};
+use crate::directory::bucket::{cells_for, RawEntry};
+use crate::directory::{Hash, Region};
+use crate::error::{MountError, Result};
+use crate::format::{
+    seal, InodeBlockHeader, InodeRecord, LaneState, Map, OrphanLinks, Pointer, CELLS,
+    CHANGE_COUNTER_BITS, GROUP_BLOCKS, INODE_SLOTS, XATTR_VALUE_MAX,
+};
+use crate::geometry::Geometry;
+use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::platform::{Media, MediaExt, Platform};
+use crate::space::Floor;
+use crate::units::{Addr, Block, Ino};
+use crate::volume::Volume;
+use crate::xattr::{items, Xattr, XattrDraft};
+use alloc::collections::BTreeSet;
+use alloc::vec;
+use alloc::vec::Vec;
+use zerocopy::{FromZeros, IntoBytes};
+
+/// Whether media holds something other than `bytes`, or cannot be read.
+fn differs(media: &impl Media, at: Addr, bytes: &[u8]) -> bool {
+    let mut found = vec![0; bytes.len()];
+    media.read(at, &mut found).is_err() || found != bytes
+}
+
+impl<P: Platform<Media: Witness>> Round<'_, P> {
+    pub(super) fn rewrite(&mut self) -> Result<(), MountError> {
+        self.store_inodes()?;
+        self.store_allocation()?;
+        let media = &self.volume.media;
+        media.take_damage();
+        let suspects = check::<P>(media.clone())?.suspects;
+
+        let volume = Volume::<P>::open(media.clone(), true)?;
+        volume.make_writable(self.now.seconds as u64 ^ (u64::from(self.now.nanoseconds) << 32))?;
+        for (done, (&ino, saved)) in self.inodes.iter().enumerate() {
+            media.progress("rebuilding directories", done, self.inodes.len());
+            let is_suspect = suspects.contains(&ino);
+            if saved.kind == Kind::Directory && (is_suspect || saved.is_renamed) {
+                rebuild_directory(&volume, ino, &saved.names)?;
+            }
+            if is_suspect {
+                for what in rebuild_xattrs(&volume, ino)? {
+                    self.losses.push(Loss {
+                        ino: Some(ino),
+                        path: self.path(ino),
+                        what,
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes through the journal, so that an interruption tears no checksummed structure.
+    fn store_inodes(&mut self) -> Result {
+        let volume = self.volume;
+        let mut vacant = Vec::new();
+        for &block in &self.inode_blocks {
+            let mut stores = Vec::new();
+            let mut used = 1;
+            for (&ino, saved) in self
+                .inodes
+                .range_mut(Ino(block.0 * INODE_SLOTS)..Ino((block.0 + 1) * INODE_SLOTS))
+            {
+                used |= ino.bit();
+                saved.record.checksum = seal::<P>(ino.0, &saved.record);
+                stores.push((
+                    ino.addr(),
+                    [
+                        saved.record.as_bytes(),
+                        OrphanLinks::new_zeroed().as_bytes(),
+                    ]
+                    .concat(),
+                ));
+            }
+            stores.push((
+                block.addr(),
+                InodeBlockHeader::sealed::<P>(block, used).as_bytes().into(),
+            ));
+            stores.retain(|(at, bytes)| differs(&volume.media, *at, bytes));
+            if !stores.is_empty() {
+                let mut txn = volume.begin()?;
+                stores
+                    .iter()
+                    .try_for_each(|(at, bytes)| txn.store(*at, bytes))?;
+                txn.commit();
+            }
+            vacant.extend((used != u16::MAX).then_some(block));
+        }
+        self.store_map(
+            Map::Inodes,
+            &BlockSet::of(&volume.geometry, self.inode_blocks.iter().copied()),
+        );
+        self.store_map(Map::Vacant, &BlockSet::of(&volume.geometry, vacant));
+        Ok(())
+    }
+
+    fn store_allocation(&self) -> Result {
+        let volume = self.volume;
+        self.store_map(Map::Used, &self.owned);
+        for lane in 0..volume.geometry.lanes {
+            // The lanes do not count the root.
+            let inodes = if lane == 0 {
+                self.inodes.len() as i64 - 1
+            } else {
+                0
+            };
+            let state = LaneState {
+                inodes: inodes.into(),
+                ..LaneState::new_zeroed()
+            };
+            volume
+                .media
+                .put(Geometry::lane_state(lane), state.as_bytes());
+        }
+        volume.media.fence();
+        // Change numbers must go on growing, even if the count of mounts was lost.
+        let newest = self
+            .inodes
+            .values()
+            .map(|saved| saved.record.change.get())
+            .max()
+            .unwrap_or(0);
+        volume
+            .change_state(|state| {
+                state.mounts = state.mounts.get().max(newest >> CHANGE_COUNTER_BITS).into()
+            })
+            .map(drop)
+    }
+
+    fn store_map(&self, map: Map, blocks: &BlockSet) {
+        let (media, geometry) = (&self.volume.media, &self.volume.geometry);
+        for base in (0..geometry.groups() as u64 * GROUP_BLOCKS)
+            .step_by(64)
+            .map(Block)
+        {
+            let (at, word) = (geometry.map_word(map, base), blocks.word(base));
+            if media.load(at) != Ok(word) {
+                media.put(at, &word.to_le_bytes());
+            }
+        }
+    }
+}
+
+/// Gives a directory new buckets that hold just `names`.
+fn rebuild_directory<P: Platform>(volume: &Volume<P>, ino: Ino, names: &[Name]) -> Result {
+    let old = volume.load(ino)?.record;
+    let zero = 0.into();
+    let empty = InodeRecord {
+        data: zero,
+        blocks: zero,
+        size: zero,
+        entries: (names.len() as u64).into(),
+        ..old
+    };
+    let mut dir = Inode::new(ino, Kind::Directory, &empty);
+    let mut draft = Draft::new(volume, &mut dir, Floor::Nothing)?;
+    let mut hashed: Vec<(Hash, &Name)> = names
+        .iter()
+        .map(|name| (volume.hash(&name.bytes), name))
+        .collect();
+    hashed.sort_by_key(|(hash, _)| hash.0);
+    if !hashed.is_empty() {
+        add_buckets(&mut draft, Region::ALL, &hashed)?;
+    }
+    let mut txn = volume.begin()?;
+    txn.switch(Pointer(old.data.get()), Pointer::NULL)?;
+    let mut edit = Edit::new(draft.inode);
+    edit.is_first = true;
+    edit.commit(txn, draft.inode)
+}
+
+/// Adds buckets for `region`, which holds `names`. They are in the order of their hashes.
+fn add_buckets<P: Platform>(
+    draft: &mut Draft<'_, P>,
+    region: Region,
+    names: &[(Hash, &Name)],
+) -> Result {
+    if names
+        .iter()
+        .map(|(_, name)| cells_for(&name.bytes))
+        .sum::<usize>()
+        > CELLS
+    {
+        let [low, high] = region.halves()?;
+        let (below, above) = names.split_at(names.partition_point(|&(hash, _)| low.contains(hash)));
+        add_buckets(draft, low, below)?;
+        return add_buckets(draft, high, above);
+    }
+    let dir = draft.inode.ino;
+    let alike = names.chunk_by(|(a, _), (b, _)| a.key(0) == b.key(0));
+    let entries = alike.flat_map(|alike| (0..).zip(alike));
+    draft.add_bucket(
+        region,
+        entries.map(|(ordinal, (_, name))| {
+            Ok(RawEntry::new::<P>(dir, &name.bytes, ordinal, name.entry))
+        }),
+    )
+}
+
+/// Gives an inode a new tree with the attributes that can be read, and returns the others.
+fn rebuild_xattrs<P: Platform>(volume: &Volume<P>, ino: Ino) -> Result<Vec<Lost>> {
+    let mut inode = volume.load(ino)?;
+    let index = volume.xattr_index(&inode.record).ok();
+    let mut lost = Vec::from_iter(index.is_none().then_some(Lost::Xattrs));
+    let (mut values, mut seen) = (Vec::new(), BTreeSet::new());
+    for item in items(index.as_deref().unwrap_or_default()) {
+        let mut value = vec![0; XATTR_VALUE_MAX];
+        match volume.get_xattr(&inode, item.name, &mut value) {
+            Ok(len) if seen.insert((item.name.namespace, item.name.suffix)) => {
+                values.push((item.name, value[..len].to_vec()))
+            }
+            _ => lost.push(Lost::Xattr(item.name.suffix.into())),
+        }
+    }
+
+    let mut edit = Edit::new(&inode);
+    let record = &mut edit.record;
+    (record.xattrs, record.xattr_len, record.xattr_checksum) = Default::default();
+    let kept: Vec<Xattr<'_>> = values
+        .iter()
+        .map(|(name, value)| Xattr {
+            name: *name,
+            value: Some(value),
+        })
+        .collect();
+    let draft = XattrDraft::new(volume, record, &kept, Floor::Nothing)?;
+    let mut txn = volume.begin()?;
+    txn.switch(Pointer(inode.record.xattrs.get()), Pointer::NULL)?;
+    draft
+        .iter()
+        .try_for_each(|draft| draft.stage(&mut txn, record))?;
+    edit.commit(txn, &mut inode)?;
+    draft.into_iter().for_each(XattrDraft::published);
+    Ok(lost)
+}

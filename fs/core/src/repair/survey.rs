@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds the inodes and the directory entries that are sound. This pass writes nothing.
+
+use super::{Lost, Name, Round, Saved};
+use crate::check::Witness;
+use crate::directory::bucket::RawEntry;
+use crate::directory::{Bucket, Region};
+use crate::error::Result;
+use crate::format::{Map, Pointer, CELLS, FANOUT, INODE_SLOTS, SYMLINK_MAX};
+use crate::inode::{Inode, Kind};
+use crate::platform::{MediaExt, Platform};
+use crate::space::bitmap;
+use crate::units::{Block, Ino};
+use alloc::collections::BTreeSet;
+use alloc::vec;
+use alloc::vec::Vec;
+
+impl<P: Platform<Media: Witness>> Round<'_, P> {
+    /// The bitmap of inode blocks has no checksum, so entries lead to such blocks too.
+    pub(super) fn survey(&mut self) -> Result {
+        let volume = self.volume;
+        let mut pending = vec![volume.root().block()];
+        for group in 0..volume.geometry.groups() {
+            bitmap::scan(
+                &volume.media,
+                &volume.geometry,
+                Map::Inodes,
+                group,
+                |base, word| {
+                    pending.extend(bitmap::blocks_of(base, word));
+                    None::<()>
+                },
+            )?;
+        }
+        let mut seen = BTreeSet::new();
+        pending.retain(|&block| seen.insert(block));
+        while let Some(block) = pending.pop() {
+            volume
+                .media
+                .progress("finding inodes", seen.len() - pending.len(), seen.len());
+            for inode in self.sound_inodes(block) {
+                let mut saved = Saved::new(&inode);
+                if inode.kind == Kind::Directory {
+                    saved.names = self.read_names(&inode);
+                }
+                let named = saved.names.iter().map(|name| name.entry.ino.block());
+                pending.extend(named.filter(|&block| seen.insert(block)));
+                self.inodes.insert(inode.ino, saved);
+                self.inode_blocks.insert(block);
+                self.owned.insert(block);
+            }
+            // Parsers report each refusal, and most of these were only probes.
+            volume.media.take_damage();
+        }
+        Ok(())
+    }
+
+    /// Those with links. Every deleted inode was an orphan first, so no stale slot has any.
+    fn sound_inodes(&mut self, block: Block) -> Vec<Inode> {
+        let volume = self.volume;
+        if !volume.geometry.is_allocatable(block) {
+            return Vec::new();
+        }
+        let used = volume.used_slots(block).ok();
+        let slots = (1..INODE_SLOTS).map(|slot| Ino(block.0 * INODE_SLOTS + slot));
+        let mut found = Vec::new();
+        for ino in slots.filter(|ino| used.is_none_or(|used| used & ino.bit() != 0)) {
+            match volume
+                .media
+                .get(ino.addr())
+                .and_then(|record| volume.parse_inode(ino, &record))
+            {
+                Ok(inode) if inode.record.links == 0 => {}
+                Ok(inode) if self.has_usable_target(&inode) => found.push(inode),
+                _ => self.unreadable.extend(used.map(|_| ino)),
+            }
+        }
+        found
+    }
+
+    fn has_usable_target(&self, inode: &Inode) -> bool {
+        let mut target = [0; SYMLINK_MAX];
+        inode.kind != Kind::Symlink
+            || self
+                .volume
+                .read(inode, 0, &mut target)
+                .is_ok_and(|len| !target[..len].contains(&0))
+    }
+
+    /// Reads every bucket that the tree leads to, wherever in it that lies.
+    fn read_names(&mut self, dir: &Inode) -> Vec<Name> {
+        let volume = self.volume;
+        let (mut names, mut seen) = (Vec::new(), BTreeSet::new());
+        let mut pending = vec![Pointer(dir.record.data.get())];
+        while let Some(pointer) = pending.pop() {
+            if pointer.is_null() || !seen.insert((pointer.block(), pointer.level())) {
+                continue;
+            }
+            if pointer.level() > 0 {
+                pending.extend((0..FANOUT).filter_map(|index| volume.child(pointer, index).ok()));
+                continue;
+            }
+            let block = pointer.block();
+            let header = volume.media.get(block.addr());
+            let bucket =
+                header.and_then(|header| Bucket::new(volume, dir.ino, Region::ALL, block, header));
+            let cells: Vec<usize> = match &bucket {
+                Ok(bucket) => bucket.entries().map(|(cell, _)| cell).collect(),
+                Err(_) => (0..CELLS).collect(),
+            };
+            let entries = cells
+                .into_iter()
+                .filter_map(|cell| RawEntry::read(volume, dir.ino, block, cell).ok());
+            names.extend(entries.map(|raw| Name {
+                bytes: raw.name().into(),
+                entry: raw.entry,
+                is_doubtful: bucket.is_err(),
+            }));
+        }
+        if (names.len() as u64) < dir.record.entries.get() {
+            self.lose(dir.ino, Lost::Entries);
+        }
+        names
+    }
+}

@@ -1,0 +1,234 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Gives each block to one tree, and cuts off the parts of trees that are unsound.
+//!
+//! A tree that agrees with its inode is never cut, so a file that the damage did not touch stays
+//! whole. Such trees take their blocks first. If two of them share some, the second gets a copy.
+
+use super::{Lost, Round};
+use crate::check::Witness;
+use crate::format::{Pointer, FANOUT};
+use crate::inode::{Inode, Kind};
+use crate::platform::{Media, MediaExt, Platform};
+use crate::tree::{slot_addr, span};
+use crate::units::{Addr, Block, Ino, Page, BLOCK_SIZE};
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+/// A pointer, and its place.
+#[derive(Clone, Copy)]
+struct Branch {
+    ino: Ino,
+    /// Whether its tree is that of the extended attributes.
+    is_xattr: bool,
+    /// The slot that holds it, unless that is the inode.
+    slot: Option<Addr>,
+    pointer: Pointer,
+    first: Page,
+}
+
+impl Branch {
+    fn roots(inode: &Inode) -> [Self; 2] {
+        [(false, inode.record.data), (true, inode.record.xattrs)].map(|(is_xattr, root)| Self {
+            ino: inode.ino,
+            is_xattr,
+            slot: None,
+            pointer: Pointer(root.get()),
+            first: Page(0),
+        })
+    }
+
+    /// The bytes of a regular file that lie below it. Other losses are told by what they cause.
+    fn file_bytes(self, inode: &Inode, level: u32) -> Option<Range<u64>> {
+        let bytes = self.first.start()..(self.first + span(level)).start().min(inode.size);
+        (!self.is_xattr && inode.kind == Kind::Regular && !bytes.is_empty()).then_some(bytes)
+    }
+
+    fn is_allowed(self, inode: &Inode) -> bool {
+        self.is_xattr || self.pointer.level() > 0 || inode.may_have(self.first, self.pointer)
+    }
+}
+
+impl<P: Platform<Media: Witness>> Round<'_, P> {
+    pub(super) fn mend_trees(&mut self) {
+        let (mut shared, mut unsound) = (Vec::new(), Vec::new());
+        let inos: Vec<Ino> = self.inodes.keys().copied().collect();
+        for (done, &ino) in inos.iter().enumerate() {
+            self.volume
+                .media
+                .progress("mending trees", done, inos.len());
+            let inode = self.inode(ino);
+            for root in Branch::roots(&inode) {
+                let blocks = self.count_if_sound(&inode, root, &mut BTreeSet::new());
+                match blocks.is_some_and(|blocks| root.is_xattr || inode.record.blocks == blocks) {
+                    true => self.own_sound(root, &mut shared),
+                    false => unsound.push(root),
+                }
+            }
+        }
+        for root in unsound {
+            self.own_unsound_tree(root);
+        }
+        let mut next_free = Block(0);
+        for branch in shared {
+            let copy = self.copy(branch, &mut next_free);
+            self.relink(branch, copy.unwrap_or_default());
+            if let Some(bytes) = branch.file_bytes(&self.inode(branch.ino), branch.pointer.level())
+            {
+                self.lose(
+                    branch.ino,
+                    if copy.is_some() {
+                        Lost::Shared(bytes)
+                    } else {
+                        Lost::Bytes(bytes)
+                    },
+                );
+            }
+        }
+        self.volume.media.fence();
+    }
+
+    fn inode(&self, ino: Ino) -> Inode {
+        let saved = &self.inodes[&ino];
+        Inode::new(ino, saved.kind, &saved.record)
+    }
+
+    /// Each branch below a node that is not a hole, and whether it is safe to follow.
+    fn children(&self, node: Branch) -> Vec<(Branch, bool)> {
+        let level = node.pointer.level();
+        let child = |index| {
+            let pointer = self.volume.child(node.pointer, index);
+            let slot = Some(slot_addr(node.pointer, index));
+            let first = node.first + index * span(level - 1);
+            (
+                Branch {
+                    slot,
+                    pointer: pointer.unwrap_or_default(),
+                    first,
+                    ..node
+                },
+                pointer.is_ok(),
+            )
+        };
+        let slots = (0..if level > 0 { FANOUT } else { 0 }).map(child);
+        slots
+            .filter(|(branch, is_safe)| !is_safe || !branch.pointer.is_null())
+            .collect()
+    }
+
+    /// The data blocks below `branch`, if nothing there is wrong in itself.
+    fn count_if_sound(
+        &self,
+        inode: &Inode,
+        branch: Branch,
+        seen: &mut BTreeSet<Block>,
+    ) -> Option<u64> {
+        if branch.pointer.is_null() {
+            return Some(0);
+        }
+        if !seen.insert(branch.pointer.block()) || !branch.is_allowed(inode) {
+            return None;
+        }
+        let below = self
+            .children(branch)
+            .into_iter()
+            .map(|(child, is_safe)| is_safe.then(|| self.count_if_sound(inode, child, seen))?);
+        Some(below.sum::<Option<u64>>()? + u64::from(branch.pointer.level() == 0))
+    }
+
+    /// Takes the blocks of a sound branch, and lists the branches that have an owner already.
+    fn own_sound(&mut self, branch: Branch, shared: &mut Vec<Branch>) {
+        if branch.pointer.is_null() {
+            return;
+        }
+        if !self.owned.insert(branch.pointer.block()) {
+            return shared.push(branch);
+        }
+        for (child, _) in self.children(branch) {
+            self.own_sound(child, shared);
+        }
+    }
+
+    fn own_unsound_tree(&mut self, root: Branch) {
+        let (inode, losses) = (self.inode(root.ino), self.losses.len());
+        let blocks = self.own_or_cut(&inode, root, root.pointer.level());
+        if root.is_xattr {
+            return;
+        }
+        let missing = inode.record.blocks.get().saturating_sub(blocks);
+        if missing > 0 && inode.kind == Kind::Regular && losses == self.losses.len() {
+            self.lose(root.ino, Lost::Blocks(missing));
+        }
+        self.inodes
+            .entry(root.ino)
+            .and_modify(|saved| saved.record.blocks = blocks.into());
+    }
+
+    /// Returns how many data blocks remain below `branch`, whose pointer is null if it was unsafe.
+    fn own_or_cut(&mut self, inode: &Inode, branch: Branch, level: u32) -> u64 {
+        let (media, pointer) = (&self.volume.media, branch.pointer);
+        if pointer.is_null() && branch.slot.is_none() {
+            return 0;
+        }
+        let is_kept = !pointer.is_null()
+            && branch.is_allowed(inode)
+            && (level == 0
+                || media
+                    .read(pointer.block().addr(), &mut [0; BLOCK_SIZE])
+                    .is_ok())
+            && self.owned.insert(pointer.block());
+        if !is_kept {
+            self.relink(branch, Pointer::NULL);
+            if let Some(bytes) = branch.file_bytes(inode, level) {
+                self.lose_bytes(branch.ino, bytes);
+            }
+            return 0;
+        }
+        let below = self
+            .children(branch)
+            .into_iter()
+            .map(|(child, _)| self.own_or_cut(inode, child, level - 1));
+        below.sum::<u64>() + u64::from(level == 0)
+    }
+
+    fn lose_bytes(&mut self, ino: Ino, bytes: Range<u64>) {
+        match self
+            .losses
+            .last_mut()
+            .filter(|last| last.ino == Some(ino))
+            .map(|last| &mut last.what)
+        {
+            Some(Lost::Bytes(before)) if before.end == bytes.start => before.end = bytes.end,
+            _ => self.lose(ino, Lost::Bytes(bytes)),
+        }
+    }
+
+    /// Copies a sound branch to free blocks, if there are enough.
+    fn copy(&mut self, branch: Branch, next_free: &mut Block) -> Option<Pointer> {
+        let (media, old) = (&self.volume.media, branch.pointer);
+        *next_free = self.take_free_block(*next_free)?;
+        let new = Pointer::new(*next_free, old.level(), old.is_unwritten());
+        media
+            .copy(old.block().addr(), new.block().addr(), BLOCK_SIZE)
+            .ok()?;
+        for (child, _) in self.children(Branch {
+            pointer: new,
+            ..branch
+        }) {
+            let copy = self.copy(child, next_free)?;
+            self.relink(child, copy);
+        }
+        media.fence();
+        Some(new)
+    }
+
+    fn relink(&mut self, branch: Branch, pointer: Pointer) {
+        match (branch.slot, self.inodes.get_mut(&branch.ino)) {
+            (Some(slot), _) => self.volume.media.put(slot, &pointer.0.to_le_bytes()),
+            (None, Some(saved)) if branch.is_xattr => saved.record.xattrs = pointer.0.into(),
+            (None, Some(saved)) => saved.record.data = pointer.0.into(),
+            (None, None) => {}
+        }
+    }
+}
