@@ -4,8 +4,8 @@
 
 use crate::error::{MountError, Result};
 use crate::format::{
-    seal, InodeBlockHeader, Map, Superblock, VolumeState, BACKUP_SUPERBLOCK, INODE_SLOTS, MAGIC,
-    MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK, VERSION,
+    seal, InodeBlockHeader, InodeRecord, Map, Superblock, VolumeState, BACKUP_SUPERBLOCK,
+    INODE_SIZE, INODE_SLOTS, MAGIC, MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK, VERSION,
 };
 use crate::geometry::Geometry;
 use crate::inode::{Kind, NewInode};
@@ -91,7 +91,6 @@ fn write_root<P: Platform>(
     for map in [Map::Used, Map::Inodes, Map::Vacant] {
         bitmap::mark(media, geometry, map, Extent::one(block), true)?;
     }
-    media.zero(block.addr(), BLOCK_SIZE);
     media.stream(
         block.addr(),
         InodeBlockHeader::sealed::<P>(block, 0b11).as_bytes(),
@@ -105,6 +104,8 @@ fn write_root<P: Platform>(
     let mut record = new.record(now);
     record.parent = root.0.into();
     record.checksum = seal::<P>(root.0, &record);
-    media.stream(root.addr(), record.as_bytes());
+    let mut slot = [0; INODE_SIZE as usize];
+    slot[..size_of::<InodeRecord>()].copy_from_slice(record.as_bytes());
+    media.stream(root.addr(), &slot);
     Ok(root)
 }

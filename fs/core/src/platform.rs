@@ -65,6 +65,8 @@ pub(crate) trait MediaExt: Media {
     }
 
     /// Stores and flushes.
+    // The crash explorer tells flushes apart by their callers.
+    #[cfg_attr(feature = "check", track_caller)]
     fn put(&self, at: Addr, bytes: &[u8]) {
         self.store(at, bytes);
         self.flush(at, bytes.len());

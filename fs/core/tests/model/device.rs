@@ -1,99 +1,77 @@
 //! Persistent memory that knows which of its bytes a power cut could lose.
+//!
+//! It follows x86: an aligned 8-byte word is atomic, and a store may reach the media at any time and
+//! in any order, until its cache line has been flushed and the same CPU has then fenced. A
+//! non-temporal store is flushed from the start.
 
 use std::cell::RefCell;
-use std::ops::Range;
+use std::mem::take;
 use std::rc::Rc;
 
 use amfs_core::check::Witness;
-use amfs_core::{Addr, Block, Damage, Media, Result, BLOCK_SIZE};
+use amfs_core::{Addr, Block, Damage, Media, Platform, Result};
 
-const CACHE_LINE: usize = 64;
-
-/// The bytes of a device. Copies share the blocks in which they agree.
-#[derive(Clone)]
-pub struct Image(Vec<Rc<[u8; BLOCK_SIZE]>>);
-
-impl Image {
-    /// Not zeros, so that it shows if the file system relies on a block that it never wrote.
-    pub fn garbage(blocks: usize) -> Self {
-        let block = Rc::new([0xa5; BLOCK_SIZE]);
-        Self(vec![block; blocks])
-    }
-
-    /// Cuts a range at the ends of blocks: each block, and the piece's place in it and in the range.
-    fn pieces(at: usize, len: usize) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
-        (at / BLOCK_SIZE..(at + len).div_ceil(BLOCK_SIZE)).map(move |block| {
-            let base = block * BLOCK_SIZE;
-            let (start, end) = (at.max(base), (at + len).min(base + BLOCK_SIZE));
-            (block, start - base..end - base, start - at..end - at)
-        })
-    }
-
-    fn read(&self, at: usize, buffer: &mut [u8]) {
-        for (block, inside, outside) in Self::pieces(at, buffer.len()) {
-            buffer[outside].copy_from_slice(&self.0[block][inside]);
-        }
-    }
-
-    fn write(&mut self, at: usize, bytes: &[u8]) {
-        for (block, inside, outside) in Self::pieces(at, bytes.len()) {
-            Rc::make_mut(&mut self.0[block])[inside].copy_from_slice(&bytes[outside]);
-        }
-    }
-}
-
-/// Decides which of the words that are not yet durable survive a power cut.
-#[derive(Clone, Copy, Debug)]
-pub struct Luck {
-    pub percent: u8,
-    pub seed: u64,
-}
+use crate::image::Image;
+use crate::moment::{Line, Luck, Moment, CACHE_LINE};
+use crate::sites;
 
 struct Memory {
     visible: Image,
-    durable: Image,
-    /// What the next fence makes durable.
-    flushed: Vec<(usize, Vec<u8>)>,
+    now: Moment,
+    /// If they are wanted: the moments just before each fence.
+    moments: Option<Vec<Moment>>,
     /// A power cut that comes in place of a fence, once so many others have passed.
     fuse: Option<(usize, Luck)>,
     wreck: Option<Image>,
-}
-
-impl Memory {
-    fn after_cut(&self, luck: Luck) -> Image {
-        let mut rng = fastrand::Rng::with_seed(luck.seed);
-        let mut image = self.durable.clone();
-        let blocks = image.0.iter_mut().zip(&self.visible.0);
-        for (kept, visible) in blocks.filter(|(kept, visible)| *kept != *visible) {
-            for (kept, word) in Rc::make_mut(kept).chunks_mut(8).zip(visible.chunks(8)) {
-                if rng.u8(..100) < luck.percent {
-                    kept.copy_from_slice(word);
-                }
-            }
-        }
-        image
-    }
 }
 
 /// Clones are handles on the same memory.
 #[derive(Clone)]
 pub struct Device(Rc<RefCell<Memory>>);
 
+fn this_cpu() -> u64 {
+    1 << (<amfs_host::Host>::cpu() % 64)
+}
+
 impl Device {
     pub fn new(image: Image) -> Self {
-        let (visible, durable) = (image.clone(), image);
+        let now = Moment {
+            durable: image.clone(),
+            pending: Vec::new(),
+        };
         Self(Rc::new(RefCell::new(Memory {
-            visible,
-            durable,
-            flushed: Vec::new(),
+            visible: image,
+            now,
+            moments: None,
             fuse: None,
             wreck: None,
         })))
     }
 
+    pub fn now(&self) -> Moment {
+        self.0.borrow().now.clone()
+    }
+
     /// What a power cut would leave now.
     pub fn after_cut(&self, luck: Luck) -> Image {
-        self.0.borrow().after_cut(luck)
+        self.0.borrow().now.after_cut(luck)
+    }
+
+    /// The moment before each fence since the last call. The first call starts the recording.
+    pub fn take_moments(&self) -> Vec<Moment> {
+        take(self.0.borrow_mut().moments.get_or_insert_default())
+    }
+
+    fn start_flush(&self, at: Addr, len: usize) {
+        let start = at.0 as usize / CACHE_LINE * CACHE_LINE;
+        let (lines, cpu) = (start..at.0 as usize + len, this_cpu());
+        let pending = &mut self.0.borrow_mut().now.pending;
+        for line in pending
+            .iter_mut()
+            .filter(|line| len > 0 && lines.contains(&line.at))
+        {
+            line.flushed_by |= cpu;
+        }
     }
 
     /// Lets `fences` fences pass, and at the next keeps what a power cut would leave. The device
@@ -116,7 +94,7 @@ impl Device {
 
 impl Media for Device {
     fn size(&self) -> u64 {
-        (self.0.borrow().visible.0.len() * BLOCK_SIZE) as u64
+        self.0.borrow().visible.size() as u64
     }
 
     fn read(&self, at: Addr, buffer: &mut [u8]) -> Result {
@@ -125,29 +103,41 @@ impl Media for Device {
     }
 
     fn store(&self, at: Addr, bytes: &[u8]) {
-        self.0.borrow_mut().visible.write(at.0 as usize, bytes);
+        let (memory, start) = (&mut *self.0.borrow_mut(), at.0 as usize);
+        let (first, end) = (start / CACHE_LINE * CACHE_LINE, start + bytes.len());
+        let mut old = vec![0; end.next_multiple_of(CACHE_LINE) - first];
+        memory.visible.read(first, &mut old);
+        let mut new = old.clone();
+        new[start - first..end - first].copy_from_slice(bytes);
+        memory.visible.write(start, bytes);
+        let lines = (first..)
+            .step_by(CACHE_LINE)
+            .zip(old.chunks(CACHE_LINE).zip(new.chunks(CACHE_LINE)));
+        memory
+            .now
+            .pending
+            .extend(lines.filter_map(|(at, (old, new))| Line::new(at, old, new)));
     }
 
+    #[track_caller]
     fn flush(&self, at: Addr, len: usize) {
-        let start = at.0 as usize / CACHE_LINE * CACHE_LINE;
-        let mut lines = vec![0; (at.0 as usize + len).next_multiple_of(CACHE_LINE) - start];
-        let mut memory = self.0.borrow_mut();
-        memory.visible.read(start, &mut lines);
-        memory.flushed.push((start, lines));
+        if sites::reach() {
+            self.start_flush(at, len);
+        }
     }
 
+    #[track_caller]
     fn stream(&self, at: Addr, bytes: &[u8]) {
         self.store(at, bytes);
-        self.0
-            .borrow_mut()
-            .flushed
-            .push((at.0 as usize, bytes.into()));
+        self.flush(at, bytes.len());
     }
 
+    #[track_caller]
     fn zero(&self, at: Addr, len: usize) {
         self.stream(at, &vec![0; len]);
     }
 
+    #[track_caller]
     fn copy(&self, from: Addr, to: Addr, len: usize) -> Result {
         assert!(
             from.0.abs_diff(to.0) >= len as u64,
@@ -159,16 +149,21 @@ impl Media for Device {
         Ok(())
     }
 
+    #[track_caller]
     fn fence(&self) {
+        if !sites::reach() {
+            return;
+        }
         let memory = &mut *self.0.borrow_mut();
         match memory.fuse.take() {
-            Some((0, luck)) => memory.wreck = Some(memory.after_cut(luck)),
+            Some((0, luck)) => memory.wreck = Some(memory.now.after_cut(luck)),
             Some((fences, luck)) => memory.fuse = Some((fences - 1, luck)),
             None => {}
         }
-        for (at, bytes) in memory.flushed.drain(..) {
-            memory.durable.write(at, &bytes);
+        if let Some(moments) = &mut memory.moments {
+            moments.push(memory.now.clone());
         }
+        memory.now.fence(this_cpu());
     }
 
     fn is_pinned(&self, _: Block) -> bool {

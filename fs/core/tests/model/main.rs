@@ -7,10 +7,15 @@
 mod attributes;
 mod data;
 mod device;
+mod explore;
+mod explorer;
+mod image;
+mod moment;
 mod names;
 mod observe;
 mod ops;
 mod sections;
+mod sites;
 mod state;
 mod world;
 
@@ -24,7 +29,8 @@ use amfs_core::{Kind, BLOCK_BYTES};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 
-use device::{Device, Image};
+use device::Device;
+use image::Image;
 use ops::{FileOp, Name, NameOp, Op, Position, Span};
 use world::World;
 

@@ -10,7 +10,7 @@ use amfs_core::{Kind, Namespace, BLOCK_BYTES};
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use crate::device::Luck;
+use crate::moment::Luck;
 use crate::state::Bytes;
 
 /// Picks one of some candidates, modulo their number.

@@ -7,7 +7,10 @@ use std::mem::take;
 
 use amfs_core::{mkfs, Blueprint, Error, Ino, Inode, Kind, Page, Result, Time, Usage};
 
-use crate::device::{Device, Image, Luck};
+use crate::device::Device;
+use crate::explorer::Explorer;
+use crate::image::Image;
+use crate::moment::Luck;
 use crate::ops::{Op, Pick};
 use crate::state::{self, Bytes, Content, Node, Nodes};
 use crate::{observe, Simulated, Volume};
@@ -45,13 +48,14 @@ pub struct World {
     /// The inodes that the running operation may have changed.
     touched: BTreeSet<Ino>,
     fuse: Option<Fuse>,
+    pub explorer: Option<Explorer>,
     pub now: Time,
     empty: Usage,
     /// The kinds of event that have happened.
     pub events: BTreeSet<&'static str>,
 }
 
-fn mount(device: Device) -> Volume {
+pub fn mount(device: Device) -> Volume {
     let volume = Volume::open(device, true).unwrap();
     volume.make_writable(1).unwrap();
     volume
@@ -80,6 +84,7 @@ impl World {
             open: BTreeMap::new(),
             touched: BTreeSet::new(),
             fuse: None,
+            explorer: None,
             now: Time::default(),
             empty: volume.usage(),
             events: BTreeSet::new(),
@@ -246,8 +251,13 @@ impl World {
         self.attempt(None, None, call);
     }
 
-    /// Follows the fuse. The model must have caught up with the last call to the volume.
+    /// Follows the explorer and the fuse. The model must have caught up with the last call to the
+    /// volume.
     fn checkpoint(&mut self) {
+        if let Some(mut explorer) = self.explorer.take() {
+            explorer.follow(self.volume.media(), self.durable());
+            self.explorer = Some(explorer);
+        }
         if let Some(mut fuse) = self.fuse.take_if(|fuse| fuse.wreck.is_none()) {
             match self.volume.media().take_wreck() {
                 Some(image) => fuse.wreck = Some((image, self.durable())),
@@ -263,7 +273,7 @@ impl World {
     }
 
     /// The model of what a mount would find.
-    fn durable(&self) -> Nodes {
+    pub fn durable(&self) -> Nodes {
         let named = self.nodes.iter().filter(|(_, node)| node.stat.links > 0);
         named
             .map(|(&ino, node)| {

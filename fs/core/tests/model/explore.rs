@@ -1,0 +1,420 @@
+//! The workloads of the crash explorer.
+//!
+//! `AMFS_CRASH_EFFORT=N` tries N times as many states at each fence, and N times as many long
+//! workloads. A failure prints its workload and seed, and the same command finds it again.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::{env, thread};
+
+use amfs_core::format::{FANOUT, MIN_BLOCKS};
+use amfs_core::{mkfs, Blueprint, Kind, Namespace, BLOCK_BYTES};
+use proptest::prelude::*;
+use proptest::strategy::ValueTree;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use crate::device::Device;
+use crate::explorer::Explorer;
+use crate::ops::{self, FileOp, Name, NameOp, Op, Position, RenameFlag, Span, XattrChange};
+use crate::world::World;
+use crate::{create_file, fsck, observe, sites, Simulated, Volume};
+
+const PAGE: u64 = BLOCK_BYTES;
+
+fn effort() -> usize {
+    env::var("AMFS_CRASH_EFFORT").map_or(1, |effort| effort.parse().unwrap())
+}
+
+/// Runs `setup` and then explores `workload`. Returns how many crash states that tried.
+fn explore(setup: &[Op], workload: &[Op], outcomes: usize, seed: u64) -> u64 {
+    let run = || {
+        let mut world = World::new(MIN_BLOCKS as usize);
+        setup.iter().for_each(|op| world.apply(op));
+        world.explorer = Some(Explorer::new(
+            world.volume.media(),
+            world.durable(),
+            outcomes * effort(),
+            seed,
+        ));
+        workload.iter().for_each(|op| world.apply(op));
+        world.explorer.unwrap().states
+    };
+    panic::catch_unwind(AssertUnwindSafe(run))
+        .unwrap_or_else(|_| panic!("seed {seed}, after {setup:?}, in {workload:?}"))
+}
+
+fn report(states: u64) {
+    assert!(states > 0);
+    println!("{states} crash states");
+}
+
+fn span(start: u64, len: u64) -> Span {
+    Span {
+        start: Position::At(start),
+        len,
+    }
+}
+
+/// An operation on the first file.
+fn first(op: FileOp) -> Op {
+    Op::File(0, op)
+}
+
+fn write(start: u64, len: u64) -> Op {
+    first(FileOp::Write(span(start, len)))
+}
+
+fn truncate(size: u64) -> Op {
+    first(FileOp::Truncate(Position::At(size)))
+}
+
+fn store(file: usize, page: u64, count: u64) -> Op {
+    Op::File(
+        file,
+        FileOp::Store {
+            from: Position::At(page * PAGE),
+            count,
+            stride: 1,
+        },
+    )
+}
+
+fn create(number: u16, kind: Kind) -> Op {
+    let (name, target_len) = (
+        Name::Numbered(number),
+        if kind == Kind::Symlink { 99 } else { 0 },
+    );
+    Op::Name(NameOp::Create {
+        dir: 0,
+        name,
+        kind,
+        target_len,
+        xattrs: Vec::new(),
+    })
+}
+
+fn rename(entry: usize, to: usize, name: Name, flag: RenameFlag) -> Op {
+    Op::Name(NameOp::Rename {
+        from: 0,
+        entry,
+        to,
+        name,
+        flag,
+    })
+}
+
+fn link(dir: usize, inode: usize) -> Op {
+    Op::Name(NameOp::Link {
+        dir,
+        name: Name::Numbered(9),
+        inode,
+    })
+}
+
+fn unlink(entry: usize) -> Op {
+    Op::Name(NameOp::Unlink { dir: 0, entry })
+}
+
+fn xattr(len: Option<usize>) -> Op {
+    let change = XattrChange {
+        namespace: Namespace::User,
+        name: 4,
+        len,
+    };
+    Op::Update {
+        inode: 1,
+        fields: 0,
+        xattrs: vec![change],
+    }
+}
+
+const BEGIN: FileOp = FileOp::Begin;
+const COMMIT: FileOp = FileOp::Commit { repeat: false };
+
+/// Two files and a directory, named in that order. The first file has three pages and a part.
+fn small_tree() -> Vec<Op> {
+    let second = Op::File(1, FileOp::Write(span(0, 10)));
+    vec![
+        create_file(0),
+        create_file(1),
+        create(2, Kind::Directory),
+        write(0, 3 * PAGE + 100),
+        second,
+    ]
+}
+
+/// One operation of each kind, and one for each way through the code.
+fn alphabet() -> Vec<Op> {
+    vec![
+        create_file(3),
+        create(4, Kind::Directory),
+        create(5, Kind::Symlink),
+        Op::Name(NameOp::CreateOrphan),
+        link(1, 2),
+        unlink(0),
+        unlink(2),
+        Op::Evict(1),
+        rename(0, 1, Name::Numbered(6), RenameFlag::Plain),
+        rename(1, 0, Name::Taken(0), RenameFlag::Plain),
+        rename(2, 0, Name::Taken(0), RenameFlag::Exchange),
+        rename(0, 0, Name::Numbered(7), RenameFlag::Whiteout),
+        Op::Update {
+            inode: 1,
+            fields: u8::MAX,
+            xattrs: Vec::new(),
+        },
+        xattr(Some(10)),
+        xattr(Some(5000)),
+        xattr(None),
+        write(PAGE - 10, 100),
+        write(PAGE + 1, 3000),
+        first(FileOp::Write(Span {
+            start: Position::FromEnd(0),
+            len: 1025,
+        })),
+        write(FANOUT * PAGE + 5, 10),
+        truncate(PAGE + 4),
+        truncate(5 * PAGE),
+        first(FileOp::Allocate {
+            span: span(3 * PAGE, 3 * PAGE),
+            keep_size: true,
+        }),
+        first(FileOp::Zero {
+            span: span(100, 2 * PAGE),
+            keep_size: false,
+        }),
+        first(FileOp::Punch(span(100, 2 * PAGE))),
+        first(FileOp::Collapse(span(0, PAGE))),
+        first(FileOp::Insert(span(PAGE, PAGE))),
+        store(0, 1, 2),
+        first(FileOp::WriteBack { nth: 1 }),
+    ]
+}
+
+#[test]
+fn every_operation() {
+    report(
+        alphabet()
+            .into_iter()
+            .map(|op| explore(&small_tree(), &[op], 32, 1))
+            .sum(),
+    );
+}
+
+/// The second runs on another CPU, and so in another lane.
+#[test]
+fn every_pair_of_operations() {
+    let mut states = 0;
+    for (seed, before) in (0..).zip(alphabet()) {
+        let setup = [small_tree(), vec![before, Op::Migrate(1)]].concat();
+        states += alphabet()
+            .into_iter()
+            .map(|op| explore(&setup, &[op], 3, seed))
+            .sum::<u64>();
+    }
+    report(states);
+}
+
+#[test]
+fn every_operation_in_a_section() {
+    let setup = [small_tree(), vec![first(BEGIN), write(0, 10)]].concat();
+    let mut states = 0;
+    for ending in [COMMIT, FileOp::Abort { repeat: false }] {
+        let workload = |op| {
+            [
+                op,
+                Op::Migrate(1),
+                first(ending.clone()),
+                truncate(6 * PAGE),
+            ]
+        };
+        states += alphabet()
+            .into_iter()
+            .map(|op| explore(&setup, &workload(op), 4, 1))
+            .sum::<u64>();
+    }
+    report(states);
+}
+
+/// The sequences in which users of other file systems for persistent memory met faults, and those
+/// that the short workloads do not reach.
+fn scenarios() -> Vec<(Vec<Op>, Vec<Op>)> {
+    let empty = || vec![create_file(0)];
+    let append = |len| {
+        first(FileOp::Write(Span {
+            start: Position::FromEnd(0),
+            len,
+        }))
+    };
+    let crowd = |first, count| {
+        Op::Name(NameOp::Populate {
+            dir: 0,
+            first,
+            count,
+        })
+    };
+    let second = |op| Op::File(1, op);
+    vec![
+        (
+            small_tree(),
+            vec![
+                rename(1, 0, Name::Taken(0), RenameFlag::Plain),
+                Op::Evict(1),
+            ],
+        ),
+        (
+            small_tree(),
+            vec![
+                rename(0, 1, Name::Numbered(6), RenameFlag::Plain),
+                link(0, 0),
+                unlink(2),
+            ],
+        ),
+        (
+            empty(),
+            vec![rename(0, 0, Name::Numbered(6), RenameFlag::Plain)],
+        ),
+        (empty(), vec![write(0, 10), truncate(4), truncate(100)]),
+        (empty(), vec![write(0, 1), append(1024), append(8)]),
+        (empty(), vec![create(1, Kind::Symlink)]),
+        (
+            empty(),
+            vec![write(0, PAGE), write(0, 1024), write(5, 3000), truncate(0)],
+        ),
+        (small_tree(), vec![unlink(2), unlink(0), Op::Evict(1)]),
+        // A bucket splits.
+        (vec![crowd(0, 44)], vec![crowd(44, 4)]),
+        // A tree copies its leaf, grows, and is cut.
+        (
+            small_tree(),
+            vec![write(0, 20 * PAGE), write(FANOUT * PAGE, 1), truncate(PAGE)],
+        ),
+        // Commits of two files interleave, on changing CPUs.
+        (
+            small_tree(),
+            vec![
+                first(BEGIN),
+                second(BEGIN),
+                store(0, 0, 2),
+                second(FileOp::Write(span(5, PAGE))),
+                Op::Migrate(1),
+                first(FileOp::WriteBack { nth: 2 }),
+                second(COMMIT),
+                store(0, 2, 1),
+                Op::Migrate(2),
+                first(COMMIT),
+                Op::Migrate(0),
+                write(0, 10),
+            ],
+        ),
+        // A full volume overwrites, truncates and deletes.
+        (
+            [small_tree(), vec![second(FileOp::Fill { leave: 0 })]].concat(),
+            vec![write(0, 2 * PAGE), truncate(5), unlink(0), Op::Evict(1)],
+        ),
+    ]
+}
+
+fn explore_scenarios() -> u64 {
+    scenarios()
+        .iter()
+        .map(|(setup, workload)| explore(setup, workload, 8, 1))
+        .sum()
+}
+
+#[test]
+fn known_faults_and_rare_paths() {
+    report(explore_scenarios());
+}
+
+#[test]
+fn long_workloads() {
+    let op = prop_oneof![
+        8 => ops::data(),
+        3 => ops::dirty_pages(),
+        4 => ops::sections(),
+        5 => ops::names(),
+        2 => ops::attributes(),
+        2 => (0..1000usize).prop_map(Op::Evict),
+        3 => (0..4usize).prop_map(Op::Migrate),
+    ];
+    let workloads = prop::collection::vec(op, 30);
+    let run = |seed| {
+        let mut runner = TestRunner::new(Config {
+            rng_seed: RngSeed::Fixed(seed),
+            ..Config::default()
+        });
+        explore(
+            &small_tree(),
+            &workloads.new_tree(&mut runner).unwrap().current(),
+            3,
+            seed,
+        )
+    };
+    report((0..8 * effort() as u64).map(run).sum());
+}
+
+/// An interrupted mkfs leaves the old volume, none, or the new one.
+fn explore_mkfs() -> u64 {
+    let mut world = World::new(MIN_BLOCKS as usize);
+    small_tree().iter().for_each(|op| world.apply(op));
+    let device = world.volume.media();
+    device.take_moments();
+    let uuid = [1; 16];
+    mkfs::<Simulated>(
+        device,
+        &Blueprint {
+            uuid,
+            ..Blueprint::default()
+        },
+    )
+    .unwrap();
+    let (mut states, mut rng) = (0, fastrand::Rng::with_seed(1));
+    let moments = device
+        .take_moments()
+        .into_iter()
+        .map(|moment| (moment, false));
+    for (moment, is_over) in moments.chain([(device.now(), true)]) {
+        for survivors in moment.outcomes(128 * effort(), &mut rng) {
+            let image = moment.image(&survivors);
+            match Volume::open(Device::new(image.clone()), true) {
+                Ok(volume) if volume.uuid() == uuid => {
+                    assert_eq!(observe::volume(&volume).len(), 1)
+                }
+                Ok(volume) => assert!(!is_over && observe::volume(&volume) == world.durable()),
+                Err(_) => assert!(!is_over),
+            }
+            if is_over {
+                fsck(&image);
+            }
+            states += 1;
+        }
+    }
+    states
+}
+
+#[test]
+fn mkfs_over_a_volume() {
+    report(explore_mkfs());
+}
+
+/// Shows that the explorer can fail, and that no flush or fence is needless.
+#[test]
+fn every_dropped_flush_or_fence_is_caught() {
+    let is_caught = |&site: &sites::Site| {
+        let run = move || {
+            sites::drop_site(site);
+            explore_mkfs();
+            explore_scenarios();
+            every_operation();
+        };
+        thread::spawn(run).join().is_err()
+    };
+    let sites = sites::all();
+    assert!(sites.len() > 20, "the search for sites is broken");
+    let missed: Vec<_> = sites.iter().filter(|site| !is_caught(site)).collect();
+    assert!(
+        missed.is_empty(),
+        "nothing misses the flush or fence at {missed:?}"
+    );
+    println!("{} sites", sites.len());
+}

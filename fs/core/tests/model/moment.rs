@@ -1,0 +1,142 @@
+//! The media at one instant, and the images that a power cut could then leave.
+
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+
+use crate::image::Image;
+
+pub const CACHE_LINE: usize = 64;
+const WORD: usize = 8;
+
+/// A cache line as one store left it.
+#[derive(Clone)]
+pub struct Line {
+    pub at: usize,
+    bytes: [u8; CACHE_LINE],
+    /// A bit for each word that the store changed.
+    changed: u8,
+    /// A bit for each CPU whose next fence makes it durable.
+    pub flushed_by: u64,
+}
+
+impl Line {
+    /// Nothing if the store changed nothing.
+    pub fn new(at: usize, old: &[u8], new: &[u8]) -> Option<Self> {
+        let words = old.chunks(WORD).zip(new.chunks(WORD)).enumerate();
+        let changed = words
+            .map(|(index, (old, new))| u8::from(old != new) << index)
+            .sum();
+        (changed != 0).then(|| Self {
+            at,
+            bytes: new.try_into().unwrap(),
+            changed,
+            flushed_by: 0,
+        })
+    }
+
+    fn write(&self, image: &mut Image, words: u8) {
+        if words == u8::MAX {
+            return image.write(self.at, &self.bytes);
+        }
+        for (index, word) in self.bytes.chunks(WORD).enumerate() {
+            if words & (1 << index) != 0 {
+                image.write(self.at + index * WORD, word);
+            }
+        }
+    }
+}
+
+/// Decides which of the words that are not yet durable survive a power cut.
+#[derive(Clone, Copy, Debug)]
+pub struct Luck {
+    pub percent: u8,
+    pub seed: u64,
+}
+
+/// For each pending line, a bit for each word that survives.
+pub type Survivors = Vec<u8>;
+
+#[derive(Clone)]
+pub struct Moment {
+    pub durable: Image,
+    /// The stores that are not durable, in their order.
+    pub pending: Vec<Line>,
+}
+
+impl Moment {
+    /// A flush covers every earlier store to its line, so no older one stays pending.
+    pub fn fence(&mut self, cpu: u64) {
+        self.pending.retain(|line| {
+            let is_flushed = line.flushed_by & cpu != 0;
+            if is_flushed {
+                line.write(&mut self.durable, line.changed);
+            }
+            !is_flushed
+        });
+    }
+
+    pub fn image(&self, survivors: &Survivors) -> Image {
+        let mut image = self.durable.clone();
+        for (line, &words) in self.pending.iter().zip(survivors) {
+            line.write(&mut image, words);
+        }
+        image
+    }
+
+    pub fn after_cut(&self, luck: Luck) -> Image {
+        let mut rng = Rng::with_seed(luck.seed);
+        self.image(&self.by_word(|_| rng.u8(..100) < luck.percent))
+    }
+
+    /// Asks `survives` about each changed word, by its rank.
+    fn by_word(&self, mut survives: impl FnMut(usize) -> bool) -> Survivors {
+        let mut ranks = 0..;
+        let words = |line: &Line| {
+            let changed = (0..WORD)
+                .map(|index| 1 << index)
+                .filter(|bit| line.changed & bit != 0);
+            changed
+                .filter(|_| survives(ranks.next().unwrap()))
+                .sum::<u8>()
+        };
+        self.pending.iter().map(words).collect()
+    }
+
+    fn by_line(&self, mut survives: impl FnMut(usize) -> bool) -> Survivors {
+        let lines = self.pending.iter().enumerate();
+        lines
+            .map(|(rank, line)| if survives(rank) { line.changed } else { 0 })
+            .collect()
+    }
+
+    /// Every outcome if there are at most `most`. Else both extremes and a sample of the others.
+    pub fn outcomes(&self, most: usize, rng: &mut Rng) -> BTreeSet<Survivors> {
+        let lines = self.pending.len();
+        let words: usize = self
+            .pending
+            .iter()
+            .map(|line| line.changed.count_ones() as usize)
+            .sum();
+        if words <= most.ilog2() as usize {
+            return (0..1 << words)
+                .map(|subset| self.by_word(|rank| subset & (1 << rank) != 0))
+                .collect();
+        }
+        let mut outcomes = BTreeSet::from([false, true].map(|all| self.by_line(|_| all)));
+        for _ in 2..most {
+            let (line, word) = (rng.usize(..lines), rng.usize(..words));
+            outcomes.insert(match rng.u8(..8) {
+                0 => self.by_word(|_| rng.bool()),
+                1 => self.by_word(|rank| rank != word),
+                2 => self.by_word(|rank| rank == word),
+                3 => self.by_line(|_| rng.bool()),
+                4 => self.by_line(|rank| rank != line),
+                5 => self.by_line(|rank| rank == line),
+                6 => self.by_line(|rank| rank <= line),
+                _ => self.by_line(|rank| rank >= line),
+            });
+        }
+        outcomes
+    }
+}
