@@ -19,6 +19,7 @@ mod media;
 mod mount;
 mod names;
 mod platform;
+mod policy;
 mod volume;
 mod xattr;
 

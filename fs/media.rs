@@ -2,7 +2,10 @@
 
 //! A DAX device as the core's media, and the counters of what is done to it.
 
-use crate::Amfs;
+use crate::{
+    policy::{OnError, Policy},
+    Amfs,
+};
 use amfs_core::{Addr, Block, Damage};
 use amfs_vfs::{
     dax, fs_context::Log, log, percpu::Counters, pmem::Pmem, super_block::NewSuperBlock,
@@ -54,6 +57,7 @@ pub(crate) struct Media {
     pmem: Pmem,
     counters: Counters<COUNTERS>,
     reporter: Arc<Reporter>,
+    pub(crate) policy: Policy,
 }
 
 impl Media {
@@ -66,6 +70,8 @@ impl Media {
             pmem,
             counters: Counters::new()?,
             reporter,
+            // Damage that a mount cannot get past fails it, whatever the option says.
+            policy: Policy::new(OnError::Continue),
         })
     }
 
@@ -92,12 +98,15 @@ impl Media {
     /// Reports why the device refused an access at `at`.
     #[cold]
     pub(crate) fn refused(&self, error: Error, at: Addr) -> amfs_core::Error {
-        let (what, error) = match error {
-            EIO => ("unreadable memory", amfs_core::Error::Poisoned),
-            _ => ("access outside the device", amfs_core::Error::Corrupt),
-        };
+        if error == EIO {
+            // Poison costs only what it covers, and so is no reason to stop.
+            let what = "unreadable memory";
+            self.log(format_args!("{}", Damage { what, at }));
+            return amfs_core::Error::Poisoned;
+        }
+        let what = "access outside the device";
         amfs_core::Media::report(self, Damage { what, at });
-        error
+        amfs_core::Error::Corrupt
     }
 
     /// A write fails only outside the device, where there is nothing that it could lose.
@@ -163,5 +172,17 @@ impl amfs_core::Media for Media {
 
     fn report(&self, damage: Damage) {
         self.log(format_args!("{damage}: run fsck.amfs"));
+        match self.policy.action() {
+            OnError::RemountReadOnly if self.policy.stop() => pr_crit!(
+                "{}: the volume is read-only until it is mounted again\n",
+                &*self.reporter.0
+            ),
+            OnError::Panic => log::halt(fmt!("{}: damage with errors=panic", &*self.reporter.0)),
+            _ => {}
+        }
+    }
+
+    fn allows_changes(&self) -> bool {
+        !self.policy.has_stopped()
     }
 }

@@ -6,6 +6,7 @@ use crate::{
     error::mount_errno,
     inode,
     media::Media,
+    policy::OnError,
     volume::{Core, Volume},
     Amfs, Inode, SuperBlock,
 };
@@ -30,6 +31,7 @@ pub(crate) const DEFAULT_PREFAULT: u64 = SZ_1G as u64;
 #[derive(Default)]
 pub(crate) struct Options {
     prefault: Option<u64>,
+    errors: Option<OnError>,
 }
 
 /// Gives a volume its options, and lets it be changed or not.
@@ -43,6 +45,9 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
     }
     if let Some(bytes) = options.prefault {
         volume.set_prefault(bytes);
+    }
+    if let Some(action) = options.errors {
+        volume.media().policy.set_action(action);
     }
     Ok(())
 }
@@ -58,11 +63,23 @@ impl fs_context::Operations for Amfs {
     type Options = Options;
 
     fn parse(options: &mut Options, parameter: &Parameter<'_>, log: &Log) -> Result {
-        if parameter.key != b"prefault" {
-            return Err(ENOPARAM);
+        let needs = |what: &str| log.fail(EINVAL, fmt!("{}", what));
+        match parameter.key {
+            b"prefault" => {
+                let size = parameter.size();
+                options.prefault =
+                    Some(size.ok_or_else(|| needs("prefault needs a size, such as 0, 64M or 2G"))?);
+            }
+            b"errors" => {
+                let action = parameter.text().and_then(OnError::named);
+                options.errors = Some(
+                    action.ok_or_else(|| needs("errors needs remount-ro, continue or panic"))?,
+                );
+            }
+            // A remount passes back all that /proc/mounts shows.
+            b"emergency_ro" => {}
+            _ => return Err(ENOPARAM),
         }
-        let bad_size = || log.fail(EINVAL, fmt!("prefault needs a size, such as 0, 64M or 2G"));
-        options.prefault = Some(parameter.size().ok_or_else(bad_size)?);
         Ok(())
     }
 
@@ -76,7 +93,11 @@ impl fs_context::Operations for Amfs {
             uuid: core.uuid(),
         })?;
         let volume = KBox::pin_init(Volume::new(core), GFP_KERNEL)?;
-        configure(&volume, options, new.is_read_only()).map_err(refuse)?;
+        let options = Options {
+            errors: Some(options.errors.unwrap_or_default()),
+            ..*options
+        };
+        configure(&volume, &options, new.is_read_only()).map_err(refuse)?;
         Ok(volume)
     }
 
@@ -91,6 +112,15 @@ impl fs_context::Operations for Amfs {
     }
 
     fn remount(volume: &SuperBlock, options: &Options, read_only: bool, log: &Log) -> Result {
+        if !read_only && volume.data().media().policy.has_stopped() {
+            return Err(log.fail(
+                EROFS,
+                fmt!(
+                    "{}: the volume is damaged: unmount it and run fsck.amfs",
+                    volume.name()
+                ),
+            ));
+        }
         configure(volume.data(), options, read_only)
             .map_err(|error| refuse(log, volume.name(), error))
     }

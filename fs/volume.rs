@@ -8,6 +8,7 @@ use crate::{
     media::Media,
     mount,
     platform::Kernel,
+    policy::OnError,
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
@@ -118,6 +119,13 @@ impl super_operations::Operations for Amfs {
         let prefault = volume.data().prefault();
         if prefault != mount::DEFAULT_PREFAULT {
             seq_print!(output, ",prefault={}", prefault);
+        }
+        let policy = &volume.data().media().policy;
+        if policy.action() != OnError::default() {
+            seq_print!(output, ",errors={}", policy.action().name());
+        }
+        if policy.has_stopped() {
+            seq_print!(output, ",emergency_ro");
         }
     }
 

@@ -69,6 +69,11 @@ pub struct Parameter<'a> {
 }
 
 impl Parameter<'_> {
+    /// Its value, unless it is a flag.
+    pub fn text(&self) -> Option<&[u8]> {
+        self.value.map(CStr::to_bytes)
+    }
+
     /// The value as a number of bytes, if it is a number with at most a suffix such as `M`.
     pub fn size(&self) -> Option<u64> {
         let value = self

@@ -16,3 +16,9 @@ pub fn error(line: Arguments<'_>) {
         pr_err!("{}\n", line);
     }
 }
+
+/// Stops the machine, because its administrator has asked for that.
+pub fn halt(line: Arguments<'_>) {
+    // SAFETY: `%pA` takes a pointer to `Arguments`.
+    unsafe { bindings::halt_with(core::ptr::from_ref(&line).cast()) }
+}

@@ -54,6 +54,11 @@ pub trait Media {
 
     /// Tells the administrator about a wrong value.
     fn report(&self, damage: Damage);
+
+    /// Whether changes may go on. A [`report`](Self::report) can end them.
+    fn allows_changes(&self) -> bool {
+        true
+    }
 }
 
 /// What the file system builds from the operations of [`Media`].

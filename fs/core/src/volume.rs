@@ -9,7 +9,7 @@ use crate::format::{
 use crate::geometry::Geometry;
 use crate::inode::InodeTable;
 use crate::journal::Journal;
-use crate::platform::{Lock, LockClass, MediaExt, Platform};
+use crate::platform::{Lock, LockClass, Media, MediaExt, Platform};
 use crate::space::Allocator;
 use crate::superblock;
 use crate::units::Ino;
@@ -153,7 +153,7 @@ impl<P: Platform> Volume<P> {
     /// Fails unless the volume may be changed.
     pub fn check_writable(&self) -> Result {
         self.check_alive()?;
-        if !self.writable.load(Relaxed) {
+        if !self.writable.load(Relaxed) || !self.media.allows_changes() {
             return Err(Error::ReadOnly);
         }
         Ok(())

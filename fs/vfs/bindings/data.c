@@ -305,3 +305,8 @@ bool amfs_shim_log_ratelimit(void)
 
 	return ___ratelimit(&state, KBUILD_MODNAME);
 }
+
+void amfs_shim_halt_with(const void *arguments)
+{
+	panic("amfs: %pA\n", arguments);
+}

@@ -109,6 +109,34 @@ impl Suites<'_> {
         run(self.guest(), ". /opt/suites/stress.sh")
     }
 
+    pub fn errors(&self) -> Result<Report> {
+        let mut report = run(self.guest(), ". /opt/suites/errors.sh")?;
+        let halted = self.guest().run(". /opt/suites/errors.sh panic")?;
+        match halted.ending == Ending::Crashed
+            && halted.console.contains("damage with errors=panic")
+        {
+            true => report.tally += Tally::ONE_PASSED,
+            false => {
+                report.failure = Some(format!(
+                    "errors=panic did not halt the guest\n{}",
+                    halted.transcript(20)
+                ))
+            }
+        }
+        Ok(report)
+    }
+
+    pub fn damage(&self, images: u32) -> Result<Report> {
+        let guest = self
+            .guest()
+            .spare(16 * MIB)
+            .deadline(MINUTE + Duration::from_secs(2) * images);
+        run(
+            guest,
+            &format!("amfs-damage --images {images} /dev/pmem1 /mnt/spare"),
+        )
+    }
+
     pub fn kernel_tree(&self) -> Result<Report> {
         let archive = suites::kernel_archive(&self.machine.toolchain, &self.machine.kernel)?;
         let guest = self.guest().attach(&archive, "/opt/archive");

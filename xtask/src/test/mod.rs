@@ -60,12 +60,18 @@ enum Part {
     Fsx,
     /// stress-ng's file and mmap stressors
     Stress,
+    /// The mount option `errors`
+    Errors,
+    /// Mounts and uses 100 damaged images
+    Damage,
     /// A few power cuts
     Kills,
     /// Long: 1,000,000 operations of fsx
     FsxLong,
     /// Long: unpack the kernel's source, remount and compare
     KernelTree,
+    /// Long: 1,000 damaged images
+    DamageLong,
 }
 
 impl Part {
@@ -75,11 +81,20 @@ impl Part {
     }
 
     fn is_long(self) -> bool {
-        matches!(self, Self::FsxLong | Self::KernelTree)
+        matches!(self, Self::FsxLong | Self::KernelTree | Self::DamageLong)
     }
 
     fn suits(self, fs: Fs) -> bool {
-        fs == Fs::Amfs || !matches!(self, Self::BigSection | Self::Selftests | Self::Kills)
+        fs == Fs::Amfs
+            || !matches!(
+                self,
+                Self::BigSection
+                    | Self::Selftests
+                    | Self::Kills
+                    | Self::Errors
+                    | Self::Damage
+                    | Self::DamageLong
+            )
     }
 }
 
@@ -154,6 +169,9 @@ impl Runner<'_> {
             Part::Fsx => self.guests()?.fsx(20_000),
             Part::Stress => self.guests()?.stress(),
             Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
+            Part::Errors => self.guests()?.errors(),
+            Part::Damage => self.guests()?.damage(100),
+            Part::DamageLong => self.guests()?.damage(1000),
             Part::FsxLong => self.guests()?.fsx(1_000_000),
             Part::KernelTree => self.guests()?.kernel_tree(),
         }
@@ -163,11 +181,7 @@ impl Runner<'_> {
 pub fn main(args: &Args) -> Result<ExitCode> {
     let mut parts = args.parts.clone();
     if let Some(part) = parts.iter().find(|part| !part.suits(args.fs)) {
-        bail!(
-            "{} needs write sections, which {} lacks",
-            part.name(),
-            args.fs
-        );
+        bail!("{} runs only on AMFS, not on {}", part.name(), args.fs);
     }
     if parts.is_empty() {
         parts = Part::value_variants().to_vec();

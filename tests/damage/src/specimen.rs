@@ -1,0 +1,261 @@
+//! A sound volume with every kind of structure, and damage that gets past its checksums.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use amfs_core::format::{
+    checksum, seal, BucketHeader, EntryHeader, InodeBlockHeader, InodeRecord, Pointer, Superblock,
+    VolumeState, CELL_SIZE, INODE_SLOTS, MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK, TAG_CONTINUED,
+};
+use amfs_core::{
+    mkfs, Addr, Block, Blueprint, Ino, Inode, Kind, Media, Namespace, NewInode, Result, Time,
+    Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
+};
+use amfs_host::{Host, Image};
+use zerocopy::{FromBytes, IntoBytes};
+
+pub const NOW: Time = Time {
+    seconds: 1,
+    nanoseconds: 2,
+};
+/// How many bytes of input make one change.
+pub const EDIT_LEN: usize = 12;
+
+/// A structure that starts with its checksum.
+struct Sealed {
+    bytes: Range<u64>,
+    owner: u64,
+}
+
+pub struct Specimen {
+    pub image: Image,
+    /// The blocks that hold metadata.
+    metadata: Vec<Block>,
+    sealed: Vec<Sealed>,
+    /// Each inode that has extended attributes, and where their index lies.
+    indexes: Vec<(Ino, Range<u64>)>,
+}
+
+fn get<T: FromBytes + IntoBytes>(image: &Image, at: Addr) -> T {
+    let mut value = T::new_zeroed();
+    image.read(at, value.as_mut_bytes()).unwrap();
+    value
+}
+
+fn bytes(image: &Image, range: &Range<u64>) -> Vec<u8> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    image.read(Addr(range.start), &mut bytes).unwrap();
+    bytes
+}
+
+pub fn of_kind(kind: Kind) -> NewInode<'static> {
+    NewInode {
+        mode: kind.mode() | 0o700,
+        ..NewInode::default()
+    }
+}
+
+pub fn user_xattr<'a>(suffix: &'a [u8], value: &'a [u8]) -> Xattr<'a> {
+    Xattr {
+        name: XattrName {
+            namespace: Namespace::User,
+            suffix,
+        },
+        value: Some(value),
+    }
+}
+
+/// Fills a volume, and returns its inodes.
+fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
+    let mut root = volume.load(volume.root())?;
+    let xattrs = [
+        user_xattr(b"small", b"value"),
+        user_xattr(b"large", &[3; 5000]),
+    ];
+    let mut file = volume.create(
+        &mut root,
+        b"file",
+        &NewInode {
+            xattrs: &xattrs,
+            ..of_kind(Kind::Regular)
+        },
+        NOW,
+    )?;
+    for (position, len) in [
+        (0, 3 * BLOCK_SIZE + 5),
+        (600 * BLOCK_BYTES, 10),
+        (1 << 40, 10),
+    ] {
+        volume.write(&mut file, position, len, &mut &*vec![7; len], NOW)?;
+    }
+    volume.allocate(&mut file, 5 * BLOCK_BYTES..7 * BLOCK_BYTES, true, NOW)?;
+    let mut tiny = volume.create(&mut root, b"tiny", &of_kind(Kind::Regular), NOW)?;
+    volume.write(&mut tiny, 0, 4, &mut &b"tiny"[..], NOW)?;
+    let mut outer = volume.create(&mut root, b"outer", &of_kind(Kind::Directory), NOW)?;
+    let mut crowd = volume.create(&mut outer, b"crowd", &of_kind(Kind::Directory), NOW)?;
+    for number in 0..30 {
+        volume.link(
+            &mut crowd,
+            format!("{number:0>200}").as_bytes(),
+            &mut tiny,
+            NOW,
+        )?;
+    }
+    let link = volume.create(
+        &mut outer,
+        b"link",
+        &NewInode {
+            target: b"crowd",
+            ..of_kind(Kind::Symlink)
+        },
+        NOW,
+    )?;
+    let pipe = volume.create(&mut outer, b"pipe", &of_kind(Kind::Fifo), NOW)?;
+    let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
+    volume.write(&mut orphan, BLOCK_BYTES, 6, &mut &b"orphan"[..], NOW)?;
+    let other = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
+    Ok(vec![
+        root, file, tiny, outer, crowd, link, pipe, orphan, other,
+    ])
+}
+
+impl Specimen {
+    pub fn get() -> &'static Self {
+        static SPECIMEN: OnceLock<Specimen> = OnceLock::new();
+        SPECIMEN.get_or_init(|| Self::new().unwrap())
+    }
+
+    fn new() -> anyhow::Result<Self> {
+        let image = Image::in_memory(MIN_BLOCKS * BLOCK_BYTES);
+        mkfs::<Host>(&image, &Blueprint::default())?;
+        let volume = Volume::<Host>::open(image.clone(), true)?;
+        volume.make_writable(1)?;
+        let inodes = populate(&volume)?;
+
+        let is_metadata = |block: &Block| {
+            let content: [u8; BLOCK_SIZE] = get(&image, block.addr());
+            content != [0; BLOCK_SIZE] && content[..8] != [7; 8]
+        };
+        let metadata = (0..MIN_BLOCKS).map(Block).filter(is_metadata).collect();
+        let mut specimen = Self {
+            image,
+            metadata,
+            sealed: Vec::new(),
+            indexes: Vec::new(),
+        };
+        specimen.note(SUPERBLOCK.addr(), size_of::<Superblock>(), 0);
+        specimen.note(STATE_BLOCK.addr(), size_of::<VolumeState>(), STATE_BLOCK.0);
+        for inode in &inodes {
+            specimen.note_inode(&volume, inode)?;
+        }
+        Ok(specimen)
+    }
+
+    fn note(&mut self, at: Addr, len: usize, owner: u64) {
+        self.sealed.push(Sealed {
+            bytes: at.0..at.0 + len as u64,
+            owner,
+        });
+    }
+
+    fn note_inode(&mut self, volume: &Volume<Host>, inode: &Inode) -> Result {
+        let (ino, image) = (inode.ino(), self.image.clone());
+        let block = Block(ino.0 / INODE_SLOTS);
+        self.note(block.addr(), size_of::<InodeBlockHeader>(), block.0);
+        self.note(ino.addr(), size_of::<InodeRecord>(), ino.0);
+        let record: InodeRecord = get(&image, ino.addr());
+        if record.xattr_len != 0 {
+            let start = Pointer(get(&image, Pointer(record.xattrs.get()).block().addr()))
+                .block()
+                .addr()
+                .0;
+            self.indexes
+                .push((ino, start..start + u64::from(record.xattr_len.get())));
+        }
+        volume.walk_content(inode, |_, pointer| {
+            if inode.kind() != Kind::Directory || pointer.level() > 0 {
+                return;
+            }
+            let bucket = pointer.block().addr();
+            self.note(bucket, size_of::<BucketHeader>(), ino.0);
+            let tags = get::<BucketHeader>(&image, bucket).tags;
+            for cell in (0..tags.len()).filter(|&cell| tags[cell] > TAG_CONTINUED) {
+                let at = bucket + (size_of::<BucketHeader>() + cell * CELL_SIZE) as u64;
+                self.note(
+                    at,
+                    size_of::<EntryHeader>() + usize::from(get::<EntryHeader>(&image, at).len),
+                    ino.0,
+                );
+            }
+        })
+    }
+
+    /// A copy with one change for each [`EDIT_LEN`] bytes of `input`.
+    pub fn damaged(&self, input: &[u8]) -> Image {
+        let image = self.image.snapshot();
+        for edit in input.chunks_exact(EDIT_LEN) {
+            let (how, value) = (edit[0], u64::from_le_bytes(edit[4..].try_into().unwrap()));
+            let at = self.word(&edit[1..4]);
+            let old: u64 = get(&image, at);
+            let pointer = |level| {
+                Pointer::new(
+                    self.metadata[value as usize % self.metadata.len()],
+                    level,
+                    false,
+                )
+                .0
+            };
+            let new = match how % 8 {
+                0 => value,
+                1 => old ^ (1 << (value % 64)),
+                2 => old.wrapping_add((value as i8 as u64) << ((value >> 8) % 8 * 8)),
+                3 => get(&image, self.word(&edit[4..7])),
+                4 => pointer(Pointer(old).level()),
+                5 => pointer((value >> 32) as u32 % 6),
+                6 => [0, u64::MAX, i64::MAX as u64, u32::MAX.into()][value as usize % 4],
+                _ => old ^ (value & 0xff) << ((value >> 8) % 8 * 8),
+            };
+            image.store(at, new.as_bytes());
+            if how < 0xf0 {
+                self.reseal(&image, at);
+            }
+        }
+        image
+    }
+
+    /// A word of metadata. Half of all choices fall on those that are not zero.
+    fn word(&self, choice: &[u8]) -> Addr {
+        let start = self.metadata[usize::from(choice[0]) % self.metadata.len()].addr();
+        let words: [u64; BLOCK_SIZE / 8] = get(&self.image, start);
+        let pick = usize::from(u16::from_le_bytes([choice[1], choice[2]]));
+        let mut used = (0..words.len())
+            .filter(|&index| pick % 2 == 0 || words[index] != 0)
+            .cycle();
+        start + 8 * used.nth(pick / 2 % words.len()).unwrap() as u64
+    }
+
+    /// Corrects every checksum that covers the word at `at`.
+    fn reseal(&self, image: &Image, mut at: Addr) {
+        let covers = |range: &Range<u64>, at: Addr| range.start < at.0 + 8 && at.0 < range.end;
+        if let Some((ino, index)) = self.indexes.iter().find(|(_, index)| covers(index, at)) {
+            at = ino.addr() + std::mem::offset_of!(InodeRecord, xattr_checksum) as u64;
+            image.store(at, checksum::<Host>(0, &bytes(image, index)).as_bytes());
+        }
+        for sealed in self
+            .sealed
+            .iter()
+            .filter(|sealed| covers(&sealed.bytes, at))
+        {
+            let sum = seal::<Host>(sealed.owner, &*bytes(image, &sealed.bytes));
+            image.store(Addr(sealed.bytes.start), sum.as_bytes());
+        }
+    }
+}
+
+/// An input for [`Specimen::damaged`] with a few changes.
+pub fn random_input(seed: u64) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut input = vec![0; random.usize(1..8) * EDIT_LEN];
+    random.fill(&mut input);
+    input
+}

@@ -1,0 +1,214 @@
+//! What the fuzzer runs. Any error is fine. A panic, a hang, a huge allocation or an access outside
+//! the device is not, and neither is a repair that leaves damage without saying so.
+
+use std::collections::BTreeSet;
+
+use amfs_core::check::check;
+use amfs_core::format::{
+    seal, LaneState, OpHeader, Pointer, RecordHeader, JOURNAL_START, MIN_BLOCKS, XATTR_VALUE_MAX,
+};
+use amfs_core::repair::repair;
+use amfs_core::{
+    Block, Changes, Entry, Inode, Kind, Media, MountError, Page, Result, Volume, BLOCK_BYTES,
+    BLOCK_SIZE, FIRST_COOKIE,
+};
+use amfs_host::{Host, Image};
+use zerocopy::{FromZeros, IntoBytes};
+
+use crate::specimen::{of_kind, user_xattr, Specimen, EDIT_LEN, NOW};
+
+fn assert_stayed_inside(image: &Image) {
+    for damage in image.take_damage() {
+        assert_ne!(damage.what, "access outside the device", "{damage}");
+    }
+}
+
+fn try_mount(image: &Image) -> Option<Volume<Host>> {
+    let volume = Volume::open(image.clone(), true).ok()?;
+    volume.make_writable(2).ok()?;
+    volume.usage();
+    Some(volume)
+}
+
+/// Opens the volume, and deletes its orphans.
+pub fn mount(input: &[u8]) {
+    let image = Specimen::get().damaged(input);
+    try_mount(&image);
+    assert_stayed_inside(&image);
+}
+
+/// Reads, changes and deletes everything that a name leads to.
+pub fn walk(input: &[u8]) {
+    let image = Specimen::get().damaged(input);
+    if let Some(volume) = try_mount(&image) {
+        if let Ok(mut root) = volume.load(volume.root()) {
+            let _ = walk_directory(&volume, &mut root, &mut BTreeSet::from([volume.root().0]));
+        }
+    }
+    assert_stayed_inside(&image);
+}
+
+/// An inode may be in DRAM only once, so `open` has those that are.
+fn walk_directory(volume: &Volume<Host>, dir: &mut Inode, open: &mut BTreeSet<u64>) -> Result {
+    let mut entries: Vec<(Vec<u8>, Entry)> = Vec::new();
+    let _ = volume.read_dir(&dir.directory()?, FIRST_COOKIE, |_, name, entry| {
+        entries.push((name.into(), entry));
+        true
+    });
+    for number in 0..3 {
+        let _ = volume.create(dir, &[b'a' + number; 255], &of_kind(Kind::Regular), NOW);
+    }
+    for (name, entry) in entries.into_iter().take(40) {
+        let _ = volume.lookup(&dir.directory()?, &name);
+        if open.contains(&entry.ino.0) {
+            continue;
+        }
+        let Ok(mut inode) = volume.load(entry.ino) else {
+            continue;
+        };
+        use_xattrs(volume, &mut inode);
+        if inode.kind() == Kind::Directory {
+            open.insert(entry.ino.0);
+            let _ = walk_directory(volume, &mut inode, open);
+        } else if inode.attributes().links < 3 {
+            use_content(volume, &mut inode);
+        }
+        let _ = volume.unlink(dir, &name, &mut inode, NOW);
+        let _ = volume.evict(&mut inode);
+    }
+    Ok(())
+}
+
+fn use_xattrs(volume: &Volume<Host>, inode: &mut Inode) {
+    let _ = volume.list_xattrs(inode, |name| {
+        let _ = volume.get_xattr(inode, name, &mut vec![0; XATTR_VALUE_MAX]);
+    });
+    let _ = volume.update(
+        inode,
+        &Changes {
+            xattrs: &[user_xattr(b"large", b"no more")],
+            ..Changes::default()
+        },
+    );
+}
+
+fn use_content(volume: &Volume<Host>, file: &mut Inode) {
+    let write = |file: &mut Inode, position, len| {
+        volume.write(file, position, len, &mut &*vec![1; len], NOW)
+    };
+    let _ = volume.read(file, 0, &mut [0; 8 * BLOCK_SIZE]);
+    let _ = volume.map(file, Page::holding(file.size()), u64::MAX);
+    let _ = volume.is_tail_zero(file);
+    let _ = write(file, 10, 10);
+    let _ = write(file, file.size(), 5000);
+    if volume.begin_section(file).is_ok() {
+        let _ = write(file, 0, 20 * BLOCK_SIZE);
+        let _ = volume.claim(file, Page(0));
+        let _ = volume.truncate(file, 5, NOW);
+        let _ = volume.abort_section(file, NOW);
+        volume.end_section(file);
+    }
+    let _ = volume.zero_range(file, 100..9 * BLOCK_BYTES, false, NOW);
+    let _ = volume.punch_hole(file, 200..700 * BLOCK_BYTES, NOW);
+    let _ = volume.insert_range(file, 0..BLOCK_BYTES, NOW);
+    let _ = volume.truncate(file, BLOCK_BYTES + 1, NOW);
+}
+
+/// Checks and repairs. Only a volume whose superblock is gone or lies may be beyond repair.
+pub fn fsck(input: &[u8]) {
+    let image = Specimen::get().damaged(input);
+    let _ = check::<Host>(image.snapshot());
+    match repair::<Host>(&image, NOW) {
+        Ok(outcome) => assert_eq!(outcome.report.findings, []),
+        Err(error) => assert!(!matches!(error, MountError::Failed(_)), "{error}"),
+    }
+    assert_stayed_inside(&image);
+}
+
+/// Replays a record with a sound checksum, on a volume with one change.
+pub fn replay(input: &[u8]) {
+    let (edit, input) = input.split_at(input.len().min(EDIT_LEN));
+    let image = Specimen::get().damaged(edit);
+    let mut record = RecordHeader::new_zeroed().as_bytes().to_vec();
+    // Raw bytes are seldom an operation, so most inputs are shaped into some.
+    match input.split_first() {
+        Some((0, raw)) => record.extend(raw),
+        _ => input
+            .chunks_exact(16)
+            .for_each(|choice| record.extend(operation(choice))),
+    }
+    record.truncate(BLOCK_SIZE);
+    let len = record.len() as u32;
+    record[4..8].copy_from_slice(len.as_bytes());
+    let sum = seal::<Host>(0, &*record);
+    record[..4].copy_from_slice(sum.as_bytes());
+    image.store(
+        JOURNAL_START.addr() + size_of::<LaneState>() as u64,
+        &record,
+    );
+    try_mount(&image);
+    assert_stayed_inside(&image);
+}
+
+fn operation(choice: &[u8]) -> Vec<u8> {
+    let block = |at: usize| {
+        Block(u64::from(u16::from_le_bytes([choice[at], choice[at + 1]])) % (MIN_BLOCKS + 9))
+    };
+    let pointer = |at: usize| Pointer::new(block(at), u32::from(choice[at + 2] % 6), false).0;
+    let (kind, len, subject, payload) = match choice[0] % 3 {
+        0 => (
+            OpHeader::STORE,
+            8,
+            block(1).addr().0 + block(3).0,
+            u64::from_le_bytes(choice[8..].try_into().unwrap()),
+        ),
+        1 => (OpHeader::SWITCH, 8, pointer(1), pointer(4)),
+        _ => (OpHeader::MARK, 2, block(1).0, block(3).0),
+    };
+    let header = OpHeader {
+        kind: kind.into(),
+        len: len.into(),
+        subject: subject.into(),
+    };
+    [header.as_bytes(), payload.as_bytes()].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn inputs() -> impl Iterator<Item = Vec<u8>> {
+        (0..1000).map(crate::specimen::random_input)
+    }
+
+    #[test]
+    fn damage_gets_past_the_checksums() {
+        assert!(check::<Host>(Specimen::get().damaged(&[]))
+            .unwrap()
+            .is_clean());
+        let (mut damaged, mut by_checksum) = (0, 0);
+        for input in inputs() {
+            let findings = check::<Host>(Specimen::get().damaged(&input))
+                .map_or(Vec::new(), |report| report.findings);
+            damaged += usize::from(!findings.is_empty());
+            by_checksum += usize::from(
+                findings
+                    .iter()
+                    .any(|finding| finding.to_string().contains("checksum")),
+            );
+        }
+        assert!(
+            damaged > 500 && by_checksum < damaged / 4,
+            "{by_checksum} of {damaged}"
+        );
+    }
+
+    #[test]
+    fn every_target_survives_seeded_inputs() {
+        for input in inputs() {
+            [mount, walk, fsck, replay]
+                .iter()
+                .for_each(|target| target(&input));
+        }
+    }
+}
