@@ -125,7 +125,7 @@ impl<'a> Load<'a> {
 
     fn run(&self, count: usize) -> Result<()> {
         let mut delays = fastrand::Rng::with_seed(self.seed);
-        let (mut guest, mut verified) = self.boot(Volume::Format, "--create")?;
+        let (mut guest, mut verified) = self.boot(Volume::Format, 0, "--create")?;
         let mut in_flight = 0;
         for cut in 1..=count {
             guest.wait_for("running")?;
@@ -136,7 +136,7 @@ impl<'a> Load<'a> {
             // The guest that verifies one cut goes on to suffer the next.
             let options = if cut < count { "" } else { "--sections 0" };
             (guest, verified) = self
-                .recover(options)
+                .recover(cut, options)
                 .with_context(|| format!("after cut {cut}"))?;
             in_flight += verified.in_flight;
             println!(
@@ -159,13 +159,13 @@ impl<'a> Load<'a> {
     }
 
     /// Checks what a cut left. If that fails, it is kept as it was before the mount changed it.
-    fn recover(&self, options: &str) -> Result<(Guest, Verified)> {
+    fn recover(&self, cuts: usize, options: &str) -> Result<(Guest, Verified)> {
         let evidence = [
             ("image", fs::read(self.image.path())?),
             ("acks", fs::read(self.share.path().join("acks"))?),
         ];
         let recovered =
-            fsck(self.machine, &self.image).and_then(|()| self.boot(Volume::Keep, options));
+            fsck(self.machine, &self.image).and_then(|()| self.boot(Volume::Keep, cuts, options));
         recovered.or_else(|error| {
             let dir = host::cache("failed-kill")?;
             for (name, bytes) in evidence {
@@ -178,8 +178,11 @@ impl<'a> Load<'a> {
         })
     }
 
-    fn boot(&self, volume: Volume, options: &str) -> Result<(Guest, Verified)> {
+    fn boot(&self, volume: Volume, cuts: usize, options: &str) -> Result<(Guest, Verified)> {
+        // Nothing on media may depend on the machine.
+        let cpus = [4, 1, 2, 2][cuts % 4];
         let spec = small_guest(self.machine, &self.image)
+            .cpus(cpus)
             .volume(volume)
             .share(self.share.path());
         let script = format!(

@@ -6,6 +6,7 @@ mod counters;
 mod durability;
 mod holders;
 mod mappings;
+mod races;
 mod read_through;
 
 use crate::support::runner::Test;
@@ -18,4 +19,5 @@ pub const TOPICS: &[&[Test]] = &[
     holders::TESTS,
     durability::TESTS,
     counters::TESTS,
+    races::TESTS,
 ];

@@ -5,12 +5,10 @@ use std::io::IoSlice;
 use amfs_abi::Shutdown;
 use rustix::io::{pwritev2, ReadWriteFlags};
 use rustix::mm::{Advice, MsyncFlags};
-use rustix::mount::{mount, MountFlags};
 
 use super::*;
 use crate::support::calls::{cache, freeze, thaw};
-use crate::support::kernel::{await_writeback, drop_all_caches};
-use crate::support::process::Undo;
+use crate::support::kernel::{await_writeback, drop_all_caches, MemoryLimit};
 use crate::support::transfers::{aio, uring_write, Aio, TRANSFERS};
 
 pub const TESTS: &[Test] = &[
@@ -97,16 +95,12 @@ fn reclaim(volume: &Volume) -> Outcome {
 /// it fills with dirty pages before throttling sets in, and faults must wait for writeback.
 fn memory_pressure(volume: &Volume) -> Outcome {
     const SIZE: usize = 24 * MIB;
-    mount("none", "/tmp", "cgroup2", MountFlags::empty(), None)?;
-    fs::write("/tmp/cgroup.subtree_control", "+memory")?;
-    fs::create_dir("/tmp/pressure")?;
-    let _remove = Undo(|| Ok(fs::remove_dir("/tmp/pressure")?));
-    fs::write("/tmp/pressure/memory.max", (4 * MIB).to_string())?;
+    let limit = MemoryLimit::new(4 * MIB)?;
 
     let owner = old_file()?;
     fbegin(&owner)?;
     let child = fork(|| {
-        fs::write("/tmp/pressure/cgroup.procs", "0")?;
+        limit.enter()?;
         resize(&owner, SIZE)?;
         let map = Mapping::shared(&owner, SIZE)?;
         big::stamp(&map, 1);

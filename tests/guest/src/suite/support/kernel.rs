@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 
 use rustix::fs::OFlags;
+use rustix::mount::{mount, MountFlags};
 
 use super::calls::cache;
 use super::files::open_with;
@@ -102,5 +103,31 @@ mod tests {
         let notice = message("6,813,5022,-;pmem1: p1; resized\n SUBSYSTEM=BUG\n");
         assert_eq!(notice, "pmem1: p1; resized\n");
         assert!(!is_alarming(&notice));
+    }
+}
+
+/// A control group with little memory. It is mounted over `/tmp`, and goes when this is dropped.
+pub struct MemoryLimit(());
+
+impl MemoryLimit {
+    pub fn new(bytes: usize) -> Outcome<Self> {
+        mount("none", "/tmp", "cgroup2", MountFlags::empty(), None)?;
+        fs::write("/tmp/cgroup.subtree_control", "+memory")?;
+        fs::create_dir("/tmp/pressure")?;
+        let limit = Self(());
+        fs::write("/tmp/pressure/memory.max", bytes.to_string())?;
+        Ok(limit)
+    }
+
+    /// Moves this process into it.
+    pub fn enter(&self) -> Outcome {
+        Ok(fs::write("/tmp/pressure/cgroup.procs", "0")?)
+    }
+}
+
+impl Drop for MemoryLimit {
+    fn drop(&mut self) {
+        // If a process is still inside, the test has failed for a better reason.
+        let _ = fs::remove_dir("/tmp/pressure");
     }
 }
