@@ -17,8 +17,11 @@ use super::{console, Spec};
 use crate::host::{self, Scratch};
 
 const POLL: Duration = Duration::from_millis(5);
-/// From QEMU's start to init's first word, beyond which KVM counts as broken.
+/// From QEMU's start to just before the module is loaded, beyond which KVM counts as broken.
 const KVM_DEADLINE: Duration = Duration::from_secs(30);
+/// The same for TCG, beyond which the boot is tried again.
+const TCG_DEADLINE: Duration = Duration::from_secs(60);
+const TCG_RETRIES: usize = 2;
 /// From QEMU's start to the script's.
 const BOOT_DEADLINE: Duration = Duration::from_secs(240);
 
@@ -160,6 +163,15 @@ impl Guest {
             }
             KVM_HANGS.store(true, Ordering::Relaxed);
             eprintln!("the guest did not boot on KVM: using TCG (AMFS_NO_KVM=1 skips the attempt)");
+        }
+        // On a busy host an emulated boot can hang. That is before the module, so it hides no fault.
+        for _ in 0..TCG_RETRIES {
+            let mut guest = Self::spawn(spec, script, Accelerator::Tcg)?;
+            guest.set_deadline(TCG_DEADLINE);
+            if guest.reach("booted")? || guest.stopped != Some(Ending::TimedOut) {
+                return Ok(guest);
+            }
+            eprintln!("the guest hung before it loaded the module: booting it again");
         }
         Self::spawn(spec, script, Accelerator::Tcg)
     }
