@@ -64,7 +64,7 @@ fn try_image(options: &Options, seed: u64) -> Result<bool> {
     }
     device.sync_data()?;
 
-    let policy = if seed % 4 == 0 {
+    let policy = if seed.is_multiple_of(4) {
         c"errors=remount-ro"
     } else {
         c"errors=continue"

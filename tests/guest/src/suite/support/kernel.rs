@@ -92,20 +92,6 @@ pub fn await_writeback(file: &File) -> Outcome {
     Ok(())
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_warning_is_alarming_and_a_notice_is_not() {
-        let warning = message("4,812,5021,-;WARNING: fs/inode.c:417 at drop_nlink\n");
-        assert!(is_alarming(&warning));
-        let notice = message("6,813,5022,-;pmem1: p1; resized\n SUBSYSTEM=BUG\n");
-        assert_eq!(notice, "pmem1: p1; resized\n");
-        assert!(!is_alarming(&notice));
-    }
-}
-
 /// A control group with little memory. It is mounted over `/tmp`, and goes when this is dropped.
 pub struct MemoryLimit(());
 
@@ -129,5 +115,19 @@ impl Drop for MemoryLimit {
     fn drop(&mut self) {
         // If a process is still inside, the test has failed for a better reason.
         let _ = fs::remove_dir("/tmp/pressure");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_warning_is_alarming_and_a_notice_is_not() {
+        let warning = message("4,812,5021,-;WARNING: fs/inode.c:417 at drop_nlink\n");
+        assert!(is_alarming(&warning));
+        let notice = message("6,813,5022,-;pmem1: p1; resized\n SUBSYSTEM=BUG\n");
+        assert_eq!(notice, "pmem1: p1; resized\n");
+        assert!(!is_alarming(&notice));
     }
 }
