@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use build::kernel::Kernel;
+use build::kernel::{Flavour, Kernel};
 use build::module::Module;
 use build::toolchain::Toolchain;
 use guest::Rebuild;
@@ -34,6 +34,9 @@ struct Cli {
         overrides_with = "rebuild"
     )]
     rebuild: Rebuild,
+    /// Use the kernel with lockdep, KASAN, kmemleak and fault injection
+    #[arg(long, global = true)]
+    debug: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -63,6 +66,9 @@ enum Command {
 fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.rebuild.choose();
+    if cli.debug {
+        Flavour::Debug.choose();
+    }
     dispatch(cli.command).unwrap_or_else(|error| {
         eprintln!("xtask: {error:#}");
         ExitCode::FAILURE

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 
 use anyhow::{ensure, Context, Result};
 
@@ -11,6 +12,36 @@ use super::toolchain::Toolchain;
 use crate::host;
 
 const SERIES: &str = "7.3";
+
+/// Which of the two kernels is built and booted.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Flavour {
+    #[default]
+    Plain,
+    /// With the checkers and the fault injection of `qemu/debug.config`.
+    Debug,
+}
+
+static FLAVOUR: OnceLock<Flavour> = OnceLock::new();
+
+impl Flavour {
+    /// Makes this the flavour of the whole process. The first call decides.
+    pub fn choose(self) {
+        FLAVOUR.get_or_init(|| self);
+    }
+
+    pub fn chosen() -> Self {
+        FLAVOUR.get().copied().unwrap_or_default()
+    }
+
+    /// By how much the deadlines of its guests are stretched.
+    pub fn slowdown(self) -> u32 {
+        match self {
+            Self::Plain => 1,
+            Self::Debug => 8,
+        }
+    }
+}
 
 /// The Debian package with the source, unless the user supplies a tree or a tarball.
 pub fn source_package() -> Option<String> {
@@ -72,6 +103,9 @@ impl Kernel {
         let mut make = toolchain.command(&[&own, mounts].concat(), "make");
         make.arg("--no-print-directory");
         make.arg(format!("--jobs={}", host::cpus()));
+        if Flavour::chosen() == Flavour::Debug {
+            make.arg("CC=clang");
+        }
         make
     }
 
@@ -128,8 +162,16 @@ fn check_series(source: &Path) -> Result<()> {
 
 fn requested_options() -> Result<Vec<String>> {
     let mut options = host::read_list(&host::checkout().join("qemu/kernel.config"))?;
-    if let Some(fragment) = host::env_path("AMFS_KERNEL_CONFIG") {
-        options.extend(host::read_list(&fragment)?);
+    let debug = Flavour::chosen() == Flavour::Debug;
+    let debug = debug.then(|| host::checkout().join("qemu/debug.config"));
+    for fragment in debug
+        .into_iter()
+        .chain(host::env_path("AMFS_KERNEL_CONFIG"))
+    {
+        for option in host::read_list(&fragment)? {
+            options.retain(|old| old.split('=').next() != option.split('=').next());
+            options.push(option);
+        }
     }
     options.sort();
     Ok(options)

@@ -14,6 +14,7 @@ use rustix::process::{kill_process, Pid, Signal};
 
 use super::qemu::{self, Accelerator};
 use super::{console, Spec};
+use crate::build::kernel::Flavour;
 use crate::host::{self, Scratch};
 
 const POLL: Duration = Duration::from_millis(5);
@@ -197,9 +198,9 @@ impl Guest {
         })
     }
 
-    /// Lets the guest live for `time` from now.
+    /// Lets the guest live for `time` from now, or for as much longer as its kernel is slower.
     pub fn set_deadline(&mut self, time: Duration) {
-        self.deadline = Instant::now() + time;
+        self.deadline = Instant::now() + time * Flavour::chosen().slowdown();
     }
 
     /// Waits for the next line of the script's output. `None` means that the guest has ended.
