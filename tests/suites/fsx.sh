@@ -1,21 +1,28 @@
 #!/bin/bash
 # usage: fsx.sh OPERATIONS
-# Two runs share the operations: one syncs each mapped write, and one leaves it dirty.
+# Two files share the operations: one syncs each mapped write, and one leaves it dirty.
 
 # shellcheck source=tests/suites/tap.sh
 . /opt/suites/tap.sh
 
-operations=$(($1 / 2))
+# fsx 0.3.2 never unmaps what it reads through a mapping, so one process cannot go on for ever.
+per_process=10000
+rounds=$(($1 / 2 / per_process))
 
-# usage: exercise SEED NO_MSYNC
+# usage: exercise FILE NO_MSYNC
 exercise() {
-	{ echo "nomsyncafterwrite = $2" && cat /opt/suites/fsx.toml; } > "/tmp/$1.toml" &&
-		/opt/fsx/bin/fsx -f "/tmp/$1.toml" -N "$operations" -S "$1" -P /tmp "file$1" 2>&1 | tail -n 50
+	local round
+
+	{ echo "nomsyncafterwrite = $2" && cat /opt/suites/fsx.toml; } > "/tmp/$1.toml" || return
+	for ((round = 0; round < rounds; round++)); do
+		/opt/fsx/bin/fsx -f "/tmp/$1.toml" -N $per_process -S $((2 * round + $1)) -P /tmp "file$1" 2>&1 |
+			tail -n 50 || return
+	done
 }
 
-check "$operations operations with msync" exercise 1 false &
+check "$((rounds * per_process)) operations with msync" exercise 1 false &
 checks=1
-check "$operations operations without msync" exercise 2 true
+check "$((rounds * per_process)) operations without msync" exercise 2 true
 wait
 
 sha1sum "$PWD"/file[12] > /tmp/sums

@@ -26,7 +26,8 @@ stress fallocate --fallocate-bytes 32M
 stress fiemap --fiemap-bytes 16M
 stress hdd --hdd-bytes 16M --hdd-opts wr-rnd,rd-rnd,fsync
 stress hdd --hdd-bytes 16M --hdd-opts direct,iovec
-stress io-uring
+# This one reports a lack of resources if its time runs out between two requests.
+stress io-uring --io-uring-ops 4000 --timeout 120
 stress iomix --iomix-bytes 16M
 stress madvise
 stress mmap --mmap-file --mmap-bytes 16M
