@@ -170,7 +170,8 @@ fn add_ports(qemu: &mut Command, interactive: bool) {
         qemu.args(["-chardev", "stdio,id=terminal,signal=off"]);
         qemu.args(["-device", "virtconsole,chardev=terminal"]);
     } else {
-        qemu.stdin(Stdio::null()).stdout(Stdio::null());
+        qemu.args(["-monitor", "stdio"]);
+        qemu.stdin(Stdio::piped()).stdout(Stdio::null());
     }
 }
 

@@ -157,7 +157,8 @@ impl Guest {
 
     /// Starts QEMU on KVM if a guest gets as far as init there, and otherwise on TCG.
     fn start(spec: &Spec, script: &str) -> Result<Self> {
-        if !KVM_HANGS.load(Ordering::Relaxed) && Accelerator::best() == Accelerator::Kvm {
+        let may_use_kvm = !spec.emulated && !KVM_HANGS.load(Ordering::Relaxed);
+        if may_use_kvm && Accelerator::best() == Accelerator::Kvm {
             let mut guest = Self::spawn(spec, script, Accelerator::Kvm)?;
             if guest.reach("booted")? {
                 return Ok(guest);
@@ -233,6 +234,12 @@ impl Guest {
             outcome.ending,
             outcome.transcript(80)
         )
+    }
+
+    /// Gives QEMU's monitor a command.
+    pub fn tell_qemu(&mut self, command: &str) -> Result<()> {
+        let monitor = self.qemu.stdin.as_mut().context("a shell has no monitor")?;
+        Ok(writeln!(monitor, "{command}")?)
     }
 
     /// What the kernel has printed so far.

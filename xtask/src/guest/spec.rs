@@ -47,6 +47,7 @@ pub struct Spec<'a> {
     pub(super) shares: Vec<Share>,
     pub(super) disk: Option<PathBuf>,
     pub(super) timing: bool,
+    pub(super) emulated: bool,
     pub(super) echo: bool,
     pub(super) interactive: bool,
     pub(super) deadline: Duration,
@@ -68,6 +69,7 @@ impl<'a> Spec<'a> {
             shares: Vec::new(),
             disk: None,
             timing: false,
+            emulated: false,
             echo: false,
             interactive: false,
             deadline: Duration::from_secs(600),
@@ -134,6 +136,12 @@ impl<'a> Spec<'a> {
     /// Allocates all memory before booting, so that no measurement pays for a first touch.
     pub fn timing(mut self) -> Self {
         self.timing = true;
+        self
+    }
+
+    /// Uses TCG even where KVM works, so that the CPU is the same on every host.
+    pub fn emulated(mut self) -> Self {
+        self.emulated = true;
         self
     }
 

@@ -126,6 +126,23 @@ impl Suites<'_> {
         Ok(report)
     }
 
+    /// Raises a machine check at each address that the guest's script names.
+    pub fn machine_check(&self) -> Result<Report> {
+        // Valid, enabled, with an address; and in AMD's terms, deferred and poisoned.
+        const STATUS: u64 = 1 << 63 | 1 << 60 | 1 << 58 | 1 << 44 | 1 << 43;
+        let mut guest = self
+            .guest()
+            .emulated()
+            .boot(". /opt/suites/machine-check.sh")?;
+        while let Some(line) = guest.line()? {
+            if let Some(address) = line.strip_prefix("# poison ") {
+                let address: u64 = address.parse()?;
+                guest.tell_qemu(&format!("mce 0 1 {STATUS:#x} 0 {address:#x} 0"))?;
+            }
+        }
+        Ok(report(&guest.wait()?))
+    }
+
     pub fn damage(&self, images: u32) -> Result<Report> {
         let guest = self
             .guest()
@@ -151,10 +168,13 @@ impl Suites<'_> {
 }
 
 fn run(guest: Spec, script: &str) -> Result<Report> {
-    let outcome = guest.run(script)?;
-    Ok(Report {
+    Ok(report(&guest.run(script)?))
+}
+
+fn report(outcome: &Outcome) -> Report {
+    Report {
         tally: Tally::of(&outcome.stdout),
         failure: outcome.failure(),
         log: outcome.transcript(usize::MAX),
-    })
+    }
 }

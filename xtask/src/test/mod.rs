@@ -62,6 +62,8 @@ enum Part {
     Stress,
     /// The mount option `errors`
     Errors,
+    /// Poison that a machine check reports
+    MachineCheck,
     /// Mounts and uses 100 damaged images
     Damage,
     /// A few power cuts
@@ -92,6 +94,7 @@ impl Part {
                     | Self::Selftests
                     | Self::Kills
                     | Self::Errors
+                    | Self::MachineCheck
                     | Self::Damage
                     | Self::DamageLong
             )
@@ -170,6 +173,7 @@ impl Runner<'_> {
             Part::Stress => self.guests()?.stress(),
             Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
             Part::Errors => self.guests()?.errors(),
+            Part::MachineCheck => self.guests()?.machine_check(),
             Part::Damage => self.guests()?.damage(100),
             Part::DamageLong => self.guests()?.damage(1000),
             Part::FsxLong => self.guests()?.fsx(1_000_000),
