@@ -2,9 +2,9 @@
 
 use amfs_core::format::XATTR_VALUE_MAX;
 use amfs_core::{Changes, Error, Ino, Namespace, Time, Xattr, XattrName, BLOCK_SIZE};
+use amfs_explorer::state::{Bytes, Node};
 
 use crate::ops::{numbered_name, Pick, XattrChange};
-use crate::state::{Bytes, Node};
 use crate::world::World;
 
 /// Room for the largest index that the tests build.

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use amfs_core::format::{FANOUT, MAX_FILE_SIZE, MAX_LEVEL};
 use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Time, BLOCK_BYTES};
+use amfs_explorer::state::{each, within, Bytes, Content};
+use amfs_explorer::{observe, Volume};
 
 use crate::ops::{FileOp, Pick, Position, Span};
-use crate::state::{each, within, Bytes, Content};
 use crate::world::{choose, World, OVERHEAD};
-use crate::{observe, Volume};
 
 /// The blocks that a range may take, with the leaves above it.
 fn blocks_for(bytes: &Range<u64>) -> Option<u64> {

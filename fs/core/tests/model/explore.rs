@@ -8,15 +8,15 @@ use std::{env, thread};
 
 use amfs_core::format::{FANOUT, MIN_BLOCKS};
 use amfs_core::{mkfs, Blueprint, Kind, Namespace, BLOCK_BYTES};
+use amfs_explorer::sites::{drop_site, Site};
+use amfs_explorer::{fsck, observe, Device, Explorer, Simulated, Volume};
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use crate::device::Device;
-use crate::explorer::Explorer;
 use crate::ops::{self, FileOp, Name, NameOp, Op, Position, RenameFlag, Span, XattrChange};
 use crate::world::World;
-use crate::{create_file, fsck, observe, sites, Simulated, Volume};
+use crate::{create_file, sites};
 
 const PAGE: u64 = BLOCK_BYTES;
 
@@ -26,15 +26,22 @@ fn effort() -> usize {
 
 /// Runs `setup` and then explores `workload`. Returns how many crash states that tried.
 fn explore(setup: &[Op], workload: &[Op], outcomes: usize, seed: u64) -> u64 {
+    explore_with(setup, workload, outcomes, seed, |_| {})
+}
+
+fn explore_with(
+    setup: &[Op],
+    workload: &[Op],
+    outcomes: usize,
+    seed: u64,
+    adjust: fn(&mut Explorer),
+) -> u64 {
     let run = || {
         let mut world = World::new(MIN_BLOCKS as usize);
         setup.iter().for_each(|op| world.apply(op));
-        world.explorer = Some(Explorer::new(
-            world.volume.media(),
-            world.durable(),
-            outcomes * effort(),
-            seed,
-        ));
+        let (device, outcomes) = (world.volume.media(), outcomes * effort());
+        let explorer = Explorer::new(device, world.durable(), outcomes, seed);
+        adjust(world.explorer.insert(explorer));
         workload.iter().for_each(|op| world.apply(op));
         world.explorer.unwrap().states
     };
@@ -253,6 +260,12 @@ fn scenarios() -> Vec<(Vec<Op>, Vec<Op>)> {
         })
     };
     let second = |op| Op::File(1, op);
+    let preallocate = first(FileOp::Allocate {
+        span: span(0, 2 * PAGE),
+        keep_size: false,
+    });
+    let on_four_cpus =
+        (0..4).flat_map(|cpu| [Op::Migrate(cpu), create_file(1 + cpu as u16), append(PAGE)]);
     vec![
         (
             small_tree(),
@@ -276,6 +289,11 @@ fn scenarios() -> Vec<(Vec<Op>, Vec<Op>)> {
         (empty(), vec![write(0, 10), truncate(4), truncate(100)]),
         (empty(), vec![write(0, 1), append(1024), append(8)]),
         (empty(), vec![create(1, Kind::Symlink)]),
+        (empty(), vec![write(0, 1), append(8)]),
+        (empty(), vec![write(0, 1), write(0, 8)]),
+        (empty(), vec![write(0, PAGE), truncate(0)]),
+        (empty(), vec![preallocate, write(5, PAGE)]),
+        (empty(), on_four_cpus.collect()),
         (
             empty(),
             vec![write(0, PAGE), write(0, 1024), write(5, 3000), truncate(0)],
@@ -314,16 +332,17 @@ fn scenarios() -> Vec<(Vec<Op>, Vec<Op>)> {
     ]
 }
 
-fn explore_scenarios() -> u64 {
+fn explore_scenarios(adjust: fn(&mut Explorer)) -> u64 {
     scenarios()
         .iter()
-        .map(|(setup, workload)| explore(setup, workload, 8, 1))
+        .map(|(setup, workload)| explore_with(setup, workload, 8, 1, adjust))
         .sum()
 }
 
+/// Every recovery is itself cut short.
 #[test]
 fn known_faults_and_rare_paths() {
-    report(explore_scenarios());
+    report(explore_scenarios(|explorer| explorer.second_crash_odds = 1));
 }
 
 #[test]
@@ -400,11 +419,11 @@ fn mkfs_over_a_volume() {
 /// Shows that the explorer can fail, and that no flush or fence is needless.
 #[test]
 fn every_dropped_flush_or_fence_is_caught() {
-    let is_caught = |&site: &sites::Site| {
+    let is_caught = |&site: &Site| {
         let run = move || {
-            sites::drop_site(site);
+            drop_site(site);
             explore_mkfs();
-            explore_scenarios();
+            explore_scenarios(|_| {});
             every_operation();
         };
         thread::spawn(run).join().is_err()

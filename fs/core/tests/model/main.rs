@@ -6,42 +6,24 @@
 
 mod attributes;
 mod data;
-mod device;
 mod explore;
-mod explorer;
-mod image;
-mod moment;
 mod names;
-mod observe;
 mod ops;
 mod sections;
 mod sites;
-mod state;
 mod world;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::env;
 
-use amfs_core::check::check;
 use amfs_core::format::{GROUP_BLOCKS, MIN_BLOCKS};
 use amfs_core::{Kind, BLOCK_BYTES};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 
-use device::Device;
-use image::Image;
 use ops::{FileOp, Name, NameOp, Op, Position, Span};
 use world::World;
-
-type Simulated = amfs_host::Host<Device>;
-type Volume = amfs_core::Volume<Simulated>;
-
-fn fsck(image: &Image) {
-    let report = check::<Simulated>(Device::new(image.clone())).unwrap();
-    let findings: Vec<String> = report.findings.iter().map(ToString::to_string).collect();
-    assert!(report.is_clean(), "the checker finds {findings:#?}");
-}
 
 struct Mix {
     cases: u32,

@@ -2,11 +2,11 @@
 
 use amfs_core::format::SYMLINK_MAX;
 use amfs_core::{Error, Ino, Kind, NewInode, Rename, Target, FIRST_COOKIE};
+use amfs_explorer::observe;
+use amfs_explorer::state::{Bytes, Node};
 
 use crate::attributes::Xattrs;
-use crate::observe;
 use crate::ops::{numbered_name, Name, NameOp, Pick, RenameFlag};
-use crate::state::{Bytes, Node};
 use crate::world::{choose, World};
 
 /// What a new name may take: a few splits of a bucket, and a block of inodes.

@@ -7,11 +7,10 @@ use std::ops::Range;
 
 use amfs_core::format::{FANOUT, MAX_FILE_SIZE, SYMLINK_MAX, XATTR_INLINE_MAX, XATTR_VALUE_MAX};
 use amfs_core::{Kind, Namespace, BLOCK_BYTES};
+use amfs_explorer::state::Bytes;
+use amfs_explorer::Luck;
 use proptest::prelude::*;
 use proptest::sample::select;
-
-use crate::moment::Luck;
-use crate::state::Bytes;
 
 /// Picks one of some candidates, modulo their number.
 pub type Pick = usize;

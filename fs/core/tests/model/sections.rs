@@ -6,11 +6,10 @@ use std::ops::Range;
 
 use amfs_core::format::MAX_LEVEL;
 use amfs_core::{DirtyPages, Error, Ino, Inode, Page, PageCopier, Result, BLOCK_SIZE};
+use amfs_explorer::state::{within, Bytes};
+use amfs_explorer::{Device, Volume};
 
-use crate::device::Device;
-use crate::state::{within, Bytes};
 use crate::world::World;
-use crate::Volume;
 
 /// How many pages the module writes back at a time.
 const BATCH: usize = 128;

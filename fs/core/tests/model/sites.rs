@@ -1,31 +1,9 @@
-//! The places in the core that flush or fence, and a way to make one of them do nothing.
+//! The places in the core that flush or fence.
 
-use std::cell::Cell;
 use std::fs;
-use std::panic::Location;
 use std::path::Path;
 
-/// A file below `src`, and a line in it.
-pub type Site = (&'static str, u32);
-
-thread_local! {
-    static DROPPED: Cell<Option<Site>> = const { Cell::new(None) };
-}
-
-/// Returns whether the caller's flush or fence is to happen.
-#[track_caller]
-pub fn reach() -> bool {
-    let caller = Location::caller();
-    !DROPPED
-        .get()
-        .is_some_and(|(file, line)| caller.line() == line && caller.file().ends_with(file))
-}
-
-/// From now on this thread drops the flush or fence at `site`. A non-temporal store there becomes
-/// a plain one.
-pub fn drop_site(site: Site) {
-    DROPPED.set(Some(site));
-}
+use amfs_explorer::sites::Site;
 
 /// Every site in the code that the module and mkfs run. They are read from the source, so that one
 /// which no workload reaches is not overlooked.

@@ -5,15 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 use std::mem::take;
 
-use amfs_core::{mkfs, Blueprint, Error, Ino, Inode, Kind, Page, Result, Time, Usage};
+use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Time, Usage};
+use amfs_explorer::state::{self, Bytes, Content, Node, Nodes};
+use amfs_explorer::{format, fsck, mount, observe, Device, Explorer, Image, Luck, Volume};
 
-use crate::device::Device;
-use crate::explorer::Explorer;
-use crate::image::Image;
-use crate::moment::Luck;
 use crate::ops::{Op, Pick};
-use crate::state::{self, Bytes, Content, Node, Nodes};
-use crate::{observe, Simulated, Volume};
 
 /// The most blocks that an operation needs beside those for its data: two paths through a tree.
 pub const OVERHEAD: u64 = 16;
@@ -55,12 +51,6 @@ pub struct World {
     pub events: BTreeSet<&'static str>,
 }
 
-pub fn mount(device: Device) -> Volume {
-    let volume = Volume::open(device, true).unwrap();
-    volume.make_writable(1).unwrap();
-    volume
-}
-
 pub fn choose<T>(mut candidates: impl Iterator<Item = T> + Clone, pick: Pick) -> Option<T> {
     let index = pick.checked_rem(candidates.clone().count())?;
     candidates.nth(index)
@@ -69,16 +59,7 @@ pub fn choose<T>(mut candidates: impl Iterator<Item = T> + Clone, pick: Pick) ->
 impl World {
     pub fn new(blocks: usize) -> Self {
         <amfs_host::Host>::set_cpu(0);
-        let device = Device::new(Image::garbage(blocks));
-        mkfs::<Simulated>(
-            &device,
-            &Blueprint {
-                hash_key: [1, 2],
-                ..Blueprint::default()
-            },
-        )
-        .unwrap();
-        let volume = mount(device);
+        let volume = mount(format(blocks));
         let mut world = Self {
             nodes: observe::volume(&volume),
             open: BTreeMap::new(),
@@ -330,7 +311,7 @@ impl World {
             percent: 0,
             seed: 0,
         });
-        crate::fsck(&image);
+        fsck(&image);
         let found = observe::volume(&mount(Device::new(image)));
         assert_eq!(state::difference(&found, &self.durable()), None);
     }
@@ -353,7 +334,7 @@ impl World {
         (fences, luck): (usize, Luck),
         states: [Nodes; 2],
     ) {
-        crate::fsck(&image);
+        fsck(&image);
         let device = Device::new(image.clone());
         device.light_fuse(fences, luck);
         let image = mount(device).media().put_out_fuse().unwrap_or(image);
@@ -367,7 +348,7 @@ impl World {
 
     /// Goes on from `image`, which must hold one of `states`. Returns which.
     fn remount<const N: usize>(&mut self, image: Image, states: [Nodes; N]) -> usize {
-        crate::fsck(&image);
+        fsck(&image);
         self.volume = mount(Device::new(image));
         self.nodes = observe::volume(&self.volume);
         let differences = states.map(|state| state::difference(&self.nodes, &state));

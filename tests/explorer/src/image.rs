@@ -29,6 +29,12 @@ impl Image {
         self.0.len() * BLOCK_SIZE
     }
 
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.size()];
+        self.read(0, &mut bytes);
+        bytes
+    }
+
     pub fn read(&self, at: usize, buffer: &mut [u8]) {
         for (block, inside, outside) in Self::pieces(at, buffer.len()) {
             buffer[outside].copy_from_slice(&self.0[block][inside]);

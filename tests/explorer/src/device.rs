@@ -2,7 +2,7 @@
 //!
 //! It follows x86: an aligned 8-byte word is atomic, and a store may reach the media at any time and
 //! in any order, until its cache line has been flushed and the same CPU has then fenced. A
-//! non-temporal store is flushed from the start.
+//! non-temporal store is flushed from the start, but other stores to its line are not.
 
 use std::cell::RefCell;
 use std::mem::take;
@@ -46,6 +46,11 @@ impl Device {
             fuse: None,
             wreck: None,
         })))
+    }
+
+    /// What a load would see.
+    pub fn visible(&self) -> Image {
+        self.0.borrow().visible.clone()
     }
 
     pub fn now(&self) -> Moment {
@@ -128,8 +133,13 @@ impl Media for Device {
 
     #[track_caller]
     fn stream(&self, at: Addr, bytes: &[u8]) {
+        let older = self.0.borrow().now.pending.len();
         self.store(at, bytes);
-        self.flush(at, bytes.len());
+        if sites::reach() {
+            for line in &mut self.0.borrow_mut().now.pending[older..] {
+                line.flushed_by = this_cpu();
+            }
+        }
     }
 
     #[track_caller]

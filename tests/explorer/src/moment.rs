@@ -65,15 +65,21 @@ pub struct Moment {
 }
 
 impl Moment {
-    /// A flush covers every earlier store to its line, so no older one stays pending.
     pub fn fence(&mut self, cpu: u64) {
-        self.pending.retain(|line| {
-            let is_flushed = line.flushed_by & cpu != 0;
-            if is_flushed {
-                line.write(&mut self.durable, line.changed);
+        let mut kept: Vec<Line> = Vec::new();
+        for line in self.pending.drain(..) {
+            if line.flushed_by & cpu == 0 {
+                kept.push(line);
+                continue;
             }
-            !is_flushed
-        });
+            line.write(&mut self.durable, line.changed);
+            // A word cannot go back to what an older store left in it.
+            for older in kept.iter_mut().filter(|older| older.at == line.at) {
+                older.changed &= !line.changed;
+            }
+        }
+        kept.retain(|line| line.changed != 0);
+        self.pending = kept;
     }
 
     pub fn image(&self, survivors: &Survivors) -> Image {

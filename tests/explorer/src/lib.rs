@@ -1,0 +1,49 @@
+//! Finds out what a power cut can do to a volume.
+//!
+//! A [`Device`] takes stores, flushes and fences: from the core itself in `fs/core/tests/model`,
+//! and from the record of a guest in `tests/trace`. An [`Explorer`] then tries the images that it
+//! could be left with. A violation is a panic.
+
+#![forbid(unsafe_code)]
+
+mod device;
+mod explorer;
+mod image;
+mod moment;
+pub mod observe;
+pub mod sites;
+pub mod state;
+
+use amfs_core::check::check;
+use amfs_core::{mkfs, Blueprint};
+
+pub use device::Device;
+pub use explorer::{Expected, Explorer};
+pub use image::Image;
+pub use moment::Luck;
+
+pub type Simulated = amfs_host::Host<Device>;
+pub type Volume = amfs_core::Volume<Simulated>;
+
+/// An empty volume, the same each time, on a device that held garbage.
+pub fn format(blocks: usize) -> Device {
+    let device = Device::new(Image::garbage(blocks));
+    let blueprint = Blueprint {
+        hash_key: [1, 2],
+        ..Blueprint::default()
+    };
+    mkfs::<Simulated>(&device, &blueprint).unwrap();
+    device
+}
+
+pub fn mount(device: Device) -> Volume {
+    let volume = Volume::open(device, true).unwrap();
+    volume.make_writable(1).unwrap();
+    volume
+}
+
+pub fn fsck(image: &Image) {
+    let report = check::<Simulated>(Device::new(image.clone())).unwrap();
+    let findings: Vec<String> = report.findings.iter().map(ToString::to_string).collect();
+    assert!(report.is_clean(), "the checker finds {findings:#?}");
+}
