@@ -11,6 +11,7 @@
 //! hash, and stays valid for ever.
 
 pub(crate) mod bucket;
+mod grow;
 mod list;
 mod modify;
 
@@ -51,7 +52,7 @@ fn size_at(depth: u32) -> u64 {
 
 /// The inverse of [`size_at`]. A directory without buckets has size 0.
 pub(crate) fn depth_of(size: u64) -> Option<u32> {
-    let depth = (size / BLOCK_BYTES).max(1).ilog2();
+    let depth = (size / BLOCK_BYTES).checked_ilog2().unwrap_or(0);
     (size == 0 || (depth <= MAX_DEPTH && size == size_at(depth))).then_some(depth)
 }
 

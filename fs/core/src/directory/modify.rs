@@ -3,19 +3,18 @@
 //! Adds, changes and removes directory entries.
 
 use super::bucket::{cell_addr, cells_for, is_valid_name, RawEntry};
-use super::{size_at, Bucket, Entry, Found, Hash, Region};
+use super::{Bucket, Entry, Found, Hash};
 use crate::error::{Error, Result};
 use crate::format::{seal, BucketHeader, NAME_MAX, TAG_CONTINUED, TAG_FREE};
 use crate::inode::{Draft, Edit, Inode, Kind};
 use crate::journal::Transaction;
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::Platform;
 use crate::space::Floor;
-use crate::tree::Run;
 use crate::units::{Block, Ino, Time};
 use crate::volume::Volume;
-use core::{iter, mem::offset_of};
+use core::mem::offset_of;
 use zerocopy::little_endian::U16;
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::IntoBytes;
 
 /// Free cells for a name. It is valid until the directory's entries change.
 #[derive(Clone, Copy, Debug)]
@@ -27,7 +26,7 @@ pub(crate) struct Room {
 }
 
 /// Tags `cells` as one entry, or as free.
-fn set_tags(cells: &mut [U16], tag: u16) {
+pub(super) fn set_tags(cells: &mut [U16], tag: u16) {
     cells.fill(tag.min(TAG_CONTINUED).into());
     if let Some(first) = cells.first_mut() {
         first.set(tag);
@@ -77,72 +76,6 @@ impl<P: Platform> Volume<P> {
             ordinal,
             tag,
         }))
-    }
-}
-
-impl<P: Platform> Draft<'_, P> {
-    /// Replaces a bucket by its halves, or adds the first one.
-    fn grow_directory(&mut self, full: Option<&Bucket>) -> Result {
-        let Some(bucket) = full else {
-            self.add_bucket(Region::ALL, iter::empty())?;
-            return self.publish();
-        };
-        let volume = self.volume;
-        for half in bucket.region.halves()? {
-            self.add_bucket(
-                half,
-                bucket.entries().map(|(cell, _)| bucket.read(volume, cell)),
-            )?;
-        }
-        let page = bucket.region.page();
-        self.make_hole(page..page + 1)?;
-        self.publish()
-    }
-
-    /// Adds the bucket of `region`, with its share of `entries`.
-    pub(crate) fn add_bucket(
-        &mut self,
-        region: Region,
-        entries: impl Iterator<Item = Result<RawEntry>>,
-    ) -> Result {
-        let (volume, page) = (self.volume, region.page());
-        if !self.run(page, 1)?.first.is_null() {
-            return Err(volume
-                .media
-                .corrupt("directory with a stray bucket", self.inode.ino.addr()));
-        }
-        let fresh = self.funds.allocate(None, 1, Floor::All)?;
-        let block = fresh.extent().start;
-        let mut header = BucketHeader::new_zeroed();
-        let mut next = 0;
-        for raw in entries {
-            let raw = raw?;
-            let hash = volume.hash(raw.name());
-            if region.contains(hash) {
-                let cells = next..next + cells_for(raw.name());
-                let overlap = || {
-                    volume
-                        .media
-                        .corrupt("overlapping entries", self.inode.ino.addr())
-                };
-                set_tags(
-                    header.tags.get_mut(cells.clone()).ok_or_else(overlap)?,
-                    hash.tag(),
-                );
-                volume.media.store(cell_addr(block, next), raw.as_bytes());
-                next = cells.end;
-            }
-        }
-        header.checksum = seal::<P>(self.inode.ino.0, &header);
-        volume.media.store(block.addr(), header.as_bytes());
-        volume.media.flush(
-            block.addr(),
-            (cell_addr(block, next).0 - block.addr().0) as usize,
-        );
-        self.replace(page, Run::hole(1), Run::of(fresh.extent(), false))?;
-        fresh.keep();
-        self.inode.size = self.inode.size.max(size_at(region.depth));
-        Ok(())
     }
 }
 

@@ -26,6 +26,15 @@ struct Patch {
     pointer: Pointer,
 }
 
+impl Patch {
+    fn run(self) -> Run {
+        Run {
+            first: self.pointer,
+            len: 1,
+        }
+    }
+}
+
 /// Where a pointer is kept: in a private node, or as the root.
 type Link = Option<Addr>;
 
@@ -89,16 +98,14 @@ impl Shadow {
             .filter(|patch| patch.page >= page)
             .min_by_key(|p| p.page);
         match next {
-            Some(patch) if patch.page == page => Ok(Run {
-                first: patch.pointer,
-                len: 1,
-            }),
+            Some(patch) if patch.page == page => Ok(patch.run()),
             Some(patch) => volume.run(self.root, page, max.min(patch.page.0 - page.0)),
             None => volume.run(self.root, page, max),
         }
     }
 
-    /// Points pages at the blocks of `new`. They must share a leaf, and `old` must be their run.
+    /// Points pages at the blocks of `new`, or at none. They must share a leaf, and `old` must be
+    /// their run.
     ///
     /// If this fails, the pages are as they were.
     pub(crate) fn replace<P: Platform>(
@@ -134,10 +141,10 @@ impl Shadow {
             volume.media.flush(at, new.len as usize * 8);
         }
 
-        if old.first.is_null() {
-            self.blocks += new.len;
-        } else if old.first.block() != new.first.block() {
-            volume.release(old.truncated(new.len).extent());
+        let gone = old.truncated(new.len).extent();
+        self.blocks = (self.blocks + new.extent().len).saturating_sub(gone.len);
+        if old.first.block() != new.first.block() {
+            volume.release(gone);
         }
         Ok(())
     }
@@ -236,10 +243,9 @@ impl Shadow {
         let edges = u64::from(pages.start > Page(0)) + u64::from(pages.end < end);
         funds.secure(edges * u64::from(self.root.level()), Floor::Half)?;
         while let Some(patch) = self.take_patch(&pages) {
-            volume.release(Extent::one(patch.pointer.block()));
-            if volume.run(self.root, patch.page, 1)?.first.is_null() {
-                self.blocks = self.blocks.saturating_sub(1);
-            }
+            let (gone, shown) = (patch.run().extent(), volume.run(self.root, patch.page, 1)?);
+            volume.release(gone);
+            self.blocks = (self.blocks + shown.extent().len).saturating_sub(gone.len);
         }
         self.clear_below(funds, None, self.root, Page(0), &pages)
     }
@@ -302,7 +308,7 @@ impl Shadow {
     /// Frees its private blocks, and equals the live tree again, which has `blocks` data blocks.
     pub(crate) fn discard<P: Platform>(&mut self, volume: &Volume<P>, blocks: u64) {
         for patch in self.patches() {
-            volume.release(Extent::one(patch.pointer.block()));
+            volume.release(patch.run().extent());
         }
         volume.release_only_in(self.root, self.live);
         (self.root, self.blocks, self.patch_count) = (self.live, blocks, 0);
