@@ -53,6 +53,6 @@ pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
 pub use mkfs::{mkfs, Blueprint};
 pub use names::{Rename, Target};
 pub use platform::{Array, Lock, LockClass, Media, Platform, Source};
-pub use units::{Addr, Block, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
+pub use units::{Addr, Block, Extent, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
 pub use volume::{Usage, Volume};
 pub use xattr::{Namespace, Xattr, XattrName};

@@ -3,7 +3,7 @@
 //! All that the file system asks of its surroundings.
 
 use crate::error::{Damage, Error, Result};
-use crate::units::{Addr, Block};
+use crate::units::{Addr, Block, Extent};
 use core::ops::DerefMut;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -51,6 +51,13 @@ pub trait Media {
     ///
     /// Such a block is not handed out again, or its holder would see another file's data.
     fn is_pinned(&self, block: Block) -> bool;
+
+    /// How many blocks of `extent` come before the first that is known to be poisoned.
+    ///
+    /// Such a block is neither written nor handed out again.
+    fn sound_blocks(&self, extent: Extent) -> u64 {
+        extent.len
+    }
 
     /// Tells the administrator about a wrong value.
     fn report(&self, damage: Damage);

@@ -84,9 +84,11 @@ pub(crate) fn hull(a: Range<Page>, b: Range<Page>) -> Range<Page> {
 
 /// Consecutive blocks.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(crate) struct Extent {
-    pub(crate) start: Block,
-    pub(crate) len: u64,
+pub struct Extent {
+    /// The first.
+    pub start: Block,
+    /// How many.
+    pub len: u64,
 }
 
 impl Extent {

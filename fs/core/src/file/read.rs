@@ -15,7 +15,7 @@ pub enum Storage {
     Hole,
     /// A block that was allocated ahead. It reads as zeros, whatever the block holds.
     Unwritten(Block),
-    /// A block with the page's bytes.
+    /// A block with the page's bytes, unless it is poisoned.
     Written(Block),
 }
 

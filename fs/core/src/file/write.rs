@@ -8,7 +8,7 @@ use crate::inode::{Draft, Edit, Inode, Kind};
 use crate::platform::{Media, Platform, Source};
 use crate::space::Floor;
 use crate::tree::{left_in_leaf, Run};
-use crate::units::{Addr, Block, Page, Time, BLOCK_BYTES};
+use crate::units::{Addr, Block, Extent, Page, Time, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::ops::Range;
 
@@ -93,7 +93,9 @@ impl<P: Platform> Volume<P> {
         for (piece, bytes) in pieces.iter_mut().zip([position..boundary, boundary..end]) {
             if !bytes.is_empty() {
                 let pointer = inode.shadow.run(self, Page::holding(bytes.start), 1)?.first;
-                if !pointer.is_written() {
+                if !pointer.is_written()
+                    || self.media.sound_blocks(Extent::one(pointer.block())) == 0
+                {
                     return Ok(false);
                 }
                 let at = pointer.block().addr() + bytes.start % BLOCK_BYTES;
@@ -128,9 +130,12 @@ impl<P: Platform> Volume<P> {
         let holds_committed_data =
             live.first.is_written() && live.first.block() == run.first.block();
         let is_append = run.first.is_written() && position >= inode.record.size.get();
+        let run = run.truncated(live.len);
+        // A poisoned block is left behind, which heals its page.
+        let sound = self.media.sound_blocks(run.extent());
         Ok(Plan {
-            run: run.truncated(live.len),
-            in_place: !holds_committed_data || is_append,
+            run: run.truncated(sound.max(1)),
+            in_place: sound > 0 && (!holds_committed_data || is_append),
         })
     }
 }
@@ -189,9 +194,11 @@ impl<P: Platform> Draft<'_, P> {
 
         let new = Run::of(extent, false);
         if new.first != old.first {
-            for untouched in [0..head, end..extent.len * BLOCK_BYTES] {
-                self.carry_over(old, extent.start, untouched)?;
-            }
+            self.carry_over(old, extent.start, 0..head)?;
+            // What lies past the end of the file is not worth reading, and may be unreadable.
+            let is_last = page.start() + end >= self.inode.size;
+            let rest = if is_last { Run::hole(old.len) } else { old };
+            self.carry_over(rest, extent.start, end..extent.len * BLOCK_BYTES)?;
             self.replace(page, old, new)?;
         }
         if let Some(fresh) = fresh {

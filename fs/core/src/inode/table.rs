@@ -8,10 +8,10 @@ use crate::format::{
 };
 use crate::geometry::{group_of, Geometry};
 use crate::journal::Transaction;
-use crate::platform::{Guard, LockClass, MediaExt, Platform};
+use crate::platform::{Guard, LockClass, Media, MediaExt, Platform};
 use crate::shards::Shards;
 use crate::space::{bitmap, Floor, Fresh, Funds};
-use crate::units::{Addr, Block, Ino};
+use crate::units::{Addr, Block, Extent, Ino};
 use crate::volume::Volume;
 
 use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
@@ -247,8 +247,10 @@ impl<P: Platform> Volume<P> {
 
     fn find_slot_in(&self, group: usize) -> Result<Option<Slot<'_, P>>> {
         let mut vacancies = self.inodes.groups.lock(group);
+        let is_sound = |block: &Block| self.media.sound_blocks(Extent::one(*block)) > 0;
+        vacancies.known = vacancies.known.filter(is_sound);
         if vacancies.known.is_none() && vacancies.count > 0 {
-            let first = |base, word| bitmap::blocks_of(base, word).next();
+            let first = |base, word| bitmap::blocks_of(base, word).find(is_sound);
             vacancies.known = bitmap::scan(&self.media, &self.geometry, Map::Vacant, group, first)?;
         }
         let Some(block) = vacancies.known else {

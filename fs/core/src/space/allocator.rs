@@ -146,7 +146,7 @@ impl<P: Platform> Volume<P> {
             let mut group = self.allocator.groups.lock(group_of(piece.start));
             for (base, mask) in bitmap::words(piece) {
                 let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
-                let (freed, pinned) = group.add(base, mask, |block| self.media.is_pinned(block));
+                let (freed, pinned) = group.add(base, mask, |block| self.is_withheld(block));
                 self.allocator.unreserve(freed);
                 if pinned > 0 {
                     self.allocator.pinned.fetch_add(pinned, Relaxed);
@@ -158,6 +158,11 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
+    /// Whether a block that nothing uses must not be handed out. Poison pins it as a holder does.
+    fn is_withheld(&self, block: Block) -> bool {
+        self.media.is_pinned(block) || self.media.sound_blocks(Extent::one(block)) == 0
+    }
+
     /// Frees the blocks that were pinned when they were released, and no longer are.
     pub(crate) fn reclaim_unpinned(&self) {
         let allocator = &self.allocator;
@@ -166,7 +171,7 @@ impl<P: Platform> Volume<P> {
                 return;
             }
             let mut group = allocator.groups.lock(group);
-            let freed = group.reclaim(|block| self.media.is_pinned(block));
+            let freed = group.reclaim(|block| self.is_withheld(block));
             allocator.pinned.fetch_sub(freed, Relaxed);
             allocator.unreserve(freed);
         }

@@ -4,7 +4,7 @@
 
 use super::Floor;
 use crate::error::Result;
-use crate::platform::Platform;
+use crate::platform::{Media, Platform};
 use crate::units::{Block, Extent};
 use crate::volume::Volume;
 
@@ -42,15 +42,26 @@ impl<'a, P: Platform> Funds<'a, P> {
         want: u64,
         floor: Floor,
     ) -> Result<Fresh<'a, P>> {
-        if self.credit == 0 {
-            self.credit = self.volume.reserve(1, want, floor.min(self.floor))?;
+        let volume = self.volume;
+        loop {
+            if self.credit == 0 {
+                self.credit = volume.reserve(1, want, floor.min(self.floor))?;
+            }
+            let mut extent = volume.allocator.take(goal, want.min(self.credit));
+            self.credit -= extent.len;
+            // A block can be poisoned while it is free. Releasing it retires it.
+            let sound = volume.media.sound_blocks(extent);
+            if sound < extent.len {
+                volume.release(Extent {
+                    start: extent.start + sound,
+                    len: extent.len - sound,
+                });
+                extent.len = sound;
+            }
+            if sound > 0 {
+                return Ok(Fresh { volume, extent });
+            }
         }
-        let extent = self.volume.allocator.take(goal, want.min(self.credit));
-        self.credit -= extent.len;
-        Ok(Fresh {
-            volume: self.volume,
-            extent,
-        })
     }
 }
 
