@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 
-use super::Spec;
+use super::{Image, Spec};
 use crate::host;
 use crate::size::{GIB, MIB};
 
@@ -114,7 +114,7 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         true => ("memory-backend-ram", "on"),
         false => ("memory-backend-ram,reserve=off", "off"),
     };
-    let device = match spec.image {
+    let device = |image: Option<&Image>| match image {
         Some(image) => format!(
             "memory-backend-file,share=on,mem-path={}",
             image.path().display()
@@ -122,9 +122,9 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         None => anonymous.to_owned(),
     };
     let backends = [
-        (anonymous, spec.memory),
-        (&device, size),
-        (anonymous, spare),
+        (anonymous.to_owned(), spec.memory),
+        (device(spec.image), size),
+        (device(spec.spare_image), spare),
     ];
     for (index, (backend, size)) in backends.into_iter().enumerate() {
         qemu.arg("-object");

@@ -43,6 +43,7 @@ pub struct Spec<'a> {
     pub(super) size: u64,
     pub(super) spare: u64,
     pub(super) image: Option<&'a Image>,
+    pub(super) spare_image: Option<&'a Image>,
     pub(super) volume: Volume,
     pub(super) shares: Vec<Share>,
     pub(super) disk: Option<PathBuf>,
@@ -65,6 +66,7 @@ impl<'a> Spec<'a> {
             size: 2 * GIB,
             spare: 2 * GIB,
             image: None,
+            spare_image: None,
             volume: Volume::Format,
             shares: Vec::new(),
             disk: None,
@@ -96,7 +98,7 @@ impl<'a> Spec<'a> {
         Self { size, ..self }
     }
 
-    /// Bytes of `/dev/pmem1`, which starts zeroed.
+    /// Bytes of `/dev/pmem1`, which starts zeroed, unless it has an image.
     pub fn spare(self, spare: u64) -> Self {
         Self { spare, ..self }
     }
@@ -105,6 +107,12 @@ impl<'a> Spec<'a> {
     pub fn image(self, image: &'a Image) -> Self {
         let image = Some(image);
         Self { image, ..self }
+    }
+
+    /// Makes `image` the content of `/dev/pmem1`.
+    pub fn spare_image(mut self, image: &'a Image) -> Self {
+        self.spare_image = Some(image);
+        self
     }
 
     pub fn volume(self, volume: Volume) -> Self {
@@ -184,7 +192,10 @@ impl<'a> Spec<'a> {
 
     /// The sizes of the two persistent devices.
     pub(super) fn devices(&self) -> Result<[u64; 2]> {
-        Ok([self.image.map_or(Ok(self.size), Image::size)?, self.spare])
+        Ok([
+            self.image.map_or(Ok(self.size), Image::size)?,
+            self.spare_image.map_or(Ok(self.spare), Image::size)?,
+        ])
     }
 
     pub(super) fn check(&self) -> Result<()> {
