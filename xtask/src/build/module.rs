@@ -10,6 +10,8 @@ use super::step::{self, Key, Step};
 use super::toolchain::Toolchain;
 use crate::host;
 
+const LAST_GOOD: &str = "last-good/amfs.ko";
+
 pub struct Module<'a> {
     pub toolchain: &'a Toolchain,
     pub kernel: &'a Kernel,
@@ -18,22 +20,35 @@ pub struct Module<'a> {
 impl Module<'_> {
     /// Where the last module that built is kept.
     pub fn last_good(&self) -> Result<PathBuf> {
-        Ok(self.step("module")?.dir().join("last-good/amfs.ko"))
+        Ok(self.step("module")?.dir().join(LAST_GOOD))
     }
 
     pub fn build(&self) -> Result<()> {
-        let last_good = self.last_good()?;
-        self.step("module")?.update(&sources()?, |step| {
-            self.make(step, &[])?;
-            step::publish(&step.dir().join("objects/amfs.ko"), &last_good)
-        })?;
-        Ok(())
+        self.publish("module", &[])
+    }
+
+    pub fn last_good_tracing(&self) -> Result<PathBuf> {
+        Ok(self.step("module-trace")?.dir().join(LAST_GOOD))
+    }
+
+    /// Builds the test module that records its stores. Clippy compiles it, which saves a build.
+    pub fn build_tracing(&self) -> Result<()> {
+        self.publish("module-trace", &["CONFIG_AMFS_TRACE=y", "CLIPPY=1"])
     }
 
     /// Builds under clippy. That has its own objects, as Kbuild would redo them on each switch.
     pub fn lint(&self) -> Result<()> {
         let step = self.step("module-clippy")?;
         step.update(&sources()?, |step| self.make(step, &["CLIPPY=1"]))?;
+        Ok(())
+    }
+
+    fn publish(&self, name: &'static str, options: &[&str]) -> Result<()> {
+        self.step(name)?.update(&sources()?, |step| {
+            self.make(step, options)?;
+            let dir = step.dir();
+            step::publish(&dir.join("objects/amfs.ko"), &dir.join(LAST_GOOD))
+        })?;
         Ok(())
     }
 

@@ -55,7 +55,8 @@ impl Rebuild {
         REBUILD.get_or_init(|| self);
     }
 
-    fn apply(build: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Runs `build` if the policy wants that.
+    pub fn apply(build: impl FnOnce() -> Result<()>) -> Result<()> {
         match REBUILD.get().copied().unwrap_or_default() {
             Self::Always => return build(),
             Self::Try => {

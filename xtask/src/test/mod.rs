@@ -3,6 +3,7 @@
 mod in_guest;
 mod on_host;
 mod tally;
+mod trace;
 
 use std::fs;
 use std::process::ExitCode;
@@ -66,6 +67,8 @@ enum Part {
     MachineCheck,
     /// Mounts and uses 100 damaged images
     Damage,
+    /// The crash states of the module's own stores, as a test build records them
+    Trace,
     /// A few power cuts
     Kills,
     /// Long: 1,000,000 operations of fsx
@@ -92,6 +95,7 @@ impl Part {
                 self,
                 Self::BigSection
                     | Self::Selftests
+                    | Self::Trace
                     | Self::Kills
                     | Self::Errors
                     | Self::MachineCheck
@@ -171,6 +175,7 @@ impl Runner<'_> {
             Part::Pjdfstest => self.guests()?.pjdfstest(),
             Part::Fsx => self.guests()?.fsx(20_000),
             Part::Stress => self.guests()?.stress(),
+            Part::Trace => trace::run(&self.guests()?),
             Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),

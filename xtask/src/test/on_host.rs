@@ -79,7 +79,7 @@ fn files(wanted: impl Fn(&str, &str) -> bool) -> Result<Vec<PathBuf>> {
 }
 
 /// Runs a command as one check.
-fn check(command: &mut Command) -> Result<Report> {
+pub fn check(command: &mut Command) -> Result<Report> {
     let output = command.stdin(Stdio::null()).output();
     let output = output.with_context(|| format!("cannot start {:?}", command.get_program()))?;
     let status = output.status;
