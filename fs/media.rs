@@ -6,7 +6,7 @@ use crate::{
     policy::{OnError, Policy},
     Amfs,
 };
-use amfs_core::{Addr, Block, Damage};
+use amfs_core::{Addr, Block, Damage, Extent, BLOCK_SIZE};
 use amfs_vfs::{
     dax, fs_context::Log, log, percpu::Counters, pmem::Pmem, super_block::NewSuperBlock,
 };
@@ -36,14 +36,12 @@ impl Reporter {
 }
 
 impl dax::Holder for Reporter {
-    fn poisoned(&self, bytes: Range<u64>) -> Result {
+    fn poisoned(&self, bytes: Range<u64>) {
         self.error(fmt!(
             "bytes {} to {} have lost their content",
             bytes.start,
             bytes.end
         ));
-        // This leaves the processes that map them to the kernel's own handling.
-        Err(EOPNOTSUPP)
     }
 
     fn removed(&self) {
@@ -109,10 +107,26 @@ impl Media {
         amfs_core::Error::Corrupt
     }
 
-    /// A write fails only outside the device, where there is nothing that it could lose.
+    /// The core cannot take a store back, so it must not go on after one that had no effect.
     fn wrote(&self, outcome: Result, at: Addr) {
-        if let Err(error) = outcome {
-            self.refused(error, at);
+        match outcome {
+            Ok(()) => {}
+            Err(EIO) => {
+                let what = "lost store to unreadable memory";
+                amfs_core::Media::report(self, Damage { what, at });
+                self.stop();
+            }
+            Err(error) => _ = self.refused(error, at),
+        }
+    }
+
+    fn stop(&self) {
+        if self.policy.stop() {
+            let name = &*self.reporter.0;
+            pr_crit!(
+                "{}: the volume is read-only until it is mounted again\n",
+                name
+            );
         }
     }
 }
@@ -170,15 +184,18 @@ impl amfs_core::Media for Media {
         self.pmem.is_pinned(block.addr().0)
     }
 
+    fn sound_blocks(&self, extent: Extent) -> u64 {
+        let len = extent.len as usize * BLOCK_SIZE;
+        let sound = self.pmem.sound_len(extent.start.addr().0, len);
+        (sound.unwrap_or(len) / BLOCK_SIZE) as u64
+    }
+
     fn report(&self, damage: Damage) {
         self.log(format_args!("{damage}: run fsck.amfs"));
         match self.policy.action() {
-            OnError::RemountReadOnly if self.policy.stop() => pr_crit!(
-                "{}: the volume is read-only until it is mounted again\n",
-                &*self.reporter.0
-            ),
+            OnError::Continue => {}
+            OnError::RemountReadOnly => self.stop(),
             OnError::Panic => log::halt(fmt!("{}: damage with errors=panic", &*self.reporter.0)),
-            _ => {}
         }
     }
 

@@ -31,6 +31,7 @@ pub(crate) const DEFAULT_PREFAULT: u64 = SZ_1G as u64;
 #[derive(Default)]
 pub(crate) struct Options {
     prefault: Option<u64>,
+    maps_blocks: Option<bool>,
     errors: Option<OnError>,
 }
 
@@ -45,6 +46,9 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
     }
     if let Some(bytes) = options.prefault {
         volume.set_prefault(bytes);
+    }
+    if let Some(value) = options.maps_blocks {
+        volume.set_maps_blocks(value);
     }
     if let Some(action) = options.errors {
         volume.media().policy.set_action(action);
@@ -69,6 +73,13 @@ impl fs_context::Operations for Amfs {
                 let size = parameter.size();
                 options.prefault =
                     Some(size.ok_or_else(|| needs("prefault needs a size, such as 0, 64M or 2G"))?);
+            }
+            b"mmap" => {
+                options.maps_blocks = Some(match parameter.text() {
+                    Some(b"direct") => true,
+                    Some(b"copy") => false,
+                    _ => return Err(needs("mmap needs direct or copy")),
+                });
             }
             b"errors" => {
                 let action = parameter.text().and_then(OnError::named);

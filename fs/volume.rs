@@ -20,7 +20,7 @@ use amfs_vfs::{
     rwsem::RwSem,
     super_operations::{self, Usage},
 };
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use kernel::{prelude::*, seq_file::SeqFile, seq_print};
 
 /// The core's side of a volume.
@@ -31,6 +31,7 @@ pub(crate) type Core = amfs_core::Volume<Kernel>;
 pub(crate) struct Volume {
     pub(crate) core: Core,
     prefault: AtomicU64,
+    maps_blocks: AtomicBool,
     /// Held shared from an inode's creation on media until it is in the inode cache. A lookup by
     /// number holds it exclusively, or it could load a second copy of that inode.
     #[pin]
@@ -42,6 +43,7 @@ impl Volume {
         pin_init!(Self {
             core,
             prefault: AtomicU64::new(mount::DEFAULT_PREFAULT),
+            maps_blocks: AtomicBool::new(true),
             births <- new_rwsem!((), "amfs_births"),
         })
     }
@@ -57,6 +59,15 @@ impl Volume {
 
     pub(crate) fn set_prefault(&self, bytes: u64) {
         self.prefault.store(bytes, Relaxed);
+    }
+
+    /// Whether loads through a mapping read persistent memory, rather than a copy in DRAM.
+    pub(crate) fn maps_blocks(&self) -> bool {
+        self.maps_blocks.load(Relaxed)
+    }
+
+    pub(crate) fn set_maps_blocks(&self, value: bool) {
+        self.maps_blocks.store(value, Relaxed);
     }
 
     /// Fails with `EIO` if the volume has been shut down.
@@ -119,6 +130,9 @@ impl super_operations::Operations for Amfs {
         let prefault = volume.data().prefault();
         if prefault != mount::DEFAULT_PREFAULT {
             seq_print!(output, ",prefault={}", prefault);
+        }
+        if !volume.data().maps_blocks() {
+            seq_print!(output, ",mmap=copy");
         }
         let policy = &volume.data().media().policy;
         if policy.action() != OnError::default() {

@@ -7,7 +7,7 @@
 
 use super::{regular::Regular, section, Operations};
 use crate::{error::errno, inode::InodeExt, media::Counter, Amfs};
-use amfs_core::{Page, Storage};
+use amfs_core::{Block, Extent, Media as _, Page, Storage};
 use amfs_vfs::{
     file::File,
     folio::{Folio, LockedFolio},
@@ -33,6 +33,9 @@ impl VmOperations for Operations {
 
     fn mapped(vma: &Vma<Amfs>) {
         let file = Regular::of(vma.file());
+        if !file.0.volume().maps_blocks() {
+            return;
+        }
         let limit = Page::after(file.0.volume().prefault()).0;
         let Range { start, end } = vma.pages();
         let _faulting = file.mapping().invalidate_lock().read();
@@ -51,7 +54,7 @@ impl VmOperations for Operations {
         let (file, index) = (Regular::of(fault.vma().file()), fault.index());
         file.count(Counter::Faults);
         file.0.volume().check_alive()?;
-        if map_around(fault.vma(), index)? {
+        if file.0.volume().maps_blocks() && map_around(fault.vma(), index)? {
             return Ok(None);
         }
         let folio = folio_for(file, index)?;
@@ -142,12 +145,20 @@ fn mappable(file: Regular<'_>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
     Ok(pages.start..pages.end.min(Page::after(tree.size()).0))
 }
 
+/// How many of `len` blocks come before the first that is poisoned.
+fn sound(file: Regular<'_>, start: Block, len: u64) -> u64 {
+    file.core().media().sound_blocks(Extent { start, len })
+}
+
 /// Maps the block of `index` and its neighbours. Returns false if that page needs a folio.
 fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
     let file = Regular::of(vma.file());
     let _faulting = enter(file, index)?;
     let tree = file.0.read();
-    let has_block = |run: amfs_core::Mapping| matches!(run.storage, Storage::Written(_));
+    let has_block = |run: amfs_core::Mapping| match run.storage {
+        Storage::Written(block) => sound(file, block, 1) > 0,
+        _ => false,
+    };
     if file.mapping().find(index).is_some()
         || !has_block(file.core().map(&tree, Page(index), 1).map_err(errno)?)
         || mappable(file, &tree, index..index + 1)?.is_empty()
@@ -158,7 +169,7 @@ fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
     map_blocks(vma, &tree, start..start + FAULT_AROUND_PAGES).map(|()| true)
 }
 
-/// Maps those of `pages` that have data and no folio.
+/// Maps those of `pages` that have sound data and no folio.
 fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result {
     let file = Regular::of(vma.file());
     let Range {
@@ -170,12 +181,14 @@ fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
     let cached = file.mapping().cached(next..end).map(|folio| folio.index());
     for gap_end in Iterator::chain(cached, [end]) {
         while next < gap_end {
-            let run = file
+            let mut run = file
                 .core()
                 .map(tree, Page(next), gap_end - next)
                 .map_err(errno)?;
             if let Storage::Written(block) = run.storage {
-                vma.map_pmem(next..next + run.pages, file.pmem(), block.addr().0)?;
+                let pages = sound(file, block, run.pages);
+                vma.map_pmem(next..next + pages, file.pmem(), block.addr().0)?;
+                run.pages = pages.max(1);
             }
             next += run.pages;
             task::cond_resched();

@@ -2,18 +2,24 @@
 
 //! The DAX device behind a block device: `struct dax_device`.
 
-use crate::{bindings, super_block::NewSuperBlock, FileSystem};
+use crate::{
+    bindings,
+    poison::{self, Poison},
+    super_block::NewSuperBlock,
+    FileSystem,
+};
 use core::{ops::Range, ptr, ptr::NonNull};
 use kernel::{
     page::PAGE_SIZE,
     prelude::*,
-    sync::{rcu, Arc},
+    sync::{rcu, Arc, ArcBorrow},
 };
 
 /// Hears of failures of the memory that a file system has claimed.
 pub trait Holder: Send + Sync {
-    /// The given bytes of the volume have lost their content. May sleep.
-    fn poisoned(&self, bytes: Range<u64>) -> Result;
+    /// The given bytes of the volume have lost their content. Their pages are now refused to every
+    /// access. May sleep.
+    fn poisoned(&self, bytes: Range<u64>);
 
     /// The device is going away. Its memory stays mapped until the volume is unmounted.
     fn removed(&self);
@@ -68,7 +74,15 @@ struct Registration {
     holder: Arc<dyn Holder>,
     /// The bytes of the disk that the partition covers.
     partition: Range<u64>,
+    poison: Poison,
+    /// Is freed a grace period after the registration is withdrawn, at the earliest.
+    volume: *mut bindings::super_block,
 }
+
+// SAFETY: Any task may use a superblock, and the other fields are `Send` and `Sync`.
+unsafe impl Send for Registration {}
+// SAFETY: As above.
+unsafe impl Sync for Registration {}
 
 /// Pages that follow each other both in physical memory and in the kernel's address space.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,7 +99,7 @@ pub(crate) struct Run {
 /// It owns a reference to `device`, whose holder is the address of `registration`.
 pub(crate) struct DaxDevice {
     device: NonNull<bindings::dax_device>,
-    registration: KBox<Registration>,
+    registration: Arc<Registration>,
 }
 
 static HOLDER_OPERATIONS: bindings::dax_holder_operations = bindings::dax_holder_operations {
@@ -118,8 +132,14 @@ impl DaxDevice {
         // SAFETY: `bdev` is open.
         let len = unsafe { bindings::bdev_whole_pages(bdev) } * PAGE_SIZE as u64;
         let partition = start..start + len;
-        let registration = KBox::new(Registration { holder, partition }, GFP_KERNEL)
-            .map_err(|_| OpenError::Failed(ENOMEM))?;
+        let registration = Registration {
+            holder,
+            partition,
+            poison: Poison::default(),
+            volume: super_block.as_raw(),
+        };
+        let registration =
+            Arc::new(registration, GFP_KERNEL).map_err(|_| OpenError::Failed(ENOMEM))?;
         // SAFETY: `bdev` is open, and `drop` withdraws the registration before it is freed.
         let device = unsafe {
             bindings::fs_dax_get_by_bdev(bdev, &mut start, registration.token(), &HOLDER_OPERATIONS)
@@ -139,9 +159,8 @@ impl DaxDevice {
 
     /// Finds the memory of the whole partition, which must be a single run.
     pub(crate) fn linear_run(&self) -> Result<Run, OpenError> {
-        let partition = &self.registration.partition;
-        let first = partition.start as usize / PAGE_SIZE;
-        let pages = (partition.end - partition.start) as usize / PAGE_SIZE;
+        let partition = pages_of(&self.registration.partition);
+        let (first, pages) = (partition.start, partition.len());
 
         // A stacked device answers one segment at a time, and so does one with bad blocks.
         let mut whole = self.run_at(first, pages)?;
@@ -158,33 +177,79 @@ impl DaxDevice {
     }
 
     fn run_at(&self, page: usize, limit: usize) -> Result<Run, OpenError> {
-        let mut address = ptr::null_mut();
-        let mut pfn = 0;
-        // Plain access fails for the whole range if one block in it is bad. The recovery mode
-        // stops short of that block instead, then names it alone, and changes nothing.
-        // SAFETY: By the invariants the device is live, and its lock is held across the call.
-        let found = unsafe {
-            let lock = bindings::dax_read_lock();
-            let found = bindings::dax_direct_access(
-                self.device.as_ptr(),
-                page,
-                limit as isize,
-                bindings::dax_access_mode_DAX_RECOVERY_WRITE,
-                &mut address,
-                &mut pfn,
-            );
-            bindings::dax_read_unlock(lock);
-            found
-        };
-        match usize::try_from(found) {
-            Ok(pages @ 1..) => Ok(Run {
-                address: address.cast(),
-                pfn,
-                pages,
-            }),
-            Ok(0) => Err(OpenError::Failed(ERANGE)),
-            Err(_) => Err(OpenError::Failed(Error::from_errno(found as c_int))),
+        // SAFETY: By the invariants, the device is live.
+        unsafe { locate(self.device.as_ptr(), page..page + limit, ANY) }.map_err(OpenError::Failed)
+    }
+
+    /// Marks the pages that the driver lists as bad, and notes those that are marked already.
+    ///
+    /// # Safety
+    ///
+    /// `whole` must be the [linear run](Self::linear_run), and have page structures.
+    pub(crate) unsafe fn find_poison(&self, whole: Run) -> Result {
+        let Range { start: first, end } = pages_of(&self.registration.partition);
+        let (mut next, mut limit) = (first, end);
+        while next < end {
+            // SAFETY: By the invariants, the device is live.
+            match unsafe { locate(self.device.as_ptr(), next..limit, SOUND) } {
+                Ok(run) => (next, limit) = (next + run.pages, end),
+                Err(EHWPOISON) if limit > next + 1 => limit = next + (limit - next) / 2,
+                Err(EHWPOISON) => {
+                    // SAFETY: By the caller's promise.
+                    unsafe { self.poison().mark(whole.pfn + (next - first)) };
+                    (next, limit) = (next + 1, end);
+                }
+                Err(error) => return Err(error),
+            }
         }
+        // SAFETY: By the caller's promise.
+        unsafe { self.poison().survey(whole.pfn..whole.pfn + whole.pages) };
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn poison(&self) -> &Poison {
+        &self.registration.poison
+    }
+}
+
+/// Fails for a whole range if the driver lists one block in it as bad.
+const SOUND: bindings::dax_access_mode = bindings::dax_access_mode_DAX_ACCESS;
+/// Finds bad blocks too, though perhaps in a run of their own. It changes nothing.
+const ANY: bindings::dax_access_mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
+
+fn pages_of(bytes: &Range<u64>) -> Range<usize> {
+    bytes.start as usize / PAGE_SIZE..(bytes.end as usize).div_ceil(PAGE_SIZE)
+}
+
+/// Finds the memory of the first one or more of `pages` of the disk.
+///
+/// # Safety
+///
+/// `device` must be live.
+unsafe fn locate(
+    device: *mut bindings::dax_device,
+    pages: Range<usize>,
+    mode: bindings::dax_access_mode,
+) -> Result<Run> {
+    let (mut address, mut pfn) = (ptr::null_mut(), 0);
+    // SAFETY: By the caller's promise, and the device's lock is held across the call.
+    let found = unsafe {
+        let lock = bindings::dax_read_lock();
+        let limit = pages.len() as isize;
+        let found =
+            bindings::dax_direct_access(device, pages.start, limit, mode, &mut address, &mut pfn);
+        bindings::dax_read_unlock(lock);
+        found
+    };
+    match usize::try_from(found) {
+        Ok(pages @ 1..) => Ok(Run {
+            address: address.cast(),
+            pfn,
+            pages,
+        }),
+        Ok(0) => Err(ERANGE),
+        Err(_) => Err(Error::from_errno(found as c_int)),
     }
 }
 
@@ -198,8 +263,28 @@ impl Drop for DaxDevice {
 }
 
 impl Registration {
-    fn token(&self) -> *mut c_void {
-        ptr::from_ref(self).cast_mut().cast()
+    fn token(self: &Arc<Self>) -> *mut c_void {
+        Arc::as_ptr(self).cast_mut().cast()
+    }
+
+    /// Marks the pages that hold `bytes` of the disk, if they belong to the partition.
+    ///
+    /// # Safety
+    ///
+    /// `device` must be live, and those pages must have page structures.
+    unsafe fn retire(&self, device: *mut bindings::dax_device, bytes: Range<u64>) -> Result {
+        let origin = self.partition.start;
+        let bytes = bytes.start.max(origin)..bytes.end.min(self.partition.end);
+        if bytes.is_empty() {
+            return Err(EOPNOTSUPP);
+        }
+        for page in pages_of(&bytes) {
+            // SAFETY: By the caller's promise.
+            unsafe { self.poison.mark(locate(device, page..page + 1, ANY)?.pfn) };
+        }
+        self.holder
+            .poisoned(bytes.start - origin..bytes.end - origin);
+        Ok(())
     }
 }
 
@@ -212,24 +297,39 @@ unsafe extern "C" fn notify_failure(
     len: u64,
     flags: c_int,
 ) -> c_int {
-    let (holder, partition) = {
+    let is_removal = flags as u32 & bindings::mf_flags_MF_MEM_PRE_REMOVE != 0;
+    let (registration, is_active) = {
         let _rcu = rcu::read_lock();
-        // SAFETY: By the caller's promise. A registration outlives its withdrawal by a grace
-        // period.
-        match unsafe { bindings::dax_holder(device).cast::<Registration>().as_ref() } {
-            Some(found) => (found.holder.clone(), found.partition.clone()),
-            None => return EOPNOTSUPP.to_errno(),
+        // SAFETY: By the caller's promise.
+        let token = unsafe { bindings::dax_holder(device) };
+        if token.is_null() {
+            return EOPNOTSUPP.to_errno();
         }
+        // SAFETY: The token came from `Arc::as_ptr`, and outlives its withdrawal by a grace period.
+        let found = unsafe { ArcBorrow::<Registration>::from_raw(token.cast()) };
+        // SAFETY: So does the superblock.
+        let is_active = !is_removal && unsafe { bindings::try_activate_super(found.volume) };
+        (Arc::<Registration>::from(found), is_active)
     };
-    if flags as u32 & bindings::mf_flags_MF_MEM_PRE_REMOVE != 0 {
-        holder.removed();
+    if is_removal {
+        registration.holder.removed();
         return 0;
     }
-    let start = offset.max(partition.start);
-    let end = offset.saturating_add(len).min(partition.end);
-    if start >= end {
-        return EOPNOTSUPP.to_errno();
+
+    // SAFETY: The device is live, and the driver reports only memory that has page structures.
+    let outcome = unsafe { registration.retire(device, offset..offset.saturating_add(len)) };
+    if is_active {
+        // SAFETY: The reference was taken above, and memory failures are handled with no lock of
+        // a file system held.
+        unsafe {
+            poison::unmap_all(registration.volume);
+            bindings::deactivate_super(registration.volume);
+        }
     }
-    let bytes = start - partition.start..end - partition.start;
-    kernel::error::from_result(|| holder.poisoned(bytes).map(|()| 0))
+    match outcome {
+        // The interrupted instruction cannot be resumed. An error makes the kernel kill the task.
+        Ok(()) if flags as u32 & bindings::mf_flags_MF_MUST_KILL != 0 => EIO.to_errno(),
+        Ok(()) => 0,
+        Err(error) => error.to_errno(),
+    }
 }

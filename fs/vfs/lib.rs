@@ -30,6 +30,7 @@ pub mod names;
 pub mod new_inode;
 pub mod percpu;
 pub mod pmem;
+mod poison;
 pub mod posix_acl;
 pub mod random;
 pub mod rwsem;

@@ -14,7 +14,7 @@ use crate::{
     super_block::NewSuperBlock,
     FileSystem,
 };
-use core::{mem::MaybeUninit, ptr::NonNull};
+use core::{mem::MaybeUninit, ops::Range, ptr::NonNull};
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
 
 /// How many bytes a copy within the device carries through the stack at a time.
@@ -48,7 +48,8 @@ impl Drop for PageMap {
 /// The memory of a DAX-capable block device.
 ///
 /// An access outside the device fails with `EUCLEAN`, since offsets come from the media. Reading
-/// poisoned memory fails with `EIO`.
+/// poisoned memory fails with `EIO`. So does any access to a page that is known to be poisoned,
+/// which the kernel may have taken out of its own page tables.
 ///
 /// # Invariants
 ///
@@ -56,7 +57,7 @@ impl Drop for PageMap {
 pub struct Pmem {
     run: Run,
     _map: PageMap,
-    _device: DaxDevice,
+    device: DaxDevice,
 }
 
 // SAFETY: Neither the memory nor the references that keep it are tied to a thread.
@@ -76,11 +77,13 @@ impl Pmem {
         if PageMap::of(run.pfn + run.pages - 1)? != map {
             return Err(OpenError::NotLinear);
         }
-        // INVARIANT: Both ends of the run belong to `map`.
+        // SAFETY: Both ends of the run belong to `map`.
+        unsafe { device.find_poison(run) }.map_err(OpenError::Failed)?;
+        // INVARIANT: As above.
         Ok(Self {
             run,
             _map: map,
-            _device: device,
+            device,
         })
     }
 
@@ -90,14 +93,32 @@ impl Pmem {
         (self.run.pages * PAGE_SIZE) as u64
     }
 
+    /// The frames that hold `len` bytes.
+    #[inline]
+    fn frames(&self, offset: u64, len: usize) -> Result<Range<usize>> {
+        match offset.checked_add(len as u64) {
+            Some(end) if end <= self.size() => Ok(self.run.pfn + offset as usize / PAGE_SIZE
+                ..self.run.pfn + (end as usize).div_ceil(PAGE_SIZE)),
+            _ => Err(EUCLEAN),
+        }
+    }
+
+    /// How many of `len` bytes come before the first page that is known to be poisoned.
+    #[inline]
+    pub fn sound_len(&self, offset: u64, len: usize) -> Result<usize> {
+        // SAFETY: By the invariants, every frame of the run has a page structure.
+        let poisoned = unsafe { self.device.poison().first(self.frames(offset, len)?) };
+        Ok(poisoned.map_or(len, |pfn| {
+            ((pfn - self.run.pfn) * PAGE_SIZE).saturating_sub(offset as usize)
+        }))
+    }
+
     /// The address of `len` bytes that, by the invariants, may be read and written.
     #[inline]
     fn span(&self, offset: u64, len: usize) -> Result<*mut c_void> {
-        match offset.checked_add(len as u64) {
-            Some(end) if end <= self.size() => {
-                Ok(self.run.address.wrapping_add(offset as usize).cast())
-            }
-            _ => Err(EUCLEAN),
+        match self.sound_len(offset, len)? == len {
+            true => Ok(self.run.address.wrapping_add(offset as usize).cast()),
+            false => Err(EIO),
         }
     }
 
@@ -246,6 +267,7 @@ impl Pmem {
         len: usize,
         destination: &mut Destination<'_>,
     ) -> Result<usize> {
+        let len = self.sound_len(offset, len)?.max(len.min(1));
         let source = self.span(offset, len)?;
         // SAFETY: `span` vouches for the source, and the copy returns how far it advanced.
         let copied =
@@ -259,9 +281,9 @@ impl Pmem {
 
     /// The page structure of the page that holds `offset`.
     pub(crate) fn page(&self, offset: u64) -> Result<*mut bindings::page> {
-        self.span(offset, 1)?;
+        let pfn = self.frames(offset, 1)?.start;
         // SAFETY: By the invariants, every frame of the run has a page structure.
-        Ok(unsafe { bindings::pfn_to_page(self.run.pfn + offset as usize / PAGE_SIZE) })
+        Ok(unsafe { bindings::pfn_to_page(pfn) })
     }
 
     /// Whether a page table, a pipe or direct I/O still refers to the page that holds `offset`.

@@ -71,6 +71,31 @@ int amfs_shim_load_mc(const u64 *source, u64 *value)
 	return error;
 }
 
+bool amfs_shim_is_pfn_poisoned(unsigned long pfn)
+{
+	return PageHWPoison(pfn_to_page(pfn));
+}
+
+void amfs_shim_set_page_poisoned(struct page *page)
+{
+	SetPageHWPoison(page);
+}
+
+bool amfs_shim_try_activate_super(struct super_block *sb)
+{
+	return atomic_inc_not_zero(&sb->s_active);
+}
+
+bool amfs_shim_is_mapped_file(struct inode *inode)
+{
+	return mapping_mapped(&inode->i_data);
+}
+
+bool amfs_shim_is_settled_inode(struct inode *inode)
+{
+	return inode->i_nlink && !(inode_state_read_once(inode) & I_NEW);
+}
+
 void amfs_shim_pmem_wmb(void)
 {
 	pmem_wmb();
