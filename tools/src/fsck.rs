@@ -2,7 +2,7 @@
 
 //! `fsck.amfs`: checks a volume, and repairs it if told to.
 
-use crate::device;
+use crate::{device, poison};
 use amfs_core::check::{check, Report};
 use amfs_core::repair::{repair, Outcome};
 use amfs_host::{Host, Image};
@@ -36,6 +36,9 @@ pub struct Options {
     /// Repair, and drop what is beyond repair.
     #[arg(short = 'y', group = "mode")]
     yes: bool,
+    /// Read the whole device first, to find bad blocks that its driver does not list.
+    #[arg(short = 'c')]
+    scan: bool,
     /// Accepted for fsck(8). Every check is a full one.
     #[arg(short = 'f')]
     _force: bool,
@@ -70,9 +73,14 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     let path = &options.device;
     let file = device::open(path, options.yes || options.preen || options.asks())?;
-    let private = || Image::private(file.try_clone()?);
+    let mut poisoned = poison::listed(&file).context("cannot read the list of bad blocks")?;
+    if options.scan {
+        poisoned.extend(with_progress(|progress| poison::scan(&file, progress))?);
+    }
+    let found = Image::private(file)?;
+    poisoned.into_iter().for_each(|block| found.poison(block));
 
-    let report = with_progress(private()?, |image| check::<Host>(image.clone()))?;
+    let report = work_on(found.snapshot(), |image| check::<Host>(image.clone()))??;
     if report.replayed_journal {
         writeln!(
             out,
@@ -93,7 +101,7 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     )?;
 
     let now = crate::now()?;
-    let plan = match with_progress(private()?, |image| repair::<Host>(image, now)) {
+    let plan = match work_on(found.snapshot(), |image| repair::<Host>(image, now))? {
         Ok(plan) if plan.report.is_clean() => plan,
         failed => {
             let cause = failed.map_or_else(
@@ -116,11 +124,9 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
         return Ok(DAMAGED);
     }
 
-    let image = Image::shared(file)?;
-    let outcome = with_progress(image.clone(), |image| repair::<Host>(image, now));
-    image
-        .take_failure()
-        .context("the repair stopped, and can be run again")?;
+    found.write_through(true);
+    let outcome = work_on(found, |image| repair::<Host>(image, now));
+    let outcome = outcome.context("the repair stopped, and can be run again")?;
     let report = outcome?.report;
     anyhow::ensure!(
         report.is_clean(),
@@ -131,12 +137,20 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     Ok(REPAIRED)
 }
 
+/// Fails if the device did, whatever `work` made of that.
+fn work_on<T>(image: Image, work: impl FnOnce(&Image) -> T) -> io::Result<T> {
+    let outcome = with_progress(|progress| work(&image.clone().with_progress(progress)));
+    image.take_failure().map(|()| outcome)
+}
+
+type Progress = Box<dyn Fn(&'static str, usize, usize) + Send + Sync>;
+
 /// Shows a progress bar during `work`, if the standard error is a terminal.
-fn with_progress<T>(image: Image, work: impl FnOnce(&Image) -> T) -> T {
+fn with_progress<T>(work: impl FnOnce(Progress) -> T) -> T {
     let style = ProgressStyle::with_template("{msg:24} {wide_bar} {pos}/{len}");
     let bar = ProgressBar::no_length().with_style(style.expect("the template is valid"));
     let shown = bar.clone();
-    let outcome = work(&image.with_progress(move |task, done, total| {
+    let outcome = work(Box::new(move |task, done, total| {
         if shown.message() != task {
             shown.set_message(task);
         }

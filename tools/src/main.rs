@@ -8,6 +8,7 @@ mod device;
 mod fsck;
 mod inspect;
 mod mkfs;
+mod poison;
 
 use amfs_core::Time;
 use clap::Parser;

@@ -5,13 +5,17 @@
 use amfs_core::format::{LaneState, BACKUP_SUPERBLOCK, JOURNAL_START, STATE_BLOCK, SUPERBLOCK};
 use amfs_core::{Kind, NewInode, Time, Volume};
 use amfs_host::{Host, Image};
+use rustix::pty::{ioctl_tiocgptpeer, openpt, unlockpt, OpenptFlags};
+use rustix::termios::{tcsetwinsize, Winsize};
 use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::os::unix::{fs::FileExt, process::CommandExt};
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Child, Command};
 use tempfile::TempDir;
 
 const MIB: u64 = 1 << 20;
+const QUESTION: &str = "Repair? [y/N] ";
 
 /// A directory for one test, in which the image is called `image`.
 struct Bench(TempDir);
@@ -49,16 +53,41 @@ impl Bench {
         .unwrap()
     }
 
+    fn command(&self, line: &str) -> Command {
+        let mut arguments = line.split(' ');
+        let mut command = Command::new(env!("CARGO_BIN_EXE_amfs"));
+        command.arg0(arguments.next().unwrap()).args(arguments);
+        command.current_dir(self.0.path()).env("TERM", "xterm");
+        command
+    }
+
+    /// Starts a command line on a new pseudo-terminal.
+    fn on_terminal(&self, line: &str) -> Terminal {
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        let user = File::from(openpt(flags).unwrap());
+        unlockpt(&user).unwrap();
+        let size = Winsize {
+            ws_row: 24,
+            ws_col: 80,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
+        tcsetwinsize(&user, size).unwrap();
+        let end = || ioctl_tiocgptpeer(&user, flags).unwrap();
+        let child = self
+            .command(line)
+            .stdin(end())
+            .stdout(end())
+            .stderr(end())
+            .spawn()
+            .unwrap();
+        Terminal { user, child }
+    }
+
     /// Runs a command line, and returns what it printed, which must contain `words`.
     #[track_caller]
     fn expect(&self, line: &str, status: i32, words: &str) -> String {
-        let mut arguments = line.split(' ');
-        let output = Command::new(env!("CARGO_BIN_EXE_amfs"))
-            .arg0(arguments.next().unwrap())
-            .args(arguments)
-            .current_dir(self.0.path())
-            .output()
-            .unwrap();
+        let output = self.command(line).output().unwrap();
         let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
         assert!(
             output.status.code() == Some(status) && text.contains(words),
@@ -74,6 +103,30 @@ impl Bench {
         let before = fs::read(self.image()).unwrap();
         self.expect(line, status, words);
         assert!(fs::read(self.image()).unwrap() == before, "{line} wrote");
+    }
+}
+
+struct Terminal {
+    user: File,
+    child: Child,
+}
+
+impl Terminal {
+    /// What the program prints up to the end of `words`, or until it exits.
+    fn read_until(&mut self, words: &str) -> String {
+        let (mut text, mut byte) = (Vec::new(), [0]);
+        while !text.ends_with(words.as_bytes()) && self.user.read_exact(&mut byte).is_ok() {
+            text.extend(byte);
+        }
+        String::from_utf8(text).unwrap()
+    }
+
+    /// Types `keys`, and returns the exit status and the rest of the output.
+    fn finish(mut self, keys: &str) -> (i32, String) {
+        self.user.write_all(keys.as_bytes()).unwrap();
+        let text = self.read_until(QUESTION);
+        assert!(!text.ends_with(QUESTION), "it asks: {text}");
+        (self.child.wait().unwrap().code().unwrap(), text)
     }
 }
 
@@ -182,6 +235,62 @@ fn fsck_repairs_only_as_far_as_it_is_told() {
     bench.expect_unchanged("fsck.amfs -n -y image", 16, "cannot be used with");
     bench.expect("fsck.amfs -y image", 1, "the label is lost");
     bench.expect("fsck.amfs -n image", 0, "clean");
+}
+
+#[test]
+fn fsck_asks_on_a_terminal_once_it_has_said_what_is_lost() {
+    const END_OF_INPUT: &str = "\x04";
+    let bench = Bench::formatted();
+    bench
+        .file()
+        .write_all_at(b"damage", STATE_BLOCK.addr().0)
+        .unwrap();
+    let damaged = fs::read(bench.image()).unwrap();
+    let is_unchanged = || fs::read(bench.image()).unwrap() == damaged;
+    let answer = |keys| {
+        let mut terminal = bench.on_terminal("fsck.amfs image");
+        let text = terminal.read_until(QUESTION);
+        assert!(
+            text.ends_with(&format!("the label is lost\r\n{QUESTION}")),
+            "{text}"
+        );
+        assert!(is_unchanged());
+        terminal.finish(keys)
+    };
+    for keys in ["n\n", "\n", "yesterday\n", END_OF_INPUT] {
+        let (status, text) = answer(keys);
+        assert!(
+            status == 4 && text.contains("not repaired") && is_unchanged(),
+            "{keys:?}: {text}"
+        );
+    }
+    for line in ["fsck.amfs -n image", "fsck.amfs -p image"] {
+        assert_eq!(bench.on_terminal(line).finish("").0, 4);
+    }
+    assert_eq!(answer("y\n").0, 1);
+    assert_eq!(bench.on_terminal("fsck.amfs image").finish("").0, 0);
+}
+
+#[test]
+fn fsck_shows_progress_only_on_a_terminal_and_erases_it() {
+    const ERASE_LINE: &str = "\r\x1b[2K";
+    let bench = Bench::formatted();
+    let (status, text) = bench.on_terminal("fsck.amfs -c image").finish("");
+    assert_eq!(status, 0);
+    let (bars, last) = text.rsplit_once(ERASE_LINE).expect("a bar");
+    let shows = |task, steps| {
+        let mut frames = bars.split(ERASE_LINE);
+        frames.any(|frame| {
+            frame.starts_with(task) && frame.contains('░') && frame.trim_end().ends_with(steps)
+        })
+    };
+    assert!(
+        shows("reading blocks", " 0/4096") && shows("checking inodes", " 0/1"),
+        "{text:?}"
+    );
+
+    let piped = bench.expect("fsck.amfs -c image", 0, "clean");
+    assert_eq!(last.replace("\r\n", "\n"), piped);
 }
 
 #[test]

@@ -1,37 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Persistent memory as a sparse table of blocks, with or without a file behind it.
-//!
-//! A file is read and written with system calls. Mapped, a bad block would kill the program
-//! instead of giving it an error to report.
+//! Persistent memory for the core, in a file, on a block device or in the program's memory.
 
+use crate::blocks::Blocks;
 use amfs_core::check::Witness;
-use amfs_core::{Addr, Block, Damage, Error, Media, Result, BLOCK_BYTES, BLOCK_SIZE};
-use std::collections::BTreeMap;
+use amfs_core::{Addr, Block, Damage, Error, Extent, Media, Result, BLOCK_BYTES, BLOCK_SIZE};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::mem::take;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// How many unchanged blocks of a file are kept.
-const CACHED_BLOCKS: usize = 4096;
-
-type Content = Arc<[u8; BLOCK_SIZE]>;
-
 type Progress = dyn Fn(&'static str, usize, usize) + Send + Sync;
+type Observer = dyn Fn(&Image) + Send + Sync;
 
-#[derive(Default)]
 struct State {
-    file: Option<Arc<File>>,
+    blocks: Blocks,
     /// Whether a fence moves the changed blocks to the file.
     writes_through: bool,
-    changed: BTreeMap<Block, Content>,
-    cached: BTreeMap<Block, Content>,
     damage: Vec<Damage>,
-    /// The first failure to change the file. Nothing is written after it.
-    failure: Option<io::Error>,
 }
 
 /// A device for the core. Clones share it.
@@ -39,42 +27,55 @@ struct State {
 pub struct Image {
     size: u64,
     state: Arc<Mutex<State>>,
+    /// Opening a volume asks about each free block, and this spares it the lock.
+    has_met_poison: Arc<AtomicBool>,
     progress: Option<Arc<Progress>>,
+    observer: Option<Arc<Observer>>,
 }
 
 impl Image {
-    fn new(size: u64, state: State) -> Self {
-        let state = Arc::new(Mutex::new(state));
+    fn new(size: u64, blocks: Blocks) -> Self {
         Self {
             size,
-            state,
+            has_met_poison: Arc::new(AtomicBool::new(!blocks.poisoned().is_empty())),
+            state: Arc::new(Mutex::new(State {
+                blocks,
+                writes_through: false,
+                damage: Vec::new(),
+            })),
             progress: None,
+            observer: None,
         }
     }
 
     /// A device full of zeros. Only what is written takes memory.
     pub fn in_memory(size: u64) -> Self {
-        Self::new(size, State::default())
+        Self::new(size, Blocks::default())
     }
 
     /// A device that starts as an image file or a block device, and keeps its changes to itself.
-    pub fn private(file: File) -> io::Result<Self> {
-        Self::on_file(file, false)
+    pub fn private(mut file: File) -> io::Result<Self> {
+        Ok(Self::new(file.seek(SeekFrom::End(0))?, Blocks::of(file)))
     }
 
     /// A device whose changes are durable in `file` at each fence. See [`Self::take_failure`].
     pub fn shared(file: File) -> io::Result<Self> {
-        Self::on_file(file, true)
+        let image = Self::private(file)?;
+        image.write_through(true);
+        Ok(image)
     }
 
-    fn on_file(mut file: File, writes_through: bool) -> io::Result<Self> {
-        let size = file.seek(SeekFrom::End(0))?;
-        let state = State {
-            file: Some(Arc::new(file)),
-            writes_through,
-            ..State::default()
-        };
-        Ok(Self::new(size, state))
+    /// Makes the device [shared](Self::shared) or [private](Self::private) from now on.
+    pub fn write_through(&self, value: bool) {
+        self.state().writes_through = value;
+    }
+
+    /// Shows the device to `observe` after each fence.
+    pub fn with_observer(self, observe: impl Fn(&Self) + Send + Sync + 'static) -> Self {
+        Self {
+            observer: Some(Arc::new(observe)),
+            ..self
+        }
     }
 
     /// Passes the [progress](Witness::progress) of a check or a repair on to `show`.
@@ -90,13 +91,14 @@ impl Image {
 
     /// A private copy of the device as it is now. The two share blocks until one changes them.
     pub fn snapshot(&self) -> Self {
-        let state = self.state();
-        let copy = State {
-            file: state.file.clone(),
-            changed: state.changed.clone(),
-            ..State::default()
-        };
-        Self::new(self.size, copy)
+        Self::new(self.size, self.state().blocks.snapshot())
+    }
+
+    /// Makes a block unreadable until it is overwritten whole. One that the file fails to read
+    /// becomes so by itself.
+    pub fn poison(&self, block: Block) {
+        self.state().blocks.poison(block);
+        self.has_met_poison.store(true, Relaxed);
     }
 
     /// What has been [reported](Media::report) since the last call, accesses outside the device
@@ -105,9 +107,9 @@ impl Image {
         take(&mut self.state().damage)
     }
 
-    /// Fails if a change could not be made, which [`Media`] has no way to say.
+    /// Fails if the file did, for a reason other than poison. [`Media`] has no way to say so.
     pub fn take_failure(&self) -> io::Result<()> {
-        self.state().failure.take().map_or(Ok(()), Err)
+        self.state().blocks.failure.take().map_or(Ok(()), Err)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -148,56 +150,27 @@ impl Image {
         };
         let mut state = self.state();
         for (block, bytes, before) in pieces {
-            match state.content_mut(block, bytes.len() == BLOCK_SIZE) {
-                Ok(content) => change(&mut content[bytes], before),
-                Err(error) => drop(state.failure.get_or_insert(error)),
+            match state.blocks.get_mut(block, bytes.len() == BLOCK_SIZE) {
+                Some(content) => change(&mut content[bytes], before),
+                None => self.met_poison(&mut state, "lost store to unreadable memory", block),
             }
         }
     }
-}
 
-impl State {
-    fn content(&mut self, block: Block) -> io::Result<&[u8; BLOCK_SIZE]> {
-        if let Some(content) = self.changed.get(&block) {
-            return Ok(content);
-        }
-        let Some(file) = &self.file else {
-            return Ok(&[0; BLOCK_SIZE]);
-        };
-        if !self.cached.contains_key(&block) {
-            let mut content = [0; BLOCK_SIZE];
-            file.read_exact_at(&mut content, block.addr().0)?;
-            if self.cached.len() == CACHED_BLOCKS {
-                self.cached.clear();
-            }
-            self.cached.insert(block, Arc::new(content));
-        }
-        Ok(&self.cached[&block])
+    fn met_poison(&self, state: &mut State, what: &'static str, block: Block) {
+        let at = block.addr();
+        state.damage.push(Damage { what, at });
+        self.has_met_poison.store(true, Relaxed);
     }
 
-    /// A block that is overwritten whole is not read first, so that a bad one can be replaced.
-    fn content_mut(
-        &mut self,
-        block: Block,
-        is_overwritten: bool,
-    ) -> io::Result<&mut [u8; BLOCK_SIZE]> {
-        let mut old = [0; BLOCK_SIZE];
-        if !is_overwritten && !self.changed.contains_key(&block) {
-            old = *self.content(block)?;
-        }
-        self.cached.remove(&block);
-        let content = self.changed.entry(block).or_insert_with(|| Arc::new(old));
-        Ok(Arc::make_mut(content))
-    }
-
-    fn write_back(&mut self) -> io::Result<()> {
-        let (Some(file), true, None) = (&self.file, self.writes_through, &self.failure) else {
-            return Ok(());
-        };
-        for (block, content) in take(&mut self.changed) {
-            file.write_all_at(&*content, block.addr().0)?;
-        }
-        file.sync_data()
+    fn blocks_before_poison(&self, extent: Extent) -> u64 {
+        let state = self.state();
+        let first = state
+            .blocks
+            .poisoned()
+            .range(extent.start..extent.start + extent.len)
+            .next();
+        first.map_or(extent.len, |block| block.0 - extent.start.0)
     }
 }
 
@@ -210,7 +183,10 @@ impl Media for Image {
         let pieces = self.pieces(at, buffer.len())?;
         let mut state = self.state();
         for (block, bytes, before) in pieces {
-            let content = state.content(block).map_err(|_| Error::Poisoned)?;
+            let Some(content) = state.blocks.get(block) else {
+                self.met_poison(&mut state, "unreadable memory", block);
+                return Err(Error::Poisoned);
+            };
             buffer[before..][..bytes.len()].copy_from_slice(&content[bytes]);
         }
         Ok(())
@@ -241,13 +217,26 @@ impl Media for Image {
 
     fn fence(&self) {
         let mut state = self.state();
-        if let Err(error) = state.write_back() {
-            state.failure = Some(error);
+        if state.writes_through {
+            state.blocks.write_back();
+        }
+        drop(state);
+        if let Some(observe) = &self.observer {
+            observe(self);
         }
     }
 
+    #[inline]
     fn is_pinned(&self, _: Block) -> bool {
         false
+    }
+
+    #[inline]
+    fn sound_blocks(&self, extent: Extent) -> u64 {
+        match self.has_met_poison.load(Relaxed) {
+            true => self.blocks_before_poison(extent),
+            false => extent.len,
+        }
     }
 
     fn report(&self, damage: Damage) {
@@ -285,6 +274,35 @@ mod tests {
         image.zero(Addr(BLOCK_BYTES - 1), 2);
         assert_eq!(bytes(&image, BLOCK_BYTES - 3, 6), b"\0a\0\0d\0");
         assert_eq!(bytes(&snapshot, BLOCK_BYTES - 3, 6), b"\0abcd\0");
+    }
+
+    #[test]
+    fn only_a_whole_overwrite_heals_poison() {
+        let image = Image::in_memory(3 * BLOCK_BYTES);
+        let all = Extent {
+            start: Block(0),
+            len: 3,
+        };
+        image.poison(Block(1));
+        image.store(Addr(BLOCK_BYTES), b"part");
+        assert_eq!(
+            image.read(Addr(BLOCK_BYTES), &mut [0]),
+            Err(Error::Poisoned)
+        );
+        assert_eq!((image.sound_blocks(all), image.take_damage().len()), (1, 2));
+        image.zero(Addr(BLOCK_BYTES), BLOCK_SIZE);
+        assert_eq!(
+            (image.sound_blocks(all), bytes(&image, BLOCK_BYTES, 1)),
+            (3, vec![0])
+        );
+    }
+
+    #[test]
+    fn a_failure_of_the_file_is_not_taken_for_poison_alone() {
+        let image = Image::new(BLOCK_BYTES, Blocks::of(File::open("/dev/null").unwrap()));
+        assert!(image.read(Addr(0), &mut [0]).is_err());
+        let failure = image.take_failure().unwrap_err().to_string();
+        assert!(failure.starts_with("cannot read block 0"), "{failure}");
     }
 
     #[test]

@@ -3,12 +3,14 @@
 //! What a repair saves, and what it says that it lost.
 
 use crate::sample::{slot, Sample, CROWD, NOW};
-use amfs_core::check::{check, Witness};
-use amfs_core::format::{Map, Pointer, Superblock, FANOUT, INODE_SIZE, STATE_BLOCK, SUPERBLOCK};
+use amfs_core::check::{check, Problem};
+use amfs_core::format::{
+    Map, Pointer, Superblock, FANOUT, INODE_SIZE, JOURNAL_START, STATE_BLOCK, SUPERBLOCK,
+};
 use amfs_core::repair::{repair, Lost};
 use amfs_core::{
-    Addr, Block, Damage, Ino, Media, Namespace, Page, Result, Volume, XattrName, BLOCK_BYTES,
-    BLOCK_SIZE, FIRST_COOKIE,
+    Block, Ino, Media, Namespace, Page, Result, Volume, XattrName, BLOCK_BYTES, BLOCK_SIZE,
+    FIRST_COOKIE,
 };
 use amfs_host::{Host, Image};
 use std::collections::BTreeMap;
@@ -184,6 +186,28 @@ fn a_bad_pointer_costs_the_bytes_below_it() {
 }
 
 #[test]
+fn a_poisoned_page_costs_its_own_bytes() {
+    let sample = Sample::new();
+    let mut data = content(&open(&sample.image), sample.file).unwrap();
+    let (page, block) = sample.written_from(sample.file, Page(1));
+    sample.image.poison(block);
+    sample.finds_only(sample.file, Problem::PoisonedPage(page, block));
+    assert_eq!(sample.repair(), [loss("/file", Lost::Bytes(4096..8192))]);
+    data.remove(&page);
+    assert_eq!(content(&open(&sample.image), sample.file), Ok(data));
+}
+
+#[test]
+fn poison_in_the_journal_is_a_loss_only_where_a_record_may_have_been() {
+    let sample = Sample::new();
+    sample.image.poison(JOURNAL_START + 1);
+    sample.finds_damage(None, "unreadable memory at block 3");
+    assert_eq!(sample.repair(), []);
+    sample.image.poison(JOURNAL_START);
+    assert_eq!(sample.repair(), [loss("", Lost::Lane)]);
+}
+
+#[test]
 fn a_file_keeps_a_block_that_another_points_to() {
     let sample = Sample::new();
     let target = content(&open(&sample.image), sample.link);
@@ -218,59 +242,21 @@ fn a_damaged_value_costs_only_its_own_attribute() {
     assert_eq!(&value, b"2");
 }
 
-/// Keeps the image as it is at each fence.
-#[derive(Clone)]
-struct Interrupted(Image, Arc<Mutex<Vec<Image>>>);
-
-impl Media for Interrupted {
-    fn size(&self) -> u64 {
-        self.0.size()
-    }
-    fn read(&self, at: Addr, buffer: &mut [u8]) -> Result {
-        self.0.read(at, buffer)
-    }
-    fn store(&self, at: Addr, bytes: &[u8]) {
-        self.0.store(at, bytes);
-    }
-    fn flush(&self, _: Addr, _: usize) {}
-    fn stream(&self, at: Addr, bytes: &[u8]) {
-        self.0.stream(at, bytes);
-    }
-    fn zero(&self, at: Addr, len: usize) {
-        self.0.zero(at, len);
-    }
-    fn copy(&self, from: Addr, to: Addr, len: usize) -> Result {
-        self.0.copy(from, to, len)
-    }
-    fn fence(&self) {
-        self.1.lock().unwrap().push(self.0.snapshot());
-    }
-    fn is_pinned(&self, _: Block) -> bool {
-        false
-    }
-    fn report(&self, damage: Damage) {
-        self.0.report(damage);
-    }
-}
-
-impl Witness for Interrupted {
-    fn take_damage(&self) -> Vec<Damage> {
-        self.0.take_damage()
-    }
-}
-
 #[test]
 fn an_interrupted_repair_can_be_run_again() {
     let sample = Sample::new();
+    sample.image.poison(sample.first_block(sample.crowd));
     sample.flip(slot(sample.outer) + 9);
     sample.flip(sample.root_slot(sample.file, 1));
     sample.flip(sample.entries(sample.root)[0] + 16);
     sample.toggle(Map::Used, Block(5000));
     sample.wipe(SUPERBLOCK);
-    let media = Interrupted(sample.image.clone(), Arc::default());
-    repair::<Host<Interrupted>>(&media, NOW).unwrap();
+    let stops = Arc::new(Mutex::new(Vec::new()));
+    let kept = stops.clone();
+    let keep = move |image: &Image| kept.lock().unwrap().push(image.snapshot());
+    repair::<Host>(&sample.image.clone().with_observer(keep), NOW).unwrap();
     let whole = paths(&sample.image);
-    let stops = media.1.lock().unwrap();
+    let stops = stops.lock().unwrap();
     assert!(stops.len() > 20);
     for image in stops.iter() {
         assert_eq!(repair::<Host>(image, NOW).unwrap().report.findings, []);

@@ -3,16 +3,19 @@
 //! Finds the blocks that are referred to, and compares them with the bitmap.
 
 use super::{Checker, Problem, Witness};
+use crate::error::Result;
 use crate::format::{Map, Pointer, FANOUT};
 use crate::geometry::Geometry;
 use crate::platform::{MediaExt, Platform};
 use crate::space::bitmap;
 use crate::tree::span;
 use crate::units::{Block, Ino, Page};
+use crate::volume::Volume;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 use zerocopy::little_endian::U64;
+use zerocopy::IntoBytes;
 
 /// One bit for each block of a volume, in the words of the bitmap on media.
 pub(crate) struct BlockSet(Vec<u64>);
@@ -57,6 +60,29 @@ impl BlockSet {
     }
 }
 
+/// The slots of a node that are not holes: each one's index, and its pointer if that is safe to
+/// follow. A data block has none.
+pub(crate) fn children<P: Platform>(
+    volume: &Volume<P>,
+    node: Pointer,
+) -> Result<Vec<(u64, Result<Pointer>)>> {
+    const BATCH: usize = 16;
+    let mut found = Vec::new();
+    if node.level() > 0 {
+        let slots: [U64; FANOUT as usize] = volume.media.get(node.block().addr())?;
+        // Most nodes are mostly holes.
+        for (start, batch) in (0..).step_by(BATCH).zip(slots.chunks(BATCH)) {
+            if batch.as_bytes() != [0; 8 * BATCH] {
+                let used = (start..).zip(batch).filter(|(_, slot)| slot.get() != 0);
+                found.extend(
+                    used.map(|(index, slot)| (index, volume.check_child(node, index, slot.get()))),
+                );
+            }
+        }
+    }
+    Ok(found)
+}
+
 /// The blocks at which two bitmaps disagree in one way, with neighbours joined.
 #[derive(Default)]
 struct Ranges(Vec<Range<Block>>);
@@ -94,20 +120,16 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
             visit(first, pointer);
             return true;
         }
-        let slots = self
-            .volume
-            .media
-            .get::<[U64; FANOUT as usize]>(pointer.block().addr());
-        let Some(slots) = self.attempt(ino, slots) else {
+        let Some(slots) = self.attempt(ino, children(self.volume, pointer)) else {
             return false;
         };
-        let mut is_sound = true;
-        for (index, slot) in (0..).zip(&slots).filter(|(_, slot)| slot.get() != 0) {
-            let child = self.volume.check_child(pointer, index, slot.get());
+        let mut is_sound = slots.iter().all(|(_, child)| child.is_ok());
+        if !is_sound {
+            self.report.add_damage(&self.volume.media, Some(ino), None);
+        }
+        for (index, child) in slots {
             let first = first + index * span(pointer.level() - 1);
-            is_sound &= self
-                .attempt(ino, child)
-                .is_some_and(|child| self.walk_tree(ino, child, first, visit));
+            is_sound &= child.is_ok_and(|child| self.walk_tree(ino, child, first, visit));
         }
         is_sound
     }

@@ -69,6 +69,8 @@ pub enum Problem {
     WrongVacancy(Block),
     /// The page has a block that an inode of its type and size cannot have.
     StrayPage(Page),
+    /// The page of a regular file lies in this block, which cannot be read.
+    PoisonedPage(Page, Block),
     /// The target of a symbolic link contains a zero byte.
     BadLinkTarget,
     /// Two extended attributes have this name, without its namespace.
@@ -194,6 +196,9 @@ impl fmt::Display for Problem {
             ),
             Self::StrayPage(page) => {
                 write!(f, "page {} does not fit the inode's type and size", page.0)
+            }
+            Self::PoisonedPage(page, block) => {
+                write!(f, "page {}, in block {}, cannot be read", page.0, block.0)
             }
             Self::BadLinkTarget => write!(f, "the link's target contains a zero byte"),
             Self::DuplicateXattr(name) => {

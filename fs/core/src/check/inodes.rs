@@ -2,11 +2,11 @@
 
 //! Finds every inode, and checks what can be checked of each by itself.
 
-use super::{Checker, Count, Problem, Witness};
+use super::{is_known_bad, Checker, Count, Problem, Witness};
 use crate::error::Result;
 use crate::format::{Map, OrphanLinks, Pointer, INODE_SLOTS, SYMLINK_MAX, XATTR_VALUE_MAX};
 use crate::inode::{Inode, Kind};
-use crate::platform::{MediaExt, Platform};
+use crate::platform::{Media, MediaExt, Platform};
 use crate::space::bitmap;
 use crate::units::{Block, Ino, Page};
 use crate::xattr::items;
@@ -37,6 +37,11 @@ impl Inode {
             true => self.kind == Kind::Regular,
             false => page < Page::after(self.size),
         }
+    }
+
+    /// Whether poison has taken the bytes of a page. Parsers find it in other kinds of inode.
+    pub(crate) fn has_lost(&self, media: &impl Media, pointer: Pointer) -> bool {
+        self.kind == Kind::Regular && pointer.is_written() && is_known_bad(media, pointer.block())
     }
 }
 
@@ -128,12 +133,19 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
     /// Returns whether the tree is sound.
     fn check_content(&mut self, inode: &Inode) -> bool {
         let ino = inode.ino;
-        let (mut blocks, mut stray) = (0, None);
+        let media = &self.volume.media;
+        let (mut blocks, mut stray, mut poisoned) = (0, None, Vec::new());
         let root = Pointer(inode.record.data.get());
         let is_sound = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
             blocks += 1;
             stray = stray.or((!inode.may_have(page, pointer)).then_some(page));
+            if inode.has_lost(media, pointer) {
+                poisoned.push(Problem::PoisonedPage(page, pointer.block()));
+            }
         });
+        for problem in poisoned {
+            self.report.add(ino, problem);
+        }
         if let Some(page) = stray {
             self.report.add(ino, Problem::StrayPage(page));
         }

@@ -18,7 +18,7 @@ use crate::format::{BACKUP_SUPERBLOCK, SUPERBLOCK};
 use crate::geometry::Geometry;
 use crate::platform::{Media, Platform};
 use crate::superblock;
-use crate::units::Ino;
+use crate::units::{Block, Extent, Ino, BLOCK_SIZE};
 use crate::volume::Volume;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
@@ -68,8 +68,12 @@ impl Report {
     fn add(&mut self, ino: impl Into<Option<Ino>>, problem: Problem) {
         let ino = ino.into();
         self.suspects.extend(ino);
+        let finding = Finding { ino, problem };
+        if self.findings.last() == Some(&finding) {
+            return;
+        }
         if self.findings.len() < MAX_FINDINGS {
-            self.findings.push(Finding { ino, problem });
+            self.findings.push(finding);
         } else {
             self.omitted += 1;
         }
@@ -110,6 +114,12 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
         return Ok(report);
     };
     report.blocks = geometry.blocks;
+    media.take_damage();
+    // The parsers do not read all of these, but a commit may have to write any.
+    for block in fixed_blocks(&geometry).filter(|&block| block != BACKUP_SUPERBLOCK) {
+        let _reported = is_readable(&media, block);
+    }
+    report.add_damage(&media, None, None);
     report.replayed_journal = (0..geometry.lanes).any(|lane| {
         media
             .load(Geometry::lane_record(lane))
@@ -145,6 +155,28 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
     Ok(checker.report)
 }
 
+pub(crate) fn fixed_blocks(geometry: &Geometry) -> impl Iterator<Item = Block> {
+    let blocks = |extent: Extent| (extent.start.0..extent.end().0).map(Block);
+    geometry.fixed().into_iter().flat_map(blocks)
+}
+
+/// Poison takes a whole block, so one word tells.
+pub(crate) fn is_readable(media: &impl Media, block: Block) -> bool {
+    media.load(block.addr()).is_ok()
+}
+
+/// Whether a block is known to be unreadable. File data is too much to read only to find out.
+pub(crate) fn is_known_bad(media: &impl Media, block: Block) -> bool {
+    media.sound_blocks(Extent::one(block)) == 0
+}
+
+/// Zeroes a block that cannot be read, as only overwriting all of it heals it.
+pub(crate) fn heal(media: &impl Media, block: Block) {
+    if !is_readable(media, block) {
+        media.zero(block.addr(), BLOCK_SIZE);
+    }
+}
+
 /// Returns the layout if either superblock is sound, and leaves a sound one in the first block.
 pub(crate) fn check_superblocks<P: Platform>(
     media: &P::Media,
@@ -165,10 +197,18 @@ pub(crate) fn check_superblocks<P: Platform>(
         }
         (Err(error), Ok((backup, geometry))) => {
             report.add(None, Problem::BadSuperblock(error));
+            heal(media, SUPERBLOCK);
             media.store(SUPERBLOCK.addr(), backup.as_bytes());
             Ok(Some(geometry))
         }
-        (Err(error @ (MountError::BadSuperblock | MountError::Truncated { .. })), Err(backup)) => {
+        (
+            Err(
+                error @ (MountError::BadSuperblock
+                | MountError::Truncated { .. }
+                | MountError::Failed(Error::Poisoned)),
+            ),
+            Err(backup),
+        ) => {
             report.add(None, Problem::BadSuperblock(error));
             report.add(None, Problem::BadBackupSuperblock(backup));
             Ok(None)

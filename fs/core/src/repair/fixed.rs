@@ -3,22 +3,23 @@
 //! Restores the structures that have a fixed place.
 
 use super::{Loss, Lost};
-use crate::check::{check_superblocks, Report, Witness};
+use crate::check::{check_superblocks, fixed_blocks, heal, is_readable, Report, Witness};
 use crate::error::{MountError, Result};
-use crate::format::{seal, VolumeState, BACKUP_SUPERBLOCK, STATE_BLOCK, SUPERBLOCK};
+use crate::format::{seal, VolumeState, BACKUP_SUPERBLOCK, LANE_BLOCKS, STATE_BLOCK, SUPERBLOCK};
+use crate::geometry::Geometry;
 use crate::platform::{Media, Platform};
 use crate::superblock;
-use crate::units::{Block, BLOCK_SIZE};
+use crate::units::{Block, BLOCK_BYTES};
 use crate::volume::Volume;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 use zerocopy::{FromZeros, IntoBytes};
 
-/// Zeroes a block that cannot be read, as only overwriting all of it heals it.
-pub(super) fn heal(media: &impl Media, block: Block) {
-    if media.read(block.addr(), &mut [0; BLOCK_SIZE]).is_err() {
-        media.zero(block.addr(), BLOCK_SIZE);
-    }
+/// Whether a part of a lane cannot be read, and the lane is not known to be empty.
+fn may_hide_a_record(media: &impl Media, lane: usize) -> bool {
+    let record = Geometry::lane_record(lane);
+    let start = Block(record.0 / BLOCK_BYTES);
+    media.load(record) != Ok(0) && !(0..LANE_BLOCKS).all(|index| is_readable(media, start + index))
 }
 
 /// Returns a volume with an empty journal, which accepts transactions.
@@ -26,16 +27,16 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
     media: &P::Media,
     losses: &mut Vec<Loss>,
 ) -> Result<Volume<P>, MountError> {
-    heal(media, SUPERBLOCK);
     check_superblocks::<P>(media, &mut Report::default())?;
     let (found, geometry) = superblock::read::<P>(media, SUPERBLOCK)?;
     if found.read_only != 0 {
         return Err(MountError::ReadOnlyFeatures(found.read_only.get()));
     }
     media.flush(SUPERBLOCK.addr(), found.as_bytes().len());
-    for extent in geometry.fixed() {
-        (0..extent.len).for_each(|index| heal(media, extent.start + index));
+    if (0..geometry.lanes).any(|lane| may_hide_a_record(media, lane)) {
+        losses.push(Loss::of_volume(Lost::Lane));
     }
+    fixed_blocks(&geometry).for_each(|block| heal(media, block));
     // If both were written at once, an interruption could tear both.
     media.fence();
     media.stream(BACKUP_SUPERBLOCK.addr(), found.as_bytes());

@@ -25,6 +25,8 @@ pub enum Lost {
     Label,
     /// A record in the journal. Its operation was interrupted, and may be half done.
     JournalRecord,
+    /// A lane of the journal, which may have held such a record.
+    Lane,
     /// An inode, with all its content.
     Inode,
     /// The root's owner, mode, times and entries.
@@ -69,6 +71,7 @@ impl fmt::Display for Loss {
         match &self.what {
             Lost::Label => f.write_str("the label is lost"),
             Lost::JournalRecord => f.write_str("an operation that a crash interrupted is lost"),
+            Lost::Lane => f.write_str("a part of the journal is lost: if a crash interrupted an operation, it may be half done"),
             Lost::Inode => f.write_str("lost, with all its content"),
             Lost::Root => f.write_str("made anew; what it held goes to lost+found"),
             Lost::Name => f.write_str("this name is removed"),

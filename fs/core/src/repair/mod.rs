@@ -23,7 +23,7 @@ mod trees;
 pub use loss::{Loss, Lost};
 
 use crate::check::blocks::BlockSet;
-use crate::check::{check, Report, Witness};
+use crate::check::{check, is_readable, Report, Witness};
 use crate::directory::Entry;
 use crate::error::{MountError, Result};
 use crate::format::InodeRecord;
@@ -137,10 +137,14 @@ impl<P: Platform> Round<'_, P> {
         });
     }
 
-    /// Takes a block that nothing owns. Every tree must have been mended.
+    /// Takes a sound block that nothing owns. Every tree must have been mended.
     fn take_free_block(&mut self, from: Block) -> Option<Block> {
-        (from.0..self.volume.geometry.blocks)
+        let is_free =
+            |&block: &Block| !self.owned.contains(block) && is_readable(&self.volume.media, block);
+        let block = (from.0..self.volume.geometry.blocks)
             .map(Block)
-            .find(|&block| self.owned.insert(block))
+            .find(is_free)?;
+        self.owned.insert(block);
+        Some(block)
     }
 }

@@ -2,8 +2,8 @@
 
 //! Decides which entries stay, gives every inode a path, and counts the links.
 
-use super::fixed::heal;
 use super::{Loss, Lost, Name, Round, Saved};
+use crate::check::heal;
 use crate::directory::Entry;
 use crate::error::{Error, MountError, Result};
 use crate::format::INODE_SLOTS;

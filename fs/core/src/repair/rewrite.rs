@@ -13,13 +13,13 @@ use crate::directory::{Hash, Region};
 use crate::error::{MountError, Result};
 use crate::format::{
     seal, InodeBlockHeader, InodeRecord, LaneState, Map, OrphanLinks, Pointer, CELLS,
-    CHANGE_COUNTER_BITS, GROUP_BLOCKS, INODE_SLOTS, XATTR_VALUE_MAX,
+    CHANGE_COUNTER_BITS, INODE_SLOTS, XATTR_VALUE_MAX,
 };
 use crate::geometry::Geometry;
 use crate::inode::{Draft, Edit, Inode, Kind};
 use crate::platform::{Media, MediaExt, Platform};
-use crate::space::Floor;
-use crate::units::{Addr, Block, Ino};
+use crate::space::{bitmap, Floor};
+use crate::units::{Addr, Ino};
 use crate::volume::Volume;
 use crate::xattr::{items, Xattr, XattrDraft};
 use alloc::collections::BTreeSet;
@@ -101,14 +101,13 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         self.store_map(
             Map::Inodes,
             &BlockSet::of(&volume.geometry, self.inode_blocks.iter().copied()),
-        );
-        self.store_map(Map::Vacant, &BlockSet::of(&volume.geometry, vacant));
-        Ok(())
+        )?;
+        self.store_map(Map::Vacant, &BlockSet::of(&volume.geometry, vacant))
     }
 
     fn store_allocation(&self) -> Result {
         let volume = self.volume;
-        self.store_map(Map::Used, &self.owned);
+        self.store_map(Map::Used, &self.owned)?;
         for lane in 0..volume.geometry.lanes {
             // The lanes do not count the root.
             let inodes = if lane == 0 {
@@ -139,17 +138,18 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             .map(drop)
     }
 
-    fn store_map(&self, map: Map, blocks: &BlockSet) {
+    fn store_map(&self, map: Map, blocks: &BlockSet) -> Result {
         let (media, geometry) = (&self.volume.media, &self.volume.geometry);
-        for base in (0..geometry.groups() as u64 * GROUP_BLOCKS)
-            .step_by(64)
-            .map(Block)
-        {
-            let (at, word) = (geometry.map_word(map, base), blocks.word(base));
-            if media.load(at) != Ok(word) {
-                media.put(at, &word.to_le_bytes());
-            }
+        for group in 0..geometry.groups() {
+            bitmap::scan(media, geometry, map, group, |base, found| {
+                let word = blocks.word(base);
+                if found != word {
+                    media.put(geometry.map_word(map, base), &word.to_le_bytes());
+                }
+                None::<()>
+            })?;
         }
+        Ok(())
     }
 }
 

@@ -3,11 +3,12 @@
 //! Finds the inodes and the directory entries that are sound. This pass writes nothing.
 
 use super::{Lost, Name, Round, Saved};
+use crate::check::blocks::children;
 use crate::check::Witness;
 use crate::directory::bucket::RawEntry;
 use crate::directory::{Bucket, Region};
 use crate::error::Result;
-use crate::format::{Map, Pointer, CELLS, FANOUT, INODE_SLOTS, SYMLINK_MAX};
+use crate::format::{Map, Pointer, CELLS, INODE_SLOTS, SYMLINK_MAX};
 use crate::inode::{Inode, Kind};
 use crate::platform::{MediaExt, Platform};
 use crate::space::bitmap;
@@ -98,7 +99,8 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 continue;
             }
             if pointer.level() > 0 {
-                pending.extend((0..FANOUT).filter_map(|index| volume.child(pointer, index).ok()));
+                let slots = children(volume, pointer).unwrap_or_default();
+                pending.extend(slots.into_iter().filter_map(|(_, child)| child.ok()));
                 continue;
             }
             let block = pointer.block();

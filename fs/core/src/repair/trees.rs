@@ -6,8 +6,10 @@
 //! whole. Such trees take their blocks first. If two of them share some, the second gets a copy.
 
 use super::{Lost, Round};
-use crate::check::Witness;
-use crate::format::{Pointer, FANOUT};
+use crate::check::blocks::children;
+use crate::check::{is_readable, Witness};
+use crate::error::Result;
+use crate::format::Pointer;
 use crate::inode::{Inode, Kind};
 use crate::platform::{Media, MediaExt, Platform};
 use crate::tree::{slot_addr, span};
@@ -45,8 +47,13 @@ impl Branch {
         (!self.is_xattr && inode.kind == Kind::Regular && !bytes.is_empty()).then_some(bytes)
     }
 
-    fn is_allowed(self, inode: &Inode) -> bool {
-        self.is_xattr || self.pointer.level() > 0 || inode.may_have(self.first, self.pointer)
+    /// Whether the block that it points to can stay. Whatever lies below is another matter.
+    fn is_allowed(self, inode: &Inode, media: &impl Media) -> bool {
+        match self.pointer.level() {
+            0 if self.is_xattr => true,
+            0 => inode.may_have(self.first, self.pointer) && !inode.has_lost(media, self.pointer),
+            _ => is_readable(media, self.pointer.block()),
+        }
     }
 }
 
@@ -96,25 +103,17 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
 
     /// Each branch below a node that is not a hole, and whether it is safe to follow.
     fn children(&self, node: Branch) -> Vec<(Branch, bool)> {
-        let level = node.pointer.level();
-        let child = |index| {
-            let pointer = self.volume.child(node.pointer, index);
-            let slot = Some(slot_addr(node.pointer, index));
-            let first = node.first + index * span(level - 1);
-            (
-                Branch {
-                    slot,
-                    pointer: pointer.unwrap_or_default(),
-                    first,
-                    ..node
-                },
-                pointer.is_ok(),
-            )
+        let child = |(index, pointer): (u64, Result<Pointer>)| {
+            let branch = Branch {
+                slot: Some(slot_addr(node.pointer, index)),
+                pointer: pointer.unwrap_or_default(),
+                first: node.first + index * span(node.pointer.level() - 1),
+                ..node
+            };
+            (branch, pointer.is_ok())
         };
-        let slots = (0..if level > 0 { FANOUT } else { 0 }).map(child);
-        slots
-            .filter(|(branch, is_safe)| !is_safe || !branch.pointer.is_null())
-            .collect()
+        let slots = children(self.volume, node.pointer).unwrap_or_default();
+        slots.into_iter().map(child).collect()
     }
 
     /// The data blocks below `branch`, if nothing there is wrong in itself.
@@ -127,7 +126,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         if branch.pointer.is_null() {
             return Some(0);
         }
-        if !seen.insert(branch.pointer.block()) || !branch.is_allowed(inode) {
+        if !seen.insert(branch.pointer.block()) || !branch.is_allowed(inode, &self.volume.media) {
             return None;
         }
         let below = self
@@ -172,11 +171,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             return 0;
         }
         let is_kept = !pointer.is_null()
-            && branch.is_allowed(inode)
-            && (level == 0
-                || media
-                    .read(pointer.block().addr(), &mut [0; BLOCK_SIZE])
-                    .is_ok())
+            && branch.is_allowed(inode, media)
             && self.owned.insert(pointer.block());
         if !is_kept {
             self.relink(branch, Pointer::NULL);

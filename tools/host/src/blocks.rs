@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A sparse table of blocks, with or without a file behind it.
+//!
+//! A file is read and written with system calls. Mapped, a bad block would kill the program
+//! instead of giving it an error to report.
+
+use amfs_core::{Block, BLOCK_SIZE};
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
+use std::io;
+use std::mem::take;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+/// How many unchanged blocks of a file are kept.
+const CACHED_BLOCKS: usize = 4096;
+
+type Content = [u8; BLOCK_SIZE];
+
+#[derive(Default)]
+pub(crate) struct Blocks {
+    file: Option<Arc<File>>,
+    changed: BTreeMap<Block, Arc<Content>>,
+    cached: BTreeMap<Block, Arc<Content>>,
+    /// The blocks that are known to be unreadable. None of them is in the other two tables.
+    poisoned: BTreeSet<Block>,
+    /// One that was, and has been overwritten since the last write-back.
+    healing: Option<Block>,
+    /// The first failure of the file, other than poison. Nothing is written after it.
+    pub(crate) failure: Option<io::Error>,
+}
+
+impl Blocks {
+    pub(crate) fn of(file: File) -> Self {
+        Self {
+            file: Some(Arc::new(file)),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn snapshot(&self) -> Self {
+        Self {
+            file: self.file.clone(),
+            changed: self.changed.clone(),
+            poisoned: self.poisoned.clone(),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn poison(&mut self, block: Block) {
+        self.changed.remove(&block);
+        self.cached.remove(&block);
+        self.poisoned.insert(block);
+    }
+
+    pub(crate) fn poisoned(&self) -> &BTreeSet<Block> {
+        &self.poisoned
+    }
+
+    /// A block's bytes, if it can be read.
+    pub(crate) fn get(&mut self, block: Block) -> Option<&Content> {
+        if let Some(content) = self.changed.get(&block) {
+            return Some(content);
+        }
+        if self.poisoned.contains(&block) {
+            return None;
+        }
+        let Some(file) = &self.file else {
+            return Some(&[0; BLOCK_SIZE]);
+        };
+        if !self.cached.contains_key(&block) {
+            let mut content = [0; BLOCK_SIZE];
+            if let Err(error) = file.read_exact_at(&mut content, block.addr().0) {
+                // Any other error says nothing of the block, so no repair may act on it.
+                if Errno::from_io_error(&error) != Some(Errno::IO) {
+                    self.failure.get_or_insert(failed("read", block, &error));
+                }
+                self.poisoned.insert(block);
+                return None;
+            }
+            if self.cached.len() == CACHED_BLOCKS {
+                self.cached.clear();
+            }
+            self.cached.insert(block, Arc::new(content));
+        }
+        Some(&self.cached[&block])
+    }
+
+    /// A block that is overwritten whole is not read first, so that a bad one can be replaced.
+    pub(crate) fn get_mut(&mut self, block: Block, is_overwritten: bool) -> Option<&mut Content> {
+        if !self.changed.contains_key(&block) {
+            let old = match is_overwritten {
+                true => Arc::new([0; BLOCK_SIZE]),
+                false => Arc::new(*self.get(block)?),
+            };
+            self.cached.remove(&block);
+            self.healing = self.poisoned.take(&block).or(self.healing);
+            self.changed.insert(block, old);
+        }
+        self.changed.get_mut(&block).map(Arc::make_mut)
+    }
+
+    /// Makes the changed blocks durable in the file.
+    pub(crate) fn write_back(&mut self) {
+        let (Some(file), None) = (&self.file, &self.failure) else {
+            return;
+        };
+        let changed = take(&mut self.changed);
+        let written = changed.iter().try_for_each(|(&block, content)| {
+            let written = file.write_all_at(&**content, block.addr().0);
+            written.map_err(|error| failed("write", block, &error))
+        });
+        // A driver that cannot clear poison fails the write, which shows only here.
+        let healing = self.healing.take();
+        let explain = |error| match healing {
+            Some(block) => failed("overwrite the bad", block, &error),
+            None => error,
+        };
+        self.failure = written
+            .and_then(|()| file.sync_data().map_err(explain))
+            .err();
+    }
+}
+
+fn failed(verb: &str, block: Block, error: &io::Error) -> io::Error {
+    io::Error::new(
+        error.kind(),
+        format!("cannot {verb} block {}: {error}", block.0),
+    )
+}
