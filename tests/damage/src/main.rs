@@ -52,14 +52,17 @@ fn main() -> Result<()> {
 
 /// Returns whether the module mounted it.
 fn try_image(options: &Options, seed: u64) -> Result<bool> {
-    let image = Specimen::get().damaged(&random_input(seed));
+    let image = Specimen::get().damaged(&random_input(seed)).image;
     let device = OpenOptions::new()
         .read(true)
         .write(true)
         .open(&options.device)?;
     for (start, count) in [(0, FRONT), (MIN_BLOCKS - 1, 1)] {
         let mut bytes = vec![0; count as usize * BLOCK_SIZE];
-        image.read(Block(start).addr(), &mut bytes)?;
+        for (block, bytes) in (start..).zip(bytes.chunks_mut(BLOCK_SIZE)) {
+            // Poison would outlast the image, so zeros stand in for it.
+            let _poisoned = image.read(Block(block).addr(), bytes);
+        }
         device.write_all_at(&bytes, Block(start).addr().0)?;
     }
     device.sync_data()?;

@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use amfs_core::format::{
-    checksum, seal, BucketHeader, EntryHeader, InodeBlockHeader, InodeRecord, Pointer, Superblock,
-    VolumeState, CELL_SIZE, INODE_SLOTS, MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK, TAG_CONTINUED,
+    checksum, seal, BucketHeader, EntryHeader, InodeBlockHeader, InodeRecord, Map, Pointer,
+    Superblock, VolumeState, BACKUP_SUPERBLOCK, CELL_SIZE, INODE_SLOTS, MIN_BLOCKS, STATE_BLOCK,
+    SUPERBLOCK, TAG_CONTINUED,
 };
 use amfs_core::{
     mkfs, Addr, Block, Blueprint, Ino, Inode, Kind, Media, Namespace, NewInode, Result, Time,
@@ -14,12 +15,29 @@ use amfs_core::{
 use amfs_host::{Host, Image};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::belongings::Belonging;
+use crate::wreck::{Hit, Wreck};
+
 pub const NOW: Time = Time {
     seconds: 1,
     nanoseconds: 2,
 };
 /// How many bytes of input make one change.
 pub const EDIT_LEN: usize = 12;
+
+/// The first bytes of an edit that make a block unreadable.
+const POISONS: Range<u8> = 0xe8..0xf0;
+/// Those from here on leave the checksums wrong.
+const UNSEALED: u8 = 0xf0;
+/// Starts each page of a file that is not worth damaging.
+const DATA: [u8; 8] = [7; 8];
+
+/// A block that holds metadata.
+struct Target {
+    block: Block,
+    /// The offsets of its words that are not zero.
+    used: Vec<u64>,
+}
 
 /// A structure that starts with its checksum.
 struct Sealed {
@@ -28,18 +46,26 @@ struct Sealed {
 }
 
 pub struct Specimen {
-    pub image: Image,
-    /// The blocks that hold metadata.
-    metadata: Vec<Block>,
+    image: Image,
+    /// Every block up to the last that is in use, and the backup superblock.
+    pub(crate) blocks: Vec<Block>,
+    /// The bitmap of inode blocks.
+    pub(crate) inode_map: Block,
+    pub(crate) belongings: Vec<Belonging>,
+    metadata: Vec<Target>,
     sealed: Vec<Sealed>,
     /// Each inode that has extended attributes, and where their index lies.
     indexes: Vec<(Ino, Range<u64>)>,
 }
 
-fn get<T: FromBytes + IntoBytes>(image: &Image, at: Addr) -> T {
+pub(crate) fn get<T: FromBytes + IntoBytes>(image: &Image, at: Addr) -> T {
     let mut value = T::new_zeroed();
     image.read(at, value.as_mut_bytes()).unwrap();
     value
+}
+
+pub(crate) fn record(image: &Image, ino: Ino) -> InodeRecord {
+    get(image, ino.addr())
 }
 
 fn bytes(image: &Image, range: &Range<u64>) -> Vec<u8> {
@@ -65,6 +91,20 @@ pub fn user_xattr<'a>(suffix: &'a [u8], value: &'a [u8]) -> Xattr<'a> {
     }
 }
 
+/// Writes from the start of a page. No two pages get the same bytes.
+fn fill(volume: &Volume<Host>, file: &mut Inode, position: u64, len: usize) -> Result {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(file.ino().0 + position).fill(&mut bytes);
+    for page in bytes.chunks_mut(BLOCK_SIZE) {
+        page.iter_mut()
+            .zip(DATA)
+            .for_each(|(byte, mark)| *byte = mark);
+    }
+    volume
+        .write(file, position, len, &mut &*bytes, NOW)
+        .map(drop)
+}
+
 /// Fills a volume, and returns its inodes.
 fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
     let mut root = volume.load(volume.root())?;
@@ -82,11 +122,11 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
         NOW,
     )?;
     for (position, len) in [
-        (0, 3 * BLOCK_SIZE + 5),
+        (0, 3 * BLOCK_SIZE + 9),
         (600 * BLOCK_BYTES, 10),
         (1 << 40, 10),
     ] {
-        volume.write(&mut file, position, len, &mut &*vec![7; len], NOW)?;
+        fill(volume, &mut file, position, len)?;
     }
     volume.allocate(&mut file, 5 * BLOCK_BYTES..7 * BLOCK_BYTES, true, NOW)?;
     let mut tiny = volume.create(&mut root, b"tiny", &of_kind(Kind::Regular), NOW)?;
@@ -114,9 +154,24 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
     let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
     volume.write(&mut orphan, BLOCK_BYTES, 6, &mut &b"orphan"[..], NOW)?;
     let other = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
-    Ok(vec![
-        root, file, tiny, outer, crowd, link, pipe, orphan, other,
-    ])
+
+    // The files lie in a second inode block, to which only this directory and the bitmap lead.
+    let mut aside = volume.create(&mut root, b"aside", &of_kind(Kind::Directory), NOW)?;
+    let mut inodes = vec![root, file, tiny, outer, crowd, link, pipe, orphan, other];
+    for name in b'a'..=b'e' {
+        inodes.push(volume.create(&mut aside, &[name], &of_kind(Kind::Socket), NOW)?);
+    }
+    for (name, len) in [(b"one", 100), (b"two", 2 * BLOCK_SIZE)] {
+        let new = NewInode {
+            xattrs: &xattrs[..1],
+            ..of_kind(Kind::Regular)
+        };
+        let mut file = volume.create(&mut aside, name, &new, NOW)?;
+        fill(volume, &mut file, 0, len)?;
+        inodes.push(file);
+    }
+    inodes.push(aside);
+    Ok(inodes)
 }
 
 impl Specimen {
@@ -132,14 +187,26 @@ impl Specimen {
         volume.make_writable(1)?;
         let inodes = populate(&volume)?;
 
-        let is_metadata = |block: &Block| {
-            let content: [u8; BLOCK_SIZE] = get(&image, block.addr());
-            content != [0; BLOCK_SIZE] && content[..8] != [7; 8]
+        let as_target = |block: Block| {
+            let words: [[u8; 8]; BLOCK_SIZE / 8] = get(&image, block.addr());
+            let used = (0..)
+                .step_by(8)
+                .zip(words)
+                .filter(|(_, word)| *word != [0; 8]);
+            let used: Vec<u64> = used.map(|(offset, _)| offset).collect();
+            (!used.is_empty() && words[0] != DATA).then_some(Target { block, used })
         };
-        let metadata = (0..MIN_BLOCKS).map(Block).filter(is_metadata).collect();
+        let belongings = Belonging::all(&volume)?;
+        let last = belongings.iter().flat_map(|one| &one.blocks).max();
+        let last = last.map_or(0, |block| block.0);
+        let blocks: Vec<Block> = (0..=last).map(Block).chain([BACKUP_SUPERBLOCK]).collect();
+        let maps = get::<Superblock>(&image, SUPERBLOCK.addr()).maps.get();
         let mut specimen = Self {
+            metadata: blocks.iter().copied().filter_map(as_target).collect(),
             image,
-            metadata,
+            blocks,
+            inode_map: Block(maps + Map::Inodes as u64),
+            belongings,
             sealed: Vec::new(),
             indexes: Vec::new(),
         };
@@ -163,12 +230,13 @@ impl Specimen {
         let block = Block(ino.0 / INODE_SLOTS);
         self.note(block.addr(), size_of::<InodeBlockHeader>(), block.0);
         self.note(ino.addr(), size_of::<InodeRecord>(), ino.0);
-        let record: InodeRecord = get(&image, ino.addr());
+        let record = record(&image, ino);
         if record.xattr_len != 0 {
-            let start = Pointer(get(&image, Pointer(record.xattrs.get()).block().addr()))
-                .block()
-                .addr()
-                .0;
+            let mut first = Pointer(record.xattrs.get());
+            while first.level() > 0 {
+                first = Pointer(get(&image, first.block().addr()));
+            }
+            let start = first.block().addr().0;
             self.indexes
                 .push((ino, start..start + u64::from(record.xattr_len.get())));
         }
@@ -191,15 +259,20 @@ impl Specimen {
     }
 
     /// A copy with one change for each [`EDIT_LEN`] bytes of `input`.
-    pub fn damaged(&self, input: &[u8]) -> Image {
+    pub fn damaged(&self, input: &[u8]) -> Wreck {
         let image = self.image.snapshot();
+        let (mut hits, mut poisoned) = (Vec::new(), Vec::new());
         for edit in input.chunks_exact(EDIT_LEN) {
             let (how, value) = (edit[0], u64::from_le_bytes(edit[4..].try_into().unwrap()));
+            if POISONS.contains(&how) {
+                poisoned.push(self.blocks[usize::from(edit[1]) % self.blocks.len()]);
+                continue;
+            }
             let at = self.word(&edit[1..4]);
             let old: u64 = get(&image, at);
             let pointer = |level| {
                 Pointer::new(
-                    self.metadata[value as usize % self.metadata.len()],
+                    self.metadata[value as usize % self.metadata.len()].block,
                     level,
                     false,
                 )
@@ -216,22 +289,25 @@ impl Specimen {
                 _ => old ^ (value & 0xff) << ((value >> 8) % 8 * 8),
             };
             image.store(at, new.as_bytes());
-            if how < 0xf0 {
+            let (bytes, is_forged) = (at.0..at.0 + 8, how < UNSEALED);
+            hits.push(Hit { bytes, is_forged });
+            if is_forged {
                 self.reseal(&image, at);
             }
         }
-        image
+        let mut wreck = Wreck { image, hits };
+        poisoned.into_iter().for_each(|block| wreck.poison(block));
+        wreck
     }
 
     /// A word of metadata. Half of all choices fall on those that are not zero.
     fn word(&self, choice: &[u8]) -> Addr {
-        let start = self.metadata[usize::from(choice[0]) % self.metadata.len()].addr();
-        let words: [u64; BLOCK_SIZE / 8] = get(&self.image, start);
-        let pick = usize::from(u16::from_le_bytes([choice[1], choice[2]]));
-        let mut used = (0..words.len())
-            .filter(|&index| pick % 2 == 0 || words[index] != 0)
-            .cycle();
-        start + 8 * used.nth(pick / 2 % words.len()).unwrap() as u64
+        let Target { block, used } = &self.metadata[usize::from(choice[0]) % self.metadata.len()];
+        let pick = u16::from_le_bytes([choice[1], choice[2]]);
+        match pick % 2 {
+            0 => block.addr() + u64::from(pick) / 2 * 8 % BLOCK_BYTES,
+            _ => block.addr() + used[usize::from(pick) / 2 % used.len()],
+        }
     }
 
     /// Corrects every checksum that covers the word at `at`.

@@ -1,25 +1,27 @@
 //! What the fuzzer runs. Any error is fine. A panic, a hang, a huge allocation or an access outside
-//! the device is not, and neither is a repair that leaves damage without saying so.
+//! the device is not, and neither is a repair that leaves damage or harms a bystander.
 
 use std::collections::BTreeSet;
 
-use amfs_core::check::check;
+use amfs_core::check::{check, Problem};
 use amfs_core::format::{
     seal, LaneState, OpHeader, Pointer, RecordHeader, JOURNAL_START, MIN_BLOCKS, XATTR_VALUE_MAX,
 };
 use amfs_core::repair::repair;
 use amfs_core::{
-    Block, Changes, Entry, Inode, Kind, Media, MountError, Page, Result, Volume, BLOCK_BYTES,
-    BLOCK_SIZE, FIRST_COOKIE,
+    Block, Changes, Entry, Inode, Kind, Media, Page, Result, Volume, BLOCK_BYTES, BLOCK_SIZE,
+    FIRST_COOKIE,
 };
 use amfs_host::{Host, Image};
 use zerocopy::{FromZeros, IntoBytes};
 
+use crate::complaints;
 use crate::specimen::{of_kind, user_xattr, Specimen, EDIT_LEN, NOW};
 
 fn assert_stayed_inside(image: &Image) {
     for damage in image.take_damage() {
         assert_ne!(damage.what, "access outside the device", "{damage}");
+        complaints::note(&Problem::Damaged(damage));
     }
 }
 
@@ -32,14 +34,14 @@ fn try_mount(image: &Image) -> Option<Volume<Host>> {
 
 /// Opens the volume, and deletes its orphans.
 pub fn mount(input: &[u8]) {
-    let image = Specimen::get().damaged(input);
+    let image = Specimen::get().damaged(input).image;
     try_mount(&image);
     assert_stayed_inside(&image);
 }
 
 /// Reads, changes and deletes everything that a name leads to.
 pub fn walk(input: &[u8]) {
-    let image = Specimen::get().damaged(input);
+    let image = Specimen::get().damaged(input).image;
     if let Some(volume) = try_mount(&image) {
         if let Ok(mut root) = volume.load(volume.root()) {
             let _ = walk_directory(&volume, &mut root, &mut BTreeSet::from([volume.root().0]));
@@ -114,21 +116,30 @@ fn use_content(volume: &Volume<Host>, file: &mut Inode) {
     let _ = volume.truncate(file, BLOCK_BYTES + 1, NOW);
 }
 
-/// Checks and repairs. Only a volume whose superblock is gone or lies may be beyond repair.
+/// Checks and repairs.
 pub fn fsck(input: &[u8]) {
-    let image = Specimen::get().damaged(input);
-    let _ = check::<Host>(image.snapshot());
-    match repair::<Host>(&image, NOW) {
-        Ok(outcome) => assert_eq!(outcome.report.findings, []),
-        Err(error) => assert!(!matches!(error, MountError::Failed(_)), "{error}"),
+    let wreck = Specimen::get().damaged(input);
+    let checked = wreck.image.snapshot();
+    for finding in check::<Host>(checked.clone())
+        .into_iter()
+        .flat_map(|report| report.findings)
+    {
+        if let Problem::Damaged(damage) = finding.problem {
+            checked.report(damage);
+        } else {
+            complaints::note(&finding.problem);
+        }
     }
-    assert_stayed_inside(&image);
+    assert_stayed_inside(&checked);
+    wreck.repair();
+    assert_stayed_inside(&wreck.image);
 }
 
-/// Replays a record with a sound checksum, on a volume with one change.
+/// Replays a record with a sound checksum, on a volume with one change. One input in eight has a
+/// repair do it, and not a mount.
 pub fn replay(input: &[u8]) {
     let (edit, input) = input.split_at(input.len().min(EDIT_LEN));
-    let image = Specimen::get().damaged(edit);
+    let image = Specimen::get().damaged(edit).image;
     let mut record = RecordHeader::new_zeroed().as_bytes().to_vec();
     // Raw bytes are seldom an operation, so most inputs are shaped into some.
     match input.split_first() {
@@ -146,7 +157,11 @@ pub fn replay(input: &[u8]) {
         JOURNAL_START.addr() + size_of::<LaneState>() as u64,
         &record,
     );
-    try_mount(&image);
+    if sum.get() % 8 != 0 {
+        try_mount(&image);
+    } else if let Ok(outcome) = repair::<Host>(&image, NOW) {
+        assert_eq!(outcome.report.findings, []);
+    }
     assert_stayed_inside(&image);
 }
 
@@ -183,12 +198,12 @@ mod tests {
 
     #[test]
     fn damage_gets_past_the_checksums() {
-        assert!(check::<Host>(Specimen::get().damaged(&[]))
+        assert!(check::<Host>(Specimen::get().damaged(&[]).image)
             .unwrap()
             .is_clean());
         let (mut damaged, mut by_checksum) = (0, 0);
         for input in inputs() {
-            let findings = check::<Host>(Specimen::get().damaged(&input))
+            let findings = check::<Host>(Specimen::get().damaged(&input).image)
                 .map_or(Vec::new(), |report| report.findings);
             damaged += usize::from(!findings.is_empty());
             by_checksum += usize::from(
