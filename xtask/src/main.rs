@@ -3,6 +3,7 @@
 mod bench;
 mod build;
 mod demo;
+mod fuzz;
 mod guest;
 mod host;
 mod kills;
@@ -53,6 +54,8 @@ enum Command {
     Kills(kills::Args),
     /// Time AMFS beside another DAX file system
     Bench(bench::Args),
+    /// Fuzz the parsers of the core with damaged volumes
+    Fuzz(fuzz::Args),
     /// Run xfstests from a tree that you have built
     Xfstests(xfstests::Args),
     /// Build amfs.ko and print its path
@@ -83,6 +86,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Xfstests(args) => return xfstests::main(&args),
         Command::Kills(args) => kills::main(&args)?,
         Command::Bench(args) => bench::main(&args)?,
+        Command::Fuzz(args) => fuzz::main(&args)?,
         Command::Module { clippy } => module(clippy)?,
     }
     Ok(ExitCode::SUCCESS)

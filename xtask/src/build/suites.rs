@@ -25,6 +25,10 @@ pub fn pjdfstest() -> Result<PathBuf> {
     install_crate("pjdfstest", "0.2.2", "dev")
 }
 
+pub fn cargo_fuzz() -> Result<PathBuf> {
+    install_crate("cargo-fuzz", "0.13.2", "dev")
+}
+
 /// Returns a directory that has the crate's program in `bin`.
 fn install_crate(name: &'static str, version: &str, profile: &str) -> Result<PathBuf> {
     Step::new(name, &Key::default().bytes(version).bytes(profile))?.once(|step| {
