@@ -11,7 +11,7 @@ echo 1 > /sys/devices/system/machinecheck/machinecheck0/check_interval
 # usage: block FILE PAGE
 block() {
 	xfs_io -r -c "fiemap $(($2 * 4))k 4k" "$1" |
-		awk -F '[][:. ]+' -v sector=$(($2 * 8)) 'NR == 2 { print ($4 + sector - $2) / 8 }'
+		tr -c '0-9\n' ' ' | awk -v sector=$(($2 * 8)) 'NR == 2 { print ($4 + sector - $2) / 8 }'
 }
 
 # usage: poison BLOCK
