@@ -4,6 +4,9 @@
 #
 # Three crates go into the module. The operations import the other two, which
 # do not know each other.
+#
+# CONFIG_AMFS_TRACE=y makes a test build, which records every store, flush and
+# fence in debugfs. It is slow, and keeps 128 MiB.
 
 amfs-core	:= fs/core/src/lib.o
 amfs-vfs	:= fs/vfs/lib.o
@@ -16,6 +19,9 @@ amfs-y	:= $(amfs-operations) $(amfs-core) $(amfs-vfs) $(amfs-shims)
 
 ccflags-y := -Werror
 rustflags-y := $(if $(KBUILD_CLIPPY),-Dwarnings)
+
+ccflags-$(CONFIG_AMFS_TRACE) += -DCONFIG_AMFS_TRACE
+rustflags-$(CONFIG_AMFS_TRACE) += --cfg CONFIG_AMFS_TRACE
 
 amfs-library = --crate-name $(1) --emit=metadata=$(obj)/fs/lib$(1).rmeta
 

@@ -51,11 +51,15 @@ type File = amfs_vfs::file::File<Amfs>;
 struct AmfsModule {
     #[pin]
     registration: Registration<Amfs>,
+    #[cfg(CONFIG_AMFS_TRACE)]
+    trace: amfs_vfs::trace::Trace,
 }
 
 impl kernel::InPlaceModule for AmfsModule {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
+            #[cfg(CONFIG_AMFS_TRACE)]
+            trace: amfs_vfs::trace::Trace::start()?,
             registration <- Registration::new(c"amfs", c"amfs_inode", module),
         })
     }

@@ -39,6 +39,8 @@ pub mod super_operations;
 pub mod table;
 pub mod task;
 pub mod time;
+#[cfg(CONFIG_AMFS_TRACE)]
+pub mod trace;
 pub mod uapi;
 pub mod vm_operations;
 pub mod vma;

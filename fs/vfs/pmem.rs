@@ -17,6 +17,17 @@ use crate::{
 use core::{mem::MaybeUninit, ops::Range, ptr::NonNull};
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
 
+// Only these may write to the memory. A test build replaces them with ones that keep a record.
+#[cfg(CONFIG_AMFS_TRACE)]
+use crate::trace::routines::*;
+#[cfg(not(CONFIG_AMFS_TRACE))]
+use {
+    bindings::{
+        __memcpy_flushcache, _copy_from_iter_flushcache, arch_wb_cache_pmem, memcpy, pmem_wmb,
+    },
+    core::ptr::write_volatile,
+};
+
 /// How many bytes a copy within the device carries through the stack at a time.
 const BOUNCE_SIZE: usize = 512;
 
@@ -79,6 +90,8 @@ impl Pmem {
         }
         // SAFETY: Both ends of the run belong to `map`.
         unsafe { device.find_poison(run) }.map_err(OpenError::Failed)?;
+        #[cfg(CONFIG_AMFS_TRACE)]
+        crate::trace::device(run.address.cast(), run.pages * PAGE_SIZE);
         // INVARIANT: As above.
         Ok(Self {
             run,
@@ -146,10 +159,11 @@ impl Pmem {
     ///
     /// `source` must be valid for reading `len` initialised bytes.
     #[inline]
+    #[cfg_attr(CONFIG_AMFS_TRACE, track_caller)]
     pub(crate) unsafe fn stream_raw(&self, offset: u64, source: *const u8, len: usize) -> Result {
         let target = self.span(offset, len)?;
         // SAFETY: `span` vouches for the target and the caller for the source.
-        unsafe { bindings::__memcpy_flushcache(target, source.cast(), len) };
+        unsafe { __memcpy_flushcache(target, source.cast(), len) };
         Ok(())
     }
 
@@ -180,12 +194,12 @@ impl Pmem {
                 // SAFETY: The chunk has eight bytes, and its place in the span is aligned.
                 unsafe {
                     let value = word.as_ptr().cast::<u64>().read_unaligned();
-                    target.cast::<u64>().add(index).write_volatile(value);
+                    write_volatile(target.cast::<u64>().add(index), value);
                 }
             }
         } else {
             // SAFETY: `span` vouches for the target, which no slice can overlap.
-            unsafe { bindings::memcpy(target, bytes.as_ptr().cast(), bytes.len()) };
+            unsafe { memcpy(target, bytes.as_ptr().cast(), bytes.len()) };
         }
         Ok(())
     }
@@ -195,7 +209,7 @@ impl Pmem {
     pub fn flush(&self, offset: u64, len: usize) -> Result {
         let start = self.span(offset, len)?;
         // SAFETY: `span` vouches for the range, and its lines lie in the same pages.
-        unsafe { bindings::arch_wb_cache_pmem(start, len) };
+        unsafe { arch_wb_cache_pmem(start, len) };
         Ok(())
     }
 
@@ -203,7 +217,7 @@ impl Pmem {
     #[inline]
     pub fn fence(&self) {
         // SAFETY: A barrier has no precondition.
-        unsafe { bindings::pmem_wmb() }
+        unsafe { pmem_wmb() }
     }
 
     /// Stores `bytes` around the cache, and flushes unaligned ends that cannot go that way.
@@ -246,17 +260,13 @@ impl Pmem {
 
     /// Streams up to `len` bytes from `source`, and returns how many it yielded before its end or
     /// a fault.
+    ///
+    /// A short copy needs no further flush: only the ends of the copy that the kernel meant to make
+    /// go through the cache, and it flushes those in any case.
     pub fn stream_from(&self, offset: u64, len: usize, source: &mut Source<'_>) -> Result<usize> {
         let target = self.span(offset, len)?;
         // SAFETY: `span` vouches for the target, and the copy returns how far it advanced.
-        let copied = unsafe {
-            source.consume(|iter| bindings::_copy_from_iter_flushcache(target, len, iter))
-        };
-        if copied < len {
-            // The kernel flushes the ends of the copy that it meant to make, not of this one.
-            self.flush(offset, copied)?;
-        }
-        Ok(copied)
+        Ok(unsafe { source.consume(|iter| _copy_from_iter_flushcache(target, len, iter)) })
     }
 
     /// Copies up to `len` bytes to `destination`, and returns how many it took before its end or

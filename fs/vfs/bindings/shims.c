@@ -16,3 +16,6 @@
 
 #include "objects.c"
 #include "data.c"
+#ifdef CONFIG_AMFS_TRACE
+#include "trace.c"
+#endif
