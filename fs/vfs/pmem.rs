@@ -247,13 +247,16 @@ impl Pmem {
         // No routine of the kernel both survives poison and stores around the cache.
         let mut bounce = MaybeUninit::<[u8; BOUNCE_SIZE]>::uninit();
         let bounce = bounce.as_mut_ptr().cast::<u8>();
-        for done in (0..len).step_by(BOUNCE_SIZE) {
-            let step = (len - done).min(BOUNCE_SIZE);
+        let mut done = 0;
+        while done < len {
+            // A step that ended inside a word would store that word through the cache, twice.
+            let step = (len - done).min(BOUNCE_SIZE - (to as usize + done) % BOUNCE_SIZE);
             // SAFETY: The buffer has room for `step` bytes, which the read initialises.
             unsafe {
                 self.read_raw(from + done as u64, bounce, step)?;
                 self.stream_raw(to + done as u64, bounce, step)?;
             }
+            done += step;
         }
         Ok(())
     }
