@@ -23,7 +23,7 @@ pub struct Args {
     /// The image that the guest left
     image: PathBuf,
     /// The most crash states to try at one fence
-    #[arg(long, default_value_t = 8, value_parser = RangedU64ValueParser::<usize>::new().range(2..))]
+    #[arg(long, default_value_t = 16, value_parser = RangedU64ValueParser::<usize>::new().range(2..))]
     outcomes: usize,
 }
 
@@ -45,8 +45,7 @@ pub fn main(args: &Args) -> Result<ExitCode> {
     let complete = complete.map(|()| format!("{} bytes", last.len()));
     tap.check("the record gives the guest's image", complete);
     let states = explore(&initial, &record, args.outcomes, None);
-    let states = states.map(|states| format!("{states} crash states"));
-    tap.check("every crash leaves an allowed state", states);
+    tap.check("every crash leaves an allowed state", states.map(tried));
 
     // A record that fails as it is would fail with any part dropped.
     let can_drop = tap.failures == 0;
@@ -60,15 +59,20 @@ pub fn main(args: &Args) -> Result<ExitCode> {
             kind,
         } = site;
         let name = format!("{kind:?} of {function} ({file}:{line}, {routine:?})");
+        let without = || explore(&initial, &record, FEWEST_OUTCOMES, Some(site));
         let outcome = match (kind, routine) {
             (Kind::Store, Routine::Direct) => {
                 let others = record.accesses().filter(|access| access.site != site);
                 compare(&initial, others, &last)
             }
-            // The ends of a copy are tried by dropping their flush. The kernel promises no fence
-            // inside a copy, so nothing may depend on the one that it has.
-            (Kind::Store, _) | (Kind::Fence, Routine::CopyUserFlushcache) => continue,
-            _ => explore(&initial, &record, FEWEST_OUTCOMES, Some(site)).map(drop),
+            // The ends of a copy are tried by dropping their flush.
+            (Kind::Store, _) => continue,
+            // The kernel does not promise the fence that it has inside this copy.
+            (Kind::Fence, Routine::CopyUserFlushcache) => {
+                tap.check(&format!("nothing needs {name}"), without().map(tried));
+                continue;
+            }
+            _ => without().map(drop),
         };
         tap.check(&format!("dropping {name} is caught"), caught(outcome));
     }
@@ -116,6 +120,10 @@ fn reach(callers: &[Caller], sites: &BTreeSet<Site>) -> Result<String> {
         );
     }
     Ok(format!("{} of them", callers.len()))
+}
+
+fn tried(states: u64) -> String {
+    format!("{states} crash states")
 }
 
 fn caught(outcome: Result<()>) -> Result<String> {

@@ -15,7 +15,7 @@ use crate::size::MIB;
 
 /// At an effort of one: the random calls after the fixed ones, and the states to try at a fence.
 const RANDOM_CALLS: u64 = 200;
-const OUTCOMES: u64 = 8;
+const OUTCOMES: u64 = 16;
 
 pub fn run(&Suites { machine, verbose }: &Suites) -> Result<Report> {
     let (effort, seed) = (setting("AMFS_CRASH_EFFORT")?, setting("AMFS_CRASH_SEED")?);
