@@ -20,7 +20,8 @@ pub fn all() -> Vec<Site> {
             let entries = fs::read_dir(&path)
                 .unwrap()
                 .map(|entry| entry.unwrap().path());
-            pending.extend(entries.filter(|path| !path.ends_with("repair")));
+            let is_for_fsck = |path: &Path| path.ends_with("check") || path.ends_with("repair");
+            pending.extend(entries.filter(|path| !is_for_fsck(path)));
             continue;
         }
         let file: &str = path
