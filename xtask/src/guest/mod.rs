@@ -12,6 +12,7 @@
 //! assert_eq!(reader.run("cat file")?.success()?, "hi\n");
 //! ```
 
+mod checkpoint;
 pub mod console;
 mod image;
 mod machine;
@@ -19,6 +20,7 @@ mod qemu;
 mod running;
 mod spec;
 
+pub use checkpoint::Checkpoint;
 pub use image::Image;
 pub use machine::{Fs, Machine, Rebuild};
 pub use running::{Ending, Guest, Outcome};

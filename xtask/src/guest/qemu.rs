@@ -66,14 +66,21 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
         qemu.arg("-L").arg(machine.toolchain.file(firmware));
     }
 
+    if spec.resumes {
+        qemu.args(["-incoming", "defer"]);
+    }
+
     let memmap = add_memory(&mut qemu, spec)?;
     qemu.arg("-kernel").arg(machine.kernel.image());
-    // With `norandmaps`, TCG starts processes a third faster.
+    // With `norandmaps`, TCG starts processes a third faster. Init is sourced, so that it keeps no
+    // file of its share open. `trace_eval_init` only turns the names of constants in the formats of
+    // trace events into numbers, and is the slowest step of a boot.
     qemu.arg("-append").arg(format!(
         "console=ttyS0 loglevel=5 oops=panic panic=-1 no_timer_check tsc=reliable norandmaps \
+         initcall_blacklist=trace_eval_init \
          {memmap} root=/dev/vda rootfstype=ext4 rw init=/bin/sh -- -c \"\
          mount -t tmpfs -o mode=755 tmpfs /run && \
-         mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash /run/guest/init\""
+         mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash -c '. /run/guest/init'\""
     ));
     for disk in [&machine.root].into_iter().chain(&spec.disk) {
         let file = option_value(disk)?;

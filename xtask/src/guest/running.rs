@@ -155,10 +155,25 @@ impl Guest {
         Ok(guest)
     }
 
+    /// Starts a QEMU that waits for its monitor to name a saved guest.
+    pub(super) fn await_state(spec: &Spec) -> Result<Self> {
+        let mut spec = spec.clone();
+        spec.resumes = true;
+        let mut guest = Self::spawn(&spec, "", Self::accelerator(&spec))?;
+        guest.set_deadline(spec.deadline);
+        Ok(guest)
+    }
+
+    fn accelerator(spec: &Spec) -> Accelerator {
+        match spec.emulated || KVM_HANGS.load(Ordering::Relaxed) {
+            true => Accelerator::Tcg,
+            false => Accelerator::best(),
+        }
+    }
+
     /// Starts QEMU on KVM if a guest gets as far as init there, and otherwise on TCG.
     fn start(spec: &Spec, script: &str) -> Result<Self> {
-        let may_use_kvm = !spec.emulated && !KVM_HANGS.load(Ordering::Relaxed);
-        if may_use_kvm && Accelerator::best() == Accelerator::Kvm {
+        if Self::accelerator(spec) == Accelerator::Kvm {
             let mut guest = Self::spawn(spec, script, Accelerator::Kvm)?;
             if guest.reach("booted")? {
                 return Ok(guest);

@@ -47,6 +47,8 @@ pub struct Spec<'a> {
     pub(super) volume: Volume,
     pub(super) shares: Vec<Share>,
     pub(super) disk: Option<PathBuf>,
+    /// Whether QEMU waits to be given a saved guest.
+    pub(super) resumes: bool,
     pub(super) timing: bool,
     pub(super) emulated: bool,
     pub(super) echo: bool,
@@ -70,6 +72,7 @@ impl<'a> Spec<'a> {
             volume: Volume::Format,
             shares: Vec::new(),
             disk: None,
+            resumes: false,
             timing: false,
             emulated: false,
             echo: false,
