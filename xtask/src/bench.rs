@@ -1,4 +1,4 @@
-//! `cargo xtask bench`: `amfs-bench` on AMFS and on a peer, in one guest.
+//! `cargo xtask bench`: `amfs-bench` on AMFS and on a peer, in one guest, and `amfs-mountbench`.
 
 use std::fs::{self, File};
 use std::num::NonZeroUsize;
@@ -6,16 +6,19 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{bail, ensure, Context, Result};
+use clap::ValueEnum;
+use serde_json::Value;
 
-use crate::guest::{quote, Fs, Machine, Volume};
+use crate::guest::{quote, Fs, Image, Machine, Spec, Volume};
 use crate::host::{self, Scratch};
+use crate::kills;
 use crate::size::{GIB, MIB};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// commit, map or dirs [default: all]
-    #[arg(value_name = "NAME")]
-    names: Vec<String>,
+    /// What to time [default: all]
+    #[arg(value_enum, value_name = "NAME")]
+    names: Vec<Name>,
     /// Also write the report to FILE as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -33,8 +36,29 @@ pub struct Args {
     quick: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum Name {
+    /// Replace one page of a file durably
+    Commit,
+    /// Map a large file and load from each page
+    Map,
+    /// Look up and create names in a small and in a large directory
+    Dirs,
+    /// Mount after a crash, with 1,000 files and with 1,000,000. It has no peer
+    Mount,
+}
+
 impl Args {
-    fn script(&self) -> Result<String> {
+    fn runs(&self, name: Name) -> bool {
+        self.names.is_empty() || self.names.contains(&name)
+    }
+
+    fn rounds_option(&self) -> String {
+        self.rounds
+            .map_or_else(String::new, |rounds| format!(" --rounds {rounds}"))
+    }
+
+    fn script(&self, names: &[Name]) -> Result<String> {
         // Only the guest knows for sure what runs it, since a KVM that hangs gives way to TCG.
         let mut script = format!(
             "if grep -q 'QEMU TCG' /proc/cpuinfo; then accelerator=TCG; else accelerator=KVM; fi\n\
@@ -52,22 +76,21 @@ impl Args {
             }
             command += &format!(" --on {peer}-dax=/mnt/spare");
         }
-        if let Some(rounds) = self.rounds {
-            command += &format!(" --rounds {rounds}");
-        }
+        command += &self.rounds_option();
         if self.quick {
             command += " --quick";
         }
-        let names: Vec<String> = self.names.iter().map(quote).collect();
-        Ok(format!("{script}{command} -- {}", names.join(" ")))
+        for name in names {
+            command += &format!(" {name:?}").to_lowercase();
+        }
+        Ok(script + &command)
     }
 }
 
 pub fn main(args: &Args) -> Result<()> {
     ensure!(args.peer != Fs::Amfs, "the peer is ext4 or xfs");
-    let runs_dirs = args.names.is_empty() || args.names.iter().any(|name| name == "dirs");
     ensure!(
-        args.peer != Fs::Ext4 || args.quick || !runs_dirs,
+        args.peer != Fs::Ext4 || args.quick || !args.runs(Name::Dirs),
         "the ext4 volume has too few inodes for dirs: name the other benchmarks, or use --quick"
     );
     if let Some(path) = &args.json {
@@ -76,30 +99,82 @@ pub fn main(args: &Args) -> Result<()> {
         opened.with_context(|| format!("cannot write {}", path.display()))?;
     }
     let machine = Machine::prepare(Fs::Amfs)?;
-    let share = Scratch::new()?;
+    let mut names = Name::value_variants().to_vec();
+    names.retain(|&name| name != Name::Mount && args.runs(name));
+    let mut report = match names.is_empty() {
+        true => Value::Null,
+        false => beside_peer(&machine, args, &names)?,
+    };
+    if args.runs(Name::Mount) {
+        report["mount"] = mounts(&machine, args)?;
+    }
+    if let Some(path) = &args.json {
+        fs::write(path, format!("{report:#}\n"))?;
+    }
+    Ok(())
+}
+
+fn beside_peer(machine: &Machine, args: &Args, names: &[Name]) -> Result<Value> {
     let (memory, size, spare) = match (args.quick, args.no_peer) {
         (true, _) => (GIB, 512 * MIB, 512 * MIB),
         (false, true) => (2 * GIB, 2 * GIB, 16 * MIB),
         (false, false) => (2 * GIB, 2 * GIB, 2 * GIB),
     };
+    measure(
+        machine.guest().memory(memory).size(size).spare(spare),
+        &args.script(names)?,
+    )
+}
+
+/// The two volumes have the same size, and the host fills them, which is far quicker.
+fn mounts(machine: &Machine, args: &Args) -> Result<Value> {
+    let (size, most) = if args.quick {
+        (128 * MIB, 50_000)
+    } else {
+        (GIB, 1_000_000)
+    };
+    let populate = |files: u64| -> Result<Image> {
+        let image = Image::temporary(size)?;
+        let mut program = machine.program("amfs-mountbench");
+        host::output(
+            program
+                .arg("populate")
+                .arg(image.path())
+                .arg(files.to_string()),
+        )?;
+        Ok(image)
+    };
+    let (smaller, larger) = (populate(1000)?, populate(most)?);
+    println!(
+        "\nTwo volumes of {} MiB, with 1000 files and with {most}",
+        size / MIB
+    );
     let spec = machine
         .guest()
-        .memory(memory)
-        .size(size)
-        .spare(spare)
-        .share(share.path());
-    // The script mounts the volume itself: as the working directory it could not be remounted.
-    let spec = spec.volume(Volume::Untouched);
+        .memory(512 * MIB)
+        .image(&smaller)
+        .spare_image(&larger);
+    let script = "amfs-mountbench time /dev/pmem0 /dev/pmem1 /mnt/amfs --json /host/report";
+    let report = measure(spec, &format!("{script}{}", args.rounds_option()))?;
+    for image in [&smaller, &larger] {
+        kills::fsck(machine, image)?;
+    }
+    Ok(report)
+}
+
+/// Runs a script that mounts its volumes itself, and returns what it wrote to `/host/report`.
+fn measure(spec: Spec, script: &str) -> Result<Value> {
+    let share = Scratch::new()?;
+    let spec = spec.share(share.path()).volume(Volume::Untouched);
     let spec = spec.timing().echo(true).deadline(Duration::from_secs(3600));
-    let outcome = spec.run(&args.script()?)?;
+    let outcome = spec.run(script)?;
     if let Some(failure) = outcome.failure() {
         eprint!("{}", outcome.console);
         bail!(failure);
     }
-    if let Some(path) = &args.json {
-        fs::write(path, fs::read(share.path().join("report"))?)?;
-    }
-    Ok(())
+    Ok(serde_json::from_str(&host::read(
+        &share.path().join("report"),
+    )?)?)
 }
 
 fn host_cpu() -> Result<String> {

@@ -3,6 +3,7 @@
 //! Killing QEMU stops the CPUs at any instruction but loses no cache line. So this tests the order
 //! of stores and the recovery, and not whether each store is flushed.
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::fs;
 use std::thread;
 use std::time::Duration;
@@ -10,19 +11,25 @@ use std::time::Duration;
 use anyhow::{ensure, Context, Result};
 use serde::Deserialize;
 
-use crate::guest::{Fs, Guest, Image, Machine, Spec, Volume};
-use crate::host::{self, Scratch};
+use crate::guest::{Checkpoint, Fs, Guest, Image, Machine, Spec, Volume};
+use crate::host;
 use crate::size::MIB;
 
 /// Small, so that the load soon reuses the blocks that it has freed.
 pub const VOLUME: u64 = 64 * MIB;
+
+/// The longest time from when every lane of the load is under way to the cut.
+const MOST_DELAY: Duration = Duration::from_millis(400);
+
+/// An emptied root directory keeps a block, so the first count follows a deletion too.
+const SHOW_FREE: &str = "stat --file-system --format='free %f' .";
 
 #[derive(clap::Args)]
 pub struct Args {
     /// How often to cut the power under the load
     #[arg(long, value_name = "N", default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..))]
     count: u16,
-    /// Decides the sections and the delay before each cut [default: random]
+    /// Decides the load and the delay before each cut [default: random]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
 }
@@ -32,16 +39,23 @@ pub fn main(args: &Args) -> Result<()> {
     run_with_seed(&machine, args.count.into(), args.seed)
 }
 
-/// Cuts the power once after a copy of a real tree, and `count` times under a load of sections.
+/// Cuts the power once after a copy of a real tree, and `count` times under a mixed load.
 pub fn run(machine: &Machine, count: usize) -> Result<()> {
+    copy_tree(machine).context("a power cut after a copy of /usr/include")?;
     run_with_seed(machine, count, None)
 }
 
 fn run_with_seed(machine: &Machine, count: usize, seed: Option<u64>) -> Result<()> {
     let seed = seed.unwrap_or_else(|| fastrand::u32(..).into());
-    copy_tree(machine).context("a power cut after a copy of /usr/include")?;
-    Load::new(machine, seed)?
-        .run(count)
+    let load = Load {
+        machine,
+        seed,
+        image: &Image::temporary(VOLUME)?,
+        acks: &Image::temporary(16 * MIB)?,
+        checkpoints: HashMap::new(),
+        hits: Hits::default(),
+    };
+    load.run(count)
         .with_context(|| format!("power cuts with --seed {seed}"))
 }
 
@@ -55,8 +69,8 @@ pub fn small_guest<'a>(machine: &'a Machine, image: &'a Image) -> Spec<'a> {
     spec.deadline(Duration::from_secs(180))
 }
 
-/// Checks an image as a power cut left it. The image stays as it is.
-pub fn fsck(machine: &Machine, image: &Image) -> Result<()> {
+/// Checks an image as a power cut left it, and returns what fsck said. The image stays as it is.
+pub fn fsck(machine: &Machine, image: &Image) -> Result<String> {
     let output = machine
         .program("fsck.amfs")
         .arg("-n")
@@ -70,7 +84,7 @@ pub fn fsck(machine: &Machine, image: &Image) -> Result<()> {
         output.status,
         host::tail(&text, 40)
     );
-    Ok(())
+    Ok(text)
 }
 
 /// The copy is not followed by `sync`: each call is durable when it returns.
@@ -94,78 +108,108 @@ fn copy_tree(machine: &Machine) -> Result<()> {
     Ok(())
 }
 
-/// What `amfs-crashload` says of the files that it has verified.
+/// What `amfs-crashload` says of the lanes that it has verified.
 #[derive(Deserialize)]
 struct Verified {
-    /// Files that hold a commit which had not been acknowledged.
+    sections: Lanes,
+    trees: Lanes,
+}
+
+#[derive(Deserialize)]
+struct Lanes {
+    /// Over all boots.
+    changes: u64,
+    /// Lanes that show a change which had not been acknowledged.
     in_flight: u64,
-    /// These three are totals over all boots.
-    commits: u64,
-    micros_in_sections: u64,
-    micros: u64,
+}
+
+/// How often the cuts fell where it matters.
+#[derive(Default)]
+struct Hits {
+    in_flight: u64,
+    journal: u64,
+    orphans: u64,
 }
 
 struct Load<'a> {
     machine: &'a Machine,
     seed: u64,
-    image: Image,
-    /// Holds the record of acknowledged commits.
-    share: Scratch,
+    image: &'a Image,
+    /// The second device, which holds the record of acknowledged changes.
+    acks: &'a Image,
+    /// One for each number of CPUs.
+    checkpoints: HashMap<usize, Checkpoint<'a>>,
+    hits: Hits,
 }
 
 impl<'a> Load<'a> {
-    fn new(machine: &'a Machine, seed: u64) -> Result<Self> {
-        Ok(Self {
-            machine,
-            seed,
-            image: Image::temporary(VOLUME)?,
-            share: Scratch::new()?,
-        })
-    }
-
-    fn run(&self, count: usize) -> Result<()> {
+    fn run(mut self, count: usize) -> Result<()> {
         let mut delays = fastrand::Rng::with_seed(self.seed);
-        let (mut guest, mut verified) = self.boot(Volume::Format, 0, "--create")?;
-        let mut in_flight = 0;
+        let script = format!(
+            "touch file; rm file; {SHOW_FREE}; {}",
+            self.command("--create")
+        );
+        let mut guest = self.guest().volume(Volume::Format).boot(&script)?;
+        let free = guest.wait_for("free ")?;
+        let mut verified = verification(&mut guest)?;
         for cut in 1..=count {
-            guest.wait_for("running")?;
-            thread::sleep(Duration::from_micros(delays.u64(..1_500_000)));
+            guest
+                .wait_for("running")
+                .with_context(|| format!("before cut {cut}"))?;
+            thread::sleep(MOST_DELAY.mul_f64(delays.f64()));
             guest.power_cut().with_context(|| format!("cut {cut}"))?;
 
-            let commits = verified.commits;
-            // The guest that verifies one cut goes on to suffer the next.
-            let options = if cut < count { "" } else { "--sections 0" };
+            let before = verified;
             (guest, verified) = self
-                .recover(cut, options)
+                .recover(cut, cut == count)
                 .with_context(|| format!("after cut {cut}"))?;
-            in_flight += verified.in_flight;
             println!(
-                "cut {cut} of {count}, after {} commits: verified; fsck is clean",
-                verified.commits - commits
+                "cut {cut} of {count}, after {} commits and {} plain operations: verified; fsck is clean",
+                verified.sections.changes - before.sections.changes,
+                verified.trees.changes - before.trees.changes,
             );
         }
+        let freed = guest.wait_for("free ")?;
         guest.wait()?.success()?;
-        fsck(self.machine, &self.image).context("after the last unmount")?;
+        fsck(self.machine, self.image).context("after the last unmount")?;
+        ensure!(
+            freed == free,
+            "the emptied volume has {freed} free blocks, and had {free}"
+        );
 
+        let hits = &self.hits;
         println!(
-            "{count} power cuts with --seed {}: each file held its last acknowledged commit, or \
-             the one in flight ({in_flight} found). The files made {} commits, and were inside a \
-             section for {}% of the time.",
+            "{count} power cuts with --seed {}, amid {} commits of sections and {} plain \
+             operations: nothing acknowledged was lost, and no block leaked. {} cuts left a record \
+             in the journal, and {} left unlinked files. {} changes survived unacknowledged.",
             self.seed,
-            verified.commits,
-            100 * verified.micros_in_sections / verified.micros.max(1),
+            verified.sections.changes,
+            verified.trees.changes,
+            hits.journal,
+            hits.orphans,
+            hits.in_flight,
         );
         Ok(())
     }
 
     /// Checks what a cut left. If that fails, it is kept as it was before the mount changed it.
-    fn recover(&self, cuts: usize, options: &str) -> Result<(Guest, Verified)> {
+    fn recover(&mut self, cut: usize, is_last: bool) -> Result<(Guest, Verified)> {
         let evidence = [
             ("image", fs::read(self.image.path())?),
-            ("acks", fs::read(self.share.path().join("acks"))?),
+            ("acks", fs::read(self.acks.path())?),
         ];
-        let recovered =
-            fsck(self.machine, &self.image).and_then(|()| self.boot(Volume::Keep, cuts, options));
+        let recovered = fsck(self.machine, self.image).and_then(|verdict| {
+            let mut guest = match is_last {
+                true => self.verify_and_empty()?,
+                // The guest that verifies one cut goes on to suffer the next.
+                false => self.resume(cut)?,
+            };
+            let (verified, hits) = (verification(&mut guest)?, &mut self.hits);
+            hits.in_flight += verified.sections.in_flight + verified.trees.in_flight;
+            hits.journal += u64::from(verdict.contains("journal is not empty"));
+            hits.orphans += u64::from(!verdict.contains("(0 unlinked)"));
+            Ok((guest, verified))
+        });
         recovered.or_else(|error| {
             let dir = host::cache("failed-kill")?;
             for (name, bytes) in evidence {
@@ -178,19 +222,36 @@ impl<'a> Load<'a> {
         })
     }
 
-    fn boot(&self, volume: Volume, cuts: usize, options: &str) -> Result<(Guest, Verified)> {
-        // Nothing on media may depend on the machine.
-        let cpus = [4, 1, 2, 2][cuts % 4];
-        let spec = small_guest(self.machine, &self.image)
-            .cpus(cpus)
-            .volume(volume)
-            .share(self.share.path());
-        let script = format!(
-            "amfs-crashload . --acks /host/acks --seed {} {options}",
-            self.seed
-        );
-        let mut guest = spec.boot(&script)?;
-        let verified = serde_json::from_str(&guest.wait_for("verified ")?)?;
-        Ok((guest, verified))
+    fn verify_and_empty(&self) -> Result<Guest> {
+        let verify = self.command("--changes 0");
+        self.guest()
+            .boot(&format!("{verify}; rm --recursive load-*; {SHOW_FREE}"))
     }
+
+    /// Booting would take most of the time of a cut.
+    fn resume(&mut self, cut: usize) -> Result<Guest> {
+        // Nothing on media may depend on the machine.
+        let cpus = [1, 2, 2, 2, 4, 1, 2, 4][cut % 8];
+        let (spec, command) = (self.guest().cpus(cpus), self.command(""));
+        match self.checkpoints.entry(cpus) {
+            Entry::Occupied(saved) => saved.get().resume(),
+            Entry::Vacant(place) => place.insert(Checkpoint::new(spec, &command)?).resume(),
+        }
+    }
+
+    fn guest(&self) -> Spec<'a> {
+        let spec = small_guest(self.machine, self.image).memory(256 * MIB);
+        spec.volume(Volume::Keep).spare_image(self.acks)
+    }
+
+    fn command(&self, options: &str) -> String {
+        format!(
+            "amfs-crashload . --acks /dev/pmem1 --seed {} {options}",
+            self.seed
+        )
+    }
+}
+
+fn verification(guest: &mut Guest) -> Result<Verified> {
+    Ok(serde_json::from_str(&guest.wait_for("verified ")?)?)
 }

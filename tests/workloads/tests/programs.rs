@@ -52,26 +52,31 @@ fn the_audit_notices_a_missing_dollar() {
 fn the_crash_load_accepts_what_it_wrote_and_not_an_older_state() {
     let directory = directory();
     let load = |more: &str| {
-        let arguments = format!(". --acks acks --no-fbegin {more}");
+        let arguments = format!(". --acks acks --not-amfs {more}");
         run(
             env!("CARGO_BIN_EXE_amfs-crashload"),
             directory.path(),
             &arguments,
         )
     };
-    load("--seed 5 --create --sections 10").unwrap();
+    load("--seed 5 --create --changes 10").unwrap();
     let file = directory.path().join("load-2");
     let older = fs::read(&file).unwrap();
-    load("--seed 5 --sections 10").unwrap();
-    assert!(load("--seed 5 --sections 0")
+    load("--seed 5 --changes 300").unwrap();
+    assert!(load("--seed 5 --changes 0")
         .unwrap()
         .starts_with("verified"));
-    assert!(load("--seed 6 --sections 0")
+    assert!(load("--seed 6 --changes 0")
         .unwrap_err()
         .contains("seed 5, not 6"));
 
+    fs::write(directory.path().join("load-5/stray"), "").unwrap();
+    assert!(load("--seed 5 --changes 0")
+        .unwrap_err()
+        .contains("stray should not exist"));
+
     fs::write(file, older).unwrap();
-    assert!(load("--seed 5 --sections 0")
+    assert!(load("--seed 5 --changes 0")
         .unwrap_err()
         .contains("load-2 fails"));
 }

@@ -1,27 +1,28 @@
-//! A load of write sections that can be killed at any moment, and the check of what it left.
+//! A mixed load that can be killed at any moment, and the check of what it left.
 //!
-//! Each file has a thread, so that commits overlap and some section is open at almost any time.
+//! Each lane has a thread, so that commits overlap and some section is open at almost any time.
 //! `cargo xtask kills` reads the two lines that this program prints: `verified …` and `running`.
 
 mod acks;
-mod history;
-mod verify;
-mod writer;
+mod content;
+mod lane;
+mod sections;
+mod tree;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Instant;
 use std::{process, thread};
 
-use amfs_abi::Mapping;
 use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
+use serde::Serialize;
 
-use acks::{Ack, Acks};
-use history::History;
-use writer::{Begin, Writer};
+use acks::Record;
+use lane::Lane;
+use sections::{Begin, History, Sections};
+use tree::{Script, LARGEST_XATTR};
 
 /// The size limit of each file, and how its sections begin. One node of a file's tree spans 2 MiB,
 /// so the larger files gain and lose a level; the smaller ones keep hitting the same pages.
@@ -31,169 +32,174 @@ const FILES: [(usize, Begin); 4] = [
     (3 << 20, Begin::EachTime),
     (5 << 20, Begin::Repeating),
 ];
+const TREES: usize = 3;
 
-/// The load says `running` after this many commits, so that a slow machine is not killed each time
-/// before it has done anything.
-const UNDER_WAY: usize = 40;
+/// The load says `running` once every lane has had this many changes acknowledged, so that a slow
+/// machine is not killed each time before it has done anything.
+const UNDER_WAY: usize = 3;
 
-/// Verify the files that an earlier run left, then go on changing them in write sections.
+/// Verify the files that an earlier run left, then go on changing them.
 #[derive(Parser)]
 struct Options {
-    /// The directory for the files
+    /// The directory for the files. On AMFS, the volume must hold nothing else
     directory: PathBuf,
-    /// The file that records acknowledged commits; it must be out of the crash's reach
+    /// The file or device that records acknowledged changes; it must be out of the crash's reach
     #[arg(long, value_name = "FILE")]
     acks: PathBuf,
-    /// Decides every section; the same in all runs on one directory
+    /// Decides every change; the same in all runs on one directory
     #[arg(long)]
     seed: u64,
     /// Create the files and the record first
     #[arg(long)]
     create: bool,
-    /// Stop after this many sections of each file; 0 only verifies [default: run until killed]
+    /// Stop after this many changes in each lane; 0 only verifies [default: run until killed]
     #[arg(long, value_name = "N")]
-    sections: Option<usize>,
-    /// Never call fbegin. This runs on any file system, where a kill is likely to tear a file
+    changes: Option<usize>,
+    /// Use no sections and only small xattrs, to run on another file system. A kill may tear files
     #[arg(long)]
-    no_fbegin: bool,
+    not_amfs: bool,
 }
 
-/// One file of the load.
-struct Lane<'a> {
-    index: usize,
+/// What the verification found, in all lanes of one kind.
+#[derive(Default, Serialize)]
+struct Tally {
+    /// Changes since the lanes were created.
+    changes: u64,
+    /// Lanes that show a change which had not been acknowledged.
+    in_flight: u64,
+    inodes: u64,
+}
+
+/// A lane at work.
+struct Worker<'a> {
+    lane: Box<dyn Lane + 'a>,
     path: PathBuf,
-    begin: Begin,
-    history: History<'a>,
-    acks: &'a Acks,
-    ack: Ack,
+    record: Record<'a>,
 }
 
-impl Lane<'_> {
-    fn create(&self) -> Result<()> {
-        amfs_workloads::create(&self.path)?.sync_all()?;
-        self.acks.record(self.index, &self.ack)
-    }
+/// Verifies lanes, one after the other.
+struct Crew<'a> {
+    options: &'a Options,
+    acks: &'a File,
+    workers: Vec<Worker<'a>>,
+}
 
-    /// Checks the file and takes up its record. Returns whether it holds the commit in flight.
-    fn verify(&mut self) -> Result<bool> {
-        self.ack = self.acks.last(self.index, self.ack.seed)?;
-        let contents = fs::read(&self.path)?;
-        let found = verify::identify(&contents, &self.history, self.ack.section)?;
-        if !contents.is_empty() {
-            let mapping = Mapping::read_only(File::open(&self.path)?, contents.len())?;
-            let mapped = mapping.bytes(0, contents.len());
-            ensure!(
-                mapped == contents,
-                "a mapping differs from read: {}",
-                verify::difference(&mapped, &contents)
-            );
-        }
-        let in_flight = found != self.ack.section;
-        if in_flight {
-            // The commit has been seen, so no later crash may take it back.
-            self.acknowledge(found)?;
-        }
-        Ok(in_flight)
-    }
-
-    fn acknowledge(&mut self, section: u64) -> Result<()> {
-        self.ack.section = section;
-        self.ack.commits += 1;
-        self.acks.record(self.index, &self.ack)
-    }
-
-    /// `commits` counts for all the files.
-    fn run(&mut self, sections: usize, commits: &AtomicUsize) -> Result<()> {
-        let (path, history) = (self.path.clone(), self.history);
-        let mut writer = Writer::open(&path, &history, self.begin)?;
-        let mut last_end = Instant::now();
-        for section in history.after(self.ack.section).take(sections) {
-            let start = Instant::now();
-            writer
-                .run(&section)
-                .with_context(|| format!("section {}", section.number))?;
-            let end = Instant::now();
-            self.ack.micros_in_sections += (end - start).as_micros() as u64;
-            self.ack.micros += (end - last_end).as_micros() as u64;
-            last_end = end;
-            if section.end.commits() {
-                self.acknowledge(section.number)?;
-                if commits.fetch_add(1, Ordering::Relaxed) + 1 == UNDER_WAY {
-                    println!("running");
+impl<'a> Crew<'a> {
+    fn add(&mut self, lane: impl Lane + 'a, tally: &mut Tally) -> Result<()> {
+        let (options, index) = (self.options, self.workers.len() as u64);
+        let path = options.directory.join(format!("load-{index}"));
+        let mut verify = || -> Result<Record<'a>> {
+            let mut record = match options.create {
+                true => {
+                    lane.create(&path)?;
+                    Record::create(self.acks, index, options.seed)?
                 }
+                false => Record::read(self.acks, index, options.seed)?,
+            };
+            let found = lane.identify(&path, record.last.number)?;
+            if found.number != record.last.number {
+                // The change has been seen, so no later crash may take it back.
+                record.acknowledge(found.number)?;
+                tally.in_flight += 1;
             }
-        }
+            tally.changes += record.last.count;
+            tally.inodes += found.inodes;
+            Ok(record)
+        };
+        let record = verify().with_context(|| format!("{} fails", path.display()))?;
+        let lane = Box::new(lane);
+        self.workers.push(Worker { lane, path, record });
         Ok(())
+    }
+
+    fn run(self, changes: usize) {
+        let starting = &AtomicUsize::new(self.workers.len());
+        thread::scope(|scope| {
+            for mut worker in self.workers {
+                scope.spawn(move || {
+                    // The other threads never end, and must not hide the failure by running on.
+                    if let Err(error) = worker.run(changes, starting) {
+                        eprintln!("Error: {}: {error:#}", worker.path.display());
+                        process::exit(1);
+                    }
+                });
+            }
+        });
+    }
+}
+
+impl Worker<'_> {
+    /// `starting` counts the lanes that are not yet under way.
+    fn run(&mut self, changes: usize, starting: &AtomicUsize) -> Result<()> {
+        let mut made = 0;
+        let last = self.record.last.number;
+        self.lane.run(&self.path, last, changes, &mut |number| {
+            self.record.acknowledge(number)?;
+            made += 1;
+            if made == UNDER_WAY && starting.fetch_sub(1, Ordering::Relaxed) == 1 {
+                println!("running");
+            }
+            Ok(())
+        })
     }
 }
 
 fn main() -> Result<()> {
-    let options = Options::parse();
-    if options.create {
-        amfs_workloads::create(&options.acks)?;
-    }
-    let acks = &Acks::open(&options.acks)?;
+    let options = &Options::parse();
+    let acks = &acks::open(&options.acks, options.create)?;
     let noise = &Noise::new(options.seed);
     let mut seeds = fastrand::Rng::with_seed(options.seed);
 
-    let mut lanes = Vec::new();
-    let mut in_flight = 0;
-    for (index, (limit, begin)) in FILES.into_iter().enumerate() {
-        let mut lane = Lane {
-            index,
-            path: options.directory.join(format!("load-{index}")),
-            begin: if options.no_fbegin {
-                Begin::Never
-            } else {
-                begin
-            },
-            history: History {
+    let mut crew = Crew {
+        options,
+        acks,
+        workers: Vec::new(),
+    };
+    let (mut sections, mut trees) = (Tally::default(), Tally::default());
+    for (limit, begin) in FILES {
+        let history = History {
+            seed: seeds.u64(..),
+            limit,
+            noise,
+        };
+        let begin = if options.not_amfs {
+            Begin::Never
+        } else {
+            begin
+        };
+        crew.add(Sections { history, begin }, &mut sections)?;
+    }
+    for _ in 0..TREES {
+        let largest_xattr = if options.not_amfs { 300 } else { LARGEST_XATTR };
+        crew.add(
+            Script {
                 seed: seeds.u64(..),
-                limit,
+                largest_xattr,
                 noise,
             },
-            acks,
-            ack: Ack {
-                seed: options.seed,
-                ..Ack::default()
-            },
-        };
-        if options.create {
-            lane.create()?;
-        }
-        in_flight += u64::from(
-            lane.verify()
-                .with_context(|| format!("{} fails", lane.path.display()))?,
-        );
-        lanes.push(lane);
+            &mut trees,
+        )?;
     }
-    let total = |field: fn(&Ack) -> u64| lanes.iter().map(|lane| field(&lane.ack)).sum::<u64>();
-    let summary = serde_json::json!({
-        "in_flight": in_flight,
-        "commits": total(|ack| ack.commits),
-        "micros_in_sections": total(|ack| ack.micros_in_sections),
-        "micros": total(|ack| ack.micros),
-    });
-    println!("verified {summary}");
+    if !options.not_amfs {
+        // To fsck an unlinked file is in order. The mount must have deleted it.
+        let usage = rustix::fs::statfs(&options.directory)?;
+        let (found, named) = (
+            usage.f_files - usage.f_ffree,
+            1 + sections.inodes + trees.inodes,
+        );
+        ensure!(
+            found == named,
+            "the volume has {found} inodes, and {named} have names"
+        );
+    }
+    println!(
+        "verified {}",
+        serde_json::json!({ "sections": sections, "trees": trees })
+    );
 
-    let sections = options.sections.unwrap_or(usize::MAX);
-    if sections > 0 {
-        run(lanes, sections);
+    match options.changes {
+        Some(0) => {}
+        changes => crew.run(changes.unwrap_or(usize::MAX)),
     }
     Ok(())
-}
-
-fn run(lanes: Vec<Lane>, sections: usize) {
-    let commits = &AtomicUsize::new(0);
-    thread::scope(|scope| {
-        for mut lane in lanes {
-            scope.spawn(move || {
-                // The other threads never end, and must not hide the failure by running on.
-                if let Err(error) = lane.run(sections, commits) {
-                    eprintln!("Error: {}: {error:#}", lane.path.display());
-                    process::exit(1);
-                }
-            });
-        }
-    });
 }

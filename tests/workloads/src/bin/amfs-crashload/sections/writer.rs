@@ -1,16 +1,12 @@
 //! Carries out sections on a real file.
 
 use std::fs::File;
-use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use amfs_abi::{fabort, fbegin, fbegin_repeat, Mapping};
 use anyhow::{Context, Result};
-use rustix::fs::{fadvise, fallocate, Advice, FallocateFlags};
 
-use crate::history::{End, History, Section, Step};
+use super::history::{End, History, Section};
 
 /// How the sections of a file are opened.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,32 +53,11 @@ impl<'a> Writer<'a> {
             }
         }
         for &step in &section.steps {
-            self.step(step).with_context(|| format!("{step:?}"))?;
+            step.perform(&self.file, &mut self.mapping, self.history.noise)
+                .with_context(|| format!("{step:?}"))?;
         }
         self.end(section.end)
             .with_context(|| format!("{:?}", section.end))
-    }
-
-    fn step(&mut self, step: Step) -> io::Result<()> {
-        let (file, noise) = (&self.file, self.history.noise);
-        match step {
-            Step::Write(data) => file.write_all_at(data.bytes(noise), data.offset as u64)?,
-            Step::Store(data) => self.mapping.write(data.offset, data.bytes(noise)),
-            Step::Truncate { size } => file.set_len(size as u64)?,
-            Step::Allocate { offset, len } => {
-                fallocate(file, FallocateFlags::empty(), offset as u64, len as u64)?;
-            }
-            Step::Punch { offset, len } => {
-                let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-                fallocate(file, mode, offset as u64, len as u64)?;
-            }
-            Step::Evict => {
-                write_back(file)?;
-                fadvise(file, 0, None, Advice::DontNeed)?;
-            }
-            Step::Remap => self.mapping = Mapping::shared(file, self.history.limit)?,
-        }
-        Ok(())
     }
 
     fn end(&mut self, end: End) -> Result<()> {
@@ -95,14 +70,5 @@ impl<'a> Writer<'a> {
             End::Close => *self = Self::open(self.path, self.history, self.begin)?,
         }
         Ok(())
-    }
-}
-
-fn write_back(file: &File) -> io::Result<()> {
-    let flags = libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-    // SAFETY: The call takes no pointer.
-    match unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
     }
 }

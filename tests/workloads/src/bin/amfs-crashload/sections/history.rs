@@ -3,77 +3,14 @@
 //! Both follow from a seed alone, so the guest that verifies needs nothing from the one that died
 //! but the number of a section.
 
-use amfs_abi::PAGE;
 use amfs_workloads::Noise;
 use fastrand::Rng;
+
+use crate::content::{Dice, Step};
 
 /// Every so many sections one empties the file and commits, which bounds the replay in
 /// [`History::contents`] however long the load has run.
 const ERA: u64 = 200;
-
-/// One change to a file, or an event that must leave its contents alone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
-    Write(Data),
-    /// Through a shared mapping, and so always within the file.
-    Store(Data),
-    Truncate {
-        size: usize,
-    },
-    Allocate {
-        offset: usize,
-        len: usize,
-    },
-    Punch {
-        offset: usize,
-        len: usize,
-    },
-    /// Writes dirty pages back and evicts them, as memory pressure would.
-    Evict,
-    /// Replaces the mapping with a new one.
-    Remap,
-}
-
-/// A slice of the noise and its place in the file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Data {
-    pub offset: usize,
-    pub len: usize,
-    key: usize,
-}
-
-impl Data {
-    pub fn bytes<'a>(&self, noise: &'a Noise) -> &'a [u8] {
-        noise.slice(self.key, self.len)
-    }
-}
-
-impl Step {
-    fn size_after(self, size: usize) -> usize {
-        match self {
-            Self::Write(Data { offset, len, .. }) | Self::Allocate { offset, len } => {
-                size.max(offset + len)
-            }
-            Self::Truncate { size } => size,
-            Self::Store(_) | Self::Punch { .. } | Self::Evict | Self::Remap => size,
-        }
-    }
-
-    /// Does to `contents` what the step does to a file.
-    pub fn model(self, contents: &mut Vec<u8>, noise: &Noise) {
-        contents.resize(self.size_after(contents.len()), 0);
-        match self {
-            Self::Write(data) | Self::Store(data) => {
-                contents[data.offset..][..data.len].copy_from_slice(data.bytes(noise));
-            }
-            Self::Punch { offset, len } => {
-                let end = contents.len().min(offset + len);
-                contents[offset..end].fill(0);
-            }
-            Self::Truncate { .. } | Self::Allocate { .. } | Self::Evict | Self::Remap => {}
-        }
-    }
-}
 
 /// The call that ends a section.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,7 +73,7 @@ impl History<'_> {
         let first = (number - number % ERA).max(1);
         (first..).scan(0, |committed_size, number| {
             let mut dice = Dice {
-                rng: Rng::with_seed(self.seed ^ number),
+                rng: &mut Rng::with_seed(self.seed ^ number),
                 size: *committed_size,
                 limit: self.limit,
             };
@@ -149,14 +86,7 @@ impl History<'_> {
     }
 }
 
-/// Draws one section for a file of a known size.
-struct Dice {
-    rng: Rng,
-    size: usize,
-    limit: usize,
-}
-
-impl Dice {
+impl Dice<'_> {
     fn section(&mut self, number: u64) -> Section {
         let mut steps = Vec::new();
         let opens_era = number.is_multiple_of(ERA);
@@ -183,66 +113,6 @@ impl Dice {
             _ => End::Fsync,
         };
         Section { number, steps, end }
-    }
-
-    fn step(&mut self) -> Step {
-        let (size, limit) = (self.size, self.limit);
-        match self.rng.u8(..100) {
-            0..38 if size > 0 => Step::Store(self.data_below(size)),
-            38..58 if size > 0 => Step::Write(self.data_below(size)),
-            58..66 if size > 0 => {
-                let offset = self.offset_below(size);
-                Step::Punch {
-                    offset,
-                    len: self.len_up_to(limit - offset),
-                }
-            }
-            66..70 if size > 0 => Step::Truncate {
-                size: size - self.len_up_to(size),
-            },
-            70..74 => Step::Truncate {
-                size: self.offset_below(limit + 1),
-            },
-            74..77 => {
-                let Data { offset, len, .. } = self.data_below(limit);
-                Step::Allocate { offset, len }
-            }
-            77..80 => Step::Evict,
-            80..82 => Step::Remap,
-            82..96 if size < limit => Step::Write(self.data_at(size, limit)),
-            _ => Step::Write(self.data_below(limit)),
-        }
-    }
-
-    fn data_below(&mut self, end: usize) -> Data {
-        let offset = self.offset_below(end);
-        self.data_at(offset, end)
-    }
-
-    fn data_at(&mut self, offset: usize, end: usize) -> Data {
-        Data {
-            offset,
-            len: self.len_up_to(end - offset),
-            key: self.rng.usize(..Noise::SPAN),
-        }
-    }
-
-    fn offset_below(&mut self, end: usize) -> usize {
-        let offset = self.rng.usize(..end);
-        match self.rng.u8(..3) {
-            0 => offset - offset % PAGE,
-            _ => offset,
-        }
-    }
-
-    fn len_up_to(&mut self, room: usize) -> usize {
-        let len = match self.rng.u8(..20) {
-            0..6 => self.rng.usize(1..=128),
-            6..12 => self.rng.usize(1..=2 * PAGE),
-            12..19 => self.rng.usize(1..=8) * PAGE,
-            _ => self.rng.usize(1..=64 * PAGE),
-        };
-        len.min(room)
     }
 }
 

@@ -1,9 +1,9 @@
 //! Decides whether a file holds a state that a power cut may leave.
 
-use amfs_abi::PAGE;
 use anyhow::{bail, Result};
 
-use crate::history::History;
+use super::history::History;
+use crate::content::difference;
 
 /// Returns the section that `found` is the result of: `acknowledged`, or the commit after it.
 pub fn identify(found: &[u8], history: &History, acknowledged: u64) -> Result<u64> {
@@ -26,21 +26,6 @@ pub fn identify(found: &[u8], history: &History, acknowledged: u64) -> Result<u6
         complaints += &format!("\n  {section:?}");
     }
     bail!("it holds neither the last acknowledged commit nor the one in flight{complaints}")
-}
-
-/// Says where two different states of a file part.
-pub fn difference(found: &[u8], expected: &[u8]) -> String {
-    let sizes = format!("found {} bytes, expected {}", found.len(), expected.len());
-    let Some(first) = found.iter().zip(expected).position(|(a, b)| a != b) else {
-        return format!("{sizes}; only the size differs");
-    };
-    let pages = found.chunks(PAGE).zip(expected.chunks(PAGE));
-    format!(
-        "{sizes}; {} pages differ, first at byte {first} (found {:#04x}, expected {:#04x})",
-        pages.filter(|(a, b)| a != b).count(),
-        found[first],
-        expected[first],
-    )
 }
 
 #[cfg(test)]

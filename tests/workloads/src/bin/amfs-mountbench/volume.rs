@@ -1,0 +1,102 @@
+//! Makes the volumes, and leaves them as a power cut does. The core does both, outside the kernel.
+
+use std::path::Path;
+
+use amfs_core::format::{LaneState, JOURNAL_START};
+use amfs_core::{mkfs, Blueprint, Inode, Kind, Media, NewInode, Time, Volume, BLOCK_SIZE};
+use amfs_host::{Host, Image};
+use anyhow::{ensure, Result};
+
+const FILES_IN_A_DIRECTORY: u64 = 1000;
+/// One file in so many has a block of data. The volume has no room for a block each.
+const SPARSENESS: u64 = 100;
+/// How many unlinked files are open at the crash, and the size of each.
+pub const ORPHANS: u64 = 16;
+const ORPHAN_SIZE: usize = 16 * BLOCK_SIZE;
+/// The file whose creation is in the journal and nowhere else.
+pub const IN_FLIGHT: &str = "in-flight";
+
+const NOW: Time = Time {
+    seconds: 0,
+    nanoseconds: 0,
+};
+
+fn of_kind(kind: Kind) -> NewInode<'static> {
+    NewInode {
+        mode: kind.mode() | 0o700,
+        ..NewInode::default()
+    }
+}
+
+fn open(image: &Image) -> Result<Volume<Host>> {
+    let volume = Volume::open(image.clone(), false)?;
+    volume.make_writable(1)?;
+    Ok(volume)
+}
+
+fn fill(volume: &Volume<Host>, file: &mut Inode, len: usize) -> Result<()> {
+    volume.write(file, 0, len, &mut &*vec![1; len], NOW)?;
+    Ok(())
+}
+
+/// Formats a device and creates `files` files.
+pub fn populate(device: &Path, files: u64) -> Result<()> {
+    let image = Image::private(amfs_workloads::open(device)?)?;
+    mkfs::<Host>(&image, &Blueprint::default())?;
+    let volume = open(&image)?;
+    let mut root = volume.load(volume.root())?;
+    for first in (0..files).step_by(FILES_IN_A_DIRECTORY as usize) {
+        let create = |dir: &mut Inode, number: u64, kind| {
+            volume.create(dir, number.to_string().as_bytes(), &of_kind(kind), NOW)
+        };
+        let mut dir = create(&mut root, first, Kind::Directory)?;
+        for number in first..files.min(first + FILES_IN_A_DIRECTORY) {
+            let mut file = create(&mut dir, number, Kind::Regular)?;
+            if number.is_multiple_of(SPARSENESS) {
+                fill(&volume, &mut file, BLOCK_SIZE)?;
+            }
+        }
+    }
+    image.write_through(true);
+    image.fence();
+    Ok(image.take_failure()?)
+}
+
+/// Leaves a clean volume with orphans, and with a record that is durable but has not been applied.
+/// Returns how many inodes it had before.
+pub fn crash(device: &Path) -> Result<u64> {
+    let image = Image::private(amfs_workloads::open(device)?)?;
+    let cut_at_a_record = |image: &Image| {
+        if image.load(JOURNAL_START.addr() + size_of::<LaneState>() as u64) != Ok(0) {
+            image.write_through(false);
+        }
+    };
+    let image = image.with_observer(cut_at_a_record);
+    let volume = open(&image)?;
+    let inodes = volume.usage().inodes;
+    for _ in 0..ORPHANS {
+        let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
+        fill(&volume, &mut orphan, ORPHAN_SIZE)?;
+    }
+    image.write_through(true);
+    let mut root = volume.load(volume.root())?;
+    volume.create(
+        &mut root,
+        IN_FLIGHT.as_bytes(),
+        &of_kind(Kind::Regular),
+        NOW,
+    )?;
+    image.take_failure()?;
+
+    let left = Image::private(amfs_workloads::open(device)?)?;
+    ensure!(
+        Volume::<Host>::open(left.clone(), false).is_err(),
+        "the crash left no record"
+    );
+    let found = Volume::<Host>::open(left, true)?.usage().inodes;
+    ensure!(
+        found == inodes + ORPHANS + 1,
+        "the crash left {found} inodes, after {inodes}"
+    );
+    Ok(inodes)
+}
