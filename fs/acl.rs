@@ -4,7 +4,10 @@
 
 use crate::{error::errno, inode::InodeExt, Amfs, Inode};
 use amfs_core::{Changes, Namespace, Xattr, XattrName};
-use amfs_vfs::posix_acl::{self, Acl, Kind};
+use amfs_vfs::{
+    posix_acl::{self, Acl, Kind},
+    task::NoFsReclaim,
+};
 use kernel::prelude::*;
 
 fn name(kind: Kind) -> XattrName<'static> {
@@ -29,6 +32,7 @@ pub(crate) fn xattr(kind: Kind, value: Option<&[u8]>) -> Xattr<'_> {
 impl posix_acl::Operations for Amfs {
     fn get_acl(inode: &Inode, kind: Kind) -> Result<Option<Acl>> {
         let (core, locked) = (inode.core(), inode.read());
+        let _no_reclaim = NoFsReclaim::enter();
         let length = match core.get_xattr(&locked, name(kind), &mut []) {
             Err(amfs_core::Error::NoAttribute) => return Ok(None),
             found => found.map_err(errno)?,

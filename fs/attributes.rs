@@ -16,6 +16,7 @@ use amfs_vfs::{
     iattr::Change,
     inode_operations,
     posix_acl::{self, Acl},
+    task::NoFsReclaim,
     time::Timestamp,
 };
 use core::sync::atomic::Ordering::Relaxed;
@@ -48,6 +49,7 @@ fn store(change: &Change<'_, Amfs>) -> Result {
     };
 
     let mut locked = inode.lock();
+    let _no_reclaim = NoFsReclaim::enter();
     let before = inode.attributes();
     // Only the VFS knows the result: it maps owners, and decides on the set-group-ID bit.
     change.apply();

@@ -19,6 +19,7 @@ use amfs_vfs::{
     new_rwsem,
     rwsem::RwSem,
     super_operations::{self, Usage},
+    task,
 };
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use kernel::{prelude::*, seq_file::SeqFile, seq_print};
@@ -104,9 +105,17 @@ impl super_operations::Operations for Amfs {
     }
 
     fn evict(inode: &Inode) {
-        let _unfrozen = (inode.links() == 0).then(|| inode.super_block().start_internal());
+        // Reclaim must not wait for a thaw: the freeze may be waiting for a lock that it holds.
+        let unfrozen = (inode.links() == 0).then(|| match task::is_reclaiming() {
+            true => inode.super_block().try_start_internal(),
+            false => Some(inode.super_block().start_internal()),
+        });
+        let mut locked = Locked::unused(inode);
         // An inode that cannot be deleted now stays on the orphan list for the next mount.
-        let _ = inode.core().evict(&mut Locked::unused(inode));
+        match unfrozen {
+            Some(None) => inode.core().forget(&mut locked),
+            _ => _ = inode.core().evict(&mut locked),
+        }
     }
 
     fn sync(volume: &SuperBlock) -> Result {

@@ -12,7 +12,7 @@ use amfs_vfs::{
     file::File,
     folio::{Folio, LockedFolio},
     rwsem::ReadGuard,
-    task::{self, NoFsReclaim},
+    task,
     vm_operations::{Fault, Resolution, VmOperations},
     vma::Vma,
 };
@@ -33,7 +33,7 @@ impl VmOperations for Operations {
 
     fn mapped(vma: &Vma<Amfs>) {
         let file = Regular::of(vma.file());
-        if !file.0.volume().maps_blocks() {
+        if !maps_blocks(file) {
             return;
         }
         let limit = Page::after(file.0.volume().prefault()).0;
@@ -54,7 +54,7 @@ impl VmOperations for Operations {
         let (file, index) = (Regular::of(fault.vma().file()), fault.index());
         file.count(Counter::Faults);
         file.0.volume().check_alive()?;
-        if file.0.volume().maps_blocks() && map_around(fault.vma(), index)? {
+        if maps_blocks(file) && map_around(fault.vma(), index)? {
             return Ok(None);
         }
         let folio = folio_for(file, index)?;
@@ -83,6 +83,15 @@ impl VmOperations for Operations {
         file.mapping().throttle();
         Ok(())
     }
+}
+
+/// Whether loads may read persistent memory, which means allocating page tables under our locks.
+///
+/// A reader can ask for any number of those. Their allocation must be free to enter file systems,
+/// or it would wait for ever rather than call the OOM killer. The file behind a loop device cannot
+/// allow that, since reclaim may wait for a write to it.
+fn maps_blocks(file: Regular<'_>) -> bool {
+    file.0.volume().maps_blocks() && file.mapping().allows_fs_reclaim()
 }
 
 fn check_within_file(file: Regular<'_>, index: u64) -> Result {
@@ -176,8 +185,6 @@ fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
         start: mut next,
         end,
     } = mappable(file, tree, pages)?;
-    // Reclaim may evict an inode, which takes a tree lock.
-    let _no_reclaim = NoFsReclaim::enter();
     let cached = file.mapping().cached(next..end).map(|folio| folio.index());
     for gap_end in Iterator::chain(cached, [end]) {
         while next < gap_end {
@@ -191,6 +198,9 @@ fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
                 run.pages = pages.max(1);
             }
             next += run.pages;
+            if task::is_killed() {
+                return Err(EINTR);
+            }
             task::cond_resched();
         }
         next = gap_end + 1;

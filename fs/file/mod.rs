@@ -20,6 +20,9 @@
 //!
 //! User memory may be a mapping of the same file. Past `i_rwsem` it is touched only with page
 //! faults disabled.
+//!
+//! Past the mmap lock, only the allocation of page tables may enter file systems to reclaim memory.
+//! Reclaim may then evict an inode, which waits for the core's own locks and for nothing else.
 
 mod cache;
 mod extents;

@@ -8,7 +8,11 @@ use super::{
 };
 use crate::{error::errno, inode::InodeExt, media::Counter};
 use amfs_core::Page;
-use amfs_vfs::{file_attributes::Flags, file_operations::OpenFile, task::Process};
+use amfs_vfs::{
+    file_attributes::Flags,
+    file_operations::OpenFile,
+    task::{NoFsReclaim, Process},
+};
 use kernel::{
     prelude::*,
     sync::{
@@ -84,6 +88,7 @@ pub(super) fn join(file: Regular<'_>, writer: &Arc<Description>) -> Result {
     if let Some(section) = &mut *file.state().section.lock() {
         // Two faults may have come here together.
         if !writer.takes_part.load(Relaxed) {
+            let _no_reclaim = NoFsReclaim::enter();
             section.guests.push(writer.clone(), GFP_KERNEL_ACCOUNT)?;
             writer.takes_part.store(true, Relaxed);
         }

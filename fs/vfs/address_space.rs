@@ -65,6 +65,12 @@ impl<T: FileSystem> AddressSpace<T> {
         unsafe { bindings::mapping_tagged(self.as_raw(), bindings::PAGECACHE_TAG_DIRTY) }
     }
 
+    /// Whether an allocation for this file may reclaim memory by entering a file system.
+    pub fn allows_fs_reclaim(&self) -> bool {
+        // SAFETY: The address space is live.
+        unsafe { bindings::mapping_allows_fs_reclaim(self.as_raw()) }
+    }
+
     fn get(&self, index: u64, flags: bindings::fgf_t) -> Result<Folio<'_, T>> {
         // SAFETY: The address space is live, and a folio comes back with a reference.
         unsafe {

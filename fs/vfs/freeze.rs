@@ -31,6 +31,16 @@ impl<T: FileSystem> SuperBlock<T> {
         self.start_level(bindings::SB_FREEZE_FS as c_int)
     }
 
+    /// As [`Self::start_internal`], if that needs no waiting.
+    pub fn try_start_internal(&self) -> Option<Unfrozen<'_, T>> {
+        // SAFETY: The superblock is live.
+        unsafe { bindings::sb_start_intwrite_trylock(self.as_raw()) }.then(|| Unfrozen {
+            super_block: self,
+            level: bindings::SB_FREEZE_FS as c_int,
+            _thread: NotThreadSafe,
+        })
+    }
+
     fn start_level(&self, level: c_int) -> Unfrozen<'_, T> {
         // SAFETY: The superblock is live, and both callers name a level of freezing.
         unsafe { bindings::sb_start_level(self.as_raw(), level) };

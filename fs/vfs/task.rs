@@ -49,6 +49,12 @@ pub fn is_killed() -> bool {
     unsafe { bindings::current_is_killed() }
 }
 
+/// Whether the current task is reclaiming memory, and so may hold any lock that allows that.
+pub fn is_reclaiming() -> bool {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::current_is_reclaiming() }
+}
+
 /// Lets other tasks run, in the middle of long work that may sleep.
 pub fn cond_resched() {
     // SAFETY: Like every function here, this is called where sleeping is allowed.

@@ -138,6 +138,11 @@ void amfs_shim_sb_start_level(struct super_block *sb, int level)
 	__sb_start_write(sb, level);
 }
 
+bool amfs_shim_sb_start_intwrite_trylock(struct super_block *sb)
+{
+	return sb_start_intwrite_trylock(sb);
+}
+
 void amfs_shim_sb_end_level(struct super_block *sb, int level)
 {
 	__sb_end_write(sb, level);
@@ -156,6 +161,11 @@ struct folio *amfs_shim_filemap_get_folio_with(struct address_space *mapping, pg
 					       fgf_t flags)
 {
 	return __filemap_get_folio(mapping, index, flags, mapping_gfp_mask(mapping));
+}
+
+bool amfs_shim_mapping_allows_fs_reclaim(struct address_space *mapping)
+{
+	return mapping_gfp_constraint(mapping, __GFP_FS);
 }
 
 bool amfs_shim_mapping_tagged(struct address_space *mapping, xa_mark_t tag)
@@ -275,6 +285,11 @@ struct pid *amfs_shim_get_pid(struct pid *pid)
 bool amfs_shim_current_is_killed(void)
 {
 	return fatal_signal_pending(current);
+}
+
+bool amfs_shim_current_is_reclaiming(void)
+{
+	return current->flags & PF_MEMALLOC;
 }
 
 void amfs_shim_cond_resched(void)

@@ -148,14 +148,19 @@ impl<P: Platform> Volume<P> {
             && self.geometry.admits(Pointer(record.xattrs.get()))
     }
 
-    /// Lets go of an inode, which must not be used afterwards. Its section and its claims end, and
-    /// if it has lost its last name, it is deleted.
-    ///
-    /// After an error the inode stays on the orphan list, and the next mount deletes it.
-    pub fn evict(&self, inode: &mut Inode) -> Result {
+    /// Lets go of an inode, which must not be used afterwards, and changes nothing on media. Its
+    /// section and its claims end.
+    pub fn forget(&self, inode: &mut Inode) {
         inode.section = None;
         inode.revert(self);
         self.keep_claims(inode, 0);
+    }
+
+    /// As [`forget`](Self::forget), and deletes the inode if it has lost its last name.
+    ///
+    /// After an error the inode stays on the orphan list, and the next mount deletes it.
+    pub fn evict(&self, inode: &mut Inode) -> Result {
+        self.forget(inode);
         let Some(lane) = inode.orphan_lane else {
             return Ok(());
         };
