@@ -8,7 +8,7 @@ use super::{
     Operations,
 };
 use crate::{error::errno, inode::InodeExt};
-use amfs_core::{Page, Storage};
+use amfs_core::{Page, Storage, MAX_ATOMIC_WRITE};
 use amfs_vfs::{
     iov_iter::Destination,
     kiocb::Kiocb,
@@ -19,6 +19,9 @@ use kernel::prelude::*;
 
 /// How much of the destination is faulted in at a time.
 const FAULT_IN_BYTES: u64 = 1 << 20;
+
+/// How much is copied before writers get their turn.
+const LOCKED_BYTES: u64 = MAX_ATOMIC_WRITE as u64;
 
 pub(super) fn read(
     request: &Kiocb<Operations>,
@@ -51,13 +54,18 @@ fn read_all(
         };
         let start = position(destination);
         let end = tree.size().min(start + destination.len() as u64);
-        if start >= end || copy(file, &tree, start..end, destination)? {
+        if start >= end {
             return Ok(());
         }
+        let stop = end.min(start + LOCKED_BYTES);
+        let is_present = copy(file, &tree, start..stop, destination)?;
         drop(tree);
+        if is_present && stop == end {
+            return Ok(());
+        }
 
         let wanted = (end - position(destination)).min(FAULT_IN_BYTES);
-        if destination.fault_in(wanted as usize) == 0 {
+        if !is_present && destination.fault_in(wanted as usize) == 0 {
             return Err(EFAULT);
         }
         if task::is_killed() {
