@@ -16,7 +16,7 @@ use amfs_core::{Ino, Kind, Time, BLOCK_BYTES};
 use amfs_vfs::{
     file_attributes::Flags,
     inode::Attributes,
-    new_inode::{self, Description},
+    new_inode::{self, Description, Target},
     new_rwsem,
     rwsem::{ReadGuard, RwSem, WriteGuard},
     time::Timestamp,
@@ -25,7 +25,7 @@ use core::{
     ops::{Deref, DerefMut},
     sync::atomic::AtomicU32,
 };
-use kernel::{prelude::*, str::CString, sync::aref::ARef};
+use kernel::{prelude::*, sync::aref::ARef};
 
 /// What an inode carries.
 #[pin_data]
@@ -207,7 +207,7 @@ impl Drop for Locked<'_> {
 }
 
 /// Describes an inode of the core to the VFS. Only a symbolic link has a `target`.
-pub(crate) fn describe(core: &amfs_core::Inode, target: Option<CString>) -> Description<Amfs> {
+pub(crate) fn describe(core: &amfs_core::Inode, target: Option<Target>) -> Description<Amfs> {
     let attributes = core.attributes();
     Description {
         kind: match (core.kind(), target) {
@@ -263,12 +263,12 @@ pub(crate) fn get_named(
     }
 }
 
-fn read_target(volume: &Volume, link: &amfs_core::Inode) -> Result<CString> {
+fn read_target(volume: &Volume, link: &amfs_core::Inode) -> Result<Target> {
     let length = usize::try_from(link.size())?;
     let mut target = KVec::from_elem(0, length + 1, GFP_KERNEL)?;
     // The read stops at the end of the link, and so leaves the last byte zero.
     volume.core.read(link, 0, &mut target).map_err(errno)?;
     let target = CStr::from_bytes_with_nul(&target)
         .map_err(|_| volume.corrupt("symbolic link with a zero byte", link.ino()))?;
-    Ok(target.try_into()?)
+    Target::new(target)
 }

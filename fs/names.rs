@@ -12,9 +12,9 @@ use crate::{
 use amfs_core::{Ino, NewInode, Target, Time, Xattr};
 use amfs_vfs::{
     names::{self, Content, Rename, Vacated},
-    new_inode::{Created, Draft},
+    new_inode::{self, Created, Draft},
 };
-use kernel::{prelude::*, str::CString, sync::aref::ARef};
+use kernel::{prelude::*, sync::aref::ARef};
 
 type Place<'a> = names::Place<'a, Amfs>;
 
@@ -49,7 +49,7 @@ fn new_inode<'a>(
 fn finish(
     draft: Draft<'_, Amfs>,
     core: amfs_core::Inode,
-    target: Option<CString>,
+    target: Option<new_inode::Target>,
 ) -> Result<Created<Amfs>> {
     draft.finish(
         core.ino().0,
@@ -99,7 +99,7 @@ impl names::Operations for Amfs {
     ) -> Result<Created<Self>> {
         // Whatever can run out of memory comes before the commit.
         let target = match content {
-            Content::Target(target) => Some(CString::try_from(target)?),
+            Content::Target(target) => Some(new_inode::Target::new(target)?),
             _ => None,
         };
         let initial = InitialXattrs::of(&draft)?;

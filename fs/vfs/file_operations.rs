@@ -185,7 +185,7 @@ impl<O: FileOperations> Callbacks<O> {
             // SAFETY: Both objects are live.
             to_result(unsafe { bindings::generic_file_open(inode, raw) })?;
             // SAFETY: The table is only given to inodes of its file system.
-            let data = KBox::new(O::open(unsafe { File::from_raw(raw) })?, GFP_KERNEL)?;
+            let data = KBox::new(O::open(unsafe { File::from_raw(raw) })?, GFP_KERNEL_ACCOUNT)?;
             // SAFETY: Nobody else has the file yet.
             unsafe {
                 (*raw).private_data = KBox::into_raw(data).cast();

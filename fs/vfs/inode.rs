@@ -6,9 +6,9 @@
 //! values. So the accessors here need none to be safe, but callers that change attributes must
 //! exclude each other to get a meaningful result.
 
-use crate::{bindings, time::Timestamp, FileSystem, SuperBlock};
+use crate::{bindings, new_inode::Target, time::Timestamp, FileSystem, SuperBlock};
 use core::{marker::PhantomData, ptr::NonNull};
-use kernel::{str::CString, sync::aref::AlwaysRefCounted, types::Opaque};
+use kernel::{sync::aref::AlwaysRefCounted, types::Opaque};
 
 /// One object of the inode cache.
 ///
@@ -22,7 +22,7 @@ pub(crate) struct Slot<T: FileSystem> {
     pub(crate) data: Opaque<T::InodeData>,
     pub(crate) filled: bool,
     /// Backs `i_link`. Path walks read it under RCU, so it lives longer than `data`.
-    pub(crate) target: Option<CString>,
+    pub(crate) target: Option<Target>,
 }
 
 /// The attributes that `chmod`, `chown` and `utimensat` change.

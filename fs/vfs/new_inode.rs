@@ -15,7 +15,24 @@ use crate::{
     FileSystem, Inode, SuperBlock,
 };
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
-use kernel::{error::to_result, prelude::*, str::CString, sync::aref::ARef};
+use kernel::{error::to_result, prelude::*, sync::aref::ARef};
+
+/// The target of a symbolic link. It lives as long as its inode, and is charged to the same user.
+///
+/// # Invariants
+///
+/// The bytes end with their only zero.
+pub struct Target(KVec<u8>);
+
+impl Target {
+    /// Copies `target`.
+    pub fn new(target: &CStr) -> Result<Self> {
+        let mut bytes = KVec::new();
+        bytes.extend_from_slice(target.to_bytes_with_nul(), GFP_KERNEL_ACCOUNT)?;
+        // INVARIANT: They came from a string.
+        Ok(Self(bytes))
+    }
+}
 
 /// What is particular to a type of file.
 pub enum Kind<T> {
@@ -24,7 +41,7 @@ pub enum Kind<T> {
     /// A directory, with the operations on its descriptions.
     Directory(FileTable<T>),
     /// A symbolic link, with its target.
-    Symlink(CString),
+    Symlink(Target),
     /// A device, a FIFO or a socket, with its device number as `new_encode_dev` gives it.
     Special(u32),
 }
@@ -75,9 +92,9 @@ unsafe fn fill<T: inode_operations::Operations>(
                 Tables::<T>::DIRECTORY
             }
             (Kind::Symlink(target), S_IFLNK) => {
-                let target = (*slot).target.insert(target);
-                let length = target.to_bytes().len().try_into()?;
-                bindings::inode_set_cached_link(raw, target.as_char_ptr().cast_mut(), length);
+                let Target(bytes) = (*slot).target.insert(target);
+                let length = (bytes.len() - 1).try_into()?;
+                bindings::inode_set_cached_link(raw, bytes.as_mut_ptr(), length);
                 Tables::<T>::SYMLINK
             }
             (Kind::Special(device), S_IFBLK | S_IFCHR | S_IFIFO | S_IFSOCK) => {
