@@ -66,6 +66,12 @@ impl Suites<'_> {
         run(guest, "cd /; amfs-guest-tests --big-section")
     }
 
+    pub fn races(&self, time: Duration) -> Result<Report> {
+        let guest = self.guest().cpus(4).size(64 * MIB).spare(16 * MIB);
+        let script = format!("cd /; amfs-guest-tests --races {}", time.as_secs());
+        run(guest.deadline(time + 5 * MINUTE), &script)
+    }
+
     pub fn exercise(&self) -> Result<Report> {
         let option = if self.machine.fs == Fs::Amfs {
             ""

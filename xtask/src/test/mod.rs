@@ -7,7 +7,7 @@ mod trace;
 
 use std::fs;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{bail, Result};
 use clap::ValueEnum;
@@ -49,6 +49,8 @@ enum Part {
     Guest,
     /// A section larger than the guest's DRAM
     BigSection,
+    /// Races on four CPUs: plain, with little memory, and with allocations failing
+    Races,
     /// Random operations and sections against a model
     Exercise,
     /// The C selftests of the user ABI
@@ -77,6 +79,8 @@ enum Part {
     KernelTree,
     /// Long: 1,000 damaged images
     DamageLong,
+    /// Long: 30 minutes of the races
+    RacesLong,
 }
 
 impl Part {
@@ -86,7 +90,10 @@ impl Part {
     }
 
     fn is_long(self) -> bool {
-        matches!(self, Self::FsxLong | Self::KernelTree | Self::DamageLong)
+        matches!(
+            self,
+            Self::FsxLong | Self::KernelTree | Self::DamageLong | Self::RacesLong
+        )
     }
 
     fn suits(self, fs: Fs) -> bool {
@@ -101,6 +108,8 @@ impl Part {
                     | Self::MachineCheck
                     | Self::Damage
                     | Self::DamageLong
+                    | Self::Races
+                    | Self::RacesLong
             )
     }
 }
@@ -169,6 +178,8 @@ impl Runner<'_> {
             Part::Harness => self.guests()?.harness(),
             Part::Guest => self.guests()?.guest_tests(),
             Part::BigSection => self.guests()?.big_section(),
+            Part::Races => self.guests()?.races(Duration::from_secs(14)),
+            Part::RacesLong => self.guests()?.races(Duration::from_secs(30 * 60)),
             Part::Exercise => self.guests()?.exercise(),
             Part::Selftests => self.guests()?.abi_selftests(),
             Part::Kselftests => self.guests()?.kernel_selftests(),

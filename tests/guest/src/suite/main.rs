@@ -4,7 +4,10 @@
 //! else is checked around it.
 
 mod data;
+mod guards;
+mod media;
 mod posix;
+mod races;
 mod sections;
 mod support;
 mod volume;
@@ -20,9 +23,12 @@ use support::volume::FileSystem;
 /// Tests AMFS in a guest. Destroys what is on /dev/pmem0 and /dev/pmem1.
 #[derive(Parser)]
 struct Options {
-    /// Run, instead of the others, the tests that need a device half as large again as the DRAM
+    /// Run, instead of the others, the tests that fill the DRAM. They need a device half as large again
     #[arg(long)]
     big_section: bool,
+    /// Run, instead of the others, the races, for this long in all
+    #[arg(long, value_name = "SECONDS", conflicts_with = "big_section")]
+    races: Option<u64>,
     /// The file system to test. On ext4, only the tests that assume nothing of AMFS run
     #[arg(long, value_enum, default_value = "amfs")]
     fs: FileSystem,
@@ -36,13 +42,17 @@ struct Options {
 impl Options {
     fn selection(&self) -> Vec<Test> {
         let mut tests = if self.big_section {
-            sections::big::TESTS.to_vec()
+            [sections::big::TESTS, guards::memory::BIG_TESTS].concat()
+        } else if let Some(seconds) = self.races {
+            races::tests(seconds)
         } else {
             [
                 sections::TOPICS,
                 data::TOPICS,
                 posix::TOPICS,
                 volume::TOPICS,
+                media::TOPICS,
+                guards::TOPICS,
             ]
             .concat()
             .concat()
@@ -56,7 +66,7 @@ impl Options {
 fn main() -> ExitCode {
     let options = Options::parse();
     let fs = options.fs;
-    let trial = |test: Test| Trial::test(test.name(), move || Ok(runner::run(&test, fs)?));
+    let trial = |test: Test| Trial::ignorable_test(test.name(), move || Ok(runner::run(&test, fs)?));
     let trials: Vec<_> = options.selection().into_iter().map(trial).collect();
     if trials.is_empty() {
         eprintln!("error: no test matches these options");

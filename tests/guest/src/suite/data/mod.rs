@@ -6,7 +6,6 @@ mod counters;
 mod durability;
 mod holders;
 mod mappings;
-mod races;
 mod read_through;
 
 use crate::support::runner::Test;
@@ -19,5 +18,4 @@ pub const TOPICS: &[&[Test]] = &[
     holders::TESTS,
     durability::TESTS,
     counters::TESTS,
-    races::TESTS,
 ];

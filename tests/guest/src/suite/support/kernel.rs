@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
+use std::path::Path;
 
 use rustix::fs::OFlags;
 use rustix::mount::{mount, MountFlags};
@@ -43,6 +44,8 @@ impl Log {
             match self.0.read(&mut record) {
                 Ok(len) => news += &message(&String::from_utf8_lossy(&record[..len])),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(news),
+                // The host sees every warning on the console.
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => news += "(overwritten)\n",
                 Err(error) => return Err(Failure::new(format!("kernel log: {error}"))),
             }
         }
@@ -57,6 +60,24 @@ fn message(record: &str) -> String {
 
 pub fn is_alarming(messages: &str) -> bool {
     ALARMS.iter().any(|alarm| messages.contains(alarm))
+}
+
+/// `messages` without the first report of the OOM killer.
+pub fn without_oom_kill(messages: &str) -> String {
+    let around = messages.split_once("invoked oom-killer");
+    let around =
+        around.and_then(|(before, rest)| Some((before, rest.split_once("Killed process")?.1)));
+    around.map_or(messages.to_owned(), |(before, after)| {
+        before.to_owned() + after
+    })
+}
+
+/// By how much deadlines are stretched, for the checkers of the debug kernel.
+pub fn slowdown() -> u32 {
+    match Path::new("/proc/lockdep").exists() {
+        true => 8,
+        false => 1,
+    }
 }
 
 /// The sum of some fields of `/proc/meminfo`, in bytes.
@@ -109,6 +130,25 @@ impl MemoryLimit {
     pub fn enter(&self) -> Outcome {
         Ok(fs::write("/tmp/pressure/cgroup.procs", "0")?)
     }
+
+    /// How often an allocation has had to reclaim memory.
+    pub fn times_reached(&self) -> Outcome<usize> {
+        Self::figure("memory.events", "max")
+    }
+
+    /// The kernel's own memory that is charged to it.
+    pub fn kernel_bytes(&self) -> Outcome<usize> {
+        Self::figure("memory.stat", "kernel")
+    }
+
+    fn figure(file: &str, name: &str) -> Outcome<usize> {
+        let table = fs::read_to_string(format!("/tmp/pressure/{file}"))?;
+        let mut rows = table.lines().filter_map(|row| row.split_once(' '));
+        match rows.find(|row| row.0 == name) {
+            Some((_, value)) => Ok(value.parse()?),
+            None => Err(Failure::new(format!("{file} has no {name}"))),
+        }
+    }
 }
 
 impl Drop for MemoryLimit {
@@ -129,5 +169,13 @@ mod tests {
         let notice = message("6,813,5022,-;pmem1: p1; resized\n SUBSYSTEM=BUG\n");
         assert_eq!(notice, "pmem1: p1; resized\n");
         assert!(!is_alarming(&notice));
+    }
+
+    #[test]
+    fn an_expected_oom_kill_hides_nothing_else() {
+        let kill = "x invoked oom-killer\nCall Trace:\nOut of memory: Killed process 7\n";
+        assert!(is_alarming(kill) && !is_alarming(&without_oom_kill(kill)));
+        assert!(is_alarming(&without_oom_kill(&format!("{kill}BUG: x"))));
+        assert!(is_alarming(&without_oom_kill(&kill.repeat(2))));
     }
 }

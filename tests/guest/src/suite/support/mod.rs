@@ -2,6 +2,7 @@
 
 pub mod calls;
 pub mod files;
+pub mod injection;
 pub mod kernel;
 pub mod outcome;
 pub mod process;

@@ -1,6 +1,7 @@
 //! Child processes: forked closures and other programs.
 
 use std::ffi::OsStr;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::panic::{self, AssertUnwindSafe};
 use std::process::Command;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{eventfd, poll, EventfdFlags, PollFd, PollFlags};
 use rustix::process::{self, Gid, Pid, PidfdFlags, Signal, Uid, WaitOptions, WaitStatus};
 
+use super::kernel::slowdown;
 use super::outcome::{Failure, Outcome};
 
 /// A user and a group without privilege.
@@ -22,6 +24,11 @@ pub struct Child(pub Pid);
 
 /// Runs `body` in a new process. The caller must have no other thread.
 pub fn fork(body: impl FnOnce() -> Outcome) -> Outcome<Child> {
+    Ok(try_fork(body)?)
+}
+
+/// As [`fork`], for a caller that looks at the error.
+pub fn try_fork(body: impl FnOnce() -> Outcome) -> io::Result<Child> {
     // SAFETY: There is one thread, so the child inherits no lock that is held.
     let pid = super::calls::checked(unsafe { libc::fork() }.into())?;
     if let Some(pid) = Pid::from_raw(pid as i32) {
@@ -88,16 +95,17 @@ pub fn fatal_signal<T>(access: impl FnOnce() -> T) -> Outcome<Option<i32>> {
     Ok(status.terminating_signal())
 }
 
+/// Makes `id` the user and the only group of this process, which has one thread.
+pub fn become_user(id: u32) -> Outcome {
+    rustix::thread::set_thread_groups(&[])?;
+    rustix::thread::set_thread_gid(Gid::from_raw(id))?;
+    Ok(rustix::thread::set_thread_uid(Uid::from_raw(id))?)
+}
+
 /// Runs `body` in a process whose user and only group are `id`.
 #[track_caller]
 pub fn as_user(id: u32, body: impl FnOnce() -> Outcome) -> Outcome {
-    let child = fork(|| {
-        rustix::thread::set_thread_groups(&[])?;
-        rustix::thread::set_thread_gid(Gid::from_raw(id))?;
-        rustix::thread::set_thread_uid(Uid::from_raw(id))?;
-        body()
-    })?;
-    child.join()
+    fork(|| become_user(id).and_then(|()| body()))?.join()
 }
 
 /// Lets one process wait until another has reached some point.
@@ -139,7 +147,7 @@ pub fn run<S: AsRef<OsStr>>(program: &str, arguments: &[S]) -> Outcome<String> {
 
 /// Whether `condition` comes true within a few seconds, for work that the kernel may defer.
 pub fn eventually(mut condition: impl FnMut() -> Outcome<bool>) -> Outcome<bool> {
-    let deadline = Instant::now() + Duration::from_secs(5);
+    let deadline = Instant::now() + Duration::from_secs(5) * slowdown();
     while !condition()? {
         if Instant::now() > deadline {
             return Ok(false);

@@ -2,7 +2,7 @@
 //!
 //! A test runs in a process of its own, in a private mount namespace, on a new volume. It passes if
 //! it returns in time, the volume then looks the same after a remount, fsck finds nothing, and the
-//! kernel logged no warning. What it printed is shown only if it fails.
+//! kernel logged no warning. What it printed is shown if it fails.
 
 use std::fs::File;
 use std::io::{Read, Seek};
@@ -10,6 +10,7 @@ use std::os::fd::AsRawFd;
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use libtest_mimic::Completion;
 use rustix::fs::{memfd_create, MemfdFlags, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::{self, MountPropagationFlags, UnmountFlags};
@@ -29,6 +30,9 @@ pub struct Test {
     portable: bool,
     mebibytes: Option<usize>,
     seconds: u64,
+    obstacle: fn() -> Option<&'static str>,
+    shows_output: bool,
+    has_oom_kill: bool,
 }
 
 /// Lists a test of something that only AMFS promises.
@@ -55,6 +59,9 @@ impl Test {
             portable: false,
             mebibytes: Some(32),
             seconds: 60,
+            obstacle: || None,
+            shows_output: false,
+            has_oom_kill: false,
         }
     }
 
@@ -78,6 +85,29 @@ impl Test {
     pub const fn seconds(mut self, limit: u64) -> Self {
         self.seconds = limit;
         self
+    }
+
+    /// Skips it where `obstacle` gives a reason.
+    pub const fn unless(mut self, obstacle: fn() -> Option<&'static str>) -> Self {
+        self.obstacle = obstacle;
+        self
+    }
+
+    /// Shows what it prints even if it passes.
+    pub const fn showing_output(mut self) -> Self {
+        self.shows_output = true;
+        self
+    }
+
+    /// Lets the kernel kill one process for lack of memory.
+    pub const fn with_oom_kill(mut self) -> Self {
+        self.has_oom_kill = true;
+        self
+    }
+
+    /// Why it cannot run here, if it cannot.
+    pub fn obstacle(&self) -> Option<&'static str> {
+        (self.obstacle)()
     }
 
     pub fn name(&self) -> &'static str {
@@ -111,12 +141,15 @@ pub fn with_devices<T>(fs: FileSystem, tests: impl FnOnce() -> T) -> Outcome<T> 
     Ok(result)
 }
 
-pub fn run(test: &Test, fs: FileSystem) -> Result<(), String> {
+pub fn run(test: &Test, fs: FileSystem) -> Result<Completion, String> {
+    if let Some(reason) = test.obstacle() {
+        return Ok(Completion::ignored_with(reason));
+    }
     if let Some(culprit) = STUCK.get() {
         return Err(format!("not run: {DEVICE} is still in use by {culprit}"));
     }
     match supervise(test, fs) {
-        Ok(None) => Ok(()),
+        Ok(None) => Ok(Completion::Completed),
         Ok(Some(report)) => Err(report),
         Err(failure) => Err(failure.to_string()),
     }
@@ -134,11 +167,12 @@ fn supervise(test: &Test, fs: FileSystem) -> Outcome<Option<String>> {
     })?;
 
     let mut faults = Vec::new();
-    let in_time = child.ends_within(Duration::from_secs(test.seconds))?;
+    let limit = Duration::from_secs(test.seconds) * kernel::slowdown();
+    let in_time = child.ends_within(limit)?;
     // The child is not yet reaped, so its number still names its own group and no other.
     process::kill_process_group(child.0, Signal::KILL)?;
     if !in_time {
-        faults.push(format!("no result after {} seconds", test.seconds));
+        faults.push(format!("no result after {limit:?}"));
     } else if let Err(failure) = child.join() {
         faults.push(failure.to_string());
     }
@@ -146,18 +180,24 @@ fn supervise(test: &Test, fs: FileSystem) -> Outcome<Option<String>> {
         STUCK.get_or_init(|| test.name());
         faults.push(format!("{DEVICE} is still in use"));
     }
-    let messages = log.news()?;
+    let mut messages = log.news()?;
+    if test.has_oom_kill {
+        messages = kernel::without_oom_kill(&messages);
+    }
     if kernel::is_alarming(&messages) {
         faults.push("the kernel logged a warning".to_owned());
-    }
-    if faults.is_empty() {
-        return Ok(None);
     }
 
     let mut printed = Vec::new();
     output.rewind()?;
     output.read_to_end(&mut printed)?;
     let (printed, faults) = (String::from_utf8_lossy(&printed), faults.join("\n"));
+    if faults.is_empty() {
+        if test.shows_output {
+            print!("\n{printed}");
+        }
+        return Ok(None);
+    }
     Ok(Some(format!("{printed}{faults}\nkernel log:\n{messages}")))
 }
 

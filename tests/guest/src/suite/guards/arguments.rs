@@ -1,0 +1,144 @@
+//! No argument makes the kernel warn, overflow or loop. The runner watches the log and the clock.
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use rustix::fs::{fadvise, seek, Advice, SeekFrom};
+use rustix::mm::{MapFlags, ProtFlags};
+
+use crate::support::calls::{checked, extents, write_from};
+use crate::support::prelude::*;
+use crate::support::process::{as_user, USER};
+
+pub const TESTS: &[Test] = &[
+    amfs!(extreme_ranges).mebibytes(16),
+    amfs!(every_advice_for_a_mapping),
+    amfs!(every_ioctl_with_a_bad_pointer),
+];
+
+const LARGEST_FILE: usize = 1 << 57;
+const EDGES: &[usize] = &[
+    0,
+    1,
+    PAGE,
+    1 << 32,
+    LARGEST_FILE - PAGE,
+    LARGEST_FILE - 1,
+    LARGEST_FILE,
+    isize::MAX as usize - PAGE + 1,
+    isize::MAX as usize,
+];
+
+/// Accepts success, and the errors that blame the arguments.
+#[track_caller]
+fn is_answered<T>(result: Result<T, impl Into<io::Error>>) {
+    use libc::{EBUSY, EFAULT, EFBIG, EINVAL, ENOMEM, ENOSPC, ENXIO, EOVERFLOW};
+    if let Err(error) = result.map_err(Into::into) {
+        let blames = [
+            EBUSY, EFAULT, EFBIG, EINVAL, ENOMEM, ENOSPC, ENXIO, EOVERFLOW,
+        ];
+        assert!(blames.map(Some).contains(&error.raw_os_error()), "{error}");
+    }
+}
+
+fn try_offset(file: &File, sink: &File, at: usize) {
+    is_answered(file.write_at(b"ab", at as u64));
+    is_answered(file.read_at(&mut [0; 2], at as u64));
+    is_answered(seek(file, SeekFrom::Data(at as u64)));
+    is_answered(seek(file, SeekFrom::Hole(at as u64)));
+    let (offset, protection) = (at - at % PAGE, ProtFlags::READ | ProtFlags::WRITE);
+    let map = Mapping::new(file, offset as u64, PAGE, protection, MapFlags::SHARED);
+    is_answered(map.and_then(|mut map| {
+        map.resize(4 * PAGE)?;
+        write_from(sink, 0, &map, 0..4 * PAGE)?;
+        map.advise(rustix::mm::Advice::LinuxPopulateWrite)
+    }));
+}
+
+fn try_range(file: &File, at: usize, len: usize) {
+    for mode in [
+        FallocateFlags::empty(),
+        FallocateFlags::ZERO_RANGE | FallocateFlags::KEEP_SIZE,
+        FallocateFlags::INSERT_RANGE,
+        FallocateFlags::COLLAPSE_RANGE,
+        PUNCH_HOLE,
+    ] {
+        is_answered(allocate(file, mode, at, len));
+    }
+    is_answered(write_back(file, at, len));
+    let len = (len as u64).try_into().ok();
+    is_answered(fadvise(file, at as u64, len, Advice::DontNeed));
+}
+
+fn extreme_ranges(_: &Volume) -> Outcome {
+    chmod(".", 0o777)?;
+    as_user(USER, || {
+        let (file, sink) = (create(FILE, b"")?, create("sink", b"")?);
+        resize(&file, LARGEST_FILE)?;
+        fails(resize(&file, LARGEST_FILE + 1), Errno::FBIG);
+        for has_section in [false, true] {
+            if has_section {
+                fbegin(&file)?;
+            }
+            for &at in EDGES {
+                try_offset(&file, &sink, at);
+                extents(&file)?;
+                EDGES.iter().for_each(|&len| try_range(&file, at, len));
+                is_answered(resize(&file, at));
+            }
+        }
+        Ok(fabort(&file)?)
+    })
+}
+
+/// Most of the kernel's code for advice has never met a page of persistent memory in such a mapping.
+fn every_advice_for_a_mapping(_: &Volume) -> Outcome {
+    const LEN: usize = 2 * MIB;
+    let (_, content) = sample(LEN / PAGE)?;
+    as_user(USER, || {
+        let file = File::open(FILE)?;
+        for advice in (0..32).chain(100..104) {
+            for map in [
+                Mapping::read_only(&file, LEN)?,
+                Mapping::private(&file, LEN)?,
+            ] {
+                // SAFETY: Nothing borrows the bytes of the mapping.
+                let advised = unsafe { libc::madvise(map.pointer(0, LEN).cast(), LEN, advice) };
+                match checked(advised.into()) {
+                    Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+                    result => is_answered(result),
+                }
+                same(&map.bytes(LEN - PAGE, PAGE), &content[LEN - PAGE..]);
+            }
+        }
+        Ok(())
+    })?;
+    holds(FILE, &content)
+}
+
+fn every_ioctl_with_a_bad_pointer(_: &Volume) -> Outcome {
+    use amfs_abi::request::{GET_COUNTERS, SHUTDOWN};
+    let (_, content) = sample(1)?;
+    let requests = [
+        (GET_COUNTERS, Errno::FAULT),
+        (libc::FS_IOC_GETVERSION, Errno::FAULT),
+        (libc::FS_IOC_GETFLAGS, Errno::FAULT),
+        (libc::_IOR::<[u8; 256]>(0x94, 49), Errno::FAULT),
+        (libc::_IOW::<[u8; 256]>(0x94, 50), Errno::PERM),
+        (SHUTDOWN, Errno::PERM),
+        (libc::_IO(0xa8, 0xff), Errno::NOTTY),
+    ];
+    as_user(USER, || {
+        for file in [File::open(FILE)?, File::open(".")?] {
+            for (request, error) in requests {
+                for address in [0, usize::MAX - 2] {
+                    // SAFETY: Nothing is mapped at these addresses.
+                    let answer = unsafe { libc::ioctl(file.as_raw_fd(), request, address) };
+                    fails(checked(answer.into()), error);
+                }
+            }
+        }
+        Ok(())
+    })?;
+    holds(FILE, &content)
+}

@@ -1,0 +1,66 @@
+//! Long-term pins, as RDMA and VFIO take them. The kernel's `gup_test` stands in for a device.
+
+use std::io;
+use std::time::Duration;
+
+use amfs_abi::ioctl;
+use rustix::mount::MountFlags;
+
+use crate::support::prelude::*;
+use crate::support::volume::DEVICE;
+
+pub const TESTS: &[Test] = &[
+    amfs!(of_persistent_memory_are_never_granted),
+    amfs!(of_copies_work),
+];
+
+const LEN: usize = 4 * PAGE;
+
+/// Pins the pages of `map` for reading, and returns what the pinned pages hold.
+fn read_through_pin(map: &Mapping) -> io::Result<Vec<u8>> {
+    /// `struct pin_longterm_test`: an address, a length and flags.
+    #[repr(C)]
+    struct Request(*mut u8, usize, u32);
+
+    let device = open("/sys/kernel/debug/gup_test")?;
+    let mut request = Request(map.pointer(0, LEN), LEN, 0);
+    let mut seen = vec![0; LEN];
+    let magic = b'g'.into();
+    // SAFETY: The first call reads the request, and the second fills `LEN` bytes at the address.
+    unsafe {
+        ioctl(&device, libc::_IOW::<Request>(magic, 7), &mut request)?;
+        ioctl(&device, libc::_IOW::<u64>(magic, 9), &mut seen.as_mut_ptr())?;
+        ioctl(&device, libc::_IO(magic, 8), &mut 0)?;
+    }
+    Ok(seen)
+}
+
+/// The kernel tries to migrate such a page until the task is killed, and no hook of ours can tell
+/// it not to. This watches over that documented limit.
+fn of_persistent_memory_are_never_granted(_: &Volume) -> Outcome {
+    let (file, content) = sample(LEN / PAGE)?;
+    let map = Mapping::read_only(&file, LEN)?;
+    let pinner = fork(|| Ok(read_through_pin(&map).map(drop)?))?;
+    assert!(!pinner.ends_within(Duration::from_millis(500))?);
+    put(&file, 0, &content)?;
+    pinner.kill()
+}
+
+fn of_copies_work(volume: &Volume) -> Outcome {
+    let (_, mut content) = sample(LEN / PAGE)?;
+    volume.unmount()?;
+    let mount = |options| volume.mount_with(DEVICE, MountFlags::empty(), options);
+    fails(mount("mmap=never"), Errno::INVAL);
+    mount("mmap=copy")?;
+    assert!(fs::read_to_string("/proc/self/mounts")?.contains(",mmap=copy"));
+
+    let file = open(FILE)?;
+    let map = Mapping::shared(&file, LEN)?;
+    same(&read_through_pin(&map)?, &content);
+    put(&file, 5, b"written")?;
+    map.write(PAGE, b"stored");
+    overlay(&mut content, 5, b"written");
+    overlay(&mut content, PAGE, b"stored");
+    same(&read_through_pin(&map)?, &content);
+    holds(FILE, &content)
+}
