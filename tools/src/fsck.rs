@@ -5,6 +5,7 @@
 use crate::{device, poison};
 use amfs_core::check::{check, Report};
 use amfs_core::repair::{repair, Outcome};
+use amfs_core::{MountError, Time};
 use amfs_host::{Host, Image};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -101,7 +102,7 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     )?;
 
     let now = crate::now()?;
-    let plan = match work_on(found.snapshot(), |image| repair::<Host>(image, now))? {
+    let plan = match rehearse(&found, now)? {
         Ok(plan) if plan.report.is_clean() => plan,
         failed => {
             let cause = failed.map_or_else(
@@ -135,6 +136,19 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     );
     writeln!(out, "{path:?}: repaired; {}", summary(&report))?;
     Ok(REPAIRED)
+}
+
+/// Repairs a private copy. One that meets a bad block starts over, so that it can keep clear of it.
+fn rehearse(found: &Image, now: Time) -> io::Result<Result<Outcome, MountError>> {
+    loop {
+        let copy = found.snapshot();
+        let outcome = work_on(copy.clone(), |image| repair::<Host>(image, now))?;
+        let discovered = copy.take_discovered_poison();
+        if discovered.is_empty() {
+            return Ok(outcome);
+        }
+        discovered.into_iter().for_each(|block| found.poison(block));
+    }
 }
 
 /// Fails if the device did, whatever `work` made of that.

@@ -26,7 +26,9 @@ pub(crate) struct Blocks {
     cached: BTreeMap<Block, Arc<Content>>,
     /// The blocks that are known to be unreadable. None of them is in the other two tables.
     poisoned: BTreeSet<Block>,
-    /// One that was, and has been overwritten since the last write-back.
+    /// Those that reading the file has brought to light, healed or not.
+    pub(crate) discovered: Vec<Block>,
+    /// One that was poisoned, and has been overwritten since the last write-back.
     healing: Option<Block>,
     /// The first failure of the file, other than poison. Nothing is written after it.
     pub(crate) failure: Option<io::Error>,
@@ -78,6 +80,7 @@ impl Blocks {
                     self.failure.get_or_insert(failed("read", block, &error));
                 }
                 self.poisoned.insert(block);
+                self.discovered.push(block);
                 return None;
             }
             if self.cached.len() == CACHED_BLOCKS {
@@ -88,12 +91,12 @@ impl Blocks {
         Some(&self.cached[&block])
     }
 
-    /// A block that is overwritten whole is not read first, so that a bad one can be replaced.
+    /// A block's bytes to change. A bad block can only be overwritten whole.
     pub(crate) fn get_mut(&mut self, block: Block, is_overwritten: bool) -> Option<&mut Content> {
         if !self.changed.contains_key(&block) {
-            let old = match is_overwritten {
-                true => Arc::new([0; BLOCK_SIZE]),
-                false => Arc::new(*self.get(block)?),
+            let old = match self.get(block) {
+                Some(content) => Arc::new(*content),
+                None => is_overwritten.then(|| Arc::new([0; BLOCK_SIZE]))?,
             };
             self.cached.remove(&block);
             self.healing = self.poisoned.take(&block).or(self.healing);

@@ -101,6 +101,11 @@ impl Image {
         self.has_met_poison.store(true, Relaxed);
     }
 
+    /// The blocks that the file has failed to read since the last call.
+    pub fn take_discovered_poison(&self) -> Vec<Block> {
+        take(&mut self.state().blocks.discovered)
+    }
+
     /// What has been [reported](Media::report) since the last call, accesses outside the device
     /// included.
     pub fn take_damage(&self) -> Vec<Damage> {
@@ -303,6 +308,18 @@ mod tests {
         assert!(image.read(Addr(0), &mut [0]).is_err());
         let failure = image.take_failure().unwrap_err().to_string();
         assert!(failure.starts_with("cannot read block 0"), "{failure}");
+    }
+
+    #[test]
+    fn a_block_that_the_file_does_not_heal_is_named() {
+        let cannot_sync = File::options().write(true).open("/dev/null").unwrap();
+        let image = Image::new(2 * BLOCK_BYTES, Blocks::of(cannot_sync));
+        image.write_through(true);
+        image.poison(Block(1));
+        image.zero(Addr(BLOCK_BYTES), BLOCK_SIZE);
+        image.fence();
+        let failure = image.take_failure().unwrap_err().to_string();
+        assert!(failure.contains("overwrite the bad block 1:"), "{failure}");
     }
 
     #[test]
