@@ -66,7 +66,8 @@ impl Options {
 fn main() -> ExitCode {
     let options = Options::parse();
     let fs = options.fs;
-    let trial = |test: Test| Trial::ignorable_test(test.name(), move || Ok(runner::run(&test, fs)?));
+    let trial =
+        |test: Test| Trial::ignorable_test(test.name(), move || Ok(runner::run(&test, fs)?));
     let trials: Vec<_> = options.selection().into_iter().map(trial).collect();
     if trials.is_empty() {
         eprintln!("error: no test matches these options");
