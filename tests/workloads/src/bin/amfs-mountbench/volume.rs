@@ -57,6 +57,12 @@ pub fn populate(device: &Path, files: u64) -> Result<()> {
             }
         }
     }
+    // Making room for the name may take a commit of its own, which must not be the one in flight.
+    let name = IN_FLIGHT.as_bytes();
+    let mut file = volume.create(&mut root, name, &of_kind(Kind::Regular), NOW)?;
+    volume.unlink(&mut root, name, &mut file, NOW)?;
+    volume.evict(&mut file)?;
+
     image.write_through(true);
     image.fence();
     Ok(image.take_failure()?)
