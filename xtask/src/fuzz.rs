@@ -31,7 +31,7 @@ pub struct Args {
     input: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, Debug, ValueEnum)]
 enum Target {
     /// Open the volume and delete its orphans
     Mount,
@@ -41,6 +41,12 @@ enum Target {
     Fsck,
     /// Replay a journal record
     Replay,
+}
+
+impl Target {
+    fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
 }
 
 pub fn main(args: &Args) -> Result<()> {
@@ -55,8 +61,7 @@ pub fn main(args: &Args) -> Result<()> {
     let programs = build()?;
     let mut failed = Vec::new();
     for target in targets {
-        let name = target.to_possible_value().expect("no target is hidden");
-        let name = name.get_name();
+        let name = &target.name();
         let survived = match &args.input {
             Some(input) => rerun(&programs.join(name), input)?,
             None => fuzz(&programs, name, args.seconds)?,
@@ -80,19 +85,19 @@ fn build() -> Result<PathBuf> {
     }
     let step = Step::new("fuzz-targets", &Key::default().path(host::checkout()))?;
     let dir = step.update(&sources, |step| {
-        step.run(
-            host::command(cargo_fuzz)
-                .current_dir(host::checkout().join("tools"))
-                .args(["build", "--sanitizer=none", "--no-trace-compares"])
-                .args(["--release", "--debug-assertions", "--features=fuzz"])
-                .args([
-                    "--fuzz-dir=../tests/damage",
-                    "--target",
-                    TRIPLE,
-                    "--target-dir",
-                ])
-                .arg(step.dir()),
-        )
+        // Given no name, cargo-fuzz would take the package's program for guests for a target too.
+        Target::value_variants().iter().try_for_each(|target| {
+            step.run(
+                host::command(&cargo_fuzz)
+                    .current_dir(host::checkout().join("tools"))
+                    .args(["build", &target.name(), "--features=fuzz"])
+                    .args(["--sanitizer=none", "--no-trace-compares"])
+                    .args(["--release", "--debug-assertions"])
+                    .args(["--fuzz-dir=../tests/damage", "--target", TRIPLE])
+                    .arg("--target-dir")
+                    .arg(step.dir()),
+            )
+        })
     })?;
     Ok(dir.join(TRIPLE).join("release"))
 }
