@@ -149,6 +149,11 @@ impl Suites<'_> {
         Ok(report(&guest.wait()?))
     }
 
+    pub fn bad_blocks(&self) -> Result<Report> {
+        let guest = self.guest().cpus(1).size(32 * MIB).spare(16 * MIB);
+        run(guest, ". /opt/suites/bad-blocks.sh")
+    }
+
     pub fn damage(&self, images: u32) -> Result<Report> {
         let guest = self
             .guest()

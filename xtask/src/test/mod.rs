@@ -67,6 +67,8 @@ enum Part {
     Errors,
     /// Poison that a machine check reports
     MachineCheck,
+    /// fsck on a device with blocks that cannot be read
+    BadBlocks,
     /// Mounts and uses 100 damaged images
     Damage,
     /// The crash states of the module's own stores, as a test build records them
@@ -105,6 +107,7 @@ impl Part {
                     | Self::Trace
                     | Self::Kills
                     | Self::Errors
+                    | Self::BadBlocks
                     | Self::MachineCheck
                     | Self::Damage
                     | Self::DamageLong
@@ -190,6 +193,7 @@ impl Runner<'_> {
             Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),
+            Part::BadBlocks => self.guests()?.bad_blocks(),
             Part::Damage => self.guests()?.damage(100),
             Part::DamageLong => self.guests()?.damage(1000),
             Part::FsxLong => self.guests()?.fsx(1_000_000),
