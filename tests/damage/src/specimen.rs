@@ -25,7 +25,10 @@ pub const NOW: Time = Time {
 /// How many bytes of input make one change.
 pub const EDIT_LEN: usize = 12;
 
-/// The first bytes of an edit that make a block unreadable.
+/// The first bytes of an edit that repeat its word through a block, so that many ways
+/// lead to one node.
+const FILLS: Range<u8> = 0xe0..0xe8;
+/// Those that make a block unreadable.
 const POISONS: Range<u8> = 0xe8..0xf0;
 /// Those from here on leave the checksums wrong.
 const UNSEALED: u8 = 0xf0;
@@ -288,6 +291,12 @@ impl Specimen {
                 6 => [0, u64::MAX, i64::MAX as u64, u32::MAX.into()][value as usize % 4],
                 _ => old ^ (value & 0xff) << ((value >> 8) % 8 * 8),
             };
+            if FILLS.contains(&how) {
+                let block = Block(at.0 / BLOCK_BYTES);
+                image.store(block.addr(), [new; BLOCK_SIZE / 8].as_bytes());
+                hits.push(Hit::of(block));
+                continue;
+            }
             image.store(at, new.as_bytes());
             let (bytes, is_forged) = (at.0..at.0 + 8, how < UNSEALED);
             hits.push(Hit { bytes, is_forged });

@@ -9,8 +9,8 @@ use amfs_core::format::{
 };
 use amfs_core::repair::repair;
 use amfs_core::{
-    Block, Changes, Entry, Inode, Kind, Media, Page, Result, Volume, BLOCK_BYTES, BLOCK_SIZE,
-    FIRST_COOKIE,
+    Block, Changes, Entry, Inode, Kind, Media, MountError, Page, Result, Volume, BLOCK_BYTES,
+    BLOCK_SIZE, FIRST_COOKIE,
 };
 use amfs_host::{Host, Image};
 use zerocopy::{FromZeros, IntoBytes};
@@ -57,7 +57,8 @@ fn walk_directory(volume: &Volume<Host>, dir: &mut Inode, open: &mut BTreeSet<u6
         entries.push((name.into(), entry));
         true
     });
-    for number in 0..3 {
+    // In a crowded directory, enough to split a bucket.
+    for number in 0..if entries.len() > 10 { 12 } else { 2 } {
         let _ = volume.create(dir, &[b'a' + number; 255], &of_kind(Kind::Regular), NOW);
     }
     for (name, entry) in entries.into_iter().take(40) {
@@ -159,8 +160,11 @@ pub fn replay(input: &[u8]) {
     );
     if sum.get() % 8 != 0 {
         try_mount(&image);
-    } else if let Ok(outcome) = repair::<Host>(&image, NOW) {
-        assert_eq!(outcome.report.findings, []);
+    } else {
+        match repair::<Host>(&image, NOW) {
+            Ok(outcome) => assert_eq!(outcome.report.findings, []),
+            Err(error) => assert!(!matches!(error, MountError::Failed(_)), "{error}"),
+        }
     }
     assert_stayed_inside(&image);
 }

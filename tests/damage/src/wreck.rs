@@ -23,6 +23,13 @@ pub struct Wreck {
 }
 
 impl Hit {
+    pub fn of(block: Block) -> Self {
+        Self {
+            bytes: bytes_of(block),
+            is_forged: false,
+        }
+    }
+
     fn touches(&self, bytes: &Range<u64>) -> bool {
         self.bytes.start < bytes.end && bytes.start < self.bytes.end
     }
@@ -31,10 +38,7 @@ impl Hit {
 impl Wreck {
     pub fn poison(&mut self, block: Block) {
         self.image.poison(block);
-        self.hits.push(Hit {
-            bytes: bytes_of(block),
-            is_forged: false,
-        });
+        self.hits.push(Hit::of(block));
     }
 
     /// Repairs the image, and returns the losses unless it is beyond repair.
