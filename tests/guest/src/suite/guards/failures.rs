@@ -94,7 +94,7 @@ fn of_sections(_: &Volume) -> Outcome {
         Ok((owner, open(FILE)?, content))
     };
     let changes: [fn(&File) -> io::Result<()>; 3] = [
-        |file| put(file, 0, b"x"),
+        |file| put(file, 0, b"changed"),
         |file| resize(file, 1),
         |file| allocate(file, PUNCH_HOLE, 0, LEN),
     ];

@@ -2,13 +2,15 @@
 
 use std::os::unix::fs::symlink;
 
+use crate::support::calls::cache;
 use crate::support::kernel::MemoryLimit;
 use crate::support::prelude::*;
-use crate::support::process::{become_user, USER};
+use crate::support::process::{become_user, Undo, USER};
 
 pub const TESTS: &[Test] = &[
     amfs!(a_section_forgets_closed_descriptions),
     amfs!(page_tables_are_charged),
+    amfs!(the_file_of_a_loop_device_is_mapped_by_copies),
     amfs!(targets_of_links_are_charged),
 ];
 
@@ -67,6 +69,21 @@ fn page_tables_are_charged(_: &Volume) -> Outcome {
     charge_for(map, |bytes| {
         assert!(bytes > TABLES * PAGE / 2, "{bytes} bytes")
     })
+}
+
+/// Reclaim may wait for a write to such a file, so no page table is allocated under its locks.
+fn the_file_of_a_loop_device_is_mapped_by_copies(_: &Volume) -> Outcome {
+    let (file, content) = sample(4)?;
+    let pages_copied = || -> Outcome<u64> {
+        let map = Mapping::read_only(&file, content.len())?;
+        same(&map.bytes(0, content.len()), &content);
+        Ok(cache(&file)?.pages)
+    };
+    assert_eq!(pages_copied()?, 0);
+    let device = run("losetup", &["--find", "--show", FILE])?;
+    let _detach = Undo(|| run("losetup", &["--detach", device.trim()]).map(drop));
+    assert_eq!(pages_copied()?, 4);
+    Ok(())
 }
 
 fn targets_of_links_are_charged(_: &Volume) -> Outcome {
