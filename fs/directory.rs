@@ -6,7 +6,7 @@ use crate::{error::errno, inode::InodeExt, ioctl, Amfs, File};
 use amfs_vfs::{
     directory::{self, Listing},
     table::FileTable,
-    uapi::{AMFS_IOC_FABORT, AMFS_IOC_FBEGIN, AMFS_IOC_FBEGIN_REPEAT},
+    uapi::{AMFS_IOC_DEFRAG, AMFS_IOC_FABORT, AMFS_IOC_FBEGIN, AMFS_IOC_FBEGIN_REPEAT},
 };
 use kernel::{prelude::*, uaccess::UserPtr};
 
@@ -39,7 +39,9 @@ impl directory::Operations for Amfs {
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result<isize> {
         match command {
-            AMFS_IOC_FBEGIN | AMFS_IOC_FBEGIN_REPEAT | AMFS_IOC_FABORT => Err(EINVAL),
+            AMFS_IOC_FBEGIN | AMFS_IOC_FBEGIN_REPEAT | AMFS_IOC_FABORT | AMFS_IOC_DEFRAG => {
+                Err(EINVAL)
+            }
             _ => ioctl::volume(file, command, argument),
         }
     }

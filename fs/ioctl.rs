@@ -7,7 +7,7 @@ use amfs_core::format::LABEL_MAX;
 use amfs_vfs::{task, uapi};
 use kernel::{
     prelude::*,
-    uaccess::{UserPtr, UserSlice},
+    uaccess::{UserPtr, UserSlice, UserSliceWriter},
 };
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -17,6 +17,7 @@ pub(crate) fn volume(file: &File, command: u32, argument: UserPtr) -> Result<isi
     let argument = UserSlice::new(argument, kernel::ioctl::_IOC_SIZE(command));
     match command {
         uapi::AMFS_IOC_GET_COUNTERS => get_counters(inode.volume(), argument),
+        uapi::AMFS_IOC_GET_FREE_SPACE => get_free_space(inode.volume(), argument),
         uapi::FS_IOC_GETVERSION => argument.writer().write(&inode.generation()),
         uapi::FS_IOC_GETFSLABEL => get_label(inode.volume(), argument),
         uapi::FS_IOC_SETFSLABEL => set_label(file, argument),
@@ -30,12 +31,28 @@ fn require_administrator() -> Result {
     task::is_administrator().then_some(()).ok_or(EPERM)
 }
 
-fn get_counters(volume: &Volume, argument: UserSlice) -> Result {
-    let (mut reader, mut writer) = argument.reader_writer();
+/// Checks the flags that start a struct, which the caller then fills.
+fn answer_to(argument: UserSlice) -> Result<UserSliceWriter> {
+    let (mut reader, writer) = argument.reader_writer();
     let flags: u64 = reader.read()?;
-    if flags != 0 {
-        return Err(EINVAL);
-    }
+    (flags == 0).then_some(writer).ok_or(EINVAL)
+}
+
+fn get_free_space(volume: &Volume, argument: UserSlice) -> Result {
+    let mut writer = answer_to(argument)?;
+    let census = volume.core.census();
+    let space = uapi::amfs_free_space {
+        window_blocks: census.window_blocks,
+        peak_window_blocks: census.peak_window_blocks,
+        extents: census.extents,
+        blocks: census.blocks,
+        ..FromZeros::new_zeroed()
+    };
+    writer.write_slice(space.as_bytes())
+}
+
+fn get_counters(volume: &Volume, argument: UserSlice) -> Result {
+    let mut writer = answer_to(argument)?;
     let media = volume.media();
     let counters = uapi::amfs_counters {
         commits: media.total(Counter::Commits),

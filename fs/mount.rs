@@ -12,7 +12,7 @@ use crate::{
 };
 use amfs_core::{
     format::{LINK_MAX, MAX_FILE_SIZE},
-    Kind, MountError, BLOCK_SIZE,
+    Kind, MountError, Prealloc, BLOCK_SIZE,
 };
 use amfs_vfs::{
     fs_context::{self, Log, Parameter},
@@ -32,6 +32,7 @@ pub(crate) const DEFAULT_PREFAULT: u64 = SZ_1G as u64;
 pub(crate) struct Options {
     prefault: Option<u64>,
     maps_blocks: Option<bool>,
+    prealloc: Option<Prealloc>,
     errors: Option<OnError>,
 }
 
@@ -43,6 +44,9 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
         let mut epoch = [0; size_of::<u64>()];
         random::fill(&mut epoch);
         volume.core.make_writable(u64::from_ne_bytes(epoch))?;
+    }
+    if let Some(prealloc) = options.prealloc {
+        volume.core.set_prealloc(prealloc);
     }
     if let Some(bytes) = options.prefault {
         volume.set_prefault(bytes);
@@ -80,6 +84,17 @@ impl fs_context::Operations for Amfs {
                     Some(b"copy") => false,
                     _ => return Err(needs("mmap needs direct or copy")),
                 });
+            }
+            b"prealloc" => {
+                let text = parameter.text().unwrap_or_default();
+                let prealloc = Prealloc::parse(text).map_err(|error| {
+                    let text = text.escape_ascii();
+                    log.fail(
+                        EINVAL,
+                        fmt!("{}", format_args!("bad prealloc={text}: {error}")),
+                    )
+                });
+                options.prealloc = Some(prealloc?);
             }
             b"errors" => {
                 let action = parameter.text().and_then(OnError::named);

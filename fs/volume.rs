@@ -136,6 +136,8 @@ impl super_operations::Operations for Amfs {
     }
 
     fn show_options(volume: &SuperBlock, output: &SeqFile) {
+        let prealloc = volume.data().core.prealloc();
+        seq_print!(output, ",prealloc={}", format_args!("{prealloc}"));
         let prefault = volume.data().prefault();
         if prefault != mount::DEFAULT_PREFAULT {
             seq_print!(output, ",prefault={}", prefault);

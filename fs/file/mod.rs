@@ -25,6 +25,7 @@
 //! Reclaim may then evict an inode, which waits for the core's own locks and for nothing else.
 
 mod cache;
+mod defrag;
 mod extents;
 mod mapping;
 mod read;
@@ -33,6 +34,7 @@ mod resize;
 mod section;
 mod write;
 mod writeback;
+mod writers;
 
 pub(crate) use extents::fiemap;
 pub(crate) use resize::truncate;
@@ -68,11 +70,13 @@ pub(crate) struct State {
     section: Mutex<Option<section::Section>>,
     /// How many folios are claimed.
     claimed: Atomic<u64>,
+    /// How many descriptions are open for writing.
+    writers: Atomic<u32>,
 }
 
 impl State {
     pub(crate) fn new() -> impl PinInit<Self> {
-        pin_init!(Self { section <- new_mutex!(None), claimed: Atomic::new(0) })
+        pin_init!(Self { section <- new_mutex!(None), claimed: Atomic::new(0), writers: Atomic::new(0) })
     }
 }
 
@@ -84,7 +88,11 @@ impl FileOperations for Operations {
 
     fn open(file: &File<Amfs>) -> Result<Arc<Description>> {
         file.inode().volume().check_alive()?;
-        Description::new()
+        let description = Description::new()?;
+        if file.is_writable() {
+            Regular::of(file).add_writer(&description);
+        }
+        Ok(description)
     }
 
     fn read(request: &Kiocb<Self>, destination: &mut Destination<'_>) -> Result<usize> {
@@ -112,6 +120,7 @@ impl FileOperations for Operations {
             uapi::AMFS_IOC_FBEGIN => section::begin(file, false).map(|()| 0),
             uapi::AMFS_IOC_FBEGIN_REPEAT => section::begin(file, true).map(|()| 0),
             uapi::AMFS_IOC_FABORT => section::abort(file).map(|()| 0),
+            uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument).map(|()| 0),
             _ => crate::ioctl::volume(file, command, argument),
         }
     }
@@ -123,5 +132,6 @@ impl FileOperations for Operations {
 
     fn closing(file: &OpenFile<Self>) {
         section::release(file);
+        Regular::of(file).remove_writer(file.data());
     }
 }

@@ -29,18 +29,18 @@ pub(crate) struct Description {
     takes_part: Atomic<bool>,
     /// Whether an abort has discarded its changes since its last `fsync`.
     has_lost_changes: Atomic<bool>,
+    /// Whether it is counted among the file's writers.
+    pub(super) is_writer: Atomic<bool>,
 }
 
 impl Description {
     pub(super) fn new() -> Result<Arc<Self>> {
-        let (takes_part, has_lost_changes) = (Atomic::new(false), Atomic::new(false));
-        Ok(Arc::new(
-            Self {
-                takes_part,
-                has_lost_changes,
-            },
-            GFP_KERNEL_ACCOUNT,
-        )?)
+        let description = Self {
+            takes_part: Atomic::new(false),
+            has_lost_changes: Atomic::new(false),
+            is_writer: Atomic::new(false),
+        };
+        Ok(Arc::new(description, GFP_KERNEL_ACCOUNT)?)
     }
 }
 

@@ -162,6 +162,7 @@ impl<'a> Quiet<'a> {
             self.core().keep_claims(&mut tree, dirty.settle(false));
         }
         dirty.claim_pinned(&mut tree);
+        self.release_unused_window(&mut tree);
         outcome.map_err(errno)
     }
 }

@@ -35,6 +35,43 @@ struct amfs_counters {
 	__u64 reserved[25];
 };
 
+#define AMFS_FREE_CLASSES	32
+
+/**
+ * struct amfs_free_space - how the free 4 KiB blocks of a volume are laid out
+ * @flags:		in: must be zero
+ * @window_blocks:	free blocks that are set aside for growing files
+ * @peak_window_blocks:	the most that were, since the volume was mounted
+ * @reserved:		out: zero
+ * @extents:		entry n counts the free extents of 2^n to 2^(n+1) - 1
+ *			blocks, and the last entry all larger ones too
+ * @blocks:		the blocks of those extents
+ */
+struct amfs_free_space {
+	__u64 flags;
+	__u64 window_blocks;
+	__u64 peak_window_blocks;
+	__u64 reserved[5];
+	__u64 extents[AMFS_FREE_CLASSES];
+	__u64 blocks[AMFS_FREE_CLASSES];
+};
+
+/**
+ * struct amfs_defrag - the bytes of a file that are still to be repacked
+ * @flags:	in: must be zero
+ * @offset:	in and out: where they start
+ * @length:	in and out: how many they are. Call again until this is zero
+ * @moved:	out: bytes that this call has moved
+ * @reserved:	in: must be zero
+ */
+struct amfs_defrag {
+	__u64 flags;
+	__u64 offset;
+	__u64 length;
+	__u64 moved;
+	__u64 reserved[4];
+};
+
 /* Open a write section. fsync(2) through the same description commits it. */
 #define AMFS_IOC_FBEGIN		_IO(AMFS_IOC_MAGIC, 1)
 /* Discard the section. */
@@ -43,5 +80,9 @@ struct amfs_counters {
 #define AMFS_IOC_FBEGIN_REPEAT	_IO(AMFS_IOC_MAGIC, 3)
 /* Read the counters of the volume that holds the file or directory. */
 #define AMFS_IOC_GET_COUNTERS	_IOWR(AMFS_IOC_MAGIC, 4, struct amfs_counters)
+/* Survey the free space of that volume. */
+#define AMFS_IOC_GET_FREE_SPACE	_IOWR(AMFS_IOC_MAGIC, 5, struct amfs_free_space)
+/* Repack at most 16 MiB of a file that is open for writing, in one commit. */
+#define AMFS_IOC_DEFRAG		_IOWR(AMFS_IOC_MAGIC, 6, struct amfs_defrag)
 
 #endif /* _UAPI_LINUX_AMFS_H */

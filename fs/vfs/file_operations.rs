@@ -184,8 +184,10 @@ impl<O: FileOperations> Callbacks<O> {
         from_result(|| {
             // SAFETY: Both objects are live.
             to_result(unsafe { bindings::generic_file_open(inode, raw) })?;
+            // Once the file system has seen the description, only `release` may end it.
+            let data = KBox::new_uninit(GFP_KERNEL_ACCOUNT)?;
             // SAFETY: The table is only given to inodes of its file system.
-            let data = KBox::new(O::open(unsafe { File::from_raw(raw) })?, GFP_KERNEL_ACCOUNT)?;
+            let data = KBox::write(data, O::open(unsafe { File::from_raw(raw) })?);
             // SAFETY: Nobody else has the file yet.
             unsafe {
                 (*raw).private_data = KBox::into_raw(data).cast();

@@ -4,7 +4,10 @@
 
 #![forbid(unsafe_code)]
 
+mod defrag;
 mod device;
+mod files;
+mod frag;
 mod fsck;
 mod inspect;
 mod mkfs;
@@ -20,13 +23,15 @@ use std::time::UNIX_EPOCH;
 /// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
 const USAGE_ERROR: u8 = 16;
 
-/// Makes, checks, repairs and inspects AMFS volumes.
+/// Makes, checks, repairs, inspects and defragments AMFS volumes.
 #[derive(Parser)]
 #[command(name = "amfs", version)]
 enum Command {
     Mkfs(mkfs::Options),
     Fsck(fsck::Options),
     Inspect(inspect::Options),
+    Frag(frag::Options),
+    Defrag(defrag::Options),
 }
 
 fn now() -> anyhow::Result<Time> {
@@ -51,6 +56,8 @@ fn main() -> ExitCode {
         Ok(Command::Mkfs(options)) => ("mkfs.amfs", mkfs::run(&options), ExitCode::FAILURE),
         Ok(Command::Fsck(options)) => ("fsck.amfs", fsck::run(&options), fsck::NOT_CHECKED.into()),
         Ok(Command::Inspect(options)) => ("amfs", inspect::run(&options), ExitCode::FAILURE),
+        Ok(Command::Frag(options)) => ("amfs", frag::run(&options), ExitCode::FAILURE),
+        Ok(Command::Defrag(options)) => ("amfs", defrag::run(&options), ExitCode::FAILURE),
         Err(error) if error.use_stderr() => {
             eprint!("{error}");
             return USAGE_ERROR.into();

@@ -48,11 +48,12 @@ mod xattr;
 
 pub use directory::{Directory, Entry, FIRST_COOKIE};
 pub use error::{Damage, Error, MountError, Result};
-pub use file::{DirtyPages, Mapping, PageCopier, Storage, MAX_ATOMIC_WRITE};
+pub use file::{DirtyPages, Mapping, PageCopier, Repacked, Storage, MAX_ATOMIC_WRITE};
 pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
 pub use mkfs::{mkfs, Blueprint};
 pub use names::{Rename, Target};
 pub use platform::{Array, Lock, LockClass, Media, Platform, Source};
+pub use space::{Census, Prealloc, PreallocError};
 pub use units::{Addr, Block, Extent, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
 pub use volume::{Usage, Volume};
 pub use xattr::{Namespace, Xattr, XattrName};

@@ -100,6 +100,16 @@ impl Extent {
         self.start + self.len
     }
 
+    /// Its first `len` blocks at most, and the rest.
+    pub(crate) fn split(self, len: u64) -> (Self, Self) {
+        let head = Self {
+            len: self.len.min(len),
+            ..self
+        };
+        let (start, len) = (head.end(), self.len - head.len);
+        (head, Self { start, len })
+    }
+
     pub(crate) fn contains(self, block: Block) -> bool {
         (self.start..self.end()).contains(&block)
     }

@@ -73,7 +73,7 @@ impl<'a, P: Platform> Draft<'a, P> {
         }
         Ok(NewBucket {
             region,
-            fresh: self.funds.allocate(None, 1, Floor::All)?,
+            fresh: self.funds.allocate_metadata(Floor::All)?,
             header: BucketHeader::new_zeroed(),
             next: 0,
         })

@@ -13,7 +13,9 @@
 
 mod claims;
 mod commit;
+mod placement;
 mod read;
+mod repack;
 mod resize;
 mod section;
 mod write;
@@ -21,4 +23,5 @@ mod write;
 pub(crate) use claims::Claims;
 pub use commit::{DirtyPages, PageCopier};
 pub use read::{Mapping, Storage};
+pub use repack::Repacked;
 pub use write::MAX_ATOMIC_WRITE;

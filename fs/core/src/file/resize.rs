@@ -12,7 +12,7 @@ use crate::units::{Page, Time, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::ops::Range;
 
-const END: Page = Page(MAX_PAGES);
+pub(super) const END: Page = Page(MAX_PAGES);
 
 impl<P: Platform> Volume<P> {
     fn draft<'a>(&'a self, inode: &'a mut Inode, end: u64, floor: Floor) -> Result<Draft<'a, P>> {
@@ -126,7 +126,7 @@ impl Inode {
 
 impl<P: Platform> Draft<'_, P> {
     /// Calls `visit` with each run in `pages`. It returns how many pages it has dealt with.
-    fn each_run(
+    pub(super) fn each_run(
         &mut self,
         pages: Range<Page>,
         mut visit: impl FnMut(&mut Self, Page, Run) -> Result<u64>,
@@ -192,8 +192,8 @@ impl<P: Platform> Draft<'_, P> {
                 return Ok(run.len);
             }
             // Nodes may have taken a few of the secured blocks.
-            let want = run.len.min(left_in_leaf(page));
-            let fresh = draft.funds.allocate(draft.goal(page)?, want, Floor::Half)?;
+            let part = run.truncated(left_in_leaf(page));
+            let fresh = draft.allocate_for(page, part, Floor::Half)?;
             let new = Run::of(fresh.extent(), true);
             draft.replace(page, run, new)?;
             fresh.keep();

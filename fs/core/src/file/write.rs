@@ -184,7 +184,7 @@ impl<P: Platform> Draft<'_, P> {
         let floor = self.inode.floor_for(old.first);
         let fresh = match plan.in_place {
             true => None,
-            false => Some(self.funds.allocate(self.goal(page)?, old.len, floor)?),
+            false => Some(self.allocate_for(page, old, floor)?),
         };
         let extent = fresh.as_ref().map_or(old.extent(), |fresh| fresh.extent());
         let end = (head + len as u64).min(extent.len * BLOCK_BYTES);
@@ -220,15 +220,6 @@ impl<P: Platform> Draft<'_, P> {
             media.zero(to.addr() + bytes.start, len);
         }
         Ok(())
-    }
-
-    /// The block after that of the page before.
-    pub(super) fn goal(&self, page: Page) -> Result<Option<Block>> {
-        let Some(before) = page.0.checked_sub(1) else {
-            return Ok(None);
-        };
-        let pointer = self.run(Page(before), 1)?.first;
-        Ok((!pointer.is_null()).then(|| pointer.block() + 1))
     }
 
     /// Zeroes bytes within one page. The size stays.

@@ -12,13 +12,22 @@ use crate::units::Time;
 use crate::volume::Volume;
 use zerocopy::IntoBytes;
 
+/// How much of an inode's visible state an edit publishes.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Scope {
+    Nothing,
+    /// The shadow, which has the same bytes as the live tree.
+    Tree,
+    /// The shadow, the size and the times.
+    Content,
+}
+
 /// An inode's part in a transaction. The [`Inode`] does not change until it adopts the edit after
 /// the commit, so a failure has nothing to undo.
 pub(crate) struct Edit {
     pub(crate) record: InodeRecord,
     pub(crate) orphan_lane: Option<usize>,
-    /// Whether it publishes the visible content and times.
-    has_content: bool,
+    scope: Scope,
     /// Whether the inode's slot holds something other than its record.
     pub(crate) is_first: bool,
 }
@@ -37,7 +46,7 @@ impl Edit {
         Self {
             record,
             orphan_lane,
-            has_content: false,
+            scope: Scope::Nothing,
             is_first: false,
         }
     }
@@ -55,9 +64,17 @@ impl Edit {
         };
         Self {
             record,
-            has_content: true,
+            scope: Scope::Content,
             ..Self::without_content(inode)
         }
+    }
+
+    /// Publishes a shadow in which blocks have only moved. No user can see a change.
+    pub(crate) fn with_tree(inode: &Inode) -> Self {
+        let mut edit = Self::without_content(inode);
+        edit.record.data = inode.shadow.root().0.into();
+        edit.scope = Scope::Tree;
+        edit
     }
 
     /// Sets the change time and takes a change number.
@@ -110,7 +127,7 @@ impl Edit {
         txn: &mut Transaction<'_, P>,
         inode: &Inode,
     ) -> Result {
-        if self.has_content {
+        if self.scope >= Scope::Tree {
             inode.shadow.stage(txn)?;
         }
         self.record.checksum = seal::<P>(inode.ino.0, &self.record);
@@ -145,12 +162,14 @@ impl Inode {
     /// Catches up with an edit that has been committed.
     pub(crate) fn adopt(&mut self, edit: &Edit) {
         let record = &edit.record;
-        if edit.has_content {
-            self.size = record.size.get();
-            self.mtime = record.mtime.into();
+        if edit.scope >= Scope::Tree {
             self.shadow = Shadow::new(Pointer(record.data.get()), record.blocks.get());
         }
-        if edit.has_content || record.change != self.record.change {
+        if edit.scope == Scope::Content {
+            self.size = record.size.get();
+            self.mtime = record.mtime.into();
+        }
+        if edit.scope == Scope::Content || record.change != self.record.change {
             self.ctime = record.ctime.into();
             self.change = record.change.get();
         }

@@ -22,6 +22,7 @@ use crate::format::{
     seal, InodeRecord, Pointer, LINK_MAX, MAX_FILE_SIZE, SYMLINK_MAX, XATTR_INDEX_MAX,
 };
 use crate::platform::{MediaExt, Platform};
+use crate::space::Window;
 use crate::tree::Shadow;
 use crate::units::{hull, Ino, Page, Time};
 use crate::volume::Volume;
@@ -50,6 +51,7 @@ pub struct Inode {
     /// While it has a write section: a range that holds every page that the section changed.
     pub(crate) section: Option<Range<Page>>,
     pub(crate) claims: Claims,
+    pub(crate) window: Window,
 }
 
 impl Inode {
@@ -66,6 +68,7 @@ impl Inode {
             shadow: Shadow::new(Pointer(record.data.get()), record.blocks.get()),
             section: None,
             claims: Claims::default(),
+            window: Window::default(),
         }
     }
 
@@ -149,11 +152,12 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Lets go of an inode, which must not be used afterwards, and changes nothing on media. Its
-    /// section and its claims end.
+    /// section, its claims and its window end.
     pub fn forget(&self, inode: &mut Inode) {
         inode.section = None;
         inode.revert(self);
         self.keep_claims(inode, 0);
+        self.release_window(inode);
     }
 
     /// As [`forget`](Self::forget), and deletes the inode if it has lost its last name.

@@ -279,7 +279,7 @@ impl<P: Platform> Volume<P> {
     }
 
     fn new_inode_block(&self) -> Result<Slot<'_, P>> {
-        let fresh = Funds::new(self, Floor::All).allocate(None, 1, Floor::All)?;
+        let fresh = Funds::new(self, Floor::All).allocate_metadata(Floor::All)?;
         let mut slot = self.lock_slot(Ino(fresh.extent().start.0 * INODE_SLOTS + 1));
         slot.fresh = Some(fresh);
         Ok(slot)

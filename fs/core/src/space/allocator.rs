@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Promises blocks, hands them out and takes them back.
+//! Promises blocks, and takes them back.
 
 use super::bitmap;
-use super::group::Group;
+use super::pool::Pool;
+use super::Prealloc;
 use crate::error::{Error, Result};
 use crate::format::{Map, GROUP_BLOCKS};
-use crate::geometry::{group_of, group_start, Geometry};
-use crate::platform::{LockClass, Media, MediaExt, Platform};
-use crate::shards::Shards;
+use crate::geometry::{group_of, Geometry};
+use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Block, Extent};
 use crate::volume::Volume;
 
@@ -31,9 +31,10 @@ pub(crate) enum Floor {
 }
 
 pub(crate) struct Allocator<P: Platform> {
-    /// A CPU's home is the group in which it last found a block.
-    groups: Shards<P, Group<P>>,
-    /// Free blocks that have not been promised.
+    pub(super) pool: Pool<P>,
+    /// A packed [`Prealloc`].
+    pub(super) prealloc: AtomicU64,
+    /// Free blocks that have not been promised. Those in windows count as free.
     available: AtomicU64,
     pinned: AtomicU64,
     emergency: u64,
@@ -42,9 +43,9 @@ pub(crate) struct Allocator<P: Platform> {
 impl<P: Platform> Allocator<P> {
     /// An allocator with no free block.
     pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
-        let group = |index| Group::new(group_start(index));
         Ok(Self {
-            groups: Shards::new(geometry.groups(), LockClass::BlockGroup, group)?,
+            pool: Pool::new(geometry.groups())?,
+            prealloc: AtomicU64::new(Prealloc::default().pack()),
             available: AtomicU64::new(0),
             pinned: AtomicU64::new(0),
             emergency: (geometry.blocks / 128).max(256),
@@ -81,24 +82,9 @@ impl<P: Platform> Allocator<P> {
             .map(grant)
     }
 
-    /// Makes from one to `want` promised blocks private, at `goal` if that is free.
-    pub(super) fn take(&self, goal: Option<Block>, want: u64) -> Extent {
-        let goal = goal.filter(|&goal| group_of(goal) < self.groups.count());
-        if let Some(extent) =
-            goal.and_then(|goal| self.groups.lock(group_of(goal)).take_at(goal, want))
-        {
-            return extent;
-        }
-        // The promise means that some group has a block, though others may race us from group to
-        // group.
-        loop {
-            let group = self.groups.home();
-            if let Some(extent) = self.groups.lock(group).take(want) {
-                return extent;
-            }
-            self.groups.set_home(group + 1);
-            P::relax();
-        }
+    /// How many free blocks are neither promised nor in a window.
+    pub(super) fn spare(&self) -> u64 {
+        self.free_for_growth().saturating_sub(self.pool.aside().0)
     }
 }
 
@@ -143,16 +129,17 @@ impl<P: Platform> Volume<P> {
 
     fn try_release(&self, extent: Extent) -> Result {
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
-            let mut group = self.allocator.groups.lock(group_of(piece.start));
-            for (base, mask) in bitmap::words(piece) {
-                let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
-                let (freed, pinned) = group.add(base, mask, |block| self.is_withheld(block));
-                self.allocator.unreserve(freed);
-                if pinned > 0 {
-                    self.allocator.pinned.fetch_add(pinned, Relaxed);
+            self.allocator.pool.with(group_of(piece.start), |group| {
+                for (base, mask) in bitmap::words(piece) {
+                    let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
+                    let (freed, pinned) = group.add(base, mask, |block| self.is_withheld(block));
+                    self.allocator.unreserve(freed);
+                    if pinned > 0 {
+                        self.allocator.pinned.fetch_add(pinned, Relaxed);
+                    }
                 }
-            }
-            drop(group);
+                Ok(())
+            })?;
             P::relax();
         }
         Ok(())
@@ -166,12 +153,14 @@ impl<P: Platform> Volume<P> {
     /// Frees the blocks that were pinned when they were released, and no longer are.
     pub(crate) fn reclaim_unpinned(&self) {
         let allocator = &self.allocator;
-        for group in 0..allocator.groups.count() {
+        for index in 0..allocator.pool.count() {
             if allocator.pinned.load(Relaxed) == 0 {
                 return;
             }
-            let mut group = allocator.groups.lock(group);
-            let freed = group.reclaim(|block| self.is_withheld(block));
+            let is_withheld = |block| self.is_withheld(block);
+            let freed = allocator
+                .pool
+                .with(index, |group| group.reclaim(is_withheld));
             allocator.pinned.fetch_sub(freed, Relaxed);
             allocator.unreserve(freed);
         }
@@ -180,8 +169,9 @@ impl<P: Platform> Volume<P> {
     /// Changes bits on media. Only the journal may.
     pub(crate) fn mark(&self, map: Map, extent: Extent, value: bool) -> Result {
         bitmap::pieces::<GROUP_BLOCKS>(extent).try_for_each(|piece| {
-            let _group = self.allocator.groups.lock(group_of(piece.start));
-            bitmap::mark(&self.media, &self.geometry, map, piece, value)
+            self.allocator.pool.with(group_of(piece.start), |_| {
+                bitmap::mark(&self.media, &self.geometry, map, piece, value)
+            })
         })
     }
 }

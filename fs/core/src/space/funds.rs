@@ -2,11 +2,26 @@
 
 //! Space that gives itself back unless it is used.
 
-use super::Floor;
+use super::pool::Request;
+use super::{Floor, Window};
 use crate::error::Result;
 use crate::platform::{Media, Platform};
-use crate::units::{Block, Extent};
+use crate::units::{Block, Extent, Page};
 use crate::volume::Volume;
+
+/// Where new blocks should lie.
+pub(crate) enum Place<'w> {
+    /// Out of the way of data.
+    Metadata,
+    /// From this block on if it is free, and in no window.
+    Near(Option<Block>),
+    /// In the window of a file that grows into `page`. A new window starts at `goal` if it can.
+    Growth {
+        window: &'w mut Window,
+        page: Page,
+        goal: Option<Block>,
+    },
+}
 
 /// What one operation pays for its blocks with: promises first, then the volume's free space.
 pub(crate) struct Funds<'a, P: Platform> {
@@ -35,10 +50,15 @@ impl<'a, P: Platform> Funds<'a, P> {
         Ok(())
     }
 
-    /// Allocates from one to `want` consecutive blocks, at `goal` if possible.
+    /// Allocates one block for anything but the content of a file.
+    pub(crate) fn allocate_metadata(&mut self, floor: Floor) -> Result<Fresh<'a, P>> {
+        self.allocate(Place::Metadata, 1, floor)
+    }
+
+    /// Allocates from one to `want` consecutive blocks.
     pub(crate) fn allocate(
         &mut self,
-        goal: Option<Block>,
+        mut place: Place<'_>,
         want: u64,
         floor: Floor,
     ) -> Result<Fresh<'a, P>> {
@@ -47,21 +67,33 @@ impl<'a, P: Platform> Funds<'a, P> {
             if self.credit == 0 {
                 self.credit = volume.reserve(1, want, floor.min(self.floor))?;
             }
-            let mut extent = volume.allocator.take(goal, want.min(self.credit));
+            let extent = self.take(&mut place, want.min(self.credit));
             self.credit -= extent.len;
             // A block can be poisoned while it is free. Releasing it retires it.
-            let sound = volume.media.sound_blocks(extent);
-            if sound < extent.len {
-                volume.release(Extent {
-                    start: extent.start + sound,
-                    len: extent.len - sound,
-                });
-                extent.len = sound;
-            }
-            if sound > 0 {
+            let (extent, rest) = extent.split(volume.media.sound_blocks(extent));
+            volume.release(rest);
+            if extent.len > 0 {
                 return Ok(Fresh { volume, extent });
             }
         }
+    }
+
+    fn take(&self, place: &mut Place<'_>, want: u64) -> Extent {
+        let allocator = &self.volume.allocator;
+        let (goal, is_metadata) = match place {
+            Place::Metadata => (None, true),
+            Place::Near(goal) => (*goal, false),
+            Place::Growth { window, page, goal } => {
+                return allocator.grow(window, *page, *goal, want)
+            }
+        };
+        let request = Request {
+            goal,
+            want,
+            extra: 0,
+            is_metadata,
+        };
+        allocator.pool.take(request).taken
     }
 }
 
@@ -80,6 +112,13 @@ pub(crate) struct Fresh<'a, P: Platform> {
 impl<P: Platform> Fresh<'_, P> {
     pub(crate) fn extent(&self) -> Extent {
         self.extent
+    }
+
+    /// Parts with the first `len` blocks at most.
+    pub(crate) fn split_off(&mut self, len: u64) -> Self {
+        let (extent, rest) = self.extent.split(len);
+        self.extent = rest;
+        Self { extent, ..*self }
     }
 
     /// Leaves the blocks to the structure that now points to them.

@@ -2,28 +2,38 @@
 
 //! The free blocks of one group, in DRAM.
 
-use super::bitmap::words;
+use super::bitmap::{blocks_of, words};
+use super::runs::find_run;
 use crate::error::Result;
 use crate::format::GROUP_BLOCKS;
 use crate::platform::{Array, Platform};
 use crate::units::{Block, Extent};
 
 const WORDS: usize = GROUP_BLOCKS as usize / 64;
-/// A chunk is 2 MiB, and a group has as many chunks as a word has bits.
-const CHUNK_WORDS: usize = WORDS / 64;
-/// From this many blocks on, a request would rather start a chunk than fill a gap.
-const LARGE: u64 = 64;
+/// A group has as many chunks as a word has bits.
+pub(super) const CHUNKS: usize = 64;
+const CHUNK_WORDS: usize = WORDS / CHUNKS;
+/// A chunk is an aligned 2 MiB.
+pub(super) const CHUNK_BLOCKS: u64 = CHUNK_WORDS as u64 * 64;
 
-/// One bit per block, under a summary that finds a free one in constant time.
+/// One bit per block, under a summary that bounds the time of a search.
 pub(super) struct Group<P: Platform> {
     start: Block,
+    /// Blocks that anyone may take.
     free: P::Array<u64>,
+    /// Blocks that would be free if they were not set aside in windows.
+    aside: P::Array<u64>,
     /// Blocks that would be free if they were not pinned.
     pinned: P::Array<u64>,
     /// The chunks that are entirely free.
     whole: u64,
     /// The other chunks that have a free block.
-    partial: u64,
+    broken: u64,
+    /// No run of free blocks in a chunk is longer than this.
+    longest: [u16; CHUNKS],
+    aside_count: u64,
+    /// How often its windows were taken back. A window of an earlier era is void.
+    era: u64,
 }
 
 fn word_index(block: Block) -> usize {
@@ -33,13 +43,17 @@ fn word_index(block: Block) -> usize {
 impl<P: Platform> Group<P> {
     /// A group with no free block.
     pub(super) fn new(start: Block) -> Result<Self> {
-        let (free, pinned) = (Array::filled(WORDS, 0)?, Array::filled(WORDS, 0)?);
+        let bitmap = || Array::filled(WORDS, 0);
         Ok(Self {
             start,
-            free,
-            pinned,
+            free: bitmap()?,
+            aside: bitmap()?,
+            pinned: bitmap()?,
             whole: 0,
-            partial: 0,
+            broken: 0,
+            longest: [0; CHUNKS],
+            aside_count: 0,
+            era: 0,
         })
     }
 
@@ -52,13 +66,12 @@ impl<P: Platform> Group<P> {
     ) -> (u64, u64) {
         let index = word_index(base);
         // A damaged tree can name a block twice.
-        let mask = mask & !self.free[index] & !self.pinned[index];
-        let pinned = super::bitmap::blocks_of(base, mask)
+        let mask = mask & !(self.free[index] | self.aside[index] | self.pinned[index]);
+        let pinned = blocks_of(base, mask)
             .filter(|&block| is_pinned(block))
             .fold(0, |bits, block| bits | (1u64 << (block.0 % 64)));
         self.pinned[index] |= pinned;
-        self.free[index] |= mask & !pinned;
-        self.summarize(index);
+        self.make_free(index, mask & !pinned);
         (
             (mask & !pinned).count_ones().into(),
             pinned.count_ones().into(),
@@ -77,24 +90,58 @@ impl<P: Platform> Group<P> {
         freed
     }
 
-    /// Takes up to `want` blocks wherever they fit best.
-    pub(super) fn take(&mut self, want: u64) -> Option<Extent> {
-        let choices = match want {
-            LARGE.. => [self.whole, self.partial],
-            _ => [self.partial, self.whole],
-        };
-        let chunk = choices
-            .into_iter()
-            .find(|&chunks| chunks != 0)?
-            .trailing_zeros() as usize;
-        let (index, word) = self
-            .free
-            .iter()
-            .enumerate()
-            .skip(chunk * CHUNK_WORDS)
-            .find(|(_, &word)| word != 0)?;
-        let offset = index as u64 * 64 + u64::from(word.trailing_zeros());
-        self.take_at(self.start + offset, want)
+    fn make_free(&mut self, index: usize, mask: u64) {
+        if mask != 0 {
+            self.free[index] |= mask;
+            self.longest[index / CHUNK_WORDS] = CHUNK_BLOCKS as u16;
+            self.summarize(index / CHUNK_WORDS);
+        }
+    }
+
+    fn summarize(&mut self, chunk: usize) {
+        let words = self.chunk(chunk).into_iter();
+        let (all, any) = words.fold((u64::MAX, 0), |(all, any), word| (all & word, any | word));
+        let whole = all == u64::MAX;
+        self.whole = (self.whole & !(1 << chunk)) | (u64::from(whole) << chunk);
+        self.broken = (self.broken & !(1 << chunk)) | (u64::from(any != 0 && !whole) << chunk);
+    }
+
+    fn chunk(&self, chunk: usize) -> [u64; CHUNK_WORDS] {
+        core::array::from_fn(|index| self.free[chunk * CHUNK_WORDS + index])
+    }
+
+    /// The chunks that are entirely free, and the others that have a free block.
+    pub(super) fn chunks(&self) -> (u64, u64) {
+        (self.whole, self.broken)
+    }
+
+    /// The first run of `len` free blocks in a broken chunk.
+    pub(super) fn find_gap(&mut self, len: u64) -> Option<Block> {
+        for Block(chunk) in blocks_of(Block(0), self.broken) {
+            if len <= self.longest[chunk as usize].into() {
+                match find_run(self.chunk(chunk as usize), len) {
+                    Some(offset) => return Some(self.start + chunk * CHUNK_BLOCKS + offset),
+                    None => self.longest[chunk as usize] = len as u16 - 1,
+                }
+            }
+        }
+        None
+    }
+
+    /// The start of the first run of `count` whole chunks.
+    pub(super) fn find_chunks(&self, count: u64) -> Option<Block> {
+        find_run([self.whole], count).map(|chunk| self.start + chunk * CHUNK_BLOCKS)
+    }
+
+    /// The last free block in the chunk of `block`, which is free.
+    pub(super) fn last_in_chunk(&self, block: Block) -> Block {
+        let chunk = word_index(block) / CHUNK_WORDS;
+        let words = self.chunk(chunk).into_iter().enumerate();
+        let last = words.rev().find_map(|(index, word)| {
+            let bit = word.checked_ilog2()?;
+            Some(self.start + (chunk * CHUNK_WORDS + index) as u64 * 64 + bit.into())
+        });
+        last.unwrap_or(block)
     }
 
     /// Takes up to `want` blocks from `start`, a block of this group, if that one is free.
@@ -106,9 +153,11 @@ impl<P: Platform> Group<P> {
             let busy = mask & !self.free[index];
             // The wanted bits below the lowest busy one: all of them if none is busy.
             let run = mask & (busy & busy.wrapping_neg()).wrapping_sub(1);
-            self.free[index] &= !run;
-            self.summarize(index);
-            taken.len += u64::from(run.count_ones());
+            if run != 0 {
+                self.free[index] &= !run;
+                self.summarize(index / CHUNK_WORDS);
+                taken.len += u64::from(run.count_ones());
+            }
             if busy != 0 {
                 break;
             }
@@ -116,13 +165,51 @@ impl<P: Platform> Group<P> {
         (taken.len > 0).then_some(taken)
     }
 
-    fn summarize(&mut self, index: usize) {
-        let chunk = index / CHUNK_WORDS;
-        let (all, any) = self.free[chunk * CHUNK_WORDS..][..CHUNK_WORDS]
-            .iter()
-            .fold((u64::MAX, 0), |(all, any), word| (all & word, any | word));
-        let whole = all == u64::MAX;
-        self.whole = (self.whole & !(1 << chunk)) | (u64::from(whole) << chunk);
-        self.partial = (self.partial & !(1 << chunk)) | (u64::from(any != 0 && !whole) << chunk);
+    /// The blocks that are free or set aside, word by word.
+    pub(super) fn unused(&self) -> impl Iterator<Item = u64> + '_ {
+        let pairs = self.free.iter().zip(self.aside.iter());
+        pairs.map(|(free, aside)| free | aside)
+    }
+
+    pub(super) fn era(&self) -> u64 {
+        self.era
+    }
+
+    pub(super) fn aside_count(&self) -> u64 {
+        self.aside_count
+    }
+
+    /// Makes a window of blocks that have just been taken.
+    pub(super) fn set_aside(&mut self, extent: Extent) {
+        for (base, mask) in words(extent) {
+            self.aside[word_index(base)] |= mask;
+        }
+        self.aside_count += extent.len;
+    }
+
+    /// Takes blocks of a window of this era.
+    pub(super) fn take_aside(&mut self, extent: Extent) {
+        for (base, mask) in words(extent) {
+            self.aside[word_index(base)] &= !mask;
+        }
+        self.aside_count -= extent.len;
+    }
+
+    /// Frees blocks of a window of this era.
+    pub(super) fn free_aside(&mut self, extent: Extent) {
+        self.take_aside(extent);
+        for (base, mask) in words(extent) {
+            self.make_free(word_index(base), mask);
+        }
+    }
+
+    /// Frees the blocks of every window.
+    pub(super) fn end_era(&mut self) {
+        for index in 0..WORDS {
+            let mask = core::mem::take(&mut self.aside[index]);
+            self.make_free(index, mask);
+        }
+        self.aside_count = 0;
+        self.era += 1;
     }
 }

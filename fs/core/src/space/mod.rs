@@ -8,8 +8,17 @@
 
 mod allocator;
 pub(crate) mod bitmap;
+mod census;
 mod funds;
 mod group;
+mod group_set;
+mod pool;
+mod prealloc;
+mod runs;
+mod window;
 
 pub(crate) use allocator::{Allocator, Floor};
-pub(crate) use funds::{Fresh, Funds};
+pub use census::Census;
+pub(crate) use funds::{Fresh, Funds, Place};
+pub use prealloc::{Prealloc, PreallocError};
+pub(crate) use window::Window;

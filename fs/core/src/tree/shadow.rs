@@ -198,7 +198,7 @@ impl Shadow {
         if !node.is_null() && !volume.is_published(node.block())? {
             return Ok(node);
         }
-        let fresh = funds.allocate(None, 1, Floor::Half)?;
+        let fresh = funds.allocate_metadata(Floor::Half)?;
         let copy = Pointer::new(fresh.extent().start, level, false);
         if node.is_null() {
             volume.media.zero(copy.block().addr(), BLOCK_SIZE);

@@ -138,7 +138,7 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         let volume = self.funds.volume;
         for (index, chunk) in (0..).zip(bytes.chunks(BLOCK_SIZE)) {
             let page = first + index;
-            let fresh = self.funds.allocate(None, 1, floor)?;
+            let fresh = self.funds.allocate_metadata(floor)?;
             volume.media.stream(fresh.extent().start.addr(), chunk);
             let old = self.shadow.run(volume, page, 1)?;
             self.shadow

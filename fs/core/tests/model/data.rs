@@ -41,6 +41,8 @@ impl World {
                 self.shift(ino, Page::covering(&self.range(ino, span)), false)
             }
             FileOp::Insert(span) => self.shift(ino, Page::covering(&self.range(ino, span)), true),
+            FileOp::Repack(from) => self.repack(ino, Page::holding(self.position(ino, from))),
+            FileOp::ReleaseWindow => self.volume.release_window(&mut self.inode(ino)),
             FileOp::Fill { leave } => self.fill(ino, leave),
             FileOp::Store {
                 from,
@@ -263,6 +265,33 @@ impl World {
             content.shift(from, to)
         }) {
             self.note(if insert { "insert" } else { "collapse" });
+        }
+    }
+
+    /// The model does not change at all, in what is visible or in what is durable.
+    fn repack(&mut self, ino: Ino, mut from: Page) {
+        let end = Page::after(self.nodes[&ino].content.size);
+        let in_section = self.open[&ino].in_section;
+        // A step takes as much of what it wants as is free, and may then lack nodes.
+        let pages = self.nodes[&ino].content.pages.len() as u64;
+        let need = Some(pages * u64::from(1 + MAX_LEVEL));
+        while from < end {
+            let step = self.attempt(None, need, |world| {
+                match world.volume.repack(&mut world.inode(ino), from..end, drop) {
+                    Err(Error::Busy) if in_section => Ok(None),
+                    outcome => outcome.map(Some),
+                }
+            });
+            let Some(Some(step)) = step else { return };
+            assert!(step.next > from);
+            from = step.next;
+            if step.moved > 0 {
+                self.note(if in_section {
+                    "repack in a section"
+                } else {
+                    "repack"
+                });
+            }
         }
     }
 

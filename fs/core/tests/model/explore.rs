@@ -372,6 +372,51 @@ fn long_workloads() {
     report((0..8 * effort() as u64).map(run).sum());
 }
 
+/// Two files grow in turns, each into its window, until the volume has to take the windows back.
+#[test]
+fn windows() {
+    let append = |file, len| {
+        let start = Position::FromEnd(0);
+        Op::File(file, FileOp::Write(Span { start, len }))
+    };
+    let setup = [create_file(0), create_file(1), create_file(2)];
+    let workload = [
+        append(0, PAGE + 1),
+        append(1, PAGE),
+        append(0, 16 * PAGE),
+        first(BEGIN),
+        append(0, PAGE),
+        first(FileOp::Abort { repeat: true }),
+        append(0, 2 * PAGE),
+        first(COMMIT),
+        Op::File(1, FileOp::ReleaseWindow),
+        append(1, PAGE),
+        Op::File(2, FileOp::Fill { leave: 8 }),
+        append(0, PAGE),
+        append(1, PAGE),
+    ];
+    report(explore(&setup, &workload, 16, 1));
+}
+
+/// A file of a few pages moves by journal records, and a larger one by new nodes. In a section,
+/// the dirty page and its time must stay out of the commit.
+#[test]
+fn repacking() {
+    let mut states = 0;
+    for pages in [4, 24] {
+        let scattered = [create_file(0), write(0, pages * PAGE), write(PAGE, PAGE)];
+        for prelude in [vec![], vec![first(BEGIN), store(0, 2, 1)]] {
+            let setup = [&scattered[..], &prelude].concat();
+            let workload = [first(FileOp::Repack(Position::At(0))), first(COMMIT)];
+            let mut world = World::new(MIN_BLOCKS as usize);
+            setup.iter().chain(&workload).for_each(|op| world.apply(op));
+            assert!(world.events.iter().any(|event| event.starts_with("repack")));
+            states += explore(&setup, &workload, 16, 1);
+        }
+    }
+    report(states);
+}
+
 /// An interrupted mkfs leaves the old volume, none, or the new one.
 fn explore_mkfs() -> u64 {
     let mut world = World::new(MIN_BLOCKS as usize);

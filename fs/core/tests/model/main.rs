@@ -153,7 +153,7 @@ fn large_directories() {
 fn file_data() {
     let mix = Mix {
         files: 1,
-        reaches: &["collapse", "insert"],
+        reaches: &["collapse", "insert", "repack"],
         ..SMALL
     };
     mix.run(prop_oneof![10 => ops::data(), 1 => ops::upsets()]);
@@ -163,7 +163,7 @@ fn file_data() {
 fn dirty_pages_and_sections() {
     let mix = Mix {
         files: 1,
-        reaches: &["write-back", "commit", "abort"],
+        reaches: &["write-back", "commit", "abort", "repack in a section"],
         ..SMALL
     };
     mix.run(prop_oneof![12 => ops::data(), 6 => ops::dirty_pages(), 5 => ops::sections(), 1 => ops::attributes(), 1 => ops::upsets()]);

@@ -131,6 +131,10 @@ pub enum FileOp {
     Punch(Span),
     Collapse(Span),
     Insert(Span),
+    /// Repacks from a position on, step by step.
+    Repack(Position),
+    /// What the last close does.
+    ReleaseWindow,
     /// Allocates until about `leave` blocks of the volume are free.
     Fill {
         leave: u64,
@@ -279,6 +283,8 @@ pub fn data() -> impl Strategy<Value = Op> {
         3 => wide_span().prop_map(FileOp::Punch),
         2 => wide_span().prop_map(FileOp::Collapse),
         2 => wide_span().prop_map(FileOp::Insert),
+        2 => prop_oneof![Just(Position::At(0)), position()].prop_map(FileOp::Repack),
+        1 => Just(FileOp::ReleaseWindow),
     ])
 }
 

@@ -5,6 +5,7 @@
 
 mod data;
 mod guards;
+mod layout;
 mod media;
 mod posix;
 mod races;
@@ -49,6 +50,7 @@ impl Options {
             [
                 sections::TOPICS,
                 data::TOPICS,
+                layout::TOPICS,
                 posix::TOPICS,
                 volume::TOPICS,
                 media::TOPICS,

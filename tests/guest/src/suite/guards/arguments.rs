@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use rustix::fs::{fadvise, seek, Advice, SeekFrom};
 use rustix::mm::{MapFlags, ProtFlags};
 
-use crate::support::calls::{checked, extents, write_from};
+use crate::support::calls::{checked, write_from};
 use crate::support::prelude::*;
 use crate::support::process::{as_user, USER};
 

@@ -6,7 +6,7 @@ use amfs_abi::ioctl;
 use rustix::fs::{fadvise, Advice};
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags};
 
-use crate::support::calls::{checked, extents, lend_pages};
+use crate::support::calls::{checked, lend_pages};
 use crate::support::prelude::*;
 use crate::support::process::{as_user, become_user, linger, Cue, Undo, USER};
 use crate::support::transfers::{aligned, pipe};

@@ -3,7 +3,6 @@
 use rustix::mm::{Advice, MapFlags, ProtFlags};
 
 use super::driver::{list_as_bad, Namespace};
-use crate::support::calls::extents;
 use crate::support::prelude::*;
 
 pub const TESTS: &[Test] = &[

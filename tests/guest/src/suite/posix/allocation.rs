@@ -2,8 +2,8 @@
 
 use rustix::fs::{seek, SeekFrom};
 
-use crate::support::calls::{extents, Extent};
 use crate::support::prelude::*;
+use amfs_abi::Extent;
 
 pub const TESTS: &[Test] = &[
     amfs!(sparse_up_to_the_largest_size),

@@ -8,7 +8,7 @@ use rustix::mm::Advice as MapAdvice;
 
 use super::subject::{Subject, SIZE, STRIDE};
 use super::worker::Step;
-use crate::support::calls::{extents, lend_pages, read_into, write_from};
+use crate::support::calls::{lend_pages, read_into, write_from};
 use crate::support::prelude::*;
 use crate::support::process::{exit, try_fork};
 use crate::support::transfers::{aligned, pipe};

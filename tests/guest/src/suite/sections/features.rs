@@ -6,7 +6,7 @@ use rustix::fs::{ioctl_setflags, linkat, AtFlags, IFlags, CWD};
 use rustix::mount::MountFlags;
 
 use super::*;
-use crate::support::calls::{extents, read_into, write_from, Handle};
+use crate::support::calls::{read_into, write_from, Handle};
 use crate::support::process::{as_user, USER};
 use crate::support::transfers::TRANSFERS;
 

@@ -80,50 +80,6 @@ pub fn lock_records(file: &File, command: i32) -> io::Result<()> {
     checked(unsafe { libc::fcntl(file.as_raw_fd(), command, &whole_file) }.into()).map(drop)
 }
 
-/// `struct fiemap_extent`.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Extent {
-    pub logical: usize,
-    pub physical: usize,
-    pub len: usize,
-    reserved: [u64; 2],
-    pub flags: u32,
-    padding: [u32; 3],
-}
-
-impl Extent {
-    pub const LAST: u32 = 0x1;
-    pub const UNWRITTEN: u32 = 0x800;
-}
-
-/// The first extents of a file, from `FS_IOC_FIEMAP` with `FIEMAP_FLAG_SYNC`.
-pub fn extents(file: &File) -> io::Result<Vec<Extent>> {
-    #[repr(C)]
-    #[derive(Default)]
-    struct Header {
-        start: u64,
-        len: u64,
-        flags: u32,
-        mapped: u32,
-        capacity: u32,
-        reserved: u32,
-    }
-    #[repr(C)]
-    struct Request(Header, [Extent; 64]);
-
-    let header = Header {
-        len: u64::MAX,
-        flags: 1,
-        capacity: 64,
-        ..Header::default()
-    };
-    let mut request = Request(header, [Extent::default(); 64]);
-    // SAFETY: The request fills the header and at most `capacity` extents behind it.
-    unsafe { ioctl(file, _IOWR::<Header>(b'f'.into(), 11), &mut request)? };
-    Ok(request.1[..request.0.mapped as usize].to_vec())
-}
-
 pub fn freeze(root: &File) -> io::Result<()> {
     // SAFETY: `FIFREEZE` ignores its argument.
     unsafe { ioctl(root, _IOWR::<i32>(b'X'.into(), 119), &mut 0) }

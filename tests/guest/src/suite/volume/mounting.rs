@@ -29,7 +29,7 @@ pub const TESTS: &[Test] = &[
 
 fn statfs_describes_the_volume(volume: &Volume) -> Outcome {
     let before = rustix::fs::statfs(".")?;
-    assert_eq!(before.f_type, SUPER_MAGIC.into());
+    assert_eq!(before.f_type, i64::from(SUPER_MAGIC));
     assert_eq!((before.f_bsize, before.f_namelen), (PAGE as i64, 255));
     assert!((24 * MIB..=32 * MIB).contains(&(before.f_blocks as usize * PAGE)));
     assert!(before.f_bavail <= before.f_bfree && before.f_bfree < before.f_blocks);

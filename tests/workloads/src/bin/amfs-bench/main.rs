@@ -3,6 +3,7 @@
 //! A benchmark is a module with a `plan` function and a line in [`Benchmark`]. The plan names its
 //! cases and the ratios between them; timing, counting and reporting are shared.
 
+mod allocate;
 mod commit;
 mod dirs;
 mod map;
@@ -33,6 +34,8 @@ enum Benchmark {
     Map,
     /// Look up and create names in a small and in a large directory
     Dirs,
+    /// Append, preallocate and commit scattered pages, and compare each target with the first
+    Allocate,
 }
 
 impl Benchmark {
@@ -41,6 +44,7 @@ impl Benchmark {
             Self::Commit => commit::plan(setup),
             Self::Map => map::plan(setup),
             Self::Dirs => dirs::plan(setup),
+            Self::Allocate => allocate::plan(setup),
         }
     }
 }

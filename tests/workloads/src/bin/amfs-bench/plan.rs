@@ -42,6 +42,8 @@ pub enum Pick {
     Amfs(String),
     /// The fastest of the other file systems.
     Peer(String),
+    /// The target of this name.
+    On(String, String),
 }
 
 #[derive(Default)]
@@ -66,6 +68,12 @@ impl<'a> Plan<'a> {
     pub fn against_peer(&mut self, amfs: &str, peer: &str) {
         self.ratios
             .push((Pick::Peer(peer.into()), Pick::Amfs(amfs.into())));
+    }
+
+    /// Reports how many times longer a row takes on `other` than on `base`.
+    pub fn between(&mut self, label: &str, base: &Target, other: &Target) {
+        let on = |target: &Target| Pick::On(label.into(), target.name.clone());
+        self.ratios.push((on(other), on(base)));
     }
 
     /// Reports how many times longer the larger job takes AMFS.

@@ -70,11 +70,11 @@ struct Ratio {
 impl Table {
     pub fn new(name: Benchmark, rows: Vec<Row>, plan: &Plan) -> Self {
         let find = |pick: &Pick| {
-            let (Pick::Amfs(label) | Pick::Peer(label)) = pick;
-            let amfs = matches!(pick, Pick::Amfs(_));
-            let candidates = rows
-                .iter()
-                .filter(|row| row.label == *label && row.amfs.is_some() == amfs);
+            let candidates = rows.iter().filter(|row| match pick {
+                Pick::Amfs(label) => row.label == *label && row.amfs.is_some(),
+                Pick::Peer(label) => row.label == *label && row.amfs.is_none(),
+                Pick::On(label, target) => row.label == *label && row.target == *target,
+            });
             candidates.min_by(|a, b| a.median.total_cmp(&b.median))
         };
         let title = |row: &Row| format!("{}: {}", row.target, row.label);

@@ -4,16 +4,21 @@ use std::io::Write;
 use std::mem::{align_of, offset_of, size_of};
 use std::process::{Command, Stdio};
 
-use amfs_abi::{request, Counters, SUPER_MAGIC};
+use amfs_abi::{request, Counters, Defrag, FreeSpace, SUPER_MAGIC};
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
 
-macro_rules! offsets {
-    ($($field:ident),*) => {
-        [$((
-            concat!("__builtin_offsetof(struct amfs_counters, ", stringify!($field), ")"),
-            offset_of!(Counters, $field) as u64,
-        )),*]
+/// The size, the alignment and the offsets of a struct.
+macro_rules! layout {
+    ($rust:ty, $c:literal: $($field:ident),*) => {
+        [
+            (concat!("sizeof(struct ", $c, ")"), size_of::<$rust>() as u64),
+            (concat!("_Alignof(struct ", $c, ")"), align_of::<$rust>() as u64),
+            $((
+                concat!("__builtin_offsetof(struct ", $c, ", ", stringify!($field), ")"),
+                offset_of!($rust, $field) as u64,
+            )),*
+        ]
     };
 }
 
@@ -21,27 +26,23 @@ macro_rules! offsets {
 fn beliefs() -> Vec<(&'static str, u64)> {
     let mut beliefs = vec![
         ("AMFS_SUPER_MAGIC", SUPER_MAGIC.into()),
+        (
+            "AMFS_FREE_CLASSES",
+            FreeSpace::default().extents.len() as u64,
+        ),
         ("AMFS_IOC_MAGIC", request::FBEGIN >> 8),
         ("AMFS_IOC_FBEGIN", request::FBEGIN),
         ("AMFS_IOC_FABORT", request::FABORT),
         ("AMFS_IOC_FBEGIN_REPEAT", request::FBEGIN_REPEAT),
         ("AMFS_IOC_GET_COUNTERS", request::GET_COUNTERS),
-        ("sizeof(struct amfs_counters)", size_of::<Counters>() as u64),
-        (
-            "_Alignof(struct amfs_counters)",
-            align_of::<Counters>() as u64,
-        ),
+        ("AMFS_IOC_GET_FREE_SPACE", request::GET_FREE_SPACE),
+        ("AMFS_IOC_DEFRAG", request::DEFRAG),
     ];
-    beliefs.extend(offsets!(
-        flags,
-        commits,
-        aborts,
-        faults,
-        pages_copied,
-        bytes_flushed,
-        fences,
-        reserved
-    ));
+    beliefs.extend(layout!(Counters, "amfs_counters":
+        flags, commits, aborts, faults, pages_copied, bytes_flushed, fences, reserved));
+    beliefs.extend(layout!(FreeSpace, "amfs_free_space":
+        flags, window_blocks, peak_window_blocks, reserved, extents, blocks));
+    beliefs.extend(layout!(Defrag, "amfs_defrag": flags, offset, length, moved, reserved));
     beliefs
 }
 

@@ -1,12 +1,14 @@
-//! The user interface of AMFS as Rust functions, for the programs that run in a guest.
+//! The user interface of AMFS as Rust functions.
 //!
 //! `fs/uapi/amfs.h` defines the interface. `tests/header.rs` fails when this view differs from it.
 
+mod layout;
 mod mapping;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
+pub use layout::{extents, fragments, free_space, Defrag, Extent, FreeSpace};
 pub use mapping::Mapping;
 
 /// Bytes in a page, which is also a block of the file system.
@@ -25,6 +27,8 @@ pub mod request {
     pub const FABORT: Ioctl = _IO(MAGIC, 2);
     pub const FBEGIN_REPEAT: Ioctl = _IO(MAGIC, 3);
     pub const GET_COUNTERS: Ioctl = _IOWR::<super::Counters>(MAGIC, 4);
+    pub const GET_FREE_SPACE: Ioctl = _IOWR::<super::FreeSpace>(MAGIC, 5);
+    pub const DEFRAG: Ioctl = _IOWR::<super::Defrag>(MAGIC, 6);
     /// `FS_IOC_SHUTDOWN` of `<linux/fs.h>`, which other file systems have too.
     pub const SHUTDOWN: Ioctl = libc::_IOR::<u32>(b'X' as u32, 125);
 }

@@ -1,7 +1,9 @@
-//! `cargo xtask bench`: `amfs-bench` on AMFS and on a peer, in one guest, and `amfs-mountbench`.
+//! `cargo xtask bench`: times AMFS in a guest, for the most part beside a peer.
+
+mod prealloc;
 
 use std::fs::{self, File};
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -34,6 +36,9 @@ pub struct Args {
     /// Use small files and directories, to try the benchmarks out
     #[arg(long)]
     quick: bool,
+    /// Divide the large files of `prealloc` by N. At full size it needs 18 GiB of memory
+    #[arg(long, value_name = "N")]
+    scale: Option<NonZeroU64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -46,6 +51,10 @@ enum Name {
     Dirs,
     /// Mount after a crash, with 1,000 files and with 1,000,000. It has no peer
     Mount,
+    /// Grow 530 files at once with each of nine window functions, and on both peers
+    Prealloc,
+    /// Allocate on a fresh and on an aged volume. It has no peer
+    Ageing,
 }
 
 impl Args {
@@ -99,14 +108,20 @@ pub fn main(args: &Args) -> Result<()> {
         opened.with_context(|| format!("cannot write {}", path.display()))?;
     }
     let machine = Machine::prepare(Fs::Amfs)?;
-    let mut names = Name::value_variants().to_vec();
-    names.retain(|&name| name != Name::Mount && args.runs(name));
+    let mut names = vec![Name::Commit, Name::Map, Name::Dirs];
+    names.retain(|&name| args.runs(name));
     let mut report = match names.is_empty() {
         true => Value::Null,
         false => beside_peer(&machine, args, &names)?,
     };
     if args.runs(Name::Mount) {
         report["mount"] = mounts(&machine, args)?;
+    }
+    if args.runs(Name::Prealloc) {
+        report["prealloc"] = prealloc::growth(&machine, args)?;
+    }
+    if args.runs(Name::Ageing) {
+        report["ageing"] = prealloc::ageing(&machine, args)?;
     }
     if let Some(path) = &args.json {
         fs::write(path, format!("{report:#}\n"))?;

@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides where the new blocks of a file should lie.
+
+use super::resize::END;
+use crate::error::Result;
+use crate::inode::{Draft, Kind};
+use crate::platform::Platform;
+use crate::space::{Floor, Fresh, Place};
+use crate::tree::Run;
+use crate::units::{Block, Page};
+
+impl<'a, P: Platform> Draft<'a, P> {
+    /// Allocates blocks for the first one or more pages of `old`, the run at `page`.
+    pub(super) fn allocate_for(
+        &mut self,
+        page: Page,
+        old: Run,
+        floor: Floor,
+    ) -> Result<Fresh<'a, P>> {
+        let goal = self.goal(page)?;
+        let place = if old.first.is_null() && self.grows_into(page, goal.is_some())? {
+            let window = &mut self.inode.window;
+            Place::Growth { window, page, goal }
+        } else {
+            Place::Near(goal)
+        };
+        self.funds.allocate(place, old.len, floor)
+    }
+
+    /// The block after that of the page before.
+    pub(super) fn goal(&self, page: Page) -> Result<Option<Block>> {
+        let Some(before) = page.0.checked_sub(1) else {
+            return Ok(None);
+        };
+        let pointer = self.run(Page(before), 1)?.first;
+        Ok((!pointer.is_null()).then(|| pointer.block() + 1))
+    }
+
+    /// Whether filling the hole at `page` is growth. A file that is filled through a mapping has
+    /// its size already, and grows where its data ends.
+    fn grows_into(&mut self, page: Page, follows_data: bool) -> Result<bool> {
+        if self.inode.kind != Kind::Regular {
+            return Ok(false);
+        }
+        if self.inode.window.expects(page) || page >= Page::holding(self.inode.size) {
+            return Ok(true);
+        }
+        let mut is_last = follows_data;
+        self.each_run(page..END, |_, page, run| {
+            is_last &= run.first.is_null();
+            Ok(if is_last { run.len } else { END.0 - page.0 })
+        })?;
+        Ok(is_last)
+    }
+}

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moves the scattered blocks of a file into one extent, a part of the file at a time.
+
+use super::MAX_ATOMIC_WRITE;
+use crate::error::{Error, Result};
+use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::platform::{Media, Platform};
+use crate::space::{Floor, Fresh, Place};
+use crate::tree::Run;
+use crate::units::{Block, Page, BLOCK_SIZE};
+use crate::volume::Volume;
+use core::ops::Range;
+
+/// The most blocks that one step moves. It keeps writers waiting no longer than a write may.
+const STEP_BLOCKS: u64 = (MAX_ATOMIC_WRITE / BLOCK_SIZE) as u64;
+
+/// What one step did.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Repacked {
+    /// Where the next step starts.
+    pub next: Page,
+    /// How many blocks it moved.
+    pub moved: u64,
+}
+
+/// Pages from one that has a block on, as they lie now.
+struct Stretch {
+    pages: Range<Page>,
+    blocks: u64,
+    /// How many pages, the one after them included, have a block that does not follow that of the
+    /// page before. A page after a hole does not count.
+    breaks: u64,
+    /// Whether the page after them has a block.
+    is_followed: bool,
+}
+
+impl<P: Platform> Volume<P> {
+    /// Repacks the first part of `pages` in one commit, if that leaves the file fewer extents.
+    ///
+    /// The content and the times stay. `unmap` must remove pages from every mapping. A write
+    /// section that has changed the tree or the size makes this [`Error::Busy`].
+    pub fn repack(
+        &self,
+        inode: &mut Inode,
+        pages: Range<Page>,
+        unmap: impl FnOnce(Range<Page>),
+    ) -> Result<Repacked> {
+        inode.require(Kind::Regular)?;
+        if inode.shadow.is_changed() || inode.size != inode.record.size.get() {
+            return Err(Error::Busy);
+        }
+        let outcome = Draft::new(self, inode, Floor::All)?.repack(pages, unmap);
+        // A section would keep what a failure has left in the shadow.
+        inode.revert(self);
+        outcome
+    }
+}
+
+impl<'a, P: Platform> Draft<'a, P> {
+    fn repack(mut self, pages: Range<Page>, unmap: impl FnOnce(Range<Page>)) -> Result<Repacked> {
+        let mut stretch = self.stretch(pages, STEP_BLOCKS)?;
+        let mut moved = 0;
+        if stretch.breaks > 0 {
+            let goal = self.goal(stretch.pages.start)?;
+            let target = self.find_target(goal, stretch.blocks)?;
+            let extent = target.extent();
+            stretch = self.stretch(stretch.pages, extent.len)?;
+            let is_apart = goal.is_some_and(|goal| goal != extent.start);
+            if u64::from(is_apart) + u64::from(stretch.is_followed) < stretch.breaks {
+                unmap(stretch.pages.clone());
+                self.move_to(stretch.pages.clone(), target)?;
+                moved = stretch.blocks;
+            }
+        }
+        let next = stretch.pages.end;
+        Ok(Repacked { next, moved })
+    }
+
+    /// The first part of `pages` that has at most `max` blocks, without its leading hole.
+    fn stretch(&mut self, pages: Range<Page>, max: u64) -> Result<Stretch> {
+        let (mut found, mut blocks, mut breaks) = (pages.clone(), 0, 0);
+        let mut expected = self.goal(pages.start)?;
+        let mut step = |run: Run| {
+            let extent = Some(run.extent()).filter(|extent| extent.len > 0);
+            let pair = expected.zip(extent);
+            breaks += u64::from(pair.is_some_and(|(block, extent)| block != extent.start));
+            expected = extent.map(|extent| extent.end());
+        };
+        self.each_run(pages.clone(), |_, page, mut run| {
+            if !run.first.is_null() {
+                run = run.truncated(max - blocks);
+                blocks += run.len;
+            } else if blocks == 0 {
+                found.start = page + run.len;
+            }
+            step(run);
+            if blocks < max {
+                return Ok(run.len);
+            }
+            found.end = page + run.len;
+            Ok(pages.end.0 - page.0)
+        })?;
+        let after = self.run(found.end, 1)?;
+        step(after);
+        Ok(Stretch {
+            pages: found,
+            blocks,
+            breaks: if blocks > 0 { breaks } else { 0 },
+            is_followed: !after.first.is_null(),
+        })
+    }
+
+    /// Up to `blocks` free blocks in one extent: at `goal` only if all of them fit there.
+    fn find_target(&mut self, goal: Option<Block>, blocks: u64) -> Result<Fresh<'a, P>> {
+        let near = self.funds.allocate(Place::Near(goal), blocks, Floor::All)?;
+        if near.extent().len == blocks || Some(near.extent().start) != goal {
+            return Ok(near);
+        }
+        let len = near.extent().len;
+        drop(near);
+        self.funds.secure(self.funds.credit + len, Floor::All)?;
+        self.funds.allocate(Place::Near(None), blocks, Floor::All)
+    }
+
+    /// Copies the blocks of `pages` to `target`, which has as many, and commits.
+    fn move_to(&mut self, pages: Range<Page>, mut target: Fresh<'a, P>) -> Result {
+        let volume = self.volume;
+        self.needs_fence = true;
+        self.each_run(pages, |draft, page, old| {
+            if !old.first.is_null() {
+                let part = target.split_off(old.len);
+                let new = Run::of(part.extent(), old.first.is_unwritten());
+                if old.first.is_written() {
+                    let (from, to) = (old.first.block().addr(), new.first.block().addr());
+                    volume.media.copy(from, to, new.len as usize * BLOCK_SIZE)?;
+                }
+                draft.replace(page, old, new)?;
+                part.keep();
+            }
+            Ok(old.len)
+        })?;
+        Edit::with_tree(self.inode).commit(volume.begin()?, self.inode)?;
+        self.needs_fence = false;
+        volume.renew_claims(self.inode);
+        Ok(())
+    }
+}

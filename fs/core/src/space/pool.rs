@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All the groups, and the choice of where a request is served.
+//!
+//! A request of less than a chunk fills a gap if it can, so that whole chunks stay whole. A larger
+//! one starts at a chunk. Each looks at a bounded number of groups, which the sets name.
+
+use super::group::{Group, CHUNKS, CHUNK_BLOCKS};
+use super::group_set::GroupSet;
+use super::runs::find_run;
+use crate::error::Result;
+use crate::geometry::{group_of, group_start};
+use crate::platform::{Array, LockClass, Platform};
+use crate::shards::Shards;
+use crate::units::{Block, Extent};
+use core::iter::successors;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// The set of groups that have a free block.
+const ANY: usize = 0;
+/// Those with more than [`WORKING_CHUNKS`] broken chunks.
+const GAPS: usize = 1;
+/// Those that have a window.
+const WINDOWS: usize = 2;
+/// Set `RUNS + n` holds those with a run of 2^n whole chunks.
+const RUNS: usize = 3;
+const SETS: usize = RUNS + CHUNKS.ilog2() as usize + 1;
+
+/// A few broken chunks are just where some CPU is at work, and others should not crowd in.
+const WORKING_CHUNKS: u32 = 8;
+
+/// The sets that a group belongs in, a bit for each.
+fn memberships<P: Platform>(group: &Group<P>) -> u32 {
+    let (whole, broken) = group.chunks();
+    let runs = (0..SETS - RUNS).take_while(|order| find_run([whole], 1 << order).is_some());
+    (u32::from(whole | broken != 0) << ANY)
+        | (u32::from(broken.count_ones() > WORKING_CHUNKS) << GAPS)
+        | (u32::from(group.aside_count() > 0) << WINDOWS)
+        | (((1 << runs.count()) - 1) << RUNS)
+}
+
+/// What a search looks for.
+#[derive(Clone, Copy)]
+pub(super) struct Request {
+    /// Where the blocks should start, if that block is free.
+    pub(super) goal: Option<Block>,
+    /// The most blocks to take.
+    pub(super) want: u64,
+    /// How many more to set aside behind them, at most.
+    pub(super) extra: u64,
+    /// Whether to take the far end of a gap, out of the way of data that grows into it.
+    pub(super) is_metadata: bool,
+}
+
+/// What it found.
+pub(super) struct Grant {
+    pub(super) taken: Extent,
+    pub(super) aside: Extent,
+    pub(super) era: u64,
+}
+
+pub(super) struct Pool<P: Platform> {
+    /// A CPU's home is the group in which it last found a gap.
+    groups: Shards<P, Group<P>>,
+    sets: P::Array<GroupSet<P>>,
+    aside: AtomicU64,
+    most_aside: AtomicU64,
+}
+
+impl<P: Platform> Pool<P> {
+    /// A pool with no free block.
+    pub(super) fn new(groups: usize) -> Result<Self> {
+        let group = |index| Group::new(group_start(index));
+        Ok(Self {
+            groups: Shards::new(groups, LockClass::BlockGroup, group)?,
+            sets: Array::from_fn(SETS, |_| GroupSet::new(groups))?,
+            aside: AtomicU64::new(0),
+            most_aside: AtomicU64::new(0),
+        })
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.groups.count()
+    }
+
+    /// How many blocks are in windows, and the most that ever were.
+    pub(super) fn aside(&self) -> (u64, u64) {
+        (self.aside.load(Relaxed), self.most_aside.load(Relaxed))
+    }
+
+    /// Runs `work` with a group locked, and keeps the sets and the totals in step with it.
+    pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
+        let mut group = self.groups.lock(index);
+        let summary = |group: &Group<P>| (group.chunks(), group.aside_count() > 0);
+        let (before, was_aside) = (summary(&group), group.aside_count());
+        let result = work(&mut group);
+
+        let growth = group.aside_count().wrapping_sub(was_aside);
+        if growth != 0 {
+            let total = self.aside.fetch_add(growth, Relaxed).wrapping_add(growth);
+            if group.aside_count() > was_aside {
+                self.most_aside.fetch_max(total, Relaxed);
+            }
+        }
+        if summary(&group) != before {
+            let member_of = memberships(&group);
+            for (bit, set) in self.sets.iter().enumerate() {
+                set.set(index, member_of & (1 << bit) != 0);
+            }
+        }
+        result
+    }
+
+    /// Takes at least one block. The caller has been promised one.
+    pub(super) fn take(&self, request: Request) -> Grant {
+        let goal = request.goal.filter(|&goal| group_of(goal) < self.count());
+        if let Some(grant) = goal.and_then(|at| self.take_in(group_of(at), request, |_| goal)) {
+            return grant;
+        }
+        // The promise means that some group has a block, though it may be in a window, and others
+        // may race us from group to group.
+        loop {
+            if let Some(grant) = self.search(request) {
+                return grant;
+            }
+            if let Some(index) = self.sets[WINDOWS].nearest(self.groups.home()) {
+                self.with(index, Group::end_era);
+            }
+            P::relax();
+        }
+    }
+
+    fn search(&self, request: Request) -> Option<Grant> {
+        let (home, len) = (self.groups.home(), request.want + request.extra);
+        let is_small = len < CHUNK_BLOCKS;
+        let nearest = |set: usize, from| self.sets[set].nearest(from);
+        let gap = |index, len| self.take_in(index, request, |group| group.find_gap(len));
+        let chunks = |index, count| self.take_in(index, request, |group| group.find_chunks(count));
+
+        let fitting_gap = || gap(home, len).or_else(|| gap(nearest(GAPS, home + 1)?, len));
+        let count = len.div_ceil(CHUNK_BLOCKS).min(CHUNKS as u64);
+        let fitting_chunks = || chunks(home, count);
+        let most_chunks = || {
+            let mut orders = (0..=count.next_power_of_two().trailing_zeros() as usize).rev();
+            orders.find_map(|order| chunks(nearest(RUNS + order, home)?, count.min(1 << order)))
+        };
+        let longest_gap = || {
+            let index = nearest(ANY, home)?;
+            let halved = |&len: &u64| (len > 1).then_some(len / 2);
+            successors(Some(len.min(CHUNK_BLOCKS)), halved).find_map(|len| gap(index, len))
+        };
+
+        let grant = (is_small.then(fitting_gap).flatten())
+            .or_else(fitting_chunks)
+            .or_else(most_chunks)
+            .or_else(longest_gap)?;
+        let found_in = group_of(grant.taken.start);
+        if is_small && found_in != home {
+            self.groups.set_home(found_in);
+        }
+        Some(grant)
+    }
+
+    /// Serves `request` from the block that `find` picks in a group, if that one is free.
+    fn take_in(
+        &self,
+        index: usize,
+        request: Request,
+        find: impl FnOnce(&mut Group<P>) -> Option<Block>,
+    ) -> Option<Grant> {
+        self.with(index, |group| {
+            let mut start = find(group)?;
+            if request.is_metadata {
+                start = group.last_in_chunk(start);
+            }
+            let all = group.take_at(start, request.want + request.extra)?;
+            let (taken, aside) = all.split(request.want);
+            group.set_aside(aside);
+            let era = group.era();
+            Some(Grant { taken, aside, era })
+        })
+    }
+}

@@ -1,0 +1,286 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the allocator puts blocks.
+
+use amfs_core::format::GROUP_BLOCKS;
+use amfs_core::{
+    mkfs, Block, Blueprint, Error, Extent, Inode, Kind, NewInode, Page, Prealloc, Storage, Time,
+    Volume, BLOCK_BYTES, BLOCK_SIZE,
+};
+use amfs_host::{Host, Image};
+use std::ops::Range;
+use std::thread;
+
+const NOW: Time = Time {
+    seconds: 1,
+    nanoseconds: 0,
+};
+const CHUNK: u64 = 512;
+
+struct Bench(Volume<Host>);
+
+impl Bench {
+    fn new(blocks: u64, prealloc: &str) -> Self {
+        let image = Image::in_memory(blocks * BLOCK_BYTES);
+        mkfs::<Host>(&image, &Blueprint::default()).unwrap();
+        let volume = Volume::<Host>::open(image, true).unwrap();
+        volume.make_writable(1).unwrap();
+        volume.set_prealloc(Prealloc::parse(prealloc.as_bytes()).unwrap());
+        Self(volume)
+    }
+
+    fn files(&self, count: usize) -> Vec<Inode> {
+        let new = NewInode {
+            mode: Kind::Regular.mode(),
+            ..NewInode::default()
+        };
+        let file = |_| self.0.create_orphan(&new, NOW).unwrap();
+        (0..count).map(file).collect()
+    }
+
+    /// Grows a file as an append does, but touches no data block.
+    fn grow(&self, file: &mut Inode, pages: u64) -> Result<(), Error> {
+        let bytes = file.size()..file.size() + pages * BLOCK_BYTES;
+        self.0.allocate(file, bytes, false, NOW)
+    }
+
+    fn write(&self, file: &mut Inode, pages: Range<u64>) {
+        let bytes = vec![1; (pages.end - pages.start) as usize * BLOCK_SIZE];
+        let at = Page(pages.start).start();
+        let written = self.0.write(file, at, bytes.len(), &mut &bytes[..], NOW);
+        assert_eq!(written, Ok(bytes.len()));
+    }
+
+    fn extents(&self, file: &Inode) -> Vec<Extent> {
+        let (mut found, mut page) = (Vec::<Extent>::new(), 0);
+        while page < Page::after(file.size()).0 {
+            let run = self.0.map(file, Page(page), CHUNK).unwrap();
+            if let Storage::Written(start) | Storage::Unwritten(start) = run.storage {
+                match found.last_mut() {
+                    Some(last) if last.start + last.len == start => last.len += run.pages,
+                    _ => found.push(Extent {
+                        start,
+                        len: run.pages,
+                    }),
+                }
+            }
+            page += run.pages;
+        }
+        found
+    }
+
+    fn in_windows(&self) -> u64 {
+        self.0.census().window_blocks
+    }
+
+    /// The free blocks that lie in extents of two chunks or more.
+    fn in_large_extents(&self) -> u64 {
+        self.0.census().blocks[10..].iter().sum()
+    }
+}
+
+#[test]
+fn files_that_grow_in_turns_get_an_extent_for_each_window() {
+    for (prealloc, expected) in [
+        ("off", 2900..3001),
+        ("fixed:64K", 150..189),
+        ("linear", 1..7),
+    ] {
+        let bench = Bench::new(2 * GROUP_BLOCKS, prealloc);
+        let mut files = bench.files(3);
+        for _ in 0..3000 {
+            files
+                .iter_mut()
+                .for_each(|file| bench.grow(file, 1).unwrap());
+        }
+        let count = bench.extents(&files[0]).len();
+        assert!(expected.contains(&count), "{prealloc}: {count} extents");
+    }
+}
+
+#[test]
+fn a_file_that_grows_alone_stays_next_to_its_last_block() {
+    let bench = Bench::new(GROUP_BLOCKS, "fixed:64K");
+    let file = &mut bench.files(1)[0];
+    (0..20_000).for_each(|_| bench.grow(file, 1).unwrap());
+    // It has to step over its own first nodes, and then over one chunk of them at most.
+    assert!(bench.extents(file).len() <= 45, "{:?}", bench.extents(file));
+}
+
+#[test]
+fn a_large_window_starts_at_a_chunk() {
+    let bench = Bench::new(GROUP_BLOCKS, "fixed:3M");
+    for file in &mut bench.files(5) {
+        bench.grow(file, 1).unwrap();
+        assert_eq!(bench.extents(file)[0].start.0 % CHUNK, 0);
+    }
+    assert_eq!(bench.in_windows(), 5 * 767);
+}
+
+#[test]
+fn rewrites_and_nodes_stay_out_of_the_window() {
+    let bench = Bench::new(GROUP_BLOCKS, "fixed:8M");
+    let file = &mut bench.files(1)[0];
+    bench.write(file, 0..600);
+    let Extent { start, .. } = bench.extents(file)[0];
+    bench.write(file, 10..90);
+    bench.write(file, 599..600);
+    assert_eq!(bench.in_windows(), 2048 - 600);
+    bench.write(file, 600..610);
+    let (start, len) = (start + 600, 10);
+    assert_eq!(bench.extents(file).pop(), Some(Extent { start, len }));
+}
+
+#[test]
+fn growth_after_an_abort_or_a_truncation_leaves_no_gap() {
+    let bench = Bench::new(GROUP_BLOCKS, "fixed:4M");
+    let file = &mut bench.files(1)[0];
+    bench.write(file, 0..10);
+    bench.0.begin_section(file).unwrap();
+    bench.write(file, 10..20);
+    bench.0.abort_section(file, NOW).unwrap();
+    bench.0.end_section(file);
+    bench.write(file, 10..15);
+    bench.0.truncate(file, 12 * BLOCK_BYTES, NOW).unwrap();
+    bench.write(file, 12..30);
+    assert_eq!(bench.extents(file).len(), 1);
+}
+
+#[test]
+fn filling_holes_in_no_order_opens_no_window() {
+    let bench = Bench::new(GROUP_BLOCKS, "fixed:4M");
+    let file = &mut bench.files(1)[0];
+    bench.write(file, 999..1000);
+    bench.0.release_window(file);
+    let mut pages: Vec<u64> = (0..999).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut pages);
+    for page in pages {
+        bench.write(file, page..page + 1);
+        assert_eq!(bench.in_windows(), 0);
+    }
+}
+
+#[test]
+fn small_files_leave_chunks_whole() {
+    let bench = Bench::new(2 * GROUP_BLOCKS, "linear");
+    let (free, large) = (bench.0.usage().free_blocks, bench.in_large_extents());
+    let mut files = bench.files(3000);
+    for (pages, file) in (1..8).cycle().zip(&mut files) {
+        bench.grow(file, pages).unwrap();
+        bench.0.release_window(file);
+    }
+    let used = free - bench.0.usage().free_blocks;
+    let large_left = bench.in_large_extents();
+    assert!(large - large_left < used + used / 20 + CHUNK);
+
+    // Gaps are filled before another chunk is broken, whichever group they are in.
+    let gone = files.iter_mut().step_by(2);
+    gone.for_each(|file| bench.0.evict(file).unwrap());
+    <Host>::set_cpu(1);
+    bench.0.set_prealloc(Prealloc::parse(b"off").unwrap());
+    for file in &mut bench.files(2000) {
+        bench.grow(file, 1).unwrap();
+    }
+    assert!(bench.in_large_extents() + CHUNK >= large_left);
+}
+
+#[test]
+fn windows_give_way_when_space_runs_short() {
+    let filled = |prealloc| {
+        let bench = Bench::new(GROUP_BLOCKS + 3000, prealloc);
+        let mut files = bench.files(50);
+        let free = bench.0.usage().free_blocks;
+        files
+            .iter_mut()
+            .for_each(|file| bench.grow(file, 1).unwrap());
+        assert_eq!(bench.0.usage().free_blocks, free - 50);
+        // Most files never use their windows.
+        while files[..5]
+            .iter_mut()
+            .all(|file| bench.grow(file, 1).is_ok())
+        {}
+        assert_eq!(bench.0.usage().free_blocks, 0);
+        let size: u64 = files.iter().map(Inode::size).sum();
+        files
+            .iter_mut()
+            .for_each(|file| bench.0.evict(file).unwrap());
+        assert_eq!(bench.in_windows(), 0);
+        size
+    };
+    assert_eq!(filled("fixed:16M"), filled("off"));
+}
+
+/// More groups than one word of a set has bits, and threads that race for the last blocks.
+#[test]
+fn threads_fill_a_volume_and_share_no_block() {
+    let bench = &Bench::new(70 * GROUP_BLOCKS, "linear");
+    let free = bench.0.census();
+    let fill = |cpu: usize| {
+        <Host>::set_cpu(cpu * 17);
+        let (mut files, mut rng) = (bench.files(8), fastrand::Rng::with_seed(cpu as u64));
+        for most in [4000, 100, 1] {
+            while bench
+                .grow(&mut files[rng.usize(..8)], rng.u64(1..=most))
+                .is_ok()
+            {}
+        }
+        files
+    };
+    let mut files: Vec<Inode> = thread::scope(|scope| {
+        let threads: Vec<_> = (0..4).map(|cpu| scope.spawn(move || fill(cpu))).collect();
+        threads
+            .into_iter()
+            .flat_map(|t| t.join().unwrap())
+            .collect()
+    });
+    while bench.grow(&mut files[0], 1).is_ok() {}
+    assert_eq!(bench.0.usage().free_blocks, 0);
+
+    let mut all: Vec<Extent> = files.iter().flat_map(|file| bench.extents(file)).collect();
+    all.sort_by_key(|extent| extent.start);
+    assert!(all.is_sorted_by(|a, b| a.start + a.len <= b.start));
+    files
+        .iter_mut()
+        .for_each(|file| bench.0.evict(file).unwrap());
+    let after = bench.0.census();
+    assert_eq!((after.extents, after.blocks), (free.extents, free.blocks));
+}
+
+#[test]
+fn two_cpus_work_in_different_groups() {
+    let bench = Bench::new(4 * GROUP_BLOCKS, "linear");
+    let mut files = bench.files(2);
+    for _ in 0..1000 {
+        for (cpu, file) in files.iter_mut().enumerate() {
+            <Host>::set_cpu(cpu);
+            bench.grow(file, 1).unwrap();
+        }
+    }
+    for (cpu, file) in (0..).zip(&files) {
+        let group = |Block(block)| block / GROUP_BLOCKS;
+        assert!(bench.extents(file).iter().all(|e| group(e.start) == cpu));
+    }
+}
+
+#[test]
+fn repacking_joins_extents_and_then_moves_nothing() {
+    let bench = Bench::new(GROUP_BLOCKS, "linear");
+    let file = &mut bench.files(1)[0];
+    bench.write(file, 0..4000);
+    bench.write(file, 4000..6000);
+    bench.grow(file, 100).unwrap();
+    (0..6000)
+        .step_by(7)
+        .for_each(|page| bench.write(file, page..page + 1));
+    bench.0.release_window(file);
+    let mut repack = || {
+        let (mut next, mut moved) = (Page(0), 0);
+        while next < Page(6100) {
+            let step = bench.0.repack(file, next..Page(6100), drop).unwrap();
+            (next, moved) = (step.next, moved + step.moved);
+        }
+        moved
+    };
+    assert_eq!((repack(), repack()), (6100, 0));
+    assert_eq!(bench.extents(file).len(), 1);
+}

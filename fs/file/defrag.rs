@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `AMFS_IOC_DEFRAG`: one step of repacking a file.
+
+use super::{regular::Regular, Operations};
+use crate::{error::errno, inode::InodeExt};
+use amfs_core::{Page, BLOCK_BYTES};
+use amfs_vfs::{file_operations::OpenFile, uapi::amfs_defrag};
+use core::ops::Range;
+use kernel::{
+    prelude::*,
+    uaccess::{UserPtr, UserSlice},
+};
+use zerocopy::{FromZeros, IntoBytes};
+
+pub(super) fn step(open: &OpenFile<Operations>, argument: UserPtr) -> Result {
+    let mut request = amfs_defrag::new_zeroed();
+    let (mut reader, mut writer) =
+        UserSlice::new(argument, size_of::<amfs_defrag>()).reader_writer();
+    reader.read_slice(request.as_mut_bytes())?;
+    let end = request.offset.checked_add(request.length).ok_or(EINVAL)?;
+    if request.flags != 0 || request.reserved.iter().any(|&word| word != 0) {
+        return Err(EINVAL);
+    }
+    // Moving blocks keeps writers waiting, and takes space for a moment.
+    if !open.is_writable() {
+        return Err(EBADF);
+    }
+
+    let (next, moved) = repack(open, request.offset, end)?;
+    request.offset = next.min(end).max(request.offset);
+    request.length = end - request.offset;
+    request.moved = moved;
+    writer.write_slice(request.as_bytes())
+}
+
+/// Returns where the next step starts, and how many bytes this one moved.
+fn repack(open: &OpenFile<Operations>, start: u64, end: u64) -> Result<(u64, u64)> {
+    let _thawed = open.want_write()?;
+    let file = Regular::of(open).quiet();
+    file.check_writable()?;
+    let mut tree = file.0.lock();
+    let size = tree.size();
+    if start >= end.min(size) {
+        return Ok((end, 0));
+    }
+    let pages = Page::covering(&(start..end.min(size)));
+    let unmap = |pages: Range<Page>| file.mapping().unmap(pages.start.0..pages.end.0);
+    let done = file.core().repack(&mut tree, pages, unmap).map_err(errno)?;
+    let next = done.next.start();
+    Ok((
+        if next < size { next } else { end },
+        done.moved * BLOCK_BYTES,
+    ))
+}

@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `amfs frag`: reports the extents of files, and of the free space.
+
+use crate::files::{self, printable};
+use amfs_abi::FreeSpace;
+use amfs_core::BLOCK_BYTES;
+use anyhow::{Context, Result};
+use indicatif::HumanBytes;
+use rustix::fs::OFlags;
+use serde::Serialize;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// Reports how many extents each file has, and the sizes of the volume's free extents.
+#[derive(clap::Parser)]
+pub struct Options {
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+    /// Leave out the list of files.
+    #[arg(short, long)]
+    summary: bool,
+    /// A file, or a directory with all below it, on a mounted volume.
+    path: PathBuf,
+}
+
+#[derive(Serialize)]
+struct FileReport {
+    path: String,
+    size: u64,
+    extents: usize,
+}
+
+/// The free extents of at least `least` bytes, up to twice that.
+#[derive(Serialize)]
+struct Class {
+    least: u64,
+    extents: u64,
+    bytes: u64,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    files: Vec<FileReport>,
+    file_count: usize,
+    extent_count: usize,
+    free: Vec<Class>,
+    window_bytes: u64,
+}
+
+pub fn run(options: &Options) -> Result<ExitCode> {
+    let top = &options.path;
+    files::require_amfs(top)?;
+    let mut report = Report::default();
+    let mut status = ExitCode::SUCCESS;
+    for found in files::under(top) {
+        match found.and_then(|path| examine(&path).map_err(|error| (path, error))) {
+            Ok(file) => report.add(file, !options.summary),
+            Err((_, error)) if files::has_vanished(&error) => {}
+            Err((path, error)) => {
+                eprintln!("amfs: cannot examine {}: {error}", printable(&path));
+                status = ExitCode::FAILURE;
+            }
+        }
+    }
+    let opened = rustix::fs::open(top, OFlags::RDONLY | OFlags::NONBLOCK, 0.into());
+    let space = opened.map_err(Into::into).and_then(amfs_abi::free_space);
+    report.set_free_space(
+        &space.with_context(|| format!("cannot survey the volume of {}", printable(top)))?,
+    );
+
+    let mut out = BufWriter::new(io::stdout().lock());
+    match options.json {
+        true => writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?,
+        false => report.print(&mut out)?,
+    }
+    out.flush()?;
+    Ok(status)
+}
+
+fn examine(path: &Path) -> io::Result<FileReport> {
+    let file = files::open_file(path, OFlags::RDONLY)?;
+    Ok(FileReport {
+        path: printable(path).to_string(),
+        size: file.metadata()?.len(),
+        extents: amfs_abi::fragments(&file)?,
+    })
+}
+
+impl Report {
+    fn add(&mut self, file: FileReport, is_listed: bool) {
+        self.file_count += 1;
+        self.extent_count += file.extents;
+        self.files.extend(is_listed.then_some(file));
+    }
+
+    fn set_free_space(&mut self, space: &FreeSpace) {
+        let classes = (0..).zip(space.extents).zip(space.blocks);
+        let classes = classes.map(|((order, extents), blocks)| Class {
+            least: BLOCK_BYTES << order,
+            extents,
+            bytes: blocks * BLOCK_BYTES,
+        });
+        self.free = classes.filter(|class| class.extents > 0).collect();
+        self.window_bytes = space.window_blocks * BLOCK_BYTES;
+    }
+
+    fn print(&self, out: &mut impl Write) -> io::Result<()> {
+        let human = |bytes| HumanBytes(bytes).to_string();
+        if !self.files.is_empty() {
+            writeln!(out, "{:>9} {:>12}  path", "extents", "size")?;
+        }
+        for file in &self.files {
+            let size = human(file.size);
+            writeln!(out, "{:>9} {size:>12}  {}", file.extents, file.path)?;
+        }
+        let (files, extents) = (self.file_count, self.extent_count);
+        let mean = extents as f64 / files.max(1) as f64;
+        writeln!(out, "files: {files}; extents: {extents}, {mean:.2} a file")?;
+
+        let free: u64 = self.free.iter().map(|class| class.bytes).sum();
+        writeln!(out, "\nfree extents of    count        total  share")?;
+        for class in &self.free {
+            let (least, total) = (human(class.least), human(class.bytes));
+            let share = 100.0 * class.bytes as f64 / free as f64;
+            let count = class.extents;
+            writeln!(out, "{least:>14}+ {count:>8} {total:>12} {share:>5.1}%")?;
+        }
+        let (free, aside) = (human(free), human(self.window_bytes));
+        writeln!(out, "free: {free}, of which {aside} is in windows")
+    }
+}
