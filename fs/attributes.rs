@@ -48,6 +48,11 @@ fn store(change: &Change<'_, Amfs>) -> Result {
         None
     };
 
+    let rich = change
+        .requested_mode()
+        .map(|mode| acl::after_chmod(inode, mode));
+    let rich = rich.transpose()?.flatten();
+
     let mut locked = inode.lock();
     let _no_reclaim = NoFsReclaim::enter();
     let before = inode.attributes();
@@ -59,7 +64,8 @@ fn store(change: &Change<'_, Amfs>) -> Result {
         let value = acl.as_ref().map(Acl::to_xattr).transpose()?;
         let xattr = value
             .as_deref()
-            .map(|value| acl::xattr(posix_acl::Kind::Access, Some(value)));
+            .map(|value| acl::posix_xattr(posix_acl::Kind::Access, Some(value)))
+            .or(rich.as_ref().map(|value| value.xattr()));
         let changes = Changes {
             mode: Some(after.mode.into()),
             uid: Some(after.uid),
@@ -70,11 +76,11 @@ fn store(change: &Change<'_, Amfs>) -> Result {
             ctime: Some(time(after.ctime)),
             xattrs: xattr.as_slice(),
         };
-        inode.core().update(&mut locked, &changes).map_err(errno)?;
-        if acl.is_some() {
-            inode.cache_acl(posix_acl::Kind::Access, acl.as_ref());
-        }
-        Ok(())
+        acl::commit(inode, &mut locked, &changes, || {
+            if acl.is_some() {
+                inode.cache_acl(posix_acl::Kind::Access, acl.as_ref());
+            }
+        })
     };
     commit().inspect_err(|_| inode.set_attributes(&before))
 }

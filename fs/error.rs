@@ -20,6 +20,7 @@ pub(crate) fn errno(error: CoreError) -> Error {
         CoreError::NameTooLong => ENAMETOOLONG,
         CoreError::TooManyLinks => EMLINK,
         CoreError::TooBig => EFBIG,
+        CoreError::AclTooBig => E2BIG,
         CoreError::Stale => ESTALE,
         CoreError::Invalid => EINVAL,
         CoreError::Busy => EBUSY,

@@ -6,13 +6,13 @@
 //! writeback.
 
 use crate::{
-    directory,
+    acl, directory,
     error::errno,
     file,
     volume::{Core, Volume},
     Amfs, Inode, SuperBlock,
 };
-use amfs_core::{Ino, Kind, Time, BLOCK_BYTES};
+use amfs_core::{acl::Model, Ino, Kind, Time, BLOCK_BYTES};
 use amfs_vfs::{
     file_attributes::Flags,
     inode::Attributes,
@@ -37,16 +37,19 @@ pub(crate) struct InodeData {
     pub(crate) flags: AtomicU32,
     #[pin]
     pub(crate) file: file::State,
+    #[pin]
+    pub(crate) acl: acl::State,
 }
 
 impl InodeData {
     pub(crate) fn new(core: amfs_core::Inode) -> impl PinInit<Self> {
-        let attributes = core.attributes();
+        let (attributes, summary) = (core.attributes(), core.acl_summary());
         pin_init!(Self {
             core <- new_rwsem!(core, "amfs_inode"),
             birth: timestamp(attributes.btime),
             flags: AtomicU32::new(attributes.flags),
             file <- file::State::new(),
+            acl <- acl::State::new(summary),
         })
     }
 }
@@ -231,6 +234,7 @@ pub(crate) fn describe(core: &amfs_core::Inode, target: Option<Target>) -> Descr
         size: attributes.size,
         sectors: sectors(attributes.blocks),
         generation: attributes.generation,
+        has_only_mode: core.acl_summary().model == Model::Mode,
     }
 }
 

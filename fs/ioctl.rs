@@ -61,6 +61,9 @@ fn get_counters(volume: &Volume, argument: UserSlice) -> Result {
         pages_copied: media.total(Counter::PagesCopied),
         bytes_flushed: media.total(Counter::BytesFlushed),
         fences: media.total(Counter::Fences),
+        checks_by_bits: media.total(Counter::ChecksByBits),
+        checks_by_cache: media.total(Counter::ChecksByCache),
+        checks_from_media: media.total(Counter::ChecksFromMedia),
         ..FromZeros::new_zeroed()
     };
     writer.write_slice(counters.as_bytes())

@@ -22,9 +22,12 @@ pub(crate) enum Counter {
     PagesCopied,
     BytesFlushed,
     Fences,
+    ChecksByBits,
+    ChecksByCache,
+    ChecksFromMedia,
 }
 
-const COUNTERS: usize = Counter::Fences as usize + 1;
+const COUNTERS: usize = Counter::ChecksFromMedia as usize + 1;
 
 /// Puts the name of a device before its log lines.
 struct Reporter(CString);

@@ -3,6 +3,7 @@
 //! Mounts and remounts, and their options.
 
 use crate::{
+    acl,
     error::mount_errno,
     inode,
     media::Media,
@@ -34,6 +35,7 @@ pub(crate) struct Options {
     maps_blocks: Option<bool>,
     prealloc: Option<Prealloc>,
     errors: Option<OnError>,
+    acl: acl::Options,
 }
 
 /// Gives a volume its options, and lets it be changed or not.
@@ -54,6 +56,7 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
     if let Some(value) = options.maps_blocks {
         volume.set_maps_blocks(value);
     }
+    volume.acl_settings.apply(&options.acl);
     if let Some(action) = options.errors {
         volume.media().policy.set_action(action);
     }
@@ -104,7 +107,11 @@ impl fs_context::Operations for Amfs {
             }
             // A remount passes back all that /proc/mounts shows.
             b"emergency_ro" => {}
-            _ => return Err(ENOPARAM),
+            _ => options
+                .acl
+                .parse(parameter)
+                .ok_or(ENOPARAM)?
+                .map_err(needs)?,
         }
         Ok(())
     }

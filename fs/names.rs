@@ -3,13 +3,13 @@
 //! Looks up, creates, moves and removes names. Each change is one commit of the core.
 
 use crate::{
-    attributes,
+    acl, attributes,
     error::errno,
     inode::{self, InodeData, InodeExt, Locked},
     xattr::InitialXattrs,
     Amfs, Inode,
 };
-use amfs_core::{Ino, NewInode, Target, Time, Xattr};
+use amfs_core::{Ino, Kind, NewInode, Target, Time, Xattr};
 use amfs_vfs::{
     names::{self, Content, Rename, Vacated},
     new_inode::{self, Created, Draft},
@@ -97,14 +97,27 @@ impl names::Operations for Amfs {
         draft: Draft<'_, Self>,
         content: Content<'_>,
     ) -> Result<Created<Self>> {
+        let mode = draft.attributes().mode;
+        acl::may_add(directory, Kind::of_mode(mode.into()))?;
         // Whatever can run out of memory comes before the commit.
         let target = match content {
             Content::Target(target) => Some(new_inode::Target::new(target)?),
             _ => None,
         };
         let initial = InitialXattrs::of(&draft)?;
-        let xattrs = initial.list()?;
-        let new = new_inode(directory, &draft, content, &xattrs);
+        let inherited = acl::inherit(directory, &draft)?;
+        let mut xattrs = initial.list()?;
+        let rich = inherited.as_ref().map(|acl| acl.xattr());
+        if let Some(xattr) = rich.filter(|xattr| xattr.value.is_some()) {
+            xattrs.push(xattr, GFP_KERNEL)?;
+        }
+        let new = NewInode {
+            mode: inherited
+                .as_ref()
+                .map_or(mode, |acl| acl.in_mode(mode))
+                .into(),
+            ..new_inode(directory, &draft, content, &xattrs)
+        };
 
         let volume = directory.volume();
         let _birth = volume.births.read();
@@ -123,6 +136,7 @@ impl names::Operations for Amfs {
     }
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
+        acl::may_add(directory, inode.kind())?;
         let core = directory.core();
         change_entry(directory, inode, |directory, inode, now| {
             core.link(directory, name, inode, now)
@@ -130,6 +144,7 @@ impl names::Operations for Amfs {
     }
 
     fn remove(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
+        acl::may_remove(directory, inode)?;
         let core = directory.core();
         change_entry(directory, inode, |directory, inode, now| {
             core.unlink(directory, name, inode, now)
@@ -137,6 +152,7 @@ impl names::Operations for Amfs {
     }
 
     fn rename(rename: Rename<'_, Self>) -> Result {
+        may_rename(&rename)?;
         let Vacated::Whiteout(draft) = &rename.vacated else {
             return move_name(&rename, None);
         };
@@ -151,6 +167,21 @@ impl names::Operations for Amfs {
                 &xattrs,
             )),
         )
+    }
+}
+
+/// A rename takes the rights to remove and to add each name that it changes.
+fn may_rename(rename: &Rename<'_, Amfs>) -> Result {
+    let (from, to) = (rename.from.directory, rename.to.directory);
+    acl::may_remove(from, rename.moved)?;
+    acl::may_add(to, rename.moved.kind())?;
+    if let Some(displaced) = rename.displaced {
+        acl::may_remove(to, displaced)?;
+    }
+    match rename.vacated {
+        Vacated::Nothing => Ok(()),
+        Vacated::Exchanged => acl::may_add(from, rename.displaced.and_then(Inode::kind)),
+        Vacated::Whiteout(_) => acl::may_add(from, Some(Kind::CharDevice)),
     }
 }
 

@@ -3,6 +3,7 @@
 //! A mounted volume.
 
 use crate::{
+    acl,
     error::errno,
     inode::{InodeExt, Locked},
     media::Media,
@@ -33,6 +34,9 @@ pub(crate) struct Volume {
     pub(crate) core: Core,
     prefault: AtomicU64,
     maps_blocks: AtomicBool,
+    pub(crate) acl_settings: acl::Settings,
+    #[pin]
+    pub(crate) acls: acl::Cache,
     /// Held shared from an inode's creation on media until it is in the inode cache. A lookup by
     /// number holds it exclusively, or it could load a second copy of that inode.
     #[pin]
@@ -41,8 +45,11 @@ pub(crate) struct Volume {
 
 impl Volume {
     pub(crate) fn new(core: Core) -> impl PinInit<Self> {
+        let acl_settings = acl::Settings::new(core.has_rich_acls());
         pin_init!(Self {
             core,
+            acl_settings,
+            acls <- acl::Cache::new(),
             prefault: AtomicU64::new(mount::DEFAULT_PREFAULT),
             maps_blocks: AtomicBool::new(true),
             births <- new_rwsem!((), "amfs_births"),
@@ -111,6 +118,7 @@ impl super_operations::Operations for Amfs {
             false => Some(inode.super_block().start_internal()),
         });
         let mut locked = Locked::unused(inode);
+        acl::forget(inode);
         // An inode that cannot be deleted now stays on the orphan list for the next mount.
         match unfrozen {
             Some(None) => inode.core().forget(&mut locked),
@@ -145,6 +153,7 @@ impl super_operations::Operations for Amfs {
         if !volume.data().maps_blocks() {
             seq_print!(output, ",mmap=copy");
         }
+        volume.data().acl_settings.show(output);
         let policy = &volume.data().media().policy;
         if policy.action() != OnError::default() {
             seq_print!(output, ",errors={}", policy.action().name());

@@ -2,8 +2,13 @@
 
 //! Extended attributes. The core stores the prefix of a name as a number.
 
-use crate::{error::errno, inode::InodeExt, Amfs, Inode};
-use amfs_core::{Changes, Namespace, Xattr, XattrName};
+use crate::{
+    acl::{self, Caller, Route},
+    error::errno,
+    inode::InodeExt,
+    Amfs, Inode,
+};
+use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};
 use amfs_vfs::{
     new_inode::Draft,
     task,
@@ -11,6 +16,7 @@ use amfs_vfs::{
 };
 use kernel::prelude::*;
 
+/// Those whose values users see as they are stored.
 const NAMESPACES: [Namespace; 5] = [
     Namespace::User,
     Namespace::Trusted,
@@ -27,7 +33,12 @@ fn prefix(namespace: Namespace) -> &'static [u8] {
         Namespace::Security => b"security.",
         Namespace::PosixAccess => Kind::Access.xattr_name(),
         Namespace::PosixDefault => Kind::Default.xattr_name(),
+        Namespace::RichAcl | Namespace::Conversion => Route::Nfs4.name(),
     }
+}
+
+fn route(name: &[u8]) -> Option<Route> {
+    Route::ALL.into_iter().find(|route| route.name() == name)
 }
 
 fn parse(name: &[u8]) -> Result<XattrName<'_>> {
@@ -79,19 +90,32 @@ impl InitialXattrs {
 impl xattr::Operations for Amfs {
     fn get_xattr(inode: &Inode, name: &[u8], value: &mut [u8]) -> Result<usize> {
         inode.volume().check_alive()?;
+        if let Some(route) = route(name) {
+            return acl::get(inode, route, value);
+        }
+        let name = parse(name)?;
+        if name.namespace == Namespace::User {
+            acl::require(&Caller::unmapped(inode), Rights::READ_NAMED_ATTRS)?;
+        }
         inode
             .core()
-            .get_xattr(&inode.read(), parse(name)?, value)
+            .get_xattr(&inode.read(), name, value)
             .map_err(errno)
     }
 
     fn set_xattr(
-        inode: &Inode,
+        caller: &Caller<'_>,
         name: &[u8],
         value: Option<&[u8]>,
         precondition: Precondition,
     ) -> Result {
-        let name = parse(name)?;
+        if let Some(route) = route(name) {
+            return acl::set(caller, route, value, precondition);
+        }
+        let (inode, name) = (caller.inode()?, parse(name)?);
+        if name.namespace == Namespace::User {
+            acl::require(caller, Rights::WRITE_NAMED_ATTRS)?;
+        }
         let mut locked = inode.lock();
         precondition.check(|| match inode.core().get_xattr(&locked, name, &mut []) {
             Err(amfs_core::Error::NoAttribute) => Ok(false),
@@ -107,10 +131,15 @@ impl xattr::Operations for Amfs {
 
     fn list_xattrs(inode: &Inode, names: &mut NameList<'_>) -> Result {
         inode.volume().check_alive()?;
-        let list = |name: XattrName<'_>| {
-            if name.namespace != Namespace::Trusted || task::is_administrator() {
-                names.add(prefix(name.namespace), name.suffix);
+        let list = |name: XattrName<'_>| match name.namespace {
+            Namespace::Conversion => {}
+            Namespace::Trusted if !task::is_administrator() => {}
+            Namespace::RichAcl if task::is_administrator() => {
+                Route::ALL
+                    .iter()
+                    .for_each(|route| names.add(route.name(), &[]));
             }
+            namespace => names.add(prefix(namespace), name.suffix),
         };
         inode.core().list_xattrs(&inode.read(), list).map_err(errno)
     }

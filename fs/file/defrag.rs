@@ -26,6 +26,7 @@ pub(super) fn step(open: &OpenFile<Operations>, argument: UserPtr) -> Result {
     if !open.is_writable() {
         return Err(EBADF);
     }
+    open.data().check_may_rewrite()?;
 
     let (next, moved) = repack(open, request.offset, end)?;
     request.offset = next.min(end).max(request.offset);

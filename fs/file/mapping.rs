@@ -25,8 +25,14 @@ const FAULT_AROUND_PAGES: u64 = 64;
 impl VmOperations for Operations {
     type FileSystem = Amfs;
 
-    fn mmap(file: &File<Amfs>) -> Result {
+    fn mmap(file: &File<Amfs>, may_store: bool) -> Result {
         file.inode().volume().check_alive()?;
+        if may_store {
+            file.data()
+                .ok_or(EBADF)?
+                .check_may_rewrite()
+                .map_err(|_| EACCES)?;
+        }
         file.accessed();
         Ok(())
     }

@@ -40,7 +40,7 @@ pub(crate) use extents::fiemap;
 pub(crate) use resize::truncate;
 pub(crate) use section::{protect, Description};
 
-use crate::{inode::InodeExt, Amfs};
+use crate::{acl, inode::InodeExt, Amfs};
 use amfs_vfs::{
     file::File,
     file_operations::{Fallocate, FileOperations, OpenFile, Seek},
@@ -88,7 +88,7 @@ impl FileOperations for Operations {
 
     fn open(file: &File<Amfs>) -> Result<Arc<Description>> {
         file.inode().volume().check_alive()?;
-        let description = Description::new()?;
+        let description = Description::new(acl::is_append_only(file)?)?;
         if file.is_writable() {
             Regular::of(file).add_writer(&description);
         }

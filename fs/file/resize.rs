@@ -18,6 +18,7 @@ pub(crate) fn truncate(inode: &Inode<Amfs>, size: u64, through: Option<&File<Amf
     let file = Regular(inode).quiet();
     file.check_writable()?;
     if let Some(writer) = through.and_then(File::data) {
+        writer.check_may_rewrite()?;
         section::join(*file, writer)?;
     }
     let cut = size..inode.size();
@@ -35,6 +36,9 @@ pub(crate) fn truncate(inode: &Inode<Amfs>, size: u64, through: Option<&File<Amf
 }
 
 pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Range<u64>) -> Result {
+    if !matches!(mode, Fallocate::Allocate { .. }) {
+        open.data().check_may_rewrite()?;
+    }
     let inode = open.inode();
     let _writing = inode.rwsem().write();
     let (old_size, len) = (inode.size(), bytes.end - bytes.start);

@@ -31,16 +31,24 @@ pub(crate) struct Description {
     has_lost_changes: Atomic<bool>,
     /// Whether it is counted among the file's writers.
     pub(super) is_writer: Atomic<bool>,
+    /// Whether an ACL lets it do no more than append.
+    is_append_only: bool,
 }
 
 impl Description {
-    pub(super) fn new() -> Result<Arc<Self>> {
+    pub(super) fn new(is_append_only: bool) -> Result<Arc<Self>> {
         let description = Self {
             takes_part: Atomic::new(false),
             has_lost_changes: Atomic::new(false),
             is_writer: Atomic::new(false),
+            is_append_only,
         };
         Ok(Arc::new(description, GFP_KERNEL_ACCOUNT)?)
+    }
+
+    /// Fails unless it may change what the file holds already.
+    pub(super) fn check_may_rewrite(&self) -> Result {
+        (!self.is_append_only).then_some(()).ok_or(EPERM)
     }
 }
 
@@ -100,6 +108,7 @@ pub(super) fn begin(open: &Open, repeats: bool) -> Result {
     if !open.is_writable() {
         return Err(EBADF);
     }
+    open.data().check_may_rewrite()?;
     let _thawed = open.want_write()?;
     let _no_writes = open.inode().rwsem().write();
     let file = Regular::of(open).quiet();

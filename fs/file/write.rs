@@ -44,6 +44,9 @@ impl amfs_core::Source<Media> for Present<'_, '_> {
 pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Result<usize> {
     let file = Regular::of(request.file());
     let writer = request.file().data();
+    if !request.is_append() {
+        writer.check_may_rewrite()?;
+    }
     let _writing = match request.is_nowait() {
         true => file.0.rwsem().try_write().ok_or(EAGAIN)?,
         false => file.0.rwsem().write(),

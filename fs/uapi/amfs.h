@@ -22,6 +22,9 @@
  * @pages_copied:	pages copied from persistent memory to the page cache
  * @bytes_flushed:	bytes made durable, by non-temporal store or by flush
  * @fences:		store fences issued
+ * @checks_by_bits:	checks of access that the inode alone has answered
+ * @checks_by_cache:	those that took an ACL which was cached
+ * @checks_from_media:	those that read an ACL
  * @reserved:		out: zero
  */
 struct amfs_counters {
@@ -32,7 +35,10 @@ struct amfs_counters {
 	__u64 pages_copied;
 	__u64 bytes_flushed;
 	__u64 fences;
-	__u64 reserved[25];
+	__u64 checks_by_bits;
+	__u64 checks_by_cache;
+	__u64 checks_from_media;
+	__u64 reserved[22];
 };
 
 #define AMFS_FREE_CLASSES	32

@@ -51,6 +51,21 @@ impl<T: FileSystem> File<T> {
         self.has_mode(bindings::FMODE_WRITE)
     }
 
+    fn has_flag(&self, flag: u32) -> bool {
+        // SAFETY: The file is live. This reads as `READ_ONCE` does.
+        unsafe { (&raw const (*self.as_raw()).f_flags).read_volatile() & flag != 0 }
+    }
+
+    /// Whether it has `O_APPEND`, which `fcntl` can change.
+    pub fn appends(&self) -> bool {
+        self.has_flag(bindings::O_APPEND)
+    }
+
+    /// Whether opening it created the inode. The VFS then checks no access.
+    pub fn made_its_inode(&self) -> bool {
+        self.has_mode(bindings::FMODE_CREATED) || self.has_flag(bindings::__O_TMPFILE)
+    }
+
     /// Whether a stacking file system, such as overlayfs, opened it for a file of its own.
     pub(crate) fn is_backing(&self) -> bool {
         self.has_mode(bindings::FMODE_BACKING)

@@ -12,7 +12,7 @@ use kernel::{error::to_result, prelude::*, types::Opaque};
 pub trait FileSystem: Sized + 'static {
     /// What a mounted superblock carries.
     type Volume: Send + Sync;
-    /// What each inode carries.
+    /// What each inode carries. It is dropped in an RCU callback, which must not sleep.
     type InodeData: Send + Sync;
     /// What each open description of a regular file carries.
     type FileData: Send + Sync;

@@ -2,7 +2,12 @@
 
 //! A request to change an inode's attributes: `struct iattr`.
 
-use crate::{bindings, file::File, FileSystem, Inode};
+use crate::{
+    bindings,
+    file::File,
+    permission::{self, Caller, OwnersChanges},
+    FileSystem, Inode,
+};
 use kernel::{error::to_result, prelude::*};
 
 /// A change that the caller is permitted to make.
@@ -16,7 +21,7 @@ pub struct Change<'a, T: FileSystem> {
     request: &'a bindings::iattr,
 }
 
-impl<T: FileSystem> Change<'_, T> {
+impl<T: permission::Operations> Change<'_, T> {
     /// Checks the caller's permission, and strips the file's capabilities if the change must.
     ///
     /// # Safety
@@ -28,18 +33,49 @@ impl<T: FileSystem> Change<'_, T> {
         dentry: *mut bindings::dentry,
         request: *mut bindings::iattr,
     ) -> Result<Self> {
-        // SAFETY: The caller vouches for the arguments, and only this call changes the request.
+        // SAFETY: The caller vouches for the arguments, and no borrow of the request lasts across a
+        // change to it.
         unsafe {
-            to_result(bindings::setattr_prepare(idmap, dentry, request))?;
             // INVARIANT: The VFS calls `setattr` with `i_rwsem` held.
-            Ok(Self {
+            let change = move || Self {
                 inode: Inode::of(dentry),
                 idmap,
                 request: &*request,
-            })
+            };
+            match to_result(bindings::setattr_prepare(idmap, dentry, request)) {
+                Err(EPERM) if change().is_delegated()? => {
+                    // This skips the checks of the owner, and no other.
+                    (*request).ia_valid |= bindings::ATTR_FORCE;
+                    to_result(bindings::setattr_prepare(idmap, dentry, request))?;
+                }
+                outcome => outcome?,
+            }
+            Ok(change())
         }
     }
 
+    /// Whether the file system lets the caller make this change as if they were the owner.
+    fn is_delegated(&self) -> Result<bool> {
+        use bindings::{ATTR_ATIME_SET, ATTR_GID, ATTR_MTIME_SET, ATTR_TIMES_SET, ATTR_UID};
+        const SET_ID: u16 = (bindings::S_ISUID | bindings::S_ISGID) as u16;
+
+        let changes = OwnersChanges {
+            ownership: self.includes(ATTR_UID | ATTR_GID),
+            mode: self.is_chmod(),
+            times: self.includes(ATTR_ATIME_SET | ATTR_MTIME_SET | ATTR_TIMES_SET),
+        };
+        if (changes.mode && self.request.ia_mode & !self.inode.mode() & SET_ID != 0)
+            // SAFETY: By the invariants, all of them are valid.
+            || !unsafe { bindings::iattr_gives_to_current(self.idmap, self.request, self.inode.as_raw()) }
+        {
+            return Ok(false);
+        }
+        // SAFETY: By the invariants, the mapping is valid.
+        T::delegates(&unsafe { Caller::new(self.idmap, self.inode) }, changes)
+    }
+}
+
+impl<T: FileSystem> Change<'_, T> {
     /// The inode to change.
     pub fn inode(&self) -> &Inode<T> {
         self.inode
@@ -81,6 +117,15 @@ impl<T: FileSystem> Change<'_, T> {
     /// Whether the mode is to change.
     pub fn sets_mode(&self) -> bool {
         self.includes(bindings::ATTR_MODE)
+    }
+
+    fn is_chmod(&self) -> bool {
+        self.sets_mode() && !self.includes(bindings::ATTR_KILL_SUID | bindings::ATTR_KILL_SGID)
+    }
+
+    /// The mode that the caller asks for, unless the change only clears set-ID bits.
+    pub fn requested_mode(&self) -> Option<u16> {
+        self.is_chmod().then(|| self.request.ia_mode)
     }
 
     /// Whether the time of the last change to the content is to change.

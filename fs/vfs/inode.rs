@@ -6,11 +6,14 @@
 //! values. So the accessors here need none to be safe, but callers that change attributes must
 //! exclude each other to get a meaningful result.
 
-use crate::{bindings, new_inode::Target, time::Timestamp, FileSystem, SuperBlock};
+use crate::{
+    bindings, new_inode::Target, permission::Deferral, time::Timestamp, FileSystem, SuperBlock,
+};
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{sync::aref::AlwaysRefCounted, types::Opaque};
 
-/// One object of the inode cache.
+/// One object of the inode cache. Path walks read it under RCU, so all of it outlasts the inode's
+/// eviction by a grace period.
 ///
 /// # Invariants
 ///
@@ -21,8 +24,9 @@ pub(crate) struct Slot<T: FileSystem> {
     pub(crate) inode: Opaque<bindings::inode>,
     pub(crate) data: Opaque<T::InodeData>,
     pub(crate) filled: bool,
-    /// Backs `i_link`. Path walks read it under RCU, so it lives longer than `data`.
+    /// Backs `i_link`.
     pub(crate) target: Option<Target>,
+    pub(crate) deferral: Deferral,
 }
 
 /// The attributes that `chmod`, `chown` and `utimensat` change.

@@ -3,7 +3,14 @@
 //! What the VFS asks of an inode: `struct inode_operations`.
 
 use crate::{
-    bindings, fiemap::Fiemap, file_attributes, iattr::Change, names, posix_acl, time::Timestamp,
+    bindings,
+    fiemap::Fiemap,
+    file_attributes,
+    iattr::Change,
+    names,
+    permission::{self, Caller},
+    posix_acl,
+    time::Timestamp,
     xattr, Inode,
 };
 use core::marker::PhantomData;
@@ -11,7 +18,11 @@ use kernel::{error::from_result, prelude::*};
 
 /// The operations on inodes of every type.
 pub trait Operations:
-    names::Operations + xattr::Operations + posix_acl::Operations + file_attributes::Operations
+    names::Operations
+    + xattr::Operations
+    + permission::Operations
+    + posix_acl::Operations
+    + file_attributes::Operations
 {
     /// When the inode was created.
     fn birth(inode: &Inode<Self>) -> Timestamp;
@@ -31,6 +42,7 @@ pub(crate) struct Tables<T>(PhantomData<T>);
 
 impl<T: Operations> Tables<T> {
     const COMMON: bindings::inode_operations = bindings::inode_operations {
+        permission: Some(permission::check::<T>),
         getattr: Some(Self::getattr),
         setattr: Some(Self::setattr),
         update_time: Some(Self::update_time),
@@ -76,6 +88,10 @@ impl<T: Operations> Tables<T> {
 
         // SAFETY: The VFS holds the path, which is positive, and lends us `stat`, initialised.
         let (inode, stat) = unsafe { (Inode::<T>::of((*path).dentry), &mut *stat) };
+        // SAFETY: The path holds the mount, and that its mapping.
+        if let Err(error) = T::check_stat(&unsafe { Caller::new(idmap, inode) }) {
+            return error.to_errno();
+        }
         // SAFETY: All of them are live.
         unsafe { bindings::generic_fillattr(idmap, request_mask, inode.as_raw(), stat) };
         stat.btime = T::birth(inode).into();

@@ -63,6 +63,11 @@ impl<O: FileOperations> Kiocb<O> {
         self.has_flag(bindings::IOCB_DSYNC)
     }
 
+    /// Whether a write goes to the end of the file, whatever the position.
+    pub fn is_append(&self) -> bool {
+        self.has_flag(bindings::IOCB_APPEND)
+    }
+
     /// Whether the caller wants `EAGAIN` rather than a wait.
     pub fn is_nowait(&self) -> bool {
         self.has_flag(bindings::IOCB_NOWAIT)

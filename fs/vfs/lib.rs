@@ -29,6 +29,7 @@ pub mod log;
 pub mod names;
 pub mod new_inode;
 pub mod percpu;
+pub mod permission;
 pub mod pmem;
 mod poison;
 pub mod posix_acl;

@@ -10,7 +10,7 @@ use crate::{
     file_attributes::Flags,
     inode::{Attributes, Slot},
     inode_operations::{self, Tables},
-    posix_acl::Inherited,
+    posix_acl::{self, Inherited},
     table::{AddressSpaceTable, FileTable},
     FileSystem, Inode, SuperBlock,
 };
@@ -62,6 +62,8 @@ pub struct Description<T> {
     pub sectors: u64,
     /// Tells the inode from others that had its number.
     pub generation: u32,
+    /// Whether no access control list bears on access to it.
+    pub has_only_mode: bool,
 }
 
 /// Turns an empty slot into an [`Inode`].
@@ -106,7 +108,7 @@ unsafe fn fill<T: inode_operations::Operations>(
         (*raw).i_mode = mode;
         (*raw).i_generation = description.generation;
     }
-    // SAFETY: The data is uninitialised, and stays in place until `destroy_inode` drops it. With
+    // SAFETY: The data is uninitialised, and stays in place until `free_inode` drops it. With
     // it the slot is filled, which makes it an `Inode`.
     let inode = unsafe {
         pin_init::raw_init((*slot).data.get(), data);
@@ -118,6 +120,12 @@ unsafe fn fill<T: inode_operations::Operations>(
     inode.set_links(description.links);
     inode.set_size(description.size);
     inode.set_blocks(description.sectors);
+    if description.has_only_mode {
+        inode.cache_acl(posix_acl::Kind::Access, None);
+        if u32::from(mode) & S_IFMT == S_IFDIR {
+            inode.let_lookups_trust_mode(true);
+        }
+    }
     Ok(())
 }
 
@@ -195,6 +203,7 @@ pub struct Draft<'a, T: FileSystem> {
     parent: &'a Inode<T>,
     name: *const bindings::qstr,
     acls: Inherited,
+    requested_mode: u16,
 }
 
 /// Receives the full name and the value of an extended attribute.
@@ -210,6 +219,7 @@ impl<'a, T: FileSystem> Draft<'a, T> {
         name: *const bindings::qstr,
         mut mode: u16,
     ) -> Result<Self> {
+        let requested_mode = mode;
         let acls = Inherited::from_parent(parent, &mut mode)?;
         // SAFETY: The superblock is live.
         let raw = unsafe { bindings::new_inode(parent.super_block().as_raw()) };
@@ -225,6 +235,7 @@ impl<'a, T: FileSystem> Draft<'a, T> {
             parent,
             name,
             acls,
+            requested_mode,
         })
     }
 
@@ -232,6 +243,11 @@ impl<'a, T: FileSystem> Draft<'a, T> {
     pub fn attributes(&self) -> Attributes {
         // SAFETY: By the invariants, the inode is live.
         unsafe { Attributes::of(self.inode.as_ptr()) }
+    }
+
+    /// The mode that its creator asked for, before the umask or a POSIX list narrowed it.
+    pub fn requested_mode(&self) -> u16 {
+        self.requested_mode
     }
 
     /// Passes `sink` each extended attribute that the inode is to have from the start: the ACLs

@@ -174,9 +174,9 @@ pub trait Operations: FileSystem {
     /// Reads a list that is not in the cache.
     fn get_acl(inode: &Inode<Self>, kind: Kind) -> Result<Option<Acl>>;
 
-    /// Replaces or removes a list, and gives the inode `mode` in the same step. The caller holds
-    /// `i_rwsem`, and updates the cache.
-    fn set_acl(inode: &Inode<Self>, kind: Kind, acl: Option<&Acl>, mode: u16) -> Result;
+    /// Replaces or removes a list, in the cache too, and gives the inode any `mode` in the same
+    /// step. The caller holds `i_rwsem`.
+    fn set_acl(inode: &Inode<Self>, kind: Kind, acl: Option<&Acl>, mode: Option<u16>) -> Result;
 }
 
 /// # Safety
@@ -210,17 +210,15 @@ pub(crate) unsafe extern "C" fn set<T: Operations>(
         // SAFETY: The VFS holds the dentry, which is positive.
         let inode = unsafe { Inode::<T>::of(dentry) };
         let kind = Kind::from_raw(kind)?;
-        let mut mode = inode.mode();
-        if matches!(kind, Kind::Access) && !acl.is_null() {
+        let mut mode = (matches!(kind, Kind::Access) && !acl.is_null()).then(|| inode.mode());
+        if let Some(mode) = &mut mode {
             // SAFETY: All of them are live. The call clears `acl` if the mode says as much.
             to_result(unsafe {
-                bindings::posix_acl_update_mode(idmap, inode.as_raw(), &mut mode, &mut acl)
+                bindings::posix_acl_update_mode(idmap, inode.as_raw(), mode, &mut acl)
             })?;
         }
         // SAFETY: The VFS holds a reference for the call. It is borrowed, and so never dropped.
         let acl = ManuallyDrop::new(unsafe { Acl::adopt(acl) });
-        T::set_acl(inode, kind, acl.as_ref(), mode)?;
-        inode.cache_acl(kind, acl.as_ref());
-        Ok(0)
+        T::set_acl(inode, kind, acl.as_ref(), mode).map(|()| 0)
     })
 }

@@ -49,7 +49,6 @@ impl<T: Operations> Callbacks<T> {
         alloc_inode: Some(Self::alloc_inode),
         write_inode: Some(Self::write_inode),
         evict_inode: Some(Self::evict_inode),
-        destroy_inode: Some(Self::destroy_inode),
         free_inode: Some(Self::free_inode),
         put_super: Some(Self::put_super),
         sync_fs: Some(Self::sync_fs),
@@ -74,6 +73,7 @@ impl<T: Operations> Callbacks<T> {
             unsafe {
                 (&raw mut (*slot).filled).write(false);
                 (&raw mut (*slot).target).write(None);
+                (&raw mut (*slot).deferral).write(Default::default());
             }
         }
         slot.cast()
@@ -106,26 +106,17 @@ impl<T: Operations> Callbacks<T> {
 
     /// # Safety
     ///
-    /// Only for `super_operations::destroy_inode` of a superblock of `T`.
-    unsafe extern "C" fn destroy_inode(inode: *mut bindings::inode) {
-        let slot = inode.cast::<Slot<T>>();
-        // SAFETY: Only RCU path walks can still reach the inode, and no callback that they make
-        // touches its data.
-        unsafe {
-            if (&raw mut (*slot).filled).replace(false) {
-                ptr::drop_in_place((*slot).data.get());
-            }
-        }
-    }
-
-    /// # Safety
-    ///
     /// Only for `super_operations::free_inode` of a superblock of `T`.
     unsafe extern "C" fn free_inode(inode: *mut bindings::inode) {
+        let slot = inode.cast::<Slot<T>>();
         // SAFETY: Nobody can reach the slot any more. Its superblock may be gone as well, but
         // `kfree` finds the cache of any slab object.
         unsafe {
-            ptr::drop_in_place(&raw mut (*inode.cast::<Slot<T>>()).target);
+            if (*slot).filled {
+                ptr::drop_in_place((*slot).data.get());
+            }
+            ptr::drop_in_place(&raw mut (*slot).target);
+            ptr::drop_in_place(&raw mut (*slot).deferral);
             bindings::kfree(inode.cast());
         }
     }
@@ -136,6 +127,8 @@ impl<T: Operations> Callbacks<T> {
     ///
     /// `volume` must be a [`SuperBlock<T>`] that has no inode left and that nobody will use again.
     pub(crate) unsafe extern "C" fn put_super(volume: *mut bindings::super_block) {
+        // A path walk under RCU may still be checking an inode that is gone.
+        kernel::sync::rcu::synchronize_rcu();
         // SAFETY: `fill_super` stored such a box in `s_fs_info`, and nobody borrows from it.
         unsafe {
             let data = (&raw mut (*volume).s_fs_info).replace(ptr::null_mut());

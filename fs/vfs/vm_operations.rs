@@ -23,8 +23,8 @@ pub trait VmOperations: 'static {
     /// The file system that the files belong to.
     type FileSystem: FileSystem;
 
-    /// Allows or refuses a new mapping of `file`.
-    fn mmap(file: &File<Self::FileSystem>) -> Result;
+    /// Allows or refuses a new mapping of `file`, through which stores may reach it or not.
+    fn mmap(file: &File<Self::FileSystem>, may_store: bool) -> Result;
 
     /// Builds page tables for a new mapping before `mmap` returns. Some mappings do not get this
     /// call, and fill by faults alone.
@@ -148,7 +148,10 @@ pub(crate) unsafe extern "C" fn mmap_prepare<O: VmOperations>(
             if bindings::vma_desc_is_sync(request) {
                 return Err(EOPNOTSUPP);
             }
-            O::mmap(File::from_raw((*request).file))?;
+            O::mmap(
+                File::from_raw((*request).file),
+                bindings::vma_desc_is_shared(request),
+            )?;
             bindings::vma_desc_set_mixedmap(request);
             (*request).vm_ops = &Callbacks::<O>::TABLE;
         }

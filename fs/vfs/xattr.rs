@@ -3,9 +3,10 @@
 //! Extended attributes: `struct xattr_handler`, and the buffer of `listxattr`.
 //!
 //! A file system sees full names, such as `user.origin`, in the user, trusted and security
-//! namespaces. The VFS has checked the caller's right to them.
+//! namespaces, to which the VFS has checked the caller's right. It also sees `system.nfs4_acl`, of
+//! which the VFS checks nothing.
 
-use crate::{bindings, FileSystem, Inode};
+use crate::{bindings, permission::Caller, FileSystem, Inode};
 use core::{marker::PhantomData, ptr, slice};
 use kernel::{error::from_result, prelude::*};
 
@@ -53,7 +54,7 @@ pub trait Operations: FileSystem {
 
     /// Sets an attribute, or removes it if there is no value. The caller holds `i_rwsem`.
     fn set_xattr(
-        inode: &Inode<Self>,
+        caller: &Caller<'_, Self>,
         name: &[u8],
         value: Option<&[u8]>,
         precondition: Precondition,
@@ -106,6 +107,11 @@ impl<T: Operations> Handlers<T> {
         &Self::handler(c"user."),
         &Self::handler(c"trusted."),
         &Self::handler(c"security."),
+        &bindings::xattr_handler {
+            name: kernel::str::as_char_ptr_in_const_context(c"system.nfs4_acl"),
+            prefix: ptr::null(),
+            ..Self::handler(c"")
+        },
         ptr::null(),
     ];
 
@@ -141,7 +147,7 @@ impl<T: Operations> Handlers<T> {
     /// Only for `xattr_handler::set` on a superblock of `T`.
     unsafe extern "C" fn set(
         handler: *const bindings::xattr_handler,
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         _dentry: *mut bindings::dentry,
         inode: *mut bindings::inode,
         name: *const c_char,
@@ -149,12 +155,17 @@ impl<T: Operations> Handlers<T> {
         size: usize,
         flags: c_int,
     ) -> c_int {
-        // SAFETY: The VFS holds the inode and the name, and passes no value or one of that size.
-        let (inode, name, value) = unsafe {
+        // SAFETY: The VFS holds the mount, the inode and the name, and passes no value or one of
+        // that size.
+        let (caller, name, value) = unsafe {
             let value = (!value.is_null()).then(|| bytes(value, size));
-            (Inode::from_raw(inode), full_name(handler, name), value)
+            (
+                Caller::new(idmap, Inode::from_raw(inode)),
+                full_name(handler, name),
+                value,
+            )
         };
-        from_result(|| T::set_xattr(inode, name, value, Precondition(flags as u32)).map(|()| 0))
+        from_result(|| T::set_xattr(&caller, name, value, Precondition(flags as u32)).map(|()| 0))
     }
 }
 

@@ -41,6 +41,8 @@ enum Target {
     Fsck,
     /// Replay a journal record
     Replay,
+    /// Parse an ACL in each of its three forms, and change and inherit it
+    Acl,
 }
 
 impl Target {

@@ -38,6 +38,8 @@ pub enum Error {
     TooManyLinks,
     /// The file would pass the largest size.
     TooBig,
+    /// An ACL would pass 64 KiB.
+    AclTooBig,
     /// No inode has that number.
     Stale,
     /// An argument makes no sense for this operation.
@@ -66,6 +68,7 @@ impl fmt::Display for Error {
             Self::NameTooLong => "the name is too long",
             Self::TooManyLinks => "too many links",
             Self::TooBig => "the file is too large",
+            Self::AclTooBig => "the ACL is too large",
             Self::Stale => "no such inode",
             Self::Invalid => "invalid argument",
             Self::Busy => "the file has a write section",

@@ -97,8 +97,10 @@ on_media! {
     VolumeState, 384, {
         /// See [`seal`]; the owner is [`STATE_BLOCK`].
         pub checksum: U32,
+        /// 1 once any inode has been given a rich ACL, and else 0.
+        pub has_rich_acls: U32,
         /// Room for a list of bad blocks.
-        pub reserved: [u8; 52],
+        pub reserved: [u8; 48],
         /// How often the volume has been made writable.
         pub mounts: U64,
         /// Padded with zeros.
@@ -349,8 +351,10 @@ on_media! {
         pub xattr_len: U32,
         /// The [`checksum`] of their index; the owner is 0.
         pub xattr_checksum: U32,
-        /// Room for ACL summary bits and for a way back to the inode's names.
-        pub reserved: [u8; 88],
+        /// What can be said of access without reading an ACL.
+        pub acl: AclSummary,
+        /// Room for a way back to the inode's names.
+        pub reserved: [u8; 72],
     }
 }
 
@@ -435,5 +439,34 @@ on_media! {
         pub value_len: U32,
         /// The [`checksum`] of a value in a slot; the owner is 0.
         pub value_checksum: U32,
+    }
+}
+
+// Access control lists.
+
+on_media! {
+    /// A [`Summary`](crate::acl::Summary). It is all zeros for an inode that has only its mode.
+    AclSummary, 16, {
+        /// A [`Model`](crate::acl::Model).
+        pub model: u8,
+        /// Zero.
+        pub reserved: [u8; 3],
+        /// The floor and the ceiling of the owner, of the group and of the others.
+        pub bounds: [U16; 6],
+    }
+}
+
+on_media! {
+    /// A rich ACL, or the conversion of a POSIX one, is an array of these.
+    AclEntry, 8, {
+        /// 0 for `OWNER@`, 2 for `GROUP@`, 4 for `EVERYONE@`, 6 for a user and 8 for a group. One
+        /// more if it denies.
+        pub kind: u8,
+        /// An [`Inheritance`](crate::acl::Inheritance).
+        pub inheritance: u8,
+        /// The bits of its [`Rights`](crate::acl::Rights).
+        pub rights: U16,
+        /// The user or the group, and else 0.
+        pub id: U32,
     }
 }

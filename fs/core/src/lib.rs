@@ -24,6 +24,7 @@
 #[cfg(feature = "check")]
 extern crate alloc;
 
+pub mod acl;
 #[cfg(feature = "check")]
 pub mod check;
 mod directory;

@@ -185,6 +185,19 @@ impl<P: Platform> Volume<P> {
         self.change_state(|state| state.label = label).map(drop)
     }
 
+    /// Whether any inode has ever been given a rich ACL.
+    pub fn has_rich_acls(&self) -> bool {
+        self.state.lock().has_rich_acls != 0
+    }
+
+    /// Comes before that.
+    pub fn note_rich_acls(&self) -> Result {
+        if !self.has_rich_acls() {
+            self.change_state(|state| state.has_rich_acls = 1.into())?;
+        }
+        Ok(())
+    }
+
     /// How full the volume is.
     pub fn usage(&self) -> Usage {
         self.reclaim_unpinned();

@@ -250,6 +250,11 @@ void amfs_shim_vma_desc_set_mixedmap(struct vm_area_desc *desc)
 	vma_desc_set_flags(desc, VMA_MIXEDMAP_BIT);
 }
 
+bool amfs_shim_vma_desc_is_shared(const struct vm_area_desc *desc)
+{
+	return vma_desc_test(desc, VMA_SHARED_BIT);
+}
+
 bool amfs_shim_vma_desc_is_sync(const struct vm_area_desc *desc)
 {
 	return vma_desc_test(desc, VMA_SYNC_BIT);

@@ -15,6 +15,7 @@
 #endif
 
 #include "objects.c"
+#include "access.c"
 #include "data.c"
 #ifdef CONFIG_AMFS_TRACE
 #include "trace.c"

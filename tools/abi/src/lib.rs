@@ -44,7 +44,10 @@ pub struct Counters {
     pub pages_copied: u64,
     pub bytes_flushed: u64,
     pub fences: u64,
-    pub reserved: [u64; 25],
+    pub checks_by_bits: u64,
+    pub checks_by_cache: u64,
+    pub checks_from_media: u64,
+    pub reserved: [u64; 22],
 }
 
 impl Counters {
@@ -57,6 +60,9 @@ impl Counters {
             pages_copied: self.pages_copied - earlier.pages_copied,
             bytes_flushed: self.bytes_flushed - earlier.bytes_flushed,
             fences: self.fences - earlier.fences,
+            checks_by_bits: self.checks_by_bits - earlier.checks_by_bits,
+            checks_by_cache: self.checks_by_cache - earlier.checks_by_cache,
+            checks_from_media: self.checks_from_media - earlier.checks_from_media,
             ..Self::default()
         }
     }

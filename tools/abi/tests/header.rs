@@ -39,7 +39,8 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_DEFRAG", request::DEFRAG),
     ];
     beliefs.extend(layout!(Counters, "amfs_counters":
-        flags, commits, aborts, faults, pages_copied, bytes_flushed, fences, reserved));
+        flags, commits, aborts, faults, pages_copied, bytes_flushed, fences,
+        checks_by_bits, checks_by_cache, checks_from_media, reserved));
     beliefs.extend(layout!(FreeSpace, "amfs_free_space":
         flags, window_blocks, peak_window_blocks, reserved, extents, blocks));
     beliefs.extend(layout!(Defrag, "amfs_defrag": flags, offset, length, moved, reserved));

@@ -55,6 +55,8 @@ enum Name {
     Prealloc,
     /// Allocate on a fresh and on an aged volume. It has no peer
     Ageing,
+    /// A file server's requests under modes, rich ACLs, and POSIX ACLs on ext4
+    Acl,
 }
 
 impl Args {
@@ -120,6 +122,9 @@ pub fn main(args: &Args) -> Result<()> {
     if args.runs(Name::Prealloc) {
         report["prealloc"] = prealloc::growth(&machine, args)?;
     }
+    if args.runs(Name::Acl) {
+        report["acl"] = acls(&machine, args)?;
+    }
     if args.runs(Name::Ageing) {
         report["ageing"] = prealloc::ageing(&machine, args)?;
     }
@@ -175,6 +180,17 @@ fn mounts(machine: &Machine, args: &Args) -> Result<Value> {
         kills::fsck(machine, image)?;
     }
     Ok(report)
+}
+
+fn acls(machine: &Machine, args: &Args) -> Result<Value> {
+    let script = format!(
+        "volume format; volume mount
+        FS=ext4 volume format /dev/pmem1; FS=ext4 volume mount /dev/pmem1 /mnt/spare
+        amfs-aclbench /mnt/amfs /mnt/spare --json /host/report{}",
+        args.rounds_option()
+    );
+    let spec = machine.guest().memory(GIB).cpus(1);
+    measure(spec.size(256 * MIB).spare(256 * MIB), &script)
 }
 
 /// Runs a script that mounts its volumes itself, and returns what it wrote to `/host/report`.

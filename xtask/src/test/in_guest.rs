@@ -132,6 +132,10 @@ impl Suites<'_> {
         Ok(report)
     }
 
+    pub fn acl_tools(&self) -> Result<Report> {
+        run(self.guest(), ". /opt/suites/acl-tools.sh")
+    }
+
     /// Raises a machine check at each address that the guest's script names.
     pub fn machine_check(&self) -> Result<Report> {
         // Valid, enabled, with an address; and in AMD's terms, deferred and poisoned.

@@ -63,6 +63,8 @@ enum Part {
     Fsx,
     /// stress-ng's file and mmap stressors
     Stress,
+    /// Rich ACLs under cp, tar, rsync and Samba
+    AclTools,
     /// The mount option `errors`
     Errors,
     /// Poison that a machine check reports
@@ -106,6 +108,7 @@ impl Part {
                     | Self::Selftests
                     | Self::Trace
                     | Self::Kills
+                    | Self::AclTools
                     | Self::Errors
                     | Self::BadBlocks
                     | Self::MachineCheck
@@ -191,6 +194,7 @@ impl Runner<'_> {
             Part::Stress => self.guests()?.stress(),
             Part::Trace => trace::run(&self.guests()?),
             Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
+            Part::AclTools => self.guests()?.acl_tools(),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),
             Part::BadBlocks => self.guests()?.bad_blocks(),

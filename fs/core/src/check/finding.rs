@@ -75,6 +75,8 @@ pub enum Problem {
     BadLinkTarget,
     /// Two extended attributes have this name, without its namespace.
     DuplicateXattr(Vec<u8>),
+    /// An ACL is malformed, or its summary or its conversion does not match it.
+    InconsistentAcl,
     /// The tags of a bucket do not describe its entries.
     WrongTags(Block),
     /// A bucket covers hashes that another one covers too.
@@ -201,6 +203,7 @@ impl fmt::Display for Problem {
                 write!(f, "page {}, in block {}, cannot be read", page.0, block.0)
             }
             Self::BadLinkTarget => write!(f, "the link's target contains a zero byte"),
+            Self::InconsistentAcl => write!(f, "the ACL is malformed or contradicts the inode"),
             Self::DuplicateXattr(name) => {
                 write!(f, "the extended attribute {} occurs twice", Quoted(name))
             }

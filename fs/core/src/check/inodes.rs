@@ -176,6 +176,10 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
             if let Some(needed) = self.attempt(inode.ino, needed) {
                 self.report
                     .compare(inode.ino, Count::XattrBlocks, needed, blocks);
+                // A value that cannot be read has been reported already.
+                if self.volume.is_acl_consistent(inode) == Ok(false) {
+                    self.report.add(inode.ino, Problem::InconsistentAcl);
+                }
             }
         }
     }

@@ -16,6 +16,7 @@ pub(crate) use draft::Draft;
 pub(crate) use edit::Edit;
 pub(crate) use table::InodeTable;
 
+use crate::acl::Summary;
 use crate::error::{Error, Result};
 use crate::file::Claims;
 use crate::format::{
@@ -144,6 +145,7 @@ impl<P: Platform> Volume<P> {
         let times = [record.atime, record.mtime, record.ctime, record.btime];
         size_fits
             && times.iter().all(|time| time.nanoseconds < 1_000_000_000)
+            && Summary::decode(&record.acl).is_some()
             && record.links <= LINK_MAX
             && record.blocks <= self.geometry.blocks
             && record.xattr_len <= XATTR_INDEX_MAX as u32

@@ -49,6 +49,10 @@ pub enum Lost {
     Xattr(Vec<u8>),
     /// All extended attributes, ACLs included.
     Xattrs,
+    /// One of its ACLs.
+    Acl,
+    /// The access of all but its owner, for want of the ACL that governed it.
+    Access,
 }
 
 impl Loss {
@@ -86,6 +90,8 @@ impl fmt::Display for Loss {
                 end - 1
             ),
             Lost::Xattr(name) => write!(f, "the extended attribute \"{}\" is lost", name.escape_ascii()),
+            Lost::Acl => f.write_str("an ACL is lost"),
+            Lost::Access => f.write_str("without its ACL, only its owner has access"),
             Lost::Xattrs => f.write_str("its extended attributes and ACLs are lost"),
         }
     }

@@ -6,6 +6,7 @@
 //! replace each damaged directory and each damaged set of extended attributes in one step.
 
 use super::{Loss, Lost, Name, Round};
+use crate::acl::{Model, Summary};
 use crate::check::blocks::BlockSet;
 use crate::check::{check, Witness};
 use crate::directory::bucket::{cells_for, RawEntry};
@@ -21,7 +22,7 @@ use crate::platform::{Media, MediaExt, Platform};
 use crate::space::{bitmap, Floor};
 use crate::units::{Addr, Ino};
 use crate::volume::Volume;
-use crate::xattr::{items, Xattr, XattrDraft};
+use crate::xattr::{items, Namespace, Xattr, XattrDraft};
 use alloc::collections::BTreeSet;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -214,20 +215,35 @@ fn rebuild_xattrs<P: Platform>(volume: &Volume<P>, ino: Ino) -> Result<Vec<Lost>
     let mut inode = volume.load(ino)?;
     let index = volume.xattr_index(&inode.record).ok();
     let mut lost = Vec::from_iter(index.is_none().then_some(Lost::Xattrs));
-    let (mut values, mut seen) = (Vec::new(), BTreeSet::new());
+    let (mut values, mut seen, mut summary) = (Vec::new(), BTreeSet::new(), Summary::default());
     for item in items(index.as_deref().unwrap_or_default()) {
-        let mut value = vec![0; XATTR_VALUE_MAX];
-        match volume.get_xattr(&inode, item.name, &mut value) {
-            Ok(len) if seen.insert((item.name.namespace, item.name.suffix)) => {
-                values.push((item.name, value[..len].to_vec()))
+        let (name, mut value) = (item.name, vec![0; XATTR_VALUE_MAX]);
+        let read = volume.get_xattr(&inode, name, &mut value).and_then(|len| {
+            let value = Some(&value[..len]);
+            Ok((len, summary.after::<P>(&Xattr { name, value }, inode.kind)?))
+        });
+        match read {
+            _ if name.namespace == Namespace::Conversion => {}
+            Ok((len, after)) if seen.insert((name.namespace, name.suffix)) => {
+                summary = after;
+                values.push((name, value[..len].to_vec()));
             }
-            _ => lost.push(Lost::Xattr(item.name.suffix.into())),
+            _ if name.namespace >= Namespace::PosixAccess => lost.push(Lost::Acl),
+            _ => lost.push(Lost::Xattr(name.suffix.into())),
         }
     }
 
     let mut edit = Edit::new(&inode);
     let record = &mut edit.record;
     (record.xattrs, record.xattr_len, record.xattr_checksum) = Default::default();
+    record.acl = Summary::default().encode();
+    if summary.model == Model::Rich {
+        values.retain(|(name, _)| name.namespace != Namespace::PosixAccess);
+    } else if summary.model == Model::Mode && inode.acl_summary().model != Model::Mode {
+        // The bits alone may grant what the lost list denied.
+        record.mode = (record.mode.get() & !0o077).into();
+        lost.push(Lost::Access);
+    }
     let kept: Vec<Xattr<'_>> = values
         .iter()
         .map(|(name, value)| Xattr {

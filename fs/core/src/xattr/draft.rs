@@ -2,12 +2,14 @@
 
 //! Builds the next version of an inode's extended attributes.
 
-use super::{items, slot_position, Xattr};
+use super::{items, slot_position, Namespace, Xattr};
+use crate::acl::Summary;
 use crate::error::{Error, Result};
 use crate::format::{
     checksum, InodeRecord, Pointer, XattrHeader, MAX_PAGES, XATTR_INDEX_MAX, XATTR_INLINE_MAX,
     XATTR_VALUE_MAX,
 };
+use crate::inode::Kind;
 use crate::journal::Transaction;
 use crate::platform::{Array, Media, Platform};
 use crate::space::{Floor, Funds};
@@ -24,6 +26,7 @@ pub(crate) struct XattrDraft<'a, P: Platform> {
     shadow: Shadow,
     len: u32,
     checksum: u32,
+    summary: Summary,
 }
 
 fn slot_pages(slot: u16) -> Range<Page> {
@@ -59,6 +62,15 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         if changes.is_empty() {
             return Ok(None);
         }
+        let kind = Kind::of_mode(record.mode.get()).ok_or(Error::Invalid)?;
+        let summary = Summary::decode(&record.acl).unwrap_or_default();
+        let after = |summary: Summary, change| summary.after::<P>(change, kind);
+        let summary = changes.iter().try_fold(summary, after)?;
+        // A conversion must not outlast the list that it came from.
+        let is_posix = |change: &Xattr<'_>| change.name.namespace == Namespace::PosixAccess;
+        let outdated = changes.iter().any(is_posix);
+        let outdated = outdated.then_some(Namespace::Conversion.set_to(None));
+
         let old = volume.xattr_index(record)?;
         let old_len = old.len();
         let mut draft = Self {
@@ -66,9 +78,9 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
             shadow: Shadow::new(Pointer(record.xattrs.get()), 0),
             len: 0,
             checksum: 0,
+            summary,
         };
-        let index = changes
-            .iter()
+        let index = (changes.iter().chain(&outdated))
             .try_fold(old, |index, change| draft.apply(&index, change))?;
         if index.is_empty() {
             draft
@@ -153,6 +165,7 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         record.xattrs = self.shadow.root().0.into();
         record.xattr_len = self.len.into();
         record.xattr_checksum = self.checksum.into();
+        record.acl = self.summary.encode();
         self.shadow.stage(txn)
     }
 

@@ -32,16 +32,36 @@ pub enum Namespace {
     PosixAccess = 4,
     /// `system.posix_acl_default`, likewise.
     PosixDefault = 5,
+    /// A rich ACL, likewise.
+    RichAcl = 6,
+    /// The conversion of the POSIX access list, likewise. No user sees it.
+    Conversion = 7,
 }
 
 impl Namespace {
-    const ALL: [Self; 5] = [
+    const ALL: [Self; 7] = [
         Self::User,
         Self::Trusted,
         Self::Security,
         Self::PosixAccess,
         Self::PosixDefault,
+        Self::RichAcl,
+        Self::Conversion,
     ];
+
+    /// The name that is just this prefix.
+    pub const fn name(self) -> XattrName<'static> {
+        XattrName {
+            namespace: self,
+            suffix: &[],
+        }
+    }
+
+    /// The change that sets or removes the attribute of that name.
+    pub const fn set_to(self, value: Option<&[u8]>) -> Xattr<'_> {
+        let name = self.name();
+        Xattr { name, value }
+    }
 }
 
 /// The name of an attribute.
@@ -81,6 +101,9 @@ impl<'a> Item<'a> {
         let len = header.value_len.get() as usize;
         let is_inline = header.slot == 0;
         if len > XATTR_VALUE_MAX || is_inline != (len <= XATTR_INLINE_MAX) || suffix.contains(&0) {
+            return None;
+        }
+        if namespace >= Namespace::PosixAccess && !suffix.is_empty() {
             return None;
         }
         let (inline, rest) = rest.split_at_checked(if is_inline { len } else { 0 })?;
@@ -137,27 +160,47 @@ impl<P: Platform> Volume<P> {
         name: XattrName<'_>,
         buffer: &mut [u8],
     ) -> Result<usize> {
-        let record = &inode.record;
-        let index = self.xattr_index(record)?;
+        let index = self.xattr_index(&inode.record)?;
         let item = items(&index)
             .find(|item| item.name == name)
             .ok_or(Error::NoAttribute)?;
         let len = item.header.value_len.get() as usize;
-        if buffer.is_empty() {
-            return Ok(len);
+        if !buffer.is_empty() {
+            self.read_value(inode, &item, buffer.get_mut(..len).ok_or(Error::Range)?)?;
         }
-        let value = buffer.get_mut(..len).ok_or(Error::Range)?;
+        Ok(len)
+    }
+
+    /// The rank and the value of the first of `names` that the inode has.
+    pub(crate) fn first_xattr(
+        &self,
+        inode: &Inode,
+        names: &[XattrName<'_>],
+    ) -> Result<Option<(usize, P::Array<u8>)>> {
+        let index = self.xattr_index(&inode.record)?;
+        for (rank, name) in names.iter().enumerate() {
+            if let Some(item) = items(&index).find(|item| item.name == *name) {
+                let mut value = P::Array::filled(item.header.value_len.get() as usize, 0)?;
+                self.read_value(inode, &item, &mut value)?;
+                return Ok(Some((rank, value)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// `value` has just the right size.
+    fn read_value(&self, inode: &Inode, item: &Item<'_>, value: &mut [u8]) -> Result {
         if item.header.slot == 0 {
             value.copy_from_slice(item.inline);
-            return Ok(len);
+            return Ok(());
         }
-        self.read_xattr_tree(record, slot_position(item.header.slot.get()), value)?;
+        self.read_xattr_tree(&inode.record, slot_position(item.header.slot.get()), value)?;
         if item.header.value_checksum != checksum::<P>(0, value) {
             return Err(self
                 .media
                 .corrupt("damaged extended attribute", inode.ino.addr()));
         }
-        Ok(len)
+        Ok(())
     }
 
     /// Shows `visit` the name of each attribute.

@@ -1,8 +1,10 @@
 //! Changes of plain and extended attributes, and their model.
 
+use amfs_core::acl::{Acl, Effect, Entry, Rights, Who};
 use amfs_core::format::XATTR_VALUE_MAX;
 use amfs_core::{Changes, Error, Ino, Namespace, Time, Xattr, XattrName, BLOCK_SIZE};
 use amfs_explorer::state::{Bytes, Node};
+use amfs_explorer::Simulated;
 
 use crate::ops::{numbered_name, Pick, XattrChange};
 use crate::world::World;
@@ -14,9 +16,30 @@ const INDEX_BLOCKS: u64 = 8;
 #[derive(Default)]
 pub struct Xattrs(Vec<((Namespace, Bytes), Option<Bytes>)>);
 
+/// A stored list of about `len` bytes, or the largest. The checker compares it with its summary.
+fn rich_acl(len: usize, now: Time) -> Bytes {
+    let mut rng = fastrand::Rng::with_seed(now.seconds as u64);
+    let entry = |_| {
+        let rights = Rights::from_bits(rng.u16(..=Rights::ALL.bits())).unwrap();
+        let effect = [Effect::Allow, Effect::Deny][rng.usize(..2)];
+        Entry::new(
+            effect,
+            [Who::Everyone, Who::User(1)][rng.usize(..2)],
+            rights,
+        )
+    };
+    let entries: Vec<Entry> = (0..(len / 8).min(2000)).map(entry).collect();
+    let acl = Acl::<Simulated>::new(&entries).unwrap();
+    Bytes(acl.encode().unwrap().to_vec().into())
+}
+
 impl Xattrs {
     pub fn new(changes: &[XattrChange], now: Time) -> Self {
         let concrete = |change: &XattrChange| {
+            if change.namespace == Namespace::RichAcl {
+                let value = change.len.map(|len| rich_acl(len, now));
+                return ((change.namespace, Bytes([].into())), value);
+            }
             let value = change
                 .len
                 .map(|len| Bytes::random(now.seconds as u64 + len as u64, len));

@@ -134,6 +134,20 @@ fn xattr(len: Option<usize>) -> Op {
     }
 }
 
+/// Changes the mode and the rich ACL of an inode together.
+fn acl(len: Option<usize>) -> Op {
+    let change = XattrChange {
+        namespace: Namespace::RichAcl,
+        name: 0,
+        len,
+    };
+    Op::Update {
+        inode: 1,
+        fields: 1,
+        xattrs: vec![change],
+    }
+}
+
 const BEGIN: FileOp = FileOp::Begin;
 const COMMIT: FileOp = FileOp::Commit { repeat: false };
 
@@ -172,6 +186,9 @@ fn alphabet() -> Vec<Op> {
         xattr(Some(10)),
         xattr(Some(5000)),
         xattr(None),
+        acl(Some(40)),
+        acl(Some(5000)),
+        acl(None),
         write(PAGE - 10, 100),
         write(PAGE + 1, 3000),
         first(FileOp::Write(Span {

@@ -187,7 +187,7 @@ fn nearly_full_volume() {
         reaches: &["no space", "short write", "commit on a full volume"],
         ..SMALL
     };
-    mix.run(prop_oneof![10 => anything(), 1 => ops::fill()]);
+    mix.run(prop_oneof![10 => anything(), 2 => ops::sections(), 2 => ops::dirty_pages(), 2 => ops::fill()]);
 }
 
 /// Overwrites draw on the emergency reserve, which the operations that always work need too.

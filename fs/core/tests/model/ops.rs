@@ -221,7 +221,14 @@ fn xattr_change() -> impl Strategy<Value = XattrChange> {
         1 => 0..XATTR_VALUE_MAX,
         1 => XATTR_VALUE_MAX..XATTR_VALUE_MAX + 2,
     ];
-    let namespace = select(&[Namespace::User, Namespace::Trusted][..]);
+    let namespace = select(
+        &[
+            Namespace::User,
+            Namespace::User,
+            Namespace::Trusted,
+            Namespace::RichAcl,
+        ][..],
+    );
     (namespace, 4..10u16, prop::option::weighted(0.7, len)).prop_map(|(namespace, name, len)| {
         XattrChange {
             namespace,

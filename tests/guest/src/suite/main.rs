@@ -3,6 +3,7 @@
 //! Each test gets a newly formatted volume as its working directory. `support::runner` says what
 //! else is checked around it.
 
+mod acls;
 mod data;
 mod guards;
 mod layout;
@@ -52,6 +53,7 @@ impl Options {
                 data::TOPICS,
                 layout::TOPICS,
                 posix::TOPICS,
+                acls::TOPICS,
                 volume::TOPICS,
                 media::TOPICS,
                 guards::TOPICS,

@@ -5,7 +5,7 @@ mod export;
 mod full;
 mod mounting;
 mod read_only;
-mod stacking;
+pub mod stacking;
 
 use crate::support::runner::Test;
 

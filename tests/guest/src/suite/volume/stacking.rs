@@ -67,7 +67,7 @@ fn overlay_mappings_are_coherent(_: &Volume) -> Outcome {
 }
 
 /// Runs `body` with the directory "stored" also on "view", where root's files belong to [`USER`].
-fn with_idmapped_view(body: impl FnOnce() -> Outcome) -> Outcome {
+pub fn with_idmapped_view(body: impl FnOnce() -> Outcome) -> Outcome {
     let unshared = Cue::new()?;
     let holder = fork(|| {
         // SAFETY: A new user namespace leaves memory and descriptors as they are.

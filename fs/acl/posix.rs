@@ -2,8 +2,9 @@
 
 //! POSIX access control lists. Each is stored as the extended attribute that stands for it.
 
+use super::rich::{self, Value};
 use crate::{error::errno, inode::InodeExt, Amfs, Inode};
-use amfs_core::{Changes, Namespace, Xattr, XattrName};
+use amfs_core::{acl::Model, Changes, Namespace, Xattr, XattrName};
 use amfs_vfs::{
     posix_acl::{self, Acl, Kind},
     task::NoFsReclaim,
@@ -11,13 +12,9 @@ use amfs_vfs::{
 use kernel::prelude::*;
 
 fn name(kind: Kind) -> XattrName<'static> {
-    let namespace = match kind {
-        Kind::Access => Namespace::PosixAccess,
-        Kind::Default => Namespace::PosixDefault,
-    };
-    XattrName {
-        namespace,
-        suffix: &[],
+    match kind {
+        Kind::Access => Namespace::PosixAccess.name(),
+        Kind::Default => Namespace::PosixDefault.name(),
     }
 }
 
@@ -48,17 +45,34 @@ impl posix_acl::Operations for Amfs {
             })
     }
 
-    fn set_acl(inode: &Inode, kind: Kind, acl: Option<&Acl>, mode: u16) -> Result {
+    fn set_acl(inode: &Inode, kind: Kind, acl: Option<&Acl>, mode: Option<u16>) -> Result {
+        if inode.data().acl.model() == Model::Rich {
+            return beside_rich(inode, acl, mode);
+        }
         let value = acl.map(Acl::to_xattr).transpose()?;
         let mut locked = inode.lock();
         let changes = Changes {
-            mode: Some(mode.into()),
+            mode: mode.map(Into::into),
             ctime: Some(locked.now()),
             xattrs: &[xattr(kind, value.as_deref())],
             ..Changes::default()
         };
-        inode.core().update(&mut locked, &changes).map_err(errno)?;
-        inode.set_permissions(mode);
-        Ok(())
+        super::commit(inode, &mut locked, &changes, || {
+            inode.set_permissions(mode.unwrap_or(inode.mode()));
+            inode.cache_acl(kind, acl);
+        })
+    }
+}
+
+/// Tools build a POSIX list on the mode, and would silently drop what a rich list denies. But many
+/// use one that equals a mode in the place of `chmod`.
+fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
+    match (acl, mode) {
+        (Some(_), _) => Err(EOPNOTSUPP),
+        (None, None) => Ok(()),
+        (None, Some(mode)) => {
+            let value = rich::after_chmod(inode, mode)?;
+            rich::store(inode, mode, value.as_ref().map(Value::xattr).as_slice())
+        }
     }
 }

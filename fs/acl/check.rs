@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Answers a check from the inode's summary if that is certain, and else from its list.
+
+use super::{cache, names};
+use crate::{media::Counter, Amfs, File};
+use amfs_core::{
+    acl::{self, Caller as _, Class, Model, Rights, Verdict, Who},
+    Kind,
+};
+use amfs_vfs::permission::{self, Answer, Capability, Mask, OwnersChanges};
+use kernel::prelude::*;
+
+pub(crate) type Caller<'a> = permission::Caller<'a, Amfs>;
+
+/// A caller, as the core sees one.
+struct Task<'a, 'b>(&'a Caller<'b>);
+
+impl acl::Caller for Task<'_, '_> {
+    fn is(&self, who: Who) -> bool {
+        match who {
+            Who::Owner => self.0.is_owner(),
+            Who::OwningGroup => self.0.is_in_owning_group(),
+            Who::Everyone => true,
+            Who::User(id) => self.0.is_user(id),
+            Who::Group(id) => self.0.is_in_group(id),
+        }
+    }
+}
+
+pub(super) fn is_rich(caller: &Caller<'_>) -> bool {
+    caller.data().acl.model() == Model::Rich
+}
+
+fn is_kind(caller: &Caller<'_>, kind: Kind) -> bool {
+    Kind::of_mode(caller.mode().into()) == Some(kind)
+}
+
+fn count(caller: &Caller<'_>, counter: Counter) {
+    caller.volume().media().count(counter, 1);
+}
+
+/// Whether the caller has all of `asked`, if the summary can tell.
+fn by_bits(caller: &Caller<'_>, asked: Rights) -> Option<bool> {
+    if !caller.volume().acl_settings.uses_bits() {
+        return None;
+    }
+    let (model, bounds) = caller.data().acl.of(Task(caller).class());
+    let answer = bounds.decide(asked).filter(|_| model != Model::Mode);
+    answer.inspect(|_| count(caller, Counter::ChecksByBits))
+}
+
+/// What the inode's rich or converted list says, if it still has one.
+pub(super) fn by_list(caller: &Caller<'_>, asked: Rights) -> Result<Option<Verdict>> {
+    Ok(cache::list_of(caller.inode()?)?.map(|(list, source)| {
+        count(caller, source);
+        list.evaluate(&Task(caller), asked)
+    }))
+}
+
+/// As [`by_list`], but only whether the caller has all of `asked`, which the summary often knows.
+pub(super) fn grants(caller: &Caller<'_>, asked: Rights) -> Result<Option<bool>> {
+    match by_bits(caller, asked) {
+        None => Ok(by_list(caller, asked)?.map(|verdict| verdict.allowed.contains(asked))),
+        answer => Ok(answer),
+    }
+}
+
+/// Whether a capability makes up for a refusal of `mask`, as it does for the permission bits.
+fn overrides(caller: &Caller<'_>, mask: Mask) -> bool {
+    let runs = mask.executes() && !is_kind(caller, Kind::Directory);
+    let state = &caller.data().acl;
+    let anybody_may_run = || match state.model() {
+        Model::Rich => (Class::ALL.iter()).any(|&c| state.of(c).1.ceiling.meets(Rights::EXECUTE)),
+        _ => caller.mode() & 0o111 != 0,
+    };
+    (!mask.writes() && !runs && caller.has(Capability::ReadSearch))
+        || ((!runs || anybody_may_run()) && caller.has(Capability::Override))
+}
+
+/// Whether the inode's list grants `mask`, unless the kernel's own check has to say.
+fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
+    let when = |condition, rights| if condition { rights } else { Rights::NONE };
+    let others = when(mask.reads(), Rights::READ_DATA) | when(mask.executes(), Rights::EXECUTE);
+    let asked = others | when(mask.writes(), Rights::WRITE_DATA);
+    match caller.data().acl.model() {
+        Model::Mode => Ok(None),
+        // The position of a device is not ours to hold at its end.
+        Model::Rich if mask.appends() && is_kind(caller, Kind::Regular) => {
+            if by_bits(caller, others | Rights::APPEND_DATA) == Some(true) {
+                return Ok(Some(true));
+            }
+            let verdict = by_list(caller, asked | Rights::APPEND_DATA)?;
+            Ok(verdict.map(|verdict| verdict.allowed.contains(others) && verdict.lets_append()))
+        }
+        Model::Rich => grants(caller, asked),
+        Model::Posix if caller.volume().acl_settings.is_rich() => grants(caller, asked),
+        Model::Posix | Model::PosixOnly => Ok(by_bits(caller, asked)),
+    }
+}
+
+pub(super) fn check(caller: &Caller<'_>, mask: Mask) -> Result {
+    loop {
+        if let Some(is_granted) = decide(caller, mask)? {
+            let is_granted = is_granted || overrides(caller, mask);
+            return is_granted.then_some(()).ok_or(EACCES);
+        }
+        let outcome = check_as_posix(caller, mask);
+        // That may have seen the mode that came with a rich list, and says too little.
+        if !is_rich(caller) {
+            return outcome;
+        }
+    }
+}
+
+fn check_as_posix(caller: &Caller<'_>, mask: Mask) -> Result {
+    let source = match caller.data().acl.model() {
+        Model::Mode => Counter::ChecksByBits,
+        _ if caller.is_owner() => Counter::ChecksByBits,
+        _ if caller.has_cached_acl() => Counter::ChecksByCache,
+        _ => Counter::ChecksFromMedia,
+    };
+    let outcome = caller.check_as_posix(mask);
+    if outcome != Err(ECHILD) {
+        count(caller, source);
+    }
+    outcome
+}
+
+/// Fails with `EACCES` if a rich list withholds a right for which POSIX has no check.
+pub(crate) fn require(caller: &Caller<'_>, right: Rights) -> Result {
+    let only_reads = right != Rights::WRITE_NAMED_ATTRS;
+    let is_granted = !is_rich(caller)
+        || grants(caller, right)? != Some(false)
+        || (only_reads && caller.has(Capability::ReadSearch))
+        || caller.has(Capability::Override);
+    is_granted.then_some(()).ok_or(EACCES)
+}
+
+/// Whether a rich list grants rights that POSIX keeps for the owner.
+pub(super) fn is_delegated(caller: &Caller<'_>, rights: Rights) -> Result<bool> {
+    Ok(is_rich(caller) && grants(caller, rights)? == Some(true))
+}
+
+/// Whether a description that is being opened owes its leave to write to `APPEND_DATA` alone.
+///
+/// The list may have changed since the VFS checked it, so this asks of any inode.
+pub(crate) fn is_append_only(file: &File) -> Result<bool> {
+    let caller = file.caller();
+    if !caller.volume().acl_settings.may_have_rich() && !is_rich(&caller) {
+        return Ok(false);
+    }
+    if !file.is_writable() || !file.appends() || file.made_its_inode() {
+        return Ok(false);
+    }
+    match check(&caller, Mask::WRITE) {
+        Err(EACCES) => Ok(true),
+        outcome => outcome.map(|()| false),
+    }
+}
+
+impl permission::Operations for Amfs {
+    fn check(caller: &Caller<'_>, mask: Mask) -> Result {
+        check(caller, mask)
+    }
+
+    fn check_names(caller: &Caller<'_>, mask: Mask) -> Result<Answer> {
+        names::check(caller, mask)
+    }
+
+    fn check_stat(caller: &Caller<'_>) -> Result {
+        let state = &caller.data().acl;
+        let is_open_to = |&class: &Class| state.of(class).1.floor.meets(Rights::READ_ATTRIBUTES);
+        match caller.volume().acl_settings.uses_bits() && Class::ALL.iter().all(is_open_to) {
+            true => Ok(()),
+            false => require(caller, Rights::READ_ATTRIBUTES),
+        }
+    }
+
+    fn delegates(caller: &Caller<'_>, changes: OwnersChanges) -> Result<bool> {
+        let when = |condition, rights| if condition { rights } else { Rights::NONE };
+        let rights = when(changes.ownership, Rights::WRITE_OWNER)
+            | when(changes.mode, Rights::WRITE_ACL)
+            | when(changes.times, Rights::WRITE_ATTRIBUTES);
+        is_delegated(caller, rights)
+    }
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two models as their documents state them, with no thought for speed.
+
+use amfs_core::acl::{Caller, Effect, Entry, Rights, Who};
+use fastrand::Rng;
+
+/// Users and groups have numbers below this, so that entries often match.
+pub const IDS: u32 = 4;
+
+/// A caller, before an inode with some owner and group.
+#[derive(Debug)]
+pub struct Person {
+    user: u32,
+    groups: Vec<u32>,
+    owner: u32,
+    owning_group: u32,
+}
+
+impl Person {
+    pub fn any(rng: &mut Rng) -> Self {
+        Self {
+            user: rng.u32(..=IDS),
+            groups: (0..IDS).filter(|_| rng.u8(..3) == 0).collect(),
+            owner: rng.u32(..IDS),
+            owning_group: rng.u32(..IDS),
+        }
+    }
+}
+
+impl Caller for Person {
+    fn is(&self, who: Who) -> bool {
+        match who {
+            Who::Owner => self.user == self.owner,
+            Who::OwningGroup => self.groups.contains(&self.owning_group),
+            Who::Everyone => true,
+            Who::User(id) => self.user == id,
+            Who::Group(id) => self.groups.contains(&id),
+        }
+    }
+}
+
+/// All that a rich list gives a person.
+pub fn allowed(entries: &[Entry], person: &Person) -> Rights {
+    use Rights as R;
+    let effective = || entries.iter().filter(|entry| entry.inheritance.0 & 8 == 0);
+    let of_owner = [
+        R::READ_ATTRIBUTES,
+        R::WRITE_ATTRIBUTES,
+        R::READ_ACL,
+        R::WRITE_ACL,
+        R::SYNCHRONIZE,
+    ];
+    let named = [R::READ_NAMED_ATTRS, R::WRITE_NAMED_ATTRS];
+    let mentions_named = effective().any(|entry| named.iter().any(|&r| entry.rights.contains(r)));
+    let has = |right: &Rights| {
+        if person.user == person.owner && of_owner.contains(right) {
+            return true;
+        }
+        match effective().find(|entry| entry.rights.contains(*right) && person.is(entry.who)) {
+            Some(entry) => entry.effect == Effect::Allow,
+            None if named.contains(right) => !mentions_named,
+            None => [R::READ_ATTRIBUTES, R::SYNCHRONIZE].contains(right),
+        }
+    };
+    let each = (0..14).map(|bit| Rights::from_bits(1 << bit).unwrap());
+    each.filter(has)
+        .fold(Rights::NONE, |all, right| all | right)
+}
+
+#[derive(Debug)]
+pub struct PosixList {
+    owner: u32,
+    users: Vec<(u32, u32)>,
+    group: u32,
+    groups: Vec<(u32, u32)>,
+    mask: u32,
+    other: u32,
+}
+
+impl PosixList {
+    pub fn any(rng: &mut Rng) -> Self {
+        let named = |rng: &mut Rng| {
+            let count = rng.usize(..4);
+            (0..count).map(|_| (rng.u32(..IDS), rng.u32(..8))).collect()
+        };
+        Self {
+            owner: rng.u32(..8),
+            users: named(rng),
+            group: rng.u32(..8),
+            groups: named(rng),
+            mask: rng.u32(..16).min(7),
+            other: rng.u32(..8),
+        }
+    }
+
+    pub fn to_xattr(&self) -> Vec<u8> {
+        let one = |tag, bits| vec![(tag, u32::MAX, bits)];
+        let many =
+            |tag, list: &[(u32, u32)]| list.iter().map(|&(id, bits)| (tag, id, bits)).collect();
+        let entries: [Vec<(u32, u32, u32)>; 6] = [
+            one(0x01, self.owner),
+            many(0x02, &self.users),
+            one(0x04, self.group),
+            many(0x08, &self.groups),
+            one(0x10, self.mask),
+            one(0x20, self.other),
+        ];
+        let words = entries
+            .concat()
+            .into_iter()
+            .flat_map(|(tag, id, bits)| [tag | bits << 16, id]);
+        [2].into_iter()
+            .chain(words)
+            .flat_map(u32::to_le_bytes)
+            .collect()
+    }
+
+    /// As acl(5), and as Linux, which looks only at the mode if the mask is empty.
+    pub fn allows(&self, person: &Person, asked: u32) -> bool {
+        let grants = |bits: u32| asked & !bits == 0;
+        let is_member = person.groups.contains(&person.owning_group);
+        if person.user == person.owner {
+            return grants(self.owner);
+        }
+        if self.mask == 0 {
+            return !is_member && grants(self.other);
+        }
+        if let Some((_, bits)) = self.users.iter().find(|(id, _)| *id == person.user) {
+            return grants(bits & self.mask);
+        }
+        let theirs = self
+            .groups
+            .iter()
+            .filter(|(id, _)| person.groups.contains(id));
+        let matching: Vec<u32> = theirs
+            .map(|&(_, bits)| bits)
+            .chain(is_member.then_some(self.group))
+            .collect();
+        match matching.is_empty() {
+            true => grants(self.other),
+            false => matching.iter().any(|bits| grants(bits & self.mask)),
+        }
+    }
+}
