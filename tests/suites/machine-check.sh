@@ -17,7 +17,12 @@ block() {
 # usage: poison BLOCK
 poison() {
 	echo "# poison $(($(< /sys/block/pmem0/device/resource) + $1 * 4096))"
-	until dmesg | grep -q "bytes $(($1 * 4096)) to .* have lost their content"; do sleep 0.2; done
+	for _ in {1..100}; do
+		! grep -q "bytes $(($1 * 4096)) to .* have lost their content" <(dmesg) || return 0
+		sleep 0.2
+	done
+	echo "the module did not hear of block $1" >&2
+	return 1
 }
 
 # usage: page FILE PAGE

@@ -66,6 +66,10 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
         qemu.arg("-L").arg(machine.toolchain.file(firmware));
     }
 
+    if spec.takes_machine_checks {
+        // Linux grades this vendor's errors as AMD's, and trusts their addresses with no driver.
+        qemu.args(["-global", "max-x86_64-cpu.vendor=HygonGenuine"]);
+    }
     if spec.resumes {
         qemu.args(["-incoming", "defer"]);
     }

@@ -165,7 +165,7 @@ impl Guest {
     }
 
     fn accelerator(spec: &Spec) -> Accelerator {
-        match spec.emulated || KVM_HANGS.load(Ordering::Relaxed) {
+        match spec.takes_machine_checks || KVM_HANGS.load(Ordering::Relaxed) {
             true => Accelerator::Tcg,
             false => Accelerator::best(),
         }

@@ -50,7 +50,7 @@ pub struct Spec<'a> {
     /// Whether QEMU waits to be given a saved guest.
     pub(super) resumes: bool,
     pub(super) timing: bool,
-    pub(super) emulated: bool,
+    pub(super) takes_machine_checks: bool,
     pub(super) echo: bool,
     pub(super) interactive: bool,
     pub(super) deadline: Duration,
@@ -74,7 +74,7 @@ impl<'a> Spec<'a> {
             disk: None,
             resumes: false,
             timing: false,
-            emulated: false,
+            takes_machine_checks: false,
             echo: false,
             interactive: false,
             deadline: Duration::from_secs(600),
@@ -150,9 +150,9 @@ impl<'a> Spec<'a> {
         self
     }
 
-    /// Uses TCG even where KVM works, so that the CPU is the same on every host.
-    pub fn emulated(mut self) -> Self {
-        self.emulated = true;
+    /// Emulates a CPU whose machine checks the kernel acts on, even where KVM works.
+    pub fn taking_machine_checks(mut self) -> Self {
+        self.takes_machine_checks = true;
         self
     }
 

@@ -142,7 +142,7 @@ impl Suites<'_> {
         const STATUS: u64 = 1 << 63 | 1 << 60 | 1 << 58 | 1 << 44 | 1 << 43;
         let mut guest = self
             .guest()
-            .emulated()
+            .taking_machine_checks()
             .boot(". /opt/suites/machine-check.sh")?;
         while let Some(line) = guest.line()? {
             if let Some(address) = line.strip_prefix("# poison ") {
