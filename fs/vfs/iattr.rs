@@ -125,7 +125,10 @@ impl<T: FileSystem> Change<'_, T> {
 
     /// The mode that the caller asks for, unless the change only clears set-ID bits.
     pub fn requested_mode(&self) -> Option<u16> {
-        self.is_chmod().then(|| self.request.ia_mode)
+        if !self.is_chmod() {
+            return None;
+        }
+        Some(self.request.ia_mode)
     }
 
     /// Whether the time of the last change to the content is to change.

@@ -221,10 +221,11 @@ impl Deferral {
     /// `idmap` must be null or valid, and the caller the only user of `self`.
     unsafe fn set(&self, idmap: *mut bindings::mnt_idmap) {
         if self.0.load(Relaxed) != idmap {
-            // SAFETY: By the caller's promise.
-            let new =
-                NonNull::new(idmap).map_or(idmap, |_| unsafe { bindings::mnt_idmap_get(idmap) });
-            drop(NonNull::new(self.0.swap(new, Relaxed)).map(IdMap));
+            if !idmap.is_null() {
+                // SAFETY: By the caller's promise.
+                unsafe { bindings::mnt_idmap_get(idmap) };
+            }
+            drop(NonNull::new(self.0.swap(idmap, Relaxed)).map(IdMap));
         }
     }
 }

@@ -82,17 +82,21 @@ nfs4acl_xattr:validate_mode = no
 END
 printf 'word\nword\n' | smbpasswd -c /tmp/smb.conf -s -a root > /dev/null
 smbd --configfile=/tmp/smb.conf --foreground --no-process-group &
-until (: < /dev/tcp/127.0.0.1/445) 2> /dev/null; do kill -0 $! && sleep 0.2; done
+server=$!
+until (: < /dev/tcp/127.0.0.1/445) 2> /dev/null; do
+	kill -0 $server
+	sleep 0.2
+done
 
 cacls() {
-	smbcacls --configfile=/tmp/smb.conf --user=root%word --numeric //127.0.0.1/share file "$@"
+	smbcacls --configfile=/tmp/smb.conf --user=root%word //127.0.0.1/share file "$@"
 }
 
 check 'a local process reads the file' guest_reads share/file
-check 'Samba adds an entry that denies' cacls --add "ACL:S-1-22-1-$guest:1/0x0/0x00000001"
+check 'Samba adds an entry that denies' cacls --numeric --add "ACL:S-1-22-1-$guest:1/0x0/0x00000001"
 check 'the stock tool shows it' grep "^D::$guest:r" <(nfs4_getfacl share/file)
-check 'Samba shows it' grep "^ACL:S-1-22-1-$guest:1/" <(cacls)
+check 'Samba shows it' grep "^ACL:S-1-22-1-$guest:1/" <(cacls --numeric)
 check 'the local process obeys it' guest_is_refused share/file
-kill $!
+kill $server
 wait
 check_volume
