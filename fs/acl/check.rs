@@ -150,7 +150,8 @@ pub(crate) fn is_append_only(file: &File) -> Result<bool> {
     if !caller.volume().acl_settings.may_have_rich() && !is_rich(&caller) {
         return Ok(false);
     }
-    if !file.is_writable() || !file.appends() || file.made_its_inode() {
+    // `O_TRUNC` works without leave to write through the description.
+    if !(file.is_writable() || file.truncates()) || !file.appends() || file.made_its_inode() {
         return Ok(false);
     }
     match check(&caller, Mask::WRITE) {
@@ -182,6 +183,7 @@ impl permission::Operations for Amfs {
         let rights = when(changes.ownership, Rights::WRITE_OWNER)
             | when(changes.mode, Rights::WRITE_ACL)
             | when(changes.times, Rights::WRITE_ATTRIBUTES);
-        is_delegated(caller, rights)
+        // A `chown` that names nobody only clears the set-ID bits, which no right stands for.
+        Ok(!rights.is_empty() && is_delegated(caller, rights)?)
     }
 }

@@ -158,7 +158,8 @@ pub(crate) fn after_chmod(inode: &Inode, mode: u16) -> Result<Option<Value>> {
 
 /// The rich list that `draft` inherits from its directory, if any.
 pub(crate) fn inherit(directory: &Inode, draft: &Draft<'_, Amfs>) -> Result<Option<Value>> {
-    if directory.data().acl.model() != Model::Rich {
+    // Nothing keeps the directory's lists from changing under an `O_TMPFILE`.
+    if directory.data().acl.model() != Model::Rich || draft.inherits_acl() {
         return Ok(None);
     }
     let Some((list, _)) = cache::list_of(directory)? else {

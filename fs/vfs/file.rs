@@ -61,6 +61,11 @@ impl<T: FileSystem> File<T> {
         self.has_flag(bindings::O_APPEND)
     }
 
+    /// While it is being opened: whether the VFS will go on to truncate it.
+    pub fn truncates(&self) -> bool {
+        self.has_flag(bindings::O_TRUNC)
+    }
+
     /// Whether opening it created the inode. The VFS then checks no access.
     pub fn made_its_inode(&self) -> bool {
         self.has_mode(bindings::FMODE_CREATED) || self.has_flag(bindings::__O_TMPFILE)

@@ -250,6 +250,11 @@ impl<'a, T: FileSystem> Draft<'a, T> {
         self.requested_mode
     }
 
+    /// Whether it inherits a POSIX list.
+    pub fn inherits_acl(&self) -> bool {
+        self.acls.iter().next().is_some()
+    }
+
     /// Passes `sink` each extended attribute that the inode is to have from the start: the ACLs
     /// that it inherits, and its security labels. A name comes in pieces, to be joined.
     pub fn initial_xattrs(&self, mut sink: XattrSink<'_>) -> Result {

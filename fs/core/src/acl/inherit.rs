@@ -2,7 +2,7 @@
 
 //! The list of a new inode, by RFC 8881 section 6.4.3.
 
-use super::mode::patterns;
+use super::mode::{lost_with, patterns};
 use super::{Acl, Builder, Effect, Entry, Inheritance, Rights, Who};
 use crate::error::Result;
 use crate::inode::Kind;
@@ -40,8 +40,8 @@ impl<P: Platform> Acl<P> {
         for entry in passed {
             let lost = match entry.who {
                 Who::Owner => governed - owner,
-                Who::Everyone => governed - (other & group),
-                _ => governed - group,
+                Who::Everyone => lost_with(other & group, kind),
+                _ => lost_with(group, kind),
             };
             if entry.effect == Effect::Deny || !entry.is_effective() || !entry.rights.meets(lost) {
                 list.add(entry)?;
@@ -50,8 +50,11 @@ impl<P: Platform> Acl<P> {
             // The narrower entries take its place in the order, so nobody gains.
             let own = list.split(entry)?;
             if own.who == Who::Everyone {
-                list.allow(Who::Owner, own.rights & lost & owner)?;
-                list.allow(Who::OwningGroup, own.rights & lost & group)?;
+                list.allow(Who::Owner, (own.rights & lost) - (governed - owner))?;
+                list.allow(
+                    Who::OwningGroup,
+                    (own.rights & lost) - lost_with(group, kind),
+                )?;
             }
             list.add(own.with(own.rights - lost))?;
         }

@@ -21,6 +21,18 @@ pub(super) fn patterns(mode: u32, kind: Kind) -> [Rights; 3] {
     Class::ALL.map(|class| Rights::of_permissions(mode >> class.shift(), kind))
 }
 
+/// What others than the owner lose when a mode limits them to `pattern`. Who may not write also
+/// loses the rights with which they could win that back.
+pub(super) fn lost_with(pattern: Rights, kind: Kind) -> Rights {
+    let control = match pattern.meets(Rights::WRITE_DATA) {
+        true => Rights::NONE,
+        false => {
+            Rights::WRITE_ACL | Rights::WRITE_OWNER | Rights::WRITE_ATTRIBUTES | Rights::DELETE
+        }
+    };
+    (Rights::of_permissions(7, kind) - pattern) | control
+}
+
 impl<P: Platform> Acl<P> {
     /// The nine permission bits, by RFC 8881 section 6.3.2.
     pub fn permissions(&self) -> u32 {
@@ -62,17 +74,11 @@ impl<P: Platform> Acl<P> {
 
     /// The list after `chmod` to `mode`, by RFC 8881 section 6.4.1.1.
     ///
-    /// Each class gets its pattern, and nobody who is named keeps more than the group's. Who may not
-    /// write also loses the rights with which they could win that back.
+    /// Each class gets its pattern, and nobody who is named keeps more than the group's.
     pub fn with_mode(&self, mode: u32, kind: Kind) -> Result<Self> {
         let [owner, group, other] = patterns(mode, kind);
         let governed = Rights::of_permissions(7, kind);
-        let control =
-            Rights::WRITE_ACL | Rights::WRITE_OWNER | Rights::WRITE_ATTRIBUTES | Rights::DELETE;
-        let lost_with = |pattern: Rights| match pattern.meets(Rights::WRITE_DATA) {
-            true => governed - pattern,
-            false => (governed - pattern) | control,
-        };
+        let lost_with = |pattern| lost_with(pattern, kind);
 
         let mut list = Builder::with_capacity(self.entries.len() + 5)?;
         list.allow(Who::Owner, owner)?;

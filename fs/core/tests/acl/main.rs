@@ -223,6 +223,13 @@ fn the_mode_of_a_new_inode_only_takes_rights_away() {
                 "{}",
                 case()
             );
+            if person.class() != Class::Owner && mode & 0o022 == 0 {
+                assert!(
+                    !got.meets(Rights::WRITE_ACL | Rights::WRITE_OWNER),
+                    "{}",
+                    case()
+                );
+            }
             if is_nested && person.class() == Class::Group {
                 assert_eq!(got & governed, most & bound, "{}", case());
             }

@@ -28,7 +28,13 @@ fn gives_no_way_to_rewrite(_: &Volume) -> Outcome {
     file_with(FILE, "A::2001:ra")?;
     as_user(ALICE, || {
         fails(open_with(FILE, OFlags::WRONLY), Errno::ACCESS);
-        fails(open_with(FILE, APPENDING | OFlags::TRUNC), Errno::PERM);
+        // The fourth mode of access is for neither reading nor writing.
+        for access in (0..4).map(OFlags::from_bits_retain) {
+            fails(
+                open_with(FILE, access | OFlags::APPEND | OFlags::TRUNC),
+                Errno::PERM,
+            );
+        }
         let mut file = open_with(FILE, OFlags::RDWR | OFlags::APPEND)?;
         fails(
             pwritev2(&file, &[IoSlice::new(b"X")], 0, RWF_NOAPPEND),
@@ -60,11 +66,7 @@ fn gives_no_way_to_rewrite(_: &Volume) -> Outcome {
     })?;
     holds(FILE, b"content+")?;
 
-    // Whoever creates a file may write it, and root may anyway.
-    as_user(ALICE, || {
-        fails(open(FILE), Errno::ACCESS);
-        Ok(())
-    })?;
+    // Root may write anyway, and so may whoever creates a file.
     resize(&open_with(FILE, APPENDING)?, 0)?;
     directory_with("dir", "A::2001:wx,A:fi:2001:a")?;
     as_user(ALICE, || {

@@ -104,6 +104,7 @@ fn to_take_ownership(_: &Volume) -> Outcome {
     chmod(FILE, 0o4770)?;
     let before = acl_of(FILE)?;
     as_user(ALICE, || {
+        fails(chown(FILE, None, None), Errno::PERM);
         fails(chown(FILE, Some(BOB), None), Errno::PERM);
         fails(chown(FILE, None, Some(BOB)), Errno::PERM);
         Ok(())
