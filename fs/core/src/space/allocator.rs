@@ -36,7 +36,6 @@ pub(crate) struct Allocator<P: Platform> {
     pub(super) prealloc: AtomicU64,
     /// Free blocks that have not been promised. Those in windows count as free.
     available: AtomicU64,
-    pinned: AtomicU64,
     emergency: u64,
 }
 
@@ -47,7 +46,6 @@ impl<P: Platform> Allocator<P> {
             pool: Pool::new(geometry.groups())?,
             prealloc: AtomicU64::new(Prealloc::default().pack()),
             available: AtomicU64::new(0),
-            pinned: AtomicU64::new(0),
             emergency: (geometry.blocks / 128).max(256),
         })
     }
@@ -132,11 +130,8 @@ impl<P: Platform> Volume<P> {
             self.allocator.pool.with(group_of(piece.start), |group| {
                 for (base, mask) in bitmap::words(piece) {
                     let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
-                    let (freed, pinned) = group.add(base, mask, |block| self.is_withheld(block));
+                    let freed = group.add(base, mask, |block| self.is_withheld(block));
                     self.allocator.unreserve(freed);
-                    if pinned > 0 {
-                        self.allocator.pinned.fetch_add(pinned, Relaxed);
-                    }
                 }
                 Ok(())
             })?;
@@ -153,16 +148,13 @@ impl<P: Platform> Volume<P> {
     /// Frees the blocks that were pinned when they were released, and no longer are.
     pub(crate) fn reclaim_unpinned(&self) {
         let allocator = &self.allocator;
-        for index in 0..allocator.pool.count() {
-            if allocator.pinned.load(Relaxed) == 0 {
-                return;
-            }
+        for index in allocator.pool.with_pins() {
             let is_withheld = |block| self.is_withheld(block);
             let freed = allocator
                 .pool
                 .with(index, |group| group.reclaim(is_withheld));
-            allocator.pinned.fetch_sub(freed, Relaxed);
             allocator.unreserve(freed);
+            P::relax();
         }
     }
 

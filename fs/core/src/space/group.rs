@@ -32,6 +32,7 @@ pub(super) struct Group<P: Platform> {
     /// No run of free blocks in a chunk is longer than this.
     longest: [u16; CHUNKS],
     aside_count: u64,
+    has_pins: bool,
     /// How often its windows were taken back. A window of an earlier era is void.
     era: u64,
 }
@@ -53,17 +54,13 @@ impl<P: Platform> Group<P> {
             broken: 0,
             longest: [0; CHUNKS],
             aside_count: 0,
+            has_pins: false,
             era: 0,
         })
     }
 
-    /// Gives back the blocks of one word. Returns how many became free and how many are pinned.
-    pub(super) fn add(
-        &mut self,
-        base: Block,
-        mask: u64,
-        is_pinned: impl Fn(Block) -> bool,
-    ) -> (u64, u64) {
+    /// Gives back the blocks of one word. Returns how many became free, rather than pinned.
+    pub(super) fn add(&mut self, base: Block, mask: u64, is_pinned: impl Fn(Block) -> bool) -> u64 {
         let index = word_index(base);
         // A damaged tree can name a block twice.
         let mask = mask & !(self.free[index] | self.aside[index] | self.pinned[index]);
@@ -71,20 +68,19 @@ impl<P: Platform> Group<P> {
             .filter(|&block| is_pinned(block))
             .fold(0, |bits, block| bits | (1u64 << (block.0 % 64)));
         self.pinned[index] |= pinned;
+        self.has_pins |= pinned != 0;
         self.make_free(index, mask & !pinned);
-        (
-            (mask & !pinned).count_ones().into(),
-            pinned.count_ones().into(),
-        )
+        (mask & !pinned).count_ones().into()
     }
 
     /// Frees the pinned blocks that have been let go, and returns their count.
     pub(super) fn reclaim(&mut self, is_pinned: impl Fn(Block) -> bool) -> u64 {
         let mut freed = 0;
+        self.has_pins = false;
         for index in 0..WORDS {
             let mask = core::mem::take(&mut self.pinned[index]);
             if mask != 0 {
-                freed += self.add(self.start + index as u64 * 64, mask, &is_pinned).0;
+                freed += self.add(self.start + index as u64 * 64, mask, &is_pinned);
             }
         }
         freed
@@ -169,6 +165,10 @@ impl<P: Platform> Group<P> {
     pub(super) fn unused(&self) -> impl Iterator<Item = u64> + '_ {
         let pairs = self.free.iter().zip(self.aside.iter());
         pairs.map(|(free, aside)| free | aside)
+    }
+
+    pub(super) fn has_pins(&self) -> bool {
+        self.has_pins
     }
 
     pub(super) fn era(&self) -> u64 {

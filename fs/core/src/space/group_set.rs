@@ -65,9 +65,13 @@ impl<P: Platform> GroupSet<P> {
         }
     }
 
+    pub(super) fn first_from(&self, group: usize) -> Option<usize> {
+        self.next(0, group)
+    }
+
     /// The first member from `group` on, or else the first of all.
     pub(super) fn nearest(&self, group: usize) -> Option<usize> {
-        self.next(0, group).or_else(|| self.next(0, 0))
+        self.first_from(group).or_else(|| self.first_from(0))
     }
 
     fn next(&self, level: usize, mut from: usize) -> Option<usize> {

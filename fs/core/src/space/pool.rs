@@ -22,8 +22,10 @@ const ANY: usize = 0;
 const GAPS: usize = 1;
 /// Those that have a window.
 const WINDOWS: usize = 2;
+/// Those that have a pinned block.
+const PINS: usize = 3;
 /// Set `RUNS + n` holds those with a run of 2^n whole chunks.
-const RUNS: usize = 3;
+const RUNS: usize = 4;
 const SETS: usize = RUNS + CHUNKS.ilog2() as usize + 1;
 
 /// A few broken chunks are just where some CPU is at work, and others should not crowd in.
@@ -36,6 +38,7 @@ fn memberships<P: Platform>(group: &Group<P>) -> u32 {
     (u32::from(whole | broken != 0) << ANY)
         | (u32::from(broken.count_ones() > WORKING_CHUNKS) << GAPS)
         | (u32::from(group.aside_count() > 0) << WINDOWS)
+        | (u32::from(group.has_pins()) << PINS)
         | (((1 << runs.count()) - 1) << RUNS)
 }
 
@@ -88,10 +91,17 @@ impl<P: Platform> Pool<P> {
         (self.aside.load(Relaxed), self.most_aside.load(Relaxed))
     }
 
+    /// The groups that have a pinned block.
+    pub(super) fn with_pins(&self) -> impl Iterator<Item = usize> + '_ {
+        let set = &self.sets[PINS];
+        successors(set.first_from(0), |index| set.first_from(index + 1))
+    }
+
     /// Runs `work` with a group locked, and keeps the sets and the totals in step with it.
     pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
         let mut group = self.groups.lock(index);
-        let summary = |group: &Group<P>| (group.chunks(), group.aside_count() > 0);
+        let summary =
+            |group: &Group<P>| (group.chunks(), group.aside_count() > 0, group.has_pins());
         let (before, was_aside) = (summary(&group), group.aside_count());
         let result = work(&mut group);
 
