@@ -33,6 +33,7 @@ fn changes_nothing_but_the_layout(volume: &Volume) -> Outcome {
     overlay(&mut content, 9 * PAGE, b"dirty");
     file.sync_all()?;
     fs::hard_link(FILE, "again")?;
+    run("chattr", &["+a", FILE])?;
     let (before, free) = (times(FILE)?, volume.free_bytes()?);
     tick();
 
