@@ -34,6 +34,8 @@ TEST(numbers)
 	EXPECT_EQ(0x0000a802, AMFS_IOC_FABORT);
 	EXPECT_EQ(0x0000a803, AMFS_IOC_FBEGIN_REPEAT);
 	EXPECT_EQ(0xc100a804, AMFS_IOC_GET_COUNTERS);
+	EXPECT_EQ(0xc240a805, AMFS_IOC_GET_FREE_SPACE);
+	EXPECT_EQ(0xc040a806, AMFS_IOC_DEFRAG);
 }
 
 TEST(counters_layout)
@@ -46,7 +48,10 @@ TEST(counters_layout)
 	EXPECT_EQ(32, offsetof(struct amfs_counters, pages_copied));
 	EXPECT_EQ(40, offsetof(struct amfs_counters, bytes_flushed));
 	EXPECT_EQ(48, offsetof(struct amfs_counters, fences));
-	EXPECT_EQ(56, offsetof(struct amfs_counters, reserved));
+	EXPECT_EQ(56, offsetof(struct amfs_counters, checks_by_bits));
+	EXPECT_EQ(64, offsetof(struct amfs_counters, checks_by_cache));
+	EXPECT_EQ(72, offsetof(struct amfs_counters, checks_from_media));
+	EXPECT_EQ(80, offsetof(struct amfs_counters, reserved));
 }
 
 /* A file that holds "old", with three descriptions of it. */
@@ -277,6 +282,39 @@ TEST_F(file, counters_follow_sections)
 	EXPECT_EQ(before.aborts + 2, after.aborts);
 	EXPECT_LT(before.bytes_flushed, after.bytes_flushed);
 	EXPECT_LT(before.fences, after.fences);
+}
+
+TEST_F(file, free_space_adds_up)
+{
+	struct amfs_free_space space;
+	__u64 total = 0;
+
+	memset(&space, 0xff, sizeof(space));
+	EXPECT_ERRNO(EINVAL, ioctl(self->reader, AMFS_IOC_GET_FREE_SPACE, &space));
+	space.flags = 0;
+	ASSERT_EQ(0, ioctl(self->directory, AMFS_IOC_GET_FREE_SPACE, &space));
+	for (int order = 0; order < AMFS_FREE_CLASSES; order++) {
+		EXPECT_LE(space.extents[order] << order, space.blocks[order]);
+		EXPECT_GE(space.extents[order] << (order + 1), space.blocks[order]);
+		total += space.blocks[order];
+	}
+	/* The file is still open, and so has its window. */
+	EXPECT_LT(0, space.window_blocks);
+	EXPECT_LE(space.window_blocks, space.peak_window_blocks);
+	EXPECT_LT(space.window_blocks, total);
+	for (size_t i = 0; i < ARRAY_SIZE(space.reserved); i++)
+		EXPECT_EQ(0, space.reserved[i]);
+}
+
+TEST_F(file, defrag_ends_with_the_file)
+{
+	struct amfs_defrag rest = { .length = 1ULL << 62, .moved = 1 };
+
+	EXPECT_ERRNO(EFAULT, ioctl(self->owner, AMFS_IOC_DEFRAG, NULL));
+	EXPECT_ERRNO(EBADF, ioctl(self->reader, AMFS_IOC_DEFRAG, &rest));
+	ASSERT_EQ(0, ioctl(self->owner, AMFS_IOC_DEFRAG, &rest));
+	EXPECT_EQ(0, rest.length);
+	EXPECT_EQ(0, rest.moved);
 }
 
 TEST_HARNESS_MAIN

@@ -81,7 +81,7 @@ nfs4acl_xattr:nfs4_id_numeric = yes
 nfs4acl_xattr:validate_mode = no
 END
 printf 'word\nword\n' | smbpasswd -c /tmp/smb.conf -s -a root > /dev/null
-smbd --configfile=/tmp/smb.conf --foreground --no-process-group &
+smbd --configfile=/tmp/smb.conf --foreground &
 server=$!
 until (: < /dev/tcp/127.0.0.1/445) 2> /dev/null; do
 	kill -0 $server

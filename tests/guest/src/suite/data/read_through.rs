@@ -17,14 +17,15 @@ pub const TESTS: &[Test] = &[
 
 /// Loads a word from every page. Returns their sum and the faults that it took.
 fn touch(map: &Mapping) -> (u64, i64) {
-    let pass = |len: usize| {
+    let pass = |map: &Mapping| {
         let before = page_faults();
-        let words = (0..len).step_by(PAGE).map(|offset| map.load(offset));
+        let words = (0..map.size()).step_by(PAGE).map(|offset| map.load(offset));
         (words.fold(0, u64::wrapping_add), page_faults() - before)
     };
-    // An empty pass takes the faults of this code and its stack.
-    pass(std::hint::black_box(0));
-    pass(map.size())
+    // A pass over another file takes the faults of this code and its stack.
+    let other = File::open("/proc/self/exe").and_then(|file| Mapping::read_only(file, PAGE));
+    [&other.expect("a program can map itself"), map]
+        .map(std::hint::black_box(&pass as &dyn Fn(_) -> _))[1]
 }
 
 fn sum_of_first_words(content: &[u8]) -> u64 {
