@@ -487,6 +487,7 @@ fn every_dropped_flush_or_fence_is_caught() {
             explore_mkfs();
             explore_scenarios(|_| {});
             every_operation();
+            repacking();
         };
         thread::spawn(run).join().is_err()
     };
