@@ -131,7 +131,7 @@ pub enum Map {
 // The journal.
 
 /// The size of a lane: a [`LaneState`], then at most one record.
-pub const LANE_BLOCKS: u64 = 8;
+pub const LANE_BLOCKS: u64 = 16;
 /// The most lanes that a journal has.
 pub const MAX_LANES: usize = 32;
 /// The most bytes in a record, with its header.
@@ -249,6 +249,7 @@ impl Pointer {
     }
 
     /// Whether [`new`](Self::new) could have made it.
+    #[inline]
     pub const fn is_well_formed(self) -> bool {
         let unwritten = self.is_unwritten() && self.level() == 0;
         self.level() <= MAX_LEVEL && self.0 == Self::new(self.block(), self.level(), unwritten).0
@@ -263,6 +264,8 @@ pub const INODE_SIZE: u64 = 256;
 pub const INODE_SLOTS: u64 = BLOCK_BYTES / INODE_SIZE;
 /// The highest link count.
 pub const LINK_MAX: u32 = i32::MAX as u32;
+/// The `atomic` attribute. Linux keeps this bit of the inode flags from its own use.
+pub const FLAG_ATOMIC: u32 = 1 << 31;
 /// The length of the longest target of a symbolic link.
 pub const SYMLINK_MAX: usize = BLOCK_SIZE - 1;
 
@@ -339,7 +342,7 @@ on_media! {
         pub uid: U32,
         /// The group.
         pub gid: U32,
-        /// As in `FS_IOC_GETFLAGS`.
+        /// As in `FS_IOC_GETFLAGS`, and [`FLAG_ATOMIC`].
         pub flags: U32,
         /// A special file's device, in the kernel's 32-bit encoding.
         pub device: U32,

@@ -62,11 +62,13 @@ impl Geometry {
         self.blocks - self.fixed().iter().map(|extent| extent.len).sum::<u64>()
     }
 
+    #[inline]
     pub(crate) fn is_allocatable(&self, block: Block) -> bool {
         block.0 < self.blocks && !self.fixed().iter().any(|extent| extent.contains(block))
     }
 
     /// Whether a pointer from media is a hole or is safe to follow.
+    #[inline]
     pub(crate) fn admits(&self, pointer: Pointer) -> bool {
         pointer.is_null() || (pointer.is_well_formed() && self.is_allocatable(pointer.block()))
     }
@@ -76,30 +78,36 @@ impl Geometry {
     }
 
     /// The word of `map` that holds the bit of `block`.
+    #[inline]
     pub(crate) fn map_word(&self, map: Map, block: Block) -> Addr {
         let bitmap = self.maps.start + (block.0 / GROUP_BLOCKS * MAPS + map as u64);
         bitmap.addr() + block.0 % GROUP_BLOCKS / 64 * 8
     }
 
+    #[inline]
     fn lane_start(lane: usize) -> Block {
         JOURNAL_START + lane as u64 * LANE_BLOCKS
     }
 
+    #[inline]
     pub(crate) fn lane_state(lane: usize) -> Addr {
         Self::lane_start(lane).addr()
     }
 
+    #[inline]
     pub(crate) fn lane_record(lane: usize) -> Addr {
         Self::lane_state(lane) + size_of::<LaneState>() as u64
     }
 }
 
 /// The index of the group that holds `block`.
+#[inline]
 pub(crate) fn group_of(block: Block) -> usize {
     (block.0 / GROUP_BLOCKS) as usize
 }
 
 /// The first block of a group.
+#[inline]
 pub(crate) fn group_start(group: usize) -> Block {
     Block(group as u64 * GROUP_BLOCKS)
 }

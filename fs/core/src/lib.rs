@@ -49,7 +49,10 @@ mod xattr;
 
 pub use directory::{Directory, Entry, FIRST_COOKIE};
 pub use error::{Damage, Error, MountError, Result};
-pub use file::{DirtyPages, Mapping, PageCopier, Repacked, Storage, MAX_ATOMIC_WRITE};
+pub use file::{
+    DirtyPage, DirtyPages, Mapping, Member, PageCopier, Repacked, Storage, COMPARED_PAGES,
+    MAX_ATOMIC_WRITE, MAX_COMMIT_FILES,
+};
 pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
 pub use mkfs::{mkfs, Blueprint};
 pub use names::{Rename, Target};

@@ -18,6 +18,7 @@ macro_rules! unit {
         impl Add<u64> for $name {
             type Output = Self;
 
+            #[inline]
             fn add(self, count: u64) -> Self {
                 Self(self.0 + count)
             }
@@ -44,6 +45,7 @@ unit! {
 
 impl Block {
     /// Where the block starts.
+    #[inline]
     pub const fn addr(self) -> Addr {
         Addr(self.0 * BLOCK_BYTES)
     }
@@ -56,22 +58,26 @@ impl Page {
     }
 
     /// The first page that starts at or after `position`.
+    #[inline]
     pub const fn after(position: u64) -> Self {
         Self(position.div_ceil(BLOCK_BYTES))
     }
 
     /// The pages that hold any of `bytes`.
+    #[inline]
     pub const fn covering(bytes: &Range<u64>) -> Range<Self> {
         Self::holding(bytes.start)..Self::after(bytes.end)
     }
 
     /// The position of the page's first byte.
+    #[inline]
     pub const fn start(self) -> u64 {
         self.0 * BLOCK_BYTES
     }
 }
 
 /// The smallest range that holds both.
+#[inline]
 pub(crate) fn hull(a: Range<Page>, b: Range<Page>) -> Range<Page> {
     if a.is_empty() {
         b
@@ -96,11 +102,13 @@ impl Extent {
         Self { start, len: 1 }
     }
 
+    #[inline]
     pub(crate) fn end(self) -> Block {
         self.start + self.len
     }
 
     /// Its first `len` blocks at most, and the rest.
+    #[inline]
     pub(crate) fn split(self, len: u64) -> (Self, Self) {
         let head = Self {
             len: self.len.min(len),

@@ -3,31 +3,19 @@
 //! A damaged tree whose slots all lead to the same few nodes looks as large as any can be. No walk
 //! of it may take for ever.
 
+mod support;
+
 use amfs_core::format::{
     seal, InodeRecord, Pointer, FANOUT, MAX_DEPTH, MAX_FILE_SIZE, MAX_LEVEL, MIN_BLOCKS,
 };
-use amfs_core::{
-    mkfs, Blueprint, Error, Ino, Inode, Kind, Media, NewInode, Time, Volume, BLOCK_BYTES,
-    FIRST_COOKIE,
-};
+use amfs_core::{Error, Ino, Inode, Media, Volume, BLOCK_BYTES, FIRST_COOKIE};
 use amfs_host::{Host, Image};
+use support::{regular_file, smallest_volume, NOW};
 use zerocopy::{FromZeros, IntoBytes};
-
-const NOW: Time = Time {
-    seconds: 1,
-    nanoseconds: 0,
-};
 
 /// A volume with an empty root directory that has one bucket, and a file with the highest tree.
 fn sample() -> (Volume<Host>, Inode) {
-    let image = Image::in_memory(MIN_BLOCKS * BLOCK_BYTES);
-    mkfs::<Host>(&image, &Blueprint::default()).unwrap();
-    let volume = Volume::<Host>::open(image, true).unwrap();
-    volume.make_writable(1).unwrap();
-    let new = NewInode {
-        mode: Kind::Regular.mode(),
-        ..NewInode::default()
-    };
+    let (volume, new) = (smallest_volume(), regular_file());
     let mut root = volume.load(volume.root()).unwrap();
     let mut file = volume.create(&mut root, b"file", &new, NOW).unwrap();
     volume.unlink(&mut root, b"file", &mut file, NOW).unwrap();
@@ -68,6 +56,16 @@ fn changes_to_a_file_end() {
         volume.allocate(&mut file, 0..MAX_FILE_SIZE, true, NOW),
     ];
     assert_eq!(outcomes, [Err(Error::Corrupt); 3]);
+}
+
+#[test]
+fn a_walk_gives_up_on_more_bad_pointers_than_the_volume_has_blocks() {
+    let (volume, mut file) = sample();
+    share_nodes(volume.media(), file.ino(), Pointer(u64::MAX));
+    volume.evict(&mut file).unwrap();
+    // A commit walks what it frees twice.
+    let reports = volume.media().take_damage().len() as u64;
+    assert!((1..3 * MIN_BLOCKS).contains(&reports), "{reports}");
 }
 
 #[test]

@@ -309,6 +309,19 @@ impl Specimen {
         wreck
     }
 
+    /// A copy in which the word at `at` is `pointer`, under a sound checksum.
+    #[cfg(test)]
+    pub(crate) fn forged(&self, at: Addr, pointer: Pointer) -> Wreck {
+        let mut wreck = self.damaged(&[]);
+        wreck.image.store(at, pointer.0.as_bytes());
+        self.reseal(&wreck.image, at);
+        wreck.hits.push(Hit {
+            bytes: at.0..at.0 + 8,
+            is_forged: true,
+        });
+        wreck
+    }
+
     /// A word of metadata. Half of all choices fall on those that are not zero.
     fn word(&self, choice: &[u8]) -> Addr {
         let Target { block, used } = &self.metadata[usize::from(choice[0]) % self.metadata.len()];

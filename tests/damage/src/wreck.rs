@@ -124,7 +124,8 @@ impl Wreck {
 #[cfg(test)]
 mod tests {
     use amfs_core::check::check;
-    use amfs_core::{Extent, Media};
+    use amfs_core::format::{InodeRecord, Pointer};
+    use amfs_core::{Addr, Extent, Media, BLOCK_SIZE};
 
     use super::*;
 
@@ -177,6 +178,37 @@ mod tests {
             noticed > 60 && named > 40,
             "{noticed} noticed, {named} named"
         );
+    }
+
+    /// Where the root's inode points to its attributes. No other tree takes its blocks earlier.
+    fn first_tree() -> Addr {
+        let root = Specimen::get().belongings[0].ino;
+        root.addr() + std::mem::offset_of!(InodeRecord, xattrs) as u64
+    }
+
+    #[test]
+    fn a_file_stays_whole_when_another_takes_any_of_its_blocks_at_any_level() {
+        let specimen = Specimen::get();
+        for &block in specimen.belongings.iter().flat_map(|one| &one.blocks) {
+            for level in 0..=4 {
+                let wreck = specimen.forged(first_tree(), Pointer::new(block, level, false));
+                wreck.repair().unwrap();
+            }
+        }
+    }
+
+    #[test]
+    fn a_lost_root_is_replaced_even_if_a_tree_has_taken_its_block() {
+        let specimen = Specimen::get();
+        let block_of = |one: &Belonging| Block(one.ino.0 / INODE_SLOTS);
+        let root = block_of(&specimen.belongings[0]);
+        let other = specimen.belongings.iter().find(|one| block_of(one) != root);
+        let at = other.unwrap().ino.addr() + std::mem::offset_of!(InodeRecord, xattrs) as u64;
+        let mut wreck = specimen.forged(at, Pointer::new(root, 0, false));
+        wreck.image.zero(root.addr(), BLOCK_SIZE);
+        wreck.hits.push(Hit::of(root));
+        let losses = wreck.repair().unwrap();
+        assert!(losses.iter().any(|loss| loss.what == Lost::Root));
     }
 
     #[test]

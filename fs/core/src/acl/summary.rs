@@ -26,6 +26,7 @@ pub enum Model {
 
 impl Model {
     /// The one with the two lowest bits of `value`.
+    #[inline]
     pub const fn of(value: u8) -> Self {
         [Self::Mode, Self::Posix, Self::PosixOnly, Self::Rich][value as usize % 4]
     }
@@ -42,6 +43,7 @@ pub struct Bounds {
 
 impl Bounds {
     /// Whether a member has all of `asked`, if that is the same for every one.
+    #[inline]
     pub fn decide(self, asked: Rights) -> Option<bool> {
         let is_certain = self.floor.contains(asked);
         (is_certain || !self.ceiling.contains(asked)).then_some(is_certain)
@@ -58,6 +60,15 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// What is true of every caller, whatever the class.
+    pub fn of_everybody(&self) -> Bounds {
+        let [a, b, c] = self.classes;
+        Bounds {
+            floor: a.floor & b.floor & c.floor,
+            ceiling: a.ceiling | b.ceiling | c.ceiling,
+        }
+    }
+
     pub(crate) fn decode(stored: &AclSummary) -> Option<Self> {
         let rights = |index: usize| Rights::from_bits(stored.bounds[index].get());
         let bounds = |class: usize| {

@@ -19,16 +19,19 @@ const HEADER: usize = size_of::<EntryHeader>();
 impl Hash {
     /// Lets a lookup pass over other entries without reading them. Its bits lie below the longest
     /// prefix and within the key, so names with the same key have the same tag.
+    #[inline]
     pub(crate) fn tag(self) -> u16 {
         ((self.0 >> 16) as u16).max(TAG_CONTINUED + 1)
     }
 }
 
 /// How many cells the entry of a name takes.
+#[inline]
 pub(crate) fn cells_for(name: &[u8]) -> usize {
     (HEADER + name.len()).div_ceil(CELL_SIZE)
 }
 
+#[inline]
 pub(super) fn cell_addr(block: Block, cell: usize) -> Addr {
     block.addr() + (size_of::<BucketHeader>() + cell * CELL_SIZE) as u64
 }

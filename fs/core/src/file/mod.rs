@@ -13,6 +13,7 @@
 
 mod claims;
 mod commit;
+mod lines;
 mod placement;
 mod read;
 mod repack;
@@ -21,7 +22,8 @@ mod section;
 mod write;
 
 pub(crate) use claims::Claims;
-pub use commit::{DirtyPages, PageCopier};
+pub use commit::{DirtyPage, DirtyPages, Member, PageCopier, MAX_COMMIT_FILES};
+pub use lines::COMPARED_PAGES;
 pub use read::{Mapping, Storage};
 pub use repack::Repacked;
 pub use write::MAX_ATOMIC_WRITE;

@@ -3,7 +3,7 @@
 //! Opens, discards and closes write sections. [`Volume::commit`] commits them.
 
 use crate::error::{Error, Result};
-use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::inode::{Edit, Inode, Kind};
 use crate::platform::Platform;
 use crate::units::{hull, Page, Time};
 use crate::volume::Volume;
@@ -16,11 +16,20 @@ impl Inode {
             .clone()
             .map(|changed| hull(changed, self.claims.range.clone()))
     }
-}
 
-impl<P: Platform> Draft<'_, P> {
+    /// Whether a commit would write anything, dirty pages aside.
+    pub fn has_changes(&self) -> bool {
+        self.shadow.is_changed() || Edit::with_content(self).record != self.record
+    }
+
+    /// The size that a crash would leave.
+    #[inline]
+    pub fn committed_size(&self) -> u64 {
+        self.record.size.get()
+    }
+
     pub(super) fn leave_section_empty(&mut self) {
-        if let Some(changed) = &mut self.inode.section {
+        if let Some(changed) = &mut self.section {
             *changed = Range::default();
         }
     }

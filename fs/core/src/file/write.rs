@@ -40,6 +40,15 @@ pub(super) struct Plan {
     pub(super) in_place: bool,
 }
 
+impl Plan {
+    /// The block of the first page, if it is sound and the committed file has its data there.
+    pub(super) fn committed_block(&self, media: &impl Media) -> Option<Block> {
+        let block = self.run.first.block();
+        let is_committed = !self.in_place && self.run.first.is_written();
+        (is_committed && media.sound_blocks(Extent::one(block)) > 0).then_some(block)
+    }
+}
+
 impl<P: Platform> Volume<P> {
     /// Writes up to `len` bytes at `position` as one step, and returns how many.
     ///

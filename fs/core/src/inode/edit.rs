@@ -4,12 +4,13 @@
 
 use super::{Inode, Kind};
 use crate::error::{Error, Result};
-use crate::format::{seal, InodeRecord, Pointer, LINK_MAX};
+use crate::format::{seal, InodeRecord, OpHeader, Pointer, LINK_MAX};
 use crate::journal::Transaction;
 use crate::platform::{MediaExt, Platform};
 use crate::tree::Shadow;
 use crate::units::Time;
 use crate::volume::Volume;
+use core::mem::{offset_of, size_of};
 use zerocopy::IntoBytes;
 
 /// How much of an inode's visible state an edit publishes.
@@ -33,6 +34,10 @@ pub(crate) struct Edit {
 }
 
 impl Edit {
+    /// The most bytes that staging [`with_content`](Self::with_content) adds to a record.
+    pub(crate) const MOST_STAGED: usize =
+        Shadow::MOST_STAGED + size_of::<OpHeader>() + offset_of!(InodeRecord, entries);
+
     /// Publishes the visible state too, unless that belongs to a write section.
     pub(crate) fn new(inode: &Inode) -> Self {
         match inode.section {
@@ -163,7 +168,8 @@ impl Inode {
     pub(crate) fn adopt(&mut self, edit: &Edit) {
         let record = &edit.record;
         if edit.scope >= Scope::Tree {
-            self.shadow = Shadow::new(Pointer(record.data.get()), record.blocks.get());
+            self.shadow
+                .reset(Pointer(record.data.get()), record.blocks.get());
         }
         if edit.scope == Scope::Content {
             self.size = record.size.get();

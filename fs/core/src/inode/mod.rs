@@ -93,12 +93,14 @@ impl Inode {
     }
 
     /// Notes that an abort would change `pages`.
+    #[inline]
     pub(crate) fn note_changed(&mut self, pages: Range<Page>) {
         if let Some(changed) = &mut self.section {
             *changed = hull(changed.clone(), pages);
         }
     }
 
+    #[inline]
     pub(crate) fn resize(&mut self, size: u64) {
         if size != self.size {
             self.note_changed(Page::covering(&(self.size.min(size)..self.size.max(size))));

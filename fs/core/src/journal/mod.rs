@@ -14,7 +14,7 @@ mod record;
 mod recovery;
 mod transaction;
 
-pub(crate) use transaction::{Committed, Transaction};
+pub(crate) use transaction::{Committed, Transaction, CACHE_LINE};
 
 use crate::error::Result;
 use crate::format::{LaneState, RECORD_MAX};

@@ -23,10 +23,12 @@ pub(super) enum Op<'a> {
 pub(super) struct Ops<'a>(&'a [u8]);
 
 impl<'a> Ops<'a> {
+    #[inline]
     pub(super) fn of(record: &'a [u8]) -> Self {
         Self(record.get(size_of::<RecordHeader>()..).unwrap_or_default())
     }
 
+    #[inline]
     fn parse(&mut self) -> Option<Op<'a>> {
         let (header, rest) = OpHeader::read_from_prefix(take(&mut self.0)).ok()?;
         let len = header.len.get() as usize;
@@ -63,6 +65,7 @@ impl<'a> Ops<'a> {
 impl<'a> Iterator for Ops<'a> {
     type Item = Op<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Op<'a>> {
         (!self.0.is_empty()).then(|| self.parse().unwrap_or(Op::Malformed))
     }

@@ -13,7 +13,7 @@ use crate::volume::Volume;
 use core::mem::{offset_of, size_of};
 use zerocopy::{FromBytes, IntoBytes};
 
-const CACHE_LINE: usize = 64;
+pub(crate) const CACHE_LINE: usize = 64;
 
 /// Operations that will happen together. Dropping it before the commit changes nothing.
 pub(crate) struct Transaction<'a, P: Platform> {

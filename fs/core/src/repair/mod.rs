@@ -62,6 +62,7 @@ pub fn repair<P: Platform<Media: Witness>>(
             owned: BlockSet::of_fixed_structures(&volume.geometry),
             volume: &volume,
             now,
+            originals: BTreeSet::new(),
             inode_blocks: BTreeSet::new(),
             inodes: BTreeMap::new(),
             unreadable: BTreeSet::new(),
@@ -121,6 +122,8 @@ struct Round<'a, P: Platform> {
     now: Time,
     /// The blocks that will be marked as used.
     owned: BlockSet,
+    /// The blocks below shared nodes. They get copied, so they stay as they are even with no owner.
+    originals: BTreeSet<Block>,
     inode_blocks: BTreeSet<Block>,
     inodes: BTreeMap<Ino, Saved>,
     /// Slots in use that hold no sound inode, and that no loss mentions yet.
@@ -139,8 +142,11 @@ impl<P: Platform> Round<'_, P> {
 
     /// Takes a sound block that nothing owns. Every tree must have been mended.
     fn take_free_block(&mut self, from: Block) -> Option<Block> {
-        let is_free =
-            |&block: &Block| !self.owned.contains(block) && is_readable(&self.volume.media, block);
+        let is_free = |&block: &Block| {
+            !self.owned.contains(block)
+                && !self.originals.contains(&block)
+                && is_readable(&self.volume.media, block)
+        };
         let block = (from.0..self.volume.geometry.blocks)
             .map(Block)
             .find(is_free)?;

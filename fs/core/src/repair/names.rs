@@ -74,11 +74,7 @@ impl<P: Platform> Round<'_, P> {
     }
 
     fn replace_root(&mut self, root: Ino) -> Result<(), MountError> {
-        let block = root.block();
-        let has_slot = root.0 % INODE_SLOTS != 0
-            && self.volume.geometry.is_allocatable(block)
-            && (self.inode_blocks.contains(&block) || self.owned.insert(block));
-        if !has_slot {
+        if root.0 % INODE_SLOTS == 0 || !self.volume.geometry.is_allocatable(root.block()) {
             return Err(MountError::BadSuperblock);
         }
         self.make_directory(root, 0o755)?;

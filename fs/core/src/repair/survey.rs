@@ -21,7 +21,12 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     /// The bitmap of inode blocks has no checksum, so entries lead to such blocks too.
     pub(super) fn survey(&mut self) -> Result {
         let volume = self.volume;
-        let mut pending = vec![volume.root().block()];
+        let root_block = volume.root().block();
+        if volume.geometry.is_allocatable(root_block) {
+            // Even if it has no sound inode left, no tree may keep it: a new root must go there.
+            self.owned.insert(root_block);
+        }
+        let mut pending = vec![root_block];
         for group in 0..volume.geometry.groups() {
             bitmap::scan(
                 &volume.media,

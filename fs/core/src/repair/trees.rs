@@ -77,9 +77,13 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         for root in unsound {
             self.own_unsound_tree(root);
         }
+        // A node that one relinking changes may be a block that another tree has yet to copy.
         let mut next_free = Block(0);
-        for branch in shared {
-            let copy = self.copy(branch, &mut next_free);
+        let copies: Vec<_> = shared
+            .iter()
+            .map(|&branch| self.copy(branch, &mut next_free))
+            .collect();
+        for (branch, copy) in shared.into_iter().zip(copies) {
             self.relink(branch, copy.unwrap_or_default());
             if let Some(bytes) = branch.file_bytes(&self.inode(branch.ino), branch.pointer.level())
             {
@@ -142,10 +146,19 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             return;
         }
         if !self.owned.insert(branch.pointer.block()) {
-            return shared.push(branch);
+            shared.push(branch);
+            return self.keep_originals(branch);
         }
         for (child, _) in self.children(branch) {
             self.own_sound(child, shared);
+        }
+    }
+
+    /// The owner of a shared node may take it for data, and then owns nothing below it.
+    fn keep_originals(&mut self, branch: Branch) {
+        for (child, _) in self.children(branch) {
+            self.originals.insert(child.pointer.block());
+            self.keep_originals(child);
         }
     }
 
@@ -172,6 +185,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         }
         let is_kept = !pointer.is_null()
             && branch.is_allowed(inode, media)
+            && !self.originals.contains(&pointer.block())
             && self.owned.insert(pointer.block());
         if !is_kept {
             self.relink(branch, Pointer::NULL);

@@ -16,7 +16,7 @@ struct Walk<'a, P: Platform> {
     volume: &'a Volume<P>,
     visit: &'a mut dyn FnMut(Pointer),
     /// A sound tree has no more pointers than the volume has blocks. A damaged one that reaches a
-    /// node by many ways could have 512 to the fifth.
+    /// node by many ways could have 512 to the fifth. Bad pointers count too: each makes a report.
     budget: u64,
 }
 
@@ -63,6 +63,7 @@ impl<P: Platform> Walk<'_, P> {
                 let theirs = Some(Pointer(theirs.get())).filter(|&p| volume.geometry.admits(p));
                 let result = volume
                     .check_child(node, index, ours.get())
+                    .inspect_err(|_| self.budget = self.budget.saturating_sub(1))
                     .and_then(|child| self.compare(child, theirs.unwrap_or_default()));
                 if result.is_err() && self.budget == 0 {
                     return result;

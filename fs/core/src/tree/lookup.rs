@@ -26,6 +26,7 @@ impl Run {
         }
     }
 
+    #[inline]
     pub(crate) fn of(extent: Extent, unwritten: bool) -> Self {
         Self {
             first: Pointer::new(extent.start, 0, unwritten),
@@ -34,6 +35,7 @@ impl Run {
     }
 
     /// The pointer that the page at `index` has, or would have if the run were longer.
+    #[inline]
     pub(crate) fn nth(self, index: u64) -> Pointer {
         if self.first.is_null() {
             return Pointer::NULL;
@@ -41,6 +43,7 @@ impl Run {
         Pointer::new(self.first.block() + index, 0, self.first.is_unwritten())
     }
 
+    #[inline]
     pub(crate) fn truncated(self, len: u64) -> Self {
         Self {
             len: self.len.min(len),
@@ -49,6 +52,7 @@ impl Run {
     }
 
     /// Its blocks: none for a hole.
+    #[inline]
     pub(crate) fn extent(self) -> Extent {
         Extent {
             start: self.first.block(),
@@ -59,6 +63,7 @@ impl Run {
 
 impl<P: Platform> Volume<P> {
     /// Checks a value that was found in a slot of `node`.
+    #[inline]
     pub(crate) fn check_child(&self, node: Pointer, index: u64, value: u64) -> Result<Pointer> {
         let child = Pointer(value);
         if self.geometry.admits(child) && (child.is_null() || child.level() + 1 == node.level()) {

@@ -9,12 +9,13 @@
 
 use super::{left_in_leaf, slot_addr, slot_index, span, Run};
 use crate::error::{Error, Result};
-use crate::format::{Pointer, FANOUT, MAX_PAGES};
+use crate::format::{OpHeader, Pointer, FANOUT, MAX_PAGES};
 use crate::journal::Transaction;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::space::{Floor, Funds};
 use crate::units::{Addr, Extent, Page, BLOCK_SIZE};
 use crate::volume::Volume;
+use core::mem::size_of;
 use core::ops::Range;
 
 const MAX_PATCHES: usize = 16;
@@ -48,6 +49,9 @@ pub(crate) struct Shadow {
 }
 
 impl Shadow {
+    /// The most bytes that [`stage`](Self::stage) adds to a record.
+    pub(crate) const MOST_STAGED: usize = (1 + 2 * MAX_PATCHES) * (size_of::<OpHeader>() + 8);
+
     /// A shadow that equals the live tree, which has `blocks` data blocks.
     pub(crate) fn new(live: Pointer, blocks: u64) -> Self {
         Self {
@@ -57,6 +61,12 @@ impl Shadow {
             patches: Default::default(),
             patch_count: 0,
         }
+    }
+
+    /// As [`new`](Self::new), in place. It frees nothing.
+    #[inline]
+    pub(crate) fn reset(&mut self, live: Pointer, blocks: u64) {
+        (self.live, self.root, self.blocks, self.patch_count) = (live, live, blocks, 0);
     }
 
     pub(crate) fn live(&self) -> Pointer {
@@ -310,8 +320,10 @@ impl Shadow {
         for patch in self.patches() {
             volume.release(patch.run().extent());
         }
-        volume.release_only_in(self.root, self.live);
-        (self.root, self.blocks, self.patch_count) = (self.live, blocks, 0);
+        if self.root != self.live {
+            volume.release_only_in(self.root, self.live);
+        }
+        self.reset(self.live, blocks);
     }
 }
 

@@ -81,6 +81,8 @@ fn the_summary_and_the_list_agree_with_a_plain_evaluator() {
                 assert_eq!(answer, expected == asked, "{}", case());
                 by_bits[usize::from(answer)] += 1;
             }
+            let for_everybody = summary.of_everybody().decide(asked);
+            assert_ne!(for_everybody, Some(expected != asked), "{}", case());
         }
     }
     assert!(

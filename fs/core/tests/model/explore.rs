@@ -7,7 +7,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::{env, thread};
 
 use amfs_core::format::{FANOUT, MIN_BLOCKS};
-use amfs_core::{mkfs, Blueprint, Kind, Namespace, BLOCK_BYTES};
+use amfs_core::{mkfs, Blueprint, Kind, Namespace, BLOCK_BYTES, MAX_COMMIT_FILES};
 use amfs_explorer::sites::{drop_site, Site};
 use amfs_explorer::{fsck, observe, Device, Explorer, Simulated, Volume};
 use proptest::prelude::*;
@@ -257,6 +257,37 @@ fn every_operation_in_a_section() {
             .sum::<u64>();
     }
     report(states);
+}
+
+/// Each kind of change shares a commit with a write and a store in a second file.
+#[test]
+fn every_operation_in_a_commit_of_two_files() {
+    let second = [
+        Op::File(1, BEGIN),
+        Op::File(1, FileOp::Write(span(5, PAGE))),
+        store(1, 0, 1),
+    ];
+    let setup = [&small_tree()[..], &[first(BEGIN)], &second].concat();
+    let explore = |op| explore(&setup, &[op, Op::Migrate(1), Op::CommitTogether], 6, 1);
+    report(alphabet().into_iter().map(explore).sum());
+}
+
+/// The largest record that there is: each of the most files has the most noted pointers.
+#[test]
+fn a_commit_of_the_most_files() {
+    let files = 0..MAX_COMMIT_FILES;
+    let filled = files.clone().flat_map(|file| {
+        [
+            create_file(file as u16),
+            Op::File(file, FileOp::Write(span(0, 17 * PAGE))),
+        ]
+    });
+    let changed = files.flat_map(|file| {
+        let overwrite = FileOp::Write(span(0, 16 * PAGE));
+        [Op::File(file, BEGIN), Op::File(file, overwrite)]
+    });
+    let setup: Vec<Op> = filled.chain(changed).collect();
+    report(explore(&setup, &[Op::CommitTogether], 4, 1));
 }
 
 /// The sequences in which users of other file systems for persistent memory met faults, and those

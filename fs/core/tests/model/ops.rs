@@ -26,6 +26,8 @@ pub enum Op {
         fields: u8,
         xattrs: Vec<XattrChange>,
     },
+    /// Commits the sections of all the files that have one, as one step.
+    CommitTogether,
     /// Drops an inode from DRAM, and loads it again if it has a name.
     Evict(Pick),
     /// Moves to another CPU, and so to another lane of the journal.
@@ -315,11 +317,12 @@ pub fn many_dirty_pages() -> impl Strategy<Value = Op> {
 }
 
 pub fn sections() -> impl Strategy<Value = Op> {
-    on_file(prop_oneof![
+    let single = on_file(prop_oneof![
         3 => Just(FileOp::Begin),
         2 => any::<bool>().prop_map(|repeat| FileOp::Commit { repeat }),
         1 => any::<bool>().prop_map(|repeat| FileOp::Abort { repeat }),
-    ])
+    ]);
+    prop_oneof![9 => single, 1 => Just(Op::CommitTogether)]
 }
 
 pub fn attributes() -> impl Strategy<Value = Op> {

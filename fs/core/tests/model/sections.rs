@@ -2,10 +2,14 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::ops::Range;
 
 use amfs_core::format::MAX_LEVEL;
-use amfs_core::{DirtyPages, Error, Ino, Inode, Page, PageCopier, Result, BLOCK_SIZE};
+use amfs_core::{
+    Addr, DirtyPage, DirtyPages, Error, Ino, Inode, Media, Member, Page, PageCopier, Result,
+    BLOCK_SIZE, MAX_COMMIT_FILES,
+};
 use amfs_explorer::state::{within, Bytes};
 use amfs_explorer::{Device, Volume};
 
@@ -13,6 +17,20 @@ use crate::world::World;
 
 /// How many pages the module writes back at a time.
 const BATCH: usize = 128;
+
+struct Cached<'a>(&'a [u8]);
+
+impl DirtyPage<Device> for Cached<'_> {
+    fn read(&self, offset: usize, buffer: &mut [u8]) -> Result {
+        buffer.copy_from_slice(&self.0[offset..][..buffer.len()]);
+        Ok(())
+    }
+
+    fn copy_to_media(&self, media: &Device, at: Addr) -> Result {
+        media.stream(at, self.0);
+        Ok(())
+    }
+}
 
 /// Dirty pages on their way to media.
 struct Batch {
@@ -26,8 +44,11 @@ impl DirtyPages<Device> for Batch {
     fn copy_each(&mut self, copy: &mut PageCopier<'_, Device>) -> Result {
         self.pages
             .iter()
-            .try_for_each(|(&page, bytes)| copy(page, &mut &*bytes.0))
+            .try_for_each(|(&page, bytes)| copy(page, &Cached(&bytes.0)))
     }
+
+    /// The batch still has them all.
+    fn take_back(&mut self) {}
 
     fn settle(&mut self, copied: bool) -> u64 {
         self.settled = true;
@@ -56,7 +77,18 @@ impl World {
             self.volume.touch(&mut self.inode(ino), now);
             self.node(ino).content.touch(now);
         }
-        let mut bytes = Bytes::random(now.seconds as u64 ^ page.start(), BLOCK_SIZE);
+        let seed = now.seconds as u64 ^ page.start();
+        let mut bytes = Bytes::random(seed, BLOCK_SIZE);
+        // Most stores leave much of the page as it was, and some leave all of it.
+        let stored = self.nodes[&ino].content.pages.get(&page);
+        if let Some(old) = (self.open[&ino].dirty.get(&page)).or(stored.and_then(Option::as_ref)) {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let len = [0, 1, 100, 100, 500, 1000, BLOCK_SIZE, BLOCK_SIZE][rng.usize(..8)];
+            let start = rng.usize(..=BLOCK_SIZE - len);
+            for kept in [0..start, start + len..BLOCK_SIZE] {
+                bytes.edit()[kept.clone()].copy_from_slice(&old.0[kept]);
+            }
+        }
         bytes.edit()[within(page, &(size..u64::MAX))].fill(0);
         self.open_mut(ino).dirty.insert(page, bytes);
     }
@@ -122,7 +154,10 @@ impl World {
                 &mut *batch.borrow_mut(),
             )
         });
-        let batch = batch.into_inner();
+        self.adopt_batch(ino, batch.into_inner());
+    }
+
+    fn adopt_batch(&mut self, ino: Ino, batch: Batch) {
         assert!(batch.settled);
         self.node(ino).content.pages.extend(
             batch
@@ -160,6 +195,33 @@ impl World {
         self.clean(ino, &pages, Volume::commit);
         self.open_mut(ino).committed = self.node(ino).content.clone();
         self.leave_section(ino, repeat);
+    }
+
+    pub fn commit_together(&mut self) {
+        let in_section = self.open.iter().filter(|(_, open)| open.in_section);
+        let files: Vec<Ino> = in_section
+            .map(|(&ino, _)| ino)
+            .take(MAX_COMMIT_FILES)
+            .collect();
+        let batch = |&ino: &Ino| Batch {
+            pages: take(&mut self.open_mut(ino).dirty),
+            others: 0,
+            settled: false,
+        };
+        let mut batches: Vec<Batch> = files.iter().map(batch).collect();
+        self.must(|world| {
+            let mut inodes: Vec<_> = files.iter().map(|&ino| world.inode(ino)).collect();
+            let pairs = inodes.iter_mut().zip(&mut batches);
+            let mut members: Vec<_> = pairs
+                .map(|(inode, dirty)| Member { inode, dirty })
+                .collect();
+            world.volume.commit_together(&mut members)
+        });
+        for (&ino, batch) in files.iter().zip(batches) {
+            self.adopt_batch(ino, batch);
+            self.open_mut(ino).committed = self.node(ino).content.clone();
+            self.leave_section(ino, false);
+        }
     }
 
     pub fn abort(&mut self, ino: Ino, repeat: bool) {

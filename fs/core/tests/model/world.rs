@@ -89,6 +89,7 @@ impl World {
                 fields,
                 ref xattrs,
             } => self.update(inode, fields, xattrs),
+            Op::CommitTogether => self.commit_together(),
             Op::Evict(pick) => self.evict(self.pick(pick, |_| true).unwrap()),
             Op::Migrate(cpu) => <amfs_host::Host>::set_cpu(cpu),
             Op::PowerCut(luck) => self.cut_power(luck),

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commits a small change to a dirty page as its changed cache lines, through the journal.
+//!
+//! The page keeps its block, so such a commit allocates nothing and needs no fence for data.
+
+use super::DirtyPage;
+use crate::error::Result;
+use crate::format::OpHeader;
+use crate::journal::{Transaction, CACHE_LINE};
+use crate::platform::{Media, Platform};
+use crate::units::{Addr, Block, BLOCK_SIZE};
+use core::mem::size_of;
+
+/// Only the first pages of each file in a commit are compared with their blocks.
+pub const COMPARED_PAGES: usize = 8;
+
+/// The journal writes each line twice, so these cost half as much as a copy of one block.
+const MAX_LINES: usize = 16;
+
+/// How many bytes are compared at a time.
+const STEP: usize = 256;
+
+/// The place and the content of each line.
+type Lines = [(Addr, [u8; CACHE_LINE]); MAX_LINES];
+
+fn blank() -> Lines {
+    [(Addr(0), [0; CACHE_LINE]); MAX_LINES]
+}
+
+/// New content for cache lines of published blocks.
+#[derive(Default)]
+pub(super) struct ChangedLines {
+    /// Many commits have none, and are spared the clearing of this.
+    lines: Option<Lines>,
+    count: usize,
+}
+
+impl ChangedLines {
+    /// The most bytes that [`stage`](Self::stage) adds to a record.
+    pub(super) const MOST_STAGED: usize = MAX_LINES * (size_of::<OpHeader>() + CACHE_LINE);
+
+    /// Takes the lines in which `page` differs from `block`, and returns how many. If they do not
+    /// all fit, it takes none.
+    pub(super) fn gather<M: Media>(
+        &mut self,
+        media: &M,
+        page: &dyn DirtyPage<M>,
+        block: Block,
+    ) -> Result<Option<usize>> {
+        let (mut new, mut old) = ([0; STEP], [0; STEP]);
+        let lines = self.lines.get_or_insert_with(blank);
+        let mut count = self.count;
+        for offset in (0..BLOCK_SIZE).step_by(STEP) {
+            let at = block.addr() + offset as u64;
+            page.read(offset, &mut new)?;
+            if media.read(at, &mut old).is_err() {
+                // A copy leaves the poisoned block behind.
+                return Ok(None);
+            }
+            if new == old {
+                continue;
+            }
+            let pairs = new.chunks(CACHE_LINE).zip(old.chunks(CACHE_LINE));
+            for (index, (new, _)) in pairs.enumerate().filter(|(_, (new, old))| new != old) {
+                let Some((place, line)) = lines.get_mut(count) else {
+                    return Ok(None);
+                };
+                *place = at + (index * CACHE_LINE) as u64;
+                line.copy_from_slice(new);
+                count += 1;
+            }
+        }
+        let taken = count - self.count;
+        self.count = count;
+        Ok(Some(taken))
+    }
+
+    pub(super) fn stage<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
+        let mut lines = self.lines.iter().flatten().take(self.count);
+        lines.try_for_each(|(at, line)| txn.store(*at, line))
+    }
+}
