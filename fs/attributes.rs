@@ -7,9 +7,9 @@ use crate::{
     error::errno,
     file,
     inode::{time, InodeExt},
-    Amfs, Inode,
+    Amfs, File, Inode,
 };
-use amfs_core::{Changes, Kind};
+use amfs_core::{format::FLAG_ATOMIC, Changes, Kind};
 use amfs_vfs::{
     fiemap::Fiemap,
     file_attributes::{self, Flags},
@@ -25,7 +25,7 @@ use kernel::prelude::*;
 /// The flags that an inode of `kind` can have.
 fn possible_flags(kind: Option<Kind>) -> u32 {
     const ANY: u32 = Flags::NODUMP | Flags::NOATIME;
-    const REGULAR: u32 = ANY | Flags::SYNC | Flags::IMMUTABLE | Flags::APPEND;
+    const REGULAR: u32 = ANY | Flags::SYNC | Flags::IMMUTABLE | Flags::APPEND | FLAG_ATOMIC;
     match kind {
         Some(Kind::Directory) => REGULAR | Flags::DIRSYNC,
         Some(Kind::Regular) => REGULAR,
@@ -37,6 +37,61 @@ fn possible_flags(kind: Option<Kind>) -> u32 {
 pub(crate) fn inherited_flags(directory: &Inode, mode: u32) -> u32 {
     let flags = directory.data().flags.load(Relaxed);
     flags & possible_flags(Kind::of_mode(mode)) & !(Flags::IMMUTABLE | Flags::APPEND)
+}
+
+/// Makes durable the times that wait for writeback.
+pub(crate) fn store_times(inode: &Inode) -> Result {
+    let mut locked = inode.lock();
+    let changes = Changes {
+        atime: Some(locked.atime()),
+        ..Changes::default()
+    };
+    inode.core().update(&mut locked, &changes).map_err(errno)
+}
+
+/// The part of `fsync` that `fdatasync` leaves out.
+pub(crate) fn sync_atime(inode: &Inode) -> Result {
+    let stored = inode.read().attributes().atime;
+    if stored == time(inode.attributes().atime) || inode.core().check_writable().is_err() {
+        return Ok(());
+    }
+    let _thawed = inode.super_block().start_internal();
+    store_times(inode)
+}
+
+fn store_flags(inode: &Inode, flags: u32) -> Result {
+    let mut locked = inode.lock();
+    let changes = Changes {
+        flags: Some(flags),
+        ctime: Some(locked.now()),
+        ..Changes::default()
+    };
+    inode.core().update(&mut locked, &changes).map_err(errno)?;
+    inode.data().flags.store(flags, Relaxed);
+    Ok(())
+}
+
+pub(crate) fn has_atomic(inode: &Inode) -> bool {
+    inode.data().flags.load(Relaxed) & FLAG_ATOMIC != 0
+}
+
+/// Turns the `atomic` attribute on or off, on the terms on which the VFS changes other flags.
+pub(crate) fn set_atomic(open: &File, is_on: bool) -> Result {
+    let inode = open.inode();
+    let _thawed = open.want_write()?;
+    let _no_changes = inode.rwsem().write();
+    let flags = inode.data().flags.load(Relaxed);
+    if !open.caller().acts_as_owner() || flags & (Flags::IMMUTABLE | Flags::APPEND) != 0 {
+        return Err(EPERM);
+    }
+    if is_on == has_atomic(inode) {
+        return Ok(());
+    }
+    let set = || store_flags(inode, flags ^ FLAG_ATOMIC);
+    if is_on && inode.kind() == Some(Kind::Regular) {
+        return file::make_atomic(inode, set);
+    }
+    set()
 }
 
 /// Makes all of a change but its size durable. A new mode and the ACL that it implies are one step.
@@ -113,28 +168,20 @@ impl inode_operations::Operations for Amfs {
 
 impl file_attributes::Operations for Amfs {
     fn flags(inode: &Inode) -> Flags {
-        Flags(inode.data().flags.load(Relaxed))
+        Flags(inode.data().flags.load(Relaxed) & !FLAG_ATOMIC)
     }
 
     fn set_flags(inode: &Inode, Flags(flags): Flags) -> Result {
-        if flags & !possible_flags(inode.kind()) != 0 {
+        if flags & (FLAG_ATOMIC | !possible_flags(inode.kind())) != 0 {
             return Err(EOPNOTSUPP);
         }
-        let set = || {
-            let mut locked = inode.lock();
-            let changes = Changes {
-                flags: Some(flags),
-                ctime: Some(locked.now()),
-                ..Changes::default()
-            };
-            inode.core().update(&mut locked, &changes).map_err(errno)?;
-            inode.data().flags.store(flags, Relaxed);
-            Ok(())
-        };
+        let atomic = inode.data().flags.load(Relaxed) & FLAG_ATOMIC;
+        let set = || store_flags(inode, flags | atomic);
         let protects = flags & (Flags::IMMUTABLE | Flags::APPEND) != 0;
-        if protects && inode.kind() == Some(Kind::Regular) {
-            return file::protect(inode, set);
+        match inode.kind() {
+            Some(Kind::Regular) if protects => file::protect(inode, set),
+            Some(Kind::Regular) if atomic != 0 => file::make_atomic(inode, set),
+            _ => set(),
         }
-        set()
     }
 }

@@ -2,11 +2,11 @@
 
 //! Open directories.
 
-use crate::{error::errno, inode::InodeExt, ioctl, Amfs, File};
+use crate::{attributes, error::errno, inode::InodeExt, ioctl, Amfs, File};
 use amfs_vfs::{
     directory::{self, Listing},
     table::FileTable,
-    uapi::{AMFS_IOC_DEFRAG, AMFS_IOC_FABORT, AMFS_IOC_FBEGIN, AMFS_IOC_FBEGIN_REPEAT},
+    uapi,
 };
 use kernel::{prelude::*, uaccess::UserPtr};
 
@@ -33,15 +33,25 @@ impl directory::Operations for Amfs {
     }
 
     /// Every change to a directory was durable when it returned.
-    fn fsync(file: &File) -> Result {
-        file.inode().volume().check_alive()
+    fn fsync(file: &File, only_data: bool) -> Result {
+        file.inode().volume().check_alive()?;
+        if only_data {
+            return Ok(());
+        }
+        attributes::sync_atime(file.inode())
     }
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result<isize> {
         match command {
-            AMFS_IOC_FBEGIN | AMFS_IOC_FBEGIN_REPEAT | AMFS_IOC_FABORT | AMFS_IOC_DEFRAG => {
-                Err(EINVAL)
-            }
+            uapi::AMFS_IOC_FBEGIN
+            | uapi::AMFS_IOC_FBEGIN_REPEAT
+            | uapi::AMFS_IOC_FABORT
+            | uapi::AMFS_IOC_COMMIT
+            | uapi::AMFS_IOC_DEFRAG => Err(EINVAL),
+            // F2FS first asks for a description that is open for writing.
+            uapi::AMFS_IOC_START_BATCH
+            | uapi::AMFS_IOC_COMMIT_BATCH
+            | uapi::AMFS_IOC_ABORT_BATCH => Err(EBADF),
             _ => ioctl::volume(file, command, argument),
         }
     }

@@ -159,6 +159,12 @@ impl<'a> Locked<'a> {
         locked
     }
 
+    /// Locks one of many inodes that are locked under `nest`, in the order of their numbers.
+    pub(crate) fn under(inode: &'a Inode, nest: &'a WriteGuard<'a, ()>) -> Self {
+        let core = inode.data().core.write_under(nest);
+        Self { inode, core }
+    }
+
     /// Locks an inode that is being evicted. Reclaim does that whatever other inode is locked, and
     /// not waiting shows lockdep that this is safe.
     pub(crate) fn unused(inode: &'a Inode) -> Self {

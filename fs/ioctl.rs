@@ -2,22 +2,39 @@
 
 //! The ioctls that any open file or directory answers.
 
-use crate::{error::errno, inode::InodeExt, media::Counter, volume::Volume, File};
+use crate::{attributes, error::errno, inode::InodeExt, media::Counter, volume::Volume, File};
 use amfs_core::format::LABEL_MAX;
 use amfs_vfs::{task, uapi};
 use kernel::{
     prelude::*,
     uaccess::{UserPtr, UserSlice, UserSliceWriter},
 };
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+/// Reads the argument of an ioctl.
+pub(crate) fn request<T: FromBytes + IntoBytes>(argument: UserPtr) -> Result<T> {
+    let mut request = T::new_zeroed();
+    let mut reader = UserSlice::new(argument, size_of::<T>()).reader();
+    reader.read_slice(request.as_mut_bytes())?;
+    Ok(request)
+}
+
+/// Fills the argument of an ioctl.
+pub(crate) fn answer<T: Immutable + IntoBytes>(argument: UserPtr, answer: &T) -> Result {
+    let mut writer = UserSlice::new(argument, size_of::<T>()).writer();
+    writer.write_slice(answer.as_bytes())
+}
 
 /// Serves an ioctl that has nothing to do with write sections.
-pub(crate) fn volume(file: &File, command: u32, argument: UserPtr) -> Result<isize> {
+pub(crate) fn volume(file: &File, command: u32, address: UserPtr) -> Result<isize> {
     let inode = file.inode();
-    let argument = UserSlice::new(argument, kernel::ioctl::_IOC_SIZE(command));
+    let argument = UserSlice::new(address, kernel::ioctl::_IOC_SIZE(command));
     match command {
         uapi::AMFS_IOC_GET_COUNTERS => get_counters(inode.volume(), argument),
         uapi::AMFS_IOC_GET_FREE_SPACE => get_free_space(inode.volume(), argument),
+        uapi::AMFS_IOC_GET_ATTRIBUTES => get_attributes(file, argument),
+        uapi::AMFS_IOC_SET_ATTRIBUTES => set_attributes(file, &request(address)?),
+        uapi::AMFS_IOC_GET_BATCH_FEATURES => answer(address, &uapi::AMFS_BATCH_FEATURE),
         uapi::FS_IOC_GETVERSION => argument.writer().write(&inode.generation()),
         uapi::FS_IOC_GETFSLABEL => get_label(inode.volume(), argument),
         uapi::FS_IOC_SETFSLABEL => set_label(file, argument),
@@ -67,6 +84,29 @@ fn get_counters(volume: &Volume, argument: UserSlice) -> Result {
         ..FromZeros::new_zeroed()
     };
     writer.write_slice(counters.as_bytes())
+}
+
+const ATOMIC: u64 = uapi::AMFS_ATTRIBUTE_ATOMIC as u64;
+
+fn get_attributes(file: &File, argument: UserSlice) -> Result {
+    let is_atomic = attributes::has_atomic(file.inode());
+    let found = uapi::amfs_attributes {
+        mask: ATOMIC,
+        values: if is_atomic { ATOMIC } else { 0 },
+        ..FromZeros::new_zeroed()
+    };
+    answer_to(argument)?.write_slice(found.as_bytes())
+}
+
+fn set_attributes(file: &File, request: &uapi::amfs_attributes) -> Result {
+    if request.flags != 0 || request.reserved != [0; 5] || request.values & !request.mask != 0 {
+        return Err(EINVAL);
+    }
+    match request.mask {
+        0 => Ok(()),
+        ATOMIC => attributes::set_atomic(file, request.values != 0),
+        _ => Err(EOPNOTSUPP),
+    }
 }
 
 fn get_label(volume: &Volume, argument: UserSlice) -> Result {

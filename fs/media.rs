@@ -82,6 +82,7 @@ impl Media {
     }
 
     /// Adds to a counter.
+    #[inline]
     pub(crate) fn count(&self, counter: Counter, amount: usize) {
         self.counters.add(counter as usize, amount as u64);
     }
@@ -111,15 +112,22 @@ impl Media {
     }
 
     /// The core cannot take a store back, so it must not go on after one that had no effect.
+    #[inline]
     fn wrote(&self, outcome: Result, at: Addr) {
-        match outcome {
-            Ok(()) => {}
-            Err(EIO) => {
+        if let Err(error) = outcome {
+            self.lost_store(error, at);
+        }
+    }
+
+    #[cold]
+    fn lost_store(&self, error: Error, at: Addr) {
+        match error {
+            EIO => {
                 let what = "lost store to unreadable memory";
                 amfs_core::Media::report(self, Damage { what, at });
                 self.stop();
             }
-            Err(error) => _ = self.refused(error, at),
+            error => _ = self.refused(error, at),
         }
     }
 
@@ -145,6 +153,7 @@ impl amfs_core::Media for Media {
             .map_err(|error| self.refused(error, at))
     }
 
+    #[inline]
     fn load(&self, at: Addr) -> amfs_core::Result<u64> {
         self.pmem
             .load(at.0)
@@ -152,10 +161,12 @@ impl amfs_core::Media for Media {
             .map_err(|error| self.refused(error, at))
     }
 
+    #[inline]
     fn store(&self, at: Addr, bytes: &[u8]) {
         self.wrote(self.pmem.store(at.0, bytes), at);
     }
 
+    #[inline]
     fn flush(&self, at: Addr, len: usize) {
         self.count(Counter::BytesFlushed, len);
         self.wrote(self.pmem.flush(at.0, len), at);
@@ -178,6 +189,7 @@ impl amfs_core::Media for Media {
             .map_err(|error| self.refused(error, from))
     }
 
+    #[inline]
     fn fence(&self) {
         self.count(Counter::Fences, 1);
         self.pmem.fence();
@@ -187,6 +199,7 @@ impl amfs_core::Media for Media {
         self.pmem.is_pinned(block.addr().0)
     }
 
+    #[inline]
     fn sound_blocks(&self, extent: Extent) -> u64 {
         let len = extent.len as usize * BLOCK_SIZE;
         let sound = self.pmem.sound_len(extent.start.addr().0, len);

@@ -5,6 +5,7 @@
 use crate::{
     acl, attributes,
     error::errno,
+    file,
     inode::{self, InodeData, InodeExt, Locked},
     xattr::InitialXattrs,
     Amfs, Inode,
@@ -137,6 +138,7 @@ impl names::Operations for Amfs {
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
         acl::may_add(directory, inode.kind())?;
+        file::commit_if_new(inode)?;
         let core = directory.core();
         change_entry(directory, inode, |directory, inode, now| {
             core.link(directory, name, inode, now)
@@ -153,6 +155,10 @@ impl names::Operations for Amfs {
 
     fn rename(rename: Rename<'_, Self>) -> Result {
         may_rename(&rename)?;
+        file::commit_if_new(rename.moved)?;
+        if let (Vacated::Exchanged, Some(other)) = (&rename.vacated, rename.displaced) {
+            file::commit_if_new(other)?;
+        }
         let Vacated::Whiteout(draft) = &rename.vacated else {
             return move_name(&rename, None);
         };

@@ -3,7 +3,7 @@
 //! A mounted volume.
 
 use crate::{
-    acl,
+    acl, attributes,
     error::errno,
     inode::{InodeExt, Locked},
     media::Media,
@@ -14,7 +14,7 @@ use crate::{
 };
 use amfs_core::{
     format::{FANOUT, NAME_MAX},
-    Changes, Damage, Ino, Media as _,
+    Damage, Ino, Media as _,
 };
 use amfs_vfs::{
     new_rwsem,
@@ -103,12 +103,7 @@ impl Volume {
 impl super_operations::Operations for Amfs {
     /// Only times wait for writeback: the access time, and those of writes to special files.
     fn write_inode(inode: &Inode) -> Result {
-        let mut locked = inode.lock();
-        let changes = Changes {
-            atime: Some(locked.atime()),
-            ..Changes::default()
-        };
-        inode.core().update(&mut locked, &changes).map_err(errno)
+        attributes::store_times(inode)
     }
 
     fn evict(inode: &Inode) {

@@ -3,7 +3,7 @@
 //! Decoded lists. Inodes that have the same one share it, and it goes with the last of them, so the
 //! inode cache's shrinker reclaims it.
 
-use super::Acl;
+use super::{Acl, State};
 use crate::{error::errno, inode::InodeExt, media::Counter, Inode};
 use amfs_core::acl::{Model, Origin};
 use amfs_vfs::task::NoFsReclaim;
@@ -71,6 +71,17 @@ impl Cache {
             _ => drop(lists.remove(&key)),
         }
     }
+}
+
+/// Uses an inode's list if that is cached and short. This never sleeps, so a path walk stays under
+/// RCU.
+pub(super) fn with_cached<R>(state: &State, with: impl FnOnce(&Acl) -> R) -> Option<R> {
+    /// Bounds the time for which the spinlock is held.
+    const MOST_ENTRIES: usize = 256;
+
+    let handle = state.list.lock();
+    let list = &handle.as_ref()?.list;
+    (list.entries().len() <= MOST_ENTRIES).then(|| with(list))
 }
 
 /// The rich or converted list of an inode, and the counter for where it came from. There is none

@@ -2,28 +2,40 @@
 
 //! Answers a check from the inode's summary if that is certain, and else from its list.
 
-use super::{cache, names};
+use super::{cache, names, Acl};
 use crate::{media::Counter, Amfs, File};
 use amfs_core::{
     acl::{self, Caller as _, Class, Model, Rights, Verdict, Who},
     Kind,
 };
 use amfs_vfs::permission::{self, Answer, Capability, Mask, OwnersChanges};
+use core::cell::OnceCell;
 use kernel::prelude::*;
 
 pub(crate) type Caller<'a> = permission::Caller<'a, Amfs>;
 
 /// A caller, as the core sees one.
-struct Task<'a, 'b>(&'a Caller<'b>);
+struct Task<'a, 'b> {
+    caller: &'a Caller<'b>,
+    /// Its user's number. Mapping that once is cheaper than mapping the id of each entry.
+    user: OnceCell<Option<u32>>,
+}
+
+impl<'a, 'b> Task<'a, 'b> {
+    fn of(caller: &'a Caller<'b>) -> Self {
+        let user = OnceCell::new();
+        Self { caller, user }
+    }
+}
 
 impl acl::Caller for Task<'_, '_> {
     fn is(&self, who: Who) -> bool {
         match who {
-            Who::Owner => self.0.is_owner(),
-            Who::OwningGroup => self.0.is_in_owning_group(),
+            Who::Owner => self.caller.is_owner(),
+            Who::OwningGroup => self.caller.is_in_owning_group(),
             Who::Everyone => true,
-            Who::User(id) => self.0.is_user(id),
-            Who::Group(id) => self.0.is_in_group(id),
+            Who::User(id) => *self.user.get_or_init(|| self.caller.user()) == Some(id),
+            Who::Group(id) => self.caller.is_in_group(id),
         }
     }
 }
@@ -45,16 +57,26 @@ fn by_bits(caller: &Caller<'_>, asked: Rights) -> Option<bool> {
     if !caller.volume().acl_settings.uses_bits() {
         return None;
     }
-    let (model, bounds) = caller.data().acl.of(Task(caller).class());
+    let state = &caller.data().acl;
+    // What every class has needs no look at who is asking.
+    let (model, bounds) = match state.of_everybody() {
+        common if common.1.floor.contains(asked) => common,
+        _ => state.of(Task::of(caller).class()),
+    };
     let answer = bounds.decide(asked).filter(|_| model != Model::Mode);
     answer.inspect(|_| count(caller, Counter::ChecksByBits))
 }
 
 /// What the inode's rich or converted list says, if it still has one.
 pub(super) fn by_list(caller: &Caller<'_>, asked: Rights) -> Result<Option<Verdict>> {
+    let evaluate = |list: &Acl| list.evaluate(&Task::of(caller), asked);
+    if let Some(verdict) = cache::with_cached(&caller.data().acl, evaluate) {
+        count(caller, Counter::ChecksByCache);
+        return Ok(Some(verdict));
+    }
     Ok(cache::list_of(caller.inode()?)?.map(|(list, source)| {
         count(caller, source);
-        list.evaluate(&Task(caller), asked)
+        evaluate(&list)
     }))
 }
 
@@ -170,9 +192,8 @@ impl permission::Operations for Amfs {
     }
 
     fn check_stat(caller: &Caller<'_>) -> Result {
-        let state = &caller.data().acl;
-        let is_open_to = |&class: &Class| state.of(class).1.floor.meets(Rights::READ_ATTRIBUTES);
-        match caller.volume().acl_settings.uses_bits() && Class::ALL.iter().all(is_open_to) {
+        let common = caller.data().acl.of_everybody().1.floor;
+        match caller.volume().acl_settings.uses_bits() && common.meets(Rights::READ_ATTRIBUTES) {
             true => Ok(()),
             false => require(caller, Rights::READ_ATTRIBUTES),
         }

@@ -45,11 +45,17 @@ fn pack(model: Model, Bounds { floor, ceiling }: Bounds) -> u32 {
     (word << RIGHTS_BITS) | u32::from(floor.bits())
 }
 
+fn words(summary: &Summary) -> [u32; 4] {
+    let [owner, group, other] = summary.classes;
+    [owner, group, other, summary.of_everybody()].map(|bounds| pack(summary.model, bounds))
+}
+
 /// What an inode carries for access control.
 #[pin_data]
 pub(crate) struct State {
-    /// The model and the bounds of each class. A check needs one word, and so sees no mixture.
-    summary: [AtomicU32; 3],
+    /// The model and the bounds of each class, and then of everybody. A check is answered from one
+    /// word, and so sees no mixture.
+    summary: [AtomicU32; 4],
     /// Filled under the shared tree lock, and emptied under the exclusive one.
     #[pin]
     list: SpinLock<Option<cache::Handle>>,
@@ -61,7 +67,7 @@ pub(crate) struct State {
 impl State {
     pub(crate) fn new(summary: Summary) -> impl PinInit<Self> {
         pin_init!(Self {
-            summary: summary.classes.map(|bounds| AtomicU32::new(pack(summary.model, bounds))),
+            summary: words(&summary).map(AtomicU32::new),
             list <- new_spinlock!(None),
             restorer <- new_spinlock!(None),
         })
@@ -72,7 +78,15 @@ impl State {
     }
 
     fn of(&self, class: Class) -> (Model, Bounds) {
-        let word = self.summary[class as usize].load(Acquire);
+        Self::unpack(&self.summary[class as usize])
+    }
+
+    fn of_everybody(&self) -> (Model, Bounds) {
+        Self::unpack(&self.summary[Class::ALL.len()])
+    }
+
+    fn unpack(word: &AtomicU32) -> (Model, Bounds) {
+        let word = word.load(Acquire);
         let rights =
             |word: u32| Rights::from_bits(word as u16 & Rights::ALL.bits()).unwrap_or(Rights::NONE);
         let (floor, ceiling) = (rights(word), rights(word >> RIGHTS_BITS));
@@ -81,8 +95,8 @@ impl State {
     }
 
     fn publish(&self, summary: &Summary) {
-        for (word, bounds) in self.summary.iter().zip(summary.classes) {
-            word.store(pack(summary.model, bounds), Release);
+        for (word, value) in self.summary.iter().zip(words(summary)) {
+            word.store(value, Release);
         }
     }
 }

@@ -3,7 +3,12 @@
 //! Keeps the folios of a file in step with its blocks.
 
 use super::regular::{indices, Quiet, Regular};
-use crate::{error::errno, inode::InodeExt, media::Counter, Amfs};
+use crate::{
+    error::errno,
+    inode::{InodeExt, Locked},
+    media::Counter,
+    Amfs,
+};
 use amfs_core::{Page, Storage, BLOCK_BYTES, BLOCK_SIZE};
 use amfs_vfs::folio::{Folio, LockedFolio};
 use core::ops::Range;
@@ -18,12 +23,9 @@ pub(super) fn within(page: Page, bytes: &Range<u64>) -> Range<usize> {
 impl<'a> Regular<'a> {
     /// The filled folios among `pages`. Under the tree lock, no other becomes filled.
     pub(super) fn filled(self, pages: Range<u64>) -> impl Iterator<Item = Folio<'a, Amfs>> {
-        let pages = if self.mapping().cached_pages() == 0 {
-            0..0
-        } else {
-            pages
-        };
-        self.mapping().cached(pages).filter(Folio::is_uptodate)
+        let has_any = self.mapping().cached_pages() > 0;
+        let mut cached = has_any.then(|| self.mapping().cached(pages));
+        core::iter::from_fn(move || cached.as_mut()?.find(Folio::is_uptodate))
     }
 
     /// Fills a new folio, which takes the place of its block in every mapping.
@@ -62,6 +64,19 @@ impl<'a> Regular<'a> {
             folio.claim();
             self.state().claimed.add(1, Relaxed);
         }
+        Ok(())
+    }
+
+    /// Does all that must come before a folio is changed and made dirty.
+    pub(super) fn prepare_store(
+        self,
+        tree: &mut Locked<'_>,
+        folio: &LockedFolio<'_, Amfs>,
+    ) -> Result {
+        self.fill(tree, folio)?;
+        self.claim(tree, folio)?;
+        let now = tree.now();
+        self.core().touch(tree, now);
         Ok(())
     }
 

@@ -3,21 +3,14 @@
 //! `AMFS_IOC_DEFRAG`: one step of repacking a file.
 
 use super::{regular::Regular, Operations};
-use crate::{error::errno, inode::InodeExt};
+use crate::{error::errno, inode::InodeExt, ioctl};
 use amfs_core::{Page, BLOCK_BYTES};
 use amfs_vfs::{file_operations::OpenFile, uapi::amfs_defrag};
 use core::ops::Range;
-use kernel::{
-    prelude::*,
-    uaccess::{UserPtr, UserSlice},
-};
-use zerocopy::{FromZeros, IntoBytes};
+use kernel::{prelude::*, uaccess::UserPtr};
 
 pub(super) fn step(open: &OpenFile<Operations>, argument: UserPtr) -> Result {
-    let mut request = amfs_defrag::new_zeroed();
-    let (mut reader, mut writer) =
-        UserSlice::new(argument, size_of::<amfs_defrag>()).reader_writer();
-    reader.read_slice(request.as_mut_bytes())?;
+    let mut request: amfs_defrag = ioctl::request(argument)?;
     let end = request.offset.checked_add(request.length).ok_or(EINVAL)?;
     if request.flags != 0 || request.reserved.iter().any(|&word| word != 0) {
         return Err(EINVAL);
@@ -32,7 +25,7 @@ pub(super) fn step(open: &OpenFile<Operations>, argument: UserPtr) -> Result {
     request.offset = next.min(end).max(request.offset);
     request.length = end - request.offset;
     request.moved = moved;
-    writer.write_slice(request.as_bytes())
+    ioctl::answer(argument, &request)
 }
 
 /// Returns where the next step starts, and how many bytes this one moved.

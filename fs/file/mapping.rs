@@ -136,12 +136,7 @@ fn store<'a>(
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);
         };
-        let mut tree = file.0.lock();
-        file.fill(&mut tree, &folio)?;
-        file.claim(&mut tree, &folio)?;
-        let now = tree.now();
-        file.core().touch(&mut tree, now);
-        drop(tree);
+        file.prepare_store(&mut file.0.lock(), &folio)?;
         dirty(folio)
     };
     match attempt() {

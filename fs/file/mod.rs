@@ -15,8 +15,12 @@
 //!    or to fill a folio.
 //! 6. The core's own locks, and the lock around the section's owner.
 //!
-//! A holder of the exclusive `invalidate_lock` may lock a filled folio under the tree lock. Only
-//! faults wait for the tree lock with a filled folio locked, and they are shut out.
+//! A commit of several files takes all their locks of level 3 and then all those of level 5, each
+//! in the order of inode numbers.
+//!
+//! A holder of the exclusive `invalidate_lock` may lock a filled folio under the tree lock.
+//! Whoever waits for the tree lock with a filled folio locked holds `invalidate_lock` too, and so is
+//! shut out.
 //!
 //! User memory may be a mapping of the same file. Past `i_rwsem` it is touched only with page
 //! faults disabled.
@@ -24,23 +28,29 @@
 //! Past the mmap lock, only the allocation of page tables may enter file systems to reclaim memory.
 //! Reclaim may then evict an inode, which waits for the core's own locks and for nothing else.
 
+mod atomic;
+mod batch;
 mod cache;
 mod defrag;
+mod description;
 mod extents;
 mod mapping;
 mod read;
 mod regular;
 mod resize;
 mod section;
+mod together;
 mod write;
 mod writeback;
 mod writers;
 
+pub(crate) use atomic::{commit_if_new, make_atomic};
+pub(crate) use description::Description;
 pub(crate) use extents::fiemap;
 pub(crate) use resize::truncate;
-pub(crate) use section::{protect, Description};
+pub(crate) use section::protect;
 
-use crate::{acl, inode::InodeExt, Amfs};
+use crate::{acl, attributes, inode::InodeExt, Amfs};
 use amfs_vfs::{
     file::File,
     file_operations::{Fallocate, FileOperations, OpenFile, Seek},
@@ -53,10 +63,14 @@ use core::ops::Range;
 use kernel::{
     new_mutex,
     prelude::*,
-    sync::{atomic::Atomic, Arc, Mutex},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, Mutex,
+    },
     uaccess::UserPtr,
 };
 use regular::Regular;
+use section::Style;
 
 pub(crate) const FILE_TABLE: FileTable<Amfs> = FileTable::regular::<Operations>();
 pub(crate) const ADDRESS_SPACE_TABLE: AddressSpaceTable<Amfs> =
@@ -72,11 +86,18 @@ pub(crate) struct State {
     claimed: Atomic<u64>,
     /// How many descriptions are open for writing.
     writers: Atomic<u32>,
+    /// Whether a memory failure has taken a dirty folio since the section was last empty.
+    has_lost_folio: Atomic<bool>,
 }
 
 impl State {
     pub(crate) fn new() -> impl PinInit<Self> {
-        pin_init!(Self { section <- new_mutex!(None), claimed: Atomic::new(0), writers: Atomic::new(0) })
+        pin_init!(Self {
+            section <- new_mutex!(None),
+            claimed: Atomic::new(0),
+            writers: Atomic::new(0),
+            has_lost_folio: Atomic::new(false),
+        })
     }
 }
 
@@ -90,7 +111,7 @@ impl FileOperations for Operations {
         file.inode().volume().check_alive()?;
         let description = Description::new(acl::is_append_only(file)?)?;
         if file.is_writable() {
-            Regular::of(file).add_writer(&description);
+            Regular::of(file).add_writer(&description)?;
         }
         Ok(description)
     }
@@ -111,26 +132,37 @@ impl FileOperations for Operations {
         resize::fallocate(file, mode, bytes)
     }
 
-    fn fsync(file: &OpenFile<Self>) -> Result {
-        section::fsync(file)
+    fn fsync(file: &OpenFile<Self>, only_data: bool) -> Result {
+        section::fsync(file)?;
+        if only_data {
+            return Ok(());
+        }
+        attributes::sync_atime(file.inode())
     }
 
     fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize> {
         match command {
-            uapi::AMFS_IOC_FBEGIN => section::begin(file, false).map(|()| 0),
-            uapi::AMFS_IOC_FBEGIN_REPEAT => section::begin(file, true).map(|()| 0),
+            uapi::AMFS_IOC_FBEGIN => section::begin(file, Style::Once).map(|()| 0),
+            uapi::AMFS_IOC_FBEGIN_REPEAT => section::begin(file, Style::Repeating).map(|()| 0),
             uapi::AMFS_IOC_FABORT => section::abort(file).map(|()| 0),
             uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument).map(|()| 0),
+            uapi::AMFS_IOC_COMMIT => together::commit(file, argument).map(|()| 0),
+            uapi::AMFS_IOC_START_BATCH => batch::start(file).map(|()| 0),
+            uapi::AMFS_IOC_COMMIT_BATCH => batch::commit(file).map(|()| 0),
+            uapi::AMFS_IOC_ABORT_BATCH => batch::abort(file).map(|()| 0),
             _ => crate::ioctl::volume(file, command, argument),
         }
     }
 
     fn flush(file: &OpenFile<Self>) -> Result {
+        atomic::note_if_torn(file);
         section::abort_if_beginner_exits(file);
-        Ok(())
+        let has_failed = file.data().has_failed_to_close.load(Relaxed);
+        (!has_failed).then_some(()).ok_or(EIO)
     }
 
     fn closing(file: &OpenFile<Self>) {
+        atomic::note_if_torn(file);
         section::release(file);
         Regular::of(file).remove_writer(file.data());
     }

@@ -52,10 +52,14 @@ impl<'a> Regular<'a> {
         &self.0.data().file
     }
 
+    pub(super) fn flags(self) -> u32 {
+        self.0.data().flags.load(Relaxed)
+    }
+
     /// Fails unless the content may change. The VFS checks the immutable flag only at `open`.
     pub(super) fn check_writable(self) -> Result {
         self.core().check_writable().map_err(errno)?;
-        let is_immutable = self.0.data().flags.load(Relaxed) & Flags::IMMUTABLE != 0;
+        let is_immutable = self.flags() & Flags::IMMUTABLE != 0;
         (!is_immutable).then_some(()).ok_or(EPERM)
     }
 
@@ -64,6 +68,14 @@ impl<'a> Regular<'a> {
         Quiet {
             file: self,
             _lock: self.mapping().invalidate_lock().write(),
+        }
+    }
+
+    /// As [`quiet`](Self::quiet), for one of many files that are locked in turn under `nest`.
+    pub(super) fn quiet_under(self, nest: &'a WriteGuard<'a, ()>) -> Quiet<'a> {
+        Quiet {
+            file: self,
+            _lock: self.mapping().invalidate_lock().write_under(nest),
         }
     }
 }

@@ -2,22 +2,22 @@
 
 //! `write`: one copy to persistent memory, and one commit unless the file has a write section.
 
-use super::{
-    regular::Regular,
-    section::{self, Description},
-    Operations,
-};
+use super::{description::Description, regular::Regular, section, Operations};
 use crate::{
     error::errno,
+    inode::InodeExt,
     media::{Counter, Media},
 };
-use amfs_core::{Addr, Error, MAX_ATOMIC_WRITE};
+use amfs_core::{Addr, Error, Page, MAX_ATOMIC_WRITE};
 use amfs_vfs::{
     iov_iter::Source,
     kiocb::Kiocb,
     task::{self, NoFaults},
 };
 use kernel::{prelude::*, sync::Arc};
+
+/// The longest write in a section that may go to the page cache.
+const CACHED_WRITE: usize = 512;
 
 /// The caller's buffers, as far as they can be read without a page fault.
 struct Present<'a, 'b>(&'a mut Source<'b>);
@@ -52,7 +52,7 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
         false => file.0.rwsem().write(),
     };
     file.check_writable()?;
-    // Such a write could not be durable on return. No section begins while we hold `i_rwsem`.
+    // Such a write could not be durable on return. No `fbegin` succeeds while we hold `i_rwsem`.
     if request.is_sync() && section::is_foreign(file, writer) {
         return Err(EBUSY);
     }
@@ -61,15 +61,26 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
         request.file().remove_privileges()?;
     }
 
-    let mut done = 0;
+    // The cache may make a writer wait for memory or for writeback.
+    let is_cached = (1..=CACHED_WRITE).contains(&len)
+        && !request.is_nowait()
+        && write_to_cache(file, writer, request.position(), len, source);
+    let mut done = if is_cached { len } else { 0 };
     while done < len {
         let step = (len - done).min(MAX_ATOMIC_WRITE);
         match write_step(file, writer, request.position() + done as u64, step, source) {
-            Ok(count) if count < step || task::is_killed() => return Ok(done + count),
+            Ok(count) if count < step || task::is_killed() => {
+                done += count;
+                break;
+            }
             Ok(count) => done += count,
             Err(_) if done > 0 => break,
             Err(error) => return Err(error),
         }
+    }
+    // A program that knows nothing of sections takes this for a write and an `fsync`.
+    if request.is_sync() && file.has_shared_section() {
+        section::fsync(request.file())?;
     }
     Ok(done)
 }
@@ -87,7 +98,14 @@ fn write_step(
         return Err(EFAULT);
     }
     let start = source.consumed();
-    match publish(file, writer, position, len, &mut Present(source)) {
+    let mut outcome = publish(file, writer, position, len, &mut Present(source));
+    if outcome == Err(ENOSPC) && file.claimed() > 0 {
+        // Claims are upper bounds: a dirty page may have got its block from a write since.
+        source.revert(source.consumed() - start);
+        file.flush()?;
+        outcome = publish(file, writer, position, len, &mut Present(source));
+    }
+    match outcome {
         Err(EFAULT) => source.revert(source.consumed() - start),
         outcome => return outcome,
     }
@@ -98,6 +116,50 @@ fn write_step(
         0 => Err(EFAULT),
         len => publish(file, writer, position, len, &mut bounce.as_slice()),
     }
+}
+
+/// Treats a small overwrite of committed data in a section as a store to its page, so that the
+/// commit can write only the lines that changed. Returns false, with nothing consumed, for any other.
+#[inline(never)]
+fn write_to_cache(
+    file: Regular<'_>,
+    writer: &Arc<Description>,
+    position: u64,
+    len: usize,
+    source: &mut Source<'_>,
+) -> bool {
+    let (page, end) = (Page::holding(position), position + len as u64);
+    let suits = |tree: &amfs_core::Inode| {
+        let limit = tree.size().min(tree.committed_size());
+        tree.section().is_some()
+            && end <= limit.min((page + 1).start())
+            && file.core().may_commit_lines(tree, page) == Ok(true)
+    };
+    if !suits(&file.0.read()) {
+        return false;
+    }
+    let mut buffer = [0; CACHED_WRITE];
+    let bytes = &mut buffer[..len];
+    let copied = source.read(bytes);
+    let store = || -> Result {
+        let folio = file.mapping().find_or_create(page.0)?;
+        let file = file.quiet();
+        section::join(*file, writer)?;
+        let folio = folio.lock().ok_or(EAGAIN)?;
+        let mut tree = file.0.lock();
+        suits(&tree).then_some(()).ok_or(EAGAIN)?;
+        file.prepare_store(&mut tree, &folio)?;
+        folio.write((position - page.start()) as usize, bytes)?;
+        folio.mark_dirty();
+        Ok(())
+    };
+    // Whatever stands in the way, the ordinary write either gets past it or names it.
+    if copied < len || store().is_err() {
+        source.revert(copied);
+        return false;
+    }
+    file.mapping().throttle();
+    true
 }
 
 fn publish(

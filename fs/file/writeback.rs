@@ -8,46 +8,41 @@ use super::{
 };
 use crate::{
     error::errno,
-    inode::InodeExt,
+    inode::{InodeExt, Locked},
     media::{Counter, Media},
     Amfs,
 };
-use amfs_core::{Addr, DirtyPages, Error, Page, PageCopier};
+use amfs_core::{
+    Addr, DirtyPage, DirtyPages, Error, Member, Page, PageCopier, BLOCK_SIZE, COMPARED_PAGES,
+};
 use amfs_vfs::{
+    address_space::Folios,
     address_space_operations::{AddressSpaceOperations, Writeback},
     folio::{Folio, LockedFolio, WritebackFolio},
-    task, Inode,
+    task::{self, NoFsReclaim},
+    Inode,
 };
 use core::ops::Range;
-use kernel::prelude::*;
+use kernel::{
+    prelude::*,
+    sync::atomic::{Acquire, Release},
+};
 
 /// How many folios writeback takes at a time. A full volume has that many blocks to spare.
 const BATCH: usize = 128;
 
-/// The bytes of a folio, in order.
-struct FolioBytes<'a, 'b> {
-    folio: &'a Folio<'b, Amfs>,
-    offset: usize,
-}
+/// The bytes of a folio.
+struct Content<'a, 'b>(&'a Folio<'b, Amfs>);
 
-impl FolioBytes<'_, '_> {
-    fn next(&mut self, len: usize) -> Range<usize> {
-        self.offset += len;
-        self.offset - len..self.offset
-    }
-}
-
-impl amfs_core::Source<Media> for FolioBytes<'_, '_> {
-    fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
-        media.count(Counter::BytesFlushed, len);
-        self.folio
-            .stream_to(self.next(len), media.pmem(), at.0)
-            .map_err(|_| Error::Fault)
+impl DirtyPage<Media> for Content<'_, '_> {
+    fn read(&self, offset: usize, buffer: &mut [u8]) -> amfs_core::Result {
+        self.0.read(offset, buffer).map_err(|_| Error::Fault)
     }
 
-    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> amfs_core::Result {
-        self.folio
-            .read(self.next(buffer.len()).start, buffer)
+    fn copy_to_media(&self, media: &Media, at: Addr) -> amfs_core::Result {
+        media.count(Counter::BytesFlushed, BLOCK_SIZE);
+        self.0
+            .stream_to(0..BLOCK_SIZE, media.pmem(), at.0)
             .map_err(|_| Error::Fault)
     }
 }
@@ -56,10 +51,23 @@ impl amfs_core::Source<Media> for FolioBytes<'_, '_> {
 struct Dirty<'a, I> {
     file: Regular<'a>,
     folios: I,
-    /// Stays under writeback until the commit is over, so that `sync` waits for that.
-    first: Option<WritebackFolio<'a, Amfs>>,
-    /// Holds those that a device may still write to.
-    pinned: Range<u64>,
+    /// They stay under writeback until the commit is over. So `sync` waits for that, and reclaim
+    /// leaves them to be taken back.
+    first: [Option<WritebackFolio<'a, Amfs>>; COMPARED_PAGES],
+    /// Holds those that are dirty again and have no claim.
+    unclaimed: Range<u64>,
+    /// Whether they are to complete a section.
+    is_section: bool,
+}
+
+impl<'a> Dirty<'a, Folios<'a, Amfs>> {
+    /// All of them, for the commit of the file's section.
+    fn of_section(file: &Quiet<'a>) -> Self {
+        Self {
+            is_section: true,
+            ..Self::new(file, file.mapping().dirty(ALL_PAGES))
+        }
+    }
 }
 
 impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
@@ -67,8 +75,9 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         Self {
             file: **file,
             folios,
-            first: None,
-            pinned: 0..0,
+            first: [const { None }; COMPARED_PAGES],
+            unclaimed: 0..0,
+            is_section: false,
         }
     }
 
@@ -81,7 +90,7 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         let Some(writeback) = folio.start_writeback() else {
             return Ok(());
         };
-        if let Err(error) = copy(Page(folio.index()), &mut FolioBytes { folio, offset: 0 }) {
+        if let Err(error) = copy(Page(folio.index()), &Content(folio)) {
             writeback.redirty();
             return Err(error);
         }
@@ -90,23 +99,31 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         }
         if folio.maybe_dma_pinned() {
             folio.mark_dirty();
-            let start = if self.pinned.is_empty() {
-                folio.index()
-            } else {
-                self.pinned.start
-            };
-            self.pinned = start..folio.index() + 1;
+            self.note_unclaimed(folio.index());
         }
-        self.first.get_or_insert(writeback);
+        if let Some(slot) = self.first.iter_mut().find(|slot| slot.is_none()) {
+            *slot = Some(writeback);
+        }
         Ok(())
     }
 
+    fn note_unclaimed(&mut self, index: u64) {
+        let Range { start, end } = self.unclaimed;
+        self.unclaimed = match start < end {
+            true => start.min(index)..end.max(index + 1),
+            false => index..index + 1,
+        };
+    }
+
     /// Claims space again for the folios that had to stay dirty. Their old blocks were just freed.
-    fn claim_pinned(self, tree: &mut amfs_core::Inode) {
+    fn claim_again(&self, tree: &mut amfs_core::Inode) {
+        if self.unclaimed.is_empty() {
+            return;
+        }
         for folio in self
             .file
             .mapping()
-            .dirty(self.pinned)
+            .dirty(self.unclaimed.clone())
             .filter_map(Folio::lock)
         {
             // Without a claim, the next writeback takes its block from the emergency reserve.
@@ -123,13 +140,27 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
             }
             task::cond_resched();
         }
+        // A folio that the search has missed was marked as lost before it left the cache.
+        if self.is_section && self.file.state().has_lost_folio.load(Acquire) {
+            return Err(Error::Poisoned);
+        }
         Ok(())
     }
 
+    fn take_back(&mut self) {
+        for rank in 0..COMPARED_PAGES {
+            if let Some(folio) = self.first[rank].take() {
+                self.note_unclaimed(folio.index());
+                folio.redirty();
+            }
+        }
+    }
+
     fn settle(&mut self, succeeded: bool) -> u64 {
-        if self.first.take().is_some() && !succeeded {
+        if self.first[0].is_some() && !succeeded {
             self.file.mapping().set_error(EIO);
         }
+        self.first.fill_with(|| None);
         self.file.claimed()
     }
 }
@@ -137,14 +168,17 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
 impl<'a> Quiet<'a> {
     /// Commits the section, with every dirty folio.
     pub(super) fn commit(&self, tree: &mut amfs_core::Inode) -> Result {
-        let mut dirty = Dirty::new(self, self.mapping().dirty(ALL_PAGES));
+        let mut dirty = Dirty::of_section(self);
         let outcome = self.core().commit(tree, &mut dirty);
-        dirty.claim_pinned(tree);
+        dirty.claim_again(tree);
         outcome.map_err(errno)
     }
 
     /// Writes back the dirty folios among `pages`. This never commits a section.
     pub(super) fn write_back(&self, pages: Range<u64>) -> Result {
+        if !self.mapping().has_dirty() {
+            return Ok(());
+        }
         let mut folios = self.mapping().dirty(pages).peekable();
         while folios.peek().is_some() {
             self.write_back_batch(&mut folios)?;
@@ -161,10 +195,30 @@ impl<'a> Quiet<'a> {
             let _ = dirty.copy_each(&mut |_, _| Ok(()));
             self.core().keep_claims(&mut tree, dirty.settle(false));
         }
-        dirty.claim_pinned(&mut tree);
+        dirty.claim_again(&mut tree);
         self.release_unused_window(&mut tree);
         outcome.map_err(errno)
     }
+}
+
+/// Commits the sections of `files`, whose trees are `trees`, with every dirty folio.
+pub(super) fn commit_together(files: &[Quiet<'_>], trees: &mut [Locked<'_>]) -> Result {
+    let volume = files.first().ok_or(EINVAL)?.core();
+    let _no_reclaim = NoFsReclaim::enter();
+    let mut dirty = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    for file in files {
+        dirty.push_within_capacity(Dirty::of_section(file))?;
+    }
+    let mut members = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    for (inode, dirty) in trees.iter_mut().zip(&mut dirty) {
+        members.push_within_capacity(Member { inode, dirty })?;
+    }
+    let outcome = volume.commit_together(&mut members);
+    drop(members);
+    for (dirty, tree) in dirty.iter().zip(trees) {
+        dirty.claim_again(tree);
+    }
+    outcome.map_err(errno)
 }
 
 impl Regular<'_> {
@@ -210,5 +264,9 @@ impl AddressSpaceOperations for Operations {
 
     fn claim_dropped(inode: &Inode<Amfs>, _index: u64) {
         Regular(inode).count_unclaimed();
+    }
+
+    fn dirty_folio_lost(inode: &Inode<Amfs>) {
+        Regular(inode).state().has_lost_folio.store(true, Release);
     }
 }

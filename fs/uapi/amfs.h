@@ -78,6 +78,40 @@ struct amfs_defrag {
 	__u64 reserved[4];
 };
 
+#define AMFS_COMMIT_MAX		64
+
+/**
+ * struct amfs_commit - the write sections to commit as one step
+ * @flags:	in: must be zero
+ * @fds:	in: the address of an array of int, with a descriptor that owns
+ *		each section, in any order
+ * @count:	in: its length, from 1 to AMFS_COMMIT_MAX
+ * @reserved:	in: must be zero
+ */
+struct amfs_commit {
+	__u64 flags;
+	__u64 fds;
+	__u64 count;
+	__u64 reserved[5];
+};
+
+/* A file has a section while it is open for writing. A directory passes this on. */
+#define AMFS_ATTRIBUTE_ATOMIC	0x1
+
+/**
+ * struct amfs_attributes - the AMFS_ATTRIBUTE_* bits of a file or directory
+ * @flags:	in: must be zero
+ * @mask:	to set: the attributes to change. To get: out, those that exist
+ * @values:	those of @mask that are on
+ * @reserved:	zero
+ */
+struct amfs_attributes {
+	__u64 flags;
+	__u64 mask;
+	__u64 values;
+	__u64 reserved[5];
+};
+
 /* Open a write section. fsync(2) through the same description commits it. */
 #define AMFS_IOC_FBEGIN		_IO(AMFS_IOC_MAGIC, 1)
 /* Discard the section. */
@@ -90,5 +124,18 @@ struct amfs_defrag {
 #define AMFS_IOC_GET_FREE_SPACE	_IOWR(AMFS_IOC_MAGIC, 5, struct amfs_free_space)
 /* Repack at most 16 MiB of a file that is open for writing, in one commit. */
 #define AMFS_IOC_DEFRAG		_IOWR(AMFS_IOC_MAGIC, 6, struct amfs_defrag)
+/* Commit several sections. Issue it on any regular file of their volume. */
+#define AMFS_IOC_COMMIT		_IOW(AMFS_IOC_MAGIC, 7, struct amfs_commit)
+/* Read and change the attributes of a file or directory. */
+#define AMFS_IOC_GET_ATTRIBUTES	_IOWR(AMFS_IOC_MAGIC, 8, struct amfs_attributes)
+#define AMFS_IOC_SET_ATTRIBUTES	_IOW(AMFS_IOC_MAGIC, 9, struct amfs_attributes)
+
+/* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
+#define AMFS_IOC_START_BATCH	_IO(0xF5, 1)
+#define AMFS_IOC_COMMIT_BATCH	_IO(0xF5, 2)
+#define AMFS_IOC_ABORT_BATCH	_IO(0xF5, 5)
+/* F2FS_IOC_GET_FEATURES, which answers with F2FS_FEATURE_ATOMIC_WRITE alone. */
+#define AMFS_IOC_GET_BATCH_FEATURES	_IOR(0xF5, 12, __u32)
+#define AMFS_BATCH_FEATURE	0x4
 
 #endif /* _UAPI_LINUX_AMFS_H */

@@ -37,6 +37,9 @@ pub trait AddressSpaceOperations: 'static {
 
     /// Truncation has removed the claimed folio at `index`, and still holds its lock.
     fn claim_dropped(inode: &Inode<Self::FileSystem>, index: u64);
+
+    /// A memory failure has hit a dirty folio, which is locked and about to leave the cache.
+    fn dirty_folio_lost(inode: &Inode<Self::FileSystem>);
 }
 
 /// One round of writeback: an iterator over the folios that were dirty, not locked.
@@ -130,7 +133,7 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
         release_folio: Some(Self::release_folio),
         #[cfg(CONFIG_MIGRATION)]
         migrate_folio: Some(bindings::filemap_migrate_folio),
-        error_remove_folio: Some(bindings::generic_error_remove_folio),
+        error_remove_folio: Some(Self::error_remove_folio),
         ..pin_init::zeroed()
     };
 
@@ -170,6 +173,22 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
                 (mapping, bindings::folio_page_index(raw))
             };
             O::claim_dropped(mapping.inode(), index as u64);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn error_remove_folio(
+        mapping: *mut bindings::address_space,
+        raw: *mut bindings::folio,
+    ) -> c_int {
+        // SAFETY: The lock keeps the folio in `mapping`, and so keeps that alive.
+        unsafe {
+            if bindings::folio_test_dirty(raw) {
+                O::dirty_folio_lost(AddressSpace::from_raw(mapping).inode());
+            }
+            bindings::generic_error_remove_folio(mapping, raw)
         }
     }
 

@@ -46,8 +46,8 @@ pub trait Operations: FileSystem {
     /// Lists entries other than `.` and `..`. The caller holds `i_rwsem` shared.
     fn list(file: &File<Self>, listing: &mut Listing) -> Result;
 
-    /// Serves `fsync` and `fdatasync`.
-    fn fsync(file: &File<Self>) -> Result;
+    /// Serves `fsync`, and `fdatasync` if `only_data`.
+    fn fsync(file: &File<Self>, only_data: bool) -> Result;
 
     /// Serves an ioctl whose argument, if any, points to a struct that is the same on every ABI.
     fn ioctl(file: &File<Self>, command: u32, argument: UserPtr) -> Result<isize>;
@@ -104,9 +104,14 @@ impl<T: Operations> Callbacks<T> {
     /// # Safety
     ///
     /// Only for `file_operations::fsync` of a file of `T`.
-    unsafe extern "C" fn fsync(file: *mut bindings::file, _: i64, _: i64, _: c_int) -> c_int {
+    unsafe extern "C" fn fsync(
+        file: *mut bindings::file,
+        _: i64,
+        _: i64,
+        only_data: c_int,
+    ) -> c_int {
         // SAFETY: The file is open.
-        from_result(|| T::fsync(unsafe { File::from_raw(file) }).map(|()| 0))
+        from_result(|| T::fsync(unsafe { File::from_raw(file) }, only_data != 0).map(|()| 0))
     }
 
     /// # Safety

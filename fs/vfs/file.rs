@@ -61,6 +61,11 @@ impl<T: FileSystem> File<T> {
         self.has_flag(bindings::O_APPEND)
     }
 
+    /// Whether it has `O_DIRECT`, which `fcntl` can change.
+    pub fn is_direct(&self) -> bool {
+        self.has_flag(bindings::O_DIRECT)
+    }
+
     /// While it is being opened: whether the VFS will go on to truncate it.
     pub fn truncates(&self) -> bool {
         self.has_flag(bindings::O_TRUNC)

@@ -94,8 +94,8 @@ pub trait FileOperations: Sized + 'static {
     /// Changes the blocks behind a range that is not empty and ends within the largest file.
     fn fallocate(file: &OpenFile<Self>, mode: Fallocate, bytes: Range<u64>) -> Result;
 
-    /// Serves `fsync`, `fdatasync` and `msync`, for the whole file.
-    fn fsync(file: &OpenFile<Self>) -> Result;
+    /// Serves `fsync`, and `fdatasync` and `msync` if `only_data`, for the whole file.
+    fn fsync(file: &OpenFile<Self>, only_data: bool) -> Result;
 
     /// Serves an ioctl whose argument, if any, points to a struct that is the same on every ABI.
     fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize>;
@@ -273,9 +273,14 @@ impl<O: FileOperations> Callbacks<O> {
     /// # Safety
     ///
     /// See [`Callbacks`].
-    unsafe extern "C" fn fsync(raw: *mut bindings::file, _: i64, _: i64, _: c_int) -> c_int {
+    unsafe extern "C" fn fsync(
+        raw: *mut bindings::file,
+        _: i64,
+        _: i64,
+        only_data: c_int,
+    ) -> c_int {
         // SAFETY: The file was opened through this table.
-        from_result(|| O::fsync(unsafe { OpenFile::from_raw(raw) }).map(|()| 0))
+        from_result(|| O::fsync(unsafe { OpenFile::from_raw(raw) }, only_data != 0).map(|()| 0))
     }
 
     /// # Safety

@@ -194,6 +194,14 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
         unsafe { pmem.read_raw(offset, target, bytes.len()) }
     }
 
+    /// Overwrites the bytes from `start` on.
+    pub fn write(&self, start: usize, bytes: &[u8]) -> Result {
+        let target = self.span(start, bytes.len())?;
+        // SAFETY: `span` vouches for the target, which no slice can overlap.
+        unsafe { bindings::memcpy(target.cast(), bytes.as_ptr().cast(), bytes.len()) };
+        Ok(())
+    }
+
     /// Overwrites `bytes` with zeros.
     pub fn zero(&self, bytes: Range<usize>) -> Result {
         let target = self.span(bytes.start, bytes.len())?;

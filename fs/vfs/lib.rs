@@ -10,6 +10,7 @@ pub mod address_space_operations;
 mod bindings;
 pub mod crc32c;
 pub mod dax;
+pub mod descriptor;
 pub mod directory;
 pub mod export;
 pub mod fiemap;

@@ -130,10 +130,11 @@ impl<'a, T: FileSystem> Caller<'a, T> {
         unsafe { bindings::current_in_owning_group(self.idmap, self.inode) }
     }
 
-    /// Whether it is the user who has this number on the volume.
-    pub fn is_user(&self, id: u32) -> bool {
+    /// The number that its user has on the volume, if any.
+    pub fn user(&self) -> Option<u32> {
         // SAFETY: By the invariants, both may be read.
-        unsafe { bindings::current_is_user(self.idmap, self.inode, id) }
+        let id = unsafe { bindings::current_user_on_volume(self.idmap, self.inode) };
+        (id != u32::MAX).then_some(id)
     }
 
     /// Whether it is in the group that has this number on the volume.

@@ -11,6 +11,7 @@ use crate::{
     bindings,
     dax::{DaxDevice, Holder, OpenError, Run},
     iov_iter::{Destination, Source},
+    poison,
     super_block::NewSuperBlock,
     FileSystem,
 };
@@ -119,8 +120,16 @@ impl Pmem {
     /// How many of `len` bytes come before the first page that is known to be poisoned.
     #[inline]
     pub fn sound_len(&self, offset: u64, len: usize) -> Result<usize> {
+        match offset.checked_add(len as u64) {
+            Some(end) if end <= self.size() && !self.device.poison().is_known() => Ok(len),
+            _ => self.search_poison(offset, len),
+        }
+    }
+
+    #[cold]
+    fn search_poison(&self, offset: u64, len: usize) -> Result<usize> {
         // SAFETY: By the invariants, every frame of the run has a page structure.
-        let poisoned = unsafe { self.device.poison().first(self.frames(offset, len)?) };
+        let poisoned = unsafe { poison::first_marked(self.frames(offset, len)?) };
         Ok(poisoned.map_or(len, |pfn| {
             ((pfn - self.run.pfn) * PAGE_SIZE).saturating_sub(offset as usize)
         }))

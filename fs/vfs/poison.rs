@@ -47,26 +47,19 @@ impl Poison {
         }
     }
 
-    /// The first poisoned one of `frames`.
-    ///
-    /// # Safety
-    ///
-    /// `frames` must have page structures.
+    /// Whether any page of the device is poisoned.
     #[inline]
-    pub(crate) unsafe fn first(&self, frames: Range<usize>) -> Option<usize> {
-        match self.0.load(Ordering::Relaxed) {
-            // SAFETY: By the caller's promise.
-            true => unsafe { first_marked(frames) },
-            false => None,
-        }
+    pub(crate) fn is_known(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
     }
 }
 
+/// The first poisoned one of `frames`.
+///
 /// # Safety
 ///
 /// `frames` must have page structures.
-#[cold]
-unsafe fn first_marked(mut frames: Range<usize>) -> Option<usize> {
+pub(crate) unsafe fn first_marked(mut frames: Range<usize>) -> Option<usize> {
     // SAFETY: By the caller's promise.
     frames.find(|&pfn| unsafe { bindings::is_pfn_poisoned(pfn) })
 }

@@ -81,6 +81,14 @@ impl<T> RwSem<T> {
         WriteGuard(self, NotThreadSafe)
     }
 
+    /// Takes the lock exclusively, as one of any number of its class. Lockdep then trusts the
+    /// caller to take them in one order.
+    pub fn write_under<'a>(&'a self, nest: &'a WriteGuard<'_, ()>) -> WriteGuard<'a, T> {
+        // SAFETY: By the invariants, both semaphores are initialised.
+        unsafe { bindings::down_write_nest_lock(self.semaphore.get(), nest.0.semaphore.get()) };
+        WriteGuard(self, NotThreadSafe)
+    }
+
     /// Takes the lock shared, if that needs no waiting.
     pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
         // SAFETY: By the invariants, the semaphore is initialised.

@@ -44,9 +44,16 @@ impl Drop for Process {
 }
 
 /// Whether the current task has a fatal signal pending.
+#[inline]
 pub fn is_killed() -> bool {
     // SAFETY: This only reads the current task.
     unsafe { bindings::current_is_killed() }
+}
+
+/// Whether the current task is exiting because a signal has ended its process.
+pub fn is_dying_by_signal() -> bool {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::current_is_dying_by_signal() }
 }
 
 /// Whether the current task is reclaiming memory, and so may hold any lock that allows that.
@@ -56,6 +63,7 @@ pub fn is_reclaiming() -> bool {
 }
 
 /// Lets other tasks run, in the middle of long work that may sleep.
+#[inline]
 pub fn cond_resched() {
     // SAFETY: Like every function here, this is called where sleeping is allowed.
     unsafe { bindings::cond_resched() }
@@ -71,6 +79,7 @@ pub struct NoFaults(NotThreadSafe);
 
 impl NoFaults {
     /// Disables page faults. The task may still sleep.
+    #[inline]
     pub fn enter() -> Self {
         // SAFETY: This only counts in the current task.
         unsafe { bindings::pagefault_disable() };
@@ -91,6 +100,7 @@ pub struct NoFsReclaim(c_uint, NotThreadSafe);
 
 impl NoFsReclaim {
     /// Opens the scope. Scopes nest.
+    #[inline]
     pub fn enter() -> Self {
         // SAFETY: This only sets a flag of the current task.
         Self(unsafe { bindings::memalloc_nofs_save() }, NotThreadSafe)

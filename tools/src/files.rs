@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The regular files at or under a path of a mounted volume.
+//! The files at or under a path of a mounted volume.
 
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{open, statfs, Mode, OFlags};
@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
 /// A path as text that no terminal takes for a command.
 pub fn printable(path: &Path) -> impl Display + '_ {
@@ -24,29 +24,49 @@ pub fn require_amfs(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Each regular file, or a path that cannot be listed. Of symbolic links only `top` is followed,
-/// and no other mount is entered.
-pub fn under(top: &Path) -> impl Iterator<Item = Result<PathBuf, (PathBuf, io::Error)>> {
+/// `top` and what lies at most `depth` below it, or a path that cannot be listed. Of symbolic links
+/// only `top` is followed, and no other mount is entered.
+pub fn walk(
+    top: &Path,
+    depth: usize,
+) -> impl Iterator<Item = Result<DirEntry, (PathBuf, io::Error)>> {
     // A link named by the user resolves here, so that no later open has to follow one.
     let top = match top.is_symlink() {
         true => top.canonicalize().unwrap_or(top.into()),
         false => top.into(),
     };
-    let walk = WalkDir::new(top).same_file_system(true).sort_by_file_name();
-    walk.into_iter().filter_map(|entry| match entry {
-        Ok(entry) => entry.file_type().is_file().then(|| Ok(entry.into_path())),
-        Err(error) => {
+    let walk = WalkDir::new(top).max_depth(depth).same_file_system(true);
+    walk.sort_by_file_name().into_iter().map(|entry| {
+        entry.map_err(|error| {
             let path = error.path().unwrap_or(Path::new("")).to_owned();
-            let cause = error.into_io_error();
-            Some(Err((path, cause.unwrap_or(io::ErrorKind::Other.into()))))
-        }
+            (
+                path,
+                error.into_io_error().unwrap_or(io::ErrorKind::Other.into()),
+            )
+        })
     })
 }
 
-/// Opens what was a regular file a moment ago, and may by now be a link or a pipe.
-pub fn open_file(path: &Path, access: OFlags) -> io::Result<File> {
+pub fn is_special(entry: &DirEntry) -> bool {
+    !entry.file_type().is_file() && !entry.file_type().is_dir()
+}
+
+/// Each regular file that [`walk`] finds at any depth.
+pub fn under(top: &Path) -> impl Iterator<Item = Result<PathBuf, (PathBuf, io::Error)>> {
+    let is_wanted = |entry: &DirEntry| entry.file_type().is_file();
+    let files = walk(top, usize::MAX).filter(move |entry| entry.as_ref().map_or(true, is_wanted));
+    files.map(|entry| entry.map(DirEntry::into_path))
+}
+
+/// Opens what [`walk`] found a moment ago, and may by now be a link or a pipe.
+pub fn open_any(path: &Path, access: OFlags) -> io::Result<File> {
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-    let file = File::from(open(path, access | flags, Mode::empty())?);
+    Ok(open(path, access | flags, Mode::empty())?.into())
+}
+
+/// As [`open_any`], for a regular file.
+pub fn open_file(path: &Path, access: OFlags) -> io::Result<File> {
+    let file = open_any(path, access)?;
     match file.metadata()?.is_file() {
         true => Ok(file),
         false => Err(io::Error::other("not a regular file")),

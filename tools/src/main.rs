@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod atomic;
 mod defrag;
 mod device;
 mod files;
@@ -23,7 +24,7 @@ use std::time::UNIX_EPOCH;
 /// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
 const USAGE_ERROR: u8 = 16;
 
-/// Makes, checks, repairs, inspects and defragments AMFS volumes.
+/// Makes, checks, repairs, inspects and tunes AMFS volumes.
 #[derive(Parser)]
 #[command(name = "amfs", version)]
 enum Command {
@@ -32,6 +33,7 @@ enum Command {
     Inspect(inspect::Options),
     Frag(frag::Options),
     Defrag(defrag::Options),
+    Atomic(atomic::Options),
 }
 
 fn now() -> anyhow::Result<Time> {
@@ -58,6 +60,7 @@ fn main() -> ExitCode {
         Ok(Command::Inspect(options)) => ("amfs", inspect::run(&options), ExitCode::FAILURE),
         Ok(Command::Frag(options)) => ("amfs", frag::run(&options), ExitCode::FAILURE),
         Ok(Command::Defrag(options)) => ("amfs", defrag::run(&options), ExitCode::FAILURE),
+        Ok(Command::Atomic(options)) => ("amfs", atomic::run(&options), ExitCode::FAILURE),
         Err(error) if error.use_stderr() => {
             eprint!("{error}");
             return USAGE_ERROR.into();

@@ -20,11 +20,12 @@ bool amfs_shim_current_in_owning_group(struct mnt_idmap *idmap, const struct ino
 	return vfsgid_in_group_p(i_gid_into_vfsgid(idmap, inode));
 }
 
-bool amfs_shim_current_is_user(struct mnt_idmap *idmap, const struct inode *inode, uid_t id)
+/* (uid_t)-1 if the volume has no number for the task. */
+uid_t amfs_shim_current_user_on_volume(struct mnt_idmap *idmap, const struct inode *inode)
 {
 	struct user_namespace *volume = i_user_ns(inode);
 
-	return vfsuid_eq_kuid(make_vfsuid(idmap, volume, make_kuid(volume, id)), current_fsuid());
+	return from_kuid(volume, mapped_fsuid(idmap, volume));
 }
 
 bool amfs_shim_current_in_group(struct mnt_idmap *idmap, const struct inode *inode, gid_t id)

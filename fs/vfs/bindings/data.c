@@ -223,6 +223,11 @@ void amfs_shim_folio_mark_uptodate(struct folio *folio)
 	folio_mark_uptodate(folio);
 }
 
+bool amfs_shim_folio_test_dirty(const struct folio *folio)
+{
+	return folio_test_dirty(folio);
+}
+
 bool amfs_shim_folio_test_private(const struct folio *folio)
 {
 	return folio_test_private(folio);
@@ -290,6 +295,15 @@ struct pid *amfs_shim_get_pid(struct pid *pid)
 bool amfs_shim_current_is_killed(void)
 {
 	return fatal_signal_pending(current);
+}
+
+/* Not by its own exit_code: io_uring's threads may close the files, and they exit with 0. */
+bool amfs_shim_current_is_dying_by_signal(void)
+{
+	struct signal_struct *process = current->signal;
+
+	return (current->flags & PF_EXITING) && (READ_ONCE(process->flags) & SIGNAL_GROUP_EXIT) &&
+	       (READ_ONCE(process->group_exit_code) & 0x7f);
 }
 
 bool amfs_shim_current_is_reclaiming(void)

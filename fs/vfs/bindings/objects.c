@@ -20,6 +20,13 @@ CONSTANT(unsigned int, AMFS_IOC_FBEGIN_REPEAT);
 CONSTANT(unsigned int, AMFS_IOC_GET_COUNTERS);
 CONSTANT(unsigned int, AMFS_IOC_GET_FREE_SPACE);
 CONSTANT(unsigned int, AMFS_IOC_DEFRAG);
+CONSTANT(unsigned int, AMFS_IOC_COMMIT);
+CONSTANT(unsigned int, AMFS_IOC_GET_ATTRIBUTES);
+CONSTANT(unsigned int, AMFS_IOC_SET_ATTRIBUTES);
+CONSTANT(unsigned int, AMFS_IOC_START_BATCH);
+CONSTANT(unsigned int, AMFS_IOC_COMMIT_BATCH);
+CONSTANT(unsigned int, AMFS_IOC_ABORT_BATCH);
+CONSTANT(unsigned int, AMFS_IOC_GET_BATCH_FEATURES);
 CONSTANT(unsigned int, FS_IOC_GETFSLABEL);
 CONSTANT(unsigned int, FS_IOC_SETFSLABEL);
 CONSTANT(unsigned int, FS_IOC_GETVERSION);
@@ -185,4 +192,9 @@ void amfs_shim_mark_inode_dirty_sync(struct inode *inode)
 void amfs_shim_down_write_nested(struct rw_semaphore *semaphore, int subclass)
 {
 	down_write_nested(semaphore, subclass);
+}
+
+void amfs_shim_down_write_nest_lock(struct rw_semaphore *semaphore, struct rw_semaphore *nest)
+{
+	down_write_nest_lock(semaphore, nest);
 }

@@ -2,12 +2,14 @@
 //!
 //! `fs/uapi/amfs.h` defines the interface. `tests/header.rs` fails when this view differs from it.
 
+mod attributes;
 mod layout;
 mod mapping;
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+pub use attributes::{is_atomic, set_atomic, Attributes};
 pub use layout::{extents, fragments, free_space, Defrag, Extent, FreeSpace};
 pub use mapping::Mapping;
 
@@ -17,9 +19,15 @@ pub const PAGE: usize = 4096;
 /// What `statfs` reports in `f_type`.
 pub const SUPER_MAGIC: u32 = u32::from_le_bytes(*b"AMFS");
 
+/// The most files that [`commit`] takes.
+pub const COMMIT_MAX: usize = 64;
+
+/// The bit of `GET_BATCH_FEATURES` that tells SQLite of the other three batch requests.
+pub const BATCH_FEATURE: u32 = 0x4;
+
 /// The request numbers.
 pub mod request {
-    use libc::{Ioctl, _IO, _IOWR};
+    use libc::{Ioctl, _IO, _IOR, _IOW, _IOWR};
 
     const MAGIC: u32 = 0xA8;
 
@@ -29,8 +37,19 @@ pub mod request {
     pub const GET_COUNTERS: Ioctl = _IOWR::<super::Counters>(MAGIC, 4);
     pub const GET_FREE_SPACE: Ioctl = _IOWR::<super::FreeSpace>(MAGIC, 5);
     pub const DEFRAG: Ioctl = _IOWR::<super::Defrag>(MAGIC, 6);
+    pub const COMMIT: Ioctl = _IOW::<super::Commit>(MAGIC, 7);
+    pub const GET_ATTRIBUTES: Ioctl = _IOWR::<super::Attributes>(MAGIC, 8);
+    pub const SET_ATTRIBUTES: Ioctl = _IOW::<super::Attributes>(MAGIC, 9);
+
+    const F2FS_MAGIC: u32 = 0xF5;
+
+    pub const START_BATCH: Ioctl = _IO(F2FS_MAGIC, 1);
+    pub const COMMIT_BATCH: Ioctl = _IO(F2FS_MAGIC, 2);
+    pub const ABORT_BATCH: Ioctl = _IO(F2FS_MAGIC, 5);
+    pub const GET_BATCH_FEATURES: Ioctl = _IOR::<u32>(F2FS_MAGIC, 12);
+
     /// `FS_IOC_SHUTDOWN` of `<linux/fs.h>`, which other file systems have too.
-    pub const SHUTDOWN: Ioctl = libc::_IOR::<u32>(b'X' as u32, 125);
+    pub const SHUTDOWN: Ioctl = _IOR::<u32>(b'X' as u32, 125);
 }
 
 /// What a volume has done since it was mounted: `struct amfs_counters`.
@@ -68,6 +87,16 @@ impl Counters {
     }
 }
 
+/// The write sections to commit as one step: `struct amfs_commit`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Commit {
+    pub flags: u64,
+    pub fds: u64,
+    pub count: u64,
+    pub reserved: [u64; 5],
+}
+
 /// How much a volume writes before [`shutdown`] stops it.
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,7 +119,8 @@ pub unsafe fn ioctl<T>(file: impl AsFd, request: libc::Ioctl, argument: &mut T) 
     status(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, argument as *mut T) })
 }
 
-fn ioctl_without_argument(file: impl AsFd, request: libc::Ioctl) -> io::Result<()> {
+/// Issues an ioctl that takes no argument.
+pub fn ioctl_without_argument(file: impl AsFd, request: libc::Ioctl) -> io::Result<()> {
     // SAFETY: With a null argument the kernel has no memory of this process to write.
     status(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, 0usize) })
 }
@@ -115,6 +145,18 @@ pub fn fbegin_repeat(file: impl AsFd) -> io::Result<()> {
 /// Returns the file to its last committed state.
 pub fn fabort(file: impl AsFd) -> io::Result<()> {
     ioctl_without_argument(file, request::FABORT)
+}
+
+/// Commits the sections that `files` own as one step. Unlike `fsync`, it fails if one has none.
+pub fn commit(files: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let first = files.first().ok_or(rustix::io::Errno::INVAL)?;
+    let mut commit = Commit {
+        fds: files.as_ptr().expose_provenance() as u64,
+        count: files.len() as u64,
+        ..Commit::default()
+    };
+    // SAFETY: The request reads one `Commit` and `count` descriptors. A `BorrowedFd` is an `int`.
+    unsafe { ioctl(first, request::COMMIT, &mut commit) }
 }
 
 /// Reads the counters of the volume that holds a file or directory.

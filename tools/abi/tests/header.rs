@@ -4,7 +4,10 @@ use std::io::Write;
 use std::mem::{align_of, offset_of, size_of};
 use std::process::{Command, Stdio};
 
-use amfs_abi::{request, Counters, Defrag, FreeSpace, SUPER_MAGIC};
+use amfs_abi::{
+    request, Attributes, Commit, Counters, Defrag, FreeSpace, BATCH_FEATURE, COMMIT_MAX,
+    SUPER_MAGIC,
+};
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
 
@@ -37,7 +40,19 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_GET_COUNTERS", request::GET_COUNTERS),
         ("AMFS_IOC_GET_FREE_SPACE", request::GET_FREE_SPACE),
         ("AMFS_IOC_DEFRAG", request::DEFRAG),
+        ("AMFS_IOC_COMMIT", request::COMMIT),
+        ("AMFS_IOC_GET_ATTRIBUTES", request::GET_ATTRIBUTES),
+        ("AMFS_IOC_SET_ATTRIBUTES", request::SET_ATTRIBUTES),
+        ("AMFS_IOC_START_BATCH", request::START_BATCH),
+        ("AMFS_IOC_COMMIT_BATCH", request::COMMIT_BATCH),
+        ("AMFS_IOC_ABORT_BATCH", request::ABORT_BATCH),
+        ("AMFS_IOC_GET_BATCH_FEATURES", request::GET_BATCH_FEATURES),
+        ("AMFS_BATCH_FEATURE", BATCH_FEATURE.into()),
+        ("AMFS_COMMIT_MAX", COMMIT_MAX as u64),
+        ("AMFS_ATTRIBUTE_ATOMIC", Attributes::ATOMIC),
     ];
+    beliefs.extend(layout!(Commit, "amfs_commit": flags, fds, count, reserved));
+    beliefs.extend(layout!(Attributes, "amfs_attributes": flags, mask, values, reserved));
     beliefs.extend(layout!(Counters, "amfs_counters":
         flags, commits, aborts, faults, pages_copied, bytes_flushed, fences,
         checks_by_bits, checks_by_cache, checks_from_media, reserved));

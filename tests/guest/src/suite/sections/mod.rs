@@ -3,6 +3,8 @@
 //! Most tests start from [`changed_section`], and end by finding [`old`] or [`new`] in the file.
 
 mod abort;
+mod atomic;
+mod batch;
 mod begin;
 pub mod big;
 mod changes;
@@ -16,6 +18,7 @@ mod others;
 mod power_loss;
 mod races;
 mod repeat;
+mod together;
 
 use std::io;
 
@@ -35,6 +38,9 @@ pub const TOPICS: &[&[Test]] = &[
     races::TESTS,
     repeat::TESTS,
     features::TESTS,
+    together::TESTS,
+    batch::TESTS,
+    atomic::TESTS,
 ];
 
 pub const OLD_SIZE: usize = 8 * PAGE + 100;

@@ -10,11 +10,14 @@ pub const TESTS: &[Test] = &[
     amfs!(section_that_fills_the_volume_commits),
     amfs!(section_that_fills_the_volume_aborts),
     amfs!(section_can_begin_and_truncate),
+    amfs!(small_writes_to_preallocated_blocks_need_no_space),
 ];
 
 /// A changed section on a volume that then ran out of space.
 fn starved_section() -> Outcome<File> {
     let owner = changed_section()?;
+    // Otherwise the write would get what the dirty pages have claimed and do not need.
+    rustix::fs::syncfs(&owner)?;
     fill_volume()?;
     fails(put(&owner, 1 << 40, &[1; PAGE]), Errno::NOSPC);
     let mode = FallocateFlags::KEEP_SIZE;
@@ -101,4 +104,22 @@ fn section_can_begin_and_truncate(volume: &Volume) -> Outcome {
     owner.sync_all()?;
     volume.cut_power(owner)?;
     holds(FILE, &old())
+}
+
+fn small_writes_to_preallocated_blocks_need_no_space(volume: &Volume) -> Outcome {
+    // More pages than the emergency reserve has blocks.
+    let mut content = noise(1, 2048 * PAGE);
+    let owner = create(FILE, b"")?;
+    allocate(&owner, FallocateFlags::empty(), 0, content.len())?;
+    fill_volume()?;
+    fbegin(&owner)?;
+    for (at, page) in (0..).step_by(PAGE).zip(content.chunks_mut(PAGE)) {
+        put(&owner, at, page)?;
+        put(&owner, at, b"patched")?;
+        page[..7].copy_from_slice(b"patched");
+    }
+    assert_eq!(counters(&owner)?.pages_copied, 0);
+    owner.sync_all()?;
+    volume.cut_power(owner)?;
+    holds(FILE, &content)
 }

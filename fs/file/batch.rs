@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! F2FS's atomic-write ioctls, by which SQLite commits without a journal.
+//!
+//! The checks and their order are those of `fs/f2fs/file.c`.
+
+use super::{
+    regular::Regular,
+    section::{self, Open, Style},
+};
+use kernel::prelude::*;
+
+fn check_caller(open: &Open) -> Result {
+    if !open.is_writable() {
+        return Err(EBADF);
+    }
+    open.caller().acts_as_owner().then_some(()).ok_or(EACCES)
+}
+
+pub(super) fn start(open: &Open) -> Result {
+    check_caller(open)?;
+    if open.is_direct() {
+        return Err(EINVAL);
+    }
+    if Regular::of(open).is_batch_of(open.data()) {
+        return Ok(());
+    }
+    section::begin(open, Style::Batch)
+}
+
+/// With no section, this is `fsync`.
+pub(super) fn commit(open: &Open) -> Result {
+    check_caller(open)?;
+    section::commit_or_flush(open)
+}
+
+/// With no section, this does nothing.
+pub(super) fn abort(open: &Open) -> Result {
+    check_caller(open)?;
+    let file = Regular::of(open);
+    if file.is_batch_of(open.data()) {
+        return section::abort(open);
+    }
+    (!file.has_section(|_| true)).then_some(()).ok_or(EBUSY)
+}

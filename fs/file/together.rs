@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `AMFS_IOC_COMMIT`: commits the sections of several files as one step.
+
+use super::{
+    regular::{Quiet, Regular},
+    section::{Ending, Open},
+    writeback, Operations,
+};
+use crate::{inode::Locked, ioctl};
+use amfs_vfs::{
+    descriptor::Descriptor,
+    new_rwsem,
+    uapi::{amfs_commit, AMFS_COMMIT_MAX},
+};
+use kernel::{
+    prelude::*,
+    sync::atomic::Relaxed,
+    uaccess::{UserPtr, UserSlice},
+};
+use pin_init::stack_pin_init;
+
+kernel::static_assert!(AMFS_COMMIT_MAX as usize == amfs_core::MAX_COMMIT_FILES);
+
+pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
+    let request: amfs_commit = ioctl::request(argument)?;
+    if request.flags != 0 || request.reserved != [0; 5] || request.count == 0 {
+        return Err(EINVAL);
+    }
+    if request.count > AMFS_COMMIT_MAX.into() {
+        return Err(E2BIG);
+    }
+    let files = in_lock_order(through, &request)?;
+
+    let _thawed = through.inode().super_block().start_internal();
+    // Lockdep accepts any number of locks of one class under another lock, which need not be shared.
+    stack_pin_init!(let nest = new_rwsem!((), "amfs_commit"));
+    let nest = nest.write();
+    let mut quiet = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    let mut trees = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    for open in &files {
+        quiet.push_within_capacity(Regular::of(open).quiet_under(&nest))?;
+    }
+    check_sections(&files, &quiet)?;
+    for open in &files {
+        trees.push_within_capacity(Locked::under(open.inode(), &nest))?;
+    }
+
+    writeback::commit_together(&quiet, &mut trees)?;
+    for (file, tree) in quiet.iter().zip(&mut trees) {
+        file.end(tree, Ending::Committed);
+    }
+    files.iter().try_for_each(|open| open.take_error())
+}
+
+/// Looks up the descriptors. Whatever their order, all callers lock by inode number.
+fn in_lock_order(through: &Open, request: &amfs_commit) -> Result<KVec<Descriptor<Operations>>> {
+    let count = request.count as usize;
+    let address = UserPtr::from_addr(request.fds as usize);
+    let mut numbers = UserSlice::new(address, count * size_of::<u32>()).reader();
+    let mut files = KVec::with_capacity(count, GFP_KERNEL)?;
+    for _ in 0..count {
+        let open = Descriptor::get(numbers.read()?, through)?;
+        if !open.is_writable() {
+            return Err(EBADF);
+        }
+        files.push_within_capacity(open)?;
+    }
+    let number = |open: &Open| open.inode().number();
+    files.sort_unstable_by_key(|open| number(open));
+    if files
+        .windows(2)
+        .any(|two| number(&two[0]) == number(&two[1]))
+    {
+        return Err(EINVAL);
+    }
+    Ok(files)
+}
+
+/// Fails unless each description owns a section that has lost nothing.
+fn check_sections(files: &[Descriptor<Operations>], quiet: &[Quiet<'_>]) -> Result {
+    let mut has_lost_changes = false;
+    for open in files {
+        has_lost_changes |= open.data().has_lost_changes.xchg(false, Relaxed);
+    }
+    if has_lost_changes {
+        return Err(EIO);
+    }
+    files.iter().zip(quiet).try_for_each(|(open, file)| {
+        match (file.is_owned_by(open.data()), file.has_section(|_| true)) {
+            (true, _) => Ok(()),
+            (false, true) => Err(EBUSY),
+            (false, false) => Err(EINVAL),
+        }
+    })
+}

@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open file that the current process has named by its number.
+
+use crate::{
+    bindings,
+    file_operations::{FileOperations, OpenFile},
+};
+use core::{marker::PhantomData, ops::Deref};
+use kernel::{fs::LocalFile, prelude::*, sync::aref::ARef};
+
+/// A reference to a regular file that was opened through `O`.
+///
+/// # Invariants
+///
+/// The file is an [`OpenFile<O>`].
+pub struct Descriptor<O: FileOperations>(ARef<LocalFile>, PhantomData<O>);
+
+impl<O: FileOperations> Descriptor<O> {
+    /// Finds the descriptor `number`. `EXDEV` unless it is on the volume of `like`, and `EINVAL`
+    /// unless it is of a regular file.
+    pub fn get(number: u32, like: &OpenFile<O>) -> Result<Self> {
+        let file = LocalFile::fget(number)?;
+        // SAFETY: Both files are live, and so are their inodes. The fields are fixed at open.
+        let origin = |raw: *mut bindings::file| unsafe { ((*(*raw).f_inode).i_sb, (*raw).f_op) };
+        let ((volume, table), (our_volume, our_table)) =
+            (origin(file.as_ptr()), origin(like.as_raw()));
+        if volume != our_volume {
+            return Err(EXDEV);
+        }
+        if table != our_table {
+            return Err(EINVAL);
+        }
+        // INVARIANT: It was opened through the same table as `like`.
+        Ok(Self(file, PhantomData))
+    }
+}
+
+impl<O: FileOperations> Deref for Descriptor<O> {
+    type Target = OpenFile<O>;
+
+    fn deref(&self) -> &OpenFile<O> {
+        // SAFETY: By the invariants; the reference keeps the file from being released.
+        unsafe { OpenFile::from_raw(self.0.as_ptr()) }
+    }
+}
