@@ -2,6 +2,7 @@
 
 pub mod debian;
 pub mod kernel;
+pub mod library;
 pub mod module;
 pub mod programs;
 pub mod root;

@@ -25,7 +25,7 @@ pub fn last_good() -> Result<PathBuf> {
 pub fn build(with_tools: bool) -> Result<()> {
     let mut cargo = host::cargo();
     cargo
-        .args(["build", "--release", "--bins", "--keep-going"])
+        .args(["build", "--release", "--bins", "--examples", "--keep-going"])
         .args(["--workspace", "--exclude=xtask"])
         .args(["--quiet", "--message-format=json-render-diagnostics"]);
     if !with_tools {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Report, Tally};
-use crate::build::suites;
+use crate::build::{library, suites};
 use crate::guest::{Ending, Fs, Machine, Outcome, Spec};
 use crate::size::{GIB, MIB};
 
@@ -130,6 +130,11 @@ impl Suites<'_> {
             }
         }
         Ok(report)
+    }
+
+    pub fn library(&self) -> Result<Report> {
+        let guest = self.guest().attach(&library::prepare()?, "/opt/library");
+        run(guest, ". /opt/suites/library.sh")
     }
 
     pub fn acl_tools(&self) -> Result<Report> {

@@ -2,6 +2,7 @@
 
 mod in_guest;
 mod on_host;
+mod programs;
 mod tally;
 mod trace;
 
@@ -77,6 +78,12 @@ enum Part {
     Trace,
     /// A few power cuts
     Kills,
+    /// libamfs from C and C++, and its examples
+    Library,
+    /// Two heaps and SQLite under a few kills and power cuts
+    Programs,
+    /// Long: 100 of each, with 1,000,000 entries in each heap
+    ProgramsLong,
     /// Long: 1,000,000 operations of fsx
     FsxLong,
     /// Long: unpack the kernel's source, remount and compare
@@ -96,7 +103,11 @@ impl Part {
     fn is_long(self) -> bool {
         matches!(
             self,
-            Self::FsxLong | Self::KernelTree | Self::DamageLong | Self::RacesLong
+            Self::ProgramsLong
+                | Self::FsxLong
+                | Self::KernelTree
+                | Self::DamageLong
+                | Self::RacesLong
         )
     }
 
@@ -108,6 +119,9 @@ impl Part {
                     | Self::Selftests
                     | Self::Trace
                     | Self::Kills
+                    | Self::Library
+                    | Self::Programs
+                    | Self::ProgramsLong
                     | Self::AclTools
                     | Self::Errors
                     | Self::BadBlocks
@@ -194,6 +208,13 @@ impl Runner<'_> {
             Part::Stress => self.guests()?.stress(),
             Part::Trace => trace::run(&self.guests()?),
             Part::Kills => Ok(Report::of_check(kills::run(self.machine()?, KILLS))),
+            Part::Library => self.guests()?.library(),
+            Part::Programs => Ok(Report::of_check(programs::run(self.machine()?, 3, 20_000))),
+            Part::ProgramsLong => Ok(Report::of_check(programs::run(
+                self.machine()?,
+                100,
+                1_000_000,
+            ))),
             Part::AclTools => self.guests()?.acl_tools(),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),

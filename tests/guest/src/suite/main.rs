@@ -7,6 +7,7 @@ mod acls;
 mod data;
 mod guards;
 mod layout;
+mod library;
 mod media;
 mod posix;
 mod races;
@@ -57,6 +58,7 @@ impl Options {
                 volume::TOPICS,
                 media::TOPICS,
                 guards::TOPICS,
+                &[library::TESTS],
             ]
             .concat()
             .concat()

@@ -6,8 +6,13 @@ use amfs_abi::Defrag;
 use rustix::io::{pwritev2, ReadWriteFlags};
 
 use super::*;
+use crate::support::process::{become_user, Cue};
 
-pub const TESTS: &[Test] = &[amfs!(is_granted_and_denied), amfs!(gives_no_way_to_rewrite)];
+pub const TESTS: &[Test] = &[
+    amfs!(is_granted_and_denied),
+    amfs!(gives_no_way_to_rewrite),
+    amfs!(gives_no_say_in_an_atomic_file),
+];
 
 const APPENDING: OFlags = OFlags::WRONLY.union(OFlags::APPEND);
 
@@ -75,4 +80,22 @@ fn gives_no_way_to_rewrite(_: &Volume) -> Outcome {
             5,
         )?)
     })
+}
+
+fn gives_no_say_in_an_atomic_file(_: &Volume) -> Outcome {
+    file_with(FILE, "A::2001:ra")?;
+    let (opened, atomic) = (Cue::new()?, Cue::new()?);
+    let appender = fork(|| {
+        become_user(ALICE)?;
+        let earlier = open_with(FILE, APPENDING)?;
+        opened.give().and_then(|()| atomic.wait())?;
+        fails(open_with(FILE, APPENDING), Errno::PERM);
+        fails(earlier.sync_all(), Errno::BUSY);
+        fails(fabort(&earlier), Errno::INVAL);
+        Ok(())
+    })?;
+    opened.wait()?;
+    amfs_abi::set_atomic(File::open(FILE)?, true)?;
+    atomic.give()?;
+    appender.join()
 }

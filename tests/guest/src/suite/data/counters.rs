@@ -1,5 +1,7 @@
 //! The counters of a mount, and the costs that they reveal.
 
+use std::os::fd::AsFd;
+
 use amfs_abi::Counters;
 
 use crate::support::prelude::*;
@@ -11,6 +13,7 @@ pub const TESTS: &[Test] = &[
     amfs!(start_again_at_each_mount),
     amfs!(small_overwrite_flushes_less_than_a_page),
     amfs!(small_append_flushes_less_than_a_page),
+    amfs!(small_commit_is_cheap_however_it_is_made),
     amfs!(large_write_is_copied_once),
     amfs!(preallocation_writes_no_zeros),
 ];
@@ -93,6 +96,38 @@ fn small_overwrite_flushes_less_than_a_page(_: &Volume) -> Outcome {
 
 fn small_append_flushes_less_than_a_page(_: &Volume) -> Outcome {
     flushes_less_than_a_page(&create(FILE, &[1; 1000])?, 1000)
+}
+
+fn small_commit_is_cheap_however_it_is_made(volume: &Volume) -> Outcome {
+    let (file, mut content) = sample(600)?;
+    let map = Mapping::shared(&file, content.len())?;
+    // Mapping the file has changed its access time.
+    file.sync_all()?;
+    for way in 0..8 {
+        let [is_store, in_section, is_together] = [1, 2, 4].map(|bit| way & bit != 0);
+        // These bytes reach into three cache lines.
+        let (at, bytes) = (70 * way * PAGE + 60, noise(way as u64 + 7, 100));
+        let counted = cost(|| {
+            if in_section {
+                fbegin(&file)?;
+            }
+            match is_store {
+                true => map.write(at, &bytes),
+                false => put(&file, at, &bytes)?,
+            }
+            match in_section && is_together {
+                true => amfs_abi::commit(&[file.as_fd()]),
+                false => file.sync_all(),
+            }
+        })?;
+        let is_cheap = (100..=1024).contains(&counted.bytes_flushed) && counted.fences <= 4;
+        assert!(is_cheap, "way {way}: {counted:?}");
+        content[at..][..100].copy_from_slice(&bytes);
+    }
+    drop((file, map));
+    volume.remount()?;
+    same(&fs::read(FILE)?, &content);
+    Ok(())
 }
 
 fn large_write_is_copied_once(_: &Volume) -> Outcome {

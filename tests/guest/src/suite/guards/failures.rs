@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 
 use rustix::mount::{mount, MountFlags};
 
-use crate::support::calls::read_into;
+use crate::support::calls::{read_into, write_from};
 use crate::support::injection::{obstacle, Injector};
 use crate::support::kernel::drop_all_caches;
 use crate::support::prelude::*;
@@ -67,7 +67,15 @@ fn of_changes_to_content(_: &Volume) -> Outcome {
     let source = create("source", &new)?;
     let changes: [&Write; 3] = [
         &|file| file.write_at(&new[..100], 10),
-        &|file| file.write_at(&new, 10),
+        // From present memory, a write of this size allocates nothing.
+        &|file| {
+            write_from(
+                file,
+                10,
+                &Mapping::read_only(&source, new.len())?,
+                0..new.len(),
+            )
+        },
         &|file| read_into(&source, 0, &Mapping::shared(file, LEN)?, 10..10 + new.len()),
     ];
     for change in changes {

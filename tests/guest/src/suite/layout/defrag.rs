@@ -68,15 +68,17 @@ fn publishes_nothing_of_a_section(volume: &Volume) -> Outcome {
     let (file, content) = scattered(FILE, 100)?;
     let (map, before) = (Mapping::shared(&file, content.len())?, times(FILE)?);
     fbegin_repeat(&file)?;
-    put(&file, 0, b"written")?;
+    put(&file, 0, &[1; PAGE])?;
     fails(repack(&open(FILE)?), Errno::BUSY);
     assert!(complaint(&["defrag", "--wait=0", FILE])?.contains("write section has changes"));
     fabort(&file)?;
 
     tick();
     map.write(PAGE, b"stored");
+    put(&file, 0, b"cached")?;
     assert_eq!(repack(&open(FILE)?)?, content.len() as u64);
     same(&map.bytes(PAGE, 6), b"stored");
+    same(&get(&file, 0, 6)?, b"cached");
     volume.cut_power((file, map))?;
     assert_eq!(times(FILE)?.modified, before.modified);
     assert_eq!(fragments(File::open(FILE)?)?, 1);

@@ -1,5 +1,7 @@
 //! A poisoned block costs its own content and nothing else.
 
+use std::os::fd::AsFd;
+
 use rustix::mm::{Advice, MapFlags, ProtFlags};
 
 use super::driver::{list_as_bad, Namespace};
@@ -8,6 +10,7 @@ use crate::support::prelude::*;
 pub const TESTS: &[Test] = &[
     amfs!(only_that_page_is_lost),
     amfs!(an_overwrite_heals),
+    amfs!(a_section_that_lost_a_cached_page_does_not_commit),
     amfs!(blocks_are_retired),
     amfs!(the_drivers_list_counts),
     amfs!(a_lost_inode_block_costs_only_its_files),
@@ -116,6 +119,23 @@ fn an_overwrite_heals(volume: &Volume) -> Outcome {
         file.sync_all()?;
         has_lost(&file, &map, &content, &[])
     })
+}
+
+fn a_section_that_lost_a_cached_page_does_not_commit(volume: &Volume) -> Outcome {
+    let (file, mut content) = sample(2)?;
+    fbegin_repeat(&file)?;
+    put(&file, 0, b"both")?;
+    put(&file, PAGE, b"or neither")?;
+    poison(&file, 1)?;
+    fails(file.sync_all(), Errno::IO);
+    fails(amfs_abi::commit(&[file.as_fd()]), Errno::IO);
+    fabort(&file)?;
+
+    put(&file, 8, b"next")?;
+    content[8..12].copy_from_slice(b"next");
+    file.sync_all()?;
+    volume.cut_power(file)?;
+    holds(FILE, &content)
 }
 
 fn blocks_are_retired(volume: &Volume) -> Outcome {

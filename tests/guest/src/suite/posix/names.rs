@@ -6,7 +6,7 @@ use std::os::unix::fs::{symlink, FileTypeExt};
 
 use rustix::fs::{linkat, makedev, mknodat, AtFlags, FileType, Mode, CWD};
 
-use crate::support::kernel::{drop_all_caches, memory};
+use crate::support::kernel::{drop_all_caches, memory, quarantine};
 use crate::support::prelude::*;
 use crate::support::process::eventually;
 
@@ -19,7 +19,9 @@ pub const TESTS: &[Test] = &[
     portable!(temporary_file_gets_a_name),
     portable!(unlinked_file_lives_until_closed),
     portable!(orphans_are_freed_after_a_power_loss),
-    portable!(churn_leaves_kernel_memory_bounded).seconds(120),
+    portable!(churn_leaves_kernel_memory_bounded)
+        .seconds(120)
+        .unless(quarantine),
 ];
 
 fn hard_links_share_one_file(volume: &Volume) -> Outcome {

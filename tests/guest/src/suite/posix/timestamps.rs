@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     portable!(changing_the_inode_moves_only_ctime),
     portable!(changing_names_moves_the_directory),
     portable!(access_time_follows_the_mount_options),
+    amfs!(fsync_makes_the_access_time_durable),
 ];
 
 #[track_caller]
@@ -145,6 +146,23 @@ fn access_time_follows_the_mount_options(volume: &Volume) -> Outcome {
                 assert_eq!(times(path)?.accessed > before, moves, "{flags:?} on {path}");
             }
         }
+    }
+    Ok(())
+}
+
+fn fsync_makes_the_access_time_durable(volume: &Volume) -> Outcome {
+    sample(1)?;
+    for path in [FILE, "."] {
+        volume.unmount()?;
+        volume.mount_with(DEVICE, MountFlags::STRICTATIME | MountFlags::LAZYTIME, "")?;
+        let before = times(path)?.accessed;
+        tick();
+        fs::read(FILE).and(names("."))?;
+        let after = times(path)?.accessed;
+        assert!(after > before);
+        File::open(path)?.sync_all()?;
+        volume.cut_power(())?;
+        assert_eq!(times(path)?.accessed, after, "{path}");
     }
     Ok(())
 }

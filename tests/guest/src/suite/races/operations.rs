@@ -11,7 +11,7 @@ use super::worker::Step;
 use crate::support::calls::{lend_pages, read_into, write_from};
 use crate::support::prelude::*;
 use crate::support::process::{exit, try_fork};
-use crate::support::transfers::{aligned, pipe};
+use crate::support::transfers::pipe;
 
 pub struct Operation {
     pub name: &'static str,
@@ -157,7 +157,9 @@ fn read_direct(step: &mut Step) -> Result<()> {
 fn write_direct(step: &mut Step) -> Result<()> {
     let (device, at) = (&step.kit.device, step.kit.scratch_on_device);
     let len = write_from(device, at, &step.subject.map, step.pages.clone())?;
-    let copy = aligned(&vec![0; len])?;
+    // A new buffer would not do: tmpfs reports a failed allocation of its inode as `ENOSPC`.
+    resize(&step.kit.buffer, len)?;
+    let copy = Mapping::shared(&step.kit.buffer, len)?;
     let len = read_into(device, at, &copy, 0..len)?;
     step.subject.tag.check(&copy.bytes(0, len));
     Ok(())

@@ -137,7 +137,7 @@ impl<'a> Worker<'a> {
     }
 
     fn step(&mut self, operation: &Operation, rng: &mut Rng) -> Outcome {
-        // Most operations allocate a few times, and a fork hundreds of times.
+        // Most operations allocate a few times, and some hundreds of times.
         let nth = 1 + (rng.u32(..256) >> rng.u32(..8));
         let start = rng.usize(..SIZE - STRIDE);
         let len = rng.usize(1..=[100, STRIDE][start % 2]);
@@ -150,7 +150,9 @@ impl<'a> Worker<'a> {
             pages: first_page..first_page + len.next_multiple_of(PAGE),
         };
         let mut run = || (operation.run)(&mut step);
-        let (result, was_struck) = match &self.injector {
+        // A fork that gets no kernel stack logs a trace, which would pass for a fault of AMFS.
+        let injector = self.injector.as_ref().filter(|_| operation.name != "fork");
+        let (result, was_struck) = match injector {
             Some(injector) => injector.failing(nth, run)?,
             None => (run(), false),
         };

@@ -80,6 +80,11 @@ pub fn slowdown() -> u32 {
     }
 }
 
+/// Why the kernel's use of memory says nothing about leaks, if it does not.
+pub fn quarantine() -> Option<&'static str> {
+    (slowdown() > 1).then_some("KASAN holds freed memory back; kmemleak looks for leaks instead")
+}
+
 /// The sum of some fields of `/proc/meminfo`, in bytes.
 pub fn memory(fields: &[&str]) -> Outcome<usize> {
     let table = fs::read_to_string("/proc/meminfo")?;

@@ -1,5 +1,6 @@
 //! Child processes: forked closures and other programs.
 
+use std::error::Error;
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -53,6 +54,17 @@ pub fn linger() -> ! {
     loop {
         thread::park();
     }
+}
+
+/// A process that has run `body`, and holds on to what that returned.
+pub fn lingering<T, E: Error>(body: impl FnOnce() -> Result<T, E>) -> Outcome<Child> {
+    let done = Cue::new()?;
+    let child = fork(|| {
+        let _held = body()?;
+        done.give()?;
+        linger()
+    })?;
+    done.wait().map(|()| child)
 }
 
 impl Child {

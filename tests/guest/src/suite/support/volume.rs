@@ -78,7 +78,13 @@ impl Volume {
 
     /// Unmounts and mounts, so that whatever is read next comes from the media.
     pub fn remount(&self) -> io::Result<()> {
-        self.unmount()?;
+        // io_uring and AIO may let go of a file only after they have reported its completion.
+        let mut unmounted = Ok(());
+        let _ = eventually(|| {
+            unmounted = self.unmount();
+            Ok(!matches!(&unmounted, Err(error) if error.kind() == io::ErrorKind::ResourceBusy))
+        });
+        unmounted?;
         self.mount()
     }
 
