@@ -1,5 +1,7 @@
 //! What the crash load and the benchmarks share.
 
+pub mod acks;
+
 use std::fs::File;
 use std::path::Path;
 

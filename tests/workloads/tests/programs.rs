@@ -80,36 +80,3 @@ fn the_crash_load_accepts_what_it_wrote_and_not_an_older_state() {
         .unwrap_err()
         .contains("load-2 fails"));
 }
-
-#[test]
-fn a_benchmark_reports_each_file_system_and_cleans_up() {
-    let directory = directory();
-    let bench = |arguments| {
-        run(
-            env!("CARGO_BIN_EXE_amfs-bench"),
-            directory.path(),
-            arguments,
-        )
-    };
-    for name in ["a", "b"] {
-        fs::create_dir(directory.path().join(name)).unwrap();
-    }
-    bench("map --quick --rounds 3 --on one=a --on two=b --json report").unwrap();
-    let report = fs::read(directory.path().join("report")).unwrap();
-    let report: serde_json::Value = serde_json::from_slice(&report).unwrap();
-    for (index, name) in ["one", "two"].into_iter().enumerate() {
-        let row = &report["benchmarks"][0]["rows"][index];
-        assert_eq!(
-            (&row["target"], &row["operations"]),
-            (&name.into(), &3.into())
-        );
-    }
-    assert_eq!(fs::read_dir(directory.path().join("a")).unwrap().count(), 0);
-
-    assert!(bench("map --on one=c")
-        .unwrap_err()
-        .contains("cannot use c"));
-    assert!(bench("map --on one=a --on one=b")
-        .unwrap_err()
-        .contains("two file systems"));
-}

@@ -1,5 +1,6 @@
-//! `cargo xtask bench`: times AMFS in a guest, for the most part beside a peer.
+//! `cargo xtask bench`: times AMFS in a guest, for the most part beside its peers.
 
+mod plots;
 mod prealloc;
 
 use std::fs::{self, File};
@@ -24,12 +25,15 @@ pub struct Args {
     /// Also write the report to FILE as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
-    /// The DAX file system to compare with
-    #[arg(long, value_enum, default_value_t = Fs::Xfs)]
-    peer: Fs,
+    /// Draw the manual's plots into DIR
+    #[arg(long, value_name = "DIR")]
+    plots: Option<PathBuf>,
     /// Measure AMFS alone
-    #[arg(long, conflicts_with = "peer")]
+    #[arg(long)]
     no_peer: bool,
+    /// Run only the cases whose label contains TEXT. May be repeated
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
     /// Timed rounds of each case
     #[arg(long, value_name = "N")]
     rounds: Option<NonZeroUsize>,
@@ -45,9 +49,25 @@ pub struct Args {
 enum Name {
     /// Replace one page of a file durably
     Commit,
-    /// Map a large file and load from each page
+    /// Commit from 100 B to 100 MB of a mapped file, in sequence and scattered
+    Sizes,
+    /// Append, read, and use mapped pages
+    Access,
+    /// Create, unlink, rename and mkdir
+    Names,
+    /// Map files of several sizes, and load from each page
     Map,
-    /// Look up and create names in a small and in a large directory
+    /// Fill and read the heap's map, LevelDB, LMDB and SQLite
+    Records,
+    /// The same stores, with a commit for each record
+    Sync,
+    /// fs_mark, dbench and fio
+    Programs,
+    /// One thread and two, on separate files and directories
+    Threads,
+    /// The kernel's memory for a job, and for one of ten times the size. It has no peer
+    Memory,
+    /// Look up and create names in a small and in a large directory. It has no peer
     Dirs,
     /// Mount after a crash, with 1,000 files and with 1,000,000. It has no peer
     Mount,
@@ -59,6 +79,29 @@ enum Name {
     Acl,
 }
 
+/// Those that share one guest with the peers.
+const SIDE_BY_SIDE: [Name; 10] = [
+    Name::Commit,
+    Name::Sizes,
+    Name::Access,
+    Name::Names,
+    Name::Map,
+    Name::Records,
+    Name::Sync,
+    Name::Programs,
+    Name::Threads,
+    Name::Memory,
+];
+
+const MOUNT_PEERS: &str = r#"
+    until [ -b /dev/pmem2 ]; do sleep 0.01; done
+    mkdir /mnt/ext4 /mnt/xfs
+    FS=ext4 volume format /dev/pmem1; FS=ext4 volume mount /dev/pmem1 /mnt/ext4
+    FS=xfs volume format /dev/pmem2; FS=xfs volume mount /dev/pmem2 /mnt/xfs
+    mount --mkdir -t tmpfs -o size=90% tmpfs /mnt/tmpfs
+    set -- "$@" --on ext4-dax=/mnt/ext4 --on xfs-dax=/mnt/xfs --on tmpfs=/mnt/tmpfs
+"#;
+
 impl Args {
     fn runs(&self, name: Name) -> bool {
         self.names.is_empty() || self.names.contains(&name)
@@ -69,53 +112,49 @@ impl Args {
             .map_or_else(String::new, |rounds| format!(" --rounds {rounds}"))
     }
 
-    fn script(&self, names: &[Name]) -> Result<String> {
-        // Only the guest knows for sure what runs it, since a KVM that hangs gives way to TCG.
-        let mut script = format!(
-            "if grep -q 'QEMU TCG' /proc/cpuinfo; then accelerator=TCG; else accelerator=KVM; fi\n\
-             set -- --machine \"QEMU with $accelerator on \"{}\n\
-             volume format; volume mount\n",
-            quote(host_cpu()?)
-        );
-        let mut command = String::from(
-            r#"amfs-bench "$@" --cold --keep --json /host/report --on amfs=/mnt/amfs"#,
-        );
-        if !self.no_peer {
-            let peer = self.peer;
-            for action in ["format", "mount"] {
-                script += &format!("FS={peer} volume {action} /dev/pmem1 /mnt/spare\n");
-            }
-            command += &format!(" --on {peer}-dax=/mnt/spare");
-        }
-        command += &self.rounds_option();
+    /// Runs `amfs-bench` with `words`, after `setup`.
+    fn script(&self, setup: &str, words: &str) -> Result<String> {
+        let cpu = quote(host_cpu()?);
+        let mut options = self.rounds_option();
         if self.quick {
-            command += " --quick";
+            options += " --quick";
         }
-        for name in names {
-            command += &format!(" {name:?}").to_lowercase();
+        for text in &self.only {
+            options += &format!(" --only={}", quote(text));
         }
-        Ok(script + &command)
+        // Only the guest knows for sure what runs it, since a KVM that hangs gives way to TCG.
+        Ok(format!(
+            r#"if grep -q 'QEMU TCG' /proc/cpuinfo; then accelerator=TCG; else accelerator=KVM; fi
+            set -- --machine "QEMU with $accelerator on "{cpu} --on amfs=/mnt/amfs
+            volume format; volume mount
+            {setup}
+            amfs-bench "$@" --cold --json /host/report{options} {words}"#
+        ))
     }
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    ensure!(args.peer != Fs::Amfs, "the peer is ext4 or xfs");
-    ensure!(
-        args.peer != Fs::Ext4 || args.quick || !args.runs(Name::Dirs),
-        "the ext4 volume has too few inodes for dirs: name the other benchmarks, or use --quick"
-    );
     if let Some(path) = &args.json {
         // Fail now rather than after the measurements, but keep an older report until then.
         let opened = File::options().create(true).append(true).open(path);
         opened.with_context(|| format!("cannot write {}", path.display()))?;
     }
+    if let Some(dir) = &args.plots {
+        ensure!(dir.is_dir(), "{} is not a directory", dir.display());
+    }
     let machine = Machine::prepare(Fs::Amfs)?;
-    let mut names = vec![Name::Commit, Name::Map, Name::Dirs];
-    names.retain(|&name| args.runs(name));
+    let names: Vec<_> = SIDE_BY_SIDE
+        .into_iter()
+        .filter(|&name| args.runs(name))
+        .collect();
     let mut report = match names.is_empty() {
         true => Value::Null,
-        false => beside_peer(&machine, args, &names)?,
+        false => beside_peers(&machine, args, &names)?,
     };
+    if args.runs(Name::Dirs) {
+        let spec = machine.guest().spare(16 * MIB);
+        report["dirs"] = measure(spec, &args.script("", "--keep dirs")?)?;
+    }
     if args.runs(Name::Mount) {
         report["mount"] = mounts(&machine, args)?;
     }
@@ -131,19 +170,24 @@ pub fn main(args: &Args) -> Result<()> {
     if let Some(path) = &args.json {
         fs::write(path, format!("{report:#}\n"))?;
     }
-    Ok(())
+    match &args.plots {
+        Some(dir) => plots::draw(&report, dir),
+        None => Ok(()),
+    }
 }
 
-fn beside_peer(machine: &Machine, args: &Args, names: &[Name]) -> Result<Value> {
-    let (memory, size, spare) = match (args.quick, args.no_peer) {
-        (true, _) => (GIB, 512 * MIB, 512 * MIB),
-        (false, true) => (2 * GIB, 2 * GIB, 16 * MIB),
-        (false, false) => (2 * GIB, 2 * GIB, 2 * GIB),
+fn beside_peers(machine: &Machine, args: &Args, names: &[Name]) -> Result<Value> {
+    let size = if args.quick { GIB } else { 2 * GIB };
+    let spec = machine.guest().memory(size).size(size);
+    let (spec, setup) = match args.no_peer {
+        true => (spec.spare(16 * MIB), ""),
+        false => (spec.spare(size).third(size), MOUNT_PEERS),
     };
-    measure(
-        machine.guest().memory(memory).size(size).spare(spare),
-        &args.script(names)?,
-    )
+    let words: Vec<_> = names
+        .iter()
+        .map(|name| format!("{name:?}").to_lowercase())
+        .collect();
+    measure(spec, &args.script(setup, &words.join(" "))?)
 }
 
 /// The two volumes have the same size, and the host fills them, which is far quicker.

@@ -108,13 +108,13 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
     Ok(qemu)
 }
 
-/// Lays out DRAM and then the two devices, and returns the kernel arguments that mark the devices
+/// Lays out DRAM and then the devices, and returns the kernel arguments that mark the devices
 /// as persistent. Only DRAM lies below the PCI hole, which ends at 4 GiB, so each device is exactly
 /// one backend.
 fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
     let [size, spare] = spec.devices()?;
     let low = spec.memory.min(2 * GIB);
-    let total = (spec.memory + size + spare) / MIB;
+    let total = (spec.memory + size + spare + spec.third.unwrap_or(0)) / MIB;
     qemu.arg("-machine");
     qemu.arg(format!(
         "q35,sata=off,smbus=off,smm=off,max-ram-below-4g={low}"
@@ -132,12 +132,13 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         ),
         None => anonymous.to_owned(),
     };
-    let backends = [
+    let mut backends = vec![
         (anonymous.to_owned(), spec.memory),
         (device(spec.image), size),
         (device(spec.spare_image), spare),
     ];
-    for (index, (backend, size)) in backends.into_iter().enumerate() {
+    backends.extend(spec.third.map(|size| (device(None), size)));
+    for (index, (backend, size)) in backends.iter().enumerate() {
         qemu.arg("-object");
         qemu.arg(format!(
             "{backend},id=memory{index},size={size},prealloc={prealloc}"
@@ -145,11 +146,12 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         qemu.args(["-numa", &format!("node,memdev=memory{index}")]);
     }
 
-    let start = 4 * GIB + (spec.memory - low);
-    Ok(format!(
-        "memmap={size}!{start} memmap={spare}!{}",
-        start + size
-    ))
+    let mut end = 4 * GIB + (spec.memory - low);
+    let ranges = backends[1..].iter().map(|(_, size)| {
+        end += size;
+        format!("memmap={size}!{}", end - size)
+    });
+    Ok(ranges.collect::<Vec<_>>().join(" "))
 }
 
 fn add_share(qemu: &mut Command, tag: &str, dir: &Path, writable: bool) -> Result<()> {

@@ -42,6 +42,7 @@ pub struct Spec<'a> {
     pub(super) memory: u64,
     pub(super) size: u64,
     pub(super) spare: u64,
+    pub(super) third: Option<u64>,
     pub(super) image: Option<&'a Image>,
     pub(super) spare_image: Option<&'a Image>,
     pub(super) volume: Volume,
@@ -67,6 +68,7 @@ impl<'a> Spec<'a> {
             memory: 2 * GIB,
             size: 2 * GIB,
             spare: 2 * GIB,
+            third: None,
             image: None,
             spare_image: None,
             volume: Volume::Format,
@@ -104,6 +106,12 @@ impl<'a> Spec<'a> {
     /// Bytes of `/dev/pmem1`, which starts zeroed, unless it has an image.
     pub fn spare(self, spare: u64) -> Self {
         Self { spare, ..self }
+    }
+
+    /// Adds `/dev/pmem2`, which starts zeroed. It may appear after the script has started.
+    pub fn third(self, size: u64) -> Self {
+        let third = Some(size);
+        Self { third, ..self }
     }
 
     /// Makes `image` the content of `/dev/pmem0`.
@@ -193,7 +201,7 @@ impl<'a> Spec<'a> {
         self
     }
 
-    /// The sizes of the two persistent devices.
+    /// The sizes of the first two persistent devices.
     pub(super) fn devices(&self) -> Result<[u64; 2]> {
         Ok([
             self.image.map_or(Ok(self.size), Image::size)?,
@@ -211,7 +219,7 @@ impl<'a> Spec<'a> {
             );
         }
         // The kernel describes each page of persistent memory with 64 bytes of DRAM.
-        let needed = 128 * MIB + size / 64 + spare / 64;
+        let needed = 128 * MIB + (size + spare + self.third.unwrap_or(0)) / 64;
         ensure!(
             self.memory >= needed,
             "a guest with these devices needs {} MiB of memory",

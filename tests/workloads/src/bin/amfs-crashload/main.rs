@@ -3,7 +3,6 @@
 //! Each lane has a thread, so that commits overlap and some section is open at almost any time.
 //! `cargo xtask kills` reads the two lines that this program prints: `verified …` and `running`.
 
-mod acks;
 mod content;
 mod lane;
 mod sections;
@@ -19,7 +18,7 @@ use anyhow::{ensure, Context, Result};
 use clap::Parser;
 use serde::Serialize;
 
-use acks::Record;
+use amfs_workloads::acks::{self, Record};
 use lane::Lane;
 use sections::{Begin, History, Sections};
 use tree::{Script, LARGEST_XATTR};

@@ -5,11 +5,11 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
-use amfs_abi::{fbegin, Mapping, PAGE};
-use amfs_workloads::Noise;
+use amfs_abi::PAGE;
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{fallocate, FallocateFlags};
 
+use super::sizes::{Commit, MappedFile};
 use crate::plan::{Plan, Setup, Work, MIB};
 use crate::target::Kind;
 
@@ -28,18 +28,18 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
     let commit = &format!("commit {SCATTERED_PAGES} scattered pages");
     for target in setup.targets {
         for (label, step, count, writes) in GROWTH {
-            let work = Grow {
-                path: target.path(label),
-                bytes: setup.noise.slice(0, step),
+            let work = Grow::new(
+                target.path(label),
+                setup.noise.slice(0, step),
                 count,
                 writes,
-                file: None,
-            };
+            );
             plan.add(label, target, work);
         }
         if target.kind == Kind::Amfs {
-            let path = target.filled_file("mapped", MAPPED_SIZE, setup.noise)?;
-            plan.add(commit, target, Scatter::new(path, setup.noise)?);
+            let file = MappedFile::new(target, MAPPED_SIZE, setup.noise)?;
+            let work = Commit::new(file, SCATTERED_PAGES * PAGE, true, setup.noise);
+            plan.add(commit, target, work);
         }
     }
     if let [first, others @ ..] = setup.targets {
@@ -52,12 +52,26 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
     Ok(plan)
 }
 
-struct Grow<'a> {
+/// Extends a new file by equal steps, each made durable.
+pub(super) struct Grow<'a> {
     path: PathBuf,
     bytes: &'a [u8],
     count: usize,
     writes: bool,
     file: Option<File>,
+}
+
+impl<'a> Grow<'a> {
+    /// Unless it `writes` the bytes, it allocates space for them.
+    pub(super) fn new(path: PathBuf, bytes: &'a [u8], count: usize, writes: bool) -> Self {
+        Self {
+            path,
+            bytes,
+            count,
+            writes,
+            file: None,
+        }
+    }
 }
 
 impl Work for Grow<'_> {
@@ -73,67 +87,20 @@ impl Work for Grow<'_> {
             true => file.write_all_at(self.bytes, index as u64 * len)?,
             false => fallocate(file, FallocateFlags::empty(), index as u64 * len, len)?,
         }
-        Ok(file.sync_data()?)
+        Ok(file.sync_all()?)
     }
 
     fn check_round(&mut self) -> Result<()> {
         let status = self.file.take().context("no round is open")?.metadata()?;
         let size = (self.count * self.bytes.len()) as u64;
         ensure!(status.len() == size && status.blocks() * 512 >= size);
+        let content = fs::read(&self.path)?;
+        ensure!(
+            !self.writes
+                || content
+                    .chunks(self.bytes.len())
+                    .all(|step| step == self.bytes)
+        );
         Ok(fs::remove_file(&self.path)?)
-    }
-}
-
-/// Only the commit is timed, and not the stores before it.
-struct Scatter<'a> {
-    file: File,
-    mapping: Mapping,
-    noise: &'a Noise,
-    rng: fastrand::Rng,
-    /// The offsets of the round's pages, and the key of what it stored to each.
-    stored: (Vec<usize>, usize),
-    commits: u64,
-}
-
-impl<'a> Scatter<'a> {
-    fn new(path: PathBuf, noise: &'a Noise) -> Result<Self> {
-        let file = amfs_workloads::open(&path)?;
-        Ok(Self {
-            mapping: Mapping::shared(&file, MAPPED_SIZE)?,
-            file,
-            noise,
-            rng: fastrand::Rng::with_seed(0),
-            stored: Default::default(),
-            commits: 0,
-        })
-    }
-}
-
-impl Work for Scatter<'_> {
-    fn start_round(&mut self) -> Result<usize> {
-        let offsets = (0..MAPPED_SIZE).step_by(PAGE);
-        let offsets = self.rng.choose_multiple(offsets, SCATTERED_PAGES);
-        let key = self.rng.usize(..);
-        fbegin(&self.file)?;
-        for &offset in &offsets {
-            self.mapping.write(offset, self.noise.slice(key, PAGE));
-        }
-        self.stored = (offsets, key);
-        self.commits = amfs_abi::counters(&self.file)?.commits;
-        Ok(1)
-    }
-
-    fn operate(&mut self, _: usize) -> Result<()> {
-        Ok(self.file.sync_all()?)
-    }
-
-    fn check_round(&mut self) -> Result<()> {
-        ensure!(amfs_abi::counters(&self.file)?.commits == self.commits + 1);
-        let ((offsets, key), mut page) = (&self.stored, [0; PAGE]);
-        for &offset in offsets {
-            self.file.read_exact_at(&mut page, offset as u64)?;
-            ensure!(page == self.noise.slice(*key, PAGE), "at {offset}");
-        }
-        Ok(())
     }
 }

@@ -9,26 +9,29 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::plan::Case;
+use crate::target::Kind;
 
 /// With fewer operations, the 99th percentile would be just the slowest.
 const ENOUGH_FOR_P99: usize = 200;
 
-/// The measurements of one case. Times are in microseconds, and all is per operation.
-#[derive(Debug, Serialize)]
+/// The measurements of one case. Times are in microseconds, and all is per unit of work.
+#[derive(Debug, Default, Serialize)]
 pub struct Row {
     pub label: String,
     pub target: String,
+    pub kind: Kind,
+    pub point: Option<(String, usize)>,
     pub operations: usize,
     /// The mean of each round. A mean, because a file system may do in one call the work of many.
     pub rounds: Vec<f64>,
-    /// The median of the rounds.
-    pub median: f64,
-    /// The slowest round less the fastest, as a share of the median.
+    /// The median of the rounds, or their mean if they are the parts of one job.
+    pub figure: f64,
+    /// The highest round less the lowest, as a share of the figure.
     pub spread: f64,
     /// Of single operations.
     pub p99: Option<f64>,
     /// Those that the kernel charged to the process, whatever served them.
-    pub page_faults: f64,
+    pub page_faults: Option<f64>,
     pub amfs: Option<Costs>,
 }
 
@@ -42,82 +45,108 @@ pub struct Costs {
 }
 
 struct Round {
-    micros: Vec<f64>,
-    page_faults: u64,
+    figures: Vec<f64>,
+    page_faults: Option<u64>,
     counters: Option<Counters>,
 }
 
+/// Runs the stages in order. Each frees what it holds before the next begins.
+pub fn run(mut cases: Vec<Case>, rounds: NonZeroUsize, is_one_pass: bool) -> Result<Vec<Row>> {
+    let mut rows = Vec::new();
+    while let Some(first) = cases.iter().map(|case| case.stage).min() {
+        let mut stage: Vec<_> = cases.extract_if(.., |case| case.stage == first).collect();
+        let results = interleave(&mut stage, rounds.get(), usize::from(!is_one_pass))?;
+        rows.extend(stage.iter().zip(results).map(|(case, rounds)| Row {
+            label: case.label.clone(),
+            target: case.target.name.clone(),
+            kind: case.target.kind,
+            point: case.point.clone(),
+            ..summarize(&rounds, case.units, is_one_pass)
+        }));
+    }
+    Ok(rows)
+}
+
 /// Runs a round of each case in turn, so that a drift in the machine's speed reaches all alike.
-pub fn interleave(cases: &mut [Case], rounds: NonZeroUsize) -> Result<Vec<Row>> {
+fn interleave(cases: &mut [Case], rounds: usize, warm_ups: usize) -> Result<Vec<Vec<Round>>> {
     let mut results: Vec<Vec<Round>> = cases.iter().map(|_| Vec::new()).collect();
     let mut turns: Vec<usize> = (0..cases.len()).collect();
     let mut rng = fastrand::Rng::with_seed(0);
-    for number in 0..=rounds.get() {
+    for number in 0..warm_ups + rounds {
         for &turn in &turns {
             let case = &mut cases[turn];
             let round = run_round(case)
                 .with_context(|| format!("{} on {}", case.label, case.target.name))?;
-            if number > 0 {
+            if number >= warm_ups {
                 results[turn].push(round);
             }
         }
         // No case always inherits the background work of the same neighbour.
         rng.shuffle(&mut turns);
     }
-    let rows = cases.iter().zip(results);
-    Ok(rows
-        .map(|(case, rounds)| summarize(&case.label, &case.target.name, &rounds))
-        .collect())
+    Ok(results)
 }
 
 fn run_round(case: &mut Case) -> Result<Round> {
     let operations = case.work.start_round()?;
     // Not zeros, which would leave the pages to be faulted in during the round.
-    let mut micros = vec![f64::NAN; operations];
+    let mut figures = vec![f64::NAN; operations];
     let counters = case.target.counters()?;
     let faults = page_faults();
 
     let mut last = Instant::now();
-    for (index, slot) in micros.iter_mut().enumerate() {
+    for (index, slot) in figures.iter_mut().enumerate() {
+        if case.work.prepare(index)? {
+            last = Instant::now();
+        }
         case.work.operate(index)?;
         let now = Instant::now();
-        *slot = in_micros(now - last);
+        *slot = in_micros(now - last) / case.units as f64;
         last = now;
     }
 
-    let page_faults = page_faults() - faults;
-    let counters = case
-        .target
-        .counters()?
-        .zip(counters)
-        .map(|(after, before)| after.since(&before));
+    let page_faults = Some(page_faults() - faults);
+    let counters = case.target.counters()?.zip(counters);
+    let round = match case.work.reading() {
+        Some(reading) => Round {
+            figures: vec![reading],
+            page_faults: None,
+            counters: None,
+        },
+        None => Round {
+            figures,
+            page_faults,
+            counters: counters.map(|(after, before)| after.since(&before)),
+        },
+    };
     case.work.check_round().context("wrong result")?;
-    Ok(Round {
-        micros,
-        page_faults,
-        counters,
-    })
+    Ok(round)
 }
 
-fn summarize(label: &str, target: &str, rounds: &[Round]) -> Row {
+fn mean(figures: &[f64]) -> f64 {
+    figures.iter().sum::<f64>() / figures.len() as f64
+}
+
+fn summarize(rounds: &[Round], units: usize, is_one_pass: bool) -> Row {
     let mut singles: Vec<f64> = rounds
         .iter()
-        .flat_map(|round| round.micros.iter().copied())
+        .flat_map(|round| round.figures.iter().copied())
         .collect();
     singles.sort_by(f64::total_cmp);
     let operations = singles.len();
-    let mean = |round: &Round| round.micros.iter().sum::<f64>() / round.micros.len() as f64;
-    let means: Vec<f64> = rounds.iter().map(mean).collect();
+    let means: Vec<f64> = rounds.iter().map(|round| mean(&round.figures)).collect();
     let mut sorted = means.clone();
     sorted.sort_by(f64::total_cmp);
     let last = sorted.len() - 1;
-    let median = (sorted[last / 2] + sorted[last.div_ceil(2)]) / 2.0;
+    let figure = match is_one_pass {
+        true => mean(&sorted),
+        false => mean(&sorted[last / 2..=last.div_ceil(2)]),
+    };
 
+    let per_unit = |total: u64| total as f64 / (operations * units) as f64;
     let counters: Option<Vec<Counters>> = rounds.iter().map(|round| round.counters).collect();
     let amfs = counters.map(|counters| {
-        let each = |field: fn(&Counters) -> u64| {
-            counters.iter().map(field).sum::<u64>() as f64 / operations as f64
-        };
+        let each = |field: fn(&Counters) -> u64| per_unit(counters.iter().map(field).sum());
         Costs {
             faults: each(|counters| counters.faults),
             pages_copied: each(|counters| counters.pages_copied),
@@ -125,17 +154,16 @@ fn summarize(label: &str, target: &str, rounds: &[Round]) -> Row {
             bytes_flushed: each(|counters| counters.bytes_flushed),
         }
     });
+    let page_faults: Option<u64> = rounds.iter().map(|round| round.page_faults).sum();
     Row {
-        label: label.into(),
-        target: target.into(),
         operations,
         rounds: means,
-        median,
-        spread: (sorted[last] - sorted[0]) / median,
+        figure,
+        spread: (sorted[last] - sorted[0]) / figure,
         p99: (operations >= ENOUGH_FOR_P99).then(|| singles[(operations * 99).div_ceil(100) - 1]),
-        page_faults: rounds.iter().map(|round| round.page_faults).sum::<u64>() as f64
-            / operations as f64,
+        page_faults: page_faults.map(per_unit),
         amfs,
+        ..Row::default()
     }
 }
 
@@ -173,8 +201,8 @@ mod tests {
 
     fn round(micros: impl IntoIterator<Item = u32>, fences: Option<u64>) -> Round {
         Round {
-            micros: micros.into_iter().map(f64::from).collect(),
-            page_faults: 4,
+            figures: micros.into_iter().map(f64::from).collect(),
+            page_faults: Some(4),
             counters: fences.map(|fences| Counters {
                 fences,
                 ..Counters::default()
@@ -185,22 +213,20 @@ mod tests {
     #[test]
     fn the_median_and_the_spread_are_those_of_the_means_of_the_rounds() {
         let rounds = [[1, 3], [10, 10], [2, 4], [4, 6]].map(|micros| round(micros, None));
-        let row = summarize("", "", &rounds);
+        let row = summarize(&rounds, 1, false);
         assert_eq!(row.rounds, [2.0, 10.0, 3.0, 5.0]);
-        assert_eq!((row.median, row.spread), (4.0, 2.0));
-        assert_eq!(summarize("", "", &rounds[..3]).median, 3.0);
+        assert_eq!((row.figure, row.spread), (4.0, 2.0));
+        assert_eq!(summarize(&rounds[..3], 1, false).figure, 3.0);
+        assert_eq!(summarize(&rounds, 1, true).figure, 5.0);
         assert!(row.p99.is_none() && row.amfs.is_none());
     }
 
     #[test]
-    fn the_tail_and_the_counts_are_per_operation() {
-        let row = summarize(
-            "",
-            "",
-            &[round(101..=200, Some(100)), round(1..=100, Some(500))],
-        );
+    fn the_tail_is_of_operations_and_the_counts_are_per_unit() {
+        let rounds = [round(101..=200, Some(100)), round(1..=100, Some(500))];
+        let row = summarize(&rounds, 2, false);
         assert_eq!(row.p99, Some(198.0));
-        assert_eq!(row.page_faults, 0.04);
-        assert_eq!(row.amfs.unwrap().fences, 3.0);
+        assert_eq!(row.page_faults, Some(0.02));
+        assert_eq!(row.amfs.unwrap().fences, 1.5);
     }
 }

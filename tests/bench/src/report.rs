@@ -6,9 +6,10 @@ use std::thread;
 
 use serde::Serialize;
 
+use crate::benchmarks::Benchmark;
+use crate::compare::Ratio;
 use crate::measure::{self, Row};
-use crate::plan::{Pick, Plan};
-use crate::Benchmark;
+use crate::plan::Plan;
 
 /// Displays as its heading alone, since each table is printed as soon as it is ready.
 #[derive(Serialize)]
@@ -45,7 +46,7 @@ impl Display for Report {
         writeln!(f, "Linux {}; {} CPUs", self.kernel, self.cpus)?;
         write!(
             f,
-            "All figures are per operation. Median and spread are over {} rounds; \
+            "Median and spread are over {} rounds; \
              times include {:.2} µs for the clock.",
             self.rounds, self.clock_micros
         )
@@ -55,45 +56,23 @@ impl Display for Report {
 #[derive(Serialize)]
 pub struct Table {
     name: Benchmark,
+    /// What the figure of a row is.
+    figure: String,
     rows: Vec<Row>,
     ratios: Vec<Ratio>,
     skipped: Vec<String>,
 }
 
-#[derive(Serialize)]
-struct Ratio {
-    numerator: String,
-    denominator: String,
-    value: f64,
-}
-
 impl Table {
-    pub fn new(name: Benchmark, rows: Vec<Row>, plan: &Plan) -> Self {
-        let find = |pick: &Pick| {
-            let candidates = rows.iter().filter(|row| match pick {
-                Pick::Amfs(label) => row.label == *label && row.amfs.is_some(),
-                Pick::Peer(label) => row.label == *label && row.amfs.is_none(),
-                Pick::On(label, target) => row.label == *label && row.target == *target,
-            });
-            candidates.min_by(|a, b| a.median.total_cmp(&b.median))
-        };
-        let title = |row: &Row| format!("{}: {}", row.target, row.label);
-        let ratios = plan
-            .ratios
-            .iter()
-            .filter_map(|(above, below)| find(above).zip(find(below)));
-        let ratios = ratios
-            .map(|(above, below)| Ratio {
-                numerator: title(above),
-                denominator: title(below),
-                value: above.median / below.median,
-            })
-            .collect();
+    pub fn new(name: Benchmark, rows: Vec<Row>, plan: Plan) -> Self {
+        let average = if plan.is_one_pass { "mean" } else { "median" };
+        let ratios = plan.comparisons.iter().filter_map(|one| one.ratio(&rows));
         Self {
             name,
+            figure: format!("{average} {}", plan.unit.unwrap_or("µs")),
+            ratios: ratios.collect(),
             rows,
-            ratios,
-            skipped: plan.skipped.clone(),
+            skipped: plan.skipped,
         }
     }
 }
@@ -110,10 +89,10 @@ fn cells(row: &Row) -> [String; 9] {
     [
         row.label.clone(),
         row.target.clone(),
-        number(Some(row.median), 1),
+        number(Some(row.figure), if row.figure < 10.0 { 2 } else { 1 }),
         format!("{:.0}%", row.spread * 100.0),
         number(row.p99, 1),
-        number(Some(row.page_faults), 2),
+        number(row.page_faults, 2),
         number(amfs.map(|costs| costs.faults), 2),
         number(amfs.map(|costs| costs.fences), 2),
         number(amfs.map(|costs| costs.bytes_flushed), 0),
@@ -126,7 +105,7 @@ impl Display for Table {
         let heading = [
             &name,
             "on",
-            "median µs",
+            &self.figure,
             "spread",
             "p99 µs",
             "faults",
@@ -147,13 +126,8 @@ impl Display for Table {
             }
             writeln!(f)?;
         }
-        for Ratio {
-            numerator,
-            denominator,
-            value,
-        } in &self.ratios
-        {
-            write!(f, "\n{value:7.2} = [{numerator}] / [{denominator}]")?;
+        for ratio in &self.ratios {
+            write!(f, "\n{ratio}")?;
         }
         self.skipped
             .iter()

@@ -11,6 +11,7 @@ use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{fadvise, Advice};
 
+use crate::compare::Pick;
 use crate::plan::{Plan, Setup, Work, MIB};
 use crate::target::{Kind, Target};
 
@@ -83,14 +84,17 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         [Method::Write, Method::Store, Method::StoreUncached].map(section);
     let [plain_write, plain_store, exchange] =
         [Method::Write, Method::Store, Method::Exchange].map(plain);
-    let small_store = Way { len: 100, ..store };
+    let [small_write, small_store, small_plain_store] =
+        [write, store, plain_store].map(|way| Way { len: 100, ..way });
     let ways = [
         write,
         store,
         on_large(store),
         uncached,
         on_large(uncached),
+        small_write,
         small_store,
+        small_plain_store,
         plain_write,
         plain_store,
         exchange,
@@ -120,12 +124,23 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         plan.add(RENAME, target, Replace::new(target, setup.noise)?);
     }
 
-    for atomic in [write, store] {
-        plan.against_peer(&atomic.label(), RENAME);
-        plan.against_peer(&atomic.label(), &exchange.label());
+    let atomic = || Pick::peer(RENAME).or(&exchange.label());
+    plan.divide(atomic(), Pick::amfs(&plain_write.label()))
+        .at_least(15.0, "Atomic update of a page");
+    for way in [write, store] {
+        plan.divide(atomic(), Pick::amfs(&way.label()));
     }
-    plan.against_peer(&plain_write.label(), &plain_write.label());
-    plan.against_peer(&store.label(), &plain_store.label());
+    plan.divide(
+        Pick::amfs(&plain_write.label()),
+        Pick::peer(&plain_write.label()),
+    )
+    .at_most(2.0, "Overwrite and fsync");
+    plan.divide(Pick::amfs(&store.label()), Pick::xfs(&plain_store.label()))
+        .at_most(1.3, "Section with one store");
+    plan.divide(
+        Pick::amfs(&small_store.label()),
+        Pick::xfs(&small_plain_store.label()),
+    );
     for way in [store, uncached] {
         plan.growth(&way.label(), &on_large(way).label());
     }

@@ -1,53 +1,25 @@
 //! Benchmarks that run side by side on any mounted file systems.
-//!
-//! A benchmark is a module with a `plan` function and a line in [`Benchmark`]. The plan names its
-//! cases and the ratios between them; timing, counting and reporting are shared.
 
-mod allocate;
-mod commit;
-mod dirs;
-mod map;
+mod benchmarks;
+mod compare;
 mod measure;
 mod plan;
 mod report;
+mod stores;
 mod target;
 
-use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::{fs, mem};
 
 use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
 use clap::{Parser, ValueEnum};
-use serde::Serialize;
 
-use plan::{Plan, Setup};
+use benchmarks::Benchmark;
+use plan::Setup;
 use report::{Report, Table};
 use target::Target;
-
-#[derive(Clone, Copy, Debug, Serialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-enum Benchmark {
-    /// Replace one page of a file durably
-    Commit,
-    /// Map a large file and load from each page
-    Map,
-    /// Look up and create names in a small and in a large directory
-    Dirs,
-    /// Append, preallocate and commit scattered pages, and compare each target with the first
-    Allocate,
-}
-
-impl Benchmark {
-    fn plan<'a>(self, setup: &Setup<'a>) -> Result<Plan<'a>> {
-        match self {
-            Self::Commit => commit::plan(setup),
-            Self::Map => map::plan(setup),
-            Self::Dirs => dirs::plan(setup),
-            Self::Allocate => allocate::plan(setup),
-        }
-    }
-}
 
 /// Time the same work on several file systems, in turns, and check its results.
 #[derive(Parser)]
@@ -60,6 +32,9 @@ struct Options {
     /// Timed rounds of each case, after one for warming up
     #[arg(long, value_name = "N", default_value = "7")]
     rounds: NonZeroUsize,
+    /// Run only the cases whose label contains TEXT. May be repeated
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
     /// Use small files and directories, to try the benchmarks out
     #[arg(long)]
     quick: bool,
@@ -87,17 +62,22 @@ fn run(benchmark: Benchmark, options: &Options, noise: &Noise) -> Result<Table> 
     let setup = Setup {
         targets,
         noise,
+        rounds: options.rounds,
         quick: options.quick,
         cold: options.cold,
     };
     let table = benchmark.plan(&setup).and_then(|mut plan| {
-        let rows = measure::interleave(&mut plan.cases, options.rounds)?;
-        Ok(Table::new(benchmark, rows, &plan))
-    })?;
+        let mut cases = mem::take(&mut plan.cases);
+        let only = &options.only;
+        cases.retain(|case| only.is_empty() || only.iter().any(|text| case.label.contains(text)));
+        let rows = measure::run(cases, options.rounds, plan.is_one_pass)?;
+        Ok(Table::new(benchmark, rows, plan))
+    });
     if !options.keep {
-        targets.iter().try_for_each(Target::remove_scratch)?;
+        let removed = targets.iter().try_for_each(Target::remove_scratch);
+        return table.and_then(|table| removed.map(|()| table));
     }
-    Ok(table)
+    table
 }
 
 fn main() -> Result<()> {

@@ -8,14 +8,24 @@ use std::process::{Command, Stdio};
 use amfs_abi::Counters;
 use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-/// The file systems that have calls of their own.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// The file systems that have calls or a role of their own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Kind {
     Amfs,
     Xfs,
+    /// tmpfs, which makes nothing durable and shows what the kernel alone costs.
+    Memory,
+    #[default]
     Other,
+}
+
+impl Kind {
+    pub fn is_peer(self) -> bool {
+        matches!(self, Self::Xfs | Self::Other)
+    }
 }
 
 #[derive(Clone)]
@@ -38,6 +48,7 @@ impl Target {
         let kind = match statfs.f_type {
             magic if magic == i64::from(amfs_abi::SUPER_MAGIC) => Kind::Amfs,
             libc::XFS_SUPER_MAGIC => Kind::Xfs,
+            libc::TMPFS_MAGIC => Kind::Memory,
             _ => Kind::Other,
         };
         Ok(Self {
@@ -127,7 +138,8 @@ impl Mount {
     }
 }
 
-fn output(command: &mut Command) -> Result<Vec<u8>> {
+/// The standard output of a command that must succeed.
+pub fn output(command: &mut Command) -> Result<Vec<u8>> {
     let program = Path::new(command.get_program()).display().to_string();
     let output = command.stderr(Stdio::inherit()).output();
     let output = output.with_context(|| format!("cannot start {program}"))?;

@@ -104,11 +104,11 @@ impl Directory {
     }
 }
 
-fn entry_name(index: usize) -> String {
+pub(super) fn entry_name(index: usize) -> String {
     format!("entry-{index:010}")
 }
 
-fn create(directory: &File, name: &str) -> rustix::io::Result<OwnedFd> {
+pub(super) fn create(directory: &File, name: &str) -> rustix::io::Result<OwnedFd> {
     openat(
         directory,
         name,

@@ -1,0 +1,140 @@
+//! Appends, reads, and copies from and to pages that are mapped already.
+
+use std::os::unix::fs::FileExt;
+use std::rc::Rc;
+
+use amfs_abi::PAGE;
+use amfs_workloads::Noise;
+use anyhow::{ensure, Result};
+
+use super::allocate::Grow;
+use super::sizes::MappedFile;
+use crate::plan::{size_name, Plan, Setup, Work, MIB};
+
+const APPEND: &str = "append 4 KiB, fsync";
+
+/// What a round reads or stores.
+const ROUND_BYTES: usize = 16 * MIB;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Method {
+    Read,
+    Load,
+    Store,
+}
+
+/// A method, the bytes of one operation, and whether they come at random.
+const WAYS: [(Method, usize, bool); 7] = [
+    (Method::Read, PAGE, false),
+    (Method::Read, PAGE, true),
+    (Method::Read, MIB, false),
+    (Method::Load, PAGE, false),
+    (Method::Load, PAGE, true),
+    (Method::Store, PAGE, false),
+    (Method::Store, PAGE, true),
+];
+
+fn label((method, len, is_random): (Method, usize, bool)) -> String {
+    let method = match method {
+        Method::Read => "read",
+        Method::Load => "load",
+        Method::Store => "store",
+    };
+    let order = if is_random {
+        "at random"
+    } else {
+        "in sequence"
+    };
+    format!("{method} {} {order}", size_name(len))
+}
+
+pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
+    let size = if setup.quick { ROUND_BYTES } else { 250 * MIB };
+    let mut plan = Plan::default();
+    for target in setup.targets {
+        let work = Grow::new(target.path("grown"), setup.noise.slice(0, PAGE), 500, true);
+        plan.add(APPEND, target, work);
+        let file = MappedFile::new(target, size, setup.noise)?;
+        for (seed, way @ (method, len, is_random)) in (0..).zip(WAYS) {
+            let work = Access {
+                file: file.clone(),
+                noise: setup.noise,
+                method,
+                is_random,
+                rng: fastrand::Rng::with_seed(seed),
+                buffer: vec![0; len],
+                offsets: Vec::new(),
+            };
+            // A store leaves a page of AMFS cached, which is not what the others are to measure.
+            plan.add(&label(way), target, work)
+                .in_stage((method == Method::Store).into());
+        }
+    }
+    plan.against_peer(APPEND, APPEND)
+        .at_least(6.0, "Append and fsync");
+    for label in WAYS.map(label) {
+        let title = label[..1].to_uppercase() + &label[1..];
+        plan.against_peer(&label, &label).at_least(1.0, &title);
+    }
+    Ok(plan)
+}
+
+struct Access<'a> {
+    file: Rc<MappedFile>,
+    noise: &'a Noise,
+    method: Method,
+    is_random: bool,
+    rng: fastrand::Rng,
+    buffer: Vec<u8>,
+    offsets: Vec<usize>,
+}
+
+impl Work for Access<'_> {
+    fn start_round(&mut self) -> Result<usize> {
+        let (mapping, len) = (&self.file.mapping, self.buffer.len());
+        let (places, count) = (mapping.size() / len, ROUND_BYTES / len);
+        let first = self.rng.usize(..=places - count);
+        let mut place = |rank| {
+            if self.is_random {
+                self.rng.usize(..places)
+            } else {
+                first + rank
+            }
+        };
+        self.offsets = (0..count).map(|rank| place(rank) * len).collect();
+        for &offset in &self.offsets {
+            match self.method {
+                Method::Read => {}
+                Method::Load => _ = mapping.load(offset),
+                Method::Store => mapping.store(offset, 0),
+            }
+        }
+        Ok(count)
+    }
+
+    fn operate(&mut self, index: usize) -> Result<()> {
+        let (MappedFile { file, mapping }, offset) = (&*self.file, self.offsets[index]);
+        let expected = self.noise.slice(offset, self.buffer.len());
+        match self.method {
+            Method::Read => file.read_exact_at(&mut self.buffer, offset as u64)?,
+            Method::Load => mapping.read(offset, &mut self.buffer),
+            Method::Store => mapping.write(offset, expected),
+        }
+        // Comparing it all would take as long as the copy.
+        let is_right = self.method == Method::Store || self.buffer[..8] == expected[..8];
+        ensure!(is_right, "wrong bytes at {offset}");
+        Ok(())
+    }
+
+    fn check_round(&mut self) -> Result<()> {
+        let last = self.offsets[self.offsets.len() - 1];
+        if self.method == Method::Store {
+            self.file.file.sync_all()?;
+            self.file
+                .file
+                .read_exact_at(&mut self.buffer, last as u64)?;
+        }
+        ensure!(self.buffer == self.noise.slice(last, self.buffer.len()));
+        Ok(())
+    }
+}
