@@ -5,6 +5,7 @@
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::FileExt;
 use std::{ptr, slice};
 
 use rustix::fs::{fallocate, FallocateFlags};
@@ -17,6 +18,9 @@ use crate::{raw, Error, Result};
 
 /// The file grows by an eighth of its size, within these bounds.
 const GROWTH: (u64, u64) = (64 << 10, 64 << 20);
+
+/// The fewest bytes for which [`HeapFile::write_through`] is worth a system call.
+const LONG: usize = 4 * PAGE as usize;
 
 /// # Invariants
 ///
@@ -93,6 +97,21 @@ impl HeapFile {
             _ => Err(OUTSIDE),
         }
     }
+
+    /// Puts the whole pages of `bytes` by `write`. That copies them once, where stores would take a
+    /// fault and two more copies for each. The ends share their pages, and are stored.
+    fn write_through(&mut self, at: u64, bytes: &[u8]) -> Result {
+        self.bytes_mut(at, bytes.len() as u64)?;
+        let (head, rest) = bytes.split_at((at.next_multiple_of(PAGE) - at) as usize);
+        let (pages, tail) = rest.split_at(rest.len() - rest.len() % PAGE as usize);
+        let pages_at = at + head.len() as u64;
+        if self.file.write_all_at(pages, pages_at).is_err() {
+            // A caller could not undo half a value. Stores succeed, or end the process.
+            self.store(pages_at, pages)?;
+        }
+        self.store(at, head)?;
+        self.store(pages_at + pages.len() as u64, tail)
+    }
 }
 
 impl Memory for HeapFile {
@@ -133,6 +152,14 @@ impl Memory for HeapFile {
         }
         // SAFETY: By the invariants, the range is mapped writable, and nothing else refers to it.
         Ok(unsafe { slice::from_raw_parts_mut(self.pointer(at, len)?, len as usize) })
+    }
+
+    #[inline]
+    fn put(&mut self, at: u64, bytes: &[u8]) -> Result {
+        match bytes.len() {
+            ..LONG => self.store(at, bytes),
+            _ => self.write_through(at, bytes),
+        }
     }
 }
 

@@ -26,7 +26,7 @@ pub const fn class_of(size: u64) -> usize {
     (EXACT_SIZES / GRAIN + 8 * doublings + (size >> (size.ilog2() - 3) & 7)) as usize
 }
 
-/// The first page.
+/// The start of the file.
 #[repr(C)]
 pub struct Header {
     pub magic: u64,
@@ -46,10 +46,12 @@ pub struct Header {
     pub lists: [u64; CLASSES],
 }
 
-const _: () = assert!(size_of::<Header>() <= PAGE as usize);
+/// Less than a page, so that the first roots share the page that most commits change anyway.
+const HEADER_SPACE: u64 = 3072;
+const _: () = assert!(size_of::<Header>() <= HEADER_SPACE as usize);
 
 /// Where the first chunk starts, so that what follows its tag is aligned.
-pub const FIRST_CHUNK: u64 = PAGE + TAG;
+pub const FIRST_CHUNK: u64 = HEADER_SPACE + TAG;
 /// The bytes of a chunk before its allocation.
 pub const TAG: u64 = 8;
 

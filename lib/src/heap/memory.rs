@@ -29,7 +29,12 @@ pub(super) trait Memory {
         (value <= self.len()).then_some(value).ok_or(OUTSIDE)
     }
 
+    /// As [`store`](Self::store), by the fastest way.
     fn put(&mut self, at: u64, bytes: &[u8]) -> Result {
+        self.store(at, bytes)
+    }
+
+    fn store(&mut self, at: u64, bytes: &[u8]) -> Result {
         self.bytes_mut(at, bytes.len() as u64)?
             .copy_from_slice(bytes);
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use libamfs::{Array, Error, Heap, Map, Options, Ref, Section, Transaction};
+use libamfs::{Array, Contents, Error, Heap, Map, Options, Ref, Section, Transaction};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::support::prelude::*;
@@ -13,6 +13,8 @@ pub const TESTS: &[Test] = &[
     amfs!(a_refused_commit_of_several_sections_aborts_them_all),
     amfs!(typed_values_survive_a_power_cut),
     amfs!(an_abort_takes_back_growth_and_roots),
+    amfs!(long_values_take_few_faults_and_belong_to_their_transaction),
+    amfs!(the_first_root_shares_a_page_with_the_header),
     amfs!(heaps_commit_together),
     amfs!(a_freed_reference_is_an_error),
     amfs!(a_root_refuses_another_layout),
@@ -50,6 +52,10 @@ fn set(heap: &mut Heap, value: u64) -> libamfs::Result<Transaction<'_>> {
 fn number(heap: &Heap) -> libamfs::Result<Option<u64>> {
     let root = heap.find_root("number", "u64")?;
     root.map(|root| heap.get(root).copied()).transpose()
+}
+
+fn faults() -> Outcome<u64> {
+    Ok(counters(File::open(".")?)?.faults)
 }
 
 fn a_section_commits_and_aborts_when_dropped(volume: &Volume) -> Outcome {
@@ -124,6 +130,56 @@ fn an_abort_takes_back_growth_and_roots(volume: &Volume) -> Outcome {
     assert!(matches!(heap.get(far), Err(Error::Dangling)));
     assert_eq!((heap.check()?, number(&heap)?), (before, None));
     volume.regains(free)
+}
+
+fn long_values_take_few_faults_and_belong_to_their_transaction(volume: &Volume) -> Outcome {
+    let mut heap = open_heap(FILE)?;
+    let mut transaction = heap.begin()?;
+    let map = transaction.root("map", Map::LAYOUT)?;
+    let lengths = [4 * PAGE - 1, 4 * PAGE, 5 * PAGE + 1, MIB];
+    let before = faults()?;
+    for len in lengths {
+        let mut map = transaction.map_mut(map)?;
+        map.insert(&len.to_le_bytes(), &noise(1, len))?;
+    }
+    assert!(faults()? - before < 20);
+    transaction.commit()?;
+
+    let has = |heap: &Contents, seed| -> Outcome {
+        for len in lengths {
+            assert!(heap.map(map)?.get(&len.to_le_bytes())? == Some(&noise(seed, len)[..]));
+        }
+        Ok(())
+    };
+    let overwrite = |transaction: &mut Transaction, seed| -> Outcome {
+        for len in lengths {
+            let (mut map, key) = (transaction.map_mut(map)?, len.to_le_bytes());
+            // Some of the pages are dirty when the write comes.
+            map.get_mut(&key)?.unwrap()[len / 2] ^= 1;
+            map.insert(&key, &noise(seed, len))?;
+        }
+        has(transaction, seed)
+    };
+    overwrite(&mut heap.begin()?, 2)?;
+    has(&heap, 1)?;
+    let mut transaction = heap.begin()?;
+    overwrite(&mut transaction, 3)?;
+    transaction.commit()?;
+    volume.cut_power(heap)?;
+    has(&*open_heap(FILE)?, 3)
+}
+
+fn the_first_root_shares_a_page_with_the_header(_: &Volume) -> Outcome {
+    let mut heap = open_heap(FILE)?;
+    let mut transaction = set(&mut heap, 1)?;
+    transaction.insert([0u8; 2 * PAGE])?;
+    transaction.commit()?;
+    let before = faults()?;
+    let mut transaction = set(&mut heap, 2)?;
+    transaction.insert(3u64)?;
+    transaction.commit()?;
+    assert_eq!(faults()? - before, 2);
+    Ok(())
 }
 
 fn heaps_commit_together(volume: &Volume) -> Outcome {
@@ -229,7 +285,7 @@ fn other_files_are_refused_and_left_alone(_: &Volume) -> Outcome {
         (with(8, 2), "format version 2"),
         (with(16, 1 << 47), "addresses are impossible"),
         (with(24, u64::MAX), "addresses are impossible"),
-        (sound[..PAGE].to_vec(), "shorter than its content"),
+        (sound[..PAGE / 2].to_vec(), "shorter than its content"),
     ];
     for (content, cause) in files {
         fs::write(FILE, &content)?;
