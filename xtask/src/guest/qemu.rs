@@ -69,6 +69,8 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
     if spec.takes_machine_checks {
         // Linux grades this vendor's errors as AMD's, and trusts their addresses with no driver.
         qemu.args(["-global", "max-x86_64-cpu.vendor=HygonGenuine"]);
+        // It also reads the caches from this CPUID leaf, without asking whether there is one.
+        qemu.args(["-global", "max-x86_64-cpu.xlevel=0x8000001d"]);
     }
     if spec.resumes {
         qemu.args(["-incoming", "defer"]);
