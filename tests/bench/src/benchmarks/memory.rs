@@ -2,6 +2,8 @@
 
 use std::fs::{self, File};
 use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::Duration;
 
 use amfs_abi::{fbegin, Mapping, PAGE};
 use amfs_workloads::Noise;
@@ -76,6 +78,18 @@ fn kernel_memory() -> Result<i64> {
         .sum()
 }
 
+/// [`kernel_memory`], once it has stopped falling. What was dropped is freed after grace periods.
+fn settled_memory() -> Result<i64> {
+    let mut last = kernel_memory()?;
+    loop {
+        sleep(Duration::from_millis(300));
+        match kernel_memory()? {
+            now if now >= last => return Ok(now),
+            now => last = now,
+        }
+    }
+}
+
 struct Hold<'a> {
     job: Job,
     count: usize,
@@ -106,7 +120,7 @@ impl Work for Hold<'_> {
     }
 
     fn operate(&mut self, _: usize) -> Result<()> {
-        let before = kernel_memory()?;
+        let before = settled_memory()?;
         let _held = if self.job == Job::Create {
             let directory = File::open(&self.path)?;
             (0..self.count)

@@ -20,8 +20,8 @@ const LARGE_VALUE: usize = 100_000;
 /// How many records of a round are read back.
 const SAMPLES: usize = 100;
 
-/// Commits in a round of `fillsync`.
-const COMMITS: usize = 300;
+/// Commits in a round of `fillsync`. With fewer, the median round of SQLite would have no checkpoint.
+const COMMITS: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Step {
