@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which regions belong in persistent memory. Nothing here does I/O or reads a clock: a
+//! [`Policy`] is given a [`Sample`] each interval, and acts through a [`Mover`].
+
+mod busy;
+mod model;
+mod placement;
+mod sample;
+mod spots;
+#[cfg(test)]
+mod tests;
+mod tuner;
+
+pub use busy::Band;
+pub use model::{Disk, Outcome, Simulation};
+pub use placement::{Mover, Placement};
+pub use sample::{Counts, FileId, Region, Sample};
+pub use spots::{groups, Group};
+pub use tuner::Free;
+
+use busy::BusyRate;
+use spots::Spots;
+use tuner::Tuner;
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Settings {
+    /// i, in requests a second.
+    pub min_load: u32,
+    /// n.
+    pub top: u32,
+    /// m, in percent.
+    pub share: u32,
+    /// c.
+    pub promote_after: u32,
+    /// o.
+    pub demote_after: u32,
+    /// The regions to add to a prediction. `None` makes no proactive moves.
+    pub lead: Option<u32>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            min_load: 50,
+            top: 20,
+            share: 60,
+            promote_after: 3,
+            demote_after: 10,
+            lead: Some(2),
+        }
+    }
+}
+
+/// What a rule asks for after one interval. Each list starts with the most urgent.
+#[derive(Debug, Default)]
+struct Wishes {
+    hot: Vec<Region>,
+    /// Where spots are heading.
+    ahead: Vec<Region>,
+    /// What may go, unless it is in one of the other lists.
+    cooled: Vec<Region>,
+}
+
+enum Rule {
+    Spots(Spots),
+    BusyRate(BusyRate),
+}
+
+pub struct Policy {
+    pub settings: Settings,
+    pub placement: Placement,
+    rule: Rule,
+    tuner: Option<Tuner>,
+}
+
+impl Policy {
+    /// Follows hot spots.
+    pub fn spots(settings: Settings, placement: Placement) -> Self {
+        Self {
+            settings,
+            placement,
+            rule: Rule::Spots(Spots::default()),
+            tuner: None,
+        }
+    }
+
+    /// Holds the cold device's busy rate within `band`.
+    pub fn busy_rate(settings: Settings, placement: Placement, band: Band) -> Self {
+        Self {
+            rule: Rule::BusyRate(BusyRate::new(band)),
+            ..Self::spots(settings, placement)
+        }
+    }
+
+    /// Lets the `free` settings follow the workload.
+    pub fn tuning(self, free: Free) -> Self {
+        let tuner = Some(Tuner::new(free));
+        Self { tuner, ..self }
+    }
+
+    /// Makes the moves that follow from an interval in which the cold device was `busy`, from 0
+    /// to 1, with other work than the policy's moves.
+    pub fn step(&mut self, sample: &Sample, busy: f64, mover: &mut impl Mover) {
+        self.placement.next_interval();
+        let (settings, placement) = (&self.settings, &self.placement);
+        let wishes = match &mut self.rule {
+            Rule::Spots(spots) => Wishes {
+                cooled: placement.out_for(settings.demote_after),
+                ..spots.step(sample, settings)
+            },
+            Rule::BusyRate(rate) => rate.step(sample, busy, placement, &mover.disk()),
+        };
+        self.placement.follow(&wishes, settings, mover);
+        if let Some(tuner) = &mut self.tuner {
+            self.settings = tuner.step(sample, self.settings, &self.placement, mover.disk());
+        }
+    }
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs a policy against a model of the cold device.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Mover, Policy, Region, Sample};
+
+/// The cold device does one thing at a time.
+#[derive(Clone, Copy, Debug)]
+pub struct Disk {
+    /// For a scattered read.
+    pub access_seconds: f64,
+    /// For a region, in either direction.
+    pub move_seconds: f64,
+    /// The wait above which demotions are put off.
+    pub limit_seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+pub struct Outcome {
+    pub cold_reads: u64,
+    pub promotions: u64,
+    pub demotions: u64,
+    pub peak_bytes: u64,
+    /// For reads and for moves, and to demote what is still held at the end.
+    pub cold_seconds: f64,
+    /// Those that asked for more of the cold device's time than they lasted.
+    pub overloaded_intervals: u64,
+}
+
+pub struct Simulation {
+    pub policy: Policy,
+    moves: Moves,
+}
+
+/// The moves that follow one interval, and take the cold device's time in the next.
+struct Moves {
+    disk: Disk,
+    region_bytes: u64,
+    /// The length and the busy rate of the interval that has ended.
+    seconds: f64,
+    busy: f64,
+    spent: f64,
+    /// How far into the next interval each promoted region arrives.
+    arrivals: BTreeMap<Region, f64>,
+    /// Trials are too small to count, and so is undoing them.
+    nibbled: BTreeSet<Region>,
+    outcome: Outcome,
+}
+
+impl Simulation {
+    pub fn new(policy: Policy, disk: Disk) -> Self {
+        let moves = Moves {
+            disk,
+            region_bytes: policy.placement.region_bytes(),
+            seconds: 0.0,
+            busy: 0.0,
+            spent: 0.0,
+            arrivals: BTreeMap::new(),
+            nibbled: BTreeSet::new(),
+            outcome: Outcome::default(),
+        };
+        Self { policy, moves }
+    }
+
+    pub fn step(&mut self, sample: &Sample) {
+        let (moves, placement) = (&mut self.moves, &self.policy.placement);
+        let mut cold_reads = sample.total.reads;
+        for (region, counts) in &sample.regions {
+            if placement.bytes_of(*region) > 0 {
+                let wait = moves.arrivals.get(region).copied().unwrap_or(0.0);
+                let served = (1.0 - wait / sample.seconds).max(0.0);
+                cold_reads -= (counts.reads as f64 * served) as u64;
+            }
+        }
+        let reading = cold_reads as f64 * moves.disk.access_seconds;
+        moves.outcome.cold_reads += cold_reads;
+        moves.outcome.cold_seconds += reading;
+        moves.outcome.overloaded_intervals += u64::from(reading + moves.spent > sample.seconds);
+
+        let busy = (reading / sample.seconds).min(1.0);
+        (moves.seconds, moves.busy, moves.spent) = (sample.seconds, busy, 0.0);
+        moves.arrivals.clear();
+        self.policy.step(sample, busy, moves);
+        moves.outcome.peak_bytes = moves.outcome.peak_bytes.max(self.policy.placement.bytes());
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        let Moves { disk, outcome, .. } = self.moves;
+        let moves = outcome.promotions + outcome.demotions;
+        let held = self.policy.placement.regions().count() as u64;
+        Outcome {
+            cold_seconds: outcome.cold_seconds + (moves + held) as f64 * disk.move_seconds,
+            ..outcome
+        }
+    }
+}
+
+impl Mover for Moves {
+    fn has_time(&self) -> bool {
+        self.spent < self.seconds
+    }
+
+    fn promote(&mut self, region: Region) -> Option<u64> {
+        if self.nibbled.remove(&region) {
+            return Some(self.region_bytes);
+        }
+        self.spent += self.disk.move_seconds;
+        self.arrivals.insert(region, self.spent);
+        self.outcome.promotions += 1;
+        Some(self.region_bytes)
+    }
+
+    fn demote(&mut self, region: Region) -> bool {
+        self.nibbled.remove(&region);
+        self.spent += self.disk.move_seconds;
+        self.outcome.demotions += 1;
+        true
+    }
+
+    fn try_demoting(&mut self, region: Region) -> bool {
+        self.nibbled.insert(region);
+        self.stayed_quick()
+    }
+
+    /// A queue with one server, at the load that another move would bring it to.
+    fn stayed_quick(&self) -> bool {
+        let moving = (self.spent + self.disk.move_seconds) / self.seconds;
+        let idle = 1.0 - self.busy - moving;
+        self.busy == 0.0 || self.disk.access_seconds <= self.disk.limit_seconds * idle
+    }
+
+    fn disk(&self) -> Disk {
+        self.disk
+    }
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds out which format a trace has, and yields its requests.
+
+use anyhow::{anyhow, bail, Result};
+use std::collections::VecDeque;
+use std::io::Read;
+
+use super::blkparse::{self, Stage};
+use super::lines::Lines;
+use super::msr::Layout;
+use super::Request;
+
+/// The most lines of titles and commands that may come before a trace.
+const PREAMBLE: u64 = 20;
+/// The requests of blkparse that are read to learn which stages were traced.
+const LOOKAHEAD: usize = 10_000;
+/// The most skipped lines that are named.
+const NAMED: u64 = 20;
+
+enum Format {
+    Msr(Layout),
+    Blkparse,
+}
+
+pub struct Reader {
+    lines: Lines,
+    format: Option<Format>,
+    /// blkparse shows a request at several stages, of which only one may count.
+    stage: Option<Stage>,
+    ready: VecDeque<(u64, Option<Stage>, Request)>,
+    skips: bool,
+    pub skipped: u64,
+    /// The first line before the trace that is not part of it.
+    stray: Option<(u64, String)>,
+}
+
+impl Reader {
+    pub fn new(input: Box<dyn Read>, skips: bool) -> Result<Self> {
+        let mut reader = Self {
+            lines: Lines::new(input)?,
+            format: None,
+            stage: None,
+            ready: VecDeque::new(),
+            skips,
+            skipped: 0,
+            stray: None,
+        };
+        while reader.ready.len() < LOOKAHEAD && reader.read_line()? {}
+        if let (None, Some((line, text))) = (&reader.format, &reader.stray) {
+            bail!("line {line}: {}", unknown(text));
+        }
+        reader.stage = reader.ready.iter().filter_map(|entry| entry.1).min();
+        Ok(reader)
+    }
+
+    pub fn format(&self) -> String {
+        match self.stage {
+            Some(stage) => format!("blkparse, {stage:?} events"),
+            None => "MSR Cambridge CSV".into(),
+        }
+    }
+
+    /// The next request, with its line.
+    pub fn next(&mut self) -> Result<Option<(u64, Request)>> {
+        loop {
+            match self.ready.pop_front() {
+                Some((line, stage, request)) if stage == self.stage => {
+                    return Ok(Some((line, request)))
+                }
+                None if !self.read_line()? => return Ok(None),
+                _ => {}
+            }
+        }
+    }
+
+    /// Returns false at the end.
+    fn read_line(&mut self) -> Result<bool> {
+        let Some(text) = self.lines.next()? else {
+            return Ok(false);
+        };
+        let line = self.lines.number;
+        match self.parse(&text) {
+            Ok(found) => self
+                .ready
+                .extend(found.map(|(stage, request)| (line, stage, request))),
+            Err(error) if self.skips => self.skip(&error),
+            Err(error) => bail!("line {line}: {error} (--skip-bad-lines goes on without it)"),
+        }
+        Ok(true)
+    }
+
+    fn skip(&mut self, reason: &anyhow::Error) {
+        self.skipped += 1;
+        if self.skipped <= NAMED {
+            eprintln!("amfs: skipped line {}: {reason}", self.lines.number);
+        } else if self.skipped == NAMED + 1 {
+            eprintln!("amfs: further skipped lines are only counted");
+        }
+    }
+
+    fn parse(&mut self, text: &str) -> Result<Option<(Option<Stage>, Request)>> {
+        let is_filler = |c: char| c.is_whitespace() || ",;|\"".contains(c);
+        // A spreadsheet's `#VALUE!` is no comment.
+        let is_comment = text.starts_with("# ") || text.starts_with("##") || text == "#";
+        if text.chars().all(is_filler) || is_comment || text.starts_with("sep=") {
+            return Ok(None);
+        }
+        if self.format.is_none() {
+            self.format = match blkparse::is_event(text) {
+                true => Some(Format::Blkparse),
+                false => Layout::of(text).map(Format::Msr),
+            };
+        }
+        match &self.format {
+            Some(Format::Msr(layout)) => Ok(layout.parse(text)?.map(|request| (None, request))),
+            Some(Format::Blkparse) => {
+                Ok(blkparse::parse(text)?.map(|(stage, request)| (Some(stage), request)))
+            }
+            None if blkparse::is_remark(text) => Ok(None),
+            // What starts with a digit is more likely a damaged request than a title.
+            None if self.skipped >= PREAMBLE || text.starts_with(|c: char| c.is_ascii_digit()) => {
+                Err(unknown(text))
+            }
+            None => {
+                self.stray.get_or_insert((self.lines.number, text.into()));
+                self.skip(&anyhow!("{} comes before the trace", quoted(text)));
+                Ok(None)
+            }
+        }
+    }
+}
+
+fn unknown(text: &str) -> anyhow::Error {
+    anyhow!(
+        "{} is neither MSR Cambridge CSV (Timestamp,Hostname,DiskNumber,Type,Offset,Size,\
+         ResponseTime) nor an event in blkparse's default format",
+        quoted(text)
+    )
+}
+
+/// The start of some text from a trace, in a form that no terminal acts on.
+pub fn quoted(text: &str) -> String {
+    let start: String = text.chars().take(80).collect();
+    let more = if start.len() < text.len() { "..." } else { "" };
+    format!("{start:?}{more}")
+}
+
+/// A whole number that leaves room to compute with it.
+pub fn number(what: &str, text: &str) -> Result<u64> {
+    match text.strip_suffix(".0").unwrap_or(text).parse::<u64>() {
+        Ok(number) if i64::try_from(number).is_ok() => Ok(number),
+        _ => bail!(
+            "the {what} {} is not a whole number from 0 to 2^63",
+            quoted(text)
+        ),
+    }
+}

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `amfs tier status`.
+
+use amfs_abi::{Tiers, COLD_OFFSET};
+use amfs_files::printable;
+use anyhow::Result;
+use indicatif::HumanBytes;
+use serde::Serialize;
+use std::fmt;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::{device_name, Failures, Volume};
+use crate::percent;
+
+#[derive(clap::Args)]
+#[command(after_help = "Exit status: 0 done, 1 some file could not be examined, 16 wrong usage.")]
+pub struct Options {
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+    /// Also show where each file below a directory lies.
+    #[arg(short, long)]
+    recursive: bool,
+    /// A directory of a mounted volume, or a file, which is then shown too.
+    path: PathBuf,
+}
+
+#[derive(Serialize)]
+struct Status {
+    cold_device: String,
+    region_bytes: u64,
+    watermark_percent: u64,
+    fast_bytes: u64,
+    fast_used_bytes: u64,
+    cold_bytes: u64,
+    cold_used_bytes: u64,
+    reads: u64,
+    writes: u64,
+    cold_waits: u64,
+    cold_wait_ns: u64,
+    promoted_bytes: u64,
+    demoted_bytes: u64,
+    throttles: u64,
+    cold_errors: u64,
+    files: Vec<Residency>,
+}
+
+#[derive(Serialize)]
+struct Residency {
+    path: String,
+    fast_bytes: u64,
+    cold_bytes: u64,
+    pinned: bool,
+}
+
+pub fn run(options: &Options) -> Result<ExitCode> {
+    let volume = Volume::open(&options.path)?;
+    let (mut failures, mut files) = (Failures::default(), Vec::new());
+    let depth = if options.recursive { usize::MAX } else { 0 };
+    failures.walk("examine", &options.path, depth, |path, file| {
+        if file.metadata()?.is_file() {
+            files.push(Residency::of(path, file)?);
+        }
+        Ok(())
+    });
+    crate::print(&Status::new(&volume.tiers, files), options.json)?;
+    Ok(failures.exit_code())
+}
+
+impl Residency {
+    /// From the extents, which unlike a move take no privilege.
+    fn of(path: &Path, file: &File) -> Result<Self> {
+        let mut bytes = [0, 0];
+        for extent in amfs_abi::extents(file)? {
+            bytes[usize::from(extent.physical as u64 >= COLD_OFFSET)] += extent.len as u64;
+        }
+        Ok(Self {
+            path: printable(path).to_string(),
+            fast_bytes: bytes[0],
+            cold_bytes: bytes[1],
+            pinned: amfs_abi::is_pinned(file)?,
+        })
+    }
+}
+
+impl Status {
+    fn new(tiers: &Tiers, files: Vec<Residency>) -> Self {
+        let number = device_name(tiers.cold_device);
+        let link = fs::read_link(format!("/sys/dev/block/{number}")).ok();
+        let name = link.and_then(|link| Some(format!("/dev/{}", link.file_name()?.to_str()?)));
+        Self {
+            cold_device: name.unwrap_or(number),
+            region_bytes: tiers.region_bytes,
+            watermark_percent: tiers.watermark,
+            fast_bytes: tiers.fast_bytes,
+            fast_used_bytes: tiers.fast_bytes.saturating_sub(tiers.fast_free_bytes),
+            cold_bytes: tiers.cold_bytes,
+            cold_used_bytes: tiers.cold_bytes.saturating_sub(tiers.cold_free_bytes),
+            reads: tiers.reads,
+            writes: tiers.writes,
+            cold_waits: tiers.cold_waits,
+            cold_wait_ns: tiers.cold_wait_ns,
+            promoted_bytes: tiers.promoted_bytes,
+            demoted_bytes: tiers.demoted_bytes,
+            throttles: tiers.throttles,
+            cold_errors: tiers.cold_errors,
+            files,
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let usage = |used, all| {
+            let share = percent(used, all);
+            format!(
+                "{} of {} used ({share:.0}%)",
+                HumanBytes(used),
+                HumanBytes(all)
+            )
+        };
+        let (fast, watermark) = (
+            usage(self.fast_used_bytes, self.fast_bytes),
+            self.watermark_percent,
+        );
+        writeln!(out, "persistent memory: {fast}, watermark {watermark}%")?;
+        let cold = usage(self.cold_used_bytes, self.cold_bytes);
+        writeln!(out, "cold device:       {cold}, {}", self.cold_device)?;
+        writeln!(out, "region:            {}", HumanBytes(self.region_bytes))?;
+        writeln!(
+            out,
+            "since the mount:   {} reads, {} writes",
+            self.reads, self.writes
+        )?;
+        let share = percent(self.cold_waits, self.reads + self.writes);
+        let mean = self.cold_wait_ns as f64 / 1e6 / self.cold_waits.max(1) as f64;
+        let waits = self.cold_waits;
+        writeln!(
+            out,
+            "  cold waits:      {waits} ({share:.1}%), {mean:.1} ms on average"
+        )?;
+        writeln!(
+            out,
+            "  promoted:        {}",
+            HumanBytes(self.promoted_bytes)
+        )?;
+        writeln!(out, "  demoted:         {}", HumanBytes(self.demoted_bytes))?;
+        writeln!(out, "  throttles:       {}", self.throttles)?;
+        writeln!(out, "  cold errors:     {}", self.cold_errors)?;
+        if !self.files.is_empty() {
+            writeln!(out, "\n{:>12}{:>12}  pinned  file", "fast", "cold")?;
+        }
+        for file in &self.files {
+            let [fast, cold] =
+                [file.fast_bytes, file.cold_bytes].map(|n| HumanBytes(n).to_string());
+            let pinned = if file.pinned { "yes" } else { "no" };
+            writeln!(out, "{fast:>12}{cold:>12}  {pinned:6}  {}", file.path)?;
+        }
+        Ok(())
+    }
+}
