@@ -20,6 +20,8 @@ pub enum Error {
     Corrupt,
     /// The media cannot be read.
     Poisoned,
+    /// The cold device has failed a request, or is not there.
+    ColdFailed,
     /// A [`Source`](crate::Source) could not deliver its bytes.
     Fault,
     /// The volume is read-only.
@@ -40,11 +42,11 @@ pub enum Error {
     TooBig,
     /// An ACL would pass 64 KiB.
     AclTooBig,
-    /// No inode has that number.
+    /// No inode has that number, or the volume does not know that mark.
     Stale,
     /// An argument makes no sense for this operation.
     Invalid,
-    /// The file has a write section.
+    /// The file has a write section, or too many snapshots.
     Busy,
     /// The inode has no such attribute.
     NoAttribute,
@@ -59,6 +61,7 @@ impl fmt::Display for Error {
             Self::NoMemory => "out of memory",
             Self::Corrupt => "the volume is damaged",
             Self::Poisoned => "the memory cannot be read",
+            Self::ColdFailed => "the cold device has failed",
             Self::Fault => "the source cannot be read",
             Self::ReadOnly => "the volume is read-only",
             Self::ShutDown => "the volume is shut down",

@@ -52,6 +52,10 @@ pub const STATE_BLOCK: Block = Block(1);
 pub const JOURNAL_START: Block = Block(2);
 /// Holds a copy of the superblock, in the same place whatever the volume's size.
 pub const BACKUP_SUPERBLOCK: Block = Block(MIN_BLOCKS - 1);
+/// The incompatible feature of a volume that has a cold device.
+pub const FEATURE_COLD: u64 = 1;
+/// The length of the longest path of a cold device.
+pub const COLD_PATH_MAX: usize = 255;
 
 on_media! {
     /// What mkfs decided.
@@ -80,8 +84,39 @@ on_media! {
         pub maps: U64,
         /// How many lanes the journal has.
         pub lanes: U32,
-        /// Room for further bitmap regions and for a cold device.
-        pub reserved: [u8; 412],
+        /// With [`FEATURE_COLD`]: the size of the cold device.
+        pub cold_blocks: U64,
+        /// Where its [`Map::Used`] starts, in persistent memory.
+        pub cold_map: U64,
+        /// Names it.
+        pub cold_uuid: [u8; 16],
+        /// Where to look for it if a mount does not say. Padded with zeros.
+        pub cold_path: [u8; COLD_PATH_MAX + 1],
+        /// Room for further bitmap regions.
+        pub reserved: [u8; 124],
+    }
+}
+
+/// Marks a [`ColdHeader`].
+pub const COLD_MAGIC: [u8; 8] = *b"AMFScold";
+
+on_media! {
+    /// Starts the first and the last block of a cold device. All its other blocks hold file data.
+    ColdHeader, 64, {
+        /// See [`seal`]; the owner is 0.
+        pub checksum: U32,
+        /// [`VERSION`].
+        pub version: U32,
+        /// [`COLD_MAGIC`].
+        pub magic: [u8; 8],
+        /// Names the volume that it belongs to.
+        pub volume: [u8; 16],
+        /// Names the device.
+        pub uuid: [u8; 16],
+        /// Its size.
+        pub blocks: U64,
+        /// Reserved.
+        pub reserved: U64,
     }
 }
 
@@ -94,7 +129,7 @@ pub const CHANGE_COUNTER_BITS: u32 = 40;
 
 on_media! {
     /// The facts about the whole volume that change, through the journal.
-    VolumeState, 384, {
+    VolumeState, 640, {
         /// See [`seal`]; the owner is [`STATE_BLOCK`].
         pub checksum: U32,
         /// 1 once any inode has been given a rich ACL, and else 0.
@@ -107,6 +142,8 @@ on_media! {
         pub label: [u8; LABEL_MAX],
         /// A random number for each recent mount, at its count modulo [`EPOCHS`].
         pub epochs: [U64; EPOCHS],
+        /// For each of them, the highest change number that it has given out as a mark.
+        pub marks: [U64; EPOCHS],
     }
 }
 
@@ -180,6 +217,9 @@ impl OpHeader {
     pub const SWITCH: u32 = 2;
     /// For the block in the subject, set a bit. The payload is two bytes: the [`Map`], the value.
     pub const MARK: u32 = 3;
+    /// Data leaves the blocks from the subject on: update [`Map::Used`] to match. The payload is two
+    /// words: the first of its new blocks, and their count.
+    pub const MOVE: u32 = 4;
 }
 
 // Trees.
@@ -202,7 +242,8 @@ pub const MAX_FILE_SIZE: u64 = MAX_PAGES * BLOCK_BYTES;
 /// | 0–39 | Block |
 /// | 40–42 | Level |
 /// | 43 | Unwritten: the block is allocated and reads as zeros |
-/// | 44–47 | Reserved, one of them for blocks on a cold device |
+/// | 44 | Cold: the block is on the cold device |
+/// | 45–47 | Reserved |
 /// | 48–63 | Check bits |
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Pointer(pub u64);
@@ -212,12 +253,15 @@ impl Pointer {
     pub const NULL: Self = Self(0);
     const BLOCK_BITS: u32 = 40;
     const UNWRITTEN: u64 = 1 << 43;
+    /// From the bit of [`Block::COLD`] to ours.
+    const COLD_SHIFT: u32 = 4;
     const CHECK_SHIFT: u32 = 48;
 
-    /// Points to `block`. Only a data block can be unwritten.
+    /// Points to `block`. Only a data block can be unwritten or cold.
     pub const fn new(block: Block, level: u32, unwritten: bool) -> Self {
         let flags = if unwritten { Self::UNWRITTEN } else { 0 };
-        let body = block.0 | ((level as u64) << Self::BLOCK_BITS) | flags;
+        let cold = (block.0 & Block::COLD.0) << Self::COLD_SHIFT;
+        let body = block.on_device() | cold | ((level as u64) << Self::BLOCK_BITS) | flags;
         // Any one flipped bit changes the fold, and neither all zeros nor all ones passes it.
         let check = (body ^ (body >> 16) ^ (body >> 32) ^ 0xa3f5) & 0xffff;
         Self(body | (check << Self::CHECK_SHIFT))
@@ -230,7 +274,17 @@ impl Pointer {
 
     /// The block that it points to.
     pub const fn block(self) -> Block {
-        Block(self.0 & (MAX_BLOCKS - 1))
+        Block((self.0 & (MAX_BLOCKS - 1)) | ((self.0 >> Self::COLD_SHIFT) & Block::COLD.0))
+    }
+
+    /// Whether its block is on the cold device.
+    pub const fn is_cold(self) -> bool {
+        self.block().is_cold()
+    }
+
+    /// Whether it has a block in persistent memory.
+    pub const fn is_fast(self) -> bool {
+        !self.is_null() && !self.is_cold()
     }
 
     /// How many nodes lie between it and the data.
@@ -251,8 +305,9 @@ impl Pointer {
     /// Whether [`new`](Self::new) could have made it.
     #[inline]
     pub const fn is_well_formed(self) -> bool {
-        let unwritten = self.is_unwritten() && self.level() == 0;
-        self.level() <= MAX_LEVEL && self.0 == Self::new(self.block(), self.level(), unwritten).0
+        let (level, unwritten) = (self.level(), self.is_unwritten());
+        (level == 0 || (level <= MAX_LEVEL && !unwritten && !self.is_cold()))
+            && self.0 == Self::new(self.block(), level, unwritten).0
     }
 }
 
@@ -266,6 +321,8 @@ pub const INODE_SLOTS: u64 = BLOCK_BYTES / INODE_SIZE;
 pub const LINK_MAX: u32 = i32::MAX as u32;
 /// The `atomic` attribute. Linux keeps this bit of the inode flags from its own use.
 pub const FLAG_ATOMIC: u32 = 1 << 31;
+/// The `pinned` attribute, in a bit of the inode flags that Linux has not assigned.
+pub const FLAG_PINNED: u32 = 1 << 24;
 /// The length of the longest target of a symbolic link.
 pub const SYMLINK_MAX: usize = BLOCK_SIZE - 1;
 
@@ -276,7 +333,7 @@ on_media! {
         pub checksum: U32,
         /// A bit for each slot in use, the header's own included.
         pub used: U16,
-        /// Room for the highest change number in the block.
+        /// Reserved.
         pub reserved: [u8; 10],
     }
 }
@@ -342,7 +399,7 @@ on_media! {
         pub uid: U32,
         /// The group.
         pub gid: U32,
-        /// As in `FS_IOC_GETFLAGS`, and [`FLAG_ATOMIC`].
+        /// As in `FS_IOC_GETFLAGS`, and [`FLAG_ATOMIC`] and [`FLAG_PINNED`].
         pub flags: U32,
         /// A special file's device, in the kernel's 32-bit encoding.
         pub device: U32,
@@ -356,8 +413,10 @@ on_media! {
         pub xattr_checksum: U32,
         /// What can be said of access without reading an ACL.
         pub acl: AclSummary,
-        /// Room for a way back to the inode's names.
-        pub reserved: [u8; 72],
+        /// How many of its data blocks are on the cold device.
+        pub cold: U64,
+        /// Reserved.
+        pub reserved: [u8; 64],
     }
 }
 

@@ -17,6 +17,9 @@ pub(crate) struct Geometry {
     /// The superblock, the state block and the journal.
     head: Extent,
     pub(crate) maps: Extent,
+    /// The size of the cold device, or 0.
+    pub(crate) cold_blocks: u64,
+    pub(crate) cold_map: Extent,
 }
 
 impl Geometry {
@@ -42,7 +45,40 @@ impl Geometry {
             lanes,
             head,
             maps,
+            cold_blocks: 0,
+            cold_map: Extent::default(),
         })
+    }
+
+    /// Checks the addition of a cold device, whose bitmap starts at `map`.
+    pub(crate) fn with_cold(self, cold_blocks: u64, map: Block) -> Option<Self> {
+        if !(MIN_BLOCKS..=MAX_BLOCKS).contains(&cold_blocks) || map.0 >= self.blocks {
+            return None;
+        }
+        let cold_map = Extent {
+            start: map,
+            len: cold_blocks.div_ceil(GROUP_BLOCKS),
+        };
+        let is_apart = |other: &Extent| other.end() <= map || cold_map.end() <= other.start;
+        (cold_map.end().0 <= self.blocks && self.fixed().iter().all(is_apart)).then_some(Self {
+            cold_blocks,
+            cold_map,
+            ..self
+        })
+    }
+
+    /// The blocks of the cold device that can be allocated: all between its two headers.
+    #[inline]
+    pub(crate) fn cold_data(&self) -> Extent {
+        Extent {
+            start: Block::COLD + 1,
+            len: self.cold_blocks.saturating_sub(2),
+        }
+    }
+
+    /// The size of both devices, which no sound tree exceeds.
+    pub(crate) fn all_blocks(&self) -> u64 {
+        self.blocks + self.cold_blocks
     }
 
     /// Lays out a new volume.
@@ -53,8 +89,9 @@ impl Geometry {
     }
 
     /// The blocks that are never allocated.
-    pub(crate) fn fixed(&self) -> [Extent; 3] {
-        [self.head, self.maps, Extent::one(BACKUP_SUPERBLOCK)]
+    pub(crate) fn fixed(&self) -> [Extent; 4] {
+        let backup = Extent::one(BACKUP_SUPERBLOCK);
+        [self.head, self.maps, backup, self.cold_map]
     }
 
     /// How many blocks can be allocated.
@@ -64,23 +101,47 @@ impl Geometry {
 
     #[inline]
     pub(crate) fn is_allocatable(&self, block: Block) -> bool {
-        block.0 < self.blocks && !self.fixed().iter().any(|extent| extent.contains(block))
+        (self.head.len..self.blocks).contains(&block.0)
+            && block != BACKUP_SUPERBLOCK
+            && !self.maps.contains(block)
+            && !self.cold_map.contains(block)
+    }
+
+    /// Whether a file may have its data in `block`, on either device.
+    #[inline]
+    pub(crate) fn may_hold_data(&self, block: Block) -> bool {
+        self.is_allocatable(block) || self.cold_data().contains(block)
     }
 
     /// Whether a pointer from media is a hole or is safe to follow.
     #[inline]
     pub(crate) fn admits(&self, pointer: Pointer) -> bool {
-        pointer.is_null() || (pointer.is_well_formed() && self.is_allocatable(pointer.block()))
+        pointer.is_null() || (pointer.is_well_formed() && self.may_hold_data(pointer.block()))
     }
 
     pub(crate) fn groups(&self) -> usize {
         self.blocks.div_ceil(GROUP_BLOCKS) as usize
     }
 
-    /// The word of `map` that holds the bit of `block`.
+    /// The groups that have a bitmap `map`.
+    #[cfg(feature = "check")]
+    pub(crate) fn groups_of(&self, map: Map) -> impl Iterator<Item = usize> {
+        let cold = if map == Map::Used {
+            self.cold_map.len
+        } else {
+            0
+        };
+        (0..self.groups()).chain((group_of(Block::COLD)..).take(cold as usize))
+    }
+
+    /// The word of `map` that holds the bit of `block`. A cold block has only [`Map::Used`].
     #[inline]
     pub(crate) fn map_word(&self, map: Map, block: Block) -> Addr {
-        let bitmap = self.maps.start + (block.0 / GROUP_BLOCKS * MAPS + map as u64);
+        let group = block.on_device() / GROUP_BLOCKS;
+        let bitmap = match block.is_cold() {
+            true => self.cold_map.start + group,
+            false => self.maps.start + (group * MAPS + map as u64),
+        };
         bitmap.addr() + block.0 % GROUP_BLOCKS / 64 * 8
     }
 

@@ -13,7 +13,7 @@
 //! 1. The caller's lock on each [`Inode`], which `&mut Inode` stands for.
 //! 2. [`LockClass::State`] or [`LockClass::InodeGroup`].
 //! 3. [`LockClass::Lane`].
-//! 4. [`LockClass::BlockGroup`].
+//! 4. [`LockClass::BlockGroup`] or [`LockClass::Heat`].
 //!
 //! Whatever a transaction changes stays locked until its record is retired. So the records that a
 //! crash leaves in different lanes are independent, and recovery may replay them in any order.
@@ -32,6 +32,7 @@ mod error;
 mod file;
 pub mod format;
 mod geometry;
+mod history;
 mod inode;
 mod journal;
 mod mkfs;
@@ -42,6 +43,7 @@ pub mod repair;
 mod shards;
 mod space;
 mod superblock;
+pub mod tier;
 mod tree;
 mod units;
 mod volume;
@@ -50,9 +52,10 @@ mod xattr;
 pub use directory::{Directory, Entry, FIRST_COOKIE};
 pub use error::{Damage, Error, MountError, Result};
 pub use file::{
-    DirtyPage, DirtyPages, Mapping, Member, PageCopier, Repacked, Storage, COMPARED_PAGES,
-    MAX_ATOMIC_WRITE, MAX_COMMIT_FILES,
+    DirtyPage, DirtyPages, Mapping, Member, PageCopier, Repacked, Snapshot, Storage,
+    COMPARED_PAGES, MAX_ATOMIC_WRITE, MAX_COMMIT_FILES, MAX_SNAPSHOTS,
 };
+pub use history::{Changed, Mark};
 pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
 pub use mkfs::{mkfs, Blueprint};
 pub use names::{Rename, Target};

@@ -59,7 +59,7 @@ impl<P: Platform> Volume<P> {
             birth.edit.record.parent = dir.ino.0.into();
         }
         let mut txn = self.begin()?;
-        let mut parent = DirectoryEdit::new(self, dir, now);
+        let mut parent = DirectoryEdit::new(dir, now);
         parent.insert(&mut txn, room, name, birth.inode().entry())?;
         birth.stage(&mut txn)?;
         parent.edit.commit(txn, dir)?;
@@ -84,9 +84,9 @@ impl<P: Platform> Volume<P> {
             None => self.begin()?,
         };
         edit.add_link()?;
-        edit.stamp(self, now);
+        edit.stamp(now);
         edit.stage(&mut txn, inode)?;
-        let mut parent = DirectoryEdit::new(self, dir, now);
+        let mut parent = DirectoryEdit::new(dir, now);
         parent.insert(&mut txn, room, name, inode.entry())?;
         parent.edit.commit(txn, dir)?;
         inode.adopt(&edit);
@@ -100,9 +100,9 @@ impl<P: Platform> Volume<P> {
         let mut txn = self.begin()?;
         let mut edit = Edit::new(inode);
         edit.drop_name(&mut txn, inode)?;
-        edit.stamp(self, now);
+        edit.stamp(now);
         edit.stage(&mut txn, inode)?;
-        let mut parent = DirectoryEdit::new(self, dir, now);
+        let mut parent = DirectoryEdit::new(dir, now);
         parent.remove(&mut txn, found, name)?;
         parent.edit.commit(txn, dir)?;
         inode.adopt(&edit);
@@ -151,8 +151,8 @@ impl<P: Platform> Volume<P> {
         let mut birth = birth.transpose()?;
 
         let mut txn = self.begin()?;
-        let mut old_parent = DirectoryEdit::new(self, from, now);
-        let mut new_parent = to.as_deref().map(|to| DirectoryEdit::new(self, to, now));
+        let mut old_parent = DirectoryEdit::new(from, now);
+        let mut new_parent = to.as_deref().map(|to| DirectoryEdit::new(to, now));
         let parent = new_parent.as_mut().unwrap_or(&mut old_parent);
         match destination {
             Destination::Free(room) => parent.insert(&mut txn, room, to_name, inode.entry())?,
@@ -174,10 +174,10 @@ impl<P: Platform> Volume<P> {
             birth.stage(&mut txn)?;
         }
 
-        let mut moved = self.moved(inode, to_ino, now);
+        let mut moved = Self::moved(inode, to_ino, now);
         let mut displaced = other
             .as_deref()
-            .map(|other| self.moved(other, from.ino, now));
+            .map(|other| Self::moved(other, from.ino, now));
         if let Some((other, edit)) = other
             .as_deref()
             .zip(displaced.as_mut())
@@ -207,9 +207,9 @@ impl<P: Platform> Volume<P> {
     }
 
     /// The edit of an inode whose name moves to `parent`.
-    fn moved(&self, inode: &Inode, parent: Ino, now: Time) -> Edit {
+    fn moved(inode: &Inode, parent: Ino, now: Time) -> Edit {
         let mut edit = Edit::new(inode);
-        edit.stamp(self, now);
+        edit.stamp(now);
         if inode.kind == Kind::Directory {
             edit.record.parent = parent.0.into();
         }

@@ -4,7 +4,7 @@
 
 use crate::error::{Damage, Error, Result};
 use crate::units::{Addr, Block, Extent};
-use core::ops::DerefMut;
+use core::ops::{DerefMut, Range};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// Persistent memory.
@@ -66,6 +66,22 @@ pub trait Media {
     fn allows_changes(&self) -> bool {
         true
     }
+
+    /// Fills an [`Array`] of whole blocks from the cold device.
+    fn read_cold(&self, _first: Block, _blocks: &mut [u8]) -> Result {
+        Err(Error::ColdFailed)
+    }
+
+    /// Writes an [`Array`] of whole blocks to the cold device. Until
+    /// [`flush_cold`](Self::flush_cold), any of them may or may not survive a crash.
+    fn write_cold(&self, _first: Block, _blocks: &[u8]) -> Result {
+        Err(Error::ColdFailed)
+    }
+
+    /// Waits until what has been written to the cold device is durable.
+    fn flush_cold(&self) -> Result {
+        Err(Error::ColdFailed)
+    }
 }
 
 /// What the file system builds from the operations of [`Media`].
@@ -104,6 +120,12 @@ pub trait Source<M> {
 
     /// Fills `buffer`.
     fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result;
+
+    /// Streams `bytes` of the file itself, which lie in one cold page, if it has them in a cache.
+    /// That spares a write to a part of the page a wait for the device. It consumes nothing.
+    fn copy_cached(&self, _media: &M, _bytes: Range<u64>, _at: Addr) -> bool {
+        false
+    }
 }
 
 impl<M: Media> Source<M> for &[u8] {
@@ -133,6 +155,8 @@ pub enum LockClass {
     Lane,
     /// Guards the allocation state of one group of blocks.
     BlockGroup,
+    /// Guards the access counts of a few regions.
+    Heat,
 }
 
 /// A sleeping mutex.

@@ -3,7 +3,7 @@
 //! Decides whether a device holds a volume that this code can use.
 
 use crate::error::{MountError, Result};
-use crate::format::{seal, Superblock, MAGIC, MIN_BLOCKS, VERSION};
+use crate::format::{seal, Superblock, FEATURE_COLD, MAGIC, MIN_BLOCKS, VERSION};
 use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Block, BLOCK_BYTES};
@@ -28,11 +28,16 @@ pub(crate) fn read<P: Platform>(
     if found.checksum != seal::<P>(0, &found) {
         return Err(MountError::BadSuperblock);
     }
-    if found.incompatible != 0 {
-        return Err(MountError::Incompatible(found.incompatible.get()));
+    let features = found.incompatible.get();
+    if features & !FEATURE_COLD != 0 {
+        return Err(MountError::Incompatible(features & !FEATURE_COLD));
     }
     let lanes = found.lanes.get() as usize;
     let geometry = Geometry::new(found.blocks.get(), lanes, Block(found.maps.get()))
+        .and_then(|geometry| match features & FEATURE_COLD {
+            0 => Some(geometry),
+            _ => geometry.with_cold(found.cold_blocks.get(), Block(found.cold_map.get())),
+        })
         .ok_or(MountError::BadSuperblock)?;
     let volume = geometry.blocks * BLOCK_BYTES;
     if volume > device {

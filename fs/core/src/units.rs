@@ -31,7 +31,7 @@ unit! {
     Addr
 }
 unit! {
-    /// The number of a block of the device.
+    /// The number of a block: of the persistent device, or from [`Block::COLD`] on of the cold one.
     Block
 }
 unit! {
@@ -44,6 +44,21 @@ unit! {
 }
 
 impl Block {
+    /// The first block of the cold device. No address of [`Media`](crate::Media) is so high.
+    pub const COLD: Self = Self(1 << 40);
+
+    /// Whether it lies on the cold device.
+    #[inline]
+    pub const fn is_cold(self) -> bool {
+        self.0 >= Self::COLD.0
+    }
+
+    /// Its number on its own device.
+    #[inline]
+    pub const fn on_device(self) -> u64 {
+        self.0 % Self::COLD.0
+    }
+
     /// Where the block starts.
     #[inline]
     pub const fn addr(self) -> Addr {
@@ -118,6 +133,7 @@ impl Extent {
         (head, Self { start, len })
     }
 
+    #[inline]
     pub(crate) fn contains(self, block: Block) -> bool {
         (self.start..self.end()).contains(&block)
     }

@@ -12,6 +12,7 @@ use crate::journal::Journal;
 use crate::platform::{Lock, LockClass, Media, MediaExt, Platform};
 use crate::space::Allocator;
 use crate::superblock;
+use crate::tier::Tier;
 use crate::units::Ino;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
@@ -19,7 +20,7 @@ use zerocopy::{FromZeros, IntoBytes};
 /// How full a volume is. The emergency reserve counts as neither total nor free.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Usage {
-    /// Blocks that files can take.
+    /// Blocks that files can take, on both devices.
     pub blocks: u64,
     /// Those of them that are neither used nor promised.
     pub free_blocks: u64,
@@ -40,12 +41,12 @@ pub struct Volume<P: Platform> {
     uuid: [u8; 16],
     root: Ino,
     read_only_features: u64,
-    state: P::Lock<VolumeState>,
+    pub(crate) state: P::Lock<VolumeState>,
     pub(crate) writable: AtomicBool,
     shut_down: AtomicBool,
     /// Until the volume is first writable, every orphan was left by an earlier mount.
     was_writable: AtomicBool,
-    last_change: AtomicU64,
+    pub(crate) last_change: AtomicU64,
     generation_salt: AtomicU32,
 }
 
@@ -121,6 +122,7 @@ impl<P: Platform> Volume<P> {
             let mounts = state.mounts.get().wrapping_add(1);
             state.mounts = mounts.into();
             state.epochs[mounts as usize % EPOCHS] = epoch.into();
+            state.marks[mounts as usize % EPOCHS] = (mounts << CHANGE_COUNTER_BITS).into();
         })?;
         self.last_change
             .store(state.mounts.get() << CHANGE_COUNTER_BITS, Relaxed);
@@ -201,12 +203,13 @@ impl<P: Platform> Volume<P> {
     /// How full the volume is.
     pub fn usage(&self) -> Usage {
         self.reclaim_unpinned();
-        let free_blocks = self.allocator.free_for_growth();
+        let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| self.room(tier));
+        let free_blocks = fast.free + cold.free;
         Usage {
-            blocks: self.geometry.capacity() - self.allocator.emergency_reserve(),
+            blocks: fast.blocks + cold.blocks,
             free_blocks,
             inodes: self.inodes.count(),
-            free_inodes: free_blocks * (INODE_SLOTS - 1),
+            free_inodes: free_blocks.min(fast.blocks) * (INODE_SLOTS - 1),
         }
     }
 

@@ -3,13 +3,16 @@
 //! It follows x86: an aligned 8-byte word is atomic, and a store may reach the media at any time and
 //! in any order, until its cache line has been flushed and the same CPU has then fenced. A
 //! non-temporal store is flushed from the start, but other stores to its line are not.
+//!
+//! Its cold device has a volatile cache: until a flush, any sector of any write may be lost.
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::mem::take;
+use std::ops::Range;
 use std::rc::Rc;
 
 use amfs_core::check::Witness;
-use amfs_core::{Addr, Block, Damage, Media, Platform, Result};
+use amfs_core::{Addr, Block, Damage, Error, Media, Platform, Result, BLOCK_SIZE};
 
 use crate::image::Image;
 use crate::moment::{Line, Luck, Moment, CACHE_LINE};
@@ -23,6 +26,9 @@ struct Memory {
     /// A power cut that comes in place of a fence, once so many others have passed.
     fuse: Option<(usize, Luck)>,
     wreck: Option<Image>,
+    /// How many requests the cold device has had, and which of them it fails.
+    cold_requests: u64,
+    cold_failures: Range<u64>,
 }
 
 /// Clones are handles on the same memory.
@@ -38,6 +44,7 @@ impl Device {
         let now = Moment {
             durable: image.clone(),
             pending: Vec::new(),
+            cached: Vec::new(),
         };
         Self(Rc::new(RefCell::new(Memory {
             visible: image,
@@ -45,6 +52,8 @@ impl Device {
             moments: None,
             fuse: None,
             wreck: None,
+            cold_requests: 0,
+            cold_failures: 0..0,
         })))
     }
 
@@ -65,6 +74,24 @@ impl Device {
     /// The moment before each fence since the last call. The first call starts the recording.
     pub fn take_moments(&self) -> Vec<Moment> {
         take(self.0.borrow_mut().moments.get_or_insert_default())
+    }
+
+    /// How many reads, writes and flushes the cold device has had.
+    pub fn cold_requests(&self) -> u64 {
+        self.0.borrow().cold_requests
+    }
+
+    /// Makes these fail, counted from the next.
+    pub fn fail_cold_requests(&self, requests: Range<u64>) {
+        let next = self.cold_requests();
+        self.0.borrow_mut().cold_failures = next + requests.start..next + requests.end;
+    }
+
+    fn request_cold(&self) -> Result<RefMut<'_, Memory>> {
+        let mut memory = self.0.borrow_mut();
+        let fails = memory.cold_failures.contains(&memory.cold_requests);
+        memory.cold_requests += 1;
+        (!fails).then_some(memory).ok_or(Error::ColdFailed)
     }
 
     fn start_flush(&self, at: Addr, len: usize) {
@@ -174,6 +201,36 @@ impl Media for Device {
             moments.push(memory.now.clone());
         }
         memory.now.fence(this_cpu());
+    }
+
+    fn read_cold(&self, first: Block, blocks: &mut [u8]) -> Result {
+        let memory = self.request_cold()?;
+        for (index, bytes) in (0..).zip(blocks.chunks_mut(BLOCK_SIZE)) {
+            bytes.copy_from_slice(memory.visible.cold(first + index));
+        }
+        Ok(())
+    }
+
+    fn write_cold(&self, first: Block, blocks: &[u8]) -> Result {
+        assert!(first > Block::COLD, "{first:?} is not for cold data");
+        let memory = &mut *self.request_cold()?;
+        for (index, bytes) in (0..).zip(blocks.chunks(BLOCK_SIZE)) {
+            let bytes = Rc::new(bytes.try_into().unwrap());
+            memory.visible.write_cold(first + index, &bytes);
+            memory.now.cached.push((first + index, bytes));
+        }
+        Ok(())
+    }
+
+    #[track_caller]
+    fn flush_cold(&self) -> Result {
+        if sites::reach() {
+            let now = &mut self.request_cold()?.now;
+            for (block, bytes) in take(&mut now.cached) {
+                now.durable.write_cold(block, &bytes);
+            }
+        }
+        Ok(())
     }
 
     fn is_pinned(&self, _: Block) -> bool {

@@ -1,19 +1,34 @@
 //! The bytes of a device, cheap to copy.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
-use amfs_core::BLOCK_SIZE;
+use amfs_core::{Block, BLOCK_SIZE};
 
 /// The bytes of a device. Copies share the blocks in which they agree.
 #[derive(Clone)]
-pub struct Image(Vec<Rc<[u8; BLOCK_SIZE]>>);
+pub struct Image(
+    Vec<Rc<[u8; BLOCK_SIZE]>>,
+    /// The blocks of its cold device that have been written.
+    Rc<BTreeMap<Block, Rc<[u8; BLOCK_SIZE]>>>,
+);
 
 impl Image {
     /// Not zeros, so that it shows if the file system relies on a block that it never wrote.
     pub fn garbage(blocks: usize) -> Self {
         let block = Rc::new([0xa5; BLOCK_SIZE]);
-        Self(vec![block; blocks])
+        Self(vec![block; blocks], Rc::default())
+    }
+
+    pub fn cold(&self, block: Block) -> &[u8; BLOCK_SIZE] {
+        self.1
+            .get(&block)
+            .map_or(&[0xc3; BLOCK_SIZE], |bytes| bytes)
+    }
+
+    pub fn write_cold(&mut self, block: Block, bytes: &Rc<[u8; BLOCK_SIZE]>) {
+        Rc::make_mut(&mut self.1).insert(block, bytes.clone());
     }
 
     /// Cuts a range at the ends of blocks: each block, and the piece's place in it and in the range.

@@ -15,7 +15,7 @@ pub mod sites;
 pub mod state;
 
 use amfs_core::check::check;
-use amfs_core::{mkfs, Blueprint};
+use amfs_core::{mkfs, Blueprint, BLOCK_BYTES};
 
 pub use device::Device;
 pub use explorer::{Expected, Explorer};
@@ -34,6 +34,12 @@ pub fn format(blocks: usize) -> Device {
     };
     mkfs::<Simulated>(&device, &blueprint).unwrap();
     device
+}
+
+/// Gives a volume a cold device, which held garbage too.
+pub fn add_cold(device: &Device, blocks: u64) {
+    let cold = (blocks * BLOCK_BYTES, [1; 16], &b"cold"[..]);
+    amfs_core::tier::attach::<Simulated>(device.clone(), cold, |_| true).unwrap();
 }
 
 pub fn mount(device: Device) -> Volume {

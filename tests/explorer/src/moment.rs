@@ -1,13 +1,16 @@
 //! The media at one instant, and the images that a power cut could then leave.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
+use amfs_core::{Block, BLOCK_SIZE};
 use fastrand::Rng;
 
 use crate::image::Image;
 
 pub const CACHE_LINE: usize = 64;
 const WORD: usize = 8;
+const SECTOR: usize = BLOCK_SIZE / 8;
 
 /// A cache line as one store left it.
 #[derive(Clone)]
@@ -54,7 +57,8 @@ pub struct Luck {
     pub seed: u64,
 }
 
-/// For each pending line, a bit for each word that survives.
+/// For each pending line, a bit for each word that survives. Then for each cached cold block, a bit
+/// for each sector.
 pub type Survivors = Vec<u8>;
 
 #[derive(Clone)]
@@ -62,6 +66,8 @@ pub struct Moment {
     pub durable: Image,
     /// The stores that are not durable, in their order.
     pub pending: Vec<Line>,
+    /// The writes in the cache of the cold device, in their order.
+    pub cached: Vec<(Block, Rc<[u8; BLOCK_SIZE]>)>,
 }
 
 impl Moment {
@@ -87,7 +93,23 @@ impl Moment {
         for (line, &words) in self.pending.iter().zip(survivors) {
             line.write(&mut image, words);
         }
+        for ((block, new), &sectors) in self.cached.iter().zip(&survivors[self.pending.len()..]) {
+            let mut bytes = *image.cold(*block);
+            for at in (0..8)
+                .filter(|bit| sectors & (1 << bit) != 0)
+                .map(|bit| bit * SECTOR)
+            {
+                bytes[at..][..SECTOR].copy_from_slice(&new[at..][..SECTOR]);
+            }
+            image.write_cold(*block, &Rc::new(bytes));
+        }
         image
+    }
+
+    /// What may survive or not: the words of each line, and the sectors of each cold block.
+    fn changes(&self) -> impl Iterator<Item = u8> + '_ {
+        let lines = self.pending.iter().map(|line| line.changed);
+        lines.chain(self.cached.iter().map(|_| u8::MAX))
     }
 
     pub fn after_cut(&self, luck: Luck) -> Image {
@@ -98,32 +120,28 @@ impl Moment {
     /// Asks `survives` about each changed word, by its rank.
     fn by_word(&self, mut survives: impl FnMut(usize) -> bool) -> Survivors {
         let mut ranks = 0..;
-        let words = |line: &Line| {
+        let words = |all: u8| {
             let changed = (0..WORD)
                 .map(|index| 1 << index)
-                .filter(|bit| line.changed & bit != 0);
+                .filter(|bit| all & bit != 0);
             changed
                 .filter(|_| survives(ranks.next().unwrap()))
                 .sum::<u8>()
         };
-        self.pending.iter().map(words).collect()
+        self.changes().map(words).collect()
     }
 
     fn by_line(&self, mut survives: impl FnMut(usize) -> bool) -> Survivors {
-        let lines = self.pending.iter().enumerate();
+        let lines = self.changes().enumerate();
         lines
-            .map(|(rank, line)| if survives(rank) { line.changed } else { 0 })
+            .map(|(rank, all)| if survives(rank) { all } else { 0 })
             .collect()
     }
 
     /// Every outcome if there are at most `most`. Else both extremes and a sample of the others.
     pub fn outcomes(&self, most: usize, rng: &mut Rng) -> BTreeSet<Survivors> {
-        let lines = self.pending.len();
-        let words: usize = self
-            .pending
-            .iter()
-            .map(|line| line.changed.count_ones() as usize)
-            .sum();
+        let lines = self.changes().count();
+        let words: usize = self.changes().map(|all| all.count_ones() as usize).sum();
         if words <= most.ilog2() as usize {
             return (0..1 << words)
                 .map(|subset| self.by_word(|rank| subset & (1 << rank) != 0))

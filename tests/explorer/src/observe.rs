@@ -92,7 +92,9 @@ fn pages(volume: &Volume, inode: &Inode) -> BTreeMap<Page, Option<Bytes>> {
         let mapping = volume.map(inode, page, MAX_PAGES - page.0).unwrap();
         let run = each(page..page + mapping.pages);
         match mapping.storage {
-            Storage::Written(_) => pages.extend(run.map(|page| (page, Some(read(page))))),
+            Storage::Written(_) | Storage::Cold(_) => {
+                pages.extend(run.map(|page| (page, Some(read(page)))))
+            }
             Storage::Unwritten(_) => pages.extend(run.map(|page| (page, None))),
             Storage::Hole => {}
         }

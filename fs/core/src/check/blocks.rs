@@ -17,12 +17,13 @@ use core::ops::Range;
 use zerocopy::little_endian::U64;
 use zerocopy::IntoBytes;
 
-/// One bit for each block of a volume, in the words of the bitmap on media.
-pub(crate) struct BlockSet(Vec<u64>);
+/// One bit for each block of a volume, in the words of the bitmap on media: for each device.
+pub(crate) struct BlockSet([Vec<u64>; 2]);
 
 impl BlockSet {
     pub(crate) fn of(geometry: &Geometry, blocks: impl IntoIterator<Item = Block>) -> Self {
-        let mut set = Self(vec![0; geometry.blocks.div_ceil(64) as usize]);
+        let words = |blocks: u64| vec![0; blocks.div_ceil(64) as usize];
+        let mut set = Self([geometry.blocks, geometry.cold_blocks].map(words));
         for block in blocks {
             set.insert(block);
         }
@@ -39,11 +40,16 @@ impl BlockSet {
 
     /// The word that holds the bit of `block`.
     pub(crate) fn word(&self, block: Block) -> u64 {
-        self.0.get((block.0 / 64) as usize).copied().unwrap_or(0)
+        let words = &self.0[usize::from(block.is_cold())];
+        words
+            .get((block.on_device() / 64) as usize)
+            .copied()
+            .unwrap_or(0)
     }
 
     fn add(&mut self, block: Block, mask: u64) {
-        if let Some(word) = self.0.get_mut((block.0 / 64) as usize) {
+        let words = &mut self.0[usize::from(block.is_cold())];
+        if let Some(word) = words.get_mut((block.on_device() / 64) as usize) {
             *word |= mask;
         }
     }
@@ -137,7 +143,7 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
     /// Shows `visit` each word of a bitmap, and the block of its lowest bit.
     pub(super) fn scan_map(&mut self, map: Map, mut visit: impl FnMut(&Self, Block, u64)) {
         let (media, geometry) = (&self.volume.media, &self.volume.geometry);
-        for group in 0..geometry.groups() {
+        for group in geometry.groups_of(map) {
             let scanned = bitmap::scan(media, geometry, map, group, |base, word| {
                 visit(self, base, word);
                 None::<()>
@@ -160,7 +166,8 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         for blocks in leaked.0 {
             self.report.add(None, Problem::Leaked(blocks));
         }
-        let words = self.referenced.0.iter();
-        self.report.used_blocks = words.map(|word| u64::from(word.count_ones())).sum();
+        let count = |words: &Vec<u64>| words.iter().map(|word| u64::from(word.count_ones())).sum();
+        [self.report.used_blocks, self.report.used_cold_blocks] =
+            self.referenced.0.each_ref().map(count);
     }
 }

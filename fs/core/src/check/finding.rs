@@ -27,6 +27,8 @@ pub enum Count {
     Links,
     /// The data blocks of an inode.
     Blocks,
+    /// Those of them that are on the cold device.
+    ColdBlocks,
     /// The blocks that an inode's extended attributes take.
     XattrBlocks,
     /// The entries of a directory.
@@ -120,6 +122,7 @@ impl fmt::Display for Count {
             Self::Inodes => "inodes",
             Self::Links => "links",
             Self::Blocks => "data blocks",
+            Self::ColdBlocks => "cold blocks",
             Self::XattrBlocks => "blocks of extended attributes",
             Self::Entries => "entries",
             Self::Buckets => "buckets",
@@ -141,7 +144,14 @@ struct BlocksAre<'a>(&'a Range<Block>);
 
 impl fmt::Display for BlocksAre<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.0.start.0, self.0.end.0.saturating_sub(1)) {
+        let Range { start, end } = *self.0;
+        if start.is_cold() {
+            f.write_str("cold ")?;
+        }
+        match (
+            start.on_device(),
+            Block(end.0.saturating_sub(1)).on_device(),
+        ) {
             (first, last) if first == last => write!(f, "block {first} is"),
             (first, last) => write!(f, "blocks {first} to {last} are"),
         }
@@ -187,7 +197,9 @@ impl fmt::Display for Problem {
             Self::MarkedFree(blocks) => {
                 write!(f, "{} in use, but marked as free", BlocksAre(blocks))
             }
-            Self::SharedBlock(block) => write!(f, "block {} is in use twice", block.0),
+            Self::SharedBlock(block) => {
+                write!(f, "{} in use twice", BlocksAre(&(*block..*block + 1)))
+            }
             Self::FalseInodeBlock(block) => {
                 write!(f, "block {} is wrongly marked as holding inodes", block.0)
             }

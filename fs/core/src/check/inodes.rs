@@ -33,10 +33,9 @@ pub(super) struct Facts {
 impl Inode {
     /// Data past the end would come to light when the file grows.
     pub(crate) fn may_have(&self, page: Page, pointer: Pointer) -> bool {
-        match pointer.is_unwritten() {
-            true => self.kind == Kind::Regular,
-            false => page < Page::after(self.size),
-        }
+        let is_plain = !pointer.is_unwritten() && !pointer.is_cold();
+        (is_plain || self.kind == Kind::Regular)
+            && (pointer.is_unwritten() || page < Page::after(self.size))
     }
 
     /// Whether poison has taken the bytes of a page. Parsers find it in other kinds of inode.
@@ -134,10 +133,11 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
     fn check_content(&mut self, inode: &Inode) -> bool {
         let ino = inode.ino;
         let media = &self.volume.media;
-        let (mut blocks, mut stray, mut poisoned) = (0, None, Vec::new());
+        let (mut blocks, mut cold, mut stray, mut poisoned) = (0, 0, None, Vec::new());
         let root = Pointer(inode.record.data.get());
         let is_sound = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
             blocks += 1;
+            cold += u64::from(pointer.is_cold());
             stray = stray.or((!inode.may_have(page, pointer)).then_some(page));
             if inode.has_lost(media, pointer) {
                 poisoned.push(Problem::PoisonedPage(page, pointer.block()));
@@ -152,6 +152,8 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         if is_sound {
             self.report
                 .compare(ino, Count::Blocks, inode.record.blocks.get(), blocks);
+            self.report
+                .compare(ino, Count::ColdBlocks, inode.record.cold.get(), cold);
             if inode.kind == Kind::Symlink {
                 self.check_link_target(inode);
             }

@@ -53,8 +53,12 @@ pub struct Report {
     pub orphans: u64,
     /// How many blocks are referred to, the fixed structures included.
     pub used_blocks: u64,
-    /// The size of the volume.
+    /// The size of the volume's persistent memory.
     pub blocks: u64,
+    /// How many blocks of the cold device hold data.
+    pub used_cold_blocks: u64,
+    /// The size of that device, or 0.
+    pub cold_blocks: u64,
     /// Every inode that a finding concerns, listed or not.
     pub(crate) suspects: BTreeSet<Ino>,
 }
@@ -113,7 +117,7 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
     let Some(geometry) = check_superblocks::<P>(&media, &mut report)? else {
         return Ok(report);
     };
-    report.blocks = geometry.blocks;
+    (report.blocks, report.cold_blocks) = (geometry.blocks, geometry.cold_blocks);
     media.take_damage();
     // The parsers do not read all of these, but a commit may have to write any.
     for block in fixed_blocks(&geometry).filter(|&block| block != BACKUP_SUPERBLOCK) {
@@ -167,7 +171,7 @@ pub(crate) fn is_readable(media: &impl Media, block: Block) -> bool {
 
 /// Whether a block is known to be unreadable. File data is too much to read only to find out.
 pub(crate) fn is_known_bad(media: &impl Media, block: Block) -> bool {
-    media.sound_blocks(Extent::one(block)) == 0
+    !block.is_cold() && media.sound_blocks(Extent::one(block)) == 0
 }
 
 /// Zeroes a block that cannot be read, as only overwriting all of it heals it.

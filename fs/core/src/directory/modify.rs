@@ -86,9 +86,9 @@ pub(crate) struct DirectoryEdit {
 }
 
 impl DirectoryEdit {
-    pub(crate) fn new<P: Platform>(volume: &Volume<P>, dir: &Inode, now: Time) -> Self {
+    pub(crate) fn new(dir: &Inode, now: Time) -> Self {
         let mut edit = Edit::new(dir);
-        edit.stamp(volume, now);
+        edit.stamp(now);
         edit.record.mtime = now.into();
         Self { ino: dir.ino, edit }
     }

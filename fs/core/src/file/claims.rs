@@ -30,6 +30,11 @@ impl Claims {
         self.holes
     }
 
+    /// Whether a dirty page may count on the block of `page`.
+    pub(crate) fn may_include(&self, page: Page) -> bool {
+        self.range.contains(&page)
+    }
+
     /// A block for each page that needs one, a copy of each node above the pages, and new roots.
     fn need(&self) -> u64 {
         if self.pages == 0 {

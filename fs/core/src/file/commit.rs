@@ -130,7 +130,7 @@ impl<P: Platform> Volume<P> {
     /// Whether a commit could write a small change to `page` as its changed lines.
     pub fn may_commit_lines(&self, inode: &Inode, page: Page) -> Result<bool> {
         let plan = self.plan_write(inode, page.start(), 1)?;
-        Ok(plan.committed_block(&self.media).is_some())
+        Ok(plan.committed_block(self, inode).is_some())
     }
 
     /// Moves `dirty` out of DRAM: into the shadow if the file has a write section, and else by a
@@ -185,7 +185,7 @@ fn take_lines<P: Platform>(
     plan: &Plan,
 ) -> Result<bool> {
     let media = &draft.volume.media;
-    let Some(block) = plan.committed_block(media) else {
+    let Some(block) = plan.committed_block(draft.volume, draft.inode) else {
         return Ok(false);
     };
     let taken = lines.gather(media, content, block)?;
@@ -201,7 +201,7 @@ fn take_lines<P: Platform>(
 /// the transaction carries their few changed slots.
 fn fill_shadow<P: Platform>(txn: &mut Transaction<'_, P>, inode: &Inode) -> Result<Edit> {
     let mut edit = Edit::with_content(inode);
-    edit.record.change = txn.volume.next_change().into();
+    edit.renumber();
     edit.stage(txn, inode)?;
     Ok(edit)
 }

@@ -19,6 +19,7 @@ mod read;
 mod repack;
 mod resize;
 mod section;
+mod snapshot;
 mod write;
 
 pub(crate) use claims::Claims;
@@ -26,4 +27,5 @@ pub use commit::{DirtyPage, DirtyPages, Member, PageCopier, MAX_COMMIT_FILES};
 pub use lines::COMPARED_PAGES;
 pub use read::{Mapping, Storage};
 pub use repack::Repacked;
+pub use snapshot::{Snapshot, MAX_SNAPSHOTS};
 pub use write::MAX_ATOMIC_WRITE;

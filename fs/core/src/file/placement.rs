@@ -28,13 +28,13 @@ impl<'a, P: Platform> Draft<'a, P> {
         self.funds.allocate(place, old.len, floor)
     }
 
-    /// The block after that of the page before.
+    /// The block after that of the page before, unless that is cold.
     pub(super) fn goal(&self, page: Page) -> Result<Option<Block>> {
         let Some(before) = page.0.checked_sub(1) else {
             return Ok(None);
         };
         let pointer = self.run(Page(before), 1)?.first;
-        Ok((!pointer.is_null()).then(|| pointer.block() + 1))
+        Ok(pointer.is_fast().then(|| pointer.block() + 1))
     }
 
     /// Whether filling the hole at `page` is growth. A file that is filled through a mapping has

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Moves the scattered blocks of a file into one extent, a part of the file at a time.
+//!
+//! It leaves cold blocks alone, as if they were holes.
 
 use super::MAX_ATOMIC_WRITE;
 use crate::error::{Error, Result};
@@ -82,13 +84,13 @@ impl<'a, P: Platform> Draft<'a, P> {
         let (mut found, mut blocks, mut breaks) = (pages.clone(), 0, 0);
         let mut expected = self.goal(pages.start)?;
         let mut step = |run: Run| {
-            let extent = Some(run.extent()).filter(|extent| extent.len > 0);
+            let extent = Some(run.extent()).filter(|_| run.first.is_fast());
             let pair = expected.zip(extent);
             breaks += u64::from(pair.is_some_and(|(block, extent)| block != extent.start));
             expected = extent.map(|extent| extent.end());
         };
         self.each_run(pages.clone(), |_, page, mut run| {
-            if !run.first.is_null() {
+            if run.first.is_fast() {
                 run = run.truncated(max - blocks);
                 blocks += run.len;
             } else if blocks == 0 {
@@ -107,7 +109,7 @@ impl<'a, P: Platform> Draft<'a, P> {
             pages: found,
             blocks,
             breaks: if blocks > 0 { breaks } else { 0 },
-            is_followed: !after.first.is_null(),
+            is_followed: after.first.is_fast(),
         })
     }
 
@@ -128,7 +130,7 @@ impl<'a, P: Platform> Draft<'a, P> {
         let volume = self.volume;
         self.needs_fence = true;
         self.each_run(pages, |draft, page, old| {
-            if !old.first.is_null() {
+            if old.first.is_fast() {
                 let part = target.split_off(old.len);
                 let new = Run::of(part.extent(), old.first.is_unwritten());
                 if old.first.is_written() {

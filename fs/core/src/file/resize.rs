@@ -7,6 +7,7 @@ use crate::format::{FANOUT, MAX_FILE_SIZE, MAX_PAGES};
 use crate::inode::{Draft, Inode, Kind};
 use crate::platform::{MediaExt, Platform};
 use crate::space::Floor;
+use crate::tier::Tier;
 use crate::tree::{left_in_leaf, Run};
 use crate::units::{Page, Time, BLOCK_BYTES};
 use crate::volume::Volume;
@@ -25,7 +26,7 @@ impl<P: Platform> Volume<P> {
 
     /// A draft that adds no data block to the file, and so may work on a full volume.
     fn shrinking<'a>(&'a self, inode: &'a mut Inode, end: u64) -> Result<Draft<'a, P>> {
-        let floor = if inode.section.is_some() {
+        let floor = if inode.section.is_some() || inode.snapshots > 0 {
             Floor::Half
         } else {
             Floor::Nothing
@@ -132,9 +133,7 @@ impl<P: Platform> Draft<'_, P> {
         mut visit: impl FnMut(&mut Self, Page, Run) -> Result<u64>,
     ) -> Result {
         let mut page = pages.start;
-        // A run ends before a block, after one, or with its node. Only a damaged tree, which
-        // reaches a node by many ways, has more.
-        for _ in 0..4 * self.volume.geometry.blocks {
+        for _ in 0..self.volume.most_runs() {
             if page >= pages.end {
                 return Ok(());
             }
@@ -185,16 +184,27 @@ impl<P: Platform> Draft<'_, P> {
             holes += run.len - run.extent().len;
             Ok(run.len)
         })?;
+        // What would take most of the free persistent memory would soon be demoted anyway.
+        let volume = self.volume;
+        let mut cold = match holes > volume.room(Tier::Fast).free / 2 {
+            true => holes.min(volume.room(Tier::Cold).free),
+            false => 0,
+        };
         self.funds
-            .secure(holes + holes / (FANOUT - 1), Floor::All)?;
+            .secure(holes - cold + holes / (FANOUT - 1), Floor::All)?;
+        let mut goal = None;
         self.each_run(pages, |draft, page, run| {
             if !run.first.is_null() {
                 return Ok(run.len);
             }
             // Nodes may have taken a few of the secured blocks.
             let part = run.truncated(left_in_leaf(page));
-            let fresh = draft.allocate_for(page, part, Floor::Half)?;
+            let fresh = match (cold > 0).then(|| volume.allocate_cold(goal, part.len.min(cold))) {
+                Some(Ok(fresh)) => fresh,
+                _ => draft.allocate_for(page, part, Floor::Half)?,
+            };
             let new = Run::of(fresh.extent(), true);
+            (goal, cold) = (Some(new.extent().end()), cold.saturating_sub(new.len));
             draft.replace(page, run, new)?;
             fresh.keep();
             Ok(new.len)

@@ -3,9 +3,9 @@
 //! Puts bytes into a file, with one copy.
 
 use crate::error::{Error, Result};
-use crate::format::{Pointer, MAX_FILE_SIZE};
+use crate::format::{Pointer, FANOUT, MAX_FILE_SIZE, MAX_LEVEL};
 use crate::inode::{Draft, Edit, Inode, Kind};
-use crate::platform::{Media, Platform, Source};
+use crate::platform::{Array, Media, Platform, Source};
 use crate::space::Floor;
 use crate::tree::{left_in_leaf, Run};
 use crate::units::{Addr, Block, Extent, Page, Time, BLOCK_BYTES};
@@ -41,11 +41,15 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// The block of the first page, if it is sound and the committed file has its data there.
-    pub(super) fn committed_block(&self, media: &impl Media) -> Option<Block> {
+    /// The block of the first page, if the committed file has its data there and it can be patched.
+    pub(super) fn committed_block<P: Platform>(
+        &self,
+        volume: &Volume<P>,
+        inode: &Inode,
+    ) -> Option<Block> {
         let block = self.run.first.block();
         let is_committed = !self.in_place && self.run.first.is_written();
-        (is_committed && media.sound_blocks(Extent::one(block)) > 0).then_some(block)
+        (is_committed && volume.writable_blocks(inode, Extent::one(block)) > 0).then_some(block)
     }
 }
 
@@ -62,6 +66,39 @@ impl<P: Platform> Volume<P> {
         source: &mut dyn Source<P::Media>,
         now: Time,
     ) -> Result<usize> {
+        self.write_with(inode, position, len, source, now, 0)
+    }
+
+    /// As [`write`](Self::write), but it fails before it changes anything unless
+    /// [`blocks_to_write`](Self::blocks_to_write) are free. The caller can then make room.
+    pub fn write_whole(
+        &self,
+        inode: &mut Inode,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+        now: Time,
+    ) -> Result<usize> {
+        let blocks = Self::blocks_to_write(len);
+        self.write_with(inode, position, len, source, now, blocks)
+    }
+
+    /// The most blocks that a write of `len` bytes takes: its pages, an old last page, and nodes.
+    pub fn blocks_to_write(len: usize) -> u64 {
+        let pages = Page::after(len.min(MAX_ATOMIC_WRITE) as u64).0 + 2;
+        pages + pages / FANOUT + 4 * u64::from(MAX_LEVEL)
+    }
+
+    #[inline]
+    fn write_with(
+        &self,
+        inode: &mut Inode,
+        position: u64,
+        len: usize,
+        source: &mut dyn Source<P::Media>,
+        now: Time,
+        secured: u64,
+    ) -> Result<usize> {
         inode.require(Kind::Regular)?;
         let len = len.min(MAX_ATOMIC_WRITE);
         if position > MAX_FILE_SIZE - len as u64 {
@@ -72,6 +109,9 @@ impl<P: Platform> Volume<P> {
         }
 
         let mut draft = Draft::new(self, inode, Floor::All)?;
+        if secured > 0 {
+            draft.funds.secure(secured, Floor::All)?;
+        }
         draft.zero_tail(position)?;
         let mut done = 0;
         while done < len {
@@ -103,7 +143,7 @@ impl<P: Platform> Volume<P> {
             if !bytes.is_empty() {
                 let pointer = inode.shadow.run(self, Page::holding(bytes.start), 1)?.first;
                 if !pointer.is_written()
-                    || self.media.sound_blocks(Extent::one(pointer.block())) == 0
+                    || self.writable_blocks(inode, Extent::one(pointer.block())) == 0
                 {
                     return Ok(false);
                 }
@@ -122,11 +162,20 @@ impl<P: Platform> Volume<P> {
         edit.commit(txn, inode).map(|()| true)
     }
 
+    /// How many blocks of `extent` come before the first that is cold, poisoned or in a snapshot.
+    fn writable_blocks(&self, inode: &Inode, extent: Extent) -> u64 {
+        match inode.snapshots {
+            _ if extent.start.is_cold() => 0,
+            0 => self.media.sound_blocks(extent),
+            _ => self.unheld_blocks(extent.split(self.media.sound_blocks(extent)).0),
+        }
+    }
+
     /// Decides how to write from `position` on, for up to `max` pages.
     pub(super) fn plan_write(&self, inode: &Inode, position: u64, max: u64) -> Result<Plan> {
         let page = Page::holding(position);
         let run = inode.shadow.run(self, page, max.min(left_in_leaf(page)))?;
-        if run.first.is_null() {
+        if !run.first.is_fast() {
             return Ok(Plan {
                 run,
                 in_place: false,
@@ -140,11 +189,17 @@ impl<P: Platform> Volume<P> {
             live.first.is_written() && live.first.block() == run.first.block();
         let is_append = run.first.is_written() && position >= inode.record.size.get();
         let run = run.truncated(live.len);
+        if holds_committed_data && !is_append {
+            return Ok(Plan {
+                run,
+                in_place: false,
+            });
+        }
         // A poisoned block is left behind, which heals its page.
-        let sound = self.media.sound_blocks(run.extent());
+        let writable = self.writable_blocks(inode, run.extent());
         Ok(Plan {
-            run: run.truncated(sound.max(1)),
-            in_place: sound > 0 && (!holds_committed_data || is_append),
+            run: run.truncated(writable.max(1)),
+            in_place: writable > 0,
         })
     }
 }
@@ -203,11 +258,12 @@ impl<P: Platform> Draft<'_, P> {
 
         let new = Run::of(extent, false);
         if new.first != old.first {
-            self.carry_over(old, extent.start, 0..head)?;
+            self.carry_over(page, old, extent.start, 0..head, source)?;
             // What lies past the end of the file is not worth reading, and may be unreadable.
             let is_last = page.start() + end >= self.inode.size;
             let rest = if is_last { Run::hole(old.len) } else { old };
-            self.carry_over(rest, extent.start, end..extent.len * BLOCK_BYTES)?;
+            let tail = end..extent.len * BLOCK_BYTES;
+            self.carry_over(page, rest, extent.start, tail, source)?;
             self.replace(page, old, new)?;
         }
         if let Some(fresh) = fresh {
@@ -216,17 +272,31 @@ impl<P: Platform> Draft<'_, P> {
         Ok((end - head) as usize)
     }
 
-    /// Gives the blocks from `to` on the `bytes` that `old` reads as.
-    fn carry_over(&self, old: Run, to: Block, bytes: Range<u64>) -> Result {
+    /// Gives the blocks from `to` on the `bytes` that `old`, the run at `page`, reads as. They lie
+    /// within one block.
+    fn carry_over(
+        &self,
+        page: Page,
+        old: Run,
+        to: Block,
+        bytes: Range<u64>,
+        source: &dyn Source<P::Media>,
+    ) -> Result {
         let (media, len) = (&self.volume.media, (bytes.end - bytes.start) as usize);
-        if len > 0 && old.first.is_written() {
-            media.copy(
-                old.first.block().addr() + bytes.start,
-                to.addr() + bytes.start,
-                len,
-            )?;
-        } else if len > 0 {
-            media.zero(to.addr() + bytes.start, len);
+        let (from, at) = (old.first.block(), to.addr() + bytes.start);
+        let in_file = page.start() + bytes.start..page.start() + bytes.end;
+        match old.first {
+            _ if len == 0 => {}
+            first if !first.is_written() => media.zero(at, len),
+            first if first.is_fast() => media.copy(from.addr() + bytes.start, at, len)?,
+            _ if source.copy_cached(media, in_file, at) => {}
+            _ => {
+                let (index, offset) = (bytes.start / BLOCK_BYTES, bytes.start % BLOCK_BYTES);
+                let mut kept = P::Array::filled(len, 0)?;
+                self.volume
+                    .read_cold(from + index, offset as usize, &mut kept)?;
+                media.stream(at, &kept);
+            }
         }
         Ok(())
     }
@@ -238,8 +308,9 @@ impl<P: Platform> Draft<'_, P> {
         }
         let len = (bytes.end - bytes.start) as usize;
         let plan = self.volume.plan_write(self.inode, bytes.start, 1)?;
-        let at = plan.run.first.block().addr() + bytes.start % BLOCK_BYTES;
-        if plan.run.first.is_written() && !self.volume.is_zero(at, len)? {
+        let old = plan.run.first;
+        let at = old.block().addr() + bytes.start % BLOCK_BYTES;
+        if old.is_written() && (old.is_cold() || !self.volume.is_zero(at, len)?) {
             self.put(&plan, bytes.start, len, &mut Zeros)?;
         }
         Ok(())
@@ -255,8 +326,8 @@ impl<P: Platform> Draft<'_, P> {
 impl Inode {
     /// The floor for a block that takes the place of `replaced`.
     pub(super) fn floor_for(&self, replaced: Pointer) -> Floor {
-        // A section keeps the old block too, for as long as it likes.
-        match replaced.is_null() || self.section.is_some() {
+        // A section or a snapshot keeps the old block too, for as long as it likes.
+        match replaced.is_null() || self.section.is_some() || self.snapshots > 0 {
             true => Floor::All,
             false => Floor::Half,
         }

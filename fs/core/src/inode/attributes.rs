@@ -130,7 +130,7 @@ impl Inode {
             device: record.device.get(),
             generation: record.generation.get(),
             size: self.size,
-            blocks: self.shadow.blocks() + self.claims.holes(),
+            blocks: self.shadow.tally().blocks + self.claims.holes(),
             change: self.change,
             parent: Ino(record.parent.get()),
             atime: record.atime.into(),
@@ -165,7 +165,7 @@ impl<P: Platform> Volume<P> {
             record.mtime = changes.mtime.map_or(record.mtime, Into::into);
         }
         if let Some(ctime) = changes.ctime {
-            edit.stamp(self, ctime);
+            edit.stamp(ctime);
         }
         edit.commit(txn, inode)?;
         inode.mtime = changes.mtime.unwrap_or(inode.mtime);

@@ -92,7 +92,7 @@ impl<'a, P: Platform> Birth<'a, P> {
         let mut edit = Edit::new(content.inode);
         edit.is_first = true;
         edit.record.generation = volume.next_generation().into();
-        edit.record.change = volume.next_change().into();
+        edit.renumber();
         Ok(Self {
             edit,
             slot,

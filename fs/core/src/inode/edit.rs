@@ -7,9 +7,8 @@ use crate::error::{Error, Result};
 use crate::format::{seal, InodeRecord, OpHeader, Pointer, LINK_MAX};
 use crate::journal::Transaction;
 use crate::platform::{MediaExt, Platform};
-use crate::tree::Shadow;
+use crate::tree::{Shadow, Tally};
 use crate::units::Time;
-use crate::volume::Volume;
 use core::mem::{offset_of, size_of};
 use zerocopy::IntoBytes;
 
@@ -36,7 +35,7 @@ pub(crate) struct Edit {
 impl Edit {
     /// The most bytes that staging [`with_content`](Self::with_content) adds to a record.
     pub(crate) const MOST_STAGED: usize =
-        Shadow::MOST_STAGED + size_of::<OpHeader>() + offset_of!(InodeRecord, entries);
+        Shadow::MOST_STAGED + size_of::<OpHeader>() + offset_of!(InodeRecord, reserved);
 
     /// Publishes the visible state too, unless that belongs to a write section.
     pub(crate) fn new(inode: &Inode) -> Self {
@@ -46,7 +45,8 @@ impl Edit {
         }
     }
 
-    fn without_content(inode: &Inode) -> Self {
+    /// Publishes nothing of the visible state.
+    pub(crate) fn without_content(inode: &Inode) -> Self {
         let (record, orphan_lane) = (inode.record, inode.orphan_lane);
         Self {
             record,
@@ -63,7 +63,8 @@ impl Edit {
             mtime: inode.mtime.into(),
             ctime: inode.ctime.into(),
             size: inode.size.into(),
-            blocks: inode.shadow.blocks().into(),
+            blocks: inode.shadow.tally().blocks.into(),
+            cold: inode.shadow.tally().cold.into(),
             data: inode.shadow.root().0.into(),
             ..inode.record
         };
@@ -82,16 +83,23 @@ impl Edit {
         edit
     }
 
-    /// Sets the change time and takes a change number.
-    pub(crate) fn stamp<P: Platform>(&mut self, volume: &Volume<P>, now: Time) {
+    /// Sets the change time, and asks for a change number.
+    pub(crate) fn stamp(&mut self, now: Time) {
         self.record.ctime = now.into();
-        self.record.change = volume.next_change().into();
+        self.renumber();
+    }
+
+    /// Asks for a change number. [`stage`](Self::stage) gives one to any edit whose number differs
+    /// from the committed one.
+    pub(crate) fn renumber(&mut self) {
+        self.record.change = self.record.change.get().wrapping_add(1).into();
     }
 
     /// Frees all the content of an inode whose shadow equals its live tree.
     pub(crate) fn drop_content<P: Platform>(&mut self, txn: &mut Transaction<'_, P>) -> Result {
         txn.switch(Pointer(self.record.data.get()), Pointer::NULL)?;
         (self.record.data, self.record.blocks, self.record.size) = Default::default();
+        self.record.cold = 0.into();
         Ok(())
     }
 
@@ -135,6 +143,10 @@ impl Edit {
         if self.scope >= Scope::Tree {
             inode.shadow.stage(txn)?;
         }
+        // A number is taken only in a lane, so that a mark can wait for all that are below it.
+        if self.record.change != inode.record.change {
+            self.record.change = txn.volume.next_change().into();
+        }
         self.record.checksum = seal::<P>(inode.ino.0, &self.record);
         let (new, old) = (self.record.as_bytes(), inode.record.as_bytes());
         let same = match self.is_first {
@@ -169,7 +181,7 @@ impl Inode {
         let record = &edit.record;
         if edit.scope >= Scope::Tree {
             self.shadow
-                .reset(Pointer(record.data.get()), record.blocks.get());
+                .reset(Pointer(record.data.get()), Tally::of(record));
         }
         if edit.scope == Scope::Content {
             self.size = record.size.get();

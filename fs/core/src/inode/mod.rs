@@ -7,6 +7,7 @@ mod birth;
 mod draft;
 mod edit;
 mod orphans;
+mod scan;
 mod table;
 
 pub use attributes::{Attributes, Changes, Kind};
@@ -24,7 +25,7 @@ use crate::format::{
 };
 use crate::platform::{MediaExt, Platform};
 use crate::space::Window;
-use crate::tree::Shadow;
+use crate::tree::{Shadow, Tally};
 use crate::units::{hull, Ino, Page, Time};
 use crate::volume::Volume;
 use core::ops::Range;
@@ -53,6 +54,8 @@ pub struct Inode {
     pub(crate) section: Option<Range<Page>>,
     pub(crate) claims: Claims,
     pub(crate) window: Window,
+    /// How many snapshots of it are open.
+    pub(crate) snapshots: u8,
 }
 
 impl Inode {
@@ -66,10 +69,11 @@ impl Inode {
             mtime: record.mtime.into(),
             ctime: record.ctime.into(),
             change: record.change.get(),
-            shadow: Shadow::new(Pointer(record.data.get()), record.blocks.get()),
+            shadow: Shadow::new(Pointer(record.data.get()), Tally::of(record)),
             section: None,
             claims: Claims::default(),
             window: Window::default(),
+            snapshots: 0,
         }
     }
 
@@ -110,7 +114,7 @@ impl Inode {
 
     /// Returns to the committed content.
     pub(crate) fn revert<P: Platform>(&mut self, volume: &Volume<P>) {
-        self.shadow.discard(volume, self.record.blocks.get());
+        self.shadow.discard(volume, Tally::of(&self.record));
         self.size = self.record.size.get();
     }
 }
@@ -149,7 +153,8 @@ impl<P: Platform> Volume<P> {
             && times.iter().all(|time| time.nanoseconds < 1_000_000_000)
             && Summary::decode(&record.acl).is_some()
             && record.links <= LINK_MAX
-            && record.blocks <= self.geometry.blocks
+            && record.blocks <= self.geometry.all_blocks()
+            && record.cold <= self.geometry.cold_blocks
             && record.xattr_len <= XATTR_INDEX_MAX as u32
             && self.geometry.admits(Pointer(record.data.get()))
             && self.geometry.admits(Pointer(record.xattrs.get()))

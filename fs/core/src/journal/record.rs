@@ -9,13 +9,14 @@ use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Addr, Block, Extent};
 use crate::volume::Volume;
 use core::mem::{size_of, take};
-use zerocopy::FromBytes;
+use zerocopy::{little_endian::U64, FromBytes};
 
 #[derive(Clone, Copy)]
 pub(super) enum Op<'a> {
     Store { at: Addr, bytes: &'a [u8] },
     Switch { old: Pointer, new: Pointer },
     Mark { map: Map, block: Block, value: bool },
+    Move { old: Extent, new: Extent },
     Malformed,
 }
 
@@ -57,6 +58,14 @@ impl<'a> Ops<'a> {
                     value: value != 0,
                 })
             }
+            (OpHeader::MOVE, words) => {
+                let [new, len] = <[U64; 2]>::read_from_bytes(words).ok()?.map(U64::get);
+                let [old, new] = [subject, new].map(|start| Extent {
+                    start: Block(start),
+                    len,
+                });
+                Some(Op::Move { old, new })
+            }
             _ => None,
         }
     }
@@ -81,9 +90,12 @@ impl<P: Platform> Volume<P> {
         let mut outcome = Ok(());
         // A block can leave one place and arrive at another, so all clearing comes first.
         for op in Ops::of(record) {
-            if let Op::Switch { old, new } = op {
-                let _ = self.extents_only_in(old, new, |gone| self.mark(Map::Used, gone, false));
-            }
+            let clear = |gone| self.mark(Map::Used, gone, false);
+            let _ = match op {
+                Op::Switch { old, new } => self.extents_only_in(old, new, clear),
+                Op::Move { old, .. } => clear(old),
+                _ => Ok(()),
+            };
         }
         for op in Ops::of(record) {
             outcome = outcome.and(match op {
@@ -95,6 +107,7 @@ impl<P: Platform> Volume<P> {
                     self.extents_only_in(new, old, |added| self.mark(Map::Used, added, true))
                 }
                 Op::Mark { map, block, value } => self.mark(map, Extent::one(block), value),
+                Op::Move { new, .. } => self.mark(Map::Used, new, true),
                 Op::Malformed => Ok(()),
             });
         }
@@ -114,8 +127,10 @@ impl<P: Platform> Volume<P> {
     /// Frees the blocks that a retired record has unpublished.
     pub(super) fn release_replaced(&self, record: &[u8]) {
         for op in Ops::of(record) {
-            if let Op::Switch { old, new } = op {
-                self.release_only_in(old, new);
+            match op {
+                Op::Switch { old, new } => self.release_only_in(old, new),
+                Op::Move { old, .. } => self.release(old),
+                _ => {}
             }
         }
     }

@@ -4,10 +4,10 @@
 
 use super::record::{Op, Ops};
 use crate::error::{MountError, Result};
-use crate::format::{seal, LaneState, RecordHeader, STATE_BLOCK};
+use crate::format::{seal, LaneState, RecordHeader, FANOUT, STATE_BLOCK};
 use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
-use crate::units::{Addr, Block, BLOCK_BYTES};
+use crate::units::{Addr, Block, Extent, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::mem::size_of;
 
@@ -61,8 +61,13 @@ impl<P: Platform> Volume<P> {
             Op::Store { at, bytes } => self.may_store(lane, at, bytes.len()),
             Op::Switch { old, new } => self.geometry.admits(old) && self.geometry.admits(new),
             Op::Mark { block, .. } => self.geometry.is_allocatable(block),
+            Op::Move { old, new } => self.may_move(old) && self.may_move(new),
             Op::Malformed => false,
         }
+    }
+
+    fn may_move(&self, Extent { start, len }: Extent) -> bool {
+        len <= FANOUT && (0..len).all(|index| self.geometry.may_hold_data(start + index))
     }
 
     fn may_store(&self, lane: usize, at: Addr, len: usize) -> bool {

@@ -8,10 +8,10 @@ use crate::error::{Error, Result};
 use crate::format::{seal, LaneState, Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
 use crate::platform::{Guard, Media, MediaExt, Platform};
-use crate::units::{Addr, Block};
+use crate::units::{Addr, Block, Extent};
 use crate::volume::Volume;
 use core::mem::{offset_of, size_of};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{little_endian::U64, FromBytes, IntoBytes};
 
 pub(crate) const CACHE_LINE: usize = 64;
 
@@ -118,6 +118,14 @@ impl<'a, P: Platform> Transaction<'a, P> {
             self.push(OpHeader::SWITCH, old.0, 8)?
                 .copy_from_slice(&new.0.to_le_bytes());
         }
+        Ok(())
+    }
+
+    /// Will free the data blocks of `old`, and publish as many from `new` on.
+    pub(crate) fn relocate(&mut self, old: Extent, new: Block) -> Result {
+        let words = [new.0, old.len].map(U64::new);
+        self.push(OpHeader::MOVE, old.start.0, size_of::<[U64; 2]>())?
+            .copy_from_slice(words.as_bytes());
         Ok(())
     }
 

@@ -134,14 +134,16 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             .unwrap_or(0);
         volume
             .change_state(|state| {
-                state.mounts = state.mounts.get().max(newest >> CHANGE_COUNTER_BITS).into()
+                state.mounts = state.mounts.get().max(newest >> CHANGE_COUNTER_BITS).into();
+                // A repair takes no change numbers, so no earlier mark may count.
+                (state.epochs, state.marks) = Default::default();
             })
             .map(drop)
     }
 
     fn store_map(&self, map: Map, blocks: &BlockSet) -> Result {
         let (media, geometry) = (&self.volume.media, &self.volume.geometry);
-        for group in 0..geometry.groups() {
+        for group in geometry.groups_of(map) {
             bitmap::scan(media, geometry, map, group, |base, found| {
                 let word = blocks.word(base);
                 if found != word {

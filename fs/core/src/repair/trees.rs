@@ -50,7 +50,7 @@ impl Branch {
     /// Whether the block that it points to can stay. Whatever lies below is another matter.
     fn is_allowed(self, inode: &Inode, media: &impl Media) -> bool {
         match self.pointer.level() {
-            0 if self.is_xattr => true,
+            0 if self.is_xattr => !self.pointer.is_cold(),
             0 => inode.may_have(self.first, self.pointer) && !inode.has_lost(media, self.pointer),
             _ => is_readable(media, self.pointer.block()),
         }
@@ -98,6 +98,21 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             }
         }
         self.volume.media.fence();
+        inos.into_iter().for_each(|ino| self.count_cold(ino));
+    }
+
+    fn count_cold(&mut self, ino: Ino) {
+        let (volume, mut cold) = (self.volume, 0);
+        let Some(saved) = self.inodes.get_mut(&ino) else {
+            return;
+        };
+        if volume.geometry.cold_blocks > 0 {
+            let root = Pointer(saved.record.data.get());
+            let mut count = |pointer: Pointer| cold += u64::from(pointer.is_cold());
+            // The tree has been mended, and the check that follows would show any damage.
+            let _ = volume.pointers_only_in(root, Pointer::NULL, &mut count);
+        }
+        saved.record.cold = cold.into();
     }
 
     fn inode(&self, ino: Ino) -> Inode {
@@ -213,9 +228,12 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         }
     }
 
-    /// Copies a sound branch to free blocks, if there are enough.
+    /// Copies a sound branch to free blocks, if there are enough and none of it is cold.
     fn copy(&mut self, branch: Branch, next_free: &mut Block) -> Option<Pointer> {
         let (media, old) = (&self.volume.media, branch.pointer);
+        if old.is_cold() {
+            return None;
+        }
         *next_free = self.take_free_block(*next_free)?;
         let new = Pointer::new(*next_free, old.level(), old.is_unwritten());
         media

@@ -3,11 +3,12 @@
 //! Promises blocks, and takes them back.
 
 use super::bitmap;
-use super::pool::Pool;
+use super::cold::ColdSpace;
+use super::pool::{group_of, Pool};
 use super::Prealloc;
 use crate::error::{Error, Result};
 use crate::format::{Map, GROUP_BLOCKS};
-use crate::geometry::{group_of, Geometry};
+use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Block, Extent};
 use crate::volume::Volume;
@@ -37,17 +38,29 @@ pub(crate) struct Allocator<P: Platform> {
     /// Free blocks that have not been promised. Those in windows count as free.
     available: AtomicU64,
     emergency: u64,
+    pub(super) cold: Option<ColdSpace<P>>,
 }
 
 impl<P: Platform> Allocator<P> {
     /// An allocator with no free block.
     pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
         Ok(Self {
-            pool: Pool::new(geometry.groups())?,
+            pool: Pool::new(Block(0), geometry.groups())?,
             prealloc: AtomicU64::new(Prealloc::default().pack()),
             available: AtomicU64::new(0),
             emergency: (geometry.blocks / 128).max(256),
+            cold: ColdSpace::new(geometry)?,
         })
+    }
+
+    /// The pool of the device that `block` is on, and its count of available blocks.
+    #[inline]
+    pub(super) fn device_of(&self, block: Block) -> Result<(&Pool<P>, &AtomicU64)> {
+        match &self.cold {
+            _ if !block.is_cold() => Ok((&self.pool, &self.available)),
+            Some(cold) => Ok((&cold.pool, &cold.available)),
+            None => Err(Error::Corrupt),
+        }
     }
 
     pub(crate) fn emergency_reserve(&self) -> u64 {
@@ -97,6 +110,7 @@ impl<P: Platform> Volume<P> {
                 }
             }
         }
+        self.try_release(self.geometry.cold_data())?;
         self.try_release(Extent {
             start: Block(0),
             len: self.geometry.blocks,
@@ -127,11 +141,14 @@ impl<P: Platform> Volume<P> {
 
     fn try_release(&self, extent: Extent) -> Result {
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
-            self.allocator.pool.with(group_of(piece.start), |group| {
+            let (pool, available) = self.allocator.device_of(piece.start)?;
+            pool.with(group_of(piece.start), |group| {
                 for (base, mask) in bitmap::words(piece) {
                     let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
                     let freed = group.add(base, mask, |block| self.is_withheld(block));
-                    self.allocator.unreserve(freed);
+                    if freed > 0 {
+                        available.fetch_add(freed, Relaxed);
+                    }
                 }
                 Ok(())
             })?;
@@ -147,21 +164,23 @@ impl<P: Platform> Volume<P> {
 
     /// Frees the blocks that were pinned when they were released, and no longer are.
     pub(crate) fn reclaim_unpinned(&self) {
-        let allocator = &self.allocator;
-        for index in allocator.pool.with_pins() {
-            let is_withheld = |block| self.is_withheld(block);
-            let freed = allocator
-                .pool
-                .with(index, |group| group.reclaim(is_withheld));
-            allocator.unreserve(freed);
-            P::relax();
+        let devices = [Block(0), Block::COLD].map(|first| self.allocator.device_of(first));
+        for (pool, available) in devices.into_iter().flatten() {
+            for index in pool.with_pins() {
+                let freed = pool.with(index, |group| {
+                    group.reclaim(|block| self.is_withheld(block))
+                });
+                available.fetch_add(freed, Relaxed);
+                P::relax();
+            }
         }
     }
 
     /// Changes bits on media. Only the journal may.
     pub(crate) fn mark(&self, map: Map, extent: Extent, value: bool) -> Result {
         bitmap::pieces::<GROUP_BLOCKS>(extent).try_for_each(|piece| {
-            self.allocator.pool.with(group_of(piece.start), |_| {
+            let (pool, _) = self.allocator.device_of(piece.start)?;
+            pool.with(group_of(piece.start), |_| {
                 bitmap::mark(&self.media, &self.geometry, map, piece, value)
             })
         })

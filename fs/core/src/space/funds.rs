@@ -109,7 +109,11 @@ pub(crate) struct Fresh<'a, P: Platform> {
     extent: Extent,
 }
 
-impl<P: Platform> Fresh<'_, P> {
+impl<'a, P: Platform> Fresh<'a, P> {
+    pub(super) fn new(volume: &'a Volume<P>, extent: Extent) -> Self {
+        Self { volume, extent }
+    }
+
     pub(crate) fn extent(&self) -> Extent {
         self.extent
     }

@@ -21,10 +21,15 @@ pub(super) struct Group<P: Platform> {
     start: Block,
     /// Blocks that anyone may take.
     free: P::Array<u64>,
-    /// Blocks that would be free if they were not set aside in windows.
+    /// Blocks that would be free if they were not set aside in windows. Empty on the cold device.
     aside: P::Array<u64>,
-    /// Blocks that would be free if they were not pinned.
+    /// Blocks that would be free if they were not pinned or held. On the cold device it is empty
+    /// until the first hold.
     pinned: P::Array<u64>,
+    /// How many snapshots hold each block. Empty while none holds any.
+    holds: P::Array<u8>,
+    /// Their sum.
+    hold_count: u64,
     /// The chunks that are entirely free.
     whole: u64,
     /// The other chunks that have a free block.
@@ -44,12 +49,14 @@ fn word_index(block: Block) -> usize {
 impl<P: Platform> Group<P> {
     /// A group with no free block.
     pub(super) fn new(start: Block) -> Result<Self> {
-        let bitmap = || Array::filled(WORDS, 0);
+        let bitmap = || Array::filled(if start.is_cold() { 0 } else { WORDS }, 0);
         Ok(Self {
             start,
-            free: bitmap()?,
+            free: Array::filled(WORDS, 0)?,
             aside: bitmap()?,
             pinned: bitmap()?,
+            holds: Array::with_capacity(0)?,
+            hold_count: 0,
             whole: 0,
             broken: 0,
             longest: [0; CHUNKS],
@@ -62,13 +69,17 @@ impl<P: Platform> Group<P> {
     /// Gives back the blocks of one word. Returns how many became free, rather than pinned.
     pub(super) fn add(&mut self, base: Block, mask: u64, is_pinned: impl Fn(Block) -> bool) -> u64 {
         let index = word_index(base);
+        let word = |bitmap: &[u64]| bitmap.get(index).copied().unwrap_or(0);
         // A damaged tree can name a block twice.
-        let mask = mask & !(self.free[index] | self.aside[index] | self.pinned[index]);
-        let pinned = blocks_of(base, mask)
-            .filter(|&block| is_pinned(block))
-            .fold(0, |bits, block| bits | (1u64 << (block.0 % 64)));
-        self.pinned[index] |= pinned;
-        self.has_pins |= pinned != 0;
+        let mask = mask & !(self.free[index] | word(&self.aside) | word(&self.pinned));
+        let mut pinned = 0;
+        if !self.pinned.is_empty() {
+            pinned = blocks_of(base, mask)
+                .filter(|&block| self.is_held(block) || (!block.is_cold() && is_pinned(block)))
+                .fold(0, |bits, block| bits | (1u64 << (block.0 % 64)));
+            self.pinned[index] |= pinned;
+            self.has_pins |= pinned != 0;
+        }
         self.make_free(index, mask & !pinned);
         (mask & !pinned).count_ones().into()
     }
@@ -77,13 +88,45 @@ impl<P: Platform> Group<P> {
     pub(super) fn reclaim(&mut self, is_pinned: impl Fn(Block) -> bool) -> u64 {
         let mut freed = 0;
         self.has_pins = false;
-        for index in 0..WORDS {
+        for index in 0..self.pinned.len() {
             let mask = core::mem::take(&mut self.pinned[index]);
             if mask != 0 {
                 freed += self.add(self.start + index as u64 * 64, mask, &is_pinned);
             }
         }
         freed
+    }
+
+    pub(super) fn is_held(&self, block: Block) -> bool {
+        let holds = self.holds.get((block.0 % GROUP_BLOCKS) as usize);
+        holds.is_some_and(|&count| count > 0)
+    }
+
+    fn holds_of(&mut self, extent: Extent) -> impl Iterator<Item = &mut u8> {
+        let first = (extent.start.0 % GROUP_BLOCKS) as usize;
+        self.holds.iter_mut().skip(first).take(extent.len as usize)
+    }
+
+    /// Keeps blocks of this group from becoming free until [`let_go`](Self::let_go).
+    pub(super) fn hold(&mut self, extent: Extent) -> Result {
+        if self.pinned.is_empty() {
+            self.pinned = Array::filled(WORDS, 0)?;
+        }
+        if self.holds.is_empty() {
+            self.holds = Array::filled(GROUP_BLOCKS as usize, 0)?;
+        }
+        // Only a damaged tree names a block often enough to reach the limit.
+        (self.holds_of(extent)).for_each(|count| *count = count.saturating_add(1));
+        self.hold_count += extent.len;
+        Ok(())
+    }
+
+    pub(super) fn let_go(&mut self, extent: Extent) {
+        (self.holds_of(extent)).for_each(|count| *count = count.saturating_sub(1));
+        self.hold_count -= extent.len;
+        if let (0, Ok(empty)) = (self.hold_count, Array::with_capacity(0)) {
+            self.holds = empty;
+        }
     }
 
     fn make_free(&mut self, index: usize, mask: u64) {

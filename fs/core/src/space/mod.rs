@@ -9,9 +9,11 @@
 mod allocator;
 pub(crate) mod bitmap;
 mod census;
+mod cold;
 mod funds;
 mod group;
 mod group_set;
+mod holds;
 mod pool;
 mod prealloc;
 mod runs;

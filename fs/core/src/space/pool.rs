@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! All the groups, and the choice of where a request is served.
+//! All the groups of one device, and the choice of where a request is served.
 //!
 //! A request of less than a chunk fills a gap if it can, so that whole chunks stay whole. A larger
 //! one starts at a chunk. Each looks at a bounded number of groups, which the sets name.
@@ -9,7 +9,7 @@ use super::group::{Group, CHUNKS, CHUNK_BLOCKS};
 use super::group_set::GroupSet;
 use super::runs::find_run;
 use crate::error::Result;
-use crate::geometry::{group_of, group_start};
+use crate::geometry::{self, group_start};
 use crate::platform::{Array, LockClass, Platform};
 use crate::shards::Shards;
 use crate::units::{Block, Extent};
@@ -30,6 +30,11 @@ const SETS: usize = RUNS + CHUNKS.ilog2() as usize + 1;
 
 /// A few broken chunks are just where some CPU is at work, and others should not crowd in.
 const WORKING_CHUNKS: u32 = 8;
+
+/// The index of a block's group in the pool of its device.
+pub(super) fn group_of(block: Block) -> usize {
+    geometry::group_of(Block(block.on_device()))
+}
 
 /// The sets that a group belongs in, a bit for each.
 fn memberships<P: Platform>(group: &Group<P>) -> u32 {
@@ -71,9 +76,9 @@ pub(super) struct Pool<P: Platform> {
 }
 
 impl<P: Platform> Pool<P> {
-    /// A pool with no free block.
-    pub(super) fn new(groups: usize) -> Result<Self> {
-        let group = |index| Group::new(group_start(index));
+    /// A pool with no free block, for the device that starts at `first`.
+    pub(super) fn new(first: Block, groups: usize) -> Result<Self> {
+        let group = |index| Group::new(first + group_start(index).0);
         Ok(Self {
             groups: Shards::new(groups, LockClass::BlockGroup, group)?,
             sets: Array::from_fn(SETS, |_| GroupSet::new(groups))?,

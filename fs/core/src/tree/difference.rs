@@ -90,7 +90,7 @@ impl<P: Platform> Volume<P> {
         Walk {
             volume: self,
             visit,
-            budget: self.geometry.blocks,
+            budget: self.geometry.all_blocks(),
         }
         .compare(tree, other)
     }

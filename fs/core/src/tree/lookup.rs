@@ -92,7 +92,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// The level-1 node that holds the pointer of `page`, the pointer's address and its value.
-    pub(super) fn leaf_slot(
+    pub(crate) fn leaf_slot(
         &self,
         root: Pointer,
         page: Page,
@@ -140,6 +140,12 @@ impl<P: Platform> Volume<P> {
         Ok(run.truncated(max))
     }
 
+    /// How many runs a tree can have. One ends before a block, after one, or with its node. Only a
+    /// damaged tree, which reaches a node by many ways, has more.
+    pub(crate) fn most_runs(&self) -> u64 {
+        4 * self.geometry.all_blocks()
+    }
+
     /// Fills `buffer` from `position` on, where `find` gives the run of a page.
     pub(crate) fn read_runs(
         &self,
@@ -152,11 +158,13 @@ impl<P: Platform> Volume<P> {
             let run = find(pages.start, pages.end.0 - pages.start.0)?;
             let len = ((pages.start + run.len).start() - position).min(buffer.len() as u64);
             let (piece, rest) = buffer.split_at_mut(len as usize);
-            if run.first.is_written() {
-                let offset = position - pages.start.start();
-                self.media.read(run.first.block().addr() + offset, piece)?;
-            } else {
-                piece.fill(0);
+            let offset = position - pages.start.start();
+            match run.first {
+                first if !first.is_written() => piece.fill(0),
+                first if first.is_cold() => {
+                    self.read_cold(first.block(), offset as usize, piece)?
+                }
+                first => self.media.read(first.block().addr() + offset, piece)?,
             }
             (position, buffer) = (position + len, rest);
         }

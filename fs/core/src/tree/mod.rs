@@ -5,11 +5,13 @@
 mod difference;
 mod lookup;
 mod shadow;
+mod tally;
 #[cfg(feature = "check")]
 mod walk;
 
 pub(crate) use lookup::Run;
 pub(crate) use shadow::Shadow;
+pub(crate) use tally::Tally;
 
 use crate::format::{Pointer, FANOUT, FANOUT_BITS};
 use crate::units::{Addr, Page};

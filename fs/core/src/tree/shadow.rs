@@ -7,7 +7,7 @@
 //! changes to existing leaves are only noted, as patches, and a commit publishes those through the
 //! journal: a small commit copies no node.
 
-use super::{left_in_leaf, slot_addr, slot_index, span, Run};
+use super::{left_in_leaf, slot_addr, slot_index, span, Run, Tally};
 use crate::error::{Error, Result};
 use crate::format::{OpHeader, Pointer, FANOUT, MAX_PAGES};
 use crate::journal::Transaction;
@@ -42,8 +42,7 @@ type Link = Option<Addr>;
 pub(crate) struct Shadow {
     live: Pointer,
     root: Pointer,
-    /// How many data blocks it has.
-    blocks: u64,
+    tally: Tally,
     patches: [Patch; MAX_PATCHES],
     patch_count: usize,
 }
@@ -52,12 +51,12 @@ impl Shadow {
     /// The most bytes that [`stage`](Self::stage) adds to a record.
     pub(crate) const MOST_STAGED: usize = (1 + 2 * MAX_PATCHES) * (size_of::<OpHeader>() + 8);
 
-    /// A shadow that equals the live tree, which has `blocks` data blocks.
-    pub(crate) fn new(live: Pointer, blocks: u64) -> Self {
+    /// A shadow that equals the live tree, whose data blocks `tally` counts.
+    pub(crate) fn new(live: Pointer, tally: Tally) -> Self {
         Self {
             live,
             root: live,
-            blocks,
+            tally,
             patches: Default::default(),
             patch_count: 0,
         }
@@ -65,8 +64,8 @@ impl Shadow {
 
     /// As [`new`](Self::new), in place. It frees nothing.
     #[inline]
-    pub(crate) fn reset(&mut self, live: Pointer, blocks: u64) {
-        (self.live, self.root, self.blocks, self.patch_count) = (live, live, blocks, 0);
+    pub(crate) fn reset(&mut self, live: Pointer, tally: Tally) {
+        (self.live, self.root, self.tally, self.patch_count) = (live, live, tally, 0);
     }
 
     pub(crate) fn live(&self) -> Pointer {
@@ -77,8 +76,8 @@ impl Shadow {
         self.root
     }
 
-    pub(crate) fn blocks(&self) -> u64 {
-        self.blocks
+    pub(crate) fn tally(&self) -> Tally {
+        self.tally
     }
 
     pub(crate) fn is_changed(&self) -> bool {
@@ -152,7 +151,7 @@ impl Shadow {
         }
 
         let gone = old.truncated(new.len).extent();
-        self.blocks = (self.blocks + new.extent().len).saturating_sub(gone.len);
+        self.tally.replace(gone, new.extent());
         if old.first.block() != new.first.block() {
             volume.release(gone);
         }
@@ -255,7 +254,7 @@ impl Shadow {
         while let Some(patch) = self.take_patch(&pages) {
             let (gone, shown) = (patch.run().extent(), volume.run(self.root, patch.page, 1)?);
             volume.release(gone);
-            self.blocks = (self.blocks + shown.extent().len).saturating_sub(gone.len);
+            self.tally.replace(gone, shown.extent());
         }
         self.clear_below(funds, None, self.root, Page(0), &pages)
     }
@@ -291,7 +290,10 @@ impl Shadow {
         // Below a published node everything is published, and it is the commit that frees that.
         let is_private = !volume.is_published(pointer.block())?;
         volume.pointers_only_in(pointer, Pointer::NULL, &mut |gone| {
-            self.blocks = self.blocks.saturating_sub((gone.level() == 0).into());
+            if gone.level() == 0 {
+                self.tally
+                    .replace(Extent::one(gone.block()), Extent::default());
+            }
             if is_private {
                 volume.release(Extent::one(gone.block()));
             }
@@ -315,15 +317,27 @@ impl Shadow {
         Ok(())
     }
 
-    /// Frees its private blocks, and equals the live tree again, which has `blocks` data blocks.
-    pub(crate) fn discard<P: Platform>(&mut self, volume: &Volume<P>, blocks: u64) {
+    /// Follows a move of pages that both trees had in `old`, and now have in `new`. The slots of
+    /// nodes are the mover's to change.
+    pub(crate) fn follow_move(&mut self, page: Page, old: Run, new: Run) {
+        while self.take_patch(&(page..page + new.len)).is_some() {}
+        for root in [&mut self.live, &mut self.root] {
+            if *root == old.first {
+                *root = new.first;
+            }
+        }
+        self.tally.replace(old.extent(), new.extent());
+    }
+
+    /// Frees its private blocks, and equals the live tree again, which `tally` counts.
+    pub(crate) fn discard<P: Platform>(&mut self, volume: &Volume<P>, tally: Tally) {
         for patch in self.patches() {
             volume.release(patch.run().extent());
         }
         if self.root != self.live {
             volume.release_only_in(self.root, self.live);
         }
-        self.reset(self.live, blocks);
+        self.reset(self.live, tally);
     }
 }
 

@@ -13,7 +13,7 @@ use crate::inode::Kind;
 use crate::journal::Transaction;
 use crate::platform::{Array, Media, Platform};
 use crate::space::{Floor, Funds};
-use crate::tree::{Run, Shadow};
+use crate::tree::{Run, Shadow, Tally};
 use crate::units::{Page, BLOCK_SIZE};
 use crate::volume::Volume;
 use core::mem::size_of;
@@ -75,7 +75,7 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         let old_len = old.len();
         let mut draft = Self {
             funds: Funds::new(volume, floor),
-            shadow: Shadow::new(Pointer(record.xattrs.get()), 0),
+            shadow: Shadow::new(Pointer(record.xattrs.get()), Tally::default()),
             len: 0,
             checksum: 0,
             summary,
@@ -171,12 +171,12 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
 
     /// Follows the commit.
     pub(crate) fn published(mut self) {
-        self.shadow = Shadow::new(self.shadow.root(), 0);
+        self.shadow = Shadow::new(self.shadow.root(), Tally::default());
     }
 }
 
 impl<P: Platform> Drop for XattrDraft<'_, P> {
     fn drop(&mut self) {
-        self.shadow.discard(self.funds.volume, 0);
+        self.shadow.discard(self.funds.volume, Tally::default());
     }
 }

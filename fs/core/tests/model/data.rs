@@ -42,6 +42,19 @@ impl World {
             }
             FileOp::Insert(span) => self.shift(ino, Page::covering(&self.range(ino, span)), true),
             FileOp::Repack(from) => self.repack(ino, Page::holding(self.position(ino, from))),
+            FileOp::Move {
+                from,
+                to,
+                ref meanwhile,
+            } => self.move_leaf(
+                pick,
+                ino,
+                Page::holding(self.position(ino, from)),
+                to,
+                meanwhile,
+            ),
+            FileOp::Snapshot => self.open_snapshot(ino),
+            FileOp::CloseSnapshot => self.close_snapshots(ino, 1),
             FileOp::ReleaseWindow => self.volume.release_window(&mut self.inode(ino)),
             FileOp::Fill { leave } => self.fill(ino, leave),
             FileOp::Store {
@@ -102,7 +115,7 @@ impl World {
 
     fn write(&mut self, ino: Ino, bytes: Range<u64>) {
         let data = Bytes::random(self.now.seconds as u64, (bytes.end - bytes.start) as usize).0;
-        let free = self.volume.usage().free_blocks;
+        let free = self.free();
         let written = self.attempt(refusal_of_size(bytes.end), blocks_for(&bytes), |world| {
             world.volume.write(
                 &mut world.inode(ino),
@@ -129,8 +142,7 @@ impl World {
         // A section may keep what was written before the fault, and a full volume may stop the
         // write short of it.
         if self.open[&ino].in_section
-            || Some(self.volume.usage().free_blocks / 2)
-                < blocks_for(&bytes).map(|blocks| blocks + OVERHEAD)
+            || Some(self.free() / 2) < blocks_for(&bytes).map(|blocks| blocks + OVERHEAD)
         {
             return;
         }
@@ -296,7 +308,7 @@ impl World {
     }
 
     fn fill(&mut self, ino: Ino, leave: u64) {
-        let free = self.volume.usage().free_blocks.saturating_sub(leave);
+        let free = self.free().saturating_sub(leave);
         let pages = free - free.div_ceil(FANOUT);
         let start = (self.now.seconds as u64) << 32;
         if pages > 0 {

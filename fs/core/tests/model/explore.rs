@@ -7,6 +7,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::{env, thread};
 
 use amfs_core::format::{FANOUT, MIN_BLOCKS};
+use amfs_core::tier::Tier;
 use amfs_core::{mkfs, Blueprint, Kind, Namespace, BLOCK_BYTES, MAX_COMMIT_FILES};
 use amfs_explorer::sites::{drop_site, Site};
 use amfs_explorer::{fsck, observe, Device, Explorer, Simulated, Volume};
@@ -37,7 +38,9 @@ fn explore_with(
     adjust: fn(&mut Explorer),
 ) -> u64 {
     let run = || {
-        let mut world = World::new(MIN_BLOCKS as usize);
+        let moves =
+            (setup.iter().chain(workload)).any(|op| matches!(op, Op::File(_, FileOp::Move { .. })));
+        let mut world = World::new(MIN_BLOCKS, if moves { MIN_BLOCKS } else { 0 });
         setup.iter().for_each(|op| world.apply(op));
         let (device, outcomes) = (world.volume.media(), outcomes * effort());
         let explorer = Explorer::new(device, world.durable(), outcomes, seed);
@@ -404,6 +407,10 @@ fn long_workloads() {
         2 => (0..1000usize).prop_map(Op::Evict),
         3 => (0..4usize).prop_map(Op::Migrate),
     ];
+    report(explore_random(op, 8));
+}
+
+fn explore_random(op: impl Strategy<Value = Op>, count: u64) -> u64 {
     let workloads = prop::collection::vec(op, 30);
     let run = |seed| {
         let mut runner = TestRunner::new(Config {
@@ -417,7 +424,7 @@ fn long_workloads() {
             seed,
         )
     };
-    report((0..8 * effort() as u64).map(run).sum());
+    (0..count * effort() as u64).map(run).sum()
 }
 
 /// Two files grow in turns, each into its window, until the volume has to take the windows back.
@@ -456,7 +463,7 @@ fn repacking() {
         for prelude in [vec![], vec![first(BEGIN), store(0, 2, 1)]] {
             let setup = [&scattered[..], &prelude].concat();
             let workload = [first(FileOp::Repack(Position::At(0))), first(COMMIT)];
-            let mut world = World::new(MIN_BLOCKS as usize);
+            let mut world = World::new(MIN_BLOCKS, 0);
             setup.iter().chain(&workload).for_each(|op| world.apply(op));
             assert!(world.events.iter().any(|event| event.starts_with("repack")));
             states += explore(&setup, &workload, 16, 1);
@@ -465,9 +472,90 @@ fn repacking() {
     report(states);
 }
 
+fn move_to(to: Tier, meanwhile: Vec<FileOp>) -> Op {
+    let from = Position::At(0);
+    first(FileOp::Move {
+        from,
+        to,
+        meanwhile,
+    })
+}
+
+#[test]
+fn every_operation_on_cold_data() {
+    let setup = [small_tree(), vec![move_to(Tier::Cold, vec![])]].concat();
+    let explore = |op| explore(&setup, &[op, move_to(Tier::Cold, vec![])], 6, 1);
+    report(alphabet().into_iter().map(explore).sum());
+}
+
+/// Each way, with each operation between the copy and the commit.
+#[test]
+fn every_operation_during_a_move() {
+    let mut states = 0;
+    for op in alphabet() {
+        if let Op::File(_, op) = op {
+            let moves = [Tier::Cold, Tier::Fast].map(|to| move_to(to, vec![op.clone()]));
+            states += explore(&small_tree(), &moves, 6, 1);
+        }
+    }
+    report(states);
+}
+
+#[test]
+fn moves() {
+    let (demote, promote) = (move_to(Tier::Cold, vec![]), move_to(Tier::Fast, vec![]));
+    let filled = |pages| vec![create_file(0), write(0, pages * PAGE - 5)];
+    let scatter = (0..6).map(|index| write(3 * index * PAGE, PAGE));
+    let mut workloads = vec![
+        // The only block of a file, whose pointer is in its inode.
+        (
+            filled(1),
+            vec![demote.clone(), write(9, 9), demote.clone(), promote.clone()],
+        ),
+        // A leaf in many pieces is written anew, and its old blocks are used again.
+        (
+            [filled(20), vec![demote.clone()], scatter.collect()].concat(),
+            vec![demote.clone(), write(0, 20 * PAGE), demote.clone()],
+        ),
+    ];
+    // A section that shares the leaf, one that has a copy of it, and one that has outgrown the root.
+    for (pages, change) in [
+        (4, write(0, PAGE)),
+        (24, write(0, 20 * PAGE)),
+        (1, write(PAGE, 9)),
+    ] {
+        for ending in [COMMIT, FileOp::Abort { repeat: false }] {
+            let setup = [filled(pages), vec![first(BEGIN), change.clone()]].concat();
+            workloads.push((
+                setup,
+                vec![
+                    demote.clone(),
+                    Op::Migrate(1),
+                    first(ending),
+                    promote.clone(),
+                ],
+            ));
+        }
+    }
+    let explore = |(setup, workload): &(Vec<Op>, Vec<Op>)| explore(setup, workload, 12, 1);
+    report(workloads.iter().map(explore).sum());
+}
+
+#[test]
+fn long_workloads_with_moves() {
+    let op = prop_oneof![
+        6 => ops::data(),
+        2 => ops::dirty_pages(),
+        3 => ops::sections(),
+        6 => ops::moves(),
+        2 => (0..4usize).prop_map(Op::Migrate),
+    ];
+    report(explore_random(op, 4));
+}
+
 /// An interrupted mkfs leaves the old volume, none, or the new one.
 fn explore_mkfs() -> u64 {
-    let mut world = World::new(MIN_BLOCKS as usize);
+    let mut world = World::new(MIN_BLOCKS, 0);
     small_tree().iter().for_each(|op| world.apply(op));
     let device = world.volume.media();
     device.take_moments();
@@ -519,6 +607,7 @@ fn every_dropped_flush_or_fence_is_caught() {
             explore_scenarios(|_| {});
             every_operation();
             repacking();
+            moves();
         };
         thread::spawn(run).join().is_err()
     };

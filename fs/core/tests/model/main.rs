@@ -7,10 +7,12 @@
 mod attributes;
 mod data;
 mod explore;
+mod moves;
 mod names;
 mod ops;
 mod sections;
 mod sites;
+mod snapshots;
 mod world;
 
 use std::cell::RefCell;
@@ -31,6 +33,8 @@ struct Mix {
     length: usize,
     /// The size of the volume.
     blocks: u64,
+    /// That of its cold device, or 0.
+    cold: u64,
     /// How many regular files it starts with.
     files: u16,
     /// How many pages of each are written.
@@ -43,6 +47,7 @@ const SMALL: Mix = Mix {
     cases: 64,
     length: 120,
     blocks: MIN_BLOCKS,
+    cold: 0,
     files: 2,
     pages: 0,
     reaches: &[],
@@ -82,7 +87,7 @@ impl Mix {
 
     /// Runs one case, and returns the events that it reached before the cleaning up.
     fn play(&self, ops: Vec<Op>) -> BTreeSet<&'static str> {
-        let mut world = World::new(self.blocks as usize);
+        let mut world = World::new(self.blocks, self.cold);
         self.prelude().chain(ops).for_each(|op| world.apply(&op));
         let events = world.events.clone();
         world.finish();
@@ -222,6 +227,50 @@ fn several_block_groups() {
         ..SMALL
     };
     mix.run(prop_oneof![10 => anything(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn moves_between_the_tiers() {
+    let mix = Mix {
+        cases: 48,
+        cold: MIN_BLOCKS,
+        files: 1,
+        pages: 40,
+        reaches: &[
+            "demotion",
+            "promotion",
+            "move in a section",
+            "move overtaken",
+            "cut after a commit",
+        ],
+        ..SMALL
+    };
+    mix.run(prop_oneof![8 => ops::data(), 3 => ops::dirty_pages(), 3 => ops::sections(), 6 => ops::moves(), 1 => ops::upsets()]);
+}
+
+#[test]
+fn moves_on_a_full_volume() {
+    let mix = Mix {
+        cases: 16,
+        cold: MIN_BLOCKS,
+        pages: 100,
+        reaches: &["no space", "demotion", "promotion"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![8 => anything(), 5 => ops::moves(), 3 => ops::fill()]);
+}
+
+#[test]
+fn snapshots_outlast_every_change() {
+    let mix = Mix {
+        cases: 48,
+        cold: MIN_BLOCKS,
+        files: 1,
+        pages: 8,
+        reaches: &["snapshot outdated", "snapshot in a section", "demotion"],
+        ..SMALL
+    };
+    mix.run(prop_oneof![10 => ops::data(), 4 => ops::dirty_pages(), 4 => ops::sections(), 2 => ops::moves(), 4 => ops::snapshots()]);
 }
 
 #[test]

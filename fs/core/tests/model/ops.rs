@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use amfs_core::format::{FANOUT, MAX_FILE_SIZE, SYMLINK_MAX, XATTR_INLINE_MAX, XATTR_VALUE_MAX};
+use amfs_core::tier::Tier;
 use amfs_core::{Kind, Namespace, BLOCK_BYTES};
 use amfs_explorer::state::Bytes;
 use amfs_explorer::Luck;
@@ -135,6 +136,15 @@ pub enum FileOp {
     Insert(Span),
     /// Repacks from a position on, step by step.
     Repack(Position),
+    /// Moves the rest of a leaf, while other operations change the file.
+    Move {
+        from: Position,
+        to: Tier,
+        meanwhile: Vec<FileOp>,
+    },
+    Snapshot,
+    /// Checks the oldest one, and closes it.
+    CloseSnapshot,
     /// What the last close does.
     ReleaseWindow,
     /// Allocates until about `leave` blocks of the volume are free.
@@ -323,6 +333,30 @@ pub fn sections() -> impl Strategy<Value = Op> {
         1 => any::<bool>().prop_map(|repeat| FileOp::Abort { repeat }),
     ]);
     prop_oneof![9 => single, 1 => Just(Op::CommitTogether)]
+}
+
+pub fn moves() -> impl Strategy<Value = Op> {
+    let racing = prop_oneof![4 => data(), 2 => dirty_pages(), 2 => sections()];
+    let racing = prop::collection::vec(racing, 0..4).prop_map(|ops| {
+        let on_file = |op| match op {
+            Op::File(_, op) => Some(op),
+            _ => None,
+        };
+        ops.into_iter().filter_map(on_file).collect()
+    });
+    let from = prop_oneof![Just(Position::At(0)), position()];
+    let to = select(&[Tier::Cold, Tier::Cold, Tier::Fast][..]);
+    on_file(
+        (from, to, racing).prop_map(|(from, to, meanwhile)| FileOp::Move {
+            from,
+            to,
+            meanwhile,
+        }),
+    )
+}
+
+pub fn snapshots() -> impl Strategy<Value = Op> {
+    on_file(prop_oneof![3 => Just(FileOp::Snapshot), 2 => Just(FileOp::CloseSnapshot)])
 }
 
 pub fn attributes() -> impl Strategy<Value = Op> {

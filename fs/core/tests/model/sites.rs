@@ -8,8 +8,14 @@ use amfs_explorer::sites::Site;
 /// Every site in the code that the module and mkfs run. They are read from the source, so that one
 /// which no workload reaches is not overlooked.
 pub fn all() -> Vec<Site> {
-    const CALLS: [&str; 6] = [
-        ".flush(", ".fence(", ".stream(", ".zero(", ".copy(", ".put(",
+    const CALLS: [&str; 7] = [
+        ".flush(",
+        ".fence(",
+        ".stream(",
+        ".zero(",
+        ".copy(",
+        ".put(",
+        ".flush_cold(",
     ];
     // The first is the body of `put`, whose callers are the sites. The others are no calls of media.
     const OTHERS: [&str; 4] = ["self.flush(", "self.put(", "draft.put(", "self.copy("];
@@ -20,8 +26,13 @@ pub fn all() -> Vec<Site> {
             let entries = fs::read_dir(&path)
                 .unwrap()
                 .map(|entry| entry.unwrap().path());
-            let is_for_fsck = |path: &Path| path.ends_with("check") || path.ends_with("repair");
-            pending.extend(entries.filter(|path| !is_for_fsck(path)));
+            // An interruption of these is followed by a repair, and the tools' tests try that.
+            let is_offline = |path: &Path| {
+                ["check", "repair", "attach.rs"]
+                    .iter()
+                    .any(|name| path.ends_with(name))
+            };
+            pending.extend(entries.filter(|path| !is_offline(path)));
             continue;
         }
         let file: &str = path

@@ -4,10 +4,14 @@ use std::cell::{RefCell, RefMut};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 use std::mem::take;
+use std::rc::Rc;
 
-use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Time, Usage};
+use amfs_core::tier::Tier;
+use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Snapshot, Time, Usage};
 use amfs_explorer::state::{self, Bytes, Content, Node, Nodes};
-use amfs_explorer::{format, fsck, mount, observe, Device, Explorer, Image, Luck, Volume};
+use amfs_explorer::{
+    add_cold, format, fsck, mount, observe, Device, Explorer, Image, Luck, Simulated, Volume,
+};
 
 use crate::ops::{Op, Pick};
 
@@ -24,6 +28,8 @@ pub struct Open {
     pub dirty: BTreeMap<Page, Bytes>,
     /// The cookie that each name of a directory has been seen to have.
     pub cookies: BTreeMap<Bytes, u64>,
+    /// Each with what it must show.
+    pub snapshots: Vec<(Snapshot<Simulated>, Content)>,
 }
 
 /// A power cut that is on its way.
@@ -37,7 +43,7 @@ struct Fuse {
 }
 
 pub struct World {
-    pub volume: Volume,
+    pub volume: Rc<Volume>,
     /// The model of what is visible, orphans included and dirty pages left out.
     pub nodes: Nodes,
     pub open: BTreeMap<Ino, Open>,
@@ -57,9 +63,14 @@ pub fn choose<T>(mut candidates: impl Iterator<Item = T> + Clone, pick: Pick) ->
 }
 
 impl World {
-    pub fn new(blocks: usize) -> Self {
+    /// It has a cold device unless `cold` is 0.
+    pub fn new(blocks: u64, cold: u64) -> Self {
         <amfs_host::Host>::set_cpu(0);
-        let volume = mount(format(blocks));
+        let device = format(blocks as usize);
+        if cold > 0 {
+            add_cold(&device, cold);
+        }
+        let volume = mount(device);
         let mut world = Self {
             nodes: observe::volume(&volume),
             open: BTreeMap::new(),
@@ -69,7 +80,7 @@ impl World {
             now: Time::default(),
             empty: volume.usage(),
             events: BTreeSet::new(),
-            volume,
+            volume: Rc::new(volume),
         };
         world.load(world.volume.root());
         world
@@ -139,6 +150,11 @@ impl World {
         self.check_media();
     }
 
+    /// How many blocks of persistent memory are free.
+    pub fn free(&self) -> u64 {
+        self.volume.room(Tier::Fast).free
+    }
+
     pub fn note(&mut self, event: &'static str) {
         self.events.insert(event);
     }
@@ -184,6 +200,7 @@ impl World {
             in_section: false,
             dirty: BTreeMap::new(),
             cookies: BTreeMap::new(),
+            snapshots: Vec::new(),
         };
         self.open.insert(ino, open);
     }
@@ -213,7 +230,7 @@ impl World {
         call: impl FnOnce(&Self) -> Result<T>,
     ) -> Option<T> {
         self.checkpoint();
-        let free = self.volume.usage().free_blocks;
+        let free = self.free();
         let result = call(self);
         if matches!(result, Err(Error::NoSpace)) && need.is_some_and(|need| free < need + OVERHEAD)
         {
@@ -289,6 +306,7 @@ impl World {
     }
 
     pub fn evict(&mut self, ino: Ino) {
+        self.close_snapshots(ino, usize::MAX);
         self.must(|world| world.volume.evict(&mut world.inode(ino)));
         let committed = self.open.remove(&ino).unwrap().committed;
         if self.node(ino).stat.links == 0 {
@@ -350,7 +368,7 @@ impl World {
     /// Goes on from `image`, which must hold one of `states`. Returns which.
     fn remount<const N: usize>(&mut self, image: Image, states: [Nodes; N]) -> usize {
         fsck(&image);
-        self.volume = mount(Device::new(image));
+        self.volume = Rc::new(mount(Device::new(image)));
         self.nodes = observe::volume(&self.volume);
         let differences = states.map(|state| state::difference(&self.nodes, &state));
         let index = differences.iter().position(Option::is_none);

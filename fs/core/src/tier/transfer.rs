@@ -1,0 +1,308 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moves the pages of one leaf between the tiers, in three steps:
+//!
+//! 1. [`Volume::plan_move`] notes their blocks, and copies those that are to go cold to DRAM. The
+//!    file must not change during this step.
+//! 2. [`Move::transfer`] makes copies durable on the other tier. The file is free to change.
+//! 3. [`Transferred::commit`] switches the pages that have not changed to their copies.
+//!
+//! The copies are private until then, so a crash or an error leaves the file as it was.
+
+use super::Tier;
+use crate::error::{Error, Result};
+use crate::format::{Pointer, FANOUT};
+use crate::inode::{Inode, Kind};
+use crate::platform::{Array, Media, Platform};
+use crate::space::{Floor, Funds, Place};
+use crate::tree::left_in_leaf;
+use crate::units::{Block, Extent, Page, BLOCK_SIZE};
+use crate::volume::Volume;
+use core::mem::take;
+use core::ops::Range;
+
+const PAGES: usize = FANOUT as usize;
+
+/// A demotion that would leave a leaf in more pieces than this writes all of it anew, in one.
+const MAX_PIECES: usize = 4;
+
+/// How many extents that could not be written are kept out of use.
+const SUSPECTS: usize = 8;
+
+/// The memory for a move, so that freeing persistent memory never needs any.
+///
+/// A volume has one, and so one move at a time. Nothing else writes to the cold device. So a cold
+/// pointer that is the same in step 3 as in step 1 has had the same data behind it throughout.
+pub struct Stage<P: Platform> {
+    /// The pages that are to go cold, without gaps.
+    pub(super) outgoing: P::Array<u8>,
+    incoming: P::Array<u8>,
+    /// For each page: its block if it moves, its copy, and its block in step 3.
+    pub(super) old: P::Array<Pointer>,
+    pub(super) new: P::Array<Pointer>,
+    pub(super) current: P::Array<Pointer>,
+    suspects: [Extent; SUSPECTS],
+}
+
+impl<P: Platform> Stage<P> {
+    /// It takes 4 MiB.
+    pub fn new() -> Result<Self> {
+        let buffer = || Array::filled(PAGES * BLOCK_SIZE, 0);
+        let pointers = || Array::filled(PAGES, Pointer::NULL);
+        Ok(Self {
+            outgoing: buffer()?,
+            incoming: buffer()?,
+            old: pointers()?,
+            new: pointers()?,
+            current: pointers()?,
+            suspects: Default::default(),
+        })
+    }
+}
+
+/// A move after step 1. Dropping it frees its copies.
+pub struct Move<'a, P: Platform> {
+    pub(super) volume: &'a Volume<P>,
+    pub(super) stage: &'a mut Stage<P>,
+    /// The stage's pointers are for these.
+    pub(super) pages: Range<Page>,
+    to: Tier,
+    /// Where the copies should start.
+    goal: Option<Block>,
+}
+
+/// A move after step 2.
+pub struct Transferred<'a, P: Platform>(pub(super) Move<'a, P>);
+
+/// The indices and pointers of the pages that move. Each has the next block of `outgoing`.
+pub(super) fn moving(old: &[Pointer]) -> impl Iterator<Item = (usize, Pointer)> + Clone + '_ {
+    let all = old.iter().copied().enumerate();
+    all.filter(|(_, pointer)| !pointer.is_null())
+}
+
+/// Whether one read, which has got from `first` to `last`, can go on to `next`. Reading a gap costs
+/// less than another request.
+fn is_in_span(first: Block, last: Block, next: Block) -> bool {
+    last < next && next < first + FANOUT
+}
+
+/// How many requests it would take to read a leaf, if each run of fast pages went its own way.
+fn count_pieces(old: &[Pointer]) -> usize {
+    let mut span = None;
+    let cold = old.iter().filter(|old| old.is_cold() && old.is_written());
+    let spans = cold.map(|old| old.block()).filter(|&block| {
+        let known = span.filter(|&(first, last)| is_in_span(first, last, block));
+        span = Some((known.map_or(block, |(first, _)| first), block));
+        known.is_none()
+    });
+    let runs = old.chunk_by(|a, b| a.is_fast() == b.is_fast());
+    spans.count() + runs.filter(|run| run[0].is_fast()).count()
+}
+
+impl<P: Platform> Volume<P> {
+    /// Step 1, for those of `pages` that share a leaf with the first.
+    pub fn plan_move<'a>(
+        &'a self,
+        inode: &Inode,
+        pages: Range<Page>,
+        to: Tier,
+        stage: &'a mut Stage<P>,
+    ) -> Result<Move<'a, P>> {
+        inode.require(Kind::Regular)?;
+        self.check_writable()?;
+        let first = pages.start;
+        let len = pages.end.0.saturating_sub(first.0).min(left_in_leaf(first));
+        stage.old.fill(Pointer::NULL);
+        self.movable(inode, first, &mut stage.old[..len as usize])?;
+
+        let rewrites = to == Tier::Cold
+            && stage.old.iter().any(|old| old.is_fast())
+            && count_pieces(&stage.old) > MAX_PIECES
+            && self.room(Tier::Cold).free >= FANOUT;
+        let mut slots = stage.outgoing.chunks_mut(BLOCK_SIZE).peekable();
+        for old in stage.old.iter_mut().filter(|old| !old.is_null()) {
+            let moves = match (to, slots.peek_mut()) {
+                (Tier::Fast, _) => old.is_cold(),
+                (Tier::Cold, _) if old.is_cold() => rewrites && old.is_written(),
+                (Tier::Cold, Some(slot)) => self.copy_out(*old, slot),
+                (Tier::Cold, None) => false,
+            };
+            match moves {
+                true => drop(slots.next()),
+                false => *old = Pointer::NULL,
+            }
+        }
+
+        let start = moving(&stage.old).next().map_or(0, |(index, _)| index);
+        let before = match (first + start as u64).0.checked_sub(1) {
+            Some(page) => self.run(inode.shadow.live(), Page(page), 1)?.first,
+            None => Pointer::NULL,
+        };
+        let is_alike = !before.is_null() && before.is_cold() == (to == Tier::Cold);
+        Ok(Move {
+            volume: self,
+            stage,
+            pages: first..first + len,
+            to,
+            goal: is_alike.then(|| before.block() + 1),
+        })
+    }
+
+    /// Returns false for a poisoned block, which stays where it is.
+    fn copy_out(&self, pointer: Pointer, slot: &mut [u8]) -> bool {
+        if pointer.is_unwritten() {
+            slot.fill(0);
+            return true;
+        }
+        self.media.sound_blocks(Extent::one(pointer.block())) > 0
+            && self.media.read(pointer.block().addr(), slot).is_ok()
+    }
+}
+
+impl<'a, P: Platform> Move<'a, P> {
+    /// Step 2. A demotion takes as many pages as fit, and a promotion all or none.
+    pub fn transfer(mut self) -> Result<Transferred<'a, P>> {
+        if moving(&self.stage.old).next().is_some() {
+            match self.to {
+                Tier::Fast => self.bring_in()?,
+                Tier::Cold => self.send_out()?,
+            }
+        }
+        Ok(Transferred(self))
+    }
+
+    /// Gives the next pages that move, and have no copy yet, the blocks of `extent`.
+    fn assign(&mut self, extent: Extent) {
+        let stage = &mut *self.stage;
+        let pairs = stage.old.iter().zip(stage.new.iter_mut());
+        let waiting = pairs.filter(|(old, new)| !old.is_null() && new.is_null());
+        for (index, (old, new)) in (0..extent.len).zip(waiting) {
+            *new = Pointer::new(extent.start + index, 0, old.is_unwritten());
+        }
+        self.goal = Some(extent.end());
+    }
+
+    fn bring_in(&mut self) -> Result {
+        let (volume, media) = (self.volume, &self.volume.media);
+        let mut left = moving(&self.stage.old).count() as u64;
+        let mut funds = Funds::new(volume, Floor::All);
+        funds.secure(left, Floor::All)?;
+        while left > 0 {
+            let fresh = funds.allocate(Place::Near(self.goal), left, Floor::All)?;
+            self.assign(fresh.extent());
+            left -= fresh.extent().len;
+            fresh.keep();
+        }
+        let Stage {
+            old, new, incoming, ..
+        } = &mut *self.stage;
+        let outcome = read_spans(media, old, incoming, |_, index, bytes| {
+            media.stream(new[index].block().addr(), bytes);
+        });
+        media.fence();
+        outcome
+    }
+
+    fn send_out(&mut self) -> Result {
+        let (volume, media) = (self.volume, &self.volume.media);
+        self.gather_cold();
+        let (mut done, count) = (0, moving(&self.stage.old).count());
+        let mut needs_flush = false;
+        while done < count {
+            let fresh = match volume.allocate_cold(self.goal, (count - done) as u64) {
+                Err(Error::NoSpace) if done > 0 => break,
+                fresh => fresh?,
+            };
+            let (extent, end) = (fresh.extent(), done + fresh.extent().len as usize);
+            let mut pages = moving(&self.stage.old).take(end).skip(done);
+            let has_data = pages.any(|(_, old)| old.is_written());
+            drop(pages);
+            fresh.keep();
+            if has_data {
+                let bytes = &self.stage.outgoing[done * BLOCK_SIZE..end * BLOCK_SIZE];
+                let written = media.write_cold(extent.start, bytes);
+                written.inspect_err(|_| self.suspect(extent))?;
+                needs_flush = true;
+            }
+            self.assign(extent);
+            done = end;
+        }
+        if needs_flush {
+            media.flush_cold()?;
+        }
+        Ok(())
+    }
+
+    /// Reads the cold pages that are to be written anew. If that fails they stay where they are, so
+    /// that a bad sector cannot keep its neighbours in persistent memory.
+    fn gather_cold(&mut self) {
+        let Stage {
+            old,
+            incoming,
+            outgoing,
+            ..
+        } = &mut *self.stage;
+        let outcome = read_spans(&self.volume.media, old, incoming, |slot, _, bytes| {
+            outgoing[slot * BLOCK_SIZE..][..BLOCK_SIZE].copy_from_slice(bytes);
+        });
+        if outcome.is_ok() {
+            return;
+        }
+        let mut kept = 0;
+        for (slot, old) in old.iter_mut().filter(|old| !old.is_null()).enumerate() {
+            if old.is_cold() {
+                *old = Pointer::NULL;
+            } else {
+                outgoing.copy_within(
+                    slot * BLOCK_SIZE..(slot + 1) * BLOCK_SIZE,
+                    kept * BLOCK_SIZE,
+                );
+                kept += 1;
+            }
+        }
+    }
+
+    /// Keeps the next attempts off blocks that could not be written.
+    fn suspect(&mut self, extent: Extent) {
+        self.stage.suspects.rotate_left(1);
+        let oldest = core::mem::replace(&mut self.stage.suspects[SUSPECTS - 1], extent);
+        self.volume.release(oldest);
+    }
+}
+
+/// Reads the cold data among `old` with few requests. `take` gets each page's rank among those that
+/// move, its index, and its bytes.
+fn read_spans(
+    media: &impl Media,
+    old: &[Pointer],
+    buffer: &mut [u8],
+    mut take: impl FnMut(usize, usize, &[u8]),
+) -> Result {
+    let cold = moving(old).enumerate();
+    let mut cold = cold.filter(|(_, (_, old))| old.is_cold() && old.is_written());
+    while let Some((_, (_, first))) = cold.clone().next() {
+        let (first, mut last, mut count) = (first.block(), first.block(), 1);
+        for (_, (_, next)) in cold.clone().skip(1) {
+            if !is_in_span(first, last, next.block()) {
+                break;
+            }
+            (last, count) = (next.block(), count + 1);
+        }
+        let offset = |block: Block| (block.0 - first.0) as usize * BLOCK_SIZE;
+        media.read_cold(first, &mut buffer[..offset(last + 1)])?;
+        for (slot, (index, old)) in cold.by_ref().take(count) {
+            take(slot, index, &buffer[offset(old.block())..][..BLOCK_SIZE]);
+        }
+    }
+    Ok(())
+}
+
+impl<P: Platform> Drop for Move<'_, P> {
+    fn drop(&mut self) {
+        for copy in self.stage.new.iter_mut().map(take) {
+            if !copy.is_null() {
+                self.volume.release(Extent::one(copy.block()));
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! What moves cost, what a failing cold device does to them, and the counts that guide them.
+
+use amfs_core::format::{FANOUT, MIN_BLOCKS};
+use amfs_core::tier::{Access, Heat, Region, Stage, Tier, HEAT_ENTRIES};
+use amfs_core::{Error, Ino, Inode, Kind, NewInode, Page, Result, Storage, Time, BLOCK_BYTES};
+use amfs_explorer::state::Bytes;
+use amfs_explorer::{add_cold, format, fsck, mount, Simulated, Volume};
+
+const LEAF: usize = (FANOUT * BLOCK_BYTES) as usize;
+
+/// A file of one full leaf, and what it should hold.
+struct Subject {
+    volume: Volume,
+    inode: Inode,
+    stage: Stage<Simulated>,
+    expected: Vec<u8>,
+}
+
+impl Subject {
+    fn new() -> Self {
+        let device = format(MIN_BLOCKS as usize);
+        add_cold(&device, 4 * MIN_BLOCKS);
+        let volume = mount(device);
+        let new = NewInode {
+            mode: Kind::Regular.mode(),
+            ..NewInode::default()
+        };
+        let root = &mut volume.load(volume.root()).unwrap();
+        let mut subject = Self {
+            inode: volume.create(root, b"file", &new, Time::default()).unwrap(),
+            stage: Stage::new().unwrap(),
+            expected: vec![0; LEAF],
+            volume,
+        };
+        subject.write(0, LEAF).unwrap();
+        subject
+    }
+
+    /// A cold leaf with every eighth page written again.
+    fn scattered() -> Self {
+        let mut subject = Self::new();
+        subject.move_to(Tier::Cold).unwrap();
+        for page in (0..FANOUT).step_by(8) {
+            subject.write(page * BLOCK_BYTES, 4096).unwrap();
+        }
+        subject
+    }
+
+    fn write(&mut self, at: u64, len: usize) -> Result {
+        let bytes = Bytes::random(at + len as u64, len).0;
+        (self.volume).write(&mut self.inode, at, len, &mut &*bytes, Time::default())?;
+        self.expected[at as usize..][..len].copy_from_slice(&bytes);
+        Ok(())
+    }
+
+    /// Returns how many pages moved, and how many requests that took.
+    fn move_to(&mut self, to: Tier) -> Result<(u64, u64)> {
+        let (volume, before) = (&self.volume, self.volume.media().cold_requests());
+        let planned = volume.plan_move(&self.inode, Page(0)..Page(FANOUT), to, &mut self.stage)?;
+        let moved = planned.transfer()?.commit(&mut self.inode)?;
+        Ok((moved, volume.media().cold_requests() - before))
+    }
+
+    fn verify(&self) {
+        let mut found = vec![0; LEAF];
+        assert_eq!(self.volume.read(&self.inode, 0, &mut found), Ok(LEAF));
+        assert!(found == self.expected);
+        fsck(&self.volume.media().visible());
+    }
+}
+
+#[test]
+fn a_leaf_goes_cold_with_one_write_and_one_flush() {
+    let mut subject = Subject::new();
+    let usage = subject.volume.usage();
+    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT, 2)));
+    assert_eq!(subject.volume.usage(), usage);
+    subject.verify();
+}
+
+#[test]
+fn a_promotion_reads_once_and_keeps_the_newer_blocks() {
+    let mut subject = Subject::scattered();
+    let block = |subject: &Subject| subject.volume.map(&subject.inode, Page(8), 1).unwrap();
+    let newer = block(&subject);
+    assert_eq!(subject.move_to(Tier::Fast), Ok((FANOUT - FANOUT / 8, 1)));
+    assert_eq!(block(&subject), newer);
+    subject.verify();
+}
+
+#[test]
+fn scattered_writes_go_back_as_one_extent() {
+    let mut subject = Subject::scattered();
+    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 8, 3)));
+    let run = subject.volume.map(&subject.inode, Page(0), FANOUT).unwrap();
+    assert!(matches!(run.storage, Storage::Cold(_)) && run.pages == FANOUT);
+    subject.verify();
+}
+
+#[test]
+fn a_failed_request_at_any_point_of_a_move_loses_nothing() {
+    for (to, request, moves) in [
+        // What cannot be read stays cold, and the rest joins it.
+        (Tier::Cold, 0, true),
+        (Tier::Cold, 1, false),
+        (Tier::Cold, 2, false),
+        (Tier::Fast, 0, false),
+    ] {
+        let mut subject = Subject::scattered();
+        let fast = subject.volume.room(Tier::Fast);
+        subject
+            .volume
+            .media()
+            .fail_cold_requests(request..request + 1);
+        let outcome = subject.move_to(to).map(|(moved, _)| moved);
+        if moves {
+            assert_eq!(outcome, Ok(FANOUT / 8));
+        } else {
+            assert_eq!(outcome, Err(Error::ColdFailed));
+            assert_eq!(subject.volume.room(Tier::Fast), fast);
+            assert!(subject.move_to(to).unwrap().0 > 0);
+        }
+        subject.verify();
+    }
+}
+
+#[test]
+fn only_a_write_to_a_part_of_a_cold_page_needs_the_device() {
+    let mut subject = Subject::new();
+    subject.move_to(Tier::Cold).unwrap();
+    subject.volume.media().fail_cold_requests(0..1);
+    assert_eq!(subject.write(0, 8192), Ok(()));
+    assert_eq!(subject.write(8192, 5000), Err(Error::ColdFailed));
+    subject.verify();
+}
+
+#[test]
+fn fallocate_reaches_past_persistent_memory_with_no_request() {
+    let mut subject = Subject::new();
+    let (volume, bytes) = (&subject.volume, 0..4 * MIN_BLOCKS * BLOCK_BYTES);
+    volume
+        .allocate(&mut subject.inode, bytes, false, Time::default())
+        .unwrap();
+    assert_eq!(subject.inode.attributes().blocks, 4 * MIN_BLOCKS);
+    assert_eq!(volume.media().cold_requests(), 0);
+    subject.verify();
+}
+
+#[test]
+fn a_busy_region_is_counted_exactly_amid_more_regions_than_there_are_entries() {
+    let heat = Heat::<Simulated>::new().unwrap();
+    let region = |ino, index: u64| Region {
+        ino: Ino(ino),
+        generation: 1,
+        offset: index << 21,
+    };
+    for index in 0..100_000 {
+        heat.note(region(100 + index % 50, index), Access::Read);
+        if index % 100 == 0 {
+            heat.note(region(7, 3), Access::Write);
+        }
+    }
+    let busy = heat
+        .entries()
+        .find(|entry| entry.region == region(7, 3))
+        .unwrap();
+    assert_eq!((busy.reads, busy.writes), (0, 1000));
+    assert_eq!(heat.entries().count(), HEAT_ENTRIES);
+    assert_eq!(
+        [true, false, false].map(|cools| heat.warmth(region(7, 3), cools)),
+        [1000, 250, 250]
+    );
+}
