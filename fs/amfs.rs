@@ -13,6 +13,7 @@ mod directory;
 mod error;
 mod export;
 mod file;
+mod history;
 mod inode;
 mod ioctl;
 mod media;
@@ -20,6 +21,7 @@ mod mount;
 mod names;
 mod platform;
 mod policy;
+mod tier;
 mod volume;
 mod xattr;
 

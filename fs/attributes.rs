@@ -9,23 +9,29 @@ use crate::{
     inode::{time, InodeExt},
     Amfs, File, Inode,
 };
-use amfs_core::{format::FLAG_ATOMIC, Changes, Kind};
+use amfs_core::{
+    format::{FLAG_ATOMIC, FLAG_PINNED},
+    Changes, Kind,
+};
 use amfs_vfs::{
     fiemap::Fiemap,
     file_attributes::{self, Flags},
     iattr::Change,
     inode_operations,
     posix_acl::{self, Acl},
-    task::NoFsReclaim,
+    task::{self, NoFsReclaim},
     time::Timestamp,
 };
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::prelude::*;
 
+/// The flags that Linux does not know. Users see them as attributes.
+const OWN_FLAGS: u32 = FLAG_ATOMIC | FLAG_PINNED;
+
 /// The flags that an inode of `kind` can have.
 fn possible_flags(kind: Option<Kind>) -> u32 {
     const ANY: u32 = Flags::NODUMP | Flags::NOATIME;
-    const REGULAR: u32 = ANY | Flags::SYNC | Flags::IMMUTABLE | Flags::APPEND | FLAG_ATOMIC;
+    const REGULAR: u32 = ANY | Flags::SYNC | Flags::IMMUTABLE | Flags::APPEND | OWN_FLAGS;
     match kind {
         Some(Kind::Directory) => REGULAR | Flags::DIRSYNC,
         Some(Kind::Regular) => REGULAR,
@@ -71,24 +77,30 @@ fn store_flags(inode: &Inode, flags: u32) -> Result {
     Ok(())
 }
 
-pub(crate) fn has_atomic(inode: &Inode) -> bool {
-    inode.data().flags.load(Relaxed) & FLAG_ATOMIC != 0
+pub(crate) fn own_flags(inode: &Inode) -> u32 {
+    inode.data().flags.load(Relaxed) & OWN_FLAGS
 }
 
-/// Turns the `atomic` attribute on or off, on the terms on which the VFS changes other flags.
-pub(crate) fn set_atomic(open: &File, is_on: bool) -> Result {
+/// Gives the flags of `mask` their `values`, on the terms on which the VFS changes other flags.
+pub(crate) fn set_own_flags(open: &File, mask: u32, values: u32) -> Result {
     let inode = open.inode();
     let _thawed = open.want_write()?;
     let _no_changes = inode.rwsem().write();
     let flags = inode.data().flags.load(Relaxed);
-    if !open.caller().acts_as_owner() || flags & (Flags::IMMUTABLE | Flags::APPEND) != 0 {
+    let changed = (flags ^ values) & mask;
+    let is_protected = flags & (Flags::IMMUTABLE | Flags::APPEND) != 0;
+    // A pin takes persistent memory from everybody else, and does nothing to the content.
+    if !open.caller().acts_as_owner()
+        || (is_protected && mask & FLAG_ATOMIC != 0)
+        || (changed & FLAG_PINNED != 0 && !task::is_administrator())
+    {
         return Err(EPERM);
     }
-    if is_on == has_atomic(inode) {
+    if changed == 0 {
         return Ok(());
     }
-    let set = || store_flags(inode, flags ^ FLAG_ATOMIC);
-    if is_on && inode.kind() == Some(Kind::Regular) {
+    let set = || store_flags(inode, flags ^ changed);
+    if changed & values & FLAG_ATOMIC != 0 && inode.kind() == Some(Kind::Regular) {
         return file::make_atomic(inode, set);
     }
     set()
@@ -168,19 +180,19 @@ impl inode_operations::Operations for Amfs {
 
 impl file_attributes::Operations for Amfs {
     fn flags(inode: &Inode) -> Flags {
-        Flags(inode.data().flags.load(Relaxed) & !FLAG_ATOMIC)
+        Flags(inode.data().flags.load(Relaxed) & !OWN_FLAGS)
     }
 
     fn set_flags(inode: &Inode, Flags(flags): Flags) -> Result {
-        if flags & (FLAG_ATOMIC | !possible_flags(inode.kind())) != 0 {
+        if flags & (OWN_FLAGS | !possible_flags(inode.kind())) != 0 {
             return Err(EOPNOTSUPP);
         }
-        let atomic = inode.data().flags.load(Relaxed) & FLAG_ATOMIC;
-        let set = || store_flags(inode, flags | atomic);
+        let own = own_flags(inode);
+        let set = || store_flags(inode, flags | own);
         let protects = flags & (Flags::IMMUTABLE | Flags::APPEND) != 0;
         match inode.kind() {
             Some(Kind::Regular) if protects => file::protect(inode, set),
-            Some(Kind::Regular) if atomic != 0 => file::make_atomic(inode, set),
+            Some(Kind::Regular) if own & FLAG_ATOMIC != 0 => file::make_atomic(inode, set),
             _ => set(),
         }
     }

@@ -11,7 +11,7 @@ pub(crate) fn errno(error: CoreError) -> Error {
         CoreError::NoSpace => ENOSPC,
         CoreError::NoMemory => ENOMEM,
         CoreError::Corrupt => EUCLEAN,
-        CoreError::Poisoned | CoreError::ShutDown => EIO,
+        CoreError::Poisoned | CoreError::ColdFailed | CoreError::ShutDown => EIO,
         CoreError::Fault => EFAULT,
         CoreError::ReadOnly => EROFS,
         CoreError::NotFound => ENOENT,

@@ -11,7 +11,7 @@ use amfs_vfs::export;
 use kernel::{prelude::*, sync::aref::ARef};
 
 /// Finds an inode that no locked directory vouches for.
-fn get(volume: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
+pub(crate) fn get(volume: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
     if let Some(inode) = volume.cached_inode(ino.0) {
         return Ok(inode);
     }

@@ -2,8 +2,10 @@
 
 //! The ioctls that any open file or directory answers.
 
-use crate::{attributes, error::errno, inode::InodeExt, media::Counter, volume::Volume, File};
-use amfs_core::format::LABEL_MAX;
+use crate::{
+    attributes, error::errno, history, inode::InodeExt, media::Counter, tier, volume::Volume, File,
+};
+use amfs_core::format::{FLAG_ATOMIC, FLAG_PINNED, LABEL_MAX};
 use amfs_vfs::{task, uapi};
 use kernel::{
     prelude::*,
@@ -34,6 +36,11 @@ pub(crate) fn volume(file: &File, command: u32, address: UserPtr) -> Result<isiz
         uapi::AMFS_IOC_GET_FREE_SPACE => get_free_space(inode.volume(), argument),
         uapi::AMFS_IOC_GET_ATTRIBUTES => get_attributes(file, argument),
         uapi::AMFS_IOC_SET_ATTRIBUTES => set_attributes(file, &request(address)?),
+        uapi::AMFS_IOC_GET_TIERS => tier::get_tiers(inode.volume(), argument),
+        uapi::AMFS_IOC_GET_HEAT => tier::get_heat(inode.volume(), address),
+        uapi::AMFS_IOC_MOVE => tier::move_data(file, address),
+        uapi::AMFS_IOC_MARK => history::mark(file, argument),
+        uapi::AMFS_IOC_GET_CHANGES => history::get_changes(inode.volume(), address),
         uapi::AMFS_IOC_GET_BATCH_FEATURES => answer(address, &uapi::AMFS_BATCH_FEATURE),
         uapi::FS_IOC_GETVERSION => argument.writer().write(&inode.generation()),
         uapi::FS_IOC_GETFSLABEL => get_label(inode.volume(), argument),
@@ -44,12 +51,12 @@ pub(crate) fn volume(file: &File, command: u32, address: UserPtr) -> Result<isiz
     .map(|()| 0)
 }
 
-fn require_administrator() -> Result {
+pub(crate) fn require_administrator() -> Result {
     task::is_administrator().then_some(()).ok_or(EPERM)
 }
 
 /// Checks the flags that start a struct, which the caller then fills.
-fn answer_to(argument: UserSlice) -> Result<UserSliceWriter> {
+pub(crate) fn answer_to(argument: UserSlice) -> Result<UserSliceWriter> {
     let (mut reader, writer) = argument.reader_writer();
     let flags: u64 = reader.read()?;
     (flags == 0).then_some(writer).ok_or(EINVAL)
@@ -86,13 +93,28 @@ fn get_counters(volume: &Volume, argument: UserSlice) -> Result {
     writer.write_slice(counters.as_bytes())
 }
 
-const ATOMIC: u64 = uapi::AMFS_ATTRIBUTE_ATOMIC as u64;
+/// Each attribute, and its inode flag.
+const ATTRIBUTES: [(u64, u32); 2] = [
+    (uapi::AMFS_ATTRIBUTE_ATOMIC as u64, FLAG_ATOMIC),
+    (uapi::AMFS_ATTRIBUTE_PINNED as u64, FLAG_PINNED),
+];
+
+fn attributes_of(flags: u32) -> u64 {
+    let present = ATTRIBUTES.iter().filter(|(_, flag)| flags & flag != 0);
+    present.map(|(attribute, _)| attribute).sum()
+}
+
+fn flags_of(attributes: u64) -> u32 {
+    let present = ATTRIBUTES
+        .iter()
+        .filter(|(attribute, _)| attributes & attribute != 0);
+    present.map(|(_, flag)| flag).sum()
+}
 
 fn get_attributes(file: &File, argument: UserSlice) -> Result {
-    let is_atomic = attributes::has_atomic(file.inode());
     let found = uapi::amfs_attributes {
-        mask: ATOMIC,
-        values: if is_atomic { ATOMIC } else { 0 },
+        mask: attributes_of(u32::MAX),
+        values: attributes_of(attributes::own_flags(file.inode())),
         ..FromZeros::new_zeroed()
     };
     answer_to(argument)?.write_slice(found.as_bytes())
@@ -104,8 +126,8 @@ fn set_attributes(file: &File, request: &uapi::amfs_attributes) -> Result {
     }
     match request.mask {
         0 => Ok(()),
-        ATOMIC => attributes::set_atomic(file, request.values != 0),
-        _ => Err(EOPNOTSUPP),
+        mask if mask & !attributes_of(u32::MAX) != 0 => Err(EOPNOTSUPP),
+        mask => attributes::set_own_flags(file, flags_of(mask), flags_of(request.values)),
     }
 }
 

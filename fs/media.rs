@@ -1,19 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A DAX device as the core's media, and the counters of what is done to it.
+//! A DAX device, with its cold device, as the core's media, and the counters of what is done to it.
 
 use crate::{
     policy::{OnError, Policy},
+    tier::Cold,
     Amfs,
 };
-use amfs_core::{Addr, Block, Damage, Extent, BLOCK_SIZE};
+use amfs_core::{Addr, Block, Damage, Extent, BLOCK_BYTES, BLOCK_SIZE};
 use amfs_vfs::{
-    dax, fs_context::Log, log, percpu::Counters, pmem::Pmem, super_block::NewSuperBlock,
+    block_device::BlockDevice, dax, fs_context::Log, log, percpu::Counters, pmem::Pmem,
+    super_block::NewSuperBlock,
 };
 use core::ops::Range;
 use kernel::{fmt::Arguments, prelude::*, str::CString, sync::Arc};
 
-/// What a volume counts. `struct amfs_counters` describes each.
+/// What a volume counts. `struct amfs_counters` and `struct amfs_tiers` describe each.
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
     Commits,
@@ -25,9 +27,19 @@ pub(crate) enum Counter {
     ChecksByBits,
     ChecksByCache,
     ChecksFromMedia,
+    Reads,
+    Writes,
+    ColdWaits,
+    ColdWaitNanoseconds,
+    /// In blocks.
+    Promoted,
+    /// In blocks.
+    Demoted,
+    Throttles,
+    ColdErrors,
 }
 
-const COUNTERS: usize = Counter::ChecksFromMedia as usize + 1;
+const COUNTERS: usize = Counter::ColdErrors as usize + 1;
 
 /// Puts the name of a device before its log lines.
 struct Reporter(CString);
@@ -56,6 +68,7 @@ impl dax::Holder for Reporter {
 /// The persistent memory of one volume.
 pub(crate) struct Media {
     pmem: Pmem,
+    pub(crate) cold: Option<Cold>,
     counters: Counters<COUNTERS>,
     reporter: Arc<Reporter>,
     pub(crate) policy: Policy,
@@ -69,6 +82,7 @@ impl Media {
             .map_err(|error| log.fail(error.into(), fmt!("{}: {}", new.name(), error.message())))?;
         Ok(Self {
             pmem,
+            cold: None,
             counters: Counters::new()?,
             reporter,
             // Damage that a mount cannot get past fails it, whatever the option says.
@@ -79,6 +93,32 @@ impl Media {
     /// The device, for copies to and from user memory and for mappings.
     pub(crate) fn pmem(&self) -> &Pmem {
         &self.pmem
+    }
+
+    /// `ENODEV` if the volume has none.
+    pub(crate) fn cold_device(&self) -> Result<&BlockDevice> {
+        self.cold.as_ref().map(|cold| &cold.device).ok_or(ENODEV)
+    }
+
+    /// Runs a request to the cold device, which gets the offset of `block`. A failure costs only the
+    /// data that it concerns, and so is no reason to stop.
+    pub(crate) fn on_cold(
+        &self,
+        what: &str,
+        block: Block,
+        request: impl FnOnce(&BlockDevice, u64) -> Result,
+    ) -> amfs_core::Result {
+        let offset = block.on_device() * BLOCK_BYTES;
+        let outcome = self
+            .cold_device()
+            .and_then(|device| request(device, offset));
+        outcome.map_err(|error| {
+            self.count(Counter::ColdErrors, 1);
+            self.log(format_args!(
+                "the cold device has failed to {what} byte {offset}: {error:?}"
+            ));
+            amfs_core::Error::ColdFailed
+        })
     }
 
     /// Adds to a counter.
@@ -217,5 +257,17 @@ impl amfs_core::Media for Media {
 
     fn allows_changes(&self) -> bool {
         !self.policy.has_stopped()
+    }
+
+    fn read_cold(&self, first: Block, blocks: &mut [u8]) -> amfs_core::Result {
+        self.on_cold("read at", first, |device, at| device.read(at, blocks))
+    }
+
+    fn write_cold(&self, first: Block, blocks: &[u8]) -> amfs_core::Result {
+        self.on_cold("write at", first, |device, at| device.write(at, blocks))
+    }
+
+    fn flush_cold(&self) -> amfs_core::Result {
+        self.on_cold("flush from", Block::COLD, |device, _| device.flush())
     }
 }

@@ -7,12 +7,15 @@ use crate::{
     error::mount_errno,
     inode,
     media::Media,
+    platform::Kernel,
     policy::OnError,
+    tier::{self, Cold, Tiering},
     volume::{Core, Volume},
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
     format::{LINK_MAX, MAX_FILE_SIZE},
+    tier::Pairing,
     Kind, MountError, Prealloc, BLOCK_SIZE,
 };
 use amfs_vfs::{
@@ -36,6 +39,7 @@ pub(crate) struct Options {
     prealloc: Option<Prealloc>,
     errors: Option<OnError>,
     acl: acl::Options,
+    tier: tier::Options,
 }
 
 /// Gives a volume its options, and lets it be changed or not.
@@ -60,7 +64,26 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
     if let Some(action) = options.errors {
         volume.media().policy.set_action(action);
     }
+    if let Some(tiering) = &volume.tiering {
+        tiering.settings.apply(&options.tier);
+        tiering.watch(&volume.core);
+    }
     Ok(())
+}
+
+/// Refuses what the cold device, or the lack of one, rules out.
+fn check_cold(media: &Media, name: &CStr, options: &Options, read_only: bool, log: &Log) -> Result {
+    let (error, cause) = match media.cold_device() {
+        Ok(device) if !read_only && !device.is_writable() => {
+            (EROFS, "its cold device is read-only: mount with -o ro")
+        }
+        Err(_) if !options.tier.is_empty() => (
+            EINVAL,
+            "cold, watermark and region need a cold device: amfs tier add gives the volume one",
+        ),
+        _ => return Ok(()),
+    };
+    Err(log.fail(error, fmt!("{}: {}", name, cause)))
 }
 
 fn refuse(log: &Log, device: &CStr, error: MountError) -> Error {
@@ -107,9 +130,8 @@ impl fs_context::Operations for Amfs {
             }
             // A remount passes back all that /proc/mounts shows.
             b"emergency_ro" => {}
-            _ => options
-                .acl
-                .parse(parameter)
+            _ => (options.acl.parse(parameter))
+                .or_else(|| options.tier.parse(parameter))
                 .ok_or(ENOPARAM)?
                 .map_err(needs)?,
         }
@@ -118,19 +140,23 @@ impl fs_context::Operations for Amfs {
 
     fn mount(new: &NewSuperBlock<Self>, options: &Options, log: &Log) -> Result<Pin<KBox<Volume>>> {
         let refuse = |error| refuse(log, new.name(), error);
-        let core = Core::open(Media::open(new, log)?, new.is_device_writable()).map_err(refuse)?;
+        let mut media = Media::open(new, log)?;
+        if let Some(pairing) = Pairing::read::<Kernel>(&media).map_err(refuse)? {
+            media.cold = Some(Cold::open(&pairing, &options.tier, new.name(), log)?);
+        }
+        check_cold(&media, new.name(), options, new.is_read_only(), log)?;
+        let core = Core::open(media, new.is_device_writable()).map_err(refuse)?;
+        let tiering = core.media().cold.as_ref().map(|_| Tiering::new(new, &core));
         new.describe(&Properties {
             magic: AMFS_SUPER_MAGIC,
             max_file_size: MAX_FILE_SIZE,
             max_links: LINK_MAX,
             uuid: core.uuid(),
         })?;
-        let volume = KBox::pin_init(Volume::new(core), GFP_KERNEL)?;
-        let options = Options {
-            errors: Some(options.errors.unwrap_or_default()),
-            ..*options
-        };
-        configure(&volume, &options, new.is_read_only()).map_err(refuse)?;
+        let volume = KBox::pin_init(Volume::new(core, tiering.transpose()?), GFP_KERNEL)?;
+        configure(&volume, options, new.is_read_only()).map_err(refuse)?;
+        let action = options.errors.unwrap_or_default();
+        volume.media().policy.set_action(action);
         Ok(volume)
     }
 
@@ -154,6 +180,13 @@ impl fs_context::Operations for Amfs {
                 ),
             ));
         }
+        check_cold(
+            volume.data().media(),
+            volume.name(),
+            options,
+            read_only,
+            log,
+        )?;
         configure(volume.data(), options, read_only)
             .map_err(|error| refuse(log, volume.name(), error))
     }

@@ -7,6 +7,7 @@ use crate::{
     error::errno,
     file,
     inode::{self, InodeData, InodeExt, Locked},
+    tier::{with_room, METADATA_BLOCKS},
     xattr::InitialXattrs,
     Amfs, Inode,
 };
@@ -121,18 +122,20 @@ impl names::Operations for Amfs {
         };
 
         let volume = directory.volume();
-        let _birth = volume.births.read();
-        let created = match name {
-            Some(name) => {
-                let mut directory = directory.lock();
-                let now = directory.now();
-                volume.core.create(&mut directory, name, &new, now)
-            }
-            None => volume
-                .core
-                .create_orphan(&new, inode::time(draft.attributes().ctime)),
-        }
-        .map_err(errno)?;
+        let (_birth, created) = with_room(directory.super_block(), METADATA_BLOCKS, |_| {
+            let birth = volume.births.read();
+            let created = match name {
+                Some(name) => {
+                    let mut directory = directory.lock();
+                    let now = directory.now();
+                    volume.core.create(&mut directory, name, &new, now)
+                }
+                None => volume
+                    .core
+                    .create_orphan(&new, inode::time(draft.attributes().ctime)),
+            };
+            Ok((birth, created.map_err(errno)?))
+        })?;
         finish(draft, created, target)
     }
 
@@ -140,8 +143,10 @@ impl names::Operations for Amfs {
         acl::may_add(directory, inode.kind())?;
         file::commit_if_new(inode)?;
         let core = directory.core();
-        change_entry(directory, inode, |directory, inode, now| {
-            core.link(directory, name, inode, now)
+        with_room(directory.super_block(), METADATA_BLOCKS, |_| {
+            change_entry(directory, inode, |directory, inode, now| {
+                core.link(directory, name, inode, now)
+            })
         })
     }
 
@@ -192,6 +197,11 @@ fn may_rename(rename: &Rename<'_, Amfs>) -> Result {
 }
 
 fn move_name(rename: &Rename<'_, Amfs>, whiteout: Option<&NewInode<'_>>) -> Result {
+    let volume = rename.moved.super_block();
+    with_room(volume, METADATA_BLOCKS, |_| commit_move(rename, whiteout))
+}
+
+fn commit_move(rename: &Rename<'_, Amfs>, whiteout: Option<&NewInode<'_>>) -> Result {
     let Rename {
         from,
         to,

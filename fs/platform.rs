@@ -59,6 +59,7 @@ impl<T: Unpin> amfs_core::Lock<T> for Lock<T> {
             LockClass::InodeGroup => (c"amfs_inode_group", static_lock_class!()),
             LockClass::Lane => (c"amfs_lane", static_lock_class!()),
             LockClass::BlockGroup => (c"amfs_block_group", static_lock_class!()),
+            LockClass::Heat => (c"amfs_heat", static_lock_class!()),
         };
         allocate(|| KBox::pin_init(Mutex::new(value, name, key), GFP_KERNEL)).map(Self)
     }

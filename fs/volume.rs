@@ -10,6 +10,7 @@ use crate::{
     mount,
     platform::Kernel,
     policy::OnError,
+    tier::Tiering,
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
@@ -31,6 +32,8 @@ pub(crate) type Core = amfs_core::Volume<Kernel>;
 /// What a superblock carries.
 #[pin_data]
 pub(crate) struct Volume {
+    /// Set if it has a cold device.
+    pub(crate) tiering: Option<Pin<KBox<Tiering>>>,
     pub(crate) core: Core,
     prefault: AtomicU64,
     maps_blocks: AtomicBool,
@@ -44,9 +47,10 @@ pub(crate) struct Volume {
 }
 
 impl Volume {
-    pub(crate) fn new(core: Core) -> impl PinInit<Self> {
+    pub(crate) fn new(core: Core, tiering: Option<Pin<KBox<Tiering>>>) -> impl PinInit<Self> {
         let acl_settings = acl::Settings::new(core.has_rich_acls());
         pin_init!(Self {
+            tiering,
             core,
             acl_settings,
             acls <- acl::Cache::new(),
@@ -149,6 +153,12 @@ impl super_operations::Operations for Amfs {
             seq_print!(output, ",mmap=copy");
         }
         volume.data().acl_settings.show(output);
+        if let Some(cold) = &volume.data().media().cold {
+            super_operations::show_option(output, c"cold", &cold.path);
+        }
+        if let Some(tiering) = &volume.data().tiering {
+            tiering.settings.show(output);
+        }
         let policy = &volume.data().media().policy;
         if policy.action() != OnError::default() {
             seq_print!(output, ",errors={}", policy.action().name());

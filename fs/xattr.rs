@@ -6,6 +6,7 @@ use crate::{
     acl::{self, Caller, Route},
     error::errno,
     inode::InodeExt,
+    tier::{with_room, METADATA_BLOCKS},
     Amfs, Inode,
 };
 use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};
@@ -87,6 +88,32 @@ impl InitialXattrs {
     }
 }
 
+fn set(
+    caller: &Caller<'_>,
+    name: &[u8],
+    value: Option<&[u8]>,
+    precondition: Precondition,
+) -> Result {
+    if let Some(route) = route(name) {
+        return acl::set(caller, route, value, precondition);
+    }
+    let (inode, name) = (caller.inode()?, parse(name)?);
+    if name.namespace == Namespace::User {
+        acl::require(caller, Rights::WRITE_NAMED_ATTRS)?;
+    }
+    let mut locked = inode.lock();
+    precondition.check(|| match inode.core().get_xattr(&locked, name, &mut []) {
+        Err(amfs_core::Error::NoAttribute) => Ok(false),
+        found => found.map(|_| true).map_err(errno),
+    })?;
+    let changes = Changes {
+        ctime: Some(locked.now()),
+        xattrs: &[Xattr { name, value }],
+        ..Changes::default()
+    };
+    inode.core().update(&mut locked, &changes).map_err(errno)
+}
+
 impl xattr::Operations for Amfs {
     fn get_xattr(inode: &Inode, name: &[u8], value: &mut [u8]) -> Result<usize> {
         inode.volume().check_alive()?;
@@ -109,24 +136,10 @@ impl xattr::Operations for Amfs {
         value: Option<&[u8]>,
         precondition: Precondition,
     ) -> Result {
-        if let Some(route) = route(name) {
-            return acl::set(caller, route, value, precondition);
-        }
-        let (inode, name) = (caller.inode()?, parse(name)?);
-        if name.namespace == Namespace::User {
-            acl::require(caller, Rights::WRITE_NAMED_ATTRS)?;
-        }
-        let mut locked = inode.lock();
-        precondition.check(|| match inode.core().get_xattr(&locked, name, &mut []) {
-            Err(amfs_core::Error::NoAttribute) => Ok(false),
-            found => found.map(|_| true).map_err(errno),
-        })?;
-        let changes = Changes {
-            ctime: Some(locked.now()),
-            xattrs: &[Xattr { name, value }],
-            ..Changes::default()
-        };
-        inode.core().update(&mut locked, &changes).map_err(errno)
+        let volume = caller.inode()?.super_block();
+        with_room(volume, METADATA_BLOCKS, |_| {
+            set(caller, name, value, precondition)
+        })
     }
 
     fn list_xattrs(inode: &Inode, names: &mut NameList<'_>) -> Result {

@@ -3,7 +3,12 @@
 //! POSIX access control lists. Each is stored as the extended attribute that stands for it.
 
 use super::rich::{self, Value};
-use crate::{error::errno, inode::InodeExt, Amfs, Inode};
+use crate::{
+    error::errno,
+    inode::InodeExt,
+    tier::{with_room, METADATA_BLOCKS},
+    Amfs, Inode,
+};
 use amfs_core::{acl::Model, Changes, Namespace, Xattr, XattrName};
 use amfs_vfs::{
     posix_acl::{self, Acl, Kind},
@@ -50,16 +55,18 @@ impl posix_acl::Operations for Amfs {
             return beside_rich(inode, acl, mode);
         }
         let value = acl.map(Acl::to_xattr).transpose()?;
-        let mut locked = inode.lock();
-        let changes = Changes {
-            mode: mode.map(Into::into),
-            ctime: Some(locked.now()),
-            xattrs: &[xattr(kind, value.as_deref())],
-            ..Changes::default()
-        };
-        super::commit(inode, &mut locked, &changes, || {
-            inode.set_permissions(mode.unwrap_or(inode.mode()));
-            inode.cache_acl(kind, acl);
+        with_room(inode.super_block(), METADATA_BLOCKS, |_| {
+            let mut locked = inode.lock();
+            let changes = Changes {
+                mode: mode.map(Into::into),
+                ctime: Some(locked.now()),
+                xattrs: &[xattr(kind, value.as_deref())],
+                ..Changes::default()
+            };
+            super::commit(inode, &mut locked, &changes, || {
+                inode.set_permissions(mode.unwrap_or(inode.mode()));
+                inode.cache_acl(kind, acl);
+            })
         })
     }
 }

@@ -21,7 +21,7 @@ pub(super) fn within(page: Page, bytes: &Range<u64>) -> Range<usize> {
 }
 
 impl<'a> Regular<'a> {
-    /// The filled folios among `pages`. Under the tree lock, no other becomes filled.
+    /// The filled folios among `pages`. Under the tree lock, only a cold page can become filled.
     pub(super) fn filled(self, pages: Range<u64>) -> impl Iterator<Item = Folio<'a, Amfs>> {
         let has_any = self.mapping().cached_pages() > 0;
         let mut cached = has_any.then(|| self.mapping().cached(pages));
@@ -46,6 +46,12 @@ impl<'a> Regular<'a> {
                     block.addr().0,
                     within(page, &(0..tree.size())).end,
                 )
+            }
+            Storage::Cold(block) => {
+                let len = within(page, &(0..tree.size())).end;
+                let read = |device: &_, at| folio.fill_from_device(device, at, len);
+                let media = self.core().media();
+                media.on_cold("read at", block, read).map_err(errno)
             }
             Storage::Hole | Storage::Unwritten(_) => folio.fill_with_zeros(),
         }

@@ -47,7 +47,9 @@ pub(super) fn seek(file: Regular<'_>, offset: u64, target: Seek) -> Result<u64> 
     if offset >= size {
         return Err(ENXIO);
     }
-    let is_target = |_, storage| matches!(storage, Storage::Written(_)) == (target == Seek::Data);
+    let is_target = |_, storage| {
+        matches!(storage, Storage::Written(_) | Storage::Cold(_)) == (target == Seek::Data)
+    };
     match (
         find(file, &tree, Page::covering(&(offset..size)), is_target)?,
         target,
@@ -70,11 +72,14 @@ fn next_extent(file: Regular<'_>, from: Page) -> Result<Option<(Range<Page>, Ext
     let is_apart = |page: Page, storage| match run.storage {
         Storage::Written(block) => storage != Storage::Written(block + (page.0 - start.0)),
         Storage::Unwritten(block) => storage != Storage::Unwritten(block + (page.0 - start.0)),
+        Storage::Cold(block) => storage != Storage::Cold(block + (page.0 - start.0)),
         Storage::Hole => true,
     };
     let end = find(file, &tree, start + run.pages..end, is_apart)?.map_or(end, |(page, _)| page);
     Ok(match run.storage {
-        Storage::Written(block) => Some((start..end, Extent::Written(block.addr().0))),
+        Storage::Written(block) | Storage::Cold(block) => {
+            Some((start..end, Extent::Written(block.addr().0)))
+        }
         Storage::Unwritten(block) => Some((start..end, Extent::Unwritten(block.addr().0))),
         Storage::Hole => None,
     })

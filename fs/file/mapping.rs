@@ -6,8 +6,8 @@
 //! first since the folio was last clean claims the space that writing it back will take.
 
 use super::{regular::Regular, section, Operations};
-use crate::{error::errno, inode::InodeExt, media::Counter, Amfs};
-use amfs_core::{Block, Extent, Media as _, Page, Storage};
+use crate::{error::errno, inode::InodeExt, media::Counter, tier::with_room, Amfs};
+use amfs_core::{tier::Access, Block, Extent, Media as _, Page, Storage};
 use amfs_vfs::{
     file::File,
     folio::{Folio, LockedFolio},
@@ -21,6 +21,9 @@ use kernel::prelude::*;
 
 /// A fault maps the blocks of the aligned window of this many pages around it.
 const FAULT_AROUND_PAGES: u64 = 64;
+
+/// More than the claim of one page takes.
+const CLAIM_BLOCKS: u64 = 16;
 
 impl VmOperations for Operations {
     type FileSystem = Amfs;
@@ -59,11 +62,12 @@ impl VmOperations for Operations {
         }
         let (file, index) = (Regular::of(fault.vma().file()), fault.index());
         file.count(Counter::Faults);
+        file.note(Page(index).start()..Page(index + 1).start(), Access::Read);
         file.0.volume().check_alive()?;
         if maps_blocks(file) && map_around(fault.vma(), index)? {
             return Ok(None);
         }
-        let folio = folio_for(file, index)?;
+        let folio = folio_for(fault)?;
         let _faulting = enter(file, index)?;
         let Some(folio) = folio.lock() else {
             return Ok(None);
@@ -83,7 +87,7 @@ impl VmOperations for Operations {
 
     fn pfn_mkwrite(fault: &Fault<Amfs>) -> Result {
         let file = Regular::of(fault.vma().file());
-        store(fault, &folio_for(file, fault.index())?, |folio| {
+        store(fault, &folio_for(fault)?, |folio| {
             fault.map_writable(&folio).map(|()| None)
         })?;
         file.mapping().throttle();
@@ -114,9 +118,14 @@ fn enter(file: Regular<'_>, index: u64) -> Result<ReadGuard<'_, ()>> {
 
 /// The folio for a fault that has not yet [entered](enter): finding memory may take writeback of
 /// this very file, which that would keep out. Until a new folio is filled, it hides nothing.
-fn folio_for(file: Regular<'_>, index: u64) -> Result<Folio<'_, Amfs>> {
+fn folio_for(fault: &Fault<Amfs>) -> Result<Folio<'_, Amfs>> {
+    let (open, index) = (fault.vma().file(), fault.index());
+    let file = Regular::of(open);
     check_within_file(file, index)?;
-    file.mapping().find_or_create(index)
+    match file.fetch_if_cold(Page(index), Some(open))? {
+        Some(folio) => Ok(folio),
+        None => file.mapping().find_or_create(index),
+    }
 }
 
 /// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so.
@@ -139,11 +148,13 @@ fn store<'a>(
         file.prepare_store(&mut file.0.lock(), &folio)?;
         dirty(folio)
     };
-    match attempt() {
+    let page = Page(fault.index());
+    file.note(page.start()..(page + 1).start(), Access::Write);
+    with_room(file.0.super_block(), CLAIM_BLOCKS, |_| match attempt() {
         // Claims are upper bounds, and an overwrite gives back the block that it replaces.
         Err(ENOSPC) if file.claimed() > 0 => file.flush().and_then(|()| attempt()),
         resolution => resolution,
-    }
+    })
 }
 
 /// The pages whose blocks may be mapped. The last may not if it would show bytes past the end.

@@ -3,12 +3,13 @@
 //! The content of regular files: reads, writes, mappings and write sections.
 //!
 //! A page of a file is served from its block in persistent memory, unless the page cache has a
-//! folio for it. That folio then takes the block's place in `read` and in every mapping.
+//! folio for it. That folio then takes the block's place in `read` and in every mapping. A page on
+//! the cold device is always served from a folio.
 //!
 //! # Lock order
 //!
 //! 1. `i_rwsem`. Held by `write`, `truncate`, `fallocate` and `fbegin`.
-//! 2. The mmap lock or a VMA's lock.
+//! 2. The mmap lock or a VMA's lock, and then the locks of [tiering](crate::tier).
 //! 3. `invalidate_lock`. Shared in a fault. Exclusive to change the file: see [`regular::Quiet`].
 //! 4. A folio's lock.
 //! 5. The tree lock, around the core's inode. Shared to use a block, exclusive to change the tree
@@ -31,14 +32,17 @@
 mod atomic;
 mod batch;
 mod cache;
+mod cold;
 mod defrag;
 mod description;
 mod extents;
 mod mapping;
+mod moves;
 mod read;
 mod regular;
 mod resize;
 mod section;
+mod snapshot;
 mod together;
 mod write;
 mod writeback;
@@ -47,6 +51,7 @@ mod writers;
 pub(crate) use atomic::{commit_if_new, make_atomic};
 pub(crate) use description::Description;
 pub(crate) use extents::fiemap;
+pub(crate) use moves::move_part;
 pub(crate) use resize::truncate;
 pub(crate) use section::protect;
 
@@ -147,6 +152,7 @@ impl FileOperations for Operations {
             uapi::AMFS_IOC_FABORT => section::abort(file).map(|()| 0),
             uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument).map(|()| 0),
             uapi::AMFS_IOC_COMMIT => together::commit(file, argument).map(|()| 0),
+            uapi::AMFS_IOC_SNAPSHOT => snapshot::open(file, argument).map(|()| 0),
             uapi::AMFS_IOC_START_BATCH => batch::start(file).map(|()| 0),
             uapi::AMFS_IOC_COMMIT_BATCH => batch::commit(file).map(|()| 0),
             uapi::AMFS_IOC_ABORT_BATCH => batch::abort(file).map(|()| 0),

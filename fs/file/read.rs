@@ -8,8 +8,9 @@ use super::{
     Operations,
 };
 use crate::{error::errno, inode::InodeExt};
-use amfs_core::{Page, Storage, MAX_ATOMIC_WRITE};
+use amfs_core::{tier::Access, Page, Storage, MAX_ATOMIC_WRITE};
 use amfs_vfs::{
+    folio::Folio,
     iov_iter::Destination,
     kiocb::Kiocb,
     task::{self, NoFaults},
@@ -23,6 +24,16 @@ const FAULT_IN_BYTES: u64 = 1 << 20;
 /// How much is copied before writers get their turn.
 const LOCKED_BYTES: u64 = MAX_ATOMIC_WRITE as u64;
 
+/// Why a copy has stopped short.
+enum Obstacle {
+    /// A page of the destination is not present.
+    Absent,
+    /// This page is cold, and is not cached or is where readahead is to go on.
+    Cold(Page),
+}
+
+type Copied = Result<Option<Obstacle>>;
+
 pub(super) fn read(
     request: &Kiocb<Operations>,
     destination: &mut Destination<'_>,
@@ -34,6 +45,13 @@ pub(super) fn read(
     }
     let outcome = read_all(file, request, destination);
     request.file().accessed();
+    let bytes = request.position()..request.position() + destination.consumed() as u64;
+    if file.is_tiered() && !bytes.is_empty() {
+        if request.file().is_direct() {
+            file.mapping().drop_unused(indices(&bytes));
+        }
+        file.note(bytes, Access::Read);
+    }
     match destination.consumed() {
         0 => outcome.map(|()| 0),
         count => Ok(count),
@@ -47,6 +65,8 @@ fn read_all(
 ) -> Result {
     let position =
         |destination: &Destination<'_>| request.position() + destination.consumed() as u64;
+    // It is held so that it cannot be reclaimed before it has been copied.
+    let mut fetched = None;
     loop {
         let tree = match request.is_nowait() {
             true => file.0.try_read().ok_or(EAGAIN)?,
@@ -58,15 +78,23 @@ fn read_all(
             return Ok(());
         }
         let stop = end.min(start + LOCKED_BYTES);
-        let is_present = copy(file, &tree, start..stop, destination)?;
+        let passed = fetched.as_ref().map(Folio::index);
+        let obstacle = copy(file, &tree, start..stop, passed, destination)?;
         drop(tree);
-        if is_present && stop == end {
-            return Ok(());
-        }
-
-        let wanted = (end - position(destination)).min(FAULT_IN_BYTES);
-        if !is_present && destination.fault_in(wanted as usize) == 0 {
-            return Err(EFAULT);
+        match obstacle {
+            None if stop == end => return Ok(()),
+            None => {}
+            Some(Obstacle::Absent) => {
+                let wanted = (end - position(destination)).min(FAULT_IN_BYTES);
+                if destination.fault_in(wanted as usize) == 0 {
+                    return Err(EFAULT);
+                }
+            }
+            Some(Obstacle::Cold(_)) if request.is_nowait() => return Err(EAGAIN),
+            Some(Obstacle::Cold(page)) => {
+                let reader = Some(&**request.file()).filter(|open| !open.is_direct());
+                fetched = Some(file.fetch(page..Page::after(end), reader)?);
+            }
         }
         if task::is_killed() {
             return Err(EINTR);
@@ -74,21 +102,29 @@ fn read_all(
     }
 }
 
-/// Returns false if it stopped at a page of the destination that is not present.
+/// Readahead has been dealt with at the page `passed`.
 fn copy(
     file: Regular<'_>,
     tree: &amfs_core::Inode,
     mut bytes: Range<u64>,
+    passed: Option<u64>,
     destination: &mut Destination<'_>,
-) -> Result<bool> {
+) -> Copied {
     let _no_faults = NoFaults::enter();
     for folio in file.filled(indices(&bytes)) {
         let page = Page(folio.index());
         let part = within(page, &bytes);
-        if !copy_blocks(file, tree, bytes.start..page.start(), destination)?
-            || folio.read_to(part.clone(), destination)? < part.len()
-        {
-            return Ok(false);
+        if let Some(obstacle) = copy_blocks(file, tree, bytes.start..page.start(), destination)? {
+            return Ok(Some(obstacle));
+        }
+        if file.is_tiered() && passed != Some(page.0) {
+            if folio.asks_for_readahead() && file.is_cold(tree, page) {
+                return Ok(Some(Obstacle::Cold(page)));
+            }
+            folio.mark_accessed();
+        }
+        if folio.read_to(part.clone(), destination)? < part.len() {
+            return Ok(Some(Obstacle::Absent));
         }
         bytes.start = (page + 1).start();
         task::cond_resched();
@@ -101,7 +137,7 @@ fn copy_blocks(
     tree: &amfs_core::Inode,
     mut bytes: Range<u64>,
     destination: &mut Destination<'_>,
-) -> Result<bool> {
+) -> Copied {
     while !bytes.is_empty() {
         let Range { start: page, end } = Page::covering(&bytes);
         let run = file.core().map(tree, page, end.0 - page.0).map_err(errno)?;
@@ -111,13 +147,14 @@ fn copy_blocks(
                 let at = block.addr() + (bytes.start - page.start());
                 file.pmem().read_to(at.0, len, destination)?
             }
+            Storage::Cold(_) => return Ok(Some(Obstacle::Cold(page))),
             Storage::Hole | Storage::Unwritten(_) => destination.zero(len),
         };
         if copied < len {
-            return Ok(false);
+            return Ok(Some(Obstacle::Absent));
         }
         bytes.start += len as u64;
         task::cond_resched();
     }
-    Ok(true)
+    Ok(None)
 }

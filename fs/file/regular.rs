@@ -104,7 +104,11 @@ impl Quiet<'_> {
         change: impl FnOnce(&mut amfs_core::Inode, Time) -> amfs_core::Result<R>,
     ) -> amfs_core::Result<R> {
         if !bytes.is_empty() {
+            self.wait_for_reads(indices(bytes));
             self.mapping().unmap(indices(bytes));
+        }
+        if size > self.0.size() {
+            self.wait_for_reads(indices(&(self.0.size()..self.0.size())));
         }
         let mut tree = self.0.lock();
         if size > tree.size() {

@@ -3,8 +3,17 @@
 //! `truncate` and `fallocate`.
 
 use super::{regular::Regular, section, Operations};
-use crate::{error::errno, Amfs};
-use amfs_core::{format::MAX_FILE_SIZE, Page};
+use crate::{
+    error::errno,
+    inode::InodeExt,
+    tier::{with_room, METADATA_BLOCKS},
+    Amfs,
+};
+use amfs_core::{
+    format::{FANOUT, MAX_FILE_SIZE},
+    tier::Tier,
+    Page,
+};
 use amfs_vfs::{
     file::File,
     file_operations::{Fallocate, OpenFile},
@@ -15,6 +24,18 @@ use kernel::prelude::*;
 
 /// Sets the size and the times. The caller holds `i_rwsem`.
 pub(crate) fn truncate(inode: &Inode<Amfs>, size: u64, through: Option<&File<Amfs>>) -> Result {
+    // Growth may have to copy a cold last page.
+    let blocks = if size > inode.size() {
+        METADATA_BLOCKS
+    } else {
+        0
+    };
+    with_room(inode.super_block(), blocks, |_| {
+        set_size(inode, size, through)
+    })
+}
+
+fn set_size(inode: &Inode<Amfs>, size: u64, through: Option<&File<Amfs>>) -> Result {
     let file = Regular(inode).quiet();
     file.check_writable()?;
     if let Some(writer) = through.and_then(File::data) {
@@ -54,6 +75,27 @@ pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Ran
     }
     open.remove_privileges()?;
 
+    // Blocks that do not fit in persistent memory go to the cold device at once, but their nodes cannot.
+    let pages = Page::after(len).0.min(inode.core().room(Tier::Cold).free);
+    let blocks = match mode {
+        Fallocate::Allocate { .. } | Fallocate::Zero { .. } => {
+            METADATA_BLOCKS + pages / (FANOUT - 1)
+        }
+        _ => METADATA_BLOCKS,
+    };
+    with_room(inode.super_block(), blocks, |_| {
+        change_blocks(open, mode, bytes.clone(), size)
+    })
+}
+
+/// `size` is the most that the file grows to.
+fn change_blocks(
+    open: &OpenFile<Operations>,
+    mode: Fallocate,
+    bytes: Range<u64>,
+    size: u64,
+) -> Result {
+    let (inode, old_size) = (open.inode(), open.inode().size());
     let file = Regular(inode).quiet();
     section::join(*file, open.data())?;
     let changed = match mode {

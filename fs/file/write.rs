@@ -2,25 +2,28 @@
 
 //! `write`: one copy to persistent memory, and one commit unless the file has a write section.
 
-use super::{description::Description, regular::Regular, section, Operations};
+use super::{cache::within, description::Description, regular::Regular, section, Operations};
 use crate::{
     error::errno,
     inode::InodeExt,
     media::{Counter, Media},
+    tier::{with_room, Tiering},
+    volume::Core,
 };
-use amfs_core::{Addr, Error, Page, MAX_ATOMIC_WRITE};
+use amfs_core::{tier::Access, Addr, Error, Page, BLOCK_BYTES, MAX_ATOMIC_WRITE};
 use amfs_vfs::{
     iov_iter::Source,
     kiocb::Kiocb,
     task::{self, NoFaults},
 };
+use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
 
 /// The longest write in a section that may go to the page cache.
 const CACHED_WRITE: usize = 512;
 
 /// The caller's buffers, as far as they can be read without a page fault.
-struct Present<'a, 'b>(&'a mut Source<'b>);
+struct Present<'a, 'b>(&'a mut Source<'b>, Regular<'a>);
 
 impl amfs_core::Source<Media> for Present<'_, '_> {
     fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
@@ -38,6 +41,12 @@ impl amfs_core::Source<Media> for Present<'_, '_> {
         (self.0.read(buffer) == buffer.len())
             .then_some(())
             .ok_or(Error::Fault)
+    }
+
+    fn copy_cached(&self, media: &Media, bytes: Range<u64>, at: Addr) -> bool {
+        let page = Page::holding(bytes.start);
+        let (part, folio) = (within(page, &bytes), self.1.mapping().find(page.0));
+        folio.is_some_and(|folio| folio.stream_to(part, media.pmem(), at.0).is_ok())
     }
 }
 
@@ -57,8 +66,13 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
         return Err(EBUSY);
     }
     let len = request.check_write(source)?;
+    let bytes = request.position()..request.position() + len as u64;
     if len > 0 {
+        if request.is_nowait() && file.is_tiered() && would_wait(file, &bytes) {
+            return Err(EAGAIN);
+        }
         request.file().remove_privileges()?;
+        file.note(bytes, Access::Write);
     }
 
     // The cache may make a writer wait for memory or for writeback.
@@ -85,6 +99,21 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
     Ok(done)
 }
 
+/// The pages that a write of `bytes` covers in part, and so must read.
+fn edges(bytes: &Range<u64>) -> impl Iterator<Item = Page> {
+    let unaligned = [bytes.start, bytes.end].into_iter();
+    unaligned
+        .filter(|end| end % BLOCK_BYTES != 0)
+        .map(Page::holding)
+}
+
+/// Whether a write of `bytes` may need the cold device.
+fn would_wait(file: Regular<'_>, bytes: &Range<u64>) -> bool {
+    let blocks = Core::blocks_to_write((bytes.end - bytes.start) as usize);
+    !Tiering::has_room(file.core(), blocks)
+        || edges(bytes).any(|page| file.is_cold(&file.0.read(), page))
+}
+
 /// Writes up to `len` bytes, all or nothing for the count that it returns.
 fn write_step(
     file: Regular<'_>,
@@ -93,17 +122,47 @@ fn write_step(
     len: usize,
     source: &mut Source<'_>,
 ) -> Result<usize> {
+    if !file.is_tiered() {
+        return write_once(file, writer, position, len, source, false);
+    }
+    // Read now, they hold up nobody else. The write itself meets any error again, if it matters.
+    let mut cold_edges =
+        edges(&(position..position + len as u64)).map(|page| file.fetch_if_cold(page, None));
+    let _cached = [cold_edges.next(), cold_edges.next()];
+    let start = source.consumed();
+    with_room(
+        file.0.super_block(),
+        Core::blocks_to_write(len),
+        |has_room| {
+            source.revert(source.consumed() - start);
+            write_once(file, writer, position, len, source, has_room)
+        },
+    )
+}
+
+/// If `is_whole`, a lack of space gives no short count.
+fn write_once(
+    file: Regular<'_>,
+    writer: &Arc<Description>,
+    position: u64,
+    len: usize,
+    source: &mut Source<'_>,
+    is_whole: bool,
+) -> Result<usize> {
+    let publish = |len, source: &mut dyn amfs_core::Source<Media>| {
+        publish(file, writer, position, len, source, is_whole)
+    };
     let len = source.fault_in(len);
     if len == 0 {
         return Err(EFAULT);
     }
     let start = source.consumed();
-    let mut outcome = publish(file, writer, position, len, &mut Present(source));
+    let mut outcome = publish(len, &mut Present(source, file));
     if outcome == Err(ENOSPC) && file.claimed() > 0 {
         // Claims are upper bounds: a dirty page may have got its block from a write since.
         source.revert(source.consumed() - start);
         file.flush()?;
-        outcome = publish(file, writer, position, len, &mut Present(source));
+        outcome = publish(len, &mut Present(source, file));
     }
     match outcome {
         Err(EFAULT) => source.revert(source.consumed() - start),
@@ -114,7 +173,7 @@ fn write_step(
     let mut bounce = KVVec::from_elem(0, len, GFP_KERNEL_ACCOUNT)?;
     match source.read(&mut bounce) {
         0 => Err(EFAULT),
-        len => publish(file, writer, position, len, &mut bounce.as_slice()),
+        len => publish(len, &mut bounce.as_slice()),
     }
 }
 
@@ -168,12 +227,18 @@ fn publish(
     position: u64,
     len: usize,
     source: &mut dyn amfs_core::Source<Media>,
+    is_whole: bool,
 ) -> Result<usize> {
     let file = file.quiet();
     section::join(*file, writer)?;
     let bytes = position..position + len as u64;
     let written = file.change(&bytes, bytes.end, |tree, now| {
-        let count = file.core().write(tree, position, len, source, now)?;
+        let write = if is_whole {
+            Core::write_whole
+        } else {
+            Core::write
+        };
+        let count = write(file.core(), tree, position, len, source, now)?;
         Ok(file
             .update_cache(tree, &(position..position + count as u64))
             .map(|()| count))

@@ -19,6 +19,7 @@ use amfs_vfs::{
     address_space::Folios,
     address_space_operations::{AddressSpaceOperations, Writeback},
     folio::{Folio, LockedFolio, WritebackFolio},
+    readahead::Readahead,
     task::{self, NoFsReclaim},
     Inode,
 };
@@ -171,6 +172,7 @@ impl<'a> Quiet<'a> {
         let mut dirty = Dirty::of_section(self);
         let outcome = self.core().commit(tree, &mut dirty);
         dirty.claim_again(tree);
+        self.watch_room();
         outcome.map_err(errno)
     }
 
@@ -197,6 +199,7 @@ impl<'a> Quiet<'a> {
         }
         dirty.claim_again(&mut tree);
         self.release_unused_window(&mut tree);
+        self.watch_room();
         outcome.map_err(errno)
     }
 }
@@ -242,6 +245,11 @@ impl AddressSpaceOperations for Operations {
             return Ok(());
         }
         file.fill(&mut file.0.lock(), folio)
+    }
+
+    fn read_ahead(inode: &Inode<Amfs>, folios: &mut Readahead<'_, Amfs>) {
+        // Whoever needs a folio that this has not filled meets the error again.
+        let _ = Regular(inode).read_ahead(folios);
     }
 
     fn write_pages(inode: &Inode<Amfs>, writeback: &mut Writeback<'_, Amfs>) -> Result {

@@ -97,6 +97,8 @@ struct amfs_commit {
 
 /* A file has a section while it is open for writing. A directory passes this on. */
 #define AMFS_ATTRIBUTE_ATOMIC	0x1
+/* Nothing moves a file's data to the cold device. A directory passes this on. */
+#define AMFS_ATTRIBUTE_PINNED	0x2
 
 /**
  * struct amfs_attributes - the AMFS_ATTRIBUTE_* bits of a file or directory
@@ -110,6 +112,195 @@ struct amfs_attributes {
 	__u64 mask;
 	__u64 values;
 	__u64 reserved[5];
+};
+
+/* FS_IOC_FIEMAP shows the cold device from this physical offset on. */
+#define AMFS_COLD_OFFSET	0x10000000000000
+
+/**
+ * struct amfs_tiers - the two tiers of a volume, and their work since the mount
+ * @flags:		in: must be zero
+ * @region_bytes:	the size of the regions for which accesses are counted
+ * @watermark:		the percentage of @fast_bytes above which the module demotes
+ * @fast_bytes:		the persistent memory that files can take
+ * @fast_free_bytes:	how much of that is free
+ * @cold_bytes:		the same for the cold device
+ * @cold_free_bytes:	how much of that is free
+ * @cold_device:	its number, as in st_rdev
+ * @reads:		reads and read faults, on either tier
+ * @writes:		writes and store faults
+ * @cold_waits:		those of both that waited for the cold device
+ * @cold_wait_ns:	how long they waited
+ * @promoted_bytes:	data moved to persistent memory
+ * @demoted_bytes:	data moved out of it
+ * @throttles:		how often a writer had to demote before it could go on
+ * @cold_errors:	reads and moves that the cold device has failed
+ * @reserved:		out: zero
+ */
+struct amfs_tiers {
+	__u64 flags;
+	__u64 region_bytes;
+	__u64 watermark;
+	__u64 fast_bytes;
+	__u64 fast_free_bytes;
+	__u64 cold_bytes;
+	__u64 cold_free_bytes;
+	__u64 cold_device;
+	__u64 reads;
+	__u64 writes;
+	__u64 cold_waits;
+	__u64 cold_wait_ns;
+	__u64 promoted_bytes;
+	__u64 demoted_bytes;
+	__u64 throttles;
+	__u64 cold_errors;
+	__u64 reserved[16];
+};
+
+/* The most regions that a volume counts for. It forgets the least recently used. */
+#define AMFS_HEAT_MAX		16384
+
+/**
+ * struct amfs_heat - the accesses to one region of a file
+ * @inode:	the file's number
+ * @generation:	its generation, as from FS_IOC_GETVERSION
+ * @offset:	where the region starts
+ * @serial:	changes when the region is forgotten and its counts start again
+ * @reads:	as in struct amfs_tiers
+ * @writes:	as in struct amfs_tiers
+ */
+struct amfs_heat {
+	__u64 inode;
+	__u64 generation;
+	__u64 offset;
+	__u64 serial;
+	__u64 reads;
+	__u64 writes;
+};
+
+/**
+ * struct amfs_heat_list - room for the regions that a volume counts for
+ * @flags:	in: must be zero
+ * @entries:	in: the address of an array of struct amfs_heat
+ * @capacity:	in: its length
+ * @count:	out: how many were filled, in no particular order
+ * @reserved:	in: must be zero
+ */
+struct amfs_heat_list {
+	__u64 flags;
+	__u64 entries;
+	__u64 capacity;
+	__u64 count;
+	__u64 reserved[4];
+};
+
+/* Move nothing, and only tell where the data lies. */
+#define AMFS_MOVE_NOWHERE	0
+#define AMFS_MOVE_TO_FAST	1
+#define AMFS_MOVE_TO_COLD	2
+
+/**
+ * struct amfs_move - the bytes of a file that are still to change their tier
+ * @flags:	in: must be zero
+ * @inode:	in: the file's number
+ * @generation:	in: its generation
+ * @direction:	in: one of AMFS_MOVE_*
+ * @offset:	in and out: where they start
+ * @length:	in and out: how many they are. Call again until this is zero
+ * @moved:	out: bytes that this call has moved
+ * @fast_bytes:	out: of the part that this call has passed, what now lies in
+ *		persistent memory
+ * @cold_bytes:	out: and what lies on the cold device
+ * @reserved:	in: must be zero
+ */
+struct amfs_move {
+	__u64 flags;
+	__u64 inode;
+	__u64 generation;
+	__u64 direction;
+	__u64 offset;
+	__u64 length;
+	__u64 moved;
+	__u64 fast_bytes;
+	__u64 cold_bytes;
+	__u64 reserved[7];
+};
+
+/**
+ * struct amfs_mark - a moment in the history of a volume
+ * @flags:	in: must be zero
+ * @uuid:	the volume
+ * @epoch:	the random number of the mount
+ * @change:	whatever is committed later has a higher change number
+ * @reserved:	zero
+ */
+struct amfs_mark {
+	__u64 flags;
+	__u8 uuid[16];
+	__u64 epoch;
+	__u64 change;
+	__u64 reserved[3];
+};
+
+/**
+ * struct amfs_change - the committed state of an inode that has changed
+ * @inode:	its number
+ * @generation:	its generation
+ * @change:	its change number
+ * @size:	in bytes
+ * @mode:	as in st_mode
+ * @links:	zero if it is only open
+ */
+struct amfs_change {
+	__u64 inode;
+	__u64 generation;
+	__u64 change;
+	__u64 size;
+	__u32 mode;
+	__u32 links;
+};
+
+/**
+ * struct amfs_changes - room for the inodes that have changed since a mark
+ * @flags:	in: must be zero
+ * @since:	in: the mark, or all zeros for every inode
+ * @cursor:	in and out: zero at first. Call again until it is zero again
+ * @entries:	in: the address of an array of struct amfs_change
+ * @capacity:	in: its length, at least 1
+ * @count:	out: how many were filled, perhaps none, in the order of inodes
+ * @reserved:	in: must be zero
+ */
+struct amfs_changes {
+	__u64 flags;
+	struct amfs_mark since;
+	__u64 cursor;
+	__u64 entries;
+	__u64 capacity;
+	__u64 count;
+	__u64 reserved[3];
+};
+
+/* The most snapshots of one file that can be open. */
+#define AMFS_SNAPSHOT_MAX	64
+
+/**
+ * struct amfs_snapshot - the last committed state of a file
+ * @flags:	in: must be zero
+ * @fd:		a new descriptor for read(2) and lseek(2), with FD_CLOEXEC
+ * @size:	in bytes
+ * @change:	the change number
+ * @mtime_sec:	the time of the last change to the content
+ * @mtime_nsec:	its nanoseconds
+ * @reserved:	out: zero
+ */
+struct amfs_snapshot {
+	__u64 flags;
+	__u64 fd;
+	__u64 size;
+	__u64 change;
+	__s64 mtime_sec;
+	__u64 mtime_nsec;
+	__u64 reserved[2];
 };
 
 /* Open a write section. fsync(2) through the same description commits it. */
@@ -129,6 +320,21 @@ struct amfs_attributes {
 /* Read and change the attributes of a file or directory. */
 #define AMFS_IOC_GET_ATTRIBUTES	_IOWR(AMFS_IOC_MAGIC, 8, struct amfs_attributes)
 #define AMFS_IOC_SET_ATTRIBUTES	_IOW(AMFS_IOC_MAGIC, 9, struct amfs_attributes)
+/* Describe the tiers. This and the next two are ENODEV without a cold device. */
+#define AMFS_IOC_GET_TIERS	_IOWR(AMFS_IOC_MAGIC, 10, struct amfs_tiers)
+/* Read the access counts. This and the next three need CAP_SYS_ADMIN. */
+#define AMFS_IOC_GET_HEAT	_IOWR(AMFS_IOC_MAGIC, 11, struct amfs_heat_list)
+/*
+ * Move at most 2 MiB of any file of the volume. ESTALE if there is no such
+ * file, EBUSY if it is pinned and to go cold, ENOSPC if the tier is full.
+ */
+#define AMFS_IOC_MOVE		_IOWR(AMFS_IOC_MAGIC, 12, struct amfs_move)
+/* Take a mark. The volume remembers it for 32 mounts. */
+#define AMFS_IOC_MARK		_IOWR(AMFS_IOC_MAGIC, 13, struct amfs_mark)
+/* List changed inodes. ESTALE if the mark is not in this volume's history. */
+#define AMFS_IOC_GET_CHANGES	_IOWR(AMFS_IOC_MAGIC, 14, struct amfs_changes)
+/* Keep the last committed state of a file that the caller owns and may read. */
+#define AMFS_IOC_SNAPSHOT	_IOWR(AMFS_IOC_MAGIC, 15, struct amfs_snapshot)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

@@ -156,6 +156,15 @@ impl<T: FileSystem> AddressSpace<T> {
         to_result(unsafe { bindings::invalidate_inode_pages2_range(self.as_raw(), first, last) })
     }
 
+    /// Drops the folios among `pages` that are clean, and that nobody maps or uses.
+    pub fn drop_unused(&self, pages: Range<u64>) {
+        if !pages.is_empty() {
+            let (first, last) = (pages.start as usize, pages.end as usize - 1);
+            // SAFETY: The address space is live.
+            unsafe { bindings::invalidate_mapping_pages(self.as_raw(), first, last) };
+        }
+    }
+
     /// Slows a task that has dirtied a folio down to the pace of writeback. The caller holds no
     /// lock that writeback takes.
     pub fn throttle(&self) {

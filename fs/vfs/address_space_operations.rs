@@ -6,6 +6,7 @@ use crate::{
     address_space::{AddressSpace, Folios},
     bindings,
     folio::{Folio, LockedFolio},
+    readahead::Readahead,
     table::AddressSpaceTable,
     FileSystem, Inode,
 };
@@ -21,11 +22,14 @@ pub trait AddressSpaceOperations: 'static {
     /// The file system that the files belong to.
     type FileSystem: FileSystem;
 
-    /// Fills a folio for a user of the page cache, such as readahead or uprobes.
+    /// Fills a folio for a user of the page cache, such as uprobes.
     fn read_folio(
         inode: &Inode<Self::FileSystem>,
         folio: &LockedFolio<'_, Self::FileSystem>,
     ) -> Result;
+
+    /// Starts filling the folios that `folios` yields. The kernel drops those that are not taken.
+    fn read_ahead(inode: &Inode<Self::FileSystem>, folios: &mut Readahead<'_, Self::FileSystem>);
 
     /// Writes back the folios that `writeback` yields.
     ///
@@ -127,6 +131,7 @@ struct Callbacks<O>(PhantomData<O>);
 impl<O: AddressSpaceOperations> Callbacks<O> {
     const TABLE: bindings::address_space_operations = bindings::address_space_operations {
         read_folio: Some(Self::read_folio),
+        readahead: Some(Self::readahead),
         writepages: Some(Self::writepages),
         dirty_folio: Some(bindings::filemap_dirty_folio),
         invalidate_folio: Some(Self::invalidate_folio),
@@ -146,6 +151,18 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
         // SAFETY: The folio is in `mapping`, and its lock is ours to release.
         let folio = unsafe { LockedFolio::adopt(Folio::acquire(raw, mapping)) };
         from_result(|| O::read_folio(mapping.inode(), &folio).map(|()| 0))
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`]. The caller lends `control`, which names the address space.
+    unsafe extern "C" fn readahead(control: *mut bindings::readahead_control) {
+        // SAFETY: By the caller's promise.
+        let (mapping, mut folios) = unsafe {
+            let mapping = AddressSpace::from_raw((*control).mapping);
+            (mapping, Readahead::new(control, mapping))
+        };
+        O::read_ahead(mapping.inode(), &mut folios);
     }
 
     /// # Safety

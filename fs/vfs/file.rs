@@ -46,6 +46,11 @@ impl<T: FileSystem> File<T> {
         unsafe { (&raw const (*self.as_raw()).f_mode).read_volatile() & mode != 0 }
     }
 
+    /// Whether it was opened for reading.
+    pub fn is_readable(&self) -> bool {
+        self.has_mode(bindings::FMODE_READ)
+    }
+
     /// Whether it was opened for writing.
     pub fn is_writable(&self) -> bool {
         self.has_mode(bindings::FMODE_WRITE)

@@ -34,6 +34,16 @@ pub enum Seek {
     Hole,
 }
 
+impl Seek {
+    pub(crate) fn of(whence: c_int) -> Option<Self> {
+        match whence as u32 {
+            bindings::SEEK_DATA => Some(Self::Data),
+            bindings::SEEK_HOLE => Some(Self::Hole),
+            _ => None,
+        }
+    }
+}
+
 /// What `fallocate` is to do with a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fallocate {
@@ -231,11 +241,9 @@ impl<O: FileOperations> Callbacks<O> {
     ///
     /// See [`Callbacks`].
     unsafe extern "C" fn llseek(raw: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
-        let target = match whence as u32 {
-            bindings::SEEK_DATA => Seek::Data,
-            bindings::SEEK_HOLE => Seek::Hole,
+        let Some(target) = Seek::of(whence) else {
             // SAFETY: The file is open.
-            _ => return unsafe { bindings::generic_file_llseek(raw, offset, whence) },
+            return unsafe { bindings::generic_file_llseek(raw, offset, whence) };
         };
         // SAFETY: The file was opened through this table.
         let file = unsafe { OpenFile::<O>::from_raw(raw) };

@@ -4,13 +4,16 @@
 //!
 //! Processes may store to a folio at any time, so its bytes are only ever copied, never lent.
 
-use crate::{address_space::AddressSpace, bindings, iov_iter::Destination, FileSystem, Pmem};
+use crate::{
+    address_space::AddressSpace, bindings, block_device::BlockDevice, iov_iter::Destination,
+    FileSystem, Pmem,
+};
 use core::{
     mem::ManuallyDrop,
     ops::{Deref, Range},
     ptr::NonNull,
 };
-use kernel::{page::PAGE_SIZE, prelude::*};
+use kernel::{error::to_result, page::PAGE_SIZE, prelude::*};
 
 /// A reference to a folio that is, or once was, in the page cache of a file.
 ///
@@ -73,6 +76,24 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     pub fn maybe_dma_pinned(&self) -> bool {
         // SAFETY: By the invariants, the folio is live.
         unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
+    }
+
+    /// Whether a reader that has come this far should start the next readahead.
+    pub fn asks_for_readahead(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_test_readahead(self.as_raw()) }
+    }
+
+    /// Tells reclaim that it has been used.
+    pub fn mark_accessed(&self) {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_mark_accessed(self.as_raw()) }
+    }
+
+    /// Waits until it is unlocked, as it is when a read ends. A fatal signal gives `EINTR`.
+    pub fn wait_for_read(&self) -> Result {
+        // SAFETY: By the invariants, the folio is live.
+        to_result(unsafe { bindings::folio_wait_locked_killable(self.as_raw()) })
     }
 
     /// Waits for the folio's lock. Gives `None` if it has left the cache.
@@ -172,6 +193,13 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
     /// Fills a new folio with `len` bytes from `offset` in persistent memory, and then zeros.
     pub fn fill(&self, pmem: &Pmem, offset: u64, len: usize) -> Result {
         self.write_from(0..len, pmem, offset)?;
+        self.finish_filling(len)
+    }
+
+    /// As [`Self::fill`], from the page at `offset` of a block device.
+    pub fn fill_from_device(&self, device: &BlockDevice, offset: u64, len: usize) -> Result {
+        // SAFETY: `span` vouches for the target.
+        unsafe { device.read_raw(offset, self.span(0, PAGE_SIZE)?, PAGE_SIZE)? };
         self.finish_filling(len)
     }
 

@@ -74,6 +74,11 @@ impl Parameter<'_> {
         self.value.map(CStr::to_bytes)
     }
 
+    /// The same, as a string for C.
+    pub fn string(&self) -> Option<&CStr> {
+        self.value
+    }
+
     /// The value as a number of bytes, if it is a number with at most a suffix such as `M`.
     pub fn size(&self) -> Option<u64> {
         let value = self

@@ -123,6 +123,13 @@ impl Destination<'_> {
         len - unsafe { bindings::fault_in_iov_iter_writeable(self.as_raw(), len) }
     }
 
+    /// Appends `bytes`, and returns how many were taken.
+    pub fn write(&mut self, bytes: &[u8]) -> usize {
+        let len = self.iter.copy_to_iter(bytes);
+        self.consumed += len;
+        len
+    }
+
     /// Appends up to `len` zeros, and returns how many were taken.
     pub fn zero(&mut self, len: usize) -> usize {
         // SAFETY: The iterator is a valid destination, and the call returns how far it advanced.

@@ -7,7 +7,9 @@
 
 pub mod address_space;
 pub mod address_space_operations;
+pub mod background;
 mod bindings;
+pub mod block_device;
 pub mod crc32c;
 pub mod dax;
 pub mod descriptor;
@@ -35,6 +37,7 @@ pub mod pmem;
 mod poison;
 pub mod posix_acl;
 pub mod random;
+pub mod readahead;
 pub mod rwsem;
 pub mod super_block;
 pub mod super_operations;
@@ -44,6 +47,7 @@ pub mod time;
 #[cfg(CONFIG_AMFS_TRACE)]
 pub mod trace;
 pub mod uapi;
+pub mod view;
 pub mod vm_operations;
 pub mod vma;
 pub mod xattr;

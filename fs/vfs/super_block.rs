@@ -49,6 +49,13 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::sb_rdonly(self.as_raw()) }
     }
 
+    /// Writes back what is dirty, unless the volume is being remounted or frozen.
+    pub fn try_write_back(&self) {
+        const REASON: bindings::wb_reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
+        // SAFETY: The superblock is live.
+        unsafe { bindings::try_to_writeback_inodes_sb(self.as_raw(), REASON) }
+    }
+
     /// Runs `action` while the volume is frozen: written back, and with no writer at work.
     pub fn while_frozen(&self, action: impl FnOnce()) -> Result {
         // SAFETY: By the invariants, the superblock holds a block device.

@@ -20,6 +20,13 @@ pub struct Usage {
     pub max_name: usize,
 }
 
+/// Prints a mount option after a comma, with what would end its value escaped.
+pub fn show_option(output: &SeqFile, name: &CStr, value: &CStr) {
+    let output = ptr::from_ref(output).cast_mut().cast();
+    // SAFETY: `SeqFile` is transparent and ours to write to, and the other two are strings.
+    unsafe { bindings::seq_show_option(output, name.as_char_ptr(), value.as_char_ptr()) }
+}
+
 /// The operations on a volume. It is dropped at unmount, after the last of its inodes.
 pub trait Operations: FileSystem {
     /// Stores the attributes of an inode that the VFS has marked dirty.

@@ -105,6 +105,7 @@ void amfs_shim_pmem_wmb(void)
 
 CONSTANT(int, IOCB_DSYNC);
 CONSTANT(int, IOCB_NOWAIT);
+CONSTANT(fmode_t, FMODE_READ);
 CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(fmode_t, FMODE_BACKING);
 CONSTANT(fmode_t, FMODE_CAN_ODIRECT);

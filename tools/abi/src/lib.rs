@@ -3,15 +3,20 @@
 //! `fs/uapi/amfs.h` defines the interface. `tests/header.rs` fails when this view differs from it.
 
 mod attributes;
+mod history;
 mod layout;
 mod mapping;
+mod tier;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-pub use attributes::{is_atomic, set_atomic, Attributes};
+pub use attributes::{is_atomic, is_pinned, set_atomic, set_pinned, Attributes};
+pub use history::{changes, mark, snapshot, Change, Changes, Mark, Snapshot, SNAPSHOT_MAX};
 pub use layout::{extents, fragments, free_space, Defrag, Extent, FreeSpace};
 pub use mapping::Mapping;
+pub use tier::{generation, heat, tiers, Direction, Heat, HeatList, Move, Tiers};
+pub use tier::{COLD_OFFSET, HEAT_MAX};
 
 /// Bytes in a page, which is also a block of the file system.
 pub const PAGE: usize = 4096;
@@ -40,6 +45,12 @@ pub mod request {
     pub const COMMIT: Ioctl = _IOW::<super::Commit>(MAGIC, 7);
     pub const GET_ATTRIBUTES: Ioctl = _IOWR::<super::Attributes>(MAGIC, 8);
     pub const SET_ATTRIBUTES: Ioctl = _IOW::<super::Attributes>(MAGIC, 9);
+    pub const GET_TIERS: Ioctl = _IOWR::<super::Tiers>(MAGIC, 10);
+    pub const GET_HEAT: Ioctl = _IOWR::<super::HeatList>(MAGIC, 11);
+    pub const MOVE: Ioctl = _IOWR::<super::Move>(MAGIC, 12);
+    pub const MARK: Ioctl = _IOWR::<super::Mark>(MAGIC, 13);
+    pub const GET_CHANGES: Ioctl = _IOWR::<super::Changes>(MAGIC, 14);
+    pub const SNAPSHOT: Ioctl = _IOWR::<super::Snapshot>(MAGIC, 15);
 
     const F2FS_MAGIC: u32 = 0xF5;
 

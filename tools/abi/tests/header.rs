@@ -5,8 +5,9 @@ use std::mem::{align_of, offset_of, size_of};
 use std::process::{Command, Stdio};
 
 use amfs_abi::{
-    request, Attributes, Commit, Counters, Defrag, FreeSpace, BATCH_FEATURE, COMMIT_MAX,
-    SUPER_MAGIC,
+    request, Attributes, Change, Changes, Commit, Counters, Defrag, Direction, FreeSpace, Heat,
+    HeatList, Mark, Move, Snapshot, Tiers, BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, HEAT_MAX,
+    SNAPSHOT_MAX, SUPER_MAGIC,
 };
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
@@ -50,7 +51,35 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_BATCH_FEATURE", BATCH_FEATURE.into()),
         ("AMFS_COMMIT_MAX", COMMIT_MAX as u64),
         ("AMFS_ATTRIBUTE_ATOMIC", Attributes::ATOMIC),
+        ("AMFS_ATTRIBUTE_PINNED", Attributes::PINNED),
+        ("AMFS_IOC_GET_TIERS", request::GET_TIERS),
+        ("AMFS_IOC_GET_HEAT", request::GET_HEAT),
+        ("AMFS_IOC_MOVE", request::MOVE),
+        ("AMFS_IOC_MARK", request::MARK),
+        ("AMFS_IOC_GET_CHANGES", request::GET_CHANGES),
+        ("AMFS_IOC_SNAPSHOT", request::SNAPSHOT),
+        ("AMFS_COLD_OFFSET", COLD_OFFSET),
+        ("AMFS_HEAT_MAX", HEAT_MAX as u64),
+        ("AMFS_MOVE_NOWHERE", Direction::Nowhere as u64),
+        ("AMFS_MOVE_TO_FAST", Direction::ToFast as u64),
+        ("AMFS_MOVE_TO_COLD", Direction::ToCold as u64),
+        ("AMFS_SNAPSHOT_MAX", SNAPSHOT_MAX as u64),
     ];
+    beliefs.extend(layout!(Tiers, "amfs_tiers":
+        flags, region_bytes, watermark, fast_bytes, fast_free_bytes, cold_bytes, cold_free_bytes,
+        cold_device, reads, writes, cold_waits, cold_wait_ns, promoted_bytes, demoted_bytes,
+        throttles, cold_errors, reserved));
+    beliefs.extend(layout!(Heat, "amfs_heat": inode, generation, offset, serial, reads, writes));
+    beliefs.extend(layout!(HeatList, "amfs_heat_list": flags, entries, capacity, count, reserved));
+    beliefs.extend(layout!(Move, "amfs_move":
+        flags, inode, generation, direction, offset, length, moved, fast_bytes, cold_bytes,
+        reserved));
+    beliefs.extend(layout!(Mark, "amfs_mark": flags, uuid, epoch, change, reserved));
+    beliefs.extend(layout!(Change, "amfs_change": inode, generation, change, size, mode, links));
+    beliefs.extend(layout!(Changes, "amfs_changes":
+        flags, since, cursor, entries, capacity, count, reserved));
+    beliefs.extend(layout!(Snapshot, "amfs_snapshot":
+        flags, fd, size, change, mtime_sec, mtime_nsec, reserved));
     beliefs.extend(layout!(Commit, "amfs_commit": flags, fds, count, reserved));
     beliefs.extend(layout!(Attributes, "amfs_attributes": flags, mask, values, reserved));
     beliefs.extend(layout!(Counters, "amfs_counters":

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Pages on the cold device, which are read through the page cache.
+//!
+//! A read is started under the shared `invalidate_lock`, and keeps only its folio locked. So nobody
+//! waits for the device but those who need that page, and those who would free its block.
+
+use super::{cache::within, regular::Quiet, regular::Regular};
+use crate::{error::errno, inode::InodeExt, media::Counter, Amfs, File};
+use amfs_core::{tier::Access, Page, Storage, BLOCK_BYTES};
+use amfs_vfs::{
+    folio::Folio,
+    readahead::{FolioReads, Readahead},
+};
+use core::ops::Range;
+use kernel::{
+    prelude::*,
+    time::{Instant, Monotonic},
+};
+
+/// The most pages that are read at once without readahead.
+const DIRECT_PAGES: u64 = 512;
+
+impl<'a> Regular<'a> {
+    #[inline]
+    pub(super) fn is_tiered(self) -> bool {
+        self.0.volume().tiering.is_some()
+    }
+
+    /// Counts an access to `bytes`, if the volume has a cold device.
+    #[inline]
+    pub(super) fn note(self, bytes: Range<u64>, access: Access) {
+        if let Some(tiering) = &self.0.volume().tiering {
+            let is_read = access == Access::Read;
+            self.count(if is_read {
+                Counter::Reads
+            } else {
+                Counter::Writes
+            });
+            tiering.note(self.0, bytes, access);
+        }
+    }
+
+    /// Follows a commit or a writeback, which may have given the demoter something to take.
+    #[inline]
+    pub(super) fn watch_room(self) {
+        if let Some(tiering) = &self.0.volume().tiering {
+            tiering.watch(self.core());
+        }
+    }
+
+    pub(super) fn is_cold(self, tree: &amfs_core::Inode, page: Page) -> bool {
+        let storage = || self.core().map(tree, page, 1).map(|run| run.storage);
+        tree.has_cold_data() && matches!(storage(), Ok(Storage::Cold(_)))
+    }
+
+    /// As [`fetch`](Self::fetch), for one page and only if that is cold.
+    #[inline]
+    pub(super) fn fetch_if_cold(
+        self,
+        page: Page,
+        reader: Option<&File>,
+    ) -> Result<Option<Folio<'a, Amfs>>> {
+        let is_cold = self.is_tiered() && self.is_cold(&self.0.read(), page);
+        is_cold
+            .then(|| self.fetch(page..page + 1, reader))
+            .transpose()
+    }
+
+    /// Gets the first of `pages` into the cache, and starts on the others. With a `reader` it reads
+    /// ahead. The caller holds no lock past the mmap lock, and keeps the folio there by holding it.
+    pub(super) fn fetch(
+        self,
+        pages: Range<Page>,
+        reader: Option<&File>,
+    ) -> Result<Folio<'a, Amfs>> {
+        let (mapping, media) = (self.mapping(), self.core().media());
+        let Range {
+            start: Page(first),
+            end: Page(end),
+        } = pages;
+        let start = Instant::<Monotonic>::now();
+        let cached = mapping.find(first);
+        let was_ready = cached.as_ref().is_some_and(Folio::is_uptodate);
+        match (&cached, reader) {
+            (None, Some(reader)) => reader.read_ahead(first..end, media.cold_device()?),
+            (None, None) => mapping.read_exactly(first..end.min(first + DIRECT_PAGES)),
+            (Some(_), _) => {}
+        }
+        let folio = mapping.find_or_create(first)?;
+        if let Some(reader) = reader.filter(|_| folio.asks_for_readahead()) {
+            reader.read_further(&folio, end - first);
+        }
+        if was_ready {
+            return Ok(folio);
+        }
+
+        folio.wait_for_read()?;
+        // The read has failed, or had no memory to start. This one tells why.
+        if let Some(locked) = (!folio.is_uptodate())
+            .then(|| folio.clone().lock())
+            .flatten()
+        {
+            if !locked.is_uptodate() {
+                self.fill(&mut self.0.lock(), &locked)?;
+            }
+        }
+        self.count(Counter::ColdWaits);
+        media.count(
+            Counter::ColdWaitNanoseconds,
+            start.elapsed().as_nanos() as usize,
+        );
+        Ok(folio)
+    }
+
+    /// Fills the folios that the kernel wants to read ahead. Errors are left for whoever needs one.
+    pub(super) fn read_ahead(self, folios: &mut Readahead<'_, Amfs>) -> Result {
+        self.0.volume().check_alive()?;
+        let mut reads = self.core().media().cold_device().ok().map(FolioReads::new);
+        while let Some(folio) = folios.next() {
+            let (tree, page) = (self.0.read(), Page(folio.index()));
+            let storage = self.core().map(&tree, page, 1).map_err(errno)?.storage;
+            let len = within(page, &(0..tree.size())).end;
+            drop(tree);
+            match (storage, &mut reads) {
+                (Storage::Cold(block), Some(reads)) => {
+                    let offset = block.on_device() * BLOCK_BYTES;
+                    reads.add(folio, (offset, len), folios.remaining());
+                }
+                _ => self.fill(&mut self.0.lock(), &folio)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Quiet<'_> {
+    /// Precedes a change of `pages`, and the tree lock. No further read starts while the file is quiet.
+    #[inline]
+    pub(super) fn wait_for_reads(&self, pages: Range<u64>) {
+        if self.is_tiered() && self.mapping().cached_pages() > 0 {
+            let unfilled = self
+                .mapping()
+                .cached(pages)
+                .filter(|folio| !folio.is_uptodate());
+            unfilled.for_each(|folio| drop(folio.lock()));
+        }
+    }
+}

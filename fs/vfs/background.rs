@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Work that a volume does by itself: `struct delayed_work`.
+
+use crate::{bindings, super_block::NewSuperBlock, FileSystem, SuperBlock};
+use core::marker::PhantomData;
+use kernel::{prelude::*, types::Opaque};
+
+/// How long a job waits while its volume is being mounted, remounted or frozen.
+const BUSY_MILLISECONDS: u32 = 100;
+
+/// What is done in the background.
+pub trait Job: 'static {
+    /// The file system whose volumes do it.
+    type FileSystem: FileSystem;
+
+    /// Does a bounded part, and returns whether there is more. The volume is not frozen, and is
+    /// neither frozen, remounted nor unmounted meanwhile.
+    fn step(volume: &SuperBlock<Self::FileSystem>) -> bool;
+}
+
+/// Runs a job when asked to. It belongs in the data of its volume.
+///
+/// # Invariants
+///
+/// `work` is initialised, and `volume` outlives it.
+#[pin_data(PinnedDrop)]
+pub struct Background<J: Job> {
+    #[pin]
+    work: Opaque<bindings::delayed_work>,
+    volume: *mut bindings::super_block,
+    _job: PhantomData<J>,
+}
+
+// SAFETY: Any task may queue and cancel work, and use a superblock.
+unsafe impl<J: Job> Send for Background<J> {}
+// SAFETY: As above.
+unsafe impl<J: Job> Sync for Background<J> {}
+
+impl<J: Job> Background<J> {
+    /// For the data that `new` is about to be given.
+    pub fn new(new: &NewSuperBlock<J::FileSystem>) -> impl PinInit<Self> {
+        let volume = new.as_raw();
+        // INVARIANT: A volume's data is dropped before its superblock.
+        pin_init!(Self {
+            // SAFETY: The slot is writable, and stays in place.
+            work <- Opaque::ffi_init(|work| unsafe {
+                bindings::init_delayed_work(work, Some(Self::run))
+            }),
+            volume,
+            _job: PhantomData,
+        })
+    }
+
+    /// Starts the job after a delay, unless it is waiting to start already.
+    pub fn start_in(&self, milliseconds: u32) {
+        // SAFETY: By the invariants. Dropping `self` waits for the work.
+        unsafe { bindings::queue_long_work(self.work.get(), milliseconds) }
+    }
+
+    /// # Safety
+    ///
+    /// Only for the work of a live `Self`.
+    unsafe extern "C" fn run(work: *mut bindings::work_struct) {
+        // SAFETY: By the caller's promise; a `delayed_work` starts with its `work_struct`.
+        let this = unsafe {
+            let work = Opaque::<bindings::delayed_work>::cast_from(work.cast());
+            &*kernel::container_of!(work, Self, work)
+        };
+        // SAFETY: By the invariants the superblock is live. Its lock is held exclusively from before
+        // it has data until it is mounted, and from the start of an unmount until `this` is gone. So
+        // under the lock it is a mounted `SuperBlock`.
+        let has_more = unsafe {
+            let lock = &raw mut (*this.volume).s_umount;
+            if bindings::down_read_trylock(lock) == 0 {
+                return this.start_in(BUSY_MILLISECONDS);
+            }
+            let volume = SuperBlock::from_raw(this.volume);
+            let is_thawed = volume.try_start_internal().is_some();
+            let has_more = is_thawed && J::step(volume);
+            bindings::up_read(lock);
+            has_more
+        };
+        if has_more {
+            this.start_in(0);
+        }
+    }
+}
+
+#[pinned_drop]
+impl<J: Job> PinnedDrop for Background<J> {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: By the invariants, the work is initialised. It cannot queue itself again.
+        unsafe { bindings::disable_delayed_work_sync(self.work.get()) };
+    }
+}
