@@ -2,7 +2,7 @@
 
 //! `amfs atomic`: sets and shows the `atomic` attribute.
 
-use crate::files::{self, printable};
+use amfs_files::{self as files, printable};
 use anyhow::{anyhow, Context, Result};
 use rustix::fs::OFlags;
 use rustix::io::Errno;

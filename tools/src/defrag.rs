@@ -2,8 +2,8 @@
 
 //! `amfs defrag`: repacks scattered files on a mounted volume.
 
-use crate::files::{self, printable};
 use amfs_abi::{fragments, Defrag};
+use amfs_files::{self as files, printable};
 use anyhow::Result;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use rustix::fs::OFlags;

@@ -2,12 +2,30 @@
 
 //! Opens a block device or an image file for a tool that needs it to itself.
 
+use amfs_core::format::{ColdHeader, Superblock, COLD_MAGIC, MAGIC};
 use anyhow::{bail, Result};
 use rustix::fs::{fadvise, Advice, OFlags};
 use std::fs::{self, File, OpenOptions};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read, Seek};
+use std::mem::offset_of;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+
+/// File systems and partition tables start within this many bytes. A new volume overwrites them.
+pub const SIGNATURE_AREA: u64 = 128 << 10;
+
+/// Where the likeliest occupants of a device have their magic numbers.
+const SIGNATURES: [(usize, &[u8], &str); 5] = [
+    (offset_of!(Superblock, magic), &MAGIC, "an AMFS volume"),
+    (
+        offset_of!(ColdHeader, magic),
+        &COLD_MAGIC,
+        "the cold data of an AMFS volume",
+    ),
+    (0, b"XFSB", "an XFS file system"),
+    (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+    (510, b"\x55\xaa", "a partition table or a boot sector"),
+];
 
 /// Opens `path`, and keeps a block device from being mounted while it is open.
 pub fn open(path: &Path, write: bool) -> Result<File> {
@@ -31,4 +49,19 @@ pub fn open(path: &Path, write: bool) -> Result<File> {
     // Metadata lies between file data, which reading ahead would copy for nothing.
     fadvise(&file, 0, None, Advice::Random)?;
     Ok(file)
+}
+
+/// Fails unless the device starts blank. No list of magic numbers would be complete.
+pub fn require_blank(mut file: &File) -> Result<()> {
+    let mut start = Vec::new();
+    file.rewind()?;
+    file.take(SIGNATURE_AREA).read_to_end(&mut start)?;
+    if start.iter().all(|&byte| byte == 0) {
+        return Ok(());
+    }
+    let known = SIGNATURES
+        .into_iter()
+        .find(|(at, magic, _)| start.get(*at..).is_some_and(|rest| rest.starts_with(magic)));
+    let name = known.map_or("data, perhaps of another file system", |(_, _, name)| name);
+    bail!("it holds {name}: use -f to overwrite that")
 }

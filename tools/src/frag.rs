@@ -2,9 +2,9 @@
 
 //! `amfs frag`: reports the extents of files, and of the free space.
 
-use crate::files::{self, printable};
 use amfs_abi::FreeSpace;
 use amfs_core::BLOCK_BYTES;
+use amfs_files::{self as files, printable};
 use anyhow::{Context, Result};
 use indicatif::HumanBytes;
 use rustix::fs::OFlags;

@@ -2,12 +2,14 @@
 
 //! `fsck.amfs`: checks a volume, and repairs it if told to.
 
+use crate::cold::{remembered, ColdDevice};
 use crate::{device, poison};
 use amfs_core::check::{check, Report};
 use amfs_core::repair::{repair, Outcome};
+use amfs_core::tier::{Mismatch, Pairing};
 use amfs_core::{MountError, Time};
 use amfs_host::{Host, Image};
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -43,6 +45,9 @@ pub struct Options {
     /// Accepted for fsck(8). Every check is a full one.
     #[arg(short = 'f')]
     _force: bool,
+    /// The volume's cold device, whose headers are checked too [default: where it was added]
+    #[arg(long, value_name = "DEVICE")]
+    cold: Option<PathBuf>,
     /// A block device or an image file.
     device: PathBuf,
 }
@@ -52,9 +57,13 @@ impl Options {
         !(self.no || self.preen || self.yes) && io::stdin().is_terminal()
     }
 
-    fn allows(&self, plan: &Outcome) -> io::Result<bool> {
+    fn may_write(&self) -> bool {
+        self.yes || self.preen || self.asks()
+    }
+
+    fn allows(&self, is_lossless: bool) -> io::Result<bool> {
         if !self.asks() {
-            return Ok(self.yes || (self.preen && plan.losses.is_empty()));
+            return Ok(self.yes || (self.preen && is_lossless));
         }
         eprint!("Repair? [y/N] ");
         let mut answer = String::new();
@@ -65,7 +74,9 @@ impl Options {
 
 pub fn run(options: &Options) -> Result<ExitCode> {
     let path = &options.device;
-    let status = check_and_repair(options, &mut io::stdout().lock());
+    let out = &mut io::stdout().lock();
+    let status =
+        check_and_repair(options, out).and_then(|status| Ok(status | check_cold(options, out)?));
     Ok(status
         .with_context(|| format!("cannot check {path:?}"))?
         .into())
@@ -73,7 +84,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 
 fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     let path = &options.device;
-    let file = device::open(path, options.yes || options.preen || options.asks())?;
+    let file = device::open(path, options.may_write())?;
     let mut poisoned = poison::listed(&file).context("cannot read the list of bad blocks")?;
     if options.scan {
         poisoned.extend(with_progress(|progress| poison::scan(&file, progress))?);
@@ -120,7 +131,7 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     for loss in &plan.losses {
         writeln!(out, "  {loss}")?;
     }
-    if !options.allows(&plan)? {
+    if !options.allows(plan.losses.is_empty())? {
         writeln!(out, "{path:?}: not repaired; fsck.amfs -y repairs it")?;
         return Ok(DAMAGED);
     }
@@ -135,6 +146,50 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
         report.findings[0]
     );
     writeln!(out, "{path:?}: repaired; {}", summary(&report))?;
+    Ok(REPAIRED)
+}
+
+/// All that is known of cold data is in persistent memory, so the device has only its headers to check.
+fn check_cold(options: &Options, out: &mut impl Write) -> Result<u8> {
+    let volume = Image::private(device::open(&options.device, false)?)?;
+    let pairing = match Pairing::read::<Host>(&volume) {
+        Ok(Some(pairing)) => pairing,
+        Ok(None) if options.cold.is_some() => bail!("the volume has no cold device"),
+        // A bad superblock has been reported.
+        _ => return Ok(CLEAN),
+    };
+    let path = options.cold.as_deref().unwrap_or(remembered(&pairing));
+    let opened =
+        ColdDevice::open(path, options.may_write()).and_then(|cold| match cold.check(&pairing) {
+            [Ok(()), second] => Ok((cold, second)),
+            [Err(Mismatch::NotCold | Mismatch::BadHeader), Ok(())] => {
+                Ok((cold, Err(Mismatch::BadHeader)))
+            }
+            [Err(mismatch), _] => bail!("{path:?} is not its cold device: {mismatch}"),
+        });
+    let cold = match opened {
+        Ok((_, Ok(()))) => return Ok(CLEAN),
+        Ok((cold, Err(_))) => cold,
+        Err(error) if options.cold.is_some() => return Err(error),
+        // Devices change their names, and the mount may be given the new one.
+        Err(error) => {
+            writeln!(
+                out,
+                "The cold device is not checked; name it with --cold: {error:#}"
+            )?;
+            return Ok(CLEAN);
+        }
+    };
+    writeln!(
+        out,
+        "{path:?}: DAMAGED; one of its two headers is lost. A repair loses nothing."
+    )?;
+    if !options.allows(true)? {
+        writeln!(out, "{path:?}: not repaired; fsck.amfs -y repairs it")?;
+        return Ok(DAMAGED);
+    }
+    cold.label(&pairing)?;
+    writeln!(out, "{path:?}: repaired")?;
     Ok(REPAIRED)
 }
 
@@ -178,8 +233,12 @@ fn with_progress<T>(work: impl FnOnce(Progress) -> T) -> T {
 }
 
 fn summary(report: &Report) -> String {
+    let cold = match report.cold_blocks {
+        0 => String::new(),
+        blocks => format!("; cold blocks: {} of {blocks}", report.used_cold_blocks),
+    };
     format!(
-        "inodes: {} ({} unlinked); blocks: {} of {} in use",
+        "inodes: {} ({} unlinked); blocks: {} of {} in use{cold}",
         report.inodes, report.orphans, report.used_blocks, report.blocks
     )
 }

@@ -4,6 +4,7 @@
 
 use crate::device;
 use amfs_core::format::{Pointer, Superblock, VolumeState, STATE_BLOCK, SUPERBLOCK};
+use amfs_core::tier::{Pairing, Tier};
 use amfs_core::{Addr, Ino, Inode, Kind, Media, Time, Volume, BLOCK_SIZE, FIRST_COOKIE};
 use amfs_host::{Host, Image};
 use anyhow::{Context, Result};
@@ -111,7 +112,7 @@ fn superblock(volume: &Volume<Host>) -> Result<Value> {
     let found: Superblock = get(volume, SUPERBLOCK.addr())?;
     let state: VolumeState = get(volume, STATE_BLOCK.addr())?;
     let usage = volume.usage();
-    Ok(json!({
+    let mut value = json!({
         "version": found.version.get(),
         "uuid": uuid::Uuid::from_bytes(found.uuid).to_string(),
         "label": state.label.split(|&byte| byte == 0).next().map(text),
@@ -125,7 +126,15 @@ fn superblock(volume: &Volume<Host>) -> Result<Value> {
         "bitmaps": found.maps.get(),
         "lanes": found.lanes.get(),
         "mounts": state.mounts.get(),
-    }))
+    });
+    if let Some(pairing) = Pairing::read::<Host>(volume.media())? {
+        value["cold_uuid"] = uuid::Uuid::from_bytes(pairing.uuid).to_string().into();
+        value["cold_path"] = text(pairing.path().to_bytes()).into();
+        value["cold_blocks"] = pairing.blocks.into();
+        value["cold_free_blocks"] = volume.room(Tier::Cold).free.into();
+        value["cold_bitmap"] = found.cold_map.get().into();
+    }
+    Ok(value)
 }
 
 fn inode(volume: &Volume<Host>, inode: &Inode) -> Result<Value> {
@@ -193,7 +202,7 @@ fn tree(volume: &Volume<Host>, inode: &Inode) -> Result<Value> {
         }
         _ => runs.push((page.0, pointer, 1)),
     })?;
-    let run = |&(page, first, pages): &(u64, Pointer, u64)| json!({ "page": page, "pages": pages, "block": first.block().0, "unwritten": first.is_unwritten() });
+    let run = |&(page, first, pages): &(u64, Pointer, u64)| json!({ "page": page, "pages": pages, "block": first.block().on_device(), "cold": first.is_cold(), "unwritten": first.is_unwritten() });
     Ok(
         json!({ "inode": inode.ino().0, "nodes": nodes, "runs": runs.iter().map(run).collect::<Vec<_>>() }),
     )

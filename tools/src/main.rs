@@ -5,14 +5,15 @@
 #![forbid(unsafe_code)]
 
 mod atomic;
+mod cold;
 mod defrag;
 mod device;
-mod files;
 mod frag;
 mod fsck;
 mod inspect;
 mod mkfs;
 mod poison;
+mod tier;
 
 use amfs_core::Time;
 use clap::Parser;
@@ -24,7 +25,7 @@ use std::time::UNIX_EPOCH;
 /// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
 const USAGE_ERROR: u8 = 16;
 
-/// Makes, checks, repairs, inspects and tunes AMFS volumes.
+/// Makes, checks, repairs, inspects, tunes and replicates AMFS volumes.
 #[derive(Parser)]
 #[command(name = "amfs", version)]
 enum Command {
@@ -34,6 +35,9 @@ enum Command {
     Frag(frag::Options),
     Defrag(defrag::Options),
     Atomic(atomic::Options),
+    #[command(subcommand)]
+    Tier(tier::Command),
+    Replicate(amfs_replicate::Options),
 }
 
 fn now() -> anyhow::Result<Time> {
@@ -42,6 +46,12 @@ fn now() -> anyhow::Result<Time> {
         seconds: elapsed.as_secs().try_into()?,
         nanoseconds: elapsed.subsec_nanos(),
     })
+}
+
+fn random_uuid() -> anyhow::Result<uuid::Uuid> {
+    let mut random = [0; 16];
+    getrandom::fill(&mut random)?;
+    Ok(uuid::Builder::from_random_bytes(random).into_uuid())
 }
 
 fn main() -> ExitCode {
@@ -61,6 +71,10 @@ fn main() -> ExitCode {
         Ok(Command::Frag(options)) => ("amfs", frag::run(&options), ExitCode::FAILURE),
         Ok(Command::Defrag(options)) => ("amfs", defrag::run(&options), ExitCode::FAILURE),
         Ok(Command::Atomic(options)) => ("amfs", atomic::run(&options), ExitCode::FAILURE),
+        Ok(Command::Tier(command)) => ("amfs", tier::run(&command), ExitCode::FAILURE),
+        Ok(Command::Replicate(options)) => {
+            ("amfs", amfs_replicate::run(&options), ExitCode::FAILURE)
+        }
         Err(error) if error.use_stderr() => {
             eprint!("{error}");
             return USAGE_ERROR.into();

@@ -2,29 +2,17 @@
 
 //! `mkfs.amfs`: writes an empty volume.
 
-use crate::device;
-use amfs_core::format::{Superblock, LABEL_MAX, MAGIC, MAX_BLOCKS, MIN_BLOCKS};
+use crate::{cold::ColdDevice, device};
+use amfs_core::format::{LABEL_MAX, MAX_BLOCKS, MIN_BLOCKS};
 use amfs_core::{Blueprint, Media, MountError, BLOCK_BYTES};
 use amfs_host::{Host, Image};
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{ensure, Context, Result};
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Read, Write};
-use std::mem::offset_of;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
-
-/// File systems and partition tables start within this many bytes. A new volume overwrites them.
-const SIGNATURE_AREA: u64 = 128 << 10;
-
-/// Where the likeliest occupants of persistent memory have their magic numbers.
-const SIGNATURES: [(usize, &[u8], &str); 4] = [
-    (offset_of!(Superblock, magic), &MAGIC, "an AMFS volume"),
-    (0, b"XFSB", "an XFS file system"),
-    (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
-    (510, b"\x55\xaa", "a partition table or a boot sector"),
-];
 
 /// Writes an empty AMFS volume to a device or an image file.
 #[derive(clap::Parser)]
@@ -39,6 +27,10 @@ pub struct Options {
     /// The volume's label, of at most 64 bytes.
     #[arg(short = 'L', long)]
     label: Option<OsString>,
+    /// A block device for the data that is seldom used. Mounts look for it under this name, so
+    /// prefer one in /dev/disk.
+    #[arg(long, value_name = "DEVICE")]
+    cold: Option<PathBuf>,
     /// A block device or an image file.
     device: PathBuf,
     /// The size in bytes, or with a suffix K, M, G or T for powers of 1024. An image file is made
@@ -63,6 +55,8 @@ fn format(options: &Options) -> Result<()> {
         "the label has {} bytes, and at most {LABEL_MAX} fit",
         label.len()
     );
+    let claim = |path| ColdDevice::claim(path, &options.device, options.force);
+    let cold = options.cold.as_deref().map(claim).transpose()?;
     let image = Image::shared(prepare_device(options)?)?;
     let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
     ensure!(
@@ -70,10 +64,7 @@ fn format(options: &Options) -> Result<()> {
         "the device is too small: it has {room} bytes, not {size}"
     );
 
-    let mut random = [0; 16];
-    getrandom::fill(&mut random)?;
-    let uuid = uuid::Builder::from_random_bytes(random).into_uuid();
-
+    let uuid = crate::random_uuid()?;
     let blueprint = Blueprint {
         bytes: options.size,
         uuid: uuid.into_bytes(),
@@ -81,9 +72,16 @@ fn format(options: &Options) -> Result<()> {
         label,
         now: crate::now()?,
     };
+    if let Some(cold) = &cold {
+        // The bitmap of the cold device must fit, or the old volume would be gone for nothing.
+        let trial = Image::in_memory(room);
+        amfs_core::mkfs::<Host>(&trial, &blueprint)?;
+        amfs_core::tier::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
+    }
     let formatted = amfs_core::mkfs::<Host>(&image, &blueprint);
     image.take_failure().context("writing failed")?;
     formatted?;
+    let cold_uuid = cold.as_ref().map(|cold| cold.attach(&image)).transpose()?;
 
     if !options.quiet {
         let blocks = size / BLOCK_BYTES;
@@ -94,6 +92,13 @@ fn format(options: &Options) -> Result<()> {
             (blocks * BLOCK_BYTES) >> 20,
             label.escape_ascii(),
         )?;
+        if let Some((cold, uuid)) = cold.zip(cold_uuid) {
+            let (path, size) = (cold.path, cold.bytes >> 20);
+            writeln!(
+                io::stdout(),
+                "{path:?}: cold device of {size} MiB, UUID {uuid}"
+            )?;
+        }
     }
     Ok(())
 }
@@ -109,9 +114,7 @@ fn prepare_device(options: &Options) -> Result<File> {
     }
     let file = device::open(&options.device, true)?;
     if !options.force {
-        if let Some(occupant) = occupant(&file)? {
-            bail!("it holds {occupant}: use -f to overwrite that");
-        }
+        device::require_blank(&file)?;
     }
     let metadata = file.metadata()?;
     if let Some(size) = options
@@ -122,15 +125,4 @@ fn prepare_device(options: &Options) -> Result<File> {
             .context("the image file cannot be extended")?;
     }
     Ok(file)
-}
-
-/// What the device holds, unless it starts blank. No list of magic numbers would be complete.
-fn occupant(file: &File) -> Result<Option<&'static str>> {
-    let mut start = Vec::new();
-    file.take(SIGNATURE_AREA).read_to_end(&mut start)?;
-    let known = SIGNATURES
-        .into_iter()
-        .find(|(at, magic, _)| start.get(*at..).is_some_and(|rest| rest.starts_with(magic)));
-    let name = known.map_or("data, perhaps of another file system", |(_, _, name)| name);
-    Ok(start.iter().any(|&byte| byte != 0).then_some(name))
 }

@@ -2,6 +2,8 @@
 
 //! The files at or under a path of a mounted volume.
 
+#![forbid(unsafe_code)]
+
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{open, statfs, Mode, OFlags};
 use std::fmt::Display;
