@@ -11,12 +11,15 @@ use std::time::Duration;
 use anyhow::{ensure, Context, Result};
 use serde::Deserialize;
 
-use crate::guest::{Checkpoint, Fs, Guest, Image, Machine, Spec, Volume};
+use crate::guest::{Checkpoint, Disk, Fs, Guest, Image, Machine, Spec, Volume};
 use crate::host;
 use crate::size::MIB;
 
 /// Small, so that the load soon reuses the blocks that it has freed.
 pub const VOLUME: u64 = 64 * MIB;
+
+/// The persistent memory of a volume with a cold device, and that device.
+const TIERS: (u64, u64) = (24 * MIB, 192 * MIB);
 
 /// The longest time from when every lane of the load is under way to the cut.
 const MOST_DELAY: Duration = Duration::from_millis(400);
@@ -32,25 +35,40 @@ pub struct Args {
     /// Decides the load and the delay before each cut [default: random]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
+    /// Give the volume a cold device and five times its persistent memory of data, which keeps moving
+    #[arg(long)]
+    tiered: bool,
 }
 
 pub fn main(args: &Args) -> Result<()> {
     let machine = Machine::prepare(Fs::Amfs)?;
-    run_with_seed(&machine, args.count.into(), args.seed)
+    run_with_seed(&machine, args.count.into(), args.seed, args.tiered)
 }
 
 /// Cuts the power once after a copy of a real tree, and `count` times under a mixed load.
 pub fn run(machine: &Machine, count: usize) -> Result<()> {
     copy_tree(machine).context("a power cut after a copy of /usr/include")?;
-    run_with_seed(machine, count, None)
+    run_with_seed(machine, count, None, false)
 }
 
-fn run_with_seed(machine: &Machine, count: usize, seed: Option<u64>) -> Result<()> {
+/// Cuts the power `count` times under the same load, while its data moves between two tiers.
+pub fn run_tiered(machine: &Machine, count: usize) -> Result<()> {
+    run_with_seed(machine, count, None, true)
+}
+
+fn run_with_seed(
+    machine: &Machine,
+    count: usize,
+    seed: Option<u64>,
+    is_tiered: bool,
+) -> Result<()> {
     let seed = seed.unwrap_or_else(|| fastrand::u32(..).into());
+    let cold = is_tiered.then(|| Image::temporary(TIERS.1)).transpose()?;
     let load = Load {
         machine,
         seed,
-        image: &Image::temporary(VOLUME)?,
+        image: &Image::temporary(if is_tiered { TIERS.0 } else { VOLUME })?,
+        cold: cold.as_ref(),
         acks: &Image::temporary(16 * MIB)?,
         checkpoints: HashMap::new(),
         hits: Hits::default(),
@@ -135,6 +153,7 @@ struct Load<'a> {
     machine: &'a Machine,
     seed: u64,
     image: &'a Image,
+    cold: Option<&'a Image>,
     /// The second device, which holds the record of acknowledged changes.
     acks: &'a Image,
     /// One for each number of CPUs.
@@ -241,12 +260,22 @@ impl<'a> Load<'a> {
 
     fn guest(&self) -> Spec<'a> {
         let spec = small_guest(self.machine, self.image).memory(256 * MIB);
-        spec.volume(Volume::Keep).spare_image(self.acks)
+        let spec = spec.volume(Volume::Keep).spare_image(self.acks);
+        match self.cold {
+            Some(image) => spec.cold(Disk {
+                image: Some(image),
+                ..Disk::of(0)
+            }),
+            None => spec,
+        }
     }
 
     fn command(&self, options: &str) -> String {
+        let tiered = self
+            .cold
+            .map_or_else(String::new, |_| format!("--tiered {}", TIERS.0));
         format!(
-            "amfs-crashload . --acks /dev/pmem1 --seed {} {options}",
+            "amfs-crashload . --acks /dev/pmem1 --seed {} {tiered} {options}",
             self.seed
         )
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{ensure, Result};
 
-use crate::guest::{quote, Ending, Fs, Guest, Image, Machine, Outcome, Spec, Volume};
+use crate::guest::{quote, Disk, Ending, Fs, Guest, Image, Machine, Outcome, Spec, Volume};
 use crate::size::{self, GIB};
 
 /// As `timeout(1)` has it.
@@ -29,6 +29,9 @@ pub struct Args {
     /// The size of /dev/pmem1
     #[arg(long, value_name = "S", value_parser = size::parse, default_value = "2G")]
     spare: u64,
+    /// Give the volume a cold device, /dev/cold0, of this size
+    #[arg(long, value_name = "S", value_parser = size::parse, conflicts_with = "image")]
+    cold: Option<u64>,
     /// The guest's DRAM
     #[arg(long, value_name = "S", value_parser = size::parse, default_value = "2G")]
     memory: u64,
@@ -73,6 +76,9 @@ pub fn main(args: &Args) -> Result<ExitCode> {
         .echo(true);
     if let Some(dir) = &args.share {
         spec = spec.share(dir);
+    }
+    if let Some(size) = args.cold {
+        spec = spec.cold(Disk::of(size));
     }
     if args.timing {
         spec = spec.timing();

@@ -1,6 +1,7 @@
 //! What the crash load and the benchmarks share.
 
 pub mod acks;
+pub mod churn;
 
 use std::fs::File;
 use std::path::Path;

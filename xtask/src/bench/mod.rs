@@ -2,6 +2,8 @@
 
 mod plots;
 mod prealloc;
+mod replicate;
+mod tier;
 
 use std::fs::{self, File};
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -77,6 +79,10 @@ enum Name {
     Ageing,
     /// A file server's requests under modes, rich ACLs, and POSIX ACLs on ext4
     Acl,
+    /// A hot spot that walks over a slow disk, under AMFS's policies and under ext4 on dm's caches
+    Tier,
+    /// Copy trees to 1, 2, 4 and 8 nodes, beside rsync and fpsync
+    Replicate,
 }
 
 /// Those that share one guest with the peers.
@@ -166,6 +172,12 @@ pub fn main(args: &Args) -> Result<()> {
     }
     if args.runs(Name::Ageing) {
         report["ageing"] = prealloc::ageing(&machine, args)?;
+    }
+    if args.runs(Name::Tier) {
+        report["tier"] = tier::run(&machine, args)?;
+    }
+    if args.runs(Name::Replicate) {
+        report["replicate"] = replicate::run(&machine, args)?;
     }
     if let Some(path) = &args.json {
         fs::write(path, format!("{report:#}\n"))?;

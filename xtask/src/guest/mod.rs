@@ -24,4 +24,4 @@ pub use checkpoint::Checkpoint;
 pub use image::Image;
 pub use machine::{Fs, Machine, Rebuild};
 pub use running::{Ending, Guest, Outcome};
-pub use spec::{quote, Spec, Volume};
+pub use spec::{quote, Disk, Spec, Volume};

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 
-use super::{Image, Spec};
+use super::{Disk, Image, Spec};
 use crate::host;
 use crate::size::{GIB, MIB};
 
@@ -88,12 +88,11 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
          mount -t tmpfs -o mode=755 tmpfs /run && \
          mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash -c '. /run/guest/init'\""
     ));
-    for disk in [&machine.root].into_iter().chain(&spec.disk) {
-        let file = option_value(disk)?;
-        qemu.arg("-drive");
-        qemu.arg(format!(
-            "file={file},format=raw,if=virtio,snapshot=on,cache=unsafe"
-        ));
+    for (index, disk) in [&machine.root].into_iter().chain(&spec.disk).enumerate() {
+        add_disk(&mut qemu, &format!("disk{index}"), disk, ",snapshot=on")?;
+    }
+    for (index, disk) in spec.colds.iter().enumerate() {
+        add_cold(&mut qemu, &format!("cold{index}"), disk, dir)?;
     }
 
     add_share(&mut qemu, "boot", dir, false)?;
@@ -154,6 +153,28 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         format!("memmap={size}!{}", end - size)
     });
     Ok(ranges.collect::<Vec<_>>().join(" "))
+}
+
+/// The guest names disks in this order, and sees `name` as the serial number.
+fn add_disk(qemu: &mut Command, name: &str, file: &Path, options: &str) -> Result<()> {
+    let file = option_value(file)?;
+    qemu.arg("-drive").arg(format!(
+        "file={file},format=raw,if=none,id={name},cache=unsafe{options}"
+    ));
+    qemu.arg("-device");
+    qemu.arg(format!("virtio-blk-pci,drive={name},serial={name}"));
+    Ok(())
+}
+
+fn add_cold(qemu: &mut Command, name: &str, disk: &Disk, dir: &Path) -> Result<()> {
+    let file = disk.image.map_or_else(|| dir.join(name), Image::path);
+    if disk.image.is_none() {
+        File::create(&file)?.set_len(disk.size)?;
+    }
+    let limits = disk.limits.map_or_else(String::new, |(requests, bytes)| {
+        format!(",throttling.iops-total={requests},throttling.bps-total={bytes}")
+    });
+    add_disk(qemu, name, &file, &format!(",file.locking=off{limits}"))
 }
 
 fn add_share(qemu: &mut Command, tag: &str, dir: &Path, writable: bool) -> Result<()> {

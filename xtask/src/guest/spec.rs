@@ -33,6 +33,26 @@ pub(super) struct Share {
     cached: bool,
 }
 
+/// A virtio disk with a write cache.
+#[derive(Clone, Copy)]
+pub struct Disk<'a> {
+    /// Its bytes, which start zeroed, unless it has an image.
+    pub size: u64,
+    pub image: Option<&'a Image>,
+    /// The most requests, and the most bytes, that it serves in a second.
+    pub limits: Option<(u64, u64)>,
+}
+
+impl Disk<'_> {
+    pub fn of(size: u64) -> Self {
+        Self {
+            size,
+            image: None,
+            limits: None,
+        }
+    }
+}
+
 #[derive(Clone)]
 #[must_use]
 pub struct Spec<'a> {
@@ -48,6 +68,7 @@ pub struct Spec<'a> {
     pub(super) volume: Volume,
     pub(super) shares: Vec<Share>,
     pub(super) disk: Option<PathBuf>,
+    pub(super) colds: Vec<Disk<'a>>,
     /// Whether QEMU waits to be given a saved guest.
     pub(super) resumes: bool,
     pub(super) timing: bool,
@@ -74,6 +95,7 @@ impl<'a> Spec<'a> {
             volume: Volume::Format,
             shares: Vec::new(),
             disk: None,
+            colds: Vec::new(),
             resumes: false,
             timing: false,
             takes_machine_checks: false,
@@ -150,6 +172,13 @@ impl<'a> Spec<'a> {
     pub fn disk(self, image: &Path) -> Self {
         let disk = Some(image.to_owned());
         Self { disk, ..self }
+    }
+
+    /// Adds `/dev/cold0`, and then `/dev/cold1`. `volume format` pairs each with the persistent
+    /// device of its number.
+    pub fn cold(mut self, disk: Disk<'a>) -> Self {
+        self.colds.push(disk);
+        self
     }
 
     /// Allocates all memory before booting, so that no measurement pays for a first touch.
@@ -239,6 +268,7 @@ impl<'a> Spec<'a> {
             Volume::Untouched => "none",
         };
         let mut settings = format!("fs={} volume={volume}\n", self.fs);
+        settings += &format!("colds={}\n", self.colds.len());
         for (index, share) in self.shares.iter().enumerate() {
             let access = if share.writable { "rw" } else { "ro" };
             let cache = if share.cached { "loose" } else { "none" };

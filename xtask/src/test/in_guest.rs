@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{Report, Tally};
 use crate::build::{library, suites};
-use crate::guest::{Ending, Fs, Machine, Outcome, Spec};
+use crate::guest::{Disk, Ending, Fs, Machine, Outcome, Spec};
 use crate::size::{GIB, MIB};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -57,7 +57,7 @@ impl Suites<'_> {
             Fs::Amfs => String::new(),
             fs => format!("--fs {fs}"),
         };
-        let guest = self.guest().deadline(15 * MINUTE);
+        let guest = self.guest().cold(Disk::of(72 * MIB)).deadline(15 * MINUTE);
         run(guest, &format!("cd /; amfs-guest-tests {peer}"))
     }
 
@@ -141,6 +141,14 @@ impl Suites<'_> {
         run(self.guest(), ". /opt/suites/acl-tools.sh")
     }
 
+    pub fn tier_tools(&self) -> Result<Report> {
+        let guest = self.guest().size(64 * MIB).spare(16 * MIB);
+        run(
+            guest.cold(Disk::of(512 * MIB)),
+            ". /opt/suites/tier-tools.sh",
+        )
+    }
+
     /// Raises a machine check at each address that the guest's script names.
     pub fn machine_check(&self) -> Result<Report> {
         // Valid, enabled, with an address; and in AMD's terms, deferred and poisoned.
@@ -181,13 +189,13 @@ impl Suites<'_> {
         run(guest, ". /opt/suites/kernel-tree.sh")
     }
 
-    fn guest(&self) -> Spec<'_> {
+    pub fn guest(&self) -> Spec<'_> {
         let guest = self.machine.guest().echo(self.verbose);
         guest.attach(&suites::scripts(), "/opt/suites")
     }
 }
 
-fn run(guest: Spec, script: &str) -> Result<Report> {
+pub fn run(guest: Spec, script: &str) -> Result<Report> {
     Ok(report(&guest.run(script)?))
 }
 

@@ -3,7 +3,9 @@
 mod in_guest;
 mod on_host;
 mod programs;
+mod replicate;
 mod tally;
+mod tier;
 mod trace;
 
 use std::fs;
@@ -82,6 +84,16 @@ enum Part {
     Library,
     /// Two heaps and SQLite under a few kills and power cuts
     Programs,
+    /// fsx, the exerciser and the races while regions move, and power cuts during moves
+    Tier,
+    /// The commands of `amfs tier`, and its daemon
+    TierTools,
+    /// `amfs replicate` from a volume
+    Replicate,
+    /// Long: 100 runs under a ledger that commits constantly
+    ReplicateLong,
+    /// Long: the part `tier` at length, with 100 power cuts
+    TierLong,
     /// Long: 100 of each, with 1,000,000 entries in each heap
     ProgramsLong,
     /// Long: 1,000,000 operations of fsx
@@ -108,6 +120,8 @@ impl Part {
                 | Self::KernelTree
                 | Self::DamageLong
                 | Self::RacesLong
+                | Self::ReplicateLong
+                | Self::TierLong
         )
     }
 
@@ -130,6 +144,11 @@ impl Part {
                     | Self::DamageLong
                     | Self::Races
                     | Self::RacesLong
+                    | Self::Tier
+                    | Self::TierLong
+                    | Self::TierTools
+                    | Self::Replicate
+                    | Self::ReplicateLong
             )
     }
 }
@@ -153,6 +172,13 @@ impl Report {
             failure,
             log: String::new(),
         }
+    }
+
+    /// Joins the report of a further guest.
+    fn add(&mut self, other: Self) {
+        self.tally += other.verdict();
+        self.log += &other.log;
+        self.failure = self.failure.take().or(other.failure);
     }
 
     /// The tally, with a failure in it if anything went wrong or nothing ran.
@@ -215,6 +241,11 @@ impl Runner<'_> {
                 100,
                 1_000_000,
             ))),
+            Part::Tier => tier::run(&self.guests()?, &tier::SHORT),
+            Part::TierLong => tier::run(&self.guests()?, &tier::LONG),
+            Part::TierTools => self.guests()?.tier_tools(),
+            Part::Replicate => replicate::run(&self.guests()?),
+            Part::ReplicateLong => replicate::run_long(&self.guests()?),
             Part::AclTools => self.guests()?.acl_tools(),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),

@@ -18,7 +18,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::build::{root, suites};
-use crate::guest::{Fs, Machine};
+use crate::guest::{Disk, Fs, Machine};
 use crate::{host, size};
 use batch::Batch;
 use results::{Results, Verdict};
@@ -49,6 +49,9 @@ pub struct Args {
     /// The size of the test device and of the scratch device
     #[arg(long, value_name = "S", value_parser = size::parse, default_value = "2G")]
     size: u64,
+    /// Give each a cold device of this size, to which all data is demoted at once
+    #[arg(long, value_name = "S", value_parser = size::parse)]
+    cold: Option<u64>,
     /// Fail a test that takes longer
     #[arg(long, value_name = "SECONDS", default_value_t = 300)]
     timeout: u32,
@@ -90,6 +93,10 @@ pub fn main(args: &Args) -> Result<ExitCode> {
             .guest()
             .disk(&root::disk(&machine.toolchain, &tree)?);
         let guest = guest.attach(&suites::scripts(), "/opt/suites");
+        let guest = match args.cold.map(Disk::of) {
+            Some(disk) => guest.cold(disk).cold(disk),
+            None => guest,
+        };
         let batch = Batch {
             guest: guest.cpus(args.cpus.get()).size(args.size).spare(args.size),
             results: &results,

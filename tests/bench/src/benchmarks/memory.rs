@@ -59,7 +59,17 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Plan<'a> {
     plan
 }
 
-/// KiB of slab, page tables, vmalloc space and page cache.
+/// KiB of the slab objects that are in use. Whole slabs would miss a job that fills their gaps.
+fn slab_objects() -> Result<i64> {
+    let text = fs::read_to_string("/proc/slabinfo")?;
+    let bytes = text.lines().skip(2).map(|line| {
+        let columns: Vec<&str> = line.split_whitespace().collect();
+        Ok(columns[1].parse::<i64>()? * columns[3].parse::<i64>()?)
+    });
+    Ok(bytes.sum::<Result<i64>>()? / 1024)
+}
+
+/// KiB of slab objects, page tables, vmalloc space and page cache.
 fn kernel_memory() -> Result<i64> {
     fs::write("/proc/sys/vm/stat_refresh", "1")?;
     let text = fs::read_to_string("/proc/meminfo")?;
@@ -72,9 +82,10 @@ fn kernel_memory() -> Result<i64> {
             .with_context(|| format!("/proc/meminfo lacks {name}"))?
             .parse::<i64>()?)
     };
-    ["Slab:", "PageTables:", "VmallocUsed:", "Cached:"]
+    ["PageTables:", "VmallocUsed:", "Cached:"]
         .into_iter()
         .map(field)
+        .chain([slab_objects()])
         .sum()
 }
 

@@ -6,6 +6,7 @@
 mod acls;
 mod data;
 mod guards;
+mod history;
 mod layout;
 mod library;
 mod media;
@@ -13,6 +14,7 @@ mod posix;
 mod races;
 mod sections;
 mod support;
+mod tiers;
 mod volume;
 
 use std::process::ExitCode;
@@ -23,7 +25,7 @@ use libtest_mimic::{Arguments, Trial};
 use support::runner::{self, Test};
 use support::volume::FileSystem;
 
-/// Tests AMFS in a guest. Destroys what is on /dev/pmem0 and /dev/pmem1.
+/// Tests AMFS in a guest. Destroys what is on /dev/pmem0, /dev/pmem1 and /dev/cold0.
 #[derive(Parser)]
 struct Options {
     /// Run, instead of the others, the tests that fill the DRAM. They need a device half as large again
@@ -32,6 +34,9 @@ struct Options {
     /// Run, instead of the others, the races, for this long in all
     #[arg(long, value_name = "SECONDS", conflicts_with = "big_section")]
     races: Option<u64>,
+    /// Race on a volume with a cold device, while its data moves
+    #[arg(long, requires = "races")]
+    tiered: bool,
     /// The file system to test. On ext4, only the tests that assume nothing of AMFS run
     #[arg(long, value_enum, default_value = "amfs")]
     fs: FileSystem,
@@ -47,12 +52,14 @@ impl Options {
         let mut tests = if self.big_section {
             [sections::big::TESTS, guards::memory::BIG_TESTS].concat()
         } else if let Some(seconds) = self.races {
-            races::tests(seconds)
+            races::tests(seconds, self.tiered)
         } else {
             [
                 sections::TOPICS,
                 data::TOPICS,
                 layout::TOPICS,
+                tiers::TOPICS,
+                history::TOPICS,
                 posix::TOPICS,
                 acls::TOPICS,
                 volume::TOPICS,

@@ -1,7 +1,9 @@
 //! Every way to use a file, at once, on a volume so small that each freed block is soon reused.
 //!
 //! Unprivileged workers run the [`operations`] on a few files that they share, while root freezes,
-//! syncs and at last unmounts the volume. A run passes if no file ever shows another's bytes, no
+//! syncs, moves data between any tiers, and at last unmounts the volume.
+//!
+//! A run passes if no file ever shows another's bytes, no
 //! store is lost, each error is one that its operation may give, and fsck finds nothing after each
 //! round. It must also have done everything: see [`Scores`].
 
@@ -14,6 +16,7 @@ use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use amfs_workloads::churn;
 use fastrand::Rng;
 use rustix::mount::{unmount, UnmountFlags};
 use rustix::process::{kill_process, Signal};
@@ -22,7 +25,7 @@ use crate::support::calls::{freeze, thaw};
 use crate::support::injection;
 use crate::support::kernel::{slowdown, MemoryLimit};
 use crate::support::prelude::*;
-use crate::support::process::{eventually, Child};
+use crate::support::process::{alongside, eventually, Child};
 use crate::support::transfers::aligned;
 use crate::support::volume::{DEVICE, MOUNT_POINT};
 use scores::Scores;
@@ -47,7 +50,7 @@ enum Hardship<'a> {
 static SHARE: OnceLock<Duration> = OnceLock::new();
 
 /// The tests, of which those that can run race for `seconds` in all.
-pub fn tests(seconds: u64) -> Vec<Test> {
+pub fn tests(seconds: u64, is_tiered: bool) -> Vec<Test> {
     let tests = [
         amfs!(plain),
         amfs!(with_little_memory),
@@ -58,6 +61,7 @@ pub fn tests(seconds: u64) -> Vec<Test> {
     SHARE.get_or_init(|| Duration::from_secs(share));
     let limit = share + 240;
     let complete = |test: Test| test.mebibytes(16).seconds(limit).showing_output();
+    let tests = tests.map(|test| if is_tiered { test.tiered() } else { test });
     tests.map(complete).to_vec()
 }
 
@@ -86,7 +90,8 @@ fn race(volume: &Volume, hardship: Hardship) -> Outcome {
     // Keeps each later request out of the kernel's log.
     fs::write("/proc/sys/vm/drop_caches", "4")?;
 
-    let scores = Scores::new(matches!(hardship, Hardship::FailingAllocations))?;
+    let is_tiered = amfs_abi::tiers(File::open(".")?).is_ok();
+    let scores = Scores::new(matches!(hardship, Hardship::FailingAllocations), is_tiered)?;
     let end = Instant::now() + *SHARE.get().expect("listing the tests set it");
     for number in 0.. {
         if Instant::now() > end && (scores.lacking().is_empty() || number >= PATIENCE) {
@@ -96,6 +101,7 @@ fn race(volume: &Volume, hardship: Hardship) -> Outcome {
             volume,
             hardship,
             scores: &scores,
+            is_tiered,
             is_full: number % 3 == 1,
             is_cut_short: number % 2 == 1,
         };
@@ -111,6 +117,7 @@ struct Round<'a> {
     volume: &'a Volume,
     hardship: Hardship<'a>,
     scores: &'a Scores,
+    is_tiered: bool,
     /// Whether the volume has less space than the workers would use.
     is_full: bool,
     /// Whether the workers are killed at work, and the last to die unmounts the volume.
@@ -133,7 +140,16 @@ impl Round<'_> {
             fork(|| Worker::new(number, self.hardship, self.scores)?.run(rng, goes_on))
         };
         let workers = (0..WORKERS).map(start).collect::<Outcome<Vec<_>>>()?;
-        self.interfere(rng, &workers)?;
+        if self.is_tiered {
+            let (root, mut mover) = (File::open(".")?, rng.fork());
+            let churn = || {
+                Ok(churn::round(&root, &mut mover)
+                    .map(|moves| self.scores.add(scores::MOVE, moves))?)
+            };
+            alongside(churn, || self.interfere(rng, &workers))?;
+        } else {
+            self.interfere(rng, &workers)?;
+        }
         if self.is_cut_short {
             self.cut_short(workers)?;
         } else {

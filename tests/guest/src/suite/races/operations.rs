@@ -76,6 +76,7 @@ pub const OPERATIONS: &[Operation] = &[
     operation("writeback", 1, NONE, |step| write_back(step.file(), 0, 0)),
     operation("fadvise", 1, NONE, advise),
     operation("fiemap", 1, NONE, |step| extents(step.file()).map(drop)),
+    operation("snapshot", 1, NONE, read_snapshot),
     operation("xattr", 1, NO_NAME, use_xattr),
     operation("close and open", 2, NO_NAME, open_again),
     operation("other files", 1, NO_NAME, churn),
@@ -290,5 +291,15 @@ fn cross_desert(step: &mut Step) -> Result<()> {
             0
         );
     }
+    Ok(())
+}
+
+/// Whatever the others do meanwhile, it reads the same twice.
+fn read_snapshot(step: &mut Step) -> Result<()> {
+    let (view, state) = amfs_abi::snapshot(step.file())?;
+    let first = get(&view, 0, state.size as usize)?;
+    step.subject.tag.check(&first);
+    std::thread::yield_now();
+    same(&get(&view, 0, first.len())?, &first);
     Ok(())
 }

@@ -17,6 +17,7 @@ pub const EVICTION: &str = "drop_caches";
 pub const COMPACTION: &str = "compact_memory";
 pub const UNMOUNT: &str = "unmount";
 pub const DETACHMENT: &str = "unmount by killed workers";
+pub const MOVE: &str = "moves between the tiers";
 pub const INJECTION: &str = "injected failure";
 
 /// How often each operation must succeed. Once is enough for what only root does.
@@ -30,11 +31,12 @@ pub struct Scores {
 }
 
 impl Scores {
-    pub fn new(with_injection: bool) -> Outcome<Self> {
+    pub fn new(with_injection: bool, with_moves: bool) -> Outcome<Self> {
         let often = OPERATIONS.iter().map(|operation| operation.name);
         let often = often
             .chain([STEP, COMMIT, ABORT, NO_SPACE])
-            .chain(with_injection.then_some(INJECTION));
+            .chain(with_injection.then_some(INJECTION))
+            .chain(with_moves.then_some(MOVE));
         let once = [FREEZE, SYNC, EVICTION, COMPACTION, UNMOUNT, DETACHMENT];
         let goals = often.map(|name| (name, OFTEN));
         Ok(Self {

@@ -29,6 +29,7 @@ pub struct Test {
     body: fn(&Volume) -> Outcome,
     portable: bool,
     mebibytes: Option<usize>,
+    is_tiered: bool,
     seconds: u64,
     obstacle: fn() -> Option<&'static str>,
     shows_output: bool,
@@ -58,6 +59,7 @@ impl Test {
             body,
             portable: false,
             mebibytes: Some(32),
+            is_tiered: false,
             seconds: 60,
             obstacle: || None,
             shows_output: false,
@@ -78,6 +80,12 @@ impl Test {
 
     pub const fn whole_device(mut self) -> Self {
         self.mebibytes = None;
+        self
+    }
+
+    /// Gives the volume a cold device.
+    pub const fn tiered(mut self) -> Self {
+        self.is_tiered = true;
         self
     }
 
@@ -136,7 +144,7 @@ pub fn with_devices<T>(fs: FileSystem, tests: impl FnOnce() -> T) -> Outcome<T> 
     }
     let result = tests();
     if STUCK.get().is_none() {
-        Volume::create(fs, None)?;
+        Volume::create(fs, None, false)?;
     }
     Ok(result)
 }
@@ -161,7 +169,7 @@ fn supervise(test: &Test, fs: FileSystem) -> Outcome<Option<String>> {
     let mut output = File::from(memfd_create("output", MemfdFlags::CLOEXEC)?);
     let child = fork(|| {
         isolate(&output)?;
-        let volume = Volume::create(fs, test.mebibytes)?;
+        let volume = Volume::create(fs, test.mebibytes, test.is_tiered)?;
         (test.body)(&volume)?;
         volume.audit()
     })?;

@@ -14,6 +14,7 @@ use super::snapshot::Snapshot;
 
 pub const DEVICE: &str = "/dev/pmem0";
 pub const SPARE_DEVICE: &str = "/dev/pmem1";
+pub const COLD_DEVICE: &str = "/dev/cold0";
 pub const MOUNT_POINT: &str = "/mnt/amfs";
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -51,8 +52,11 @@ pub struct Volume {
 }
 
 impl Volume {
-    pub fn create(fs: FileSystem, mebibytes: Option<usize>) -> Outcome<Self> {
+    pub fn create(fs: FileSystem, mebibytes: Option<usize>, is_tiered: bool) -> Outcome<Self> {
         fs.format(DEVICE, mebibytes)?;
+        if is_tiered {
+            run("amfs", &["tier", "add", "-f", DEVICE, COLD_DEVICE])?;
+        }
         let volume = Self { fs };
         volume.mount()?;
         Ok(volume)

@@ -7,6 +7,8 @@ mod mounting;
 mod read_only;
 pub mod stacking;
 
+pub use mounting::is_refused;
+
 use crate::support::runner::Test;
 
 pub const TOPICS: &[&[Test]] = &[

@@ -41,7 +41,7 @@ fn statfs_describes_the_volume(volume: &Volume) -> Outcome {
 
 /// Asserts that a mount fails, and that the context's log or the kernel's mentions `cause`.
 #[track_caller]
-fn is_refused(device: &str, options: &[(&str, &str)], cause: &str) -> Outcome {
+pub fn is_refused(device: &str, options: &[(&str, &str)], cause: &str) -> Outcome {
     let mut log = Log::follow()?;
     let mut context = File::from(fsopen("amfs", FsOpenFlags::FSOPEN_CLOEXEC)?);
     let mut parameters = options.iter().copied().chain([("source", device)]);

@@ -3,6 +3,7 @@
 //! Each lane has a thread, so that commits overlap and some section is open at almost any time.
 //! `cargo xtask kills` reads the two lines that this program prints: `verified …` and `running`.
 
+mod ballast;
 mod content;
 mod lane;
 mod sections;
@@ -54,6 +55,10 @@ struct Options {
     /// Stop after this many changes in each lane; 0 only verifies [default: run until killed]
     #[arg(long, value_name = "N")]
     changes: Option<usize>,
+    /// The volume has a cold device, and so many bytes of persistent memory. Keep five times as much
+    /// on it, and keep all data moving
+    #[arg(long, value_name = "BYTES")]
+    tiered: Option<usize>,
     /// Use no sections and only small xattrs, to run on another file system. A kill may tear files
     #[arg(long)]
     not_amfs: bool,
@@ -179,12 +184,14 @@ fn main() -> Result<()> {
             &mut trees,
         )?;
     }
+    let verify = |fast| ballast::verify(&options.directory, fast, noise, options.create);
+    let ballast = options.tiered.map_or(Ok(0), verify)?;
     if !options.not_amfs {
         // To fsck an unlinked file is in order. The mount must have deleted it.
         let usage = rustix::fs::statfs(&options.directory)?;
         let (found, named) = (
             usage.f_files - usage.f_ffree,
-            1 + sections.inodes + trees.inodes,
+            1 + ballast + sections.inodes + trees.inodes,
         );
         ensure!(
             found == named,
@@ -198,7 +205,12 @@ fn main() -> Result<()> {
 
     match options.changes {
         Some(0) => {}
-        changes => crew.run(changes.unwrap_or(usize::MAX)),
+        changes => {
+            if options.tiered.is_some() {
+                ballast::start_moving(&options.directory)?;
+            }
+            crew.run(changes.unwrap_or(usize::MAX));
+        }
     }
     Ok(())
 }

@@ -1,0 +1,174 @@
+//! The module keeps room in persistent memory by itself.
+
+use std::thread;
+
+use amfs_abi::tiers;
+use rustix::mount::{mount_remount, MountFlags};
+
+use super::residency;
+use crate::support::calls::{freeze, thaw};
+use crate::support::prelude::*;
+use crate::support::process::eventually;
+use crate::support::volume::MOUNT_POINT;
+
+pub const TESTS: &[Test] = &[
+    amfs!(writers_are_slowed_and_never_cut_short)
+        .tiered()
+        .mebibytes(16),
+    amfs!(stores_to_a_mapping_outgrow_it_too)
+        .tiered()
+        .mebibytes(16),
+    amfs!(small_files_outgrow_it_too).tiered().mebibytes(16),
+    amfs!(both_devices_fill_up_and_come_back)
+        .tiered()
+        .mebibytes(16),
+    amfs!(fallocate_outgrows_it_and_keeps_its_promise)
+        .tiered()
+        .mebibytes(16),
+    amfs!(a_section_is_bounded_by_it).tiered().mebibytes(16),
+    amfs!(the_watermark_takes_what_is_idle).tiered(),
+    amfs!(nothing_moves_on_a_frozen_volume).tiered(),
+];
+
+fn set_watermark(percent: u8) -> Outcome {
+    let option = format!("watermark={percent}");
+    Ok(mount_remount(
+        MOUNT_POINT,
+        MountFlags::empty(),
+        option.as_str(),
+    )?)
+}
+
+fn percent_used(file: &File) -> Outcome<u64> {
+    let found = tiers(file)?;
+    Ok(100 - 100 * found.fast_free_bytes / found.fast_bytes)
+}
+
+fn writers_are_slowed_and_never_cut_short(_: &Volume) -> Outcome {
+    // With no help from the background, each has to demote for itself.
+    set_watermark(100)?;
+    let write = |seed: u64| -> Outcome {
+        let (file, content) = (create(seed.to_string(), b"")?, noise(seed, 20 * MIB));
+        for (at, chunk) in (0..).step_by(4 * MIB).zip(content.chunks(4 * MIB)) {
+            assert_eq!(file.write_at(chunk, at)?, chunk.len());
+        }
+        holds(seed.to_string(), &content)
+    };
+    thread::scope(|scope| {
+        let writers = [1, 2, 3, 4].map(|seed| scope.spawn(move || write(seed)));
+        writers
+            .into_iter()
+            .try_for_each(|writer| writer.join().unwrap())
+    })?;
+    assert!(tiers(File::open(".")?)?.throttles > 0);
+    Ok(())
+}
+
+fn stores_to_a_mapping_outgrow_it_too(_: &Volume) -> Outcome {
+    let mut maps = Vec::new();
+    for name in ["first", "second"] {
+        let file = create(name, b"")?;
+        resize(&file, 20 * MIB)?;
+        let map = Mapping::shared(&file, 20 * MIB)?;
+        (0..20 * MIB)
+            .step_by(PAGE)
+            .for_each(|at| map.store(at, at as u64));
+        maps.push((file, map));
+    }
+    for (file, map) in maps {
+        drop(map);
+        file.sync_all()?;
+        drop_cache(&file)?;
+        let map = Mapping::shared(&file, 20 * MIB)?;
+        assert!((0..20 * MIB)
+            .step_by(PAGE)
+            .all(|at| map.load(at) == at as u64));
+    }
+    Ok(())
+}
+
+fn small_files_outgrow_it_too(_: &Volume) -> Outcome {
+    let content = |index| noise(index, 12 * PAGE - 1);
+    for index in 0..500 {
+        create(index.to_string(), &content(index))?;
+        set_xattr(index.to_string(), "user.name", b"value")?;
+    }
+    (0..500).try_for_each(|index| holds(index.to_string(), &content(index)))
+}
+
+fn both_devices_fill_up_and_come_back(volume: &Volume) -> Outcome {
+    let file = create(FILE, b"")?;
+    let free = volume.free_bytes()?;
+    assert!(free > tiers(&file)?.cold_bytes as usize);
+    let filled = fill(&file, FILLER)?;
+    assert!(filled.abs_diff(free) < MIB, "{filled} bytes fit in {free}");
+    // Overwrites draw on the reserve, and give back cold blocks.
+    for at in (0..4 * MIB).step_by(16 * PAGE) {
+        put(&file, at, &[FILLER; 16 * PAGE])?;
+    }
+    resize(&file, 0)?;
+    volume.regains(free)
+}
+
+fn fallocate_outgrows_it_and_keeps_its_promise(volume: &Volume) -> Outcome {
+    let file = create(FILE, b"")?;
+    fails(
+        allocate(
+            &file,
+            FallocateFlags::empty(),
+            0,
+            volume.free_bytes()? + MIB,
+        ),
+        Errno::NOSPC,
+    );
+    allocate(&file, FallocateFlags::empty(), 0, 40 * MIB)?;
+    assert_eq!(allocated(&file)?, 40 * MIB);
+    same(&get(&file, 30 * MIB, PAGE)?, &[0; PAGE]);
+    fill_volume()?;
+    let content = noise(1, 40 * MIB);
+    for (at, chunk) in (0..).step_by(MIB).zip(content.chunks(MIB)) {
+        put(&file, at, chunk)?;
+    }
+    holds(FILE, &content)
+}
+
+fn a_section_is_bounded_by_it(_: &Volume) -> Outcome {
+    let content = noise(1, 12 * MIB);
+    let file = create(FILE, &content)?;
+    // What the section has not changed makes room for what it appends.
+    fbegin(&file)?;
+    put(&file, content.len(), &content)?;
+    fails(put(&file, 2 * content.len(), &content), Errno::NOSPC);
+    fabort(&file)?;
+    holds(FILE, &content)
+}
+
+fn the_watermark_takes_what_is_idle(_: &Volume) -> Outcome {
+    let (busy, idle) = (
+        create("busy", &[1; 4 * MIB])?,
+        create("idle", &[2; 20 * MIB])?,
+    );
+    for at in (0..4 * MIB).step_by(PAGE) {
+        get(&busy, at, 1)?;
+    }
+    assert_eq!(residency(&idle)?, (20 * MIB, 0));
+    set_watermark(50)?;
+    assert!(eventually(|| Ok(percent_used(&idle)? <= 41))?);
+    assert!(percent_used(&idle)? > 30);
+    assert_eq!(residency(&busy)?, (4 * MIB, 0));
+    Ok(())
+}
+
+fn nothing_moves_on_a_frozen_volume(_: &Volume) -> Outcome {
+    let (file, root) = (create(FILE, &[1; 24 * MIB])?, File::open(".")?);
+    set_watermark(0)?;
+    freeze(&root)?;
+    let frozen = residency(&file);
+    thread::sleep(std::time::Duration::from_millis(300));
+    let later = residency(&file);
+    thaw(&root)?;
+    assert_eq!(frozen?, later?);
+    put(&file, 0, b"x")?;
+    assert!(eventually(|| Ok(residency(&file)?.0 == 0))?);
+    Ok(())
+}
