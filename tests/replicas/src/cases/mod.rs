@@ -1,0 +1,78 @@
+//! The test cases. Each has new directories.
+
+mod command;
+mod failures;
+mod scale;
+mod tree;
+mod volume;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{ensure, Result};
+
+use crate::rig::Rig;
+use crate::trees::is_root;
+
+type Case = (&'static str, fn(&mut Rig) -> Result<()>);
+
+/// Names each function after its module and itself.
+macro_rules! cases {
+    ($($module:ident: $($case:ident),*;)*) => {
+        &[$($((concat!(stringify!($module), "::", stringify!($case)), $module::$case)),*),*]
+    };
+}
+
+const CASES: &[Case] = cases! {
+    tree: everything_is_kept, changes_follow, kinds_change, deleting_is_opt_in,
+        a_directory_goes_to_one_node, the_copy_restores;
+    scale: many_directories;
+    command: a_dry_run_changes_nothing, verify_finds_damage, another_source_deletes_nothing,
+        a_lost_copy_is_noticed, runs_do_not_overlap, bandwidth_is_limited, every_keeps_up,
+        bad_input_is_refused, the_probe_sets_the_threshold;
+    failures: a_daemon_is_killed, the_only_daemon_is_killed, a_daemon_hangs, a_worker_is_killed,
+        the_command_is_killed, a_node_shows_another_tree, a_file_is_refused, a_daemon_rewrites_links,
+        as_root_owners_cannot_be_held, as_root_fake_super_holds_them;
+    volume: only_commits_are_sent, nothing_is_missed, a_writer_goes_on, an_ordinary_user_walks;
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to make sources. The cases named volume:: need it to be on AMFS, and root
+    sources: PathBuf,
+    /// Where to make copies
+    copies: PathBuf,
+    /// Run the cases whose names contain one of these
+    #[arg(required = true)]
+    words: Vec<String>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    for word in &args.words {
+        ensure!(
+            CASES.iter().any(|(name, _)| name.contains(word)),
+            "no case is named {word}"
+        );
+    }
+    let is_chosen = |(name, _): &&Case| args.words.iter().any(|word| name.contains(word));
+    let mut failures = 0;
+    for (name, case) in CASES.iter().filter(is_chosen) {
+        if name.contains("as_root") && !is_root() {
+            println!("ok - {name} # SKIP it needs root");
+            continue;
+        }
+        let start = Instant::now();
+        match Rig::new(&args.sources, &args.copies).and_then(|mut rig| case(&mut rig)) {
+            Ok(()) => println!("ok - {name} # {:.1} s", start.elapsed().as_secs_f64()),
+            Err(error) => {
+                failures += 1;
+                println!(
+                    "# {}\nnot ok - {name}",
+                    format!("{error:#}").replace('\n', "\n# ")
+                );
+            }
+        }
+    }
+    ensure!(failures == 0, "{failures} cases failed");
+    Ok(())
+}

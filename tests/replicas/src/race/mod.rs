@@ -1,0 +1,148 @@
+//! Times each tool on trees whose large files lie in one directory.
+
+mod links;
+mod tools;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use anyhow::{anyhow, Context, Result};
+use serde_json::{json, Value};
+use tempfile::TempDir;
+
+use crate::daemon::Daemon;
+use crate::{compare, trees};
+pub use tools::{dispatch, DISPATCHER};
+use tools::{Job, Tool, Tool::*};
+
+const MIXES: [[u32; 5]; 3] = [[90, 5, 3, 2, 0], [75, 10, 10, 5, 0], [55, 20, 10, 10, 5]];
+
+/// A tool, and the numbers of nodes that it is given one after the other.
+type Lane = (Tool, &'static [usize]);
+
+/// The lanes of a heat run side by side, on separate links. They mostly wait for those, but fpsync
+/// polls, and eight nodes leave little time to start processes in. So these have a heat each.
+const HEATS: [&[Lane]; 3] = [
+    &[
+        (Fpsync, &[1]),
+        (Amfs, &[1]),
+        (Rsync, &[1]),
+        (Split, &[2]),
+        (Split, &[4]),
+        (Split, &[8]),
+        (Fpsync, &[2, 4]),
+        (Amfs, &[2, 4]),
+    ],
+    &[(Fpsync, &[8])],
+    &[(Amfs, &[8])],
+];
+/// Keeps the lanes from starting their processes all at once.
+const STAGGER: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to generate the trees
+    sources: PathBuf,
+    /// How many of the three trees to copy
+    #[arg(long, default_value_t = MIXES.len())]
+    trees: usize,
+    /// The bytes that stand for a gigabyte
+    #[arg(long)]
+    gigabyte: usize,
+    /// How long one link takes to carry the bytes of a tree
+    #[arg(long)]
+    seconds: usize,
+}
+
+struct Course<'a> {
+    args: &'a Args,
+    source: &'a Path,
+    bytes: usize,
+    copies: &'a Path,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let copies = TempDir::new()?;
+    let needed = HEATS.iter().map(|heat| heat.iter().map(width).sum()).max();
+    let nodes = links::create(needed.unwrap_or(0), copies.path())?;
+    let mut results = Vec::new();
+    for mix in MIXES.into_iter().take(args.trees) {
+        eprintln!("copying the tree {mix:?}");
+        let source = TempDir::new_in(&args.sources)?;
+        let bytes = trees::skewed(source.path(), mix, args.gigabyte)?;
+        let rate = bytes / args.seconds;
+        links::shape(nodes.len(), rate)?;
+        let course = Course {
+            args,
+            source: source.path(),
+            bytes,
+            copies: copies.path(),
+        };
+        let mut times = Vec::new();
+        for heat in HEATS {
+            times.extend(course.heat(heat, &nodes)?);
+        }
+        results.push(json!({
+            "mix": mix,
+            "bytes": bytes,
+            "link_bytes_per_second": rate,
+            "link_delay_ms": links::DELAY_MS,
+            "times": times,
+        }));
+    }
+    println!("{}", Value::from(results));
+    Ok(())
+}
+
+fn width((_, counts): &Lane) -> usize {
+    counts.iter().copied().max().unwrap_or(0)
+}
+
+impl Course<'_> {
+    fn heat(&self, lanes: &[Lane], mut nodes: &[Daemon]) -> Result<Vec<Value>> {
+        let times = thread::scope(|scope| {
+            let mut threads = Vec::new();
+            for lane @ &(tool, counts) in lanes {
+                let own = nodes.split_off(..width(lane)).context("too few nodes")?;
+                threads.push(scope.spawn(move || {
+                    let times = counts.iter().map(|&count| self.time(tool, &own[..count]));
+                    times.collect::<Result<Vec<_>>>()
+                }));
+                sleep(STAGGER);
+            }
+            let ended = threads
+                .into_iter()
+                .map(|thread| thread.join().map_err(|_| anyhow!("a lane panicked"))?);
+            ended.collect::<Result<Vec<_>>>()
+        })?;
+        for copy in fs::read_dir(self.copies)? {
+            let copy = copy?.path();
+            compare::same_content(self.source, &copy).with_context(|| format!("{copy:?}"))?;
+            fs::remove_dir_all(copy)?;
+        }
+        Ok(times.concat())
+    }
+
+    fn time(&self, tool: Tool, nodes: &[Daemon]) -> Result<Value> {
+        let name = format!("{tool:?}").to_lowercase();
+        let copy = format!("{name}{}", nodes.len());
+        fs::create_dir(self.copies.join(&copy))?;
+        let urls: Vec<_> = nodes
+            .iter()
+            .map(|node| format!("{}/{copy}/", node.url()))
+            .collect();
+        let spare = TempDir::new()?;
+        let commands = tool.commands(&Job {
+            source: self.source,
+            bytes: self.bytes,
+            gigabyte: self.args.gigabyte,
+            urls: &urls,
+            spare: spare.path(),
+        })?;
+        let start = Instant::now();
+        tools::run_all(commands)?;
+        Ok(json!({"tool": name, "nodes": nodes.len(), "seconds": start.elapsed().as_secs_f64()}))
+    }
+}

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What became of a file or directory on its way to the copy.
+
+use std::io;
+
+use crate::source::has_moved;
+use crate::stage::Flaw;
+use crate::transcript::Difference;
+
+/// A later variant is worse. All but the first leave an entry due.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fate {
+    Arrived,
+    /// Its name has led to something else, or to nothing, since the scan.
+    Moved,
+    /// It is there, but not with all of its attributes.
+    Flawed(String),
+    Failed(String),
+}
+
+impl Fate {
+    pub fn of_staging(staged: io::Result<Flaw>, is_same_inode: bool) -> Self {
+        match staged {
+            Ok(None) if is_same_inode => Self::Arrived,
+            Ok(None) => Self::Moved,
+            Ok(Some(flaw)) => Self::Flawed(flaw),
+            Err(error) if has_moved(&error) => Self::Moved,
+            Err(error) => Self::Failed(format!("cannot copy it: {error}")),
+        }
+    }
+
+    pub fn of_delivery(difference: Option<&Difference>) -> Self {
+        let advice = |feature| format!("; if it cannot hold that, use --without {feature}");
+        match difference {
+            None => Self::Arrived,
+            Some(Difference::Unknown) => Self::Failed("rsync could not look at its copy".into()),
+            Some(Difference::Missing) => Self::Failed("the copy lacks it".into()),
+            Some(Difference::Content) => Self::Failed("the copy has other content".into()),
+            Some(Difference::Link) => Self::Failed(format!(
+                "the copy lacks a hard link{}",
+                advice("hard-links")
+            )),
+            Some(Difference::Target) => Self::Flawed(
+                "the daemon has changed the link's target; it needs `use chroot` or `munge symlinks`".into(),
+            ),
+            Some(Difference::Attribute(what, feature)) => {
+                let advice = feature.map(advice).unwrap_or_default();
+                Self::Flawed(format!("the copy differs in its {what}{advice}"))
+            }
+        }
+    }
+
+    pub fn cause(&self) -> Option<&str> {
+        match self {
+            Self::Arrived | Self::Moved => None,
+            Self::Flawed(cause) | Self::Failed(cause) => Some(cause),
+        }
+    }
+
+    pub fn is_there(&self) -> bool {
+        matches!(self, Self::Arrived | Self::Flawed(_))
+    }
+}

@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One call of rsync.
+
+use anyhow::{Context, Result};
+use rustix::process::{set_parent_process_death_signal, Signal};
+use std::env;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitStatus, Stdio};
+
+use crate::address::{Address, Transport};
+use crate::options::{Feature, Options};
+use crate::stage::Stage;
+use crate::watchdog::Watchdog;
+
+/// rsync is silent while it checksums, which goes at least this fast, in bytes a second.
+const CHECKSUM_RATE: u64 = 20 << 20;
+
+pub struct Rsync<'a> {
+    options: &'a Options,
+    address: &'a Address,
+    stage: &'a Stage<'a>,
+    command: Command,
+    /// The seconds for which the other side may be silent.
+    patience: u64,
+}
+
+pub struct Ending {
+    status: ExitStatus,
+    /// The first lines of its standard error, fit for a terminal.
+    pub complaint: String,
+}
+
+impl Ending {
+    pub fn is_success(&self) -> bool {
+        self.status.success()
+    }
+
+    /// Whether it came to its end, though perhaps not with every file.
+    pub fn is_orderly(&self) -> bool {
+        matches!(self.status.code(), Some(0 | 23 | 24))
+    }
+}
+
+impl<'a> Rsync<'a> {
+    pub fn new(options: &'a Options, address: &'a Address, stage: &'a Stage) -> Self {
+        let mut command = Command::new("rsync");
+        let patience = options.timeout.as_secs().clamp(1, 1 << 20) + stage.bytes / CHECKSUM_RATE;
+        command
+            .env("LC_ALL", "C")
+            .args(["--no-motd", "--no-human-readable"]);
+        command.arg(format!("--timeout={patience}"));
+        match (address.transport, &options.rsh) {
+            (Transport::Shell, Some(rsh)) => command.arg("--rsh").arg(rsh),
+            (Transport::Shell, None) if env::var_os("RSYNC_RSH").is_none() => {
+                command.arg("--rsh=ssh -oBatchMode=yes")
+            }
+            _ => &mut command,
+        };
+        die_with_parent(&mut command);
+        Self {
+            options,
+            address,
+            stage,
+            command,
+            patience,
+        }
+    }
+
+    pub fn with<S: AsRef<std::ffi::OsStr>>(mut self, flags: impl IntoIterator<Item = S>) -> Self {
+        self.command.args(flags);
+        self
+    }
+
+    /// Adds the flags that keep all that is to be kept.
+    pub fn keeping(mut self) -> Self {
+        let features: [(Feature, &[&str]); 6] = [
+            (Feature::Owners, &["--owner", "--group"]),
+            (Feature::Acls, &["--acls"]),
+            (Feature::Xattrs, &["--xattrs"]),
+            (Feature::HardLinks, &["--hard-links"]),
+            (Feature::Devices, &["--devices", "--specials"]),
+            (Feature::Nanoseconds, &["--modify-window=-1"]),
+        ];
+        for (feature, flags) in features {
+            if self.options.keeps(feature) {
+                self.command.args(flags);
+            }
+        }
+        // Without --super, a receiver that is not root drops what it cannot keep in silence.
+        let privilege = match self.options.fake_super {
+            true => "--remote-option=--fake-super",
+            false => "--super",
+        };
+        self.with(["--links", "--perms", "--times", "--numeric-ids", privilege])
+    }
+
+    /// Sends the stage's names.
+    pub fn push(mut self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
+        self.choose(&self.stage.names)?;
+        self.command
+            .arg(self.stage.tree().join(""))
+            .arg(self.address.as_os_str());
+        self.run(on_line)
+    }
+
+    /// Tells what fetching these names into the stage would change.
+    pub fn rehearse_pull(
+        mut self,
+        names: &[PathBuf],
+        on_line: impl FnMut(&[u8]),
+    ) -> Result<Ending> {
+        self.command.arg("--dry-run");
+        self.choose(names)?;
+        self.command
+            .arg(self.address.as_os_str())
+            .arg(self.stage.tree().join(""));
+        self.run(on_line)
+    }
+
+    /// Ends the flags. The directories on the way to the names stay as they are.
+    fn choose(&mut self, names: &[PathBuf]) -> Result<()> {
+        let mut list = Vec::new();
+        for name in names {
+            // Even with --from0, a name that starts with # or ; is taken for a comment.
+            match name.as_os_str().as_bytes() {
+                b"" => list.extend(b".\0"),
+                name => list.extend([b"/", name, b"\0"].concat()),
+            }
+        }
+        let path = self.stage.beside("list");
+        fs::write(&path, list).context("cannot write to the staging directory")?;
+        let flags = ["--from0", "--no-implied-dirs", "--files-from"];
+        self.command.args(flags).arg(path).arg("--");
+        Ok(())
+    }
+
+    /// Lists all that the copy holds.
+    pub fn list(mut self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
+        self.command
+            .args(["--list-only", "--recursive", "--"])
+            .arg(self.address.as_os_str());
+        self.run(on_line)
+    }
+
+    fn run(mut self, mut on_line: impl FnMut(&[u8])) -> Result<Ending> {
+        let errors = self.stage.beside("errors");
+        let log = File::create(&errors).context("cannot write to the staging directory")?;
+        self.command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(log);
+        let mut child = self
+            .command
+            .spawn()
+            .context("cannot start rsync; is it installed?")?;
+        let mut output = BufReader::new(child.stdout.take().context("rsync has no output")?);
+        let (mut line, mut watchdog) = (Vec::new(), Watchdog::new(child.id(), self.patience));
+        loop {
+            if !watchdog.wait(output.get_ref()) {
+                child.kill()?;
+                return Ok(Ending {
+                    status: child.wait()?,
+                    complaint: format!("timeout: no answer for {} s", self.patience),
+                });
+            }
+            let Ok(chunk @ [_, ..]) = output.fill_buf() else {
+                break;
+            };
+            for &byte in chunk {
+                // Reports of progress end in a carriage return.
+                if byte == b'\n' || byte == b'\r' {
+                    on_line(&line);
+                    line.clear();
+                } else {
+                    line.push(byte);
+                }
+            }
+            let length = chunk.len();
+            output.consume(length);
+        }
+        drop(output);
+        let status = child.wait()?;
+        let complaint =
+            complaint(&fs::read(errors)?).unwrap_or_else(|| format!("rsync ended by {status}"));
+        Ok(Ending { status, complaint })
+    }
+}
+
+fn complaint(errors: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(errors);
+    let lines: Vec<_> = text
+        .lines()
+        .filter(|line| !line.is_empty())
+        .take(3)
+        .collect();
+    let text = lines.join("; ").replace(char::is_control, "?");
+    (!text.is_empty()).then_some(text)
+}
+
+/// The lock ends with this process, and so must its transfers.
+#[allow(unsafe_code)]
+fn die_with_parent(command: &mut Command) {
+    // SAFETY: The closure makes one system call and allocates nothing.
+    unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tree to copy. Others change it meanwhile, so no path in it is trusted to stay inside it.
+
+use amfs_abi::{Change, Mark};
+use amfs_files::printable;
+use anyhow::{Context, Result};
+use rustix::fs::{fstatfs, fstatvfs, open, openat, openat2, syncfs, Mode, OFlags, ResolveFlags};
+use serde::{Deserialize, Serialize};
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+/// What tells one source directory from another, wherever it is mounted.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    volume: u64,
+    inode: u64,
+    born: Option<Duration>,
+}
+
+/// A [`Mark`] that can be stored.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Moment {
+    uuid: [u8; 16],
+    epoch: u64,
+    change: u64,
+}
+
+pub struct Source {
+    root: File,
+    device: u64,
+    pub identity: Identity,
+    pub is_amfs: bool,
+}
+
+impl Source {
+    pub fn open(path: &Path) -> Result<Self> {
+        let examine = || -> io::Result<Self> {
+            let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+            let root = File::from(open(path, flags, Mode::empty())?);
+            let status = root.metadata()?;
+            let born = status.created().ok();
+            Ok(Self {
+                device: status.dev(),
+                identity: Identity {
+                    volume: fstatvfs(&root)?.f_fsid,
+                    inode: status.ino(),
+                    born: born.and_then(|time| time.duration_since(UNIX_EPOCH).ok()),
+                },
+                is_amfs: is_amfs(&root)?,
+                root,
+            })
+        };
+        examine().with_context(|| format!("cannot use {} as the source", printable(path)))
+    }
+
+    /// Writes mapped pages back. Only then does a store count as a change, on any file system.
+    pub fn flush(&self) -> io::Result<()> {
+        Ok(syncfs(&self.root)?)
+    }
+
+    pub fn now(&self) -> io::Result<Moment> {
+        let mark = amfs_abi::mark(&self.root)?;
+        Ok(Moment {
+            uuid: mark.uuid,
+            epoch: mark.epoch,
+            change: mark.change,
+        })
+    }
+
+    /// What has been committed since a moment, or nothing if that is not in the volume's history.
+    pub fn changes(&self, since: Moment) -> Result<Option<Vec<Change>>> {
+        let mark = Mark {
+            uuid: since.uuid,
+            epoch: since.epoch,
+            change: since.change,
+            ..Mark::default()
+        };
+        match amfs_abi::changes(&self.root, &mark) {
+            Err(error) if error.kind() == io::ErrorKind::StaleNetworkFileHandle => Ok(None),
+            listed => listed.map(Some).context("cannot list the volume's changes"),
+        }
+    }
+
+    /// Follows no symbolic link, and enters no other mount.
+    pub fn open_directory(&self, path: &Path, access: OFlags) -> io::Result<File> {
+        let flags = access | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let resolve = ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+        let path = Path::new(".").join(path);
+        Ok(openat2(&self.root, path, flags, Mode::empty(), resolve)?.into())
+    }
+
+    pub fn find(&self, path: &Path) -> io::Result<Found> {
+        let dir = self.open_directory(path.parent().unwrap_or(path), OFlags::PATH)?;
+        self.find_in(&dir, path.file_name().map_or(Path::new("."), Path::new))
+    }
+
+    pub fn find_in(&self, dir: &File, name: &Path) -> io::Result<Found> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let handle = File::from(openat(dir, name, flags, Mode::empty())?);
+        let status = handle.metadata()?;
+        let is_foreign = status.dev() != self.device;
+        Ok(Found {
+            is_amfs: if is_foreign {
+                is_amfs(&handle)?
+            } else {
+                self.is_amfs
+            },
+            is_foreign,
+            handle,
+            status,
+        })
+    }
+}
+
+/// An inode of any kind, held without being opened.
+pub struct Found {
+    pub handle: File,
+    pub status: Metadata,
+    pub is_amfs: bool,
+    /// Whether it is on another device than the source.
+    pub is_foreign: bool,
+}
+
+impl Found {
+    /// A path that leads to this very inode, even if it is a symbolic link.
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/self/fd/{}", self.handle.as_raw_fd()).into()
+    }
+
+    pub fn open(&self) -> io::Result<File> {
+        File::open(self.path()).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => io::Error::other("/proc is not mounted"),
+            _ => error,
+        })
+    }
+}
+
+/// Whether an error means that a path no longer leads where it did.
+pub fn has_moved(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
+    )
+}
+
+fn is_amfs(file: &File) -> io::Result<bool> {
+    Ok(fstatfs(file)?.f_type == i64::from(amfs_abi::SUPER_MAGIC))
+}

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Gives a staged file the owner, mode, time, extended attributes and ACLs of its original.
+
+use rustix::fs::{chmod, getxattr, listxattr, lsetxattr, removexattr, utimensat};
+use rustix::fs::{AtFlags, Mode, Timespec, Timestamps, XattrFlags, CWD, UTIME_OMIT};
+use rustix::io::Errno;
+use std::fs;
+use std::io;
+use std::os::unix::fs::{lchown, MetadataExt};
+use std::path::Path;
+
+use super::{of_staging, Flaw};
+use crate::options::{Feature, Options};
+use crate::source::Found;
+
+/// The name under which rsync can carry a rich ACL.
+const RICH_ACL: &str = "trusted.amfs.acl";
+const SET_ID: u32 = 0o6000;
+
+/// Keeps a directory from passing an ACL on. It is no error that it has none.
+pub fn disinherit(dir: &Path) {
+    for name in ["system.posix_acl_default", RICH_ACL] {
+        let _ = removexattr(dir, name);
+    }
+}
+
+/// The order is rsync's: a new owner clears set-ID bits and capabilities, and an ACL sets the mode.
+pub fn copy(
+    options: &Options,
+    found: &Found,
+    path: &Path,
+    mut mode: u32,
+    time: Timespec,
+) -> io::Result<Flaw> {
+    let (status, mut flaw) = (&found.status, None);
+    let owners = (status.uid(), status.gid());
+    if options.keeps(Feature::Owners) {
+        flaw = lchown(path, Some(owners.0), Some(owners.1))
+            .err()
+            .map(|error| {
+                format!("cannot keep its owner: {error}; run as root, or with --without owners")
+            });
+    }
+    flaw = copy_xattrs(options, found, path)?.or(flaw);
+    let staged = fs::symlink_metadata(path)?;
+    if !status.is_dir() && (staged.uid(), staged.gid()) != owners {
+        // It would run as somebody who never agreed to that.
+        mode &= !SET_ID;
+    }
+    if !status.is_symlink() && staged.mode() != mode {
+        chmod(path, Mode::from_raw_mode(mode)).map_err(of_staging)?;
+    }
+    let times = Timestamps {
+        last_access: Timespec {
+            tv_sec: 0,
+            tv_nsec: UTIME_OMIT,
+        },
+        last_modification: time,
+    };
+    utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).map_err(of_staging)?;
+    Ok(flaw)
+}
+
+fn copy_xattrs(options: &Options, found: &Found, path: &Path) -> io::Result<Flaw> {
+    let (acls, xattrs) = (options.keeps(Feature::Acls), options.keeps(Feature::Xattrs));
+    let list = match sized(|buffer| listxattr(found.path(), buffer)) {
+        Err(Errno::NOTSUP) => return Ok(None),
+        list => list?,
+    };
+    let mut names: Vec<&[u8]> = list
+        .split(|&byte| byte == 0)
+        .filter(|name| !name.is_empty())
+        .collect();
+    // An ACL may take away the right to set the others.
+    let is_posix = |name: &[u8]| name.starts_with(b"system.posix_acl_");
+    names.sort_by_key(|name| is_posix(name));
+    let has = |name: &str| names.contains(&name.as_bytes());
+    let mut flaw = (acls && xattrs && found.is_amfs && has("system.nfs4_acl") && !has(RICH_ACL))
+        .then(|| "cannot keep its rich ACL; run as root, or with --without acls".to_owned());
+    for &name in &names {
+        let is_wanted = match name {
+            _ if is_posix(name) => acls,
+            _ if name == RICH_ACL.as_bytes() => acls && xattrs,
+            _ => xattrs && !name.starts_with(b"system."),
+        };
+        if !is_wanted {
+            continue;
+        }
+        let value = match sized(|buffer| getxattr(found.path(), name, buffer)) {
+            Err(Errno::NODATA) => continue,
+            value => value?,
+        };
+        if let Err(error) = lsetxattr(path, name, &value, XattrFlags::empty()) {
+            let error = of_staging(error);
+            flaw = Some(format!("cannot keep {}: {error}", name.escape_ascii()));
+        }
+    }
+    Ok(flaw)
+}
+
+/// Reads a list of extended attributes, or the value of one. Neither can pass 64 KiB.
+fn sized(read: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
+    let mut buffer = vec![0; 256];
+    let length = match read(&mut buffer) {
+        Err(Errno::RANGE) => {
+            buffer.resize(1 << 16, 0);
+            read(&mut buffer)?
+        }
+        length => length?,
+    };
+    buffer.truncate(length);
+    Ok(buffer)
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides how much of the last run's record still holds, and scans accordingly.
+
+use amfs_abi::Change;
+use anyhow::{bail, Context, Result};
+use std::io;
+use std::path::Path;
+
+use crate::catalog::{Header, Tables};
+use crate::report::{Method, Report};
+use crate::scan::{self, Findings, Scope};
+use crate::source::{Moment, Source};
+use crate::Options;
+
+const ANOTHER: &str = "the source is another volume or directory than before";
+const STALE: &str = "the volume has been rolled back, repaired, or mounted more than 32 times";
+
+/// What the caller knows beyond the record.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    Start,
+    /// The same, and files that had arrived are no longer in the copy.
+    CopyLost,
+    /// A later scan in the same run, to which the flags for its start do not apply.
+    Again,
+}
+
+pub fn run(
+    options: &Options,
+    source: &Source,
+    tables: &mut Tables,
+    occasion: Occasion,
+    report: &mut Report,
+) -> Result<Findings> {
+    source.flush().context("cannot write the source back")?;
+    let now = mark(source, report);
+    let header = &mut tables.header;
+    let is_first = header.source.is_none();
+    let (changes, doubt) = match (header.source, header.scanned.filter(|_| now.is_some())) {
+        (Some(identity), _) if identity != source.identity => (None, Some(ANOTHER)),
+        (_, Some(scanned)) => {
+            let changes = changes(source, scanned, header.sealed)?;
+            let doubt = changes.is_none().then_some(STALE);
+            (changes, doubt)
+        }
+        _ => (None, None),
+    };
+    // The doubt lasts, or a run without --delete would clear the way for one with it.
+    header.doubt = doubt.map(String::from).or(header.doubt.take());
+    header.doubt.take_if(|_| options.accept_source);
+    if let Some(doubt) = header.doubt.as_ref().filter(|_| options.delete) {
+        bail!(refusal(doubt));
+    }
+
+    let reason = doubt.or_else(|| reason_to_compare(options, header, now, occasion));
+    let scope = match (reason, &changes) {
+        _ if options.assume_copied && occasion != Occasion::Again => Scope::Nothing,
+        (Some(_), _) => Scope::Everything,
+        (None, Some(_)) => Scope::Listed,
+        (None, None) => Scope::Walk,
+    };
+    match scope {
+        Scope::Everything => {
+            report.full_comparison = reason;
+            (header.has_strays, header.timings) = (true, None);
+        }
+        Scope::Nothing => header.has_strays = false,
+        Scope::Listed | Scope::Walk => {}
+    }
+    header.destination = options.destination.to_string();
+    header.without = options.without.clone();
+    header.source = Some(source.identity);
+    header.scanned = now;
+
+    let listed = match scope {
+        Scope::Listed => changes,
+        _ if now.is_some() => source.changes(Moment::default())?,
+        _ => None,
+    };
+    let mut findings = scan::run(source, tables, scope, &listed.unwrap_or_default())?;
+    if is_first
+        && options.delete
+        && !options.accept_source
+        && tables.children(Path::new(""))?.is_empty()
+    {
+        bail!(refusal("the source is empty, and may not be mounted"));
+    }
+    if scope == Scope::Nothing {
+        findings.removed.clear();
+        findings.obstacles.clear();
+    }
+    seal(source, &mut tables.header)?;
+    for dir in &findings.mount_points {
+        report.note_on(
+            dir,
+            "another file system is mounted here, and is not copied",
+        );
+    }
+    for (path, error) in &findings.unreadable {
+        report.problem(path, format!("cannot read it: {error}"));
+    }
+    Ok(findings)
+}
+
+/// Records that the copy may hold states as late as the present. A volume that is rolled back to
+/// the middle of a run still knows the mark of its start, but not this one.
+pub fn seal(source: &Source, header: &mut Header) -> Result<()> {
+    let now = header.scanned.map(|_| source.now()).transpose();
+    header.sealed = now.context("cannot mark the volume's history")?;
+    Ok(())
+}
+
+fn mark(source: &Source, report: &mut Report) -> Option<Moment> {
+    let now = source.is_amfs.then(|| source.now())?;
+    report.method = if now.is_ok() {
+        Method::Changes
+    } else {
+        Method::Walk
+    };
+    now.map_err(|error| {
+        report.note(match error.kind() {
+            io::ErrorKind::PermissionDenied => {
+                "every file is looked at, since listing the changes takes CAP_SYS_ADMIN".into()
+            }
+            _ => format!("every file is looked at, since the changes cannot be listed: {error}"),
+        })
+    })
+    .ok()
+}
+
+fn changes(
+    source: &Source,
+    scanned: Moment,
+    sealed: Option<Moment>,
+) -> Result<Option<Vec<Change>>> {
+    match sealed {
+        Some(sealed) if sealed != scanned && source.changes(sealed)?.is_none() => Ok(None),
+        _ => source.changes(scanned),
+    }
+}
+
+fn reason_to_compare(
+    options: &Options,
+    header: &Header,
+    now: Option<Moment>,
+    occasion: Occasion,
+) -> Option<&'static str> {
+    let keeps_more = header.without.iter().any(|&feature| options.keeps(feature));
+    let reasons = [
+        (header.source.is_none(), "this is the first run"),
+        (
+            header.destination != options.destination.to_string(),
+            "the destination is another than before",
+        ),
+        (
+            occasion == Occasion::CopyLost,
+            "files that had arrived are gone from the copy",
+        ),
+        (
+            header.scanned.is_some() != now.is_some(),
+            "the last run found the changes in another way",
+        ),
+        (keeps_more, "the last run kept less"),
+        (
+            options.full && occasion != Occasion::Again,
+            "--full was given",
+        ),
+    ];
+    reasons
+        .into_iter()
+        .find_map(|(holds, reason)| holds.then_some(reason))
+}
+
+fn refusal(doubt: &str) -> String {
+    format!(
+        "refusing to delete: {doubt}. The copy is unchanged. If the source is right, run once with \
+         --accept-source; --dry-run shows what that would delete"
+    )
+}

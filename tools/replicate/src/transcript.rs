@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads what rsync prints.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+/// Makes rsync print a line for [`itemized`] about each name. No name has two slashes in a row.
+pub const ITEMIZE: [&str; 2] = ["-ii", "--out-format=@%i %n//%L"];
+
+/// How a name in the copy differs from the stage.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Difference {
+    Unknown,
+    Missing,
+    Content,
+    Link,
+    /// A daemon has rewritten a symbolic link.
+    Target,
+    /// What differs, and what `--without` calls it.
+    Attribute(&'static str, Option<&'static str>),
+}
+
+/// The columns of `%i` after the kind, with the likeliest cause of the others first.
+const ATTRIBUTES: [(u8, &str, Option<&str>); 6] = [
+    (b'o', "owner", Some("owners")),
+    (b'g', "group", Some("owners")),
+    (b'x', "extended attributes or rich ACL", Some("xattrs")),
+    (b'a', "ACL", Some("acls")),
+    (b'p', "mode", None),
+    (b't', "time", None),
+];
+
+/// A name, and how its copy differs.
+pub fn itemized(line: &[u8]) -> Option<(PathBuf, Option<Difference>)> {
+    let (code, rest) = line.strip_prefix(b"@")?.split_at_checked(12)?;
+    let (name, link) = rest.split_at(rest.windows(2).position(|pair| pair == b"//")?);
+    let columns = &code[2..11];
+    let difference = match code[0] {
+        b'*' => return None,
+        _ if link.starts_with(b"// => ") => Some(Difference::Link),
+        _ if columns[0] == b'+' => Some(Difference::Missing),
+        b'.' | b'h' => {
+            let first = ATTRIBUTES
+                .iter()
+                .find(|(letter, ..)| columns.contains(letter));
+            first.map(|&(_, what, feature)| Difference::Attribute(what, feature))
+        }
+        _ => Some(Difference::Content),
+    };
+    Some((path(name), difference))
+}
+
+/// A line of `--list-only`: the name, and whether it is a directory's.
+pub fn listed(line: &[u8]) -> Option<(PathBuf, bool)> {
+    // The mode, the size, the date and the time. A name may start with a space.
+    let mut rest = line;
+    for field in 0..4 {
+        rest = rest.trim_ascii_start();
+        let end = rest.iter().position(|&byte| byte == b' ')?;
+        if field == 0 && end != 10 || field == 3 && rest.get(2) != Some(&b':') {
+            return None;
+        }
+        rest = &rest[end + 1..];
+    }
+    Some((path(rest), line[0] == b'd'))
+}
+
+/// The bytes of content so far, from a line of `--info=progress2`.
+pub fn progress(line: &[u8]) -> Option<u64> {
+    let mut words = str::from_utf8(line).ok()?.split_whitespace();
+    let bytes = words.next()?.parse().ok()?;
+    words.next()?.ends_with('%').then_some(bytes)
+}
+
+/// The bytes that went to the other side, from a line of `--info=stats1`.
+pub fn sent(line: &[u8]) -> Option<u64> {
+    let rest = str::from_utf8(line.strip_prefix(b"sent ")?).ok()?;
+    rest.split(' ').next()?.parse().ok()
+}
+
+/// rsync writes a byte that is not printable as `\#` and three octal digits.
+fn path(mut text: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = text.split_first() {
+        let digits = text.strip_prefix(b"\\#").and_then(|rest| rest.get(..3));
+        let digits = digits.filter(|digits| digits.iter().all(u8::is_ascii_digit));
+        let escaped =
+            digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        text = if escaped.is_some() { &text[5..] } else { rest };
+    }
+    match &*bytes {
+        b"." => PathBuf::new(),
+        _ => OsString::from_vec(bytes).into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Difference::*, *};
+    use std::os::unix::ffi::OsStrExt;
+
+    #[test]
+    fn differences_are_told_apart() {
+        for (line, name, expected) in [
+            ("@<f+++++++++ a => b//", "a => b", Some(Missing)),
+            ("@cd+++++++++ dir///", "dir", Some(Missing)),
+            ("@>fc.t...... a//", "a", Some(Content)),
+            ("@cLc........ link// -> //", "link", Some(Content)),
+            ("@hf          b// => a", "b", Some(Link)),
+            ("@hf          b//", "b", None),
+            ("@.f          a//", "a", None),
+            ("@.d..t...... .///", "", Some(Attribute("time", None))),
+            (
+                "@.f..tpo.... a//",
+                "a",
+                Some(Attribute("owner", Some("owners"))),
+            ),
+        ] {
+            assert_eq!(itemized(line.as_bytes()), Some((name.into(), expected)));
+        }
+        for line in ["@*deleting   a//", "created directory x", "@"] {
+            assert_eq!(itemized(line.as_bytes()), None);
+        }
+    }
+
+    #[test]
+    fn any_name_is_read_back() {
+        let line = br"drwxr-xr-x        4096 2026/01/02 03:04:05  a\#012\#377\#134#012\#+12 -> b";
+        let (name, is_directory) = listed(line).unwrap();
+        assert_eq!(name.as_os_str().as_bytes(), b" a\n\xff\\#012\\#+12 -> b");
+        assert!(is_directory);
+        assert_eq!(
+            listed(b"sent 20 bytes  received 43 bytes  126.00 bytes/sec"),
+            None
+        );
+    }
+
+    #[test]
+    fn counts_are_read() {
+        assert_eq!(
+            progress(b"      32768   3%    0.00kB/s    0:00:00  "),
+            Some(32768)
+        );
+        assert_eq!(progress(b"12 files to consider"), None);
+        assert_eq!(sent(b"sent 20 bytes  received 43 bytes"), Some(20));
+    }
+}

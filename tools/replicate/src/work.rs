@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a round has to do, as the catalog tells it.
+
+use anyhow::{Context, Result};
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+
+use crate::catalog::{Due, Tables};
+
+/// Anything but a directory, with all of its names. They travel together, or rsync would not link
+/// them.
+#[derive(Clone, Debug)]
+pub struct Item {
+    pub names: Vec<PathBuf>,
+    pub inode: u64,
+    pub size: u64,
+    pub due: Due,
+}
+
+#[derive(Default)]
+pub struct Work {
+    pub items: Vec<Item>,
+    /// With their inode numbers. Every ancestor of one of them, or of an item, is among them.
+    pub directories: BTreeMap<PathBuf, u64>,
+}
+
+impl Work {
+    pub fn gather(tables: &Tables, paths: Vec<(PathBuf, Due)>) -> Result<Self> {
+        let mut work = Self::default();
+        let mut linked: HashMap<u64, usize> = HashMap::new();
+        for (path, due) in paths {
+            let entry = tables.get(&path)?.context(DAMAGED)?;
+            if entry.is_directory {
+                work.add_directory(tables, &path)?;
+                continue;
+            }
+            let mut names = vec![path];
+            if entry.is_linked {
+                let index = *linked.entry(entry.inode).or_insert(work.items.len());
+                if let Some(item) = work.items.get_mut(index) {
+                    item.due = item.due.max(due);
+                    continue;
+                }
+                names = tables.names_of(entry.inode)?;
+                // A number that was used again during the scan may still be a directory's too.
+                names.retain(
+                    |name| matches!(tables.get(name), Ok(Some(other)) if !other.is_directory),
+                );
+            }
+            for name in &names {
+                work.add_directory(tables, parent(name))?;
+            }
+            work.items.push(Item {
+                names,
+                inode: entry.inode,
+                size: entry.size,
+                due,
+            });
+        }
+        Ok(work)
+    }
+
+    pub fn add_directory(&mut self, tables: &Tables, dir: &Path) -> Result<()> {
+        for dir in dir.ancestors() {
+            if self.directories.contains_key(dir) {
+                break;
+            }
+            let inode = tables.get(dir)?.context(DAMAGED)?.inode;
+            self.directories.insert(dir.into(), inode);
+        }
+        Ok(())
+    }
+}
+
+const DAMAGED: &str = "the catalog is damaged; remove it from the state directory";
+
+/// The top of the tree is its own parent.
+pub fn parent(path: &Path) -> &Path {
+    path.parent().unwrap_or(path)
+}
