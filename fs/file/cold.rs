@@ -118,7 +118,12 @@ impl<'a> Regular<'a> {
         self.0.volume().check_alive()?;
         let mut reads = self.core().media().cold_device().ok().map(FolioReads::new);
         while let Some(folio) = folios.next() {
-            let (tree, page) = (self.0.read(), Page(folio.index()));
+            // The holder of the tree lock may need a bio, and ours may be the last of the pool.
+            let tree = self.0.try_read().unwrap_or_else(|| {
+                reads.iter_mut().for_each(FolioReads::submit);
+                self.0.read()
+            });
+            let page = Page(folio.index());
             let storage = self.core().map(&tree, page, 1).map_err(errno)?.storage;
             let len = within(page, &(0..tree.size())).end;
             drop(tree);
@@ -127,7 +132,10 @@ impl<'a> Regular<'a> {
                     let offset = block.on_device() * BLOCK_BYTES;
                     reads.add(folio, (offset, len), folios.remaining());
                 }
-                _ => self.fill(&mut self.0.lock(), &folio)?,
+                (_, reads) => {
+                    reads.iter_mut().for_each(FolioReads::submit);
+                    self.fill(&mut self.0.lock(), &folio)?;
+                }
             }
         }
         Ok(())

@@ -62,8 +62,10 @@ impl VmOperations for Operations {
         }
         let (file, index) = (Regular::of(fault.vma().file()), fault.index());
         file.count(Counter::Faults);
-        file.note(Page(index).start()..Page(index + 1).start(), Access::Read);
         file.0.volume().check_alive()?;
+        // `mremap` can reach pages whose positions have no number.
+        check_within_file(file, index)?;
+        file.note(Page(index).start()..Page(index + 1).start(), Access::Read);
         if maps_blocks(file) && map_around(fault.vma(), index)? {
             return Ok(None);
         }
@@ -148,7 +150,7 @@ fn store<'a>(
         file.prepare_store(&mut file.0.lock(), &folio)?;
         dirty(folio)
     };
-    let page = Page(fault.index());
+    let page = Page(folio.index());
     file.note(page.start()..(page + 1).start(), Access::Write);
     with_room(file.0.super_block(), CLAIM_BLOCKS, |_| match attempt() {
         // Claims are upper bounds, and an overwrite gives back the block that it replaces.

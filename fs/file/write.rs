@@ -7,7 +7,7 @@ use crate::{
     error::errno,
     inode::InodeExt,
     media::{Counter, Media},
-    tier::{with_room, Tiering},
+    tier::with_room,
     volume::Core,
 };
 use amfs_core::{tier::Access, Addr, Error, Page, BLOCK_BYTES, MAX_ATOMIC_WRITE};
@@ -110,7 +110,7 @@ fn edges(bytes: &Range<u64>) -> impl Iterator<Item = Page> {
 /// Whether a write of `bytes` may need the cold device.
 fn would_wait(file: Regular<'_>, bytes: &Range<u64>) -> bool {
     let blocks = Core::blocks_to_write((bytes.end - bytes.start) as usize);
-    !Tiering::has_room(file.core(), blocks)
+    (file.0.volume().tiering.as_ref()).is_some_and(|tiering| !tiering.has_room(file.core(), blocks))
         || edges(bytes).any(|page| file.is_cold(&file.0.read(), page))
 }
 

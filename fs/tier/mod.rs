@@ -24,7 +24,7 @@ use amfs_core::{
     Ino,
 };
 use amfs_vfs::{background::Background, super_block::NewSuperBlock};
-use core::{ops::Range, sync::atomic::AtomicU32};
+use core::ops::Range;
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
 /// The state of tiering on one volume.
@@ -33,8 +33,7 @@ pub(crate) struct Tiering {
     /// Comes first, so that it has stopped before anything else is dropped.
     #[pin]
     demoter: Background<room::Demoter>,
-    /// How many milliseconds the demoter waits before it starts. It does after a vain search.
-    pause: AtomicU32,
+    demand: room::Demand,
     #[pin]
     sweep: Mutex<sweep::Sweep>,
     #[pin]
@@ -48,7 +47,7 @@ impl Tiering {
         let (stage, heat) = (Stage::new().map_err(errno)?, Heat::new().map_err(errno)?);
         let tiering = pin_init!(Self {
             demoter <- Background::new(new),
-            pause: AtomicU32::new(0),
+            demand: room::Demand::default(),
             sweep <- new_mutex!(sweep::Sweep::default(), "amfs_sweep"),
             stage <- new_mutex!(stage, "amfs_stage"),
             heat,

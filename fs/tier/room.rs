@@ -3,12 +3,18 @@
 //! Keeps room in persistent memory: in the background above the watermark, and by making a writer
 //! demote for itself when that has not been enough.
 
-use super::{sweep::Progress, Tiering};
+use super::{
+    sweep::{Progress, Sweep},
+    Tiering,
+};
 use crate::{media::Counter, volume::Core, Amfs, SuperBlock};
 use amfs_core::tier::Tier;
 use amfs_vfs::{background::Job, task};
-use core::sync::atomic::Ordering::Relaxed;
-use kernel::prelude::*;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use kernel::{
+    prelude::*,
+    time::{delay::fsleep, Delta},
+};
 
 /// More than a change of names or of attributes takes.
 pub(crate) const METADATA_BLOCKS: u64 = 128;
@@ -20,14 +26,48 @@ const HYSTERESIS: u64 = 10;
 /// have been quicker to take that, or it may lack something else.
 const ATTEMPTS: u32 = 16;
 
-/// After a vain search the demoter rests so long for each of its steps.
+/// After a vain search the demoter rests so many milliseconds for each of its steps.
 const PAUSE_PER_STEP: u32 = 20;
+const PAUSE_AFTER_FAILURE: u32 = 1000;
 
-/// Whether more than `percent` of persistent memory is in use, and the cold device can take some.
+/// A writer gives up after so many failed moves.
+const FAILURES: u32 = 4;
+
+/// What cannot be waited for is polled, and for at most so many naps.
+const NAP: Delta = Delta::from_millis(10);
+const NAPS: u32 = 3000;
+const WRITEBACK_NAPS: u32 = 100;
+
+/// What writers and the demoter tell each other.
+#[derive(Default)]
+pub(super) struct Demand {
+    /// What the writer that has the sweep is waiting for. Others must not take it meanwhile.
+    awaited: AtomicU64,
+    /// What the demoter is to free for writers that may not demote.
+    delegated: AtomicU64,
+    /// How often the demoter has stopped.
+    stops: AtomicU32,
+    /// How many milliseconds it waits before it starts. It does after a vain search.
+    pause: AtomicU32,
+}
+
+/// Large writers leave something for those who need little.
+fn with_margin(blocks: u64) -> u64 {
+    blocks + blocks.min(2 * METADATA_BLOCKS)
+}
+
+fn is_free(core: &Core, blocks: u64) -> bool {
+    core.room(Tier::Fast).free >= blocks
+}
+
+fn can_demote(core: &Core) -> bool {
+    core.room(Tier::Cold).free > 0 && core.check_writable().is_ok()
+}
+
+/// Whether more than `percent` of persistent memory is in use.
 fn is_above(core: &Core, percent: u64) -> bool {
     let room = core.room(Tier::Fast);
     room.blocks.saturating_sub(room.free) * 100 > room.blocks * percent
-        && core.room(Tier::Cold).free > 0
 }
 
 /// Runs an operation that takes up to `blocks` of persistent memory. On a volume with a cold device
@@ -58,46 +98,84 @@ pub(crate) fn with_room<R>(
 impl Tiering {
     /// Starts the demoter if it is needed.
     pub(crate) fn watch(&self, core: &Core) {
-        if is_above(core, self.settings.watermark()) {
-            self.demoter.start_in(self.pause.load(Relaxed));
+        if is_above(core, self.settings.watermark()) && can_demote(core) {
+            self.demoter.start_in(self.demand.pause.load(Relaxed));
         }
     }
 
     /// Whether [`with_room`] would not wait.
-    pub(crate) fn has_room(core: &Core, blocks: u64) -> bool {
-        // Large writers leave something for those who need little.
-        core.room(Tier::Fast).free >= blocks + blocks.min(2 * METADATA_BLOCKS)
+    pub(crate) fn has_room(&self, core: &Core, blocks: u64) -> bool {
+        blocks == 0
+            || is_free(
+                core,
+                with_margin(blocks) + self.demand.awaited.load(Relaxed),
+            )
     }
 
     /// Returns false if there can be no room, or if this is the last attempt.
     fn make_room(&self, volume: &SuperBlock, blocks: u64, attempts: &mut u32) -> Result<bool> {
         let core = &volume.data().core;
-        if Self::has_room(core, blocks) {
+        if self.has_room(core, blocks) {
             *attempts += 1;
             return Ok(*attempts < ATTEMPTS);
         }
         core.media().count(Counter::Throttles, 1);
-        let mut has_written_back = false;
-        while core.room(Tier::Cold).free > 0 && core.check_writable().is_ok() {
+        if task::may_hold_up_reclaim() {
+            return Ok(self.delegate(core, with_margin(blocks)));
+        }
+        let mut sweep = self.sweep.lock();
+        self.demand.awaited.store(with_margin(blocks), Relaxed);
+        let outcome = self.demote_until_free(&mut sweep, volume, with_margin(blocks));
+        self.demand.awaited.store(0, Relaxed);
+        outcome
+    }
+
+    fn demote_until_free(
+        &self,
+        sweep: &mut Sweep,
+        volume: &SuperBlock,
+        blocks: u64,
+    ) -> Result<bool> {
+        let core = &volume.data().core;
+        let (mut failures, mut has_written_back) = (0, false);
+        while !is_free(core, blocks) {
             if task::is_killed() {
                 return Err(EINTR);
             }
-            let mut sweep = self.sweep.lock();
-            if Self::has_room(core, blocks) {
-                return Ok(true);
+            if !can_demote(core) || failures == FAILURES {
+                return Ok(false);
             }
             match sweep.advance(self, volume) {
                 Progress::Some => {}
-                // What is promised to dirty pages can be demoted once they have their blocks.
-                Progress::Exhausted { .. } if !has_written_back => {
-                    drop(sweep);
-                    volume.try_write_back();
+                Progress::Failed => failures += 1,
+                Progress::Exhausted { .. } if has_written_back => return Ok(false),
+                // What is promised to dirty pages can be demoted once they have their blocks. A
+                // freeze keeps the writeback out, and may be waiting for this very task.
+                Progress::Exhausted { .. } => {
+                    for _ in (0..WRITEBACK_NAPS).take_while(|_| !volume.try_write_back()) {
+                        fsleep(NAP);
+                    }
                     has_written_back = true;
                 }
-                Progress::Exhausted { .. } | Progress::Failed => break,
             }
         }
-        Ok(false)
+        Ok(true)
+    }
+
+    /// Leaves the work to the demoter, and waits for a bounded time. Demoting waits for the locks
+    /// of other files, whose holders may be in reclaim and so be waiting for this task.
+    fn delegate(&self, core: &Core, blocks: u64) -> bool {
+        let stops = self.demand.stops.load(Relaxed);
+        for _ in 0..NAPS {
+            // It may have been about to stop before it could know of this.
+            if is_free(core, blocks) || self.demand.stops.load(Relaxed).wrapping_sub(stops) >= 2 {
+                break;
+            }
+            self.demand.delegated.fetch_max(blocks, Relaxed);
+            self.demoter.start_in(0);
+            fsleep(NAP);
+        }
+        is_free(core, blocks)
     }
 }
 
@@ -111,20 +189,24 @@ impl Job for Demoter {
         let (core, Some(tiering)) = (&volume.data().core, &volume.data().tiering) else {
             return false;
         };
-        let mut sweep = tiering.sweep.lock();
-        let target = tiering.settings.watermark().saturating_sub(HYSTERESIS);
-        let (has_more, pause) = match is_above(core, target) && core.check_writable().is_ok() {
-            false => (false, 0),
-            true => match sweep.advance(tiering, volume) {
-                Progress::Some => (true, 0),
-                Progress::Exhausted { steps } => (false, steps.saturating_mul(PAUSE_PER_STEP)),
-                Progress::Failed => (false, 1000),
-            },
+        let (mut sweep, demand) = (tiering.sweep.lock(), &tiering.demand);
+        let target = match tiering.settings.watermark() {
+            100 => 100,
+            watermark => watermark.saturating_sub(HYSTERESIS),
         };
-        if (has_more, pause) == (false, 0) {
-            sweep.relax();
-        }
-        tiering.pause.store(pause, Relaxed);
-        has_more
+        let is_needed = is_above(core, target) || !is_free(core, demand.delegated.load(Relaxed));
+        let pause = match (is_needed && can_demote(core)).then(|| sweep.advance(tiering, volume)) {
+            Some(Progress::Some) => return true,
+            Some(Progress::Exhausted { steps }) => steps.saturating_mul(PAUSE_PER_STEP),
+            Some(Progress::Failed) => PAUSE_AFTER_FAILURE,
+            None => {
+                sweep.relax();
+                0
+            }
+        };
+        demand.pause.store(pause, Relaxed);
+        demand.delegated.store(0, Relaxed);
+        demand.stops.fetch_add(1, Relaxed);
+        false
     }
 }

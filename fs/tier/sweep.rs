@@ -13,6 +13,7 @@ use amfs_core::{
     tier::{Part, Region, Tier},
     Ino, Kind, Page,
 };
+use amfs_vfs::task::NoFsReclaim;
 use kernel::prelude::*;
 
 /// At this pressure anything goes.
@@ -66,6 +67,7 @@ impl Sweep {
 
     /// Takes a bounded step, which demotes at most one part.
     pub(super) fn advance(&mut self, tiering: &Tiering, volume: &SuperBlock) -> Progress {
+        let _no_reclaim = NoFsReclaim::enter();
         self.lap.steps = self.lap.steps.saturating_add(1);
         let outcome = match self.file.take() {
             Some((ino, page)) => {

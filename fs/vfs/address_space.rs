@@ -160,6 +160,7 @@ impl<T: FileSystem> AddressSpace<T> {
     pub fn drop_unused(&self, pages: Range<u64>) {
         if !pages.is_empty() {
             let (first, last) = (pages.start as usize, pages.end as usize - 1);
+            drain_new_folios();
             // SAFETY: The address space is live.
             unsafe { bindings::invalidate_mapping_pages(self.as_raw(), first, last) };
         }
@@ -177,6 +178,12 @@ impl<T: FileSystem> AddressSpace<T> {
         // SAFETY: The address space is live.
         unsafe { bindings::mapping_set_error(self.as_raw(), error.to_errno()) }
     }
+}
+
+/// New folios wait for the LRU lists in a batch of their CPU, and count as used until then.
+pub(crate) fn drain_new_folios() {
+    // SAFETY: The batch is empty. Releasing one is the way to `lru_add_drain` that modules have.
+    unsafe { bindings::__folio_batch_release(&mut pin_init::zeroed()) }
 }
 
 /// Folios of one address space, looked up a batch at a time and not locked.

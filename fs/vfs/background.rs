@@ -6,7 +6,7 @@ use crate::{bindings, super_block::NewSuperBlock, FileSystem, SuperBlock};
 use core::marker::PhantomData;
 use kernel::{prelude::*, types::Opaque};
 
-/// How long a job waits while its volume is being mounted, remounted or frozen.
+/// How long a job waits while its volume is frozen, or is being mounted or remounted.
 const BUSY_MILLISECONDS: u32 = 100;
 
 /// What is done in the background.
@@ -70,19 +70,20 @@ impl<J: Job> Background<J> {
         // SAFETY: By the invariants the superblock is live. Its lock is held exclusively from before
         // it has data until it is mounted, and from the start of an unmount until `this` is gone. So
         // under the lock it is a mounted `SuperBlock`.
-        let has_more = unsafe {
+        let stepped = unsafe {
             let lock = &raw mut (*this.volume).s_umount;
-            if bindings::down_read_trylock(lock) == 0 {
-                return this.start_in(BUSY_MILLISECONDS);
-            }
-            let volume = SuperBlock::from_raw(this.volume);
-            let is_thawed = volume.try_start_internal().is_some();
-            let has_more = is_thawed && J::step(volume);
-            bindings::up_read(lock);
-            has_more
+            (bindings::down_read_trylock(lock) != 0).then(|| {
+                let volume = SuperBlock::from_raw(this.volume);
+                let is_thawed = volume.try_start_internal().is_some();
+                let has_more = is_thawed.then(|| J::step(volume));
+                bindings::up_read(lock);
+                has_more
+            })
         };
-        if has_more {
-            this.start_in(0);
+        match stepped.flatten() {
+            None => this.start_in(BUSY_MILLISECONDS),
+            Some(true) => this.start_in(0),
+            Some(false) => {}
         }
     }
 }

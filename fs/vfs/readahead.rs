@@ -3,7 +3,7 @@
 //! Reads folios from a block device before they are needed: `struct readahead_control`.
 
 use crate::{
-    address_space::AddressSpace,
+    address_space::{drain_new_folios, AddressSpace},
     bindings,
     block_device::BlockDevice,
     file::File,
@@ -40,7 +40,9 @@ impl<T: FileSystem> AddressSpace<T> {
         let count = pages.end.saturating_sub(pages.start) as usize;
         let _adding = self.invalidate_lock().read();
         // SAFETY: The address space is live and locked, and has a `readahead` that needs no file.
-        unsafe { bindings::mapping_read_exactly(self.as_raw(), pages.start as usize, count) }
+        unsafe { bindings::mapping_read_exactly(self.as_raw(), pages.start as usize, count) };
+        // The caller will want to drop them, perhaps from another CPU.
+        drain_new_folios();
     }
 }
 
@@ -139,7 +141,8 @@ impl<'a> FolioReads<'a> {
         }
     }
 
-    fn submit(&mut self) {
+    /// Starts what has been gathered.
+    pub fn submit(&mut self) {
         let bio = core::mem::replace(&mut self.bio, ptr::null_mut());
         if !bio.is_null() {
             // SAFETY: By the invariants, it is ours and complete.

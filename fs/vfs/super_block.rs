@@ -49,11 +49,20 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::sb_rdonly(self.as_raw()) }
     }
 
-    /// Writes back what is dirty, unless the volume is being remounted or frozen.
-    pub fn try_write_back(&self) {
+    /// Writes back what is dirty. Returns false instead if the volume is being remounted or frozen.
+    pub fn try_write_back(&self) -> bool {
         const REASON: bindings::wb_reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
-        // SAFETY: The superblock is live.
-        unsafe { bindings::try_to_writeback_inodes_sb(self.as_raw(), REASON) }
+        // `try_to_writeback_inodes_sb` would not wait for a flusher that is at work already.
+        // SAFETY: The superblock is live, and the call is made under the lock that it asks for.
+        unsafe {
+            let lock = &raw mut (*self.as_raw()).s_umount;
+            let is_locked = bindings::down_read_trylock(lock) != 0;
+            if is_locked {
+                bindings::writeback_inodes_sb(self.as_raw(), REASON);
+                bindings::up_read(lock);
+            }
+            is_locked
+        }
     }
 
     /// Runs `action` while the volume is frozen: written back, and with no writer at work.

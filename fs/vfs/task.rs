@@ -62,6 +62,12 @@ pub fn is_reclaiming() -> bool {
     unsafe { bindings::current_is_reclaiming() }
 }
 
+/// Whether reclaim may be waiting for the current task, as it may for the worker of a loop device.
+pub fn may_hold_up_reclaim() -> bool {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::current_avoids_fs_reclaim() }
+}
+
 /// Lets other tasks run, in the middle of long work that may sleep.
 #[inline]
 pub fn cond_resched() {

@@ -312,6 +312,11 @@ bool amfs_shim_current_is_reclaiming(void)
 	return current->flags & PF_MEMALLOC;
 }
 
+bool amfs_shim_current_avoids_fs_reclaim(void)
+{
+	return !(current_gfp_context(GFP_KERNEL) & __GFP_FS);
+}
+
 void amfs_shim_cond_resched(void)
 {
 	cond_resched();

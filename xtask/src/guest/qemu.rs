@@ -172,7 +172,9 @@ fn add_cold(qemu: &mut Command, name: &str, disk: &Disk, dir: &Path) -> Result<(
         File::create(&file)?.set_len(disk.size)?;
     }
     let limits = disk.limits.map_or_else(String::new, |(requests, bytes)| {
-        format!(",throttling.iops-total={requests},throttling.bps-total={bytes}")
+        // The two limits are independent. With a size, a large request also uses up the first.
+        let size = bytes / requests;
+        format!(",throttling.iops-total={requests},throttling.iops-size={size},throttling.bps-total={bytes}")
     });
     add_disk(qemu, name, &file, &format!(",file.locking=off{limits}"))
 }

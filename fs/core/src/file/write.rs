@@ -329,6 +329,7 @@ impl Inode {
         // A section or a snapshot keeps the old block too, for as long as it likes.
         match replaced.is_null() || self.section.is_some() || self.snapshots > 0 {
             true => Floor::All,
+            false if replaced.is_cold() => Floor::Most,
             false => Floor::Half,
         }
     }

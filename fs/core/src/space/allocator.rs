@@ -27,6 +27,8 @@ pub(crate) enum Floor {
     Quarter,
     /// Half: the request replaces blocks, or is small beside one that left it all.
     Half,
+    /// Three quarters: the request replaces cold blocks, for which only a demotion gives any back.
+    Most,
     /// All: the request makes something grow.
     All,
 }
@@ -83,6 +85,7 @@ impl<P: Platform> Allocator<P> {
             Floor::Nothing => 0,
             Floor::Quarter => self.emergency / 4,
             Floor::Half => self.emergency / 2,
+            Floor::Most => self.emergency / 4 * 3,
             Floor::All => self.emergency,
         };
         let grant = |available: u64| available.saturating_sub(floor).min(most);

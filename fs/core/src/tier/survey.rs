@@ -7,7 +7,7 @@ use crate::format::{InodeRecord, Pointer, FLAG_PINNED, MAX_PAGES};
 use crate::inode::{Inode, Kind};
 use crate::platform::{MediaExt, Platform};
 use crate::tree::{left_in_leaf, Run};
-use crate::units::{Ino, Page};
+use crate::units::{Extent, Ino, Page};
 use crate::volume::Volume;
 use core::ops::Range;
 
@@ -29,9 +29,9 @@ impl Inode {
         self.shadow.tally().cold > 0
     }
 
-    /// Whether a demotion could free any persistent memory.
+    /// Whether it has data in persistent memory that may be demoted.
     pub fn may_demote(&self) -> bool {
-        may_demote(&self.record) && self.snapshots == 0
+        may_demote(&self.record)
     }
 }
 
@@ -71,8 +71,8 @@ impl<P: Platform> Volume<P> {
 
     /// Fills `pointers` for the pages from `first` on that may move, and clears the others.
     ///
-    /// What a write section has changed may not, and neither may an unwritten block that a dirty
-    /// page counts on.
+    /// What a write section has changed may not. Neither may an unwritten block that a dirty page
+    /// counts on, or a block that a snapshot would keep in persistent memory anyway.
     pub(super) fn movable(&self, inode: &Inode, first: Page, pointers: &mut [Pointer]) -> Result {
         let mut done = 0;
         while done < pointers.len() {
@@ -87,7 +87,10 @@ impl<P: Platform> Volume<P> {
             }
             for (index, pointer) in (0..run.len).zip(&mut pointers[done..]) {
                 let is_claimed = run.first.is_unwritten() && inode.claims.may_include(page + index);
-                *pointer = if is_claimed {
+                let is_held = inode.snapshots > 0
+                    && run.first.is_fast()
+                    && self.unheld_blocks(Extent::one(run.first.block() + index)) == 0;
+                *pointer = if is_claimed || is_held {
                     Pointer::NULL
                 } else {
                     run.nth(index)

@@ -21,7 +21,10 @@ impl World {
 
         meanwhile.iter().for_each(|op| self.change_file(file, op));
         let (open, middle) = (&self.open[&ino], survey(self));
-        let (in_section, has_dirty_pages) = (open.in_section, !open.dirty.is_empty());
+        let (in_section, keeps_blocks) = (
+            open.in_section,
+            !open.dirty.is_empty() || !open.snapshots.is_empty(),
+        );
         let commit = |world: &Self| transferred.commit(&mut world.inode(ino));
         let moved = self.attempt(None, None, commit).unwrap();
 
@@ -30,7 +33,7 @@ impl World {
             Tier::Fast => part.cold,
         });
         assert_eq!(moved, middle - after);
-        if meanwhile.is_empty() && !in_section && !has_dirty_pages && free >= 1024 {
+        if meanwhile.is_empty() && !in_section && !keeps_blocks && free >= 1024 {
             assert_eq!(after, 0, "nothing keeps these pages from {to:?}");
         }
         if moved > 0 {

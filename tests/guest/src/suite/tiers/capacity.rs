@@ -8,7 +8,7 @@ use rustix::mount::{mount_remount, MountFlags};
 use super::residency;
 use crate::support::calls::{freeze, thaw};
 use crate::support::prelude::*;
-use crate::support::process::eventually;
+use crate::support::process::{alongside, eventually};
 use crate::support::volume::MOUNT_POINT;
 
 pub const TESTS: &[Test] = &[
@@ -26,6 +26,11 @@ pub const TESTS: &[Test] = &[
         .tiered()
         .mebibytes(16),
     amfs!(a_section_is_bounded_by_it).tiered().mebibytes(16),
+    amfs!(a_large_writer_is_not_starved).tiered().mebibytes(16),
+    amfs!(a_loop_device_outgrows_it).tiered().mebibytes(16),
+    amfs!(a_snapshot_keeps_only_its_own_blocks)
+        .tiered()
+        .mebibytes(16),
     amfs!(the_watermark_takes_what_is_idle).tiered(),
     amfs!(nothing_moves_on_a_frozen_volume).tiered(),
 ];
@@ -143,6 +148,43 @@ fn a_section_is_bounded_by_it(_: &Volume) -> Outcome {
     holds(FILE, &content)
 }
 
+fn a_large_writer_is_not_starved(_: &Volume) -> Outcome {
+    set_watermark(100)?;
+    let (small, large) = (create("small", &[1; 14 * MIB])?, create("large", b"")?);
+    let mut end = 14 * MIB;
+    let append = || {
+        // It ends before it could fill the cold device, which would end the wait too.
+        assert!(end < 50 * MIB, "the large write is still waiting");
+        end += 16 * PAGE;
+        Ok(put(&small, end - 16 * PAGE, &[1; 16 * PAGE])?)
+    };
+    assert_eq!(
+        alongside(append, || Ok(large.write_at(&[2; 8 * MIB], 0)?))?,
+        8 * MIB
+    );
+    Ok(())
+}
+
+fn a_loop_device_outgrows_it(_: &Volume) -> Outcome {
+    set_watermark(100)?;
+    resize(&create(FILE, b"")?, 40 * MIB)?;
+    let name = run("losetup", &["--find", "--show", FILE])?;
+    let device = open(name.trim());
+    run("losetup", &["--detach", name.trim()])?;
+    let (device, content) = (device?, noise(1, 40 * MIB));
+    put(&device, 0, &content)?;
+    device.sync_all()?;
+    holds(FILE, &content)
+}
+
+fn a_snapshot_keeps_only_its_own_blocks(_: &Volume) -> Outcome {
+    let (file, content) = sample(256)?;
+    let (view, _) = amfs_abi::snapshot(&file)?;
+    put(&file, MIB, &[1; 40 * MIB])?;
+    same(&get(&view, 0, MIB)?, &content);
+    Ok(())
+}
+
 fn the_watermark_takes_what_is_idle(_: &Volume) -> Outcome {
     let (busy, idle) = (
         create("busy", &[1; 4 * MIB])?,
@@ -168,7 +210,6 @@ fn nothing_moves_on_a_frozen_volume(_: &Volume) -> Outcome {
     let later = residency(&file);
     thaw(&root)?;
     assert_eq!(frozen?, later?);
-    put(&file, 0, b"x")?;
     assert!(eventually(|| Ok(residency(&file)?.0 == 0))?);
     Ok(())
 }

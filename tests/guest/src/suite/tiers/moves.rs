@@ -45,6 +45,10 @@ fn a_promotion_reads_in_sequence_and_restores_direct_mapping(_: &Volume) -> Outc
         put(&file, at, &[7; PAGE])?;
         overlay(&mut content, at, &[7; PAGE]);
     }
+    // A new folio can be dropped at once only by the CPU that has read it.
+    let mut cpu = rustix::thread::CpuSet::new();
+    cpu.set(0);
+    rustix::thread::sched_setaffinity(None, &cpu)?;
     get(&file, 99 * PAGE, 1)?;
     let before = requests()?.0;
     assert_eq!(send(&file, Direction::ToFast)?.moved as usize, 448 * PAGE);
