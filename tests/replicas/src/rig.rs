@@ -195,7 +195,7 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) -> Result<()> {
     let start = Instant::now();
     while !holds() {
         ensure!(
-            start.elapsed().as_secs() < 120,
+            start.elapsed().as_secs() < 60,
             "gave up waiting until {what}"
         );
         sleep(Duration::from_millis(20));

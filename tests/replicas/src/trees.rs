@@ -10,13 +10,15 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 use rustix::fs::{lsetxattr, makedev, mknodat, FileType, Mode, XattrFlags, CWD};
 
-pub const AWKWARD_NAMES: [&[u8]; 15] = [
+pub const AWKWARD_NAMES: [&[u8]; 17] = [
     b"new\nline",
     b"return\r",
     b"-rf",
     b"--delete",
     b"*",
     b"[a-z]?",
+    b"\\*\\",
+    b"***",
     b"\xff\xfe",
     b"#comment",
     b";comment",

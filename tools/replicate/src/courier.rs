@@ -15,10 +15,8 @@ use crate::source::Source;
 use crate::stage::{Private, Stage};
 use crate::transcript::{self, Difference};
 
-/// The most names in one call that is not a batch of files.
-pub const CHUNK: usize = 16_384;
-/// Makes rsync delete the names that it is given and the stage lacks.
-pub const DELETE: [&str; 2] = ["--delete-missing-args", "--force"];
+/// rsync tries each of these against each name in their directories.
+const DELETIONS_A_CALL: usize = 512;
 
 pub struct Node<'a> {
     pub address: &'a Address,
@@ -260,23 +258,13 @@ impl<'a> Courier<'a> {
     /// Removes names from the copy, with all below them. Returns whether they are all gone.
     pub fn delete(&self, names: &[PathBuf]) -> Result<bool> {
         let mut are_gone = true;
-        for names in names.chunks(CHUNK) {
+        let mut names: Vec<_> = names.iter().collect();
+        names.sort();
+        for names in names.chunks(DELETIONS_A_CALL) {
             let mut stage = self.stage()?;
-            names.iter().try_for_each(|name| stage.add_absent(name))?;
+            names.iter().try_for_each(|name| stage.doom(name))?;
             let deleted = self.on_any_node(|node| {
-                let delete = || self.rsync(node, &stage).with(DELETE).push(|_| {});
-                let mut ending = delete()?;
-                if ending.is_orderly() && !ending.is_success() {
-                    // A receiver that is not root unlocks read-only directories, but not the topmost.
-                    let mut open = self.stage()?;
-                    names
-                        .iter()
-                        .try_for_each(|name| open.add_private_directory(name))?;
-                    self.rsync(node, &open)
-                        .with(["--existing", "--perms"])
-                        .push(|_| {})?;
-                    ending = delete()?;
-                }
+                let ending = self.rsync(node, &stage).with(["--existing"]).push(|_| {})?;
                 Ok(self
                     .survives(node, &ending)
                     .then(|| self.is_clean(&ending, false)))

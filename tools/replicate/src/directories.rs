@@ -8,9 +8,12 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use crate::courier::{Courier, CHUNK, DELETE};
+use crate::courier::Courier;
 use crate::fate::Fate;
 use crate::stage::Stage;
+
+/// The most directories in one call.
+const CHUNK: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Pass {
@@ -34,9 +37,7 @@ pub fn send(
     for (index, chunk) in all.chunks(CHUNK).enumerate() {
         let mut stage = courier.stage()?;
         if index == 0 {
-            obsolete
-                .iter()
-                .try_for_each(|name| stage.add_absent(name))?;
+            obsolete.iter().try_for_each(|name| stage.doom(name))?;
         }
         if index == 0 && pass == Pass::Open {
             stage.add_private_directory(&courier.scratch)?;
@@ -57,7 +58,7 @@ pub fn send(
 
         let differences = courier.on_any_node(|node| match pass {
             Pass::Verify => courier.compare(node, &stage, &[]),
-            _ => courier.deliver(node, &stage, &DELETE.map(String::from), |_| {}),
+            _ => courier.deliver(node, &stage, &[], |_| {}),
         });
         let Some(differences) = differences? else {
             break;

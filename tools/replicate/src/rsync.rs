@@ -4,7 +4,9 @@
 
 use anyhow::{Context, Result};
 use rustix::process::{set_parent_process_death_signal, Signal};
+use std::collections::BTreeSet;
 use std::env;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::unix::ffi::OsStrExt;
@@ -16,6 +18,7 @@ use crate::address::{Address, Transport};
 use crate::options::{Feature, Options};
 use crate::stage::Stage;
 use crate::watchdog::Watchdog;
+use crate::work::parent;
 
 /// rsync is silent while it checksums, which goes at least this fast, in bytes a second.
 const CHECKSUM_RATE: u64 = 20 << 20;
@@ -71,7 +74,7 @@ impl<'a> Rsync<'a> {
         }
     }
 
-    pub fn with<S: AsRef<std::ffi::OsStr>>(mut self, flags: impl IntoIterator<Item = S>) -> Self {
+    pub fn with<S: AsRef<OsStr>>(mut self, flags: impl IntoIterator<Item = S>) -> Self {
         self.command.args(flags);
         self
     }
@@ -101,7 +104,17 @@ impl<'a> Rsync<'a> {
 
     /// Sends the stage's names.
     pub fn push(mut self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
-        self.choose(&self.stage.names)?;
+        let doomed = &self.stage.doomed;
+        if !doomed.is_empty() {
+            let mut merge = OsString::from("--filter=merge ");
+            merge.push(self.write("rules", &deletion_rules(doomed))?);
+            // The file is read at once, so --from0 comes first. The protection does not depend on it.
+            self.command.arg("--from0").arg(merge);
+            self.command.args(["--filter=protect *", "--delete"]);
+        }
+        // rsync deletes only in a directory that is named with a slash.
+        let swept: BTreeSet<_> = doomed.iter().map(|name| parent(name).join("")).collect();
+        self.choose(self.stage.names.iter().chain(&swept))?;
         self.command
             .arg(self.stage.tree().join(""))
             .arg(self.address.as_os_str());
@@ -123,7 +136,7 @@ impl<'a> Rsync<'a> {
     }
 
     /// Ends the flags. The directories on the way to the names stay as they are.
-    fn choose(&mut self, names: &[PathBuf]) -> Result<()> {
+    fn choose<'n>(&mut self, names: impl IntoIterator<Item = &'n PathBuf>) -> Result<()> {
         let mut list = Vec::new();
         for name in names {
             // Even with --from0, a name that starts with # or ; is taken for a comment.
@@ -132,11 +145,16 @@ impl<'a> Rsync<'a> {
                 name => list.extend([b"/", name, b"\0"].concat()),
             }
         }
-        let path = self.stage.beside("list");
-        fs::write(&path, list).context("cannot write to the staging directory")?;
+        let path = self.write("list", &list)?;
         let flags = ["--from0", "--no-implied-dirs", "--files-from"];
         self.command.args(flags).arg(path).arg("--");
         Ok(())
+    }
+
+    fn write(&self, name: &str, content: &[u8]) -> Result<PathBuf> {
+        let path = self.stage.beside(name);
+        fs::write(&path, content).context("cannot write to the staging directory")?;
+        Ok(path)
     }
 
     /// Lists all that the copy holds.
@@ -189,6 +207,24 @@ impl<'a> Rsync<'a> {
             complaint(&fs::read(errors)?).unwrap_or_else(|| format!("rsync ended by {status}"));
         Ok(Ending { status, complaint })
     }
+}
+
+/// Exempts these names from protection. `--delete-missing-args` would be simpler, but some
+/// widespread builds of rsync, such as Debian's 3.2.7, reject what it sends.
+fn deletion_rules(names: &[PathBuf]) -> Vec<u8> {
+    let mut rules = Vec::new();
+    for name in names.iter().map(|name| name.as_os_str().as_bytes()) {
+        let mut escaped = Vec::new();
+        for &byte in name {
+            escaped.extend(b"*?[\\".contains(&byte).then_some(b'\\'));
+            escaped.push(byte);
+        }
+        // A backslash escapes only in a pattern that has a wildcard.
+        let is_wild = name.iter().any(|byte| b"*?[".contains(byte));
+        let exact = if is_wild { &escaped } else { name };
+        rules.extend([b"risk /", exact, b"\0risk /", &escaped, b"/**\0"].concat());
+    }
+    rules
 }
 
 fn complaint(errors: &[u8]) -> Option<String> {

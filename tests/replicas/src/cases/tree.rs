@@ -38,7 +38,14 @@ pub fn everything_is_kept(rig: &mut Rig) -> Result<()> {
     for name in AWKWARD_NAMES.map(OsStr::from_bytes) {
         fs::remove_file(rig.source.join(name))?;
     }
-    expect(&rig.mirror(&flags)?, "deleted", AWKWARD_NAMES.len())
+    for (index, name) in AWKWARD_NAMES.map(OsStr::from_bytes).iter().enumerate() {
+        let dir = rig.at("names").join(name);
+        match index % 2 {
+            0 => fs::remove_dir_all(dir)?,
+            _ => fs::remove_file(dir.join(name))?,
+        }
+    }
+    expect(&rig.mirror(&flags)?, "deleted", 2 * AWKWARD_NAMES.len())
 }
 
 pub fn changes_follow(rig: &mut Rig) -> Result<()> {

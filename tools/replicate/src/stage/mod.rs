@@ -67,8 +67,10 @@ fn remove(top: &Path) {
 pub struct Stage<'a> {
     options: &'a Options,
     dir: Private,
-    /// What rsync is told to send. It deletes a name that the stage lacks, if told to.
+    /// What rsync is told to send.
     pub names: Vec<PathBuf>,
+    /// What it is told to delete, with all below it.
+    pub doomed: Vec<PathBuf>,
     pub bytes: u64,
     /// The symbolic links that may lead out of the tree.
     pub outward_links: Vec<PathBuf>,
@@ -85,6 +87,7 @@ impl<'a> Stage<'a> {
             options,
             dir: Private::create(staging.0.join(format!("{:x}", fastrand::u64(..))))?,
             names: Vec::new(),
+            doomed: Vec::new(),
             bytes: 0,
             outward_links: Vec::new(),
             linked: HashMap::new(),
@@ -109,14 +112,14 @@ impl<'a> Stage<'a> {
             .create(self.tree().join(name))
     }
 
-    pub fn add_absent(&mut self, name: &Path) -> io::Result<()> {
-        self.make_directory(parent(name))?;
-        self.names.push(name.into());
-        Ok(())
+    pub fn doom(&mut self, name: &Path) -> io::Result<()> {
+        self.doomed.push(name.into());
+        self.make_directory(parent(name))
     }
 
     pub fn add_zeros(&mut self, name: &Path, size: u64) -> io::Result<()> {
-        self.add_absent(name)?;
+        self.make_directory(parent(name))?;
+        self.names.push(name.into());
         File::create_new(self.tree().join(name))?.set_len(size)
     }
 
