@@ -342,3 +342,58 @@ fn inspect_prints_structures() {
     bench.expect_unchanged("amfs inspect image inode /missing", 1, "no such name");
     bench.expect("amfs inspect image tree 5", 1, "no such inode");
 }
+
+/// Makes a blank file beside the image.
+fn disk(bench: &Bench, name: &str, size: u64) -> File {
+    let file = File::create_new(bench.0.path().join(name)).unwrap();
+    file.set_len(size).unwrap();
+    file
+}
+
+#[test]
+fn a_cold_device_that_does_not_suit_is_refused_before_anything_is_written() {
+    let bench = Bench::formatted();
+    let before = fs::read(bench.image()).unwrap();
+    disk(&bench, "small", MIB);
+    disk(&bench, "huge", 1 << 40);
+    disk(&bench, "used", 32 * MIB).write_all(b"XFSB").unwrap();
+    for (cold, cause) in [
+        ("absent", "No such file"),
+        ("image", "must be another"),
+        ("small", "needs from 16 MiB"),
+        ("huge", "bitmap needs"),
+    ] {
+        bench.expect(&format!("mkfs.amfs -f --cold {cold} image"), 1, cause);
+        bench.expect(&format!("amfs tier add -f image {cold}"), 1, cause);
+    }
+    bench.expect("amfs tier add image used", 1, "holds an XFS file system");
+    bench.expect("amfs tier remove image", 1, "has no cold device");
+    assert!(fs::read(bench.image()).unwrap() == before);
+}
+
+#[test]
+fn fsck_checks_the_cold_device_and_restores_either_header() {
+    let bench = Bench::new();
+    let (cold, _) = (
+        disk(&bench, "cold", 32 * MIB),
+        disk(&bench, "other", 32 * MIB),
+    );
+    bench.expect(
+        "mkfs.amfs --cold cold image 16M",
+        0,
+        "cold device of 32 MiB",
+    );
+    bench.expect("mkfs.amfs cold", 1, "the cold data of an AMFS volume");
+    bench.expect("fsck.amfs -n image", 0, "cold blocks: 0 of 8192");
+    bench.expect("fsck.amfs -y --cold other image", 8, "not its cold device");
+    for at in [20, 32 * MIB - 4096] {
+        cold.write_all_at(b"junk", at).unwrap();
+        bench.expect("fsck.amfs -n image", 4, "one of its two headers");
+        bench.expect("fsck.amfs -p image", 1, "repaired");
+        bench.expect("fsck.amfs -n image", 0, "clean");
+    }
+    fs::rename(bench.0.path().join("cold"), bench.0.path().join("moved")).unwrap();
+    bench.expect("fsck.amfs -n image", 0, "name it with --cold");
+    bench.expect("amfs tier remove --cold moved image", 0, "no longer part");
+    bench.expect("amfs tier add image moved", 0, "cold device of 32 MiB");
+}

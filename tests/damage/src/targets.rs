@@ -174,7 +174,7 @@ fn operation(choice: &[u8]) -> Vec<u8> {
         Block(u64::from(u16::from_le_bytes([choice[at], choice[at + 1]])) % (MIN_BLOCKS + 9))
     };
     let pointer = |at: usize| Pointer::new(block(at), u32::from(choice[at + 2] % 6), false).0;
-    let (kind, len, subject, payload) = match choice[0] % 3 {
+    let (kind, len, subject, payload): (_, u32, _, _) = match choice[0] % 4 {
         0 => (
             OpHeader::STORE,
             8,
@@ -182,6 +182,7 @@ fn operation(choice: &[u8]) -> Vec<u8> {
             u64::from_le_bytes(choice[8..].try_into().unwrap()),
         ),
         1 => (OpHeader::SWITCH, 8, pointer(1), pointer(4)),
+        2 => (OpHeader::MOVE, 16, block(1).0, block(3).0),
         _ => (OpHeader::MARK, 2, block(1).0, block(3).0),
     };
     let header = OpHeader {
@@ -189,7 +190,12 @@ fn operation(choice: &[u8]) -> Vec<u8> {
         len: len.into(),
         subject: subject.into(),
     };
-    [header.as_bytes(), payload.as_bytes()].concat()
+    let words = [payload, block(5).0 % 600];
+    [
+        header.as_bytes(),
+        words[..len.div_ceil(8) as usize].as_bytes(),
+    ]
+    .concat()
 }
 
 #[cfg(test)]

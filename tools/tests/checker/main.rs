@@ -3,6 +3,7 @@
 //! Damages a sound volume in one way at a time, and expects the checker to say what happened and
 //! the repair to undo it.
 
+mod cold;
 mod directories;
 mod inodes;
 mod repair;

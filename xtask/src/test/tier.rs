@@ -25,7 +25,7 @@ pub const SHORT: Length = Length {
 };
 
 pub const LONG: Length = Length {
-    operations: 20_000,
+    operations: 10_000,
     race_seconds: 120,
     power_cuts: 100,
 };

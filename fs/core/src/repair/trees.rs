@@ -84,6 +84,13 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             .map(|&branch| self.copy(branch, &mut next_free))
             .collect();
         for (branch, copy) in shared.into_iter().zip(copies) {
+            if copy.is_none() && !branch.is_xattr {
+                let inode = self.inode(branch.ino);
+                let cut = self.count_if_sound(&inode, branch, &mut BTreeSet::new());
+                let left = inode.record.blocks.get().saturating_sub(cut.unwrap_or(0));
+                (self.inodes.entry(branch.ino))
+                    .and_modify(|saved| saved.record.blocks = left.into());
+            }
             self.relink(branch, copy.unwrap_or_default());
             if let Some(bytes) = branch.file_bytes(&self.inode(branch.ino), branch.pointer.level())
             {
