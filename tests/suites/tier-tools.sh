@@ -56,7 +56,7 @@ stop_reading() {
 # usage: start_daemon OPTION...
 start_daemon() {
 	: > /tmp/log
-	amfs tier run "$@" /mnt/amfs 2>> /tmp/log &
+	env -C / amfs tier run "$@" /mnt/amfs 2>> /tmp/log &
 	daemon=$!
 	eventually grep watching /tmp/log
 }
@@ -112,9 +112,15 @@ start_reading
 check 'the daemon promotes the hot region' eventually lies spot 2 14
 stop_reading
 check 'and demotes it when it has cooled' eventually lies spot 0 16
+mount -o remount,region=4M /mnt/amfs
+start_reading
+check 'it follows a change of the region size' eventually lies spot 4 12
+stop_reading
+eventually lies spot 0 16
 kill -TERM "$daemon"
 daemon_ends 'SIGTERM ends it' 'in all: promoted [1-9].* MiB, demoted [1-9]'
 
+mount -o remount,region=2M /mnt/amfs
 start_daemon --interval 0.2 --policy busy-rate --busy 1,2,3 --demote-after 1000
 amfs-hotspot run spot 100:0:4000 --spot 100 --pace 100000 > /dev/null
 check 'the busy-rate policy gives back what it took' eventually lies spot 0 16

@@ -111,7 +111,7 @@ pub fn run(options: &Options) -> Result<()> {
         }
         // The volume is open only while there is work, so that it can be unmounted.
         match Volume::open(&options.path) {
-            Ok(volume) if daemon.knows(&volume) => daemon.step(&volume)?,
+            Ok(volume) if volume.device == daemon.device => daemon.step(&volume)?,
             Err(error) if amfs_files::require_amfs(&options.path).is_ok() => return Err(error),
             _ => {
                 eprintln!("{path} has been unmounted");
@@ -172,12 +172,14 @@ impl<'a> Daemon<'a> {
         })
     }
 
-    fn knows(&self, volume: &Volume) -> bool {
-        (volume.device, volume.tiers.region_bytes) == (self.device, self.first.region_bytes)
-    }
-
     fn step(&mut self, volume: &Volume) -> Result<()> {
         let (now, now_busy) = (Reading::take(volume)?, self.options.busy_time(volume)?);
+        if now.tiers.region_bytes != self.last.tiers.region_bytes {
+            eprintln!("a remount has changed the size of regions: starting afresh");
+            self.policy = self.options.policy(volume)?;
+            (self.work, self.last, self.last_busy) = (Work::default(), now, now_busy);
+            return Ok(());
+        }
         let sample = now.since(&self.last);
         // Counting the policy's own moves would make each promotion call for the next.
         let busy = now_busy.saturating_sub(self.last_busy + self.work.time);
