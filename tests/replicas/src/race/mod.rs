@@ -143,6 +143,8 @@ impl Course<'_> {
         })?;
         let start = Instant::now();
         tools::run_all(commands)?;
-        Ok(json!({"tool": name, "nodes": nodes.len(), "seconds": start.elapsed().as_secs_f64()}))
+        let seconds = start.elapsed().as_secs_f64();
+        eprintln!("{copy}: {seconds:.1} s");
+        Ok(json!({"tool": name, "nodes": nodes.len(), "seconds": seconds}))
     }
 }

@@ -48,12 +48,12 @@ impl Tool {
                     .env("NODES", job.urls.join(" "))
                     .env("LOCKS", job.spare);
                 command.arg("-T").arg(dispatcher).arg("-t").arg(job.spare);
-                // Its default, scaled down, would leave nodes idle. This gives each about four parts.
+                // Its default, scaled down, would leave nodes idle. This gives each about two parts.
                 command.args([
                     "-n",
                     &nodes.to_string(),
                     "-s",
-                    &(job.bytes / nodes / 4).to_string(),
+                    &(job.bytes / nodes / 2).to_string(),
                 ]);
                 command.arg(source).arg(&job.urls[0])
             }
@@ -98,10 +98,19 @@ fn split(job: &Job) -> Result<Vec<Command>> {
 }
 
 pub fn run_all(commands: Vec<Command>) -> Result<()> {
-    let start = |mut command: Command| Ok((command.stdout(Stdio::null()).spawn()?, command));
+    let start = |mut command: Command| {
+        Ok((
+            command
+                .stdout(Stdio::null())
+                .stderr(Stdio::piped())
+                .spawn()?,
+            command,
+        ))
+    };
     let children: Vec<_> = commands.into_iter().map(start).collect::<Result<_>>()?;
-    for (mut child, command) in children {
-        ensure!(child.wait()?.success(), "{command:?} failed");
+    for (child, command) in children {
+        let output = child.wait_with_output()?;
+        ensure!(output.status.success(), "{command:?} failed: {output:?}");
     }
     Ok(())
 }
