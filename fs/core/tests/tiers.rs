@@ -90,6 +90,20 @@ fn a_promotion_reads_once_and_keeps_the_newer_blocks() {
 
 #[test]
 fn scattered_writes_go_back_as_one_extent() {
+    let mut subject = Subject::new();
+    subject.move_to(Tier::Cold).unwrap();
+    for page in (0..FANOUT).step_by(32) {
+        subject.write(page * BLOCK_BYTES, 4096).unwrap();
+    }
+    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 32, 2)));
+    subject.verify();
+    // One read for each of the two demotions.
+    assert_eq!(subject.move_to(Tier::Fast), Ok((FANOUT, 2)));
+    subject.verify();
+}
+
+#[test]
+fn a_leaf_in_many_pieces_is_written_anew() {
     let mut subject = Subject::scattered();
     assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 8, 3)));
     let run = subject.volume.map(&subject.inode, Page(0), FANOUT).unwrap();

@@ -23,8 +23,9 @@ use core::ops::Range;
 
 const PAGES: usize = FANOUT as usize;
 
-/// A demotion that would leave a leaf in more pieces than this writes all of it anew, in one.
-const MAX_PIECES: usize = 4;
+/// A demotion leaves a leaf in few pieces if that is cheap, and never in more than the maximum.
+const FEW_PIECES: usize = 4;
+const MAX_PIECES: usize = 64;
 
 /// How many extents that could not be written are kept out of use.
 const SUSPECTS: usize = 8;
@@ -80,23 +81,23 @@ pub(super) fn moving(old: &[Pointer]) -> impl Iterator<Item = (usize, Pointer)> 
     all.filter(|(_, pointer)| !pointer.is_null())
 }
 
-/// Whether one read, which has got from `first` to `last`, can go on to `next`. Reading a gap costs
-/// less than another request.
-fn is_in_span(first: Block, last: Block, next: Block) -> bool {
-    last < next && next < first + FANOUT
+fn has_cold_data(pointer: &Pointer) -> bool {
+    pointer.is_cold() && pointer.is_written()
 }
 
-/// How many requests it would take to read a leaf, if each run of fast pages went its own way.
-fn count_pieces(old: &[Pointer]) -> usize {
-    let mut span = None;
-    let cold = old.iter().filter(|old| old.is_cold() && old.is_written());
-    let spans = cold.map(|old| old.block()).filter(|&block| {
-        let known = span.filter(|&(first, last)| is_in_span(first, last, block));
-        span = Some((known.map_or(block, |(first, _)| first), block));
-        known.is_none()
+/// Whether a demotion should read the cold part of a leaf, and write all of it anew in one piece.
+///
+/// That spares later readers a request for each piece, but holds up writers now. It counts as cheap
+/// if a quarter of the pages have to be written anyway.
+fn is_worth_rewriting(old: &[Pointer]) -> bool {
+    let fast = old.iter().filter(|old| old.is_fast()).count();
+    let is_cheap = fast * 4 >= moving(old).count();
+    let runs = old.chunk_by(|a, b| match (a.is_cold(), b.is_cold()) {
+        (true, true) => a.block() + 1 == b.block(),
+        _ => a.is_fast() && b.is_fast(),
     });
-    let runs = old.chunk_by(|a, b| a.is_fast() == b.is_fast());
-    spans.count() + runs.filter(|run| run[0].is_fast()).count()
+    let pieces = runs.filter(|run| run[0].is_fast() || has_cold_data(&run[0]));
+    fast > 0 && pieces.count() > if is_cheap { FEW_PIECES } else { MAX_PIECES }
 }
 
 impl<P: Platform> Volume<P> {
@@ -116,8 +117,7 @@ impl<P: Platform> Volume<P> {
         self.movable(inode, first, &mut stage.old[..len as usize])?;
 
         let rewrites = to == Tier::Cold
-            && stage.old.iter().any(|old| old.is_fast())
-            && count_pieces(&stage.old) > MAX_PIECES
+            && is_worth_rewriting(&stage.old)
             && self.room(Tier::Cold).free >= FANOUT;
         let mut slots = stage.outgoing.chunks_mut(BLOCK_SIZE).peekable();
         for old in stage.old.iter_mut().filter(|old| !old.is_null()) {
@@ -270,8 +270,8 @@ impl<'a, P: Platform> Move<'a, P> {
     }
 }
 
-/// Reads the cold data among `old` with few requests. `take` gets each page's rank among those that
-/// move, its index, and its bytes.
+/// Reads the cold data among `old` in the order of the device, with its gaps, which cost less than
+/// more requests. `take` gets each page's rank among those that move, its index, and its bytes.
 fn read_spans(
     media: &impl Media,
     old: &[Pointer],
@@ -279,20 +279,20 @@ fn read_spans(
     mut take: impl FnMut(usize, usize, &[u8]),
 ) -> Result {
     let cold = moving(old).enumerate();
-    let mut cold = cold.filter(|(_, (_, old))| old.is_cold() && old.is_written());
-    while let Some((_, (_, first))) = cold.clone().next() {
-        let (first, mut last, mut count) = (first.block(), first.block(), 1);
-        for (_, (_, next)) in cold.clone().skip(1) {
-            if !is_in_span(first, last, next.block()) {
-                break;
-            }
-            (last, count) = (next.block(), count + 1);
-        }
+    let cold = cold.filter(|(_, (_, old))| has_cold_data(old));
+    let cold = cold.map(|(slot, (index, old))| (slot, index, old.block()));
+    let blocks = cold.clone().map(|(_, _, block)| block);
+    let mut next = blocks.clone().min();
+    while let Some(first) = next {
+        let reach = first..first + FANOUT;
+        let within = blocks.clone().filter(|block| reach.contains(block));
+        let last = within.fold(first, Block::max);
         let offset = |block: Block| (block.0 - first.0) as usize * BLOCK_SIZE;
         media.read_cold(first, &mut buffer[..offset(last + 1)])?;
-        for (slot, (index, old)) in cold.by_ref().take(count) {
-            take(slot, index, &buffer[offset(old.block())..][..BLOCK_SIZE]);
+        for (slot, index, block) in cold.clone().filter(|(_, _, block)| reach.contains(block)) {
+            take(slot, index, &buffer[offset(block)..][..BLOCK_SIZE]);
         }
+        next = blocks.clone().filter(|&block| block > last).min();
     }
     Ok(())
 }

@@ -608,6 +608,7 @@ fn every_dropped_flush_or_fence_is_caught() {
             every_operation();
             repacking();
             moves();
+            every_operation_on_cold_data();
         };
         thread::spawn(run).join().is_err()
     };
