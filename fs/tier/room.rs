@@ -78,17 +78,20 @@ pub(crate) fn with_room<R>(
     blocks: u64,
     mut operation: impl FnMut(bool) -> Result<R>,
 ) -> Result<R> {
-    let tiering = volume.data().tiering.as_deref();
-    let mut attempts = 0;
+    let (core, tiering) = (&volume.data().core, volume.data().tiering.as_deref());
+    let (mut attempts, mut has_been_full) = (0, false);
     loop {
         let has_room = match tiering {
             Some(tiering) => tiering.make_room(volume, blocks, &mut attempts)?,
             None => false,
         };
+        let is_full = !has_room && tiering.is_some() && !can_demote(core);
         match operation(has_room) {
             Err(ENOSPC) if has_room => {}
+            // It may have written back dirty pages, which frees the cold blocks that they replace.
+            Err(ENOSPC) if is_full && !has_been_full => has_been_full = true,
             outcome => {
-                tiering.inspect(|tiering| tiering.watch(&volume.data().core));
+                tiering.inspect(|tiering| tiering.watch(core));
                 return outcome;
             }
         }

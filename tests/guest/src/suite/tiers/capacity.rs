@@ -111,6 +111,12 @@ fn both_devices_fill_up_and_come_back(volume: &Volume) -> Outcome {
     for at in (0..4 * MIB).step_by(16 * PAGE) {
         put(&file, at, &[FILLER; 16 * PAGE])?;
     }
+    let map = Mapping::shared(&file, 8 * MIB)?;
+    let pages = (4 * MIB..8 * MIB).step_by(PAGE);
+    pages.clone().for_each(|at| map.store(at, at as u64));
+    file.sync_all()?;
+    assert!(pages.clone().all(|at| map.load(at) == at as u64));
+    drop(map);
     resize(&file, 0)?;
     volume.regains(free)
 }
