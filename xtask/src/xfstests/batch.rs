@@ -27,8 +27,10 @@ impl Batch<'_> {
         fs::create_dir(result_base.path().join("generic"))?;
         // xfstests truncates files that it is reading, which uncached 9p answers with an error.
         let spec = self.guest.clone().share_cached(result_base.path());
+        // At its own priority, fsstress starves khugepaged in the middle of an RCU read section.
         let mut guest = spec.boot(&format!(
-            "mount --mkdir /dev/vdb /opt/xfstests
+            "renice --priority 0 $(pgrep --exact khugepaged) > /dev/null
+             mount --mkdir /dev/vdb /opt/xfstests
              cd /opt/xfstests
              HOST_OPTIONS=/opt/suites/xfstests.config ./check --exact-order {} 2>&1",
             tests.join(" ")
