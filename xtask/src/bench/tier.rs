@@ -32,7 +32,7 @@ const CASES: [(&str, &str); 7] = [
 ];
 
 /// Other settings, which run only if `--only` chooses them.
-const VARIANTS: [(&str, &str); 7] = [
+const VARIANTS: [(&str, &str); 9] = [
     ("variant: dm-cache, 32 KiB", "dm_cache 64"),
     ("variant: dm-cache, 1 MiB", "dm_cache 2048"),
     ("variant: dm-cache, 2 MiB", "dm_cache 4096"),
@@ -45,6 +45,11 @@ const VARIANTS: [(&str, &str); 7] = [
         "variant: dm-writecache, 64 jobs",
         "dm_writecache 6 high_watermark 90 low_watermark 85 writeback_jobs 64",
     ),
+    (
+        "variant: 58% spot, dm-writecache",
+        "faint dm_writecache 6 high_watermark 90 low_watermark 85 writeback_jobs 4",
+    ),
+    ("variant: 58% spot, AMFS", "faint tiered --policy spots"),
     ("variant: AMFS, busy rate", "tiered --policy busy-rate"),
 ];
 
@@ -53,7 +58,10 @@ const FUNCTIONS: &str = r#"
     disk=/sys/class/block/$(basename "$(readlink /dev/cold0)")
     sectors=$(< "$disk/size")
     replay() {
-        figures=$(amfs-hotspot run /mnt/amfs/data --disk "$disk/stat" "$@")
+        figures=$(amfs-hotspot run /mnt/amfs/data --spot "${spot-70}" --disk "$disk/stat" "$@")
+    }
+    faint() {
+        spot=58 "$@"
     }
     lay_out_ext4() {
         FS=ext4 volume format /dev/cold0
@@ -179,7 +187,7 @@ fn print(rows: &[Row], bytes: u64) {
             "\nGenerated, {reads}:{} reads to writes, on {data} MiB with {fast} MiB fast and {iops} IOPS",
             100 - reads
         );
-        let peers = rows.iter().filter(|row| row.name.contains("dm-"));
+        let peers = rows.iter().filter(|row| row.name.starts_with("ext4, dm-"));
         let best = peers.map(|row| row.workloads[at].mean_ms).reduce(f64::min);
         println!(
             "{:36} mean ms   reads  writes  median     p99  disk KiB a request  best dm / this",
@@ -196,6 +204,7 @@ fn print(rows: &[Row], bytes: u64) {
             ];
             let times = times.map(|time| format!("{time:8.2}")).concat();
             let moved = (row.disk.read_bytes + row.disk.written_bytes) / 1024.0 / row.requests;
+            let best = best.filter(|_| !name.starts_with("variant"));
             let ratio =
                 best.map_or_else(String::new, |best| format!("{:16.2}", best / row.mean_ms));
             println!("{name:36}{times}{moved:20.1}{ratio}");
