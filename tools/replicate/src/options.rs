@@ -11,7 +11,7 @@ use std::iter;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::address::Address;
+use crate::address::{Address, Transport};
 
 /// Keeps a copy of a directory up to date, through several nodes at once. From AMFS it sends only
 /// committed states, and finds the changes without looking at every file.
@@ -82,7 +82,7 @@ pub struct Options {
     /// The remote shell for HOST:PATH, as rsync takes it [default: $RSYNC_RSH, or ssh in batch mode]
     #[arg(long, value_name = "COMMAND", help_heading = "Transfer")]
     pub(crate) rsh: Option<OsString>,
-    /// Have a receiver that is not root keep owners, devices and ACLs in extended attributes.
+    /// Over ssh, have a user other than root keep owners, devices and ACLs in extended attributes.
     #[arg(long, help_heading = "Transfer")]
     pub(crate) fake_super: bool,
 
@@ -135,6 +135,13 @@ impl Options {
         ensure!(
             self.bwlimit.is_none_or(|limit| limit >= workers * 1024),
             "rsync cannot go below 1K a second: {workers} workers need --bwlimit {workers}K or more"
+        );
+        ensure!(
+            !self.fake_super
+                || self
+                    .addresses()
+                    .all(|node| node.transport == Transport::Shell),
+            "--fake-super works only over ssh; a daemon has the setting `fake super`"
         );
         Ok(())
     }

@@ -111,6 +111,8 @@ impl<'a> Rsync<'a> {
             // The file is read at once, so --from0 comes first. The protection does not depend on it.
             self.command.arg("--from0").arg(merge);
             self.command.args(["--filter=protect *", "--delete"]);
+            // Removing a large tree would otherwise be silent, and look like a hang.
+            self.command.arg("--info=del");
         }
         // rsync deletes only in a directory that is named with a slash.
         let swept: BTreeSet<_> = doomed.iter().map(|name| parent(name).join("")).collect();

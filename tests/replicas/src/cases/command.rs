@@ -120,6 +120,7 @@ pub fn bad_input_is_refused(rig: &mut Rig) -> Result<()> {
     ] {
         rig.refuses(flags, 16, "invalid value")?;
     }
+    rig.refuses("--fake-super", 1, "only over ssh")?;
     rig.refuses("--bwlimit 1K", 1, "--bwlimit 2K")?;
     rig.refuses(
         &format!("--staging {}", rig.source.display()),

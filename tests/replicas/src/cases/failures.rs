@@ -179,6 +179,18 @@ pub fn as_root_owners_cannot_be_held(rig: &mut Rig) -> Result<()> {
 pub fn as_root_fake_super_holds_them(rig: &mut Rig) -> Result<()> {
     awkward(&rig.source)?;
     serve_as_nobody(rig, "fake super = yes")?;
-    rig.run("--verify")?;
-    restore(rig).map(drop)
+    rig.run("--verify --compress")?;
+    restore(rig)?;
+
+    // A remote shell that stays on this machine.
+    let (shell, other) = (rig.spare.join("shell"), rig.copy.with_file_name("other"));
+    fs::write(&shell, "#!/bin/bash\nshift; eval \"$*\"\n")?;
+    set_mode(&shell, 0o755)?;
+    rig.nodes = vec![format!("host:{}", other.display()).into()];
+    rig.run(&format!("--verify --fake-super --rsh {}", shell.display()))?;
+    ensure!(
+        fs::metadata(other.join("a/null"))?.is_file(),
+        "a real device was made"
+    );
+    Ok(())
 }
