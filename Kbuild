@@ -1,12 +1,29 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# Builds amfs.ko:  make -C KERNEL_BUILD M=CHECKOUT MO=OUTPUT [CLIPPY=1] modules
+# Builds amfs.ko:  make -C KERNEL_BUILD M=$PWD [MO=OUTPUT] [CLIPPY=1]
 #
 # Three crates go into the module. The operations import the other two, which
 # do not know each other.
 #
 # CONFIG_AMFS_TRACE=y makes a test build, which records every store, flush and
 # fence in debugfs. It is slow, and keeps 128 MiB.
+
+amfs-series	:= 7.3
+amfs-options	:= X86_64 RUST BLOCK FS_DAX MEMORY_FAILURE CRC32 FS_POSIX_ACL FILE_LOCKING MULTIUSER
+
+# `make clean` reads no configuration.
+ifdef CONFIG_MODULES
+amfs-lacking := $(foreach option,$(amfs-options),$(if $(CONFIG_$(option)),,CONFIG_$(option)))
+ifneq ($(VERSION).$(PATCHLEVEL),$(amfs-series))
+$(error AMFS needs Linux $(amfs-series), and this tree is Linux $(VERSION).$(PATCHLEVEL))
+else ifneq ($(strip $(amfs-lacking)),)
+$(error AMFS needs a kernel with $(strip $(amfs-lacking)). Documentation/install.md says how to configure one)
+else ifdef CONFIG_PREEMPT_RT
+$(error AMFS needs a kernel without CONFIG_PREEMPT_RT)
+else ifeq ($(wildcard $(objtree)/rust/libkernel.rmeta),)
+$(error AMFS needs the tree in which the kernel was built: this one lacks rust/libkernel.rmeta, as a package of headers does)
+endif
+endif
 
 amfs-core	:= fs/core/src/lib.o
 amfs-vfs	:= fs/vfs/lib.o
@@ -22,6 +39,8 @@ rustflags-y := $(if $(KBUILD_CLIPPY),-Dwarnings)
 
 ccflags-$(CONFIG_AMFS_TRACE) += -DCONFIG_AMFS_TRACE
 rustflags-$(CONFIG_AMFS_TRACE) += --cfg CONFIG_AMFS_TRACE
+
+clean-files := fs/libamfs_core.rmeta fs/libamfs_vfs.rmeta
 
 amfs-library = --crate-name $(1) --emit=metadata=$(obj)/fs/lib$(1).rmeta
 

@@ -5,7 +5,7 @@
 use crate::{
     error::errno,
     inode::InodeExt,
-    ioctl::{answer, answer_to, request, require_administrator},
+    ioctl::{answer, answer_entries, answer_to, request, require_administrator},
     volume::Volume,
     File,
 };
@@ -81,9 +81,6 @@ pub(crate) fn get_changes(volume: &Volume, argument: UserPtr) -> Result {
         0
     };
     list.count = found.len() as u64;
-    let (address, bytes) = (UserPtr::from_addr(list.entries as usize), found.as_bytes());
-    UserSlice::new(address, bytes.len())
-        .writer()
-        .write_slice(bytes)?;
+    answer_entries(list.entries, &found)?;
     answer(argument, &list)
 }

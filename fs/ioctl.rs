@@ -3,7 +3,8 @@
 //! The ioctls that any open file or directory answers.
 
 use crate::{
-    attributes, error::errno, history, inode::InodeExt, media::Counter, tier, volume::Volume, File,
+    attributes, error::errno, file::get_sections, history, inode::InodeExt, media::Counter, tier,
+    volume::Volume, File,
 };
 use amfs_core::format::{FLAG_ATOMIC, FLAG_PINNED, LABEL_MAX};
 use amfs_vfs::{task, uapi};
@@ -27,12 +28,21 @@ pub(crate) fn answer<T: Immutable + IntoBytes>(argument: UserPtr, answer: &T) ->
     writer.write_slice(answer.as_bytes())
 }
 
-/// Serves an ioctl that has nothing to do with write sections.
+/// Fills an array that the argument of an ioctl points to.
+pub(crate) fn answer_entries<T: Immutable + IntoBytes>(address: u64, entries: &[T]) -> Result {
+    let (address, bytes) = (UserPtr::from_addr(address as usize), entries.as_bytes());
+    UserSlice::new(address, bytes.len())
+        .writer()
+        .write_slice(bytes)
+}
+
+/// Serves an ioctl that is not about the section of this very file.
 pub(crate) fn volume(file: &File, command: u32, address: UserPtr) -> Result<isize> {
     let inode = file.inode();
     let argument = UserSlice::new(address, kernel::ioctl::_IOC_SIZE(command));
     match command {
         uapi::AMFS_IOC_GET_COUNTERS => get_counters(inode.volume(), argument),
+        uapi::AMFS_IOC_GET_SECTIONS => get_sections(inode.super_block(), address),
         uapi::AMFS_IOC_GET_FREE_SPACE => get_free_space(inode.volume(), argument),
         uapi::AMFS_IOC_GET_ATTRIBUTES => get_attributes(file, argument),
         uapi::AMFS_IOC_SET_ATTRIBUTES => set_attributes(file, &request(address)?),

@@ -128,6 +128,10 @@ impl fs_context::Operations for Amfs {
                     action.ok_or_else(|| needs("errors needs remount-ro, continue or panic"))?,
                 );
             }
+            // Lines of fstab that were written for ext4 ask for these, and AMFS always has them.
+            b"user_xattr" => {}
+            b"dax" if matches!(parameter.text(), None | Some(b"always")) => {}
+            b"dax" => return Err(needs("AMFS always uses DAX: leave the option dax out")),
             // A remount passes back all that /proc/mounts shows.
             b"emergency_ro" => {}
             _ => (options.acl.parse(parameter))
@@ -165,7 +169,10 @@ impl fs_context::Operations for Amfs {
         inode::get_named(volume, root, Kind::Directory, root).map_err(|error| {
             log.fail(
                 error,
-                fmt!("{}: the root directory cannot be read", volume.name()),
+                fmt!(
+                    "{}: the root directory cannot be read: run fsck.amfs",
+                    volume.name()
+                ),
             )
         })
     }

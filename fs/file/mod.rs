@@ -32,6 +32,7 @@
 mod atomic;
 mod batch;
 mod cache;
+mod census;
 mod cold;
 mod defrag;
 mod description;
@@ -49,6 +50,7 @@ mod writeback;
 mod writers;
 
 pub(crate) use atomic::{commit_if_new, make_atomic};
+pub(crate) use census::get_sections;
 pub(crate) use description::Description;
 pub(crate) use extents::fiemap;
 pub(crate) use moves::move_part;

@@ -13,6 +13,7 @@ use amfs_vfs::{
     file_attributes::Flags,
     file_operations::OpenFile,
     task::{NoFsReclaim, Process},
+    time,
 };
 use kernel::{
     prelude::*,
@@ -24,6 +25,8 @@ pub(super) type Open = OpenFile<Operations>;
 /// An open write section.
 pub(super) struct Section {
     pub(super) owner: Owner,
+    /// The uptime at which it began, or last repeated.
+    pub(super) since: u64,
     /// The other open descriptions that have changed the file in it.
     guests: KVVec<Arc<Description>>,
 }
@@ -257,8 +260,11 @@ impl Quiet<'_> {
         if let Owner::Description { description, .. } = &owner {
             description.takes_part.store(true, Relaxed);
         }
-        let guests = KVVec::new();
-        *self.state().section.lock() = Some(Section { owner, guests });
+        *self.state().section.lock() = Some(Section {
+            owner,
+            since: time::uptime(),
+            guests: KVVec::new(),
+        });
         Ok(())
     }
 
@@ -314,6 +320,7 @@ impl Quiet<'_> {
 
         let mut slot = self.state().section.lock();
         if let Some(section) = &mut *slot {
+            section.since = time::uptime();
             section
                 .guests
                 .drain_all()

@@ -4,7 +4,10 @@
 
 use super::Options;
 use crate::platform::Kernel;
-use amfs_core::{tier::Pairing, BLOCK_SIZE};
+use amfs_core::{
+    tier::{Mismatch, Pairing},
+    BLOCK_SIZE,
+};
 use amfs_vfs::{block_device::BlockDevice, fs_context::Log};
 use core::fmt::{self, Display};
 use kernel::{prelude::*, str::CString};
@@ -27,39 +30,71 @@ impl Display for Uuid {
     }
 }
 
+/// Why a device cannot serve.
+enum Unfit {
+    Unopened(Error),
+    Unreadable(Error),
+    Other(Mismatch),
+}
+
+impl Unfit {
+    fn error(&self) -> Error {
+        match *self {
+            Self::Unopened(ENOENT | ENXIO) => ENODEV,
+            Self::Unopened(error) | Self::Unreadable(error) => error,
+            Self::Other(_) => EINVAL,
+        }
+    }
+}
+
+impl Display for Unfit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match *self {
+            Self::Unopened(ENOENT | ENXIO | ENODEV) => "it is missing",
+            Self::Unopened(ENOTBLK) => "it is no block device",
+            Self::Unopened(EBUSY) => "it is in use",
+            Self::Unopened(EINVAL) => "it is zoned, or its sectors are larger than 4 KiB",
+            Self::Unopened(error) => return write!(f, "opening it gives {error:?}"),
+            Self::Unreadable(_) => "it cannot be read",
+            Self::Other(mismatch) => return mismatch.fmt(f),
+        })
+    }
+}
+
 impl Cold {
-    /// Opens the device that the options name, or else the one that the volume remembers.
+    /// Opens the device that the options name. Without one, it tries the path that the volume
+    /// remembers, and then the link that udev makes.
     pub(crate) fn open(
         pairing: &Pairing,
         options: &Options,
         volume: &CStr,
         log: &Log,
     ) -> Result<Self> {
-        let path = options.cold.as_deref().unwrap_or(pairing.path());
-        let refuse = |error, cause: &dyn Display| {
-            let (uuid, path) = (Uuid(pairing.uuid), path.to_bytes().escape_ascii());
-            let volume = volume.to_bytes().escape_ascii();
-            log.fail(
-                error,
-                format_args!(
-                    "{volume}: {path} cannot be its cold device: {cause}. \
-                     Mount with -o cold=DEVICE, the one with the UUID {uuid}"
-                ),
-            )
-        };
-        let device = BlockDevice::open(path).map_err(|error| match error {
-            ENOENT | ENXIO | ENODEV => refuse(ENODEV, &"it is missing"),
-            ENOTBLK => refuse(error, &"it is no block device"),
-            EBUSY => refuse(error, &"it is in use"),
-            EINVAL => refuse(error, &"it is zoned, or its sectors are larger than 4 KiB"),
-            _ => refuse(error, &format_args!("opening it gives {error:?}")),
-        })?;
-        let mut header = KVec::from_elem(0, BLOCK_SIZE, GFP_KERNEL)?;
-        let read = device.read(0, &mut header);
-        read.map_err(|error| refuse(error, &"it cannot be read"))?;
-        let checked = pairing.check::<Kernel>(&header, device.size());
-        checked.map_err(|mismatch| refuse(EINVAL, &mismatch))?;
-        let path = path.try_into()?;
+        let (uuid, named) = (Uuid(pairing.uuid), options.cold.as_deref());
+        let path = named.unwrap_or(pairing.path());
+        let link = CString::try_from_fmt(format_args!("/dev/disk/by-uuid/{uuid}"))?;
+        Self::open_at(path, pairing).or_else(|unfit| {
+            let by_link = named.is_none().then(|| Self::open_at(&link, pairing).ok());
+            by_link.flatten().ok_or_else(|| {
+                let [volume, path] = [volume, path].map(|name| name.to_bytes().escape_ascii());
+                log.fail(
+                    unfit.error(),
+                    format_args!(
+                        "{volume}: {path} cannot be its cold device: {unfit}. \
+                         Mount with -o cold=DEVICE, the one with the UUID {uuid}"
+                    ),
+                )
+            })
+        })
+    }
+
+    fn open_at(path: &CStr, pairing: &Pairing) -> Result<Self, Unfit> {
+        let no_memory = |_| Unfit::Unopened(ENOMEM);
+        let device = BlockDevice::open(path).map_err(Unfit::Unopened)?;
+        let mut header = KVec::from_elem(0, BLOCK_SIZE, GFP_KERNEL).map_err(no_memory)?;
+        device.read(0, &mut header).map_err(Unfit::Unreadable)?;
+        (pairing.check::<Kernel>(&header, device.size())).map_err(Unfit::Other)?;
+        let path = path.try_into().map_err(no_memory)?;
         Ok(Self { device, path })
     }
 }

@@ -28,6 +28,7 @@ const ATTEMPTS: u32 = 16;
 
 /// After a vain search the demoter rests so many milliseconds for each of its steps.
 const PAUSE_PER_STEP: u32 = 20;
+const LONGEST_PAUSE: u32 = 60_000;
 const PAUSE_AFTER_FAILURE: u32 = 1000;
 
 /// A writer gives up after so many failed moves.
@@ -175,7 +176,7 @@ impl Tiering {
                 break;
             }
             self.demand.delegated.fetch_max(blocks, Relaxed);
-            self.demoter.start_in(0);
+            self.demoter.start_now();
             fsleep(NAP);
         }
         is_free(core, blocks)
@@ -200,7 +201,9 @@ impl Job for Demoter {
         let is_needed = is_above(core, target) || !is_free(core, demand.delegated.load(Relaxed));
         let pause = match (is_needed && can_demote(core)).then(|| sweep.advance(tiering, volume)) {
             Some(Progress::Some) => return true,
-            Some(Progress::Exhausted { steps }) => steps.saturating_mul(PAUSE_PER_STEP),
+            Some(Progress::Exhausted { steps }) => {
+                steps.saturating_mul(PAUSE_PER_STEP).min(LONGEST_PAUSE)
+            }
             Some(Progress::Failed) => PAUSE_AFTER_FAILURE,
             None => {
                 sweep.relax();

@@ -303,6 +303,52 @@ struct amfs_snapshot {
 	__u64 reserved[2];
 };
 
+/* What opened a section: FBEGIN, FBEGIN_REPEAT, START_BATCH, or an atomic file. */
+#define AMFS_SECTION_ONCE	0
+#define AMFS_SECTION_REPEATING	1
+#define AMFS_SECTION_BATCH	2
+#define AMFS_SECTION_ATOMIC	3
+
+/**
+ * struct amfs_section - an open write section
+ * @inode:	the file's number
+ * @generation:	its generation
+ * @seconds:	since the section was opened, or last committed or aborted
+ * @kind:	one of AMFS_SECTION_*
+ * @pid:	the process that began it, in the caller's namespace. Zero if it
+ *		is gone or is outside, and for an atomic file
+ * @reserved:	zero
+ */
+struct amfs_section {
+	__u64 inode;
+	__u64 generation;
+	__u64 seconds;
+	__u32 kind;
+	__u32 pid;
+	__u64 reserved[4];
+};
+
+/* The most sections that one call lists. */
+#define AMFS_SECTIONS_MAX	65536
+
+/**
+ * struct amfs_sections - room for the open write sections of a volume
+ * @flags:	in: must be zero
+ * @entries:	in: the address of an array of struct amfs_section
+ * @capacity:	in: its length
+ * @count:	out: how many were filled, in no particular order
+ * @total:	out: how many were found
+ * @reserved:	in: must be zero
+ */
+struct amfs_sections {
+	__u64 flags;
+	__u64 entries;
+	__u64 capacity;
+	__u64 count;
+	__u64 total;
+	__u64 reserved[3];
+};
+
 /* Open a write section. fsync(2) through the same description commits it. */
 #define AMFS_IOC_FBEGIN		_IO(AMFS_IOC_MAGIC, 1)
 /* Discard the section. */
@@ -335,6 +381,8 @@ struct amfs_snapshot {
 #define AMFS_IOC_GET_CHANGES	_IOWR(AMFS_IOC_MAGIC, 14, struct amfs_changes)
 /* Keep the last committed state of a file that the caller owns and may read. */
 #define AMFS_IOC_SNAPSHOT	_IOWR(AMFS_IOC_MAGIC, 15, struct amfs_snapshot)
+/* List the open write sections. This needs CAP_SYS_ADMIN. */
+#define AMFS_IOC_GET_SECTIONS	_IOWR(AMFS_IOC_MAGIC, 16, struct amfs_sections)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

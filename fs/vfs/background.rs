@@ -58,6 +58,12 @@ impl<J: Job> Background<J> {
         unsafe { bindings::queue_long_work(self.work.get(), milliseconds) }
     }
 
+    /// Starts the job at once, even if it was to wait.
+    pub fn start_now(&self) {
+        // SAFETY: By the invariants. Dropping `self` waits for the work.
+        unsafe { bindings::hasten_long_work(self.work.get()) }
+    }
+
     /// # Safety
     ///
     /// Only for the work of a live `Self`.

@@ -48,11 +48,11 @@ impl OpenError {
     /// The cause, in words for whoever tried to mount.
     pub fn message(self) -> &'static CStr {
         match self {
-            Self::NotDax => c"the device does not support DAX",
-            Self::Unaligned => c"the partition is not aligned to pages, as DAX requires",
-            Self::Held => c"another file system holds the DAX device of this disk",
-            Self::NotSynchronous => c"the DAX device is not synchronous: it needs device flushes",
-            Self::NotLinear => c"the DAX device is not one linear range of memory",
+            Self::NotDax => c"the device does not support DAX: use persistent memory in fsdax mode",
+            Self::Unaligned => c"the partition is not aligned to pages, as DAX requires: start it at a multiple of 4 KiB",
+            Self::Held => c"another file system holds the DAX device of this disk: unmount its other partition",
+            Self::NotSynchronous => c"the DAX device is not synchronous: it needs device flushes. Use an NVDIMM",
+            Self::NotLinear => c"the DAX device is not one linear range of memory: use one piece of one namespace",
             Self::NoPages => c"the DAX device has no page structures: use fsdax mode",
             Self::Failed(_) => c"the DAX device cannot be mapped",
         }

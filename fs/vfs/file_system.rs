@@ -74,8 +74,12 @@ impl<T: fs_context::Operations> Registration<T> {
         cache_name: &'static CStr,
         module: &'static ThisModule,
     ) -> impl PinInit<Self, Error> {
-        const FLAGS: u32 =
-            bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
+        // A hibernation image has no persistent memory, so nothing may change it after the image is
+        // taken. That takes a freeze, as a `Background` job would go on.
+        const FLAGS: u32 = bindings::FS_REQUIRES_DEV
+            | bindings::FS_ALLOW_IDMAP
+            | bindings::FS_MGTIME
+            | bindings::FS_POWER_FREEZE;
         try_pin_init!(Self {
             inodes: InodeCache::new(cache_name)?,
             kind <- Opaque::try_ffi_init(|kind: *mut bindings::file_system_type| {

@@ -37,6 +37,17 @@ pub trait Operations:
     fn fiemap(inode: &Inode<Self>, request: &mut Fiemap<'_>) -> Result;
 }
 
+/// `enum fs_update_time`. kCFI hashes an enum by its name, and the bindings make an integer of it.
+#[allow(non_camel_case_types, dead_code)]
+#[derive(Clone, Copy, PartialEq)]
+#[repr(C)]
+enum fs_update_time {
+    Access = bindings::fs_update_time_FS_UPD_ATIME as isize,
+    Change = bindings::fs_update_time_FS_UPD_CMTIME as isize,
+}
+
+type UpdateTime<Which> = unsafe extern "C" fn(*mut bindings::inode, Which, c_uint) -> c_int;
+
 /// The table for each type of file.
 pub(crate) struct Tables<T>(PhantomData<T>);
 
@@ -45,7 +56,12 @@ impl<T: Operations> Tables<T> {
         permission: Some(permission::check::<T>),
         getattr: Some(Self::getattr),
         setattr: Some(Self::setattr),
-        update_time: Some(Self::update_time),
+        // SAFETY: Only C calls it, and passes the enum that it takes.
+        update_time: Some(unsafe {
+            core::mem::transmute::<UpdateTime<fs_update_time>, UpdateTime<bindings::fs_update_time>>(
+                Self::update_time,
+            )
+        }),
         listxattr: Some(xattr::list::<T>),
         get_inode_acl: Some(posix_acl::get::<T>),
         set_acl: Some(posix_acl::set::<T>),
@@ -121,12 +137,12 @@ impl<T: Operations> Tables<T> {
     /// Only for `inode_operations::update_time` of an inode of `T`.
     unsafe extern "C" fn update_time(
         inode: *mut bindings::inode,
-        which: bindings::fs_update_time,
+        which: fs_update_time,
         flags: c_uint,
     ) -> c_int {
-        if which == bindings::fs_update_time_FS_UPD_ATIME {
+        if which == fs_update_time::Access {
             // SAFETY: The caller holds the inode.
-            return unsafe { bindings::generic_update_time(inode, which, flags) };
+            return unsafe { bindings::generic_update_time(inode, which as c_uint, flags) };
         }
         // The only flag forbids waiting.
         if flags != 0 {

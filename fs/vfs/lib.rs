@@ -25,6 +25,7 @@ pub mod freeze;
 pub mod fs_context;
 pub mod iattr;
 pub mod inode;
+mod inode_list;
 pub mod inode_operations;
 pub mod iov_iter;
 pub mod kiocb;

@@ -5,11 +5,9 @@
 //! The record of such a page is its `PG_hwpoison` flag. That costs no allocation and outlasts a
 //! mount, and the device's driver clears it if the page is ever repaired.
 
-use crate::{bindings, rwsem::RwSem, task};
+use crate::{bindings, inode_list, rwsem::RwSem, task};
 use core::{
-    mem::offset_of,
     ops::Range,
-    ptr,
     sync::atomic::{fence, AtomicBool, Ordering},
 };
 
@@ -71,61 +69,14 @@ pub(crate) unsafe fn first_marked(mut frames: Range<usize>) -> Option<usize> {
 ///
 /// The caller must hold an active reference to `volume`, and none of its locks.
 pub(crate) unsafe fn unmap_all(volume: *mut bindings::super_block) {
-    let mut held: *mut bindings::inode = ptr::null_mut();
-    loop {
-        // SAFETY: By the caller's promise. `held` is null or a reference of ours.
-        let next = unsafe { next_mapped(volume, held) };
-        // SAFETY: The reference is ours, and null is allowed.
-        unsafe { bindings::iput(held) };
-        if next.is_null() {
-            return;
-        }
-        held = next;
+    let unmap = |inode: *mut bindings::inode| {
         // SAFETY: The inode is held, and the semaphore lives as long as it does.
-        let faults = unsafe { RwSem::from_raw(&raw mut (*held).i_data.invalidate_lock) };
+        let faults = unsafe { RwSem::from_raw(&raw mut (*inode).i_data.invalidate_lock) };
         // A fault that has not seen the mark ends first.
         let _quiet = faults.write();
         // SAFETY: The inode is held. A count of zero means all of the file.
-        unsafe { bindings::unmap_mapping_pages(&raw mut (*held).i_data, 0, 0, false) };
-    }
-}
-
-/// Takes a reference to the first inode after `held` that is mapped, or that is a good place to
-/// drop the list's lock. Null stands for both ends of the list.
-///
-/// # Safety
-///
-/// `volume` must be active, and `held` null or an inode of it that the caller holds.
-unsafe fn next_mapped(
-    volume: *mut bindings::super_block,
-    held: *mut bindings::inode,
-) -> *mut bindings::inode {
-    const PATIENCE: usize = 4096;
-
-    // SAFETY: A held inode stays on the list, and under the list's lock no inode on it is freed.
-    unsafe {
-        let (lock, head) = (
-            &raw mut (*volume).s_inode_list_lock,
-            &raw mut (*volume).s_inodes,
-        );
-        let mut link = match held.is_null() {
-            true => head,
-            false => &raw mut (*held).i_sb_list,
-        };
-        let (mut found, mut passed) = (ptr::null_mut::<bindings::inode>(), 0);
-        bindings::spin_lock(lock);
-        while found.is_null() && (*link).next != head {
-            link = (*link).next;
-            let inode: *mut bindings::inode =
-                link.byte_sub(offset_of!(bindings::inode, i_sb_list)).cast();
-            passed += 1;
-            if bindings::is_mapped_file(inode)
-                || (passed > PATIENCE && bindings::is_settled_inode(inode))
-            {
-                found = bindings::igrab(inode);
-            }
-        }
-        bindings::spin_unlock(lock);
-        found
-    }
+        unsafe { bindings::unmap_mapping_pages(&raw mut (*inode).i_data, 0, 0, false) };
+    };
+    // SAFETY: By the caller's promise. The filter reads one pointer.
+    unsafe { inode_list::for_each(volume, bindings::is_mapped_file, unmap) }
 }

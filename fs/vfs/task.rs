@@ -27,6 +27,12 @@ impl Process {
         Self(unsafe { NonNull::new_unchecked(bindings::get_pid(bindings::current_tgid())) })
     }
 
+    /// Its number in the current task's namespace, or 0 if it has none there or is gone.
+    pub fn number(&self) -> u32 {
+        // SAFETY: By the invariants, we hold a reference.
+        unsafe { bindings::process_number(self.0.as_ptr()) as u32 }
+    }
+
     /// Whether the current thread belongs to it, and all of its threads have begun to exit.
     ///
     /// This holds by the time that the last of them closes the process's descriptors.

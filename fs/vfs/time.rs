@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A point in wall-clock time: `struct timespec64`.
+//! A point in wall-clock time, `struct timespec64`, and the time since the boot.
 
 use crate::bindings;
 
@@ -29,4 +29,11 @@ impl From<Timestamp> for bindings::timespec64 {
             tv_nsec: time.nanoseconds as kernel::ffi::c_long,
         }
     }
+}
+
+/// The whole seconds of `CLOCK_MONOTONIC`. This reads no hardware.
+#[inline]
+pub fn uptime() -> u64 {
+    // SAFETY: This only reads a variable of the timekeeper.
+    unsafe { bindings::ktime_get_seconds() as u64 }
 }

@@ -145,7 +145,8 @@ impl fmt::Display for MountError {
             ),
             Self::TooLarge(bytes) => write!(
                 f,
-                "the device is too large: it has {bytes} bytes, and a volume holds at most {} TiB",
+                "the device is too large: it has {bytes} bytes, and a volume holds at most {} TiB: \
+                 give a smaller size",
                 (MAX_BLOCKS * BLOCK_BYTES) >> 40
             ),
             Self::Unformatted => {
@@ -153,12 +154,17 @@ impl fmt::Display for MountError {
             }
             Self::Version(found) if found > VERSION => write!(
                 f,
-                "the volume has the newer format version {found}, and this AMFS reads {VERSION}"
+                "the volume has the newer format version {found}, and this AMFS reads {VERSION}: \
+                 upgrade AMFS"
             ),
-            Self::Version(found) => write!(f, "the volume has the unknown format version {found}"),
-            Self::Incompatible(bits) => {
-                write!(f, "the volume uses features of a newer format ({bits:#x})")
-            }
+            Self::Version(found) => write!(
+                f,
+                "the volume has the unknown format version {found}: run fsck.amfs"
+            ),
+            Self::Incompatible(bits) => write!(
+                f,
+                "the volume uses features of a newer format ({bits:#x}): upgrade AMFS"
+            ),
             Self::ReadOnlyFeatures(bits) => write!(
                 f,
                 "the volume uses features of a newer format ({bits:#x}): mount it read-only"
@@ -166,10 +172,14 @@ impl fmt::Display for MountError {
             Self::BadSuperblock => f.write_str("the superblock is damaged: run fsck.amfs"),
             Self::Truncated { volume, device } => write!(
                 f,
-                "the device is too small: it has {device} bytes, and its volume has {volume}"
+                "the device is too small: it has {device} bytes, and its volume has {volume}: \
+                 enlarge the device"
             ),
-            Self::NeedsRecovery => {
-                f.write_str("the journal needs recovery, but the device is read-only")
+            Self::NeedsRecovery => f.write_str(
+                "the journal needs recovery, but the device is read-only: make it writable",
+            ),
+            Self::Failed(error @ (Error::Corrupt | Error::Poisoned)) => {
+                write!(f, "{error}: run fsck.amfs")
             }
             Self::Failed(error) => error.fmt(f),
         }

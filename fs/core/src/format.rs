@@ -58,7 +58,7 @@ pub const FEATURE_COLD: u64 = 1;
 pub const COLD_PATH_MAX: usize = 255;
 
 on_media! {
-    /// What mkfs decided.
+    /// What mkfs decided, and what changes only while the volume is not mounted.
     Superblock, 512, {
         /// See [`seal`]; the owner is 0.
         pub checksum: U32,
@@ -92,7 +92,7 @@ on_media! {
         pub cold_uuid: [u8; 16],
         /// Where to look for it if a mount does not say. Padded with zeros.
         pub cold_path: [u8; COLD_PATH_MAX + 1],
-        /// Room for further bitmap regions.
+        /// Reserved.
         pub reserved: [u8; 124],
     }
 }

@@ -40,6 +40,8 @@ mod names;
 mod platform;
 #[cfg(feature = "check")]
 pub mod repair;
+#[cfg(feature = "check")]
+pub mod reshape;
 mod shards;
 mod space;
 mod superblock;

@@ -104,6 +104,11 @@ void amfs_shim_queue_long_work(struct delayed_work *work, unsigned int milliseco
 	queue_delayed_work(system_dfl_long_wq, work, msecs_to_jiffies(milliseconds));
 }
 
+void amfs_shim_hasten_long_work(struct delayed_work *work)
+{
+	mod_delayed_work(system_dfl_long_wq, work, 0);
+}
+
 /* Files. */
 
 struct file *amfs_shim_file_reopen_as_path(struct file *file)

@@ -91,9 +91,14 @@ bool amfs_shim_is_mapped_file(struct inode *inode)
 	return mapping_mapped(&inode->i_data);
 }
 
+bool amfs_shim_inode_is_open_for_write(struct inode *inode)
+{
+	return inode_is_open_for_write(inode);
+}
+
 bool amfs_shim_is_settled_inode(struct inode *inode)
 {
-	return inode->i_nlink && !(inode_state_read_once(inode) & I_NEW);
+	return inode->i_nlink && !inode_unhashed(inode) && !(inode_state_read_once(inode) & I_NEW);
 }
 
 void amfs_shim_pmem_wmb(void)
@@ -291,6 +296,12 @@ struct pid *amfs_shim_current_tgid(void)
 struct pid *amfs_shim_get_pid(struct pid *pid)
 {
 	return get_pid(pid);
+}
+
+/* Once its process is gone, the number of a pid may be given to another. */
+pid_t amfs_shim_process_number(struct pid *pid)
+{
+	return pid_has_task(pid, PIDTYPE_TGID) ? pid_vnr(pid) : 0;
 }
 
 bool amfs_shim_current_is_killed(void)

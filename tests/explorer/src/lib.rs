@@ -39,7 +39,7 @@ pub fn format(blocks: usize) -> Device {
 /// Gives a volume a cold device, which held garbage too.
 pub fn add_cold(device: &Device, blocks: u64) {
     let cold = (blocks * BLOCK_BYTES, [1; 16], &b"cold"[..]);
-    amfs_core::tier::attach::<Simulated>(device.clone(), cold, |_| true).unwrap();
+    amfs_core::reshape::attach::<Simulated>(device.clone(), cold, |_| true).unwrap();
 }
 
 pub fn mount(device: Device) -> Volume {

@@ -6,6 +6,7 @@ mod attributes;
 mod history;
 mod layout;
 mod mapping;
+mod sections;
 mod tier;
 
 use std::io;
@@ -15,6 +16,7 @@ pub use attributes::{is_atomic, is_pinned, set_atomic, set_pinned, Attributes};
 pub use history::{changes, mark, snapshot, Change, Changes, Mark, Snapshot, SNAPSHOT_MAX};
 pub use layout::{extents, fragments, free_space, Defrag, Extent, FreeSpace};
 pub use mapping::Mapping;
+pub use sections::{sections, Section, Sections, SECTIONS_MAX};
 pub use tier::{generation, heat, tiers, Direction, Heat, HeatList, Move, Tiers};
 pub use tier::{COLD_OFFSET, HEAT_MAX};
 
@@ -51,6 +53,7 @@ pub mod request {
     pub const MARK: Ioctl = _IOWR::<super::Mark>(MAGIC, 13);
     pub const GET_CHANGES: Ioctl = _IOWR::<super::Changes>(MAGIC, 14);
     pub const SNAPSHOT: Ioctl = _IOWR::<super::Snapshot>(MAGIC, 15);
+    pub const GET_SECTIONS: Ioctl = _IOWR::<super::Sections>(MAGIC, 16);
 
     const F2FS_MAGIC: u32 = 0xF5;
 

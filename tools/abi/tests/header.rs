@@ -6,11 +6,12 @@ use std::process::{Command, Stdio};
 
 use amfs_abi::{
     request, Attributes, Change, Changes, Commit, Counters, Defrag, Direction, FreeSpace, Heat,
-    HeatList, Mark, Move, Snapshot, Tiers, BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, HEAT_MAX,
-    SNAPSHOT_MAX, SUPER_MAGIC,
+    HeatList, Mark, Move, Section, Sections, Snapshot, Tiers, BATCH_FEATURE, COLD_OFFSET,
+    COMMIT_MAX, HEAT_MAX, SECTIONS_MAX, SNAPSHOT_MAX, SUPER_MAGIC,
 };
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
+const RELEASED: &str = include_str!("../../../tests/released/uapi.txt");
 
 /// The size, the alignment and the offsets of a struct.
 macro_rules! layout {
@@ -64,7 +65,17 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_MOVE_TO_FAST", Direction::ToFast as u64),
         ("AMFS_MOVE_TO_COLD", Direction::ToCold as u64),
         ("AMFS_SNAPSHOT_MAX", SNAPSHOT_MAX as u64),
+        ("AMFS_IOC_GET_SECTIONS", request::GET_SECTIONS),
+        ("AMFS_SECTION_ONCE", Section::ONCE.into()),
+        ("AMFS_SECTION_REPEATING", Section::REPEATING.into()),
+        ("AMFS_SECTION_BATCH", Section::BATCH.into()),
+        ("AMFS_SECTION_ATOMIC", Section::ATOMIC.into()),
+        ("AMFS_SECTIONS_MAX", SECTIONS_MAX as u64),
     ];
+    beliefs
+        .extend(layout!(Section, "amfs_section": inode, generation, seconds, kind, pid, reserved));
+    beliefs.extend(layout!(Sections, "amfs_sections":
+        flags, entries, capacity, count, total, reserved));
     beliefs.extend(layout!(Tiers, "amfs_tiers":
         flags, region_bytes, watermark, fast_bytes, fast_free_bytes, cold_bytes, cold_free_bytes,
         cold_device, reads, writes, cold_waits, cold_wait_ns, promoted_bytes, demoted_bytes,
@@ -93,8 +104,28 @@ fn beliefs() -> Vec<(&'static str, u64)> {
 
 #[test]
 fn numbers_and_layout_match_the_header() {
+    assert_in_header(beliefs());
+}
+
+#[test]
+fn what_was_released_stays() {
+    let parse = |line: &'static str| {
+        let (value, expression) = line.split_once(' ').unwrap();
+        (expression, u64::from_str_radix(&value[2..], 16).unwrap())
+    };
+    let released = Vec::from_iter(RELEASED.lines().map(parse));
+    // New fields take their place from the reserved ones.
+    let is_new =
+        |belief: &(&str, u64)| !released.contains(belief) && !belief.0.contains("reserved");
+    let line = |(expression, value)| format!("{value:#x} {expression}\n");
+    let new = String::from_iter(beliefs().into_iter().filter(is_new).map(line));
+    assert_in_header(released);
+    assert!(new.is_empty(), "add to tests/released/uapi.txt:\n{new}");
+}
+
+fn assert_in_header(values: Vec<(&str, u64)>) {
     let mut source = HEADER.to_owned();
-    for (expression, value) in beliefs() {
+    for (expression, value) in values {
         source += &format!("_Static_assert({expression} == {value}ULL, \"{expression}\");\n");
     }
     let mut compiler = Command::new("cc")

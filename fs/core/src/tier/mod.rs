@@ -5,16 +5,12 @@
 //! A pointer says on which of the two its block lies, so a page is on exactly one. All else stays in
 //! persistent memory, and so does every write. Only a [`Move`] puts data on the cold device.
 
-#[cfg(feature = "check")]
-mod attach;
 mod heat;
 mod pairing;
 mod relocate;
 mod survey;
 mod transfer;
 
-#[cfg(feature = "check")]
-pub use attach::{attach, detach, AttachError};
 pub use heat::{Access, Heat, Region, RegionHeat, HEAT_ENTRIES};
 pub use pairing::{Mismatch, Pairing};
 pub use survey::Part;

@@ -20,7 +20,7 @@ pub struct Pairing {
     pub uuid: [u8; 16],
     /// How much of it the volume uses.
     pub blocks: u64,
-    pub(super) path: [u8; COLD_PATH_MAX + 1],
+    pub(crate) path: [u8; COLD_PATH_MAX + 1],
 }
 
 /// Why a device is not the one.
@@ -79,12 +79,16 @@ impl Pairing {
         header
     }
 
-    /// Checks a device of `bytes` by one of those two blocks.
+    /// Checks a device of `bytes` by one of those two blocks. The size in a header is no part of its
+    /// identity, as it changes after the superblock's.
     pub fn check<P: Platform>(&self, block: &[u8], bytes: u64) -> Result<(), Mismatch> {
+        let identity = |header: ColdHeader| (header.version, header.volume, header.uuid);
         match ColdHeader::read_from_prefix(block) {
             Ok((found, _)) if found.magic != COLD_MAGIC => Err(Mismatch::NotCold),
             Ok((found, _)) if found.checksum != seal::<P>(0, &found) => Err(Mismatch::BadHeader),
-            Ok((found, _)) if found != self.header::<P>() => Err(Mismatch::Foreign),
+            Ok((found, _)) if identity(found) != identity(self.header::<P>()) => {
+                Err(Mismatch::Foreign)
+            }
             Ok(_) if bytes / BLOCK_BYTES < self.blocks => Err(Mismatch::Truncated(bytes)),
             Ok(_) => Ok(()),
             Err(_) => Err(Mismatch::NotCold),

@@ -28,7 +28,7 @@ pub fn all() -> Vec<Site> {
                 .map(|entry| entry.unwrap().path());
             // An interruption of these is followed by a repair, and the tools' tests try that.
             let is_offline = |path: &Path| {
-                ["check", "repair", "attach.rs"]
+                ["check", "repair", "reshape"]
                     .iter()
                     .any(|name| path.ends_with(name))
             };

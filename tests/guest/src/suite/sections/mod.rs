@@ -11,6 +11,7 @@ mod changes;
 mod commit;
 mod exit;
 mod features;
+mod listing;
 mod metadata;
 mod never_commit;
 mod no_space;
@@ -41,6 +42,7 @@ pub const TOPICS: &[&[Test]] = &[
     together::TESTS,
     batch::TESTS,
     atomic::TESTS,
+    listing::TESTS,
 ];
 
 pub const OLD_SIZE: usize = 8 * PAGE + 100;

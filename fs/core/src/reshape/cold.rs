@@ -1,24 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Gives a volume that is not mounted a cold device, and takes an empty one away.
-//!
-//! The journal cannot change the superblock. If either step is interrupted, the volume has the device
-//! or has none, and a repair that loses nothing puts the rest right.
+//! Gives a volume a cold device, extends that, and takes an empty one away.
 
-use super::{Pairing, Tier};
+use super::{open, sound_run};
 use crate::error::{Error, MountError, Result};
-use crate::format::{
-    seal, Map, Superblock, BACKUP_SUPERBLOCK, COLD_PATH_MAX, FEATURE_COLD, GROUP_BLOCKS,
-    MAX_BLOCKS, MIN_BLOCKS, SUPERBLOCK,
-};
+use crate::format::{Map, COLD_PATH_MAX, FEATURE_COLD, GROUP_BLOCKS, MAX_BLOCKS, MIN_BLOCKS};
 use crate::platform::{Media, Platform};
-use crate::superblock;
-use crate::units::{Block, Extent, BLOCK_BYTES, BLOCK_SIZE};
+use crate::tier::{Pairing, Tier};
+use crate::units::{Extent, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::fmt;
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::FromZeros;
 
-/// Why a volume cannot gain or lose a cold device.
+/// Why a volume cannot gain, extend or lose a cold device.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum AttachError {
     /// The volume cannot be opened or changed.
@@ -74,14 +68,6 @@ impl fmt::Display for AttachError {
 
 impl core::error::Error for AttachError {}
 
-fn open<P: Platform>(media: P::Media) -> Result<(Volume<P>, Superblock), AttachError> {
-    let (found, _) = superblock::read::<P>(&media, SUPERBLOCK)?;
-    if found.read_only != 0 {
-        return Err(MountError::ReadOnlyFeatures(found.read_only.get()).into());
-    }
-    Ok((Volume::open(media, true)?, found))
-}
-
 /// Pairs the volume on `media` with a device of `bytes`, which lies at `path` and is to be named
 /// `uuid`. Once that is sure to fit, `label` must make the device's headers durable.
 pub fn attach<P: Platform>(
@@ -100,8 +86,7 @@ pub fn attach<P: Platform>(
     if path.len() > COLD_PATH_MAX || path.contains(&0) {
         return Err(AttachError::Path);
     }
-    let len = blocks.div_ceil(GROUP_BLOCKS);
-    let map = (volume.find_free_run(len)?).ok_or(AttachError::NoRoom(len * BLOCK_BYTES))?;
+    let map = volume.place_cold_map(blocks)?;
 
     found.incompatible = (found.incompatible.get() | FEATURE_COLD).into();
     (found.cold_blocks, found.cold_map) = (blocks.into(), map.start.0.into());
@@ -116,13 +101,47 @@ pub fn attach<P: Platform>(
     if !label(&pairing) {
         return Err(Error::ColdFailed.into());
     }
-    volume
-        .media
-        .zero(map.start.addr(), len as usize * BLOCK_SIZE);
-    volume.mark(Map::Used, map, true)?;
-    volume.media.fence();
+    volume.write_cold_map(map)?;
     volume.replace_superblocks(found);
     Ok(())
+}
+
+/// Lets the volume on `media` use all of its cold device, which has grown to `bytes`. Once that is
+/// sure to fit, `label` must make the new headers durable. They are valid for the old size too.
+pub fn extend<P: Platform>(
+    media: P::Media,
+    bytes: u64,
+    label: impl FnOnce(&Pairing) -> bool,
+) -> Result<Pairing, AttachError> {
+    let mut pairing = Pairing::read::<P>(&media)?.ok_or(AttachError::Absent)?;
+    let (volume, mut found) = open::<P>(media)?;
+    let (blocks, old_map) = (bytes / BLOCK_BYTES, volume.geometry.cold_map);
+    if blocks <= pairing.blocks {
+        return Ok(pairing);
+    }
+    if blocks > MAX_BLOCKS {
+        return Err(AttachError::Size(bytes));
+    }
+    let outgrows = blocks.div_ceil(GROUP_BLOCKS) > old_map.len;
+    let new_map = outgrows
+        .then(|| volume.place_cold_map(blocks))
+        .transpose()?;
+
+    pairing.blocks = blocks;
+    if !label(&pairing) {
+        return Err(Error::ColdFailed.into());
+    }
+    found.cold_blocks = blocks.into();
+    if let Some(map) = new_map {
+        volume.write_cold_map(map)?;
+        found.cold_map = map.start.0.into();
+    }
+    volume.replace_superblocks(found);
+    if outgrows {
+        volume.mark(Map::Used, old_map, false)?;
+        volume.media.fence();
+    }
+    Ok(pairing)
 }
 
 /// Ends the pairing of the volume on `media`, and returns what it was.
@@ -143,27 +162,21 @@ pub fn detach<P: Platform>(media: P::Media) -> Result<Pairing, AttachError> {
 }
 
 impl<P: Platform> Volume<P> {
-    fn find_free_run(&self, len: u64) -> Result<Option<Extent>> {
-        let mut start = Block(0);
-        if len > self.room(Tier::Fast).free {
-            return Ok(None);
-        }
-        for block in (0..self.geometry.blocks).map(Block) {
-            if self.is_published(block)? || self.media.sound_blocks(Extent::one(block)) == 0 {
-                start = block + 1;
-            } else if start + len == block + 1 {
-                return Ok(Some(Extent { start, len }));
-            }
-        }
-        Ok(None)
+    /// Finds room for the bitmap of a cold device of so many `blocks`.
+    fn place_cold_map(&self, blocks: u64) -> Result<Extent, AttachError> {
+        let len = blocks.div_ceil(GROUP_BLOCKS);
+        let is_free = |block| self.is_published(block) == Ok(false);
+        (len <= self.room(Tier::Fast).free)
+            .then(|| sound_run(&self.media, 0..self.geometry.blocks, len, is_free))
+            .flatten()
+            .ok_or(AttachError::NoRoom(len * BLOCK_BYTES))
     }
 
-    /// One after the other, so that an interruption tears at most one.
-    fn replace_superblocks(&self, mut superblock: Superblock) {
-        superblock.checksum = seal::<P>(0, &superblock);
-        for block in [BACKUP_SUPERBLOCK, SUPERBLOCK] {
-            self.media.stream(block.addr(), superblock.as_bytes());
-            self.media.fence();
-        }
+    /// Makes `map` a durable copy of the cold device's bitmap, if there is one, and then zeros.
+    fn write_cold_map(&self, map: Extent) -> Result {
+        self.copy_and_extend(self.geometry.cold_map, map)?;
+        self.mark(Map::Used, map, true)?;
+        self.media.fence();
+        Ok(())
     }
 }

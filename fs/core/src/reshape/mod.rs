@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes the size and the devices of a volume that is not mounted.
+//!
+//! The journal cannot change the superblock. So each change prepares its bitmaps in unused blocks,
+//! and then replaces the two superblocks. If it is interrupted, the volume has its old shape or its
+//! new one, and a repair that loses nothing puts the rest right.
+
+mod cold;
+mod grow;
+
+pub use cold::{attach, detach, extend, AttachError};
+pub use grow::{grow, GrowError};
+
+use crate::error::{MountError, Result};
+use crate::format::{seal, Superblock, BACKUP_SUPERBLOCK, SUPERBLOCK};
+use crate::platform::{Media, Platform};
+use crate::superblock;
+use crate::units::{Block, Extent, BLOCK_SIZE};
+use crate::volume::Volume;
+use core::ops::Range;
+use zerocopy::IntoBytes;
+
+/// Empties the journal, whose records name places in the bitmaps.
+fn open<P: Platform>(media: P::Media) -> Result<(Volume<P>, Superblock), MountError> {
+    let (found, _) = superblock::read::<P>(&media, SUPERBLOCK)?;
+    if found.read_only != 0 {
+        return Err(MountError::ReadOnlyFeatures(found.read_only.get()));
+    }
+    Ok((Volume::open(media, true)?, found))
+}
+
+/// The first `len` blocks in a row among `blocks` that are free and not poisoned.
+fn sound_run(
+    media: &impl Media,
+    blocks: Range<u64>,
+    len: u64,
+    is_free: impl Fn(Block) -> bool,
+) -> Option<Extent> {
+    let mut start = Block(blocks.start);
+    for block in blocks.map(Block) {
+        if !is_free(block) || media.sound_blocks(Extent::one(block)) == 0 {
+            start = block + 1;
+        } else if start + len == block + 1 {
+            return Some(Extent { start, len });
+        }
+    }
+    None
+}
+
+impl<P: Platform> Volume<P> {
+    /// Fills `to` with the content of `from`, and then with zeros.
+    fn copy_and_extend(&self, from: Extent, to: Extent) -> Result {
+        for index in 0..to.len {
+            let place = (to.start + index).addr();
+            match index < from.len {
+                true => (self.media).copy((from.start + index).addr(), place, BLOCK_SIZE)?,
+                false => self.media.zero(place, BLOCK_SIZE),
+            }
+        }
+        Ok(())
+    }
+
+    /// One after the other, so that an interruption tears at most one. The backup comes first, so
+    /// that it never describes less than the volume uses.
+    fn replace_superblocks(&self, mut superblock: Superblock) {
+        superblock.checksum = seal::<P>(0, &superblock);
+        for block in [BACKUP_SUPERBLOCK, SUPERBLOCK] {
+            self.media.stream(block.addr(), superblock.as_bytes());
+            self.media.fence();
+        }
+    }
+}

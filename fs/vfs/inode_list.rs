@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inodes that a volume has in memory: `s_inodes`.
+
+use crate::{bindings, task, FileSystem, Inode, SuperBlock};
+use core::{mem::offset_of, ptr};
+
+type Filter = unsafe extern "C" fn(*mut bindings::inode) -> bool;
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// Shows `visit` each inode that is open for writing, with no lock held.
+    ///
+    /// The caller holds no lock of the volume, as this may drop the last reference to an inode.
+    pub fn for_each_written(&self, mut visit: impl FnMut(&Inode<T>)) {
+        // SAFETY: An inode of this volume that has been opened is filled.
+        let visit = |inode| visit(unsafe { Inode::from_raw(inode) });
+        // SAFETY: By the invariants, the superblock is live. The filter reads one counter.
+        unsafe { for_each(self.as_raw(), bindings::inode_is_open_for_write, visit) }
+    }
+}
+
+/// Shows `visit` each inode that is `wanted`, with a reference held and no lock.
+///
+/// # Safety
+///
+/// `volume` must stay mounted. `wanted` must be safe to call under a spinlock, on any inode that
+/// has not been freed.
+pub(crate) unsafe fn for_each(
+    volume: *mut bindings::super_block,
+    wanted: Filter,
+    mut visit: impl FnMut(*mut bindings::inode),
+) {
+    let mut held: *mut bindings::inode = ptr::null_mut();
+    loop {
+        // SAFETY: By the caller's promise. `held` is null or a reference of ours.
+        let (next, is_wanted) = unsafe { next_after(volume, held, wanted) };
+        // SAFETY: The reference is ours, and null is allowed.
+        unsafe { bindings::iput(held) };
+        if next.is_null() {
+            return;
+        }
+        held = next;
+        if is_wanted {
+            visit(held);
+        }
+        task::cond_resched();
+    }
+}
+
+/// Takes a reference to the first inode after `held` that is `wanted`, or that is a good place to
+/// drop the list's lock, and says which. Null stands for both ends of the list.
+///
+/// # Safety
+///
+/// As for [`for_each`], and `held` must be null or an inode of `volume` that the caller holds.
+unsafe fn next_after(
+    volume: *mut bindings::super_block,
+    held: *mut bindings::inode,
+    wanted: Filter,
+) -> (*mut bindings::inode, bool) {
+    const PATIENCE: usize = 4096;
+
+    // SAFETY: A held inode stays on the list, and under the list's lock no inode on it is freed.
+    unsafe {
+        let (lock, head) = (
+            &raw mut (*volume).s_inode_list_lock,
+            &raw mut (*volume).s_inodes,
+        );
+        let mut link = match held.is_null() {
+            true => head,
+            false => &raw mut (*held).i_sb_list,
+        };
+        let (mut found, mut is_wanted, mut passed) = (ptr::null_mut::<bindings::inode>(), false, 0);
+        bindings::spin_lock(lock);
+        while found.is_null() && (*link).next != head {
+            link = (*link).next;
+            let inode: *mut bindings::inode =
+                link.byte_sub(offset_of!(bindings::inode, i_sb_list)).cast();
+            passed += 1;
+            is_wanted = wanted(inode);
+            if is_wanted || (passed > PATIENCE && bindings::is_settled_inode(inode)) {
+                found = bindings::igrab(inode);
+            }
+        }
+        bindings::spin_unlock(lock);
+        (found, is_wanted)
+    }
+}
