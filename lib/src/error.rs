@@ -16,7 +16,7 @@ pub enum Error {
     #[error("the file is not on AMFS, so changes to it cannot be atomic")]
     NotAmfs,
     /// The file's section is not the caller's.
-    #[error("the file has a write section already, or the atomic attribute")]
+    #[error("the file has a write section already, or the atomic attribute: end the section, or run `amfs atomic off`")]
     Busy,
     /// The description is not open for writing, or the heap was opened only for reading.
     #[error("the file is not open for writing")]
@@ -40,7 +40,7 @@ pub enum Error {
     #[error("the heap is corrupt: {0}")]
     Corrupt(&'static str),
     /// The heap would outgrow the capacity that it was created with.
-    #[error("the heap has reached its capacity")]
+    #[error("the heap has reached its capacity: free something, or copy it to a larger heap")]
     Full,
     /// The reference is null, was freed, or is for a smaller value.
     #[error("no such allocation is in the heap")]

@@ -100,4 +100,13 @@ touch 'by ssh/mounted/foreign'
 check 'another mount is named' says 'mounted: another file system' replicate 'by ssh' /tmp/mounts
 check 'and not entered' test ! -e /tmp/mounts/mounted/foreign
 umount 'by ssh/mounted'
+
+echo covered > 'by ssh/mounted/own'
+replicate 'by ssh' /tmp/mounts > /dev/null
+echo spoiled > /tmp/mounts/mounted/own
+mount -t tmpfs tmpfs 'by ssh/mounted'
+replicate 'by ssh' /tmp/mounts --full --delete > /dev/null
+check 'what a mount covers is not deleted' test -e /tmp/mounts/mounted/own
+umount 'by ssh/mounted'
+check 'what a full comparison could not reach is compared later' mirrors 'by ssh' /tmp/mounts
 check_volume

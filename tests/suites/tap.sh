@@ -16,6 +16,24 @@ check() {
 	echo "$result $((++checks)) $name"
 }
 
+# usage: succeeds_with WORDS COMMAND...
+succeeds_with() {
+	local output
+
+	output=$("${@:2}" 2>&1) && [[ $output == *"$1"* ]] && return
+	echo "$output"
+	false
+}
+
+# usage: fails_with WORDS COMMAND...
+fails_with() {
+	local output
+
+	! output=$("${@:2}" 2>&1) && [[ $output == *"$1"* ]] && return
+	echo "$output"
+	false
+}
+
 comment() {
 	echo "# ${1//$'\n'/$'\n'# }"
 }

@@ -97,6 +97,14 @@ check 'unpin' amfs tier unpin tree
 check 'it moves nothing' lies tree/file 8 0
 check 'and allows demotion' says '^demoted: 11.00 MiB$' amfs tier demote tree
 
+touch held
+amfs atomic on held
+exec {held}>> held
+head -c 8K /dev/urandom >&"$held"
+check 'what a section holds is not called demoted' refuses '8.00 KiB cannot move' amfs tier demote held
+exec {held}>&-
+rm held
+
 amfs-hotspot fill large 72M
 check 'what cannot fit is not pinned' refuses '72.00 MiB would not fit' amfs tier pin large
 check 'nor drained' refuses 'would not fit.*delete files' amfs tier drain .

@@ -2,10 +2,10 @@
 
 //! `amfs atomic`: sets and shows the `atomic` attribute.
 
-use amfs_files::{self as files, printable};
-use anyhow::{anyhow, Context, Result};
-use rustix::fs::OFlags;
+use amfs_files::{printable, require_plain, Failures};
+use anyhow::{anyhow, Result};
 use rustix::io::Errno;
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -32,51 +32,39 @@ enum Action {
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
-    let mut has_failed = false;
-    let mut check = |outcome: Result<()>| {
-        let error = outcome.err().inspect(|error| eprintln!("amfs: {error:#}"));
-        has_failed |= error.is_some();
-        error.is_none()
+    let verb = if options.action == Action::Show {
+        "read"
+    } else {
+        "change"
     };
+    let depth = if options.recursive { usize::MAX } else { 0 };
+    let mut failures = Failures::default();
     for top in &options.paths {
-        if !check(files::require_amfs(top)) {
-            continue;
-        }
-        let depth = if options.recursive { usize::MAX } else { 0 };
-        for entry in files::walk(top, depth) {
-            check(match entry {
-                Ok(entry) if files::is_special(&entry) && entry.depth() > 0 => Ok(()),
-                Ok(entry) if files::is_special(&entry) => Err(anyhow!(
-                    "{} is neither a regular file nor a directory",
-                    printable(entry.path())
-                )),
-                Ok(entry) => apply(options.action, entry.path()),
-                Err((path, error)) => {
-                    Err(error).context(format!("cannot list {}", printable(&path)))
-                }
-            });
+        match require_plain(top) {
+            Ok(()) => failures.walk(verb, top, depth, |path, file| {
+                apply(options.action, path, file)
+            }),
+            Err(error) => failures.report(&error),
         }
     }
-    Ok(ExitCode::from(u8::from(has_failed)))
+    Ok(failures.exit_code())
 }
 
-fn apply(action: Action, path: &Path) -> Result<()> {
-    let name = printable(path);
-    let file =
-        files::open_any(path, OFlags::RDONLY).with_context(|| format!("cannot open {name}"))?;
+fn apply(action: Action, path: &Path, file: &File) -> Result<()> {
     if action == Action::Show {
-        let is_on = amfs_abi::is_atomic(&file).with_context(|| format!("cannot read {name}"))?;
-        return Ok(writeln!(
-            io::stdout(),
-            "{} {name}",
-            if is_on { "on " } else { "off" }
-        )?);
+        let state = if amfs_abi::is_atomic(file)? {
+            "on "
+        } else {
+            "off"
+        };
+        return Ok(writeln!(io::stdout(), "{state} {}", printable(path))?);
     }
-    let outcome = amfs_abi::set_atomic(&file, action == Action::On);
-    let explained = outcome.map_err(|error| match Errno::from_io_error(&error) {
-        Some(Errno::BUSY) => anyhow!("a program has a write section on it"),
+    let outcome = amfs_abi::set_atomic(file, action == Action::On);
+    outcome.map_err(|error| match Errno::from_io_error(&error) {
+        Some(Errno::BUSY) => {
+            anyhow!("a program has a write section on it: try again when that ends")
+        }
         Some(Errno::PERM) => anyhow!("it is another user's, immutable or append-only"),
         _ => error.into(),
-    });
-    explained.with_context(|| format!("cannot change {name}"))
+    })
 }

@@ -4,7 +4,8 @@
 
 use crate::device;
 use amfs_core::format::{COLD_PATH_MAX, MAX_BLOCKS, MIN_BLOCKS};
-use amfs_core::tier::{self, AttachError, Mismatch, Pairing};
+use amfs_core::reshape::{self, AttachError};
+use amfs_core::tier::{Mismatch, Pairing};
 use amfs_core::{BLOCK_BYTES, BLOCK_SIZE};
 use amfs_host::{Host, Image};
 use anyhow::{ensure, Context, Result};
@@ -81,10 +82,23 @@ impl ColdDevice {
             labelled.is_ok()
         };
         let attached =
-            tier::attach::<Host>(image.clone(), (self.bytes, uuid.into_bytes(), path), label);
+            reshape::attach::<Host>(image.clone(), (self.bytes, uuid.into_bytes(), path), label);
         labelled.with_context(|| format!("cannot write to {:?}", self.path))?;
         image.take_failure().context("writing failed")?;
         Ok(attached.map(|()| uuid)?)
+    }
+
+    /// Lets the volume on `image`, whose device this is, use all of it.
+    pub fn extend(&self, image: &Image) -> Result<Pairing> {
+        let mut labelled = Ok(());
+        let label = |pairing: &Pairing| {
+            labelled = self.label(pairing);
+            labelled.is_ok()
+        };
+        let extended = reshape::extend::<Host>(image.clone(), self.bytes, label);
+        labelled.with_context(|| format!("cannot write to {:?}", self.path))?;
+        image.take_failure().context("writing failed")?;
+        Ok(extended?)
     }
 
     /// What each of the two headers says.

@@ -10,7 +10,7 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 use std::collections::HashSet;
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -68,11 +68,12 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         run.bar.set_position(done);
     }
     run.bar.finish_and_clear();
-    println!(
+    writeln!(
+        io::stdout(),
         "scattered files: {}; extents: {before} before, {after} after; moved: {}",
         candidates.len(),
         HumanBytes(moved)
-    );
+    )?;
     Ok(ExitCode::from(u8::from(run.failures > 0)))
 }
 
@@ -118,7 +119,7 @@ impl Run<'_> {
         if self.options.verbose && moved > 0 {
             let (path, before) = (printable(&candidate.path), candidate.extents);
             self.bar
-                .suspend(|| println!("{path}: {before} extents, now {extents}"));
+                .suspend(|| writeln!(io::stdout(), "{path}: {before} extents, now {extents}"))?;
         }
         Ok((extents, moved))
     }
@@ -129,7 +130,7 @@ impl Run<'_> {
             match progress.step(file) {
                 Err(error) if Errno::from_io_error(&error) == Some(Errno::BUSY) => {
                     if start.elapsed().as_secs() >= self.options.wait {
-                        return Err(io::Error::other("its write section has changes"));
+                        return Err(io::Error::other("its write section has changes: try again after it commits, or give a longer --wait"));
                     }
                     sleep(Duration::from_millis(1));
                 }

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Opens a block device or an image file for a tool that needs it to itself.
+//! Opens a block device or an image file for a tool.
 
+use crate::poison;
 use amfs_core::format::{ColdHeader, Superblock, COLD_MAGIC, MAGIC};
-use anyhow::{bail, Result};
+use amfs_host::Image;
+use anyhow::{bail, Context, Result};
 use rustix::fs::{fadvise, Advice, OFlags};
 use std::fs::{self, File, OpenOptions};
 use std::io::{ErrorKind, Read, Seek};
@@ -29,6 +31,31 @@ const SIGNATURES: [(usize, &[u8], &str); 5] = [
 
 /// Opens `path`, and keeps a block device from being mounted while it is open.
 pub fn open(path: &Path, write: bool) -> Result<File> {
+    open_with(path, write, OFlags::EXCL)
+}
+
+/// Opens `path` to read it, even if it is mounted.
+pub fn peek(path: &Path) -> Result<File> {
+    open_with(path, false, OFlags::empty())
+}
+
+/// The volume in `file`, to be changed in place and around its known bad blocks.
+pub fn editable(file: File) -> Result<Image> {
+    let poisoned = poison::listed(&file).context("cannot read the list of bad blocks")?;
+    let image = Image::shared(file)?;
+    poisoned.into_iter().for_each(|block| image.poison(block));
+    Ok(image)
+}
+
+/// Makes an image file at least `size` bytes long.
+pub fn extend(file: &File, size: Option<u64>) -> Result<()> {
+    let metadata = file.metadata()?;
+    let size = size.filter(|&size| metadata.is_file() && metadata.len() < size);
+    let extended = size.map_or(Ok(()), |size| file.set_len(size));
+    extended.context("the image file cannot be extended")
+}
+
+fn open_with(path: &Path, write: bool, flags: OFlags) -> Result<File> {
     let kind = fs::metadata(path)?.file_type();
     let mut options = OpenOptions::new();
     options.read(true).write(write);
@@ -36,11 +63,11 @@ pub fn open(path: &Path, write: bool) -> Result<File> {
         return Ok(options.open(path)?);
     }
     if !kind.is_block_device() {
-        bail!("it is neither a block device nor a regular file");
+        bail!("it is neither a block device nor a regular file: name the volume's device, which findmnt shows");
     }
-    let file = match options.custom_flags(OFlags::EXCL.bits() as i32).open(path) {
+    let file = match options.custom_flags(flags.bits() as i32).open(path) {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-            bail!("the device is mounted, or otherwise in use")
+            bail!("the device is mounted, or otherwise in use: unmount it first")
         }
         opened => opened?,
     };

@@ -154,7 +154,9 @@ fn check_cold(options: &Options, out: &mut impl Write) -> Result<u8> {
     let volume = Image::private(device::open(&options.device, false)?)?;
     let pairing = match Pairing::read::<Host>(&volume) {
         Ok(Some(pairing)) => pairing,
-        Ok(None) if options.cold.is_some() => bail!("the volume has no cold device"),
+        Ok(None) if options.cold.is_some() => {
+            bail!("the volume has no cold device: leave --cold out")
+        }
         // A bad superblock has been reported.
         _ => return Ok(CLEAN),
     };

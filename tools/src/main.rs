@@ -3,6 +3,8 @@
 //! The `amfs` command. Under the names `mkfs.amfs` and `fsck.amfs` it is that subcommand.
 
 #![forbid(unsafe_code)]
+// `println!` panics on a closed pipe.
+#![deny(clippy::print_stdout)]
 
 mod atomic;
 mod cold;
@@ -10,14 +12,20 @@ mod defrag;
 mod device;
 mod frag;
 mod fsck;
+mod grow;
 mod inspect;
+mod install;
 mod mkfs;
 mod poison;
+mod probe;
+mod stats;
 mod tier;
 
 use amfs_core::Time;
 use clap::Parser;
+use rustix::process::geteuid;
 use std::env;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::UNIX_EPOCH;
@@ -25,19 +33,60 @@ use std::time::UNIX_EPOCH;
 /// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
 const USAGE_ERROR: u8 = 16;
 
-/// Makes, checks, repairs, inspects, tunes and replicates AMFS volumes.
+/// Makes, checks, repairs, grows, inspects, tunes and replicates AMFS volumes.
 #[derive(Parser)]
 #[command(name = "amfs", version)]
 enum Command {
     Mkfs(mkfs::Options),
     Fsck(fsck::Options),
+    Grow(grow::Options),
+    Probe(probe::Options),
     Inspect(inspect::Options),
+    Stats(stats::Options),
     Frag(frag::Options),
     Defrag(defrag::Options),
     Atomic(atomic::Options),
     #[command(subcommand)]
     Tier(tier::Command),
     Replicate(amfs_replicate::Options),
+    Install(install::Options),
+}
+
+impl Command {
+    fn run(&self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Mkfs(options) => mkfs::run(options),
+            Self::Fsck(options) => fsck::run(options),
+            Self::Grow(options) => grow::run(options),
+            Self::Probe(options) => probe::run(options),
+            Self::Inspect(options) => inspect::run(options),
+            Self::Stats(options) => stats::run(options),
+            Self::Frag(options) => frag::run(options),
+            Self::Defrag(options) => defrag::run(options),
+            Self::Atomic(options) => atomic::run(options),
+            Self::Tier(command) => tier::run(command),
+            Self::Replicate(options) => amfs_replicate::run(options),
+            Self::Install(options) => install::run(options),
+        }
+    }
+
+    /// Reports an error, and returns the exit status for it.
+    fn fail(&self, error: &anyhow::Error) -> ExitCode {
+        let (name, status) = match self {
+            Self::Mkfs(_) => ("mkfs.amfs", ExitCode::FAILURE),
+            Self::Fsck(_) => ("fsck.amfs", fsck::NOT_CHECKED.into()),
+            _ => ("amfs", ExitCode::FAILURE),
+        };
+        match error.downcast_ref().map(io::Error::kind) {
+            // The reader has seen all that it wants.
+            Some(ErrorKind::BrokenPipe) => {}
+            Some(ErrorKind::PermissionDenied) if !geteuid().is_root() => {
+                eprintln!("{name}: {error:#}: run it as root");
+            }
+            _ => eprintln!("{name}: {error:#}"),
+        }
+        status
+    }
 }
 
 fn now() -> anyhow::Result<Time> {
@@ -64,25 +113,65 @@ fn main() -> ExitCode {
         Some("fsck.amfs") => fsck::Options::try_parse().map(Command::Fsck),
         _ => Command::try_parse(),
     };
-    let (name, outcome, failure) = match command {
-        Ok(Command::Mkfs(options)) => ("mkfs.amfs", mkfs::run(&options), ExitCode::FAILURE),
-        Ok(Command::Fsck(options)) => ("fsck.amfs", fsck::run(&options), fsck::NOT_CHECKED.into()),
-        Ok(Command::Inspect(options)) => ("amfs", inspect::run(&options), ExitCode::FAILURE),
-        Ok(Command::Frag(options)) => ("amfs", frag::run(&options), ExitCode::FAILURE),
-        Ok(Command::Defrag(options)) => ("amfs", defrag::run(&options), ExitCode::FAILURE),
-        Ok(Command::Atomic(options)) => ("amfs", atomic::run(&options), ExitCode::FAILURE),
-        Ok(Command::Tier(command)) => ("amfs", tier::run(&command), ExitCode::FAILURE),
-        Ok(Command::Replicate(options)) => {
-            ("amfs", amfs_replicate::run(&options), ExitCode::FAILURE)
-        }
+    match command {
+        Ok(command) => command.run().unwrap_or_else(|error| command.fail(&error)),
         Err(error) if error.use_stderr() => {
             eprint!("{error}");
-            return USAGE_ERROR.into();
+            USAGE_ERROR.into()
         }
         Err(help) => help.exit(),
-    };
-    outcome.unwrap_or_else(|error| {
-        eprintln!("{name}: {error:#}");
-        failure
-    })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use clap::CommandFactory;
+    use std::collections::BTreeSet;
+
+    /// A line for the command, and for each of its flags, values and operands.
+    fn list(parent: &str, command: &clap::Command, lines: &mut BTreeSet<String>) {
+        let name = format!("{parent}{}", command.get_name());
+        lines.insert(name.clone());
+        for argument in command.get_arguments() {
+            let letters = argument.get_all_short_aliases().into_iter().flatten();
+            let letters = letters
+                .chain(argument.get_short())
+                .map(|letter| format!("-{letter}"));
+            let long = argument.get_long().map(|long| format!("--{long}"));
+            let operand = argument.get_index().map(|index| format!("${index}"));
+            let values = match argument.get_action().takes_values() {
+                true => argument.get_possible_values(),
+                false => Vec::new(),
+            };
+            for word in letters.chain(long).chain(operand) {
+                if !matches!(&*word, "-h" | "--help") {
+                    lines.insert(format!("{name} {word}"));
+                    lines.extend(
+                        values
+                            .iter()
+                            .map(|value| format!("{name} {word} {}", value.get_name())),
+                    );
+                }
+            }
+        }
+        for command in command.get_subcommands() {
+            list(&format!("{name} "), command, lines);
+        }
+    }
+
+    #[test]
+    fn the_commands_and_flags_that_were_released_stay() {
+        let mut command = Command::command().disable_help_subcommand(true);
+        command.build();
+        let mut found = BTreeSet::new();
+        list("", &command, &mut found);
+        let released = include_str!("../../tests/released/commands.txt").lines();
+        let released = BTreeSet::from_iter(released.map(String::from));
+
+        let gone = Vec::from_iter(released.difference(&found));
+        assert!(gone.is_empty(), "scripts may use these: {gone:#?}");
+        let new = Vec::from_iter(found.difference(&released).cloned()).join("\n");
+        assert!(new.is_empty(), "add to tests/released/commands.txt:\n{new}");
+    }
 }

@@ -27,6 +27,9 @@ pub struct Options {
     /// The volume's label, of at most 64 bytes.
     #[arg(short = 'L', long)]
     label: Option<OsString>,
+    /// The volume's UUID [default: a random one]
+    #[arg(short = 'U', long)]
+    uuid: Option<uuid::Uuid>,
     /// A block device for the data that is seldom used. Mounts look for it under this name, so
     /// prefer one in /dev/disk.
     #[arg(long, value_name = "DEVICE")]
@@ -35,12 +38,8 @@ pub struct Options {
     device: PathBuf,
     /// The size in bytes, or with a suffix K, M, G or T for powers of 1024. An image file is made
     /// or extended to fit [default: the whole device]
-    #[arg(value_parser = parse_size)]
+    #[arg(value_parser = amfs_units::size)]
     size: Option<u64>,
-}
-
-fn parse_size(text: &str) -> Result<u64, parse_size::Error> {
-    parse_size::Config::new().with_binary().parse_size(text)
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
@@ -61,10 +60,10 @@ fn format(options: &Options) -> Result<()> {
     let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
     ensure!(
         size <= room,
-        "the device is too small: it has {room} bytes, not {size}"
+        "the device is too small: it has {room} bytes, not {size}. Leave the size out to use all of it"
     );
 
-    let uuid = crate::random_uuid()?;
+    let uuid = options.uuid.map_or_else(crate::random_uuid, Ok)?;
     let blueprint = Blueprint {
         bytes: options.size,
         uuid: uuid.into_bytes(),
@@ -76,7 +75,7 @@ fn format(options: &Options) -> Result<()> {
         // The bitmap of the cold device must fit, or the old volume would be gone for nothing.
         let trial = Image::in_memory(room);
         amfs_core::mkfs::<Host>(&trial, &blueprint)?;
-        amfs_core::tier::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
+        amfs_core::reshape::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
     }
     let formatted = amfs_core::mkfs::<Host>(&image, &blueprint);
     image.take_failure().context("writing failed")?;
@@ -116,13 +115,6 @@ fn prepare_device(options: &Options) -> Result<File> {
     if !options.force {
         device::require_blank(&file)?;
     }
-    let metadata = file.metadata()?;
-    if let Some(size) = options
-        .size
-        .filter(|&size| metadata.is_file() && metadata.len() < size)
-    {
-        file.set_len(size)
-            .context("the image file cannot be extended")?;
-    }
+    device::extend(&file, options.size)?;
     Ok(file)
 }

@@ -5,9 +5,10 @@
 
 use crate::cold::{remembered, ColdDevice};
 use crate::device;
-use amfs_core::tier;
-use amfs_host::{Host, Image};
+use amfs_core::reshape;
+use amfs_host::Host;
 use anyhow::{Context, Result};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -53,18 +54,19 @@ pub fn run(command: &Command) -> Result<ExitCode> {
 
 fn add(device: &Path, cold: &Path, force: bool) -> Result<()> {
     let cold = ColdDevice::claim(cold, device, force)?;
-    let uuid = cold.attach(&Image::shared(device::open(device, true)?)?)?;
-    println!(
+    let uuid = cold.attach(&device::editable(device::open(device, true)?)?)?;
+    writeln!(
+        io::stdout(),
         "{:?}: cold device of {} MiB, UUID {uuid}",
         cold.path,
         cold.bytes >> 20
-    );
+    )?;
     Ok(())
 }
 
 fn remove(device: &Path, cold: Option<&Path>) -> Result<()> {
-    let image = Image::shared(device::open(device, true)?)?;
-    let detached = tier::detach::<Host>(image.clone());
+    let image = device::editable(device::open(device, true)?)?;
+    let detached = reshape::detach::<Host>(image.clone());
     image.take_failure().context("writing failed")?;
     let pairing = detached?;
     // An empty device can be removed even if it has died.
@@ -72,9 +74,12 @@ fn remove(device: &Path, cold: Option<&Path>) -> Result<()> {
     match ColdDevice::open(path, true) {
         Ok(cold) if cold.check(&pairing).contains(&Ok(())) => {
             cold.erase(&pairing)?;
-            println!("{path:?} is no longer part of the volume");
+            writeln!(io::stdout(), "{path:?} is no longer part of the volume")?;
         }
-        _ => println!("The volume has no cold device now. It was not found at {path:?}"),
+        _ => writeln!(
+            io::stdout(),
+            "The volume has no cold device now. It was not found at {path:?}"
+        )?,
     }
     Ok(())
 }

@@ -129,6 +129,11 @@ pub fn cargo() -> Command {
     cargo
 }
 
+/// Where [`cargo`] puts what it builds.
+pub fn products() -> PathBuf {
+    checkout().join(env_path("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
 /// The standard output of a command that must succeed.
 pub fn output(command: &mut Command) -> Result<String> {
     let program = command.get_program().to_string_lossy().into_owned();

@@ -3,6 +3,7 @@
 mod bench;
 mod build;
 mod demo;
+mod dist;
 mod fuzz;
 mod guest;
 mod host;
@@ -58,6 +59,8 @@ enum Command {
     Fuzz(fuzz::Args),
     /// Run xfstests from a tree that you have built
     Xfstests(xfstests::Args),
+    /// Build Debian packages of the tools, the library and the module's source
+    Dist(dist::Args),
     /// Build amfs.ko and print its path
     Module {
         /// Also build it under clippy, with warnings denied
@@ -87,6 +90,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
         Command::Kills(args) => kills::main(&args)?,
         Command::Bench(args) => bench::main(&args)?,
         Command::Fuzz(args) => fuzz::main(&args)?,
+        Command::Dist(args) => dist::main(&args)?,
         Command::Module { clippy } => module(clippy)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -17,7 +17,7 @@ enum Command {
     /// Create the file that `run` needs
     Fill {
         file: PathBuf,
-        #[arg(value_parser = size)]
+        #[arg(value_parser = amfs_units::size)]
         size: u64,
     },
     /// Send direct reads and synchronous writes to a newly filled file, check each read, and print
@@ -27,7 +27,7 @@ enum Command {
         /// The percentage of reads, and the requests before and during the timing
         #[arg(required = true, value_name = "READS:WARM:TIMED", value_parser = phase)]
         phases: Vec<Phase>,
-        #[arg(long, default_value = "2M", value_parser = size)]
+        #[arg(long, default_value = "2M", value_parser = amfs_units::size)]
         region: u64,
         #[arg(long, default_value_t = 4, value_parser = value_parser!(u16).range(1..))]
         clients: u16,
@@ -57,10 +57,6 @@ struct Phase {
     reads: u8,
     warm: usize,
     timed: usize,
-}
-
-fn size(text: &str) -> Result<u64, parse_size::Error> {
-    parse_size::Config::new().with_binary().parse_size(text)
 }
 
 fn phase(text: &str) -> Result<Phase> {

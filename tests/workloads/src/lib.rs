@@ -2,6 +2,7 @@
 
 pub mod acks;
 pub mod churn;
+pub mod crash;
 
 use std::fs::File;
 use std::path::Path;

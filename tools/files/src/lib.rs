@@ -4,6 +4,10 @@
 
 #![forbid(unsafe_code)]
 
+mod failures;
+
+pub use failures::Failures;
+
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{open, statfs, Mode, OFlags};
 use std::fmt::Display;
@@ -26,12 +30,21 @@ pub fn require_amfs(path: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Fails unless `path` is a regular file or a directory on AMFS.
+pub fn require_plain(path: &Path) -> Result<()> {
+    require_amfs(path)?;
+    let is_plain = path.is_dir() || path.is_file();
+    ensure!(
+        is_plain,
+        "{} is neither a regular file nor a directory",
+        printable(path)
+    );
+    Ok(())
+}
+
 /// `top` and what lies at most `depth` below it, or a path that cannot be listed. Of symbolic links
 /// only `top` is followed, and no other mount is entered.
-pub fn walk(
-    top: &Path,
-    depth: usize,
-) -> impl Iterator<Item = Result<DirEntry, (PathBuf, io::Error)>> {
+fn walk(top: &Path, depth: usize) -> impl Iterator<Item = Result<DirEntry, (PathBuf, io::Error)>> {
     // A link named by the user resolves here, so that no later open has to follow one.
     let top = match top.is_symlink() {
         true => top.canonicalize().unwrap_or(top.into()),
@@ -49,18 +62,18 @@ pub fn walk(
     })
 }
 
-pub fn is_special(entry: &DirEntry) -> bool {
+fn is_special(entry: &DirEntry) -> bool {
     !entry.file_type().is_file() && !entry.file_type().is_dir()
 }
 
-/// Each regular file that [`walk`] finds at any depth.
+/// Each regular file at or below `top`, within its mount.
 pub fn under(top: &Path) -> impl Iterator<Item = Result<PathBuf, (PathBuf, io::Error)>> {
     let is_wanted = |entry: &DirEntry| entry.file_type().is_file();
     let files = walk(top, usize::MAX).filter(move |entry| entry.as_ref().map_or(true, is_wanted));
     files.map(|entry| entry.map(DirEntry::into_path))
 }
 
-/// Opens what [`walk`] found a moment ago, and may by now be a link or a pipe.
+/// Opens what was listed a moment ago, and may by now be a link or a pipe.
 pub fn open_any(path: &Path, access: OFlags) -> io::Result<File> {
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     Ok(open(path, access | flags, Mode::empty())?.into())

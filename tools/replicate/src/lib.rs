@@ -41,9 +41,13 @@ pub use options::Options;
 use report::Outcome;
 
 const PARTIAL: u8 = 2;
+const WRONG_USAGE: u8 = 16;
 
 pub fn run(options: &Options) -> Result<ExitCode> {
-    options.check()?;
+    if let Err(error) = options.check() {
+        eprintln!("amfs: {error}");
+        return Ok(WRONG_USAGE.into());
+    }
     let home = Home::lock(options)?;
     let once = || -> Result<ExitCode> {
         let report = round::run(options, &home)?;

@@ -2,6 +2,7 @@
 
 //! The command line.
 
+use amfs_units::{interval, positive_size};
 use anyhow::{ensure, Result};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{value_parser, ValueEnum};
@@ -46,7 +47,7 @@ pub struct Options {
     #[arg(long)]
     pub(crate) json: bool,
     /// Start a run at this interval, such as 30s or 5m, until killed.
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", value_parser = interval)]
     pub(crate) every: Option<Duration>,
     /// Do not keep these, for a destination that cannot hold them.
     #[arg(long, value_name = "LIST", value_enum, value_delimiter = ',')]
@@ -71,13 +72,13 @@ pub struct Options {
     pub(crate) staging: Option<PathBuf>,
 
     /// The most bytes a second, for all workers together.
-    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Transfer")]
+    #[arg(long, value_name = "SIZE", value_parser = positive_size, help_heading = "Transfer")]
     pub(crate) bwlimit: Option<u64>,
     /// Compress on the wire. Without it, holes travel as zeros.
     #[arg(long, help_heading = "Transfer")]
     pub(crate) compress: bool,
     /// Give up a transfer that has been silent for this long.
-    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration, help_heading = "Transfer")]
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = interval, help_heading = "Transfer")]
     pub(crate) timeout: Duration,
     /// The remote shell for HOST:PATH, as rsync takes it [default: $RSYNC_RSH, or ssh in batch mode]
     #[arg(long, value_name = "COMMAND", help_heading = "Transfer")]
@@ -87,19 +88,19 @@ pub struct Options {
     pub(crate) fake_super: bool,
 
     /// The most bytes in a batch. A larger file is a batch by itself.
-    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = size, help_heading = "Plan")]
+    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = positive_size, help_heading = "Plan")]
     pub(crate) batch_size: u64,
     /// A file is large if directory contention would take at most this share of its time.
     #[arg(long, value_name = "PERCENT", default_value = "5", value_parser = share, help_heading = "Plan")]
     pub(crate) contention: f64,
     /// The block size of the destination's file system.
-    #[arg(long, value_name = "SIZE", default_value = "256K", value_parser = size, help_heading = "Plan")]
+    #[arg(long, value_name = "SIZE", default_value = "256K", value_parser = positive_size, help_heading = "Plan")]
     pub(crate) block_size: u64,
     /// The bytes a second at which the destination writes directories [default: probed]
-    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Plan")]
+    #[arg(long, value_name = "SIZE", value_parser = positive_size, help_heading = "Plan")]
     pub(crate) directory_rate: Option<u64>,
     /// The bytes a second at which the destination writes files [default: probed]
-    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Plan")]
+    #[arg(long, value_name = "SIZE", value_parser = positive_size, help_heading = "Plan")]
     pub(crate) file_rate: Option<u64>,
 }
 
@@ -149,21 +150,6 @@ impl Options {
 
 fn address() -> impl TypedValueParser<Value = Address> {
     OsStringValueParser::new().try_map(Address::parse)
-}
-
-fn size(text: &str) -> Result<u64> {
-    let bytes = parse_size::Config::new().with_binary().parse_size(text)?;
-    ensure!(bytes > 0, "it must be more than zero");
-    Ok(bytes)
-}
-
-fn duration(text: &str) -> Result<Duration> {
-    let time = match text.parse() {
-        Ok(seconds) => Duration::from_secs(seconds),
-        Err(_) => humantime::parse_duration(text)?,
-    };
-    ensure!(!time.is_zero(), "it must be more than zero");
-    Ok(time)
 }
 
 fn share(text: &str) -> Result<f64> {

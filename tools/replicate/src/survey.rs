@@ -3,7 +3,7 @@
 //! Decides how much of the last run's record still holds, and scans accordingly.
 
 use amfs_abi::Change;
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use std::io;
 use std::path::Path;
 
@@ -14,7 +14,8 @@ use crate::source::{Moment, Source};
 use crate::Options;
 
 const ANOTHER: &str = "the source is another volume or directory than before";
-const STALE: &str = "the volume has been rolled back, repaired, or mounted more than 32 times";
+const STALE: &str = "the volume has been rolled back, repaired, or mounted 32 times";
+const EMPTY: &str = "the source is empty, and may not be mounted";
 
 /// What the caller knows beyond the record.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,7 +37,8 @@ pub fn run(
     source.flush().context("cannot write the source back")?;
     let now = mark(source, report);
     let header = &mut tables.header;
-    let is_first = header.source.is_none();
+    let was_empty = header.doubt.take_if(|doubt| doubt == EMPTY).is_some();
+    let is_unproven = was_empty || header.source.is_none();
     let (changes, doubt) = match (header.source, header.scanned.filter(|_| now.is_some())) {
         (Some(identity), _) if identity != source.identity => (None, Some(ANOTHER)),
         (_, Some(scanned)) => {
@@ -79,12 +81,9 @@ pub fn run(
         _ => None,
     };
     let mut findings = scan::run(source, tables, scope, &listed.unwrap_or_default())?;
-    if is_first
-        && options.delete
-        && !options.accept_source
-        && tables.children(Path::new(""))?.is_empty()
-    {
-        bail!(refusal("the source is empty, and may not be mounted"));
+    if is_unproven && !options.accept_source && tables.children(Path::new(""))?.is_empty() {
+        ensure!(!options.delete, refusal(EMPTY));
+        tables.header.doubt.get_or_insert(EMPTY.into());
     }
     if scope == Scope::Nothing {
         findings.removed.clear();

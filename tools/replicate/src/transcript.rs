@@ -29,7 +29,7 @@ const ATTRIBUTES: [(u8, &str, Option<&str>); 6] = [
     (b'x', "extended attributes or rich ACL", Some("xattrs")),
     (b'a', "ACL", Some("acls")),
     (b'p', "mode", None),
-    (b't', "time", None),
+    (b't', "time", Some("nanoseconds")),
 ];
 
 /// A name, and how its copy differs.

@@ -73,7 +73,8 @@ impl Work {
     }
 }
 
-const DAMAGED: &str = "the catalog is damaged; remove it from the state directory";
+const DAMAGED: &str =
+    "the catalog is damaged: remove the state directory, or name a new one with --state";
 
 /// The top of the tree is its own parent.
 pub fn parent(path: &Path) -> &Path {

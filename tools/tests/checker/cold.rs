@@ -3,13 +3,12 @@
 //! Volumes with a cold device.
 
 use crate::sample::{wrong, Sample, NOW};
-use amfs_core::check::{check, Count, Problem};
+use amfs_core::check::{Count, Problem};
 use amfs_core::format::{Pointer, Superblock, GROUP_BLOCKS, SUPERBLOCK};
 use amfs_core::repair::{repair, Lost};
-use amfs_core::tier::{attach, detach, AttachError};
+use amfs_core::reshape::{attach, detach, extend, AttachError};
 use amfs_core::{Block, Error, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
-use std::sync::{Arc, Mutex};
 use zerocopy::IntoBytes;
 
 const COLD_BLOCKS: u64 = 2 * GROUP_BLOCKS + 5;
@@ -121,21 +120,25 @@ fn a_device_that_holds_data_stays_and_a_second_is_refused() {
 
 #[test]
 fn an_interrupted_addition_or_removal_is_repaired_for_nothing() {
-    let (sample, states) = (Sample::new(), Arc::new(Mutex::new(Vec::new())));
-    let seen = states.clone();
-    let watched = (sample.image.clone())
-        .with_observer(move |image| seen.lock().unwrap().push(image.snapshot()));
-    add(&watched).unwrap();
-    detach::<Host>(watched).unwrap();
-    assert_eq!(sample.check().findings, []);
-    let mut damaged = 0;
-    for image in states.lock().unwrap().iter() {
-        Volume::<Host>::open(image.snapshot(), true).unwrap();
-        damaged += usize::from(!check::<Host>(image.snapshot()).unwrap().is_clean());
-        let outcome = repair::<Host>(image, NOW).unwrap();
-        assert_eq!((outcome.losses, outcome.report.findings), (vec![], vec![]));
-    }
-    assert!(damaged > 0);
+    Sample::new().interrupt(|image| {
+        add(image).unwrap();
+        detach::<Host>(image.clone()).unwrap();
+    });
+}
+
+#[test]
+fn an_interrupted_extension_keeps_the_cold_blocks() {
+    let (sample, _) = tiered();
+    sample.interrupt(|image| {
+        for blocks in [COLD_BLOCKS + 1, 9 * GROUP_BLOCKS] {
+            extend::<Host>(image.clone(), blocks * BLOCK_BYTES, |_| true).unwrap();
+        }
+    });
+    let report = sample.check();
+    assert_eq!(
+        (report.used_cold_blocks, report.cold_blocks),
+        (PAGES, 9 * GROUP_BLOCKS)
+    );
 }
 
 #[test]

@@ -5,6 +5,7 @@
 
 mod cold;
 mod directories;
+mod growth;
 mod inodes;
 mod repair;
 mod sample;

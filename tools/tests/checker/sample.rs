@@ -13,12 +13,14 @@ use amfs_core::{
     NewInode, Page, Storage, Time, Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
 };
 use amfs_host::{Host, Image};
+use std::sync::{Arc, Mutex};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub const NOW: Time = Time {
     seconds: 1,
     nanoseconds: 2,
 };
+pub const SIZE: u64 = 2 * MIN_BLOCKS * BLOCK_BYTES;
 /// How many names `crowd` has: enough for several buckets.
 pub const CROWD: u64 = 300;
 
@@ -81,8 +83,16 @@ fn tag(volume: &Volume<Host>, file: &mut Inode) {
 
 impl Sample {
     pub fn new() -> Self {
-        let image = Image::in_memory(2 * MIN_BLOCKS * BLOCK_BYTES);
-        mkfs::<Host>(&image, &Blueprint::default()).unwrap();
+        Self::on(Image::in_memory(SIZE))
+    }
+
+    /// A volume of [`SIZE`] at the start of `image`.
+    pub fn on(image: Image) -> Self {
+        let blueprint = Blueprint {
+            bytes: Some(SIZE),
+            ..Blueprint::default()
+        };
+        mkfs::<Host>(&image, &blueprint).unwrap();
         let volume = Volume::<Host>::open(image.clone(), true).unwrap();
         volume.make_writable(1).unwrap();
         let create = |dir: &mut Inode, name: &str, new: NewInode<'_>| {
@@ -237,6 +247,25 @@ impl Sample {
             Err(error) => assert!(!matches!(error, MountError::Failed(_)), "{error}"),
         }
         check::<Host>(self.image.snapshot()).unwrap()
+    }
+
+    /// Wherever `reshape` stops, the volume must open, and a repair must lose nothing.
+    pub fn interrupt(&self, reshape: impl FnOnce(&Image)) {
+        let (before, states) = (self.check(), Arc::new(Mutex::new(Vec::new())));
+        let seen = states.clone();
+        let keep = move |image: &Image| seen.lock().unwrap().push(image.snapshot());
+        reshape(&self.image.clone().with_observer(keep));
+        assert_eq!(self.check().findings, []);
+
+        let mut damaged = 0;
+        for image in states.lock().unwrap().iter() {
+            Volume::<Host>::open(image.snapshot(), true).unwrap();
+            damaged += usize::from(!check::<Host>(image.snapshot()).unwrap().is_clean());
+            let outcome = repair::<Host>(image, NOW).unwrap();
+            assert_eq!(outcome.report.inodes, before.inodes - before.orphans);
+            assert_eq!((outcome.losses, outcome.report.findings), (vec![], vec![]));
+        }
+        assert!(damaged > 0);
     }
 
     /// Expects this finding, whatever follows from it.

@@ -3,6 +3,8 @@
 //! The part of `amfs tier` that decides and orders moves, and that studies traces.
 
 #![forbid(unsafe_code)]
+// `println!` panics on a closed pipe.
+#![deny(clippy::print_stdout)]
 
 mod options;
 mod policy;

@@ -2,7 +2,8 @@
 
 //! The options that several subcommands share.
 
-use anyhow::{ensure, Context, Result};
+use amfs_units::{interval, time};
+use anyhow::{Context, Result};
 use clap::value_parser;
 use std::time::Duration;
 
@@ -92,33 +93,6 @@ impl Settings {
     }
 }
 
-pub fn size(text: &str) -> Result<u64> {
-    let size = parse_size::Config::new().with_binary().parse_size(text);
-    size.ok().context("expected a size such as 512M or 2G")
-}
-
-pub fn positive_size(text: &str) -> Result<u64> {
-    let size = size(text)?;
-    ensure!(size > 0, "the size must not be zero");
-    Ok(size)
-}
-
-fn time(text: &str) -> Result<Duration> {
-    let units = [("ms", 1e-3), ("s", 1.0), ("m", 60.0), ("h", 3600.0)];
-    let in_unit = |&(name, seconds)| Some((text.strip_suffix(name)?, seconds));
-    let (number, unit) = units.iter().find_map(in_unit).unwrap_or((text, 1.0));
-    let number = number.trim().parse::<f64>().ok();
-    let time = number.and_then(|number| Duration::try_from_secs_f64(number * unit).ok());
-    time.context("expected seconds, or a time such as 80ms or 2m")
-}
-
-fn interval(text: &str) -> Result<Duration> {
-    let time = time(text)?;
-    let sensible = Duration::from_millis(1)..=Duration::from_secs(7 * 24 * 3600);
-    ensure!(sensible.contains(&time), "an interval is 1ms to 168h");
-    Ok(time)
-}
-
 fn percentage(text: &str) -> Result<u32> {
     let number = text.trim().trim_end_matches('%').parse().ok();
     let number = number.filter(|number| (1..=100).contains(number));
@@ -136,16 +110,6 @@ fn band(text: &str) -> Result<Band> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn times_take_fractions_and_units() {
-        for (text, millis) in [("60", 60_000), ("0.25", 250), ("80ms", 80), ("2m", 120_000)] {
-            assert_eq!(interval(text).unwrap(), Duration::from_millis(millis));
-        }
-        for bad in ["", "0", "-1", "nan", "inf", "1e30", "5 days", "ms"] {
-            assert!(interval(bad).is_err(), "{bad}");
-        }
-    }
 
     #[test]
     fn a_band_has_three_rising_percentages() {

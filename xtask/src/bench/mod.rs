@@ -202,25 +202,29 @@ fn beside_peers(machine: &Machine, args: &Args, names: &[Name]) -> Result<Value>
     measure(spec, &args.script(setup, &words.join(" "))?)
 }
 
-/// The two volumes have the same size, and the host fills them, which is far quicker.
+/// A volume with so many files. The host fills it, which is far quicker.
+fn populated(machine: &Machine, size: u64, files: u64) -> Result<Image> {
+    let image = Image::temporary(size)?;
+    let mut program = machine.program("amfs-mountbench");
+    host::output(
+        program
+            .arg("populate")
+            .arg(image.path())
+            .arg(files.to_string()),
+    )?;
+    Ok(image)
+}
+
 fn mounts(machine: &Machine, args: &Args) -> Result<Value> {
     let (size, most) = if args.quick {
         (128 * MIB, 50_000)
     } else {
         (GIB, 1_000_000)
     };
-    let populate = |files: u64| -> Result<Image> {
-        let image = Image::temporary(size)?;
-        let mut program = machine.program("amfs-mountbench");
-        host::output(
-            program
-                .arg("populate")
-                .arg(image.path())
-                .arg(files.to_string()),
-        )?;
-        Ok(image)
-    };
-    let (smaller, larger) = (populate(1000)?, populate(most)?);
+    let (smaller, larger) = (
+        populated(machine, size, 1000)?,
+        populated(machine, size, most)?,
+    );
     println!(
         "\nTwo volumes of {} MiB, with 1000 files and with {most}",
         size / MIB

@@ -4,9 +4,8 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 use serde_json::{json, Value};
 
-use super::{measure, Args};
-use crate::guest::{Image, Machine};
-use crate::host;
+use super::{measure, populated, Args};
+use crate::guest::Machine;
 use crate::size::{GIB, MIB};
 
 const NODES: [usize; 4] = [1, 2, 4, 8];
@@ -87,16 +86,10 @@ fn changes(machine: &Machine, args: &Args) -> Result<Value> {
     } else {
         (500_000, 512 * MIB)
     };
-    let (source, copy) = (Image::temporary(size)?, Image::temporary(size)?);
-    for image in [&source, &copy] {
-        let mut program = machine.program("amfs-mountbench");
-        host::output(
-            program
-                .arg("populate")
-                .arg(image.path())
-                .arg(files.to_string()),
-        )?;
-    }
+    let (source, copy) = (
+        populated(machine, size, files)?,
+        populated(machine, size, files)?,
+    );
     let rounds = args.rounds.map_or(1, usize::from);
     let script = format!(
         r#"volume mount; volume mount /dev/pmem1 /mnt/spare

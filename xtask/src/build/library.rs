@@ -1,8 +1,8 @@
 //! libamfs, installed as a user would install it, and the C and C++ programs that use it.
 
-use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::Result;
 
@@ -12,11 +12,7 @@ use crate::host;
 
 /// Returns the prefix of the installation, which has the programs at its top.
 pub fn prepare() -> Result<PathBuf> {
-    debian::install_on_host(&[
-        ("g++", "/usr/bin/c++"),
-        ("make", "/usr/bin/make"),
-        ("pkgconf", "/usr/bin/pkg-config"),
-    ])?;
+    debian::install_on_host(&[("g++", "/usr/bin/c++"), ("pkgconf", "/usr/bin/pkg-config")])?;
     let mut sources = Key::default();
     for path in [
         "Cargo.lock",
@@ -30,28 +26,31 @@ pub fn prepare() -> Result<PathBuf> {
     }
     let step = Step::new("library", &Key::default().path(host::checkout()))?;
     step.update(&sources, |step| {
-        let make = |directory: &str, settings: &[(&str, &Path)], goal: &str| {
-            let mut make = host::command("make");
-            make.current_dir(host::checkout().join(directory));
-            make.args(["--always-make", &format!("--jobs={}", host::cpus()), goal]);
-            for (name, value) in settings {
-                make.arg(OsString::from_iter([
-                    name.as_ref(),
-                    "=".as_ref(),
-                    value.as_os_str(),
-                ]));
-            }
-            step.run(&mut make)
-        };
-        let products = env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into());
-        let products = host::checkout().join(products);
-        for goal in ["all", "install"] {
-            make(
-                "lib/c",
-                &[("PREFIX", step.dir()), ("CARGO_TARGET_DIR", &products)],
-                goal,
-            )?;
-        }
-        make("tests/programs", &[("OUTPUT", step.dir())], "all")
+        install(&[("PREFIX", step.dir())], |make| step.run(make))?;
+        step.run(make("tests/programs", &[("OUTPUT", step.dir())]).arg("all"))
     })
+}
+
+/// Builds and installs the library, with `run` to run each `make`.
+pub fn install(settings: &[(&str, &Path)], run: impl Fn(&mut Command) -> Result<()>) -> Result<()> {
+    debian::install_on_host(&[("make", "/usr/bin/make")])?;
+    let products = host::products();
+    let settings = [settings, &[("CARGO_TARGET_DIR", &*products)]].concat();
+    ["all", "install"]
+        .into_iter()
+        .try_for_each(|goal| run(make("lib/c", &settings).arg(goal)))
+}
+
+fn make(directory: &str, settings: &[(&str, &Path)]) -> Command {
+    let mut make = host::command("make");
+    make.current_dir(host::checkout().join(directory));
+    make.args(["--always-make", &format!("--jobs={}", host::cpus())]);
+    for (name, value) in settings {
+        make.arg(OsString::from_iter([
+            name.as_ref(),
+            "=".as_ref(),
+            value.as_os_str(),
+        ]));
+    }
+    make
 }

@@ -121,6 +121,9 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         "q35,sata=off,smbus=off,smm=off,max-ram-below-4g={low}"
     ));
     qemu.args(["-m", &format!("{total}M")]);
+    if let Some(size) = spec.nvdimm {
+        add_nvdimm(qemu, size, total * MIB);
+    }
 
     let (anonymous, prealloc) = match spec.timing {
         true => ("memory-backend-ram", "on"),
@@ -153,6 +156,21 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         format!("memmap={size}!{}", end - size)
     });
     Ok(ranges.collect::<Vec<_>>().join(" "))
+}
+
+fn add_nvdimm(qemu: &mut Command, size: u64, other_memory: u64) {
+    const LABELS: u64 = 2 * MIB;
+    let size = size + LABELS;
+    qemu.args(["-machine", "nvdimm=on,nvdimm-persistence=mem-ctrl"]);
+    qemu.args(["-m", &format!("slots=1,maxmem={}", other_memory + size)]);
+    qemu.args([
+        "-object",
+        &format!("memory-backend-ram,id=nvdimm,size={size}"),
+    ]);
+    qemu.args([
+        "-device",
+        &format!("nvdimm,memdev=nvdimm,label-size={LABELS}"),
+    ]);
 }
 
 /// The guest names disks in this order, and sees `name` as the serial number.

@@ -63,6 +63,7 @@ pub struct Spec<'a> {
     pub(super) size: u64,
     pub(super) spare: u64,
     pub(super) third: Option<u64>,
+    pub(super) nvdimm: Option<u64>,
     pub(super) image: Option<&'a Image>,
     pub(super) spare_image: Option<&'a Image>,
     pub(super) volume: Volume,
@@ -90,6 +91,7 @@ impl<'a> Spec<'a> {
             size: 2 * GIB,
             spare: 2 * GIB,
             third: None,
+            nvdimm: None,
             image: None,
             spare_image: None,
             volume: Volume::Format,
@@ -134,6 +136,12 @@ impl<'a> Spec<'a> {
     pub fn third(self, size: u64) -> Self {
         let third = Some(size);
         Self { third, ..self }
+    }
+
+    /// Adds an NVDIMM that ACPI describes, with room for labels. It may take any device's number.
+    pub fn nvdimm(self, size: u64) -> Self {
+        let nvdimm = Some(size);
+        Self { nvdimm, ..self }
     }
 
     /// Makes `image` the content of `/dev/pmem0`.

@@ -1,6 +1,7 @@
 //! `cargo xtask test`: the checks of the project, in parts that can be picked by name.
 
 mod in_guest;
+mod installed;
 mod on_host;
 mod programs;
 mod replicate;
@@ -90,6 +91,16 @@ enum Part {
     TierTools,
     /// `amfs replicate` from a volume
     Replicate,
+    /// Volumes of each released format, against their manifests
+    Golden,
+    /// The Debian packages in a fresh guest, with fstab, udev and `amfs stats`
+    Packages,
+    /// A namespace of an NVDIMM, a partition and dm-linear, and `amfs grow`
+    Nvdimm,
+    /// Long: the module built by plain make and by DKMS, and the kernels that are refused
+    OwnKernel,
+    /// Long: `cargo install` of the last commit
+    CargoInstall,
     /// Long: 100 runs under a ledger that commits constantly
     ReplicateLong,
     /// Long: the part `tier` at length, with 100 power cuts
@@ -122,6 +133,8 @@ impl Part {
                 | Self::RacesLong
                 | Self::ReplicateLong
                 | Self::TierLong
+                | Self::OwnKernel
+                | Self::CargoInstall
         )
     }
 
@@ -149,6 +162,10 @@ impl Part {
                     | Self::TierTools
                     | Self::Replicate
                     | Self::ReplicateLong
+                    | Self::Golden
+                    | Self::Packages
+                    | Self::Nvdimm
+                    | Self::OwnKernel
             )
     }
 }
@@ -246,6 +263,11 @@ impl Runner<'_> {
             Part::TierTools => self.guests()?.tier_tools(),
             Part::Replicate => replicate::run(&self.guests()?),
             Part::ReplicateLong => replicate::run_long(&self.guests()?),
+            Part::Golden => self.guests()?.golden(),
+            Part::Packages => self.guests()?.packages(),
+            Part::Nvdimm => self.guests()?.nvdimm(),
+            Part::OwnKernel => self.guests()?.own_kernel(),
+            Part::CargoInstall => installed::cargo_install(),
             Part::AclTools => self.guests()?.acl_tools(),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),

@@ -53,7 +53,10 @@ pub fn verify_finds_damage(rig: &mut Rig) -> Result<()> {
 
 pub fn another_source_deletes_nothing(rig: &mut Rig) -> Result<()> {
     noise(&rig.copy.join("precious"), 10)?;
-    rig.refuses("--delete", 1, "the source is empty")?;
+    for _ in 0..2 {
+        rig.refuses("--delete", 1, "the source is empty")?;
+        rig.run("")?;
+    }
     rig.fill(&["precious", "both"], 10)?;
     rig.mirror("--delete")?;
 
@@ -120,8 +123,8 @@ pub fn bad_input_is_refused(rig: &mut Rig) -> Result<()> {
     ] {
         rig.refuses(flags, 16, "invalid value")?;
     }
-    rig.refuses("--fake-super", 1, "only over ssh")?;
-    rig.refuses("--bwlimit 1K", 1, "--bwlimit 2K")?;
+    rig.refuses("--fake-super", 16, "only over ssh")?;
+    rig.refuses("--bwlimit 1K", 16, "--bwlimit 2K")?;
     rig.refuses(
         &format!("--staging {}", rig.source.display()),
         1,

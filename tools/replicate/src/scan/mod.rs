@@ -5,6 +5,7 @@
 //! The source changes during a scan, but any such change is found by the next one. That holds as
 //! long as an entry is dropped only when its own directory is read and lacks it. A directory that
 //! is not where the catalog has it may come back unchanged, so it is merely noted as unread.
+//! Nothing in an unread directory is deleted from the copy.
 
 #[cfg(test)]
 mod tests;
@@ -152,6 +153,7 @@ impl Scan<'_, '_> {
                 Ok(new) => self.update(&child, old, new)?,
                 Err(error) => {
                     self.tables.set_unread(path)?;
+                    self.distrust(&child)?;
                     if !has_moved(&error) {
                         self.findings.unreadable.push((child, error));
                     }
@@ -183,6 +185,9 @@ impl Scan<'_, '_> {
 
     fn give_up(&mut self, dir: &Path, error: io::Error) -> Result<()> {
         self.tables.set_unread(dir)?;
+        for (child, _) in self.tables.children(dir)? {
+            self.distrust(&child)?;
+        }
         if has_moved(&error) {
             // An unmount changes what a name leads to, and yet is no change of its directory.
             self.tables.set_unread(dir.parent().unwrap_or(dir))?;
@@ -192,6 +197,14 @@ impl Scan<'_, '_> {
             self.findings.unreadable.push((dir.into(), error));
         }
         Ok(())
+    }
+
+    /// What a full comparison cannot reach must not pass for unchanged later, so it becomes new.
+    fn distrust(&mut self, path: &Path) -> Result<()> {
+        match self.scope {
+            Scope::Everything => self.tables.remove(path),
+            _ => Ok(()),
+        }
     }
 
     fn describe(&mut self, found: &Found) -> Entry {

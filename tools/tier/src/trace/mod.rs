@@ -13,6 +13,7 @@ pub mod simulate;
 mod tests;
 
 use amfs_files::printable;
+use amfs_units::positive_size;
 use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use serde::Serialize;
@@ -23,7 +24,6 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::options::positive_size;
 use crate::policy::{Counts, FileId, Region, Sample};
 use reader::Reader;
 

@@ -2,6 +2,7 @@
 
 //! `amfs tier simulate`: runs every policy on one pass over a trace.
 
+use amfs_units::positive_size;
 use anyhow::{ensure, Result};
 use clap::value_parser;
 use indicatif::HumanBytes;
@@ -9,7 +10,7 @@ use serde::Serialize;
 use std::fmt;
 
 use super::{Source, Summary};
-use crate::options::{positive_size, Parameters};
+use crate::options::Parameters;
 use crate::percent;
 use crate::policy::{Disk, Outcome, Placement, Policy, Settings, Simulation};
 

@@ -4,6 +4,7 @@
 
 use amfs_abi::Tiers;
 use amfs_files::printable;
+use amfs_units::positive_size;
 use anyhow::{ensure, Result};
 use indicatif::HumanBytes;
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -17,7 +18,7 @@ use std::time::{Duration, Instant};
 use super::meter::{busy_time, Reading};
 use super::mover::{Moves, Work};
 use super::Volume;
-use crate::options::{positive_size, Parameters};
+use crate::options::Parameters;
 use crate::policy::{Disk, Placement, Policy};
 
 #[derive(clap::Args)]

@@ -7,6 +7,7 @@ use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use rustix::fs::FileType;
 use rustix::io::Errno;
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::{explain, is, progress, Volume};
@@ -54,7 +55,7 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let moved = bar.position();
     bar.finish_and_clear();
-    println!("promoted: {}", HumanBytes(moved));
+    writeln!(io::stdout(), "promoted: {}", HumanBytes(moved))?;
 
     let left = cold_used(&amfs_abi::tiers(&volume.handle)?);
     ensure!(

@@ -3,18 +3,19 @@
 //! `amfs tier pin`, `unpin`, `promote` and `demote`.
 
 use amfs_abi::{Direction, Move};
-use anyhow::{anyhow, Result};
+use amfs_units::{positive_size, size};
+use anyhow::{anyhow, ensure, Result};
 use indicatif::HumanBytes;
 use rustix::io::Errno;
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::collections::HashSet;
 use std::fs::File;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{explain, is, progress, Failures, Volume};
-use crate::options::{positive_size, size};
 
 const WHOLE: Range<u64> = 0..u64::MAX;
 
@@ -113,7 +114,14 @@ impl Batch<'_> {
                     return Ok(());
                 }
                 let order = Move::of(file, bytes.clone(), direction)?;
-                self.volume.carry_out(order, &bar).map_err(explain)
+                let (fast, cold) = self.volume.carry_out(order, &bar).map_err(explain)?;
+                let left = if is_promotion { cold } else { fast };
+                ensure!(
+                    left == 0,
+                    "{} cannot move while a snapshot, a section or a writer has it: try again later",
+                    HumanBytes(left)
+                );
+                Ok(())
             })
         });
         let moved = bar.position();
@@ -132,7 +140,7 @@ pub fn shift(part: &Part, direction: Direction) -> Result<ExitCode> {
     for batch in part.paths.batches()? {
         moved += batch.shift(verb, (&bytes, direction), &mut failures, |_, work| work())?;
     }
-    println!("{verb}d: {}", HumanBytes(moved));
+    writeln!(io::stdout(), "{verb}d: {}", HumanBytes(moved))?;
     Ok(failures.exit_code())
 }
 
@@ -148,7 +156,7 @@ pub fn pin(paths: &Paths) -> Result<ExitCode> {
     for batch in paths.batches()? {
         moved += batch.shift("pin", (&WHOLE, Direction::ToFast), &mut failures, pinning)?;
     }
-    println!("promoted: {}", HumanBytes(moved));
+    writeln!(io::stdout(), "promoted: {}", HumanBytes(moved))?;
     Ok(failures.exit_code())
 }
 

@@ -10,7 +10,7 @@ mod mover;
 pub mod status;
 
 use amfs_abi::{Move, Tiers};
-use amfs_files::{self as files, printable};
+use amfs_files::{self as files, printable, Failures};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use rustix::fs::{flock, major, minor, FlockOperation, OFlags};
@@ -19,7 +19,6 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::process::ExitCode;
 
 /// A volume with a cold device, held through one of its files or directories.
 struct Volume {
@@ -32,11 +31,8 @@ struct Volume {
 impl Volume {
     fn open(path: &Path) -> Result<Self> {
         let name = printable(path);
-        files::require_amfs(path)?;
-        let real = path.canonicalize()?;
-        let is_plain = real.is_dir() || real.is_file();
-        ensure!(is_plain, "{name} is neither a regular file nor a directory");
-        let handle = files::open_any(&real, OFlags::RDONLY);
+        files::require_plain(path)?;
+        let handle = files::open_any(&path.canonicalize()?, OFlags::RDONLY);
         let handle = handle.with_context(|| format!("cannot open {name}"))?;
         let tiers = match amfs_abi::tiers(&handle) {
             Err(error) if is(&error, Errno::NODEV) => {
@@ -83,13 +79,16 @@ impl Volume {
         Ok(lock)
     }
 
-    /// Takes all the steps of a move, and counts the bytes on `bar` as they move.
-    fn carry_out(&self, mut order: Move, bar: &ProgressBar) -> io::Result<()> {
+    /// Takes all the steps of a move, and counts the bytes on `bar` as they move. Returns how many
+    /// are left in persistent memory, and on the cold device.
+    fn carry_out(&self, mut order: Move, bar: &ProgressBar) -> io::Result<(u64, u64)> {
+        let (mut fast, mut cold) = (0, 0);
         while order.length > 0 {
             order.step(&self.handle)?;
             bar.inc(order.moved);
+            (fast, cold) = (fast + order.fast_bytes, cold + order.cold_bytes);
         }
-        Ok(())
+        Ok((fast, cold))
     }
 }
 
@@ -110,58 +109,11 @@ fn is(error: &io::Error, errno: Errno) -> bool {
 fn explain(error: io::Error) -> anyhow::Error {
     match Errno::from_io_error(&error) {
         Some(Errno::BUSY) => anyhow!("it is pinned: `amfs tier unpin` lets it go"),
-        Some(Errno::NOSPC) => anyhow!("the tier that it should go to is full"),
+        Some(Errno::NOSPC) => {
+            anyhow!("the tier that it should go to is full: delete files, or unpin some")
+        }
         Some(Errno::PERM) => anyhow!("that takes root (CAP_SYS_ADMIN)"),
         Some(Errno::IO) => anyhow!("a device has failed a request: see the kernel's log"),
         _ => error.into(),
-    }
-}
-
-/// Reports the paths that fail, so that the work can go on with the others.
-#[derive(Default)]
-struct Failures(usize);
-
-impl Failures {
-    fn check<T>(&mut self, verb: &str, path: &Path, outcome: Result<T>) -> Option<T> {
-        let report = |error: &anyhow::Error| {
-            if !error.downcast_ref().is_some_and(files::has_vanished) {
-                self.0 += 1;
-                eprintln!("amfs: cannot {verb} {}: {error:#}", printable(path));
-            }
-        };
-        outcome.inspect_err(report).ok()
-    }
-
-    /// Calls `visit` with each regular file and directory that lies at most `depth` below `top`.
-    fn walk(
-        &mut self,
-        verb: &str,
-        top: &Path,
-        depth: usize,
-        mut visit: impl FnMut(&Path, &File) -> Result<()>,
-    ) {
-        for entry in files::walk(top, depth) {
-            match entry {
-                Ok(entry) if files::is_special(&entry) => None,
-                Ok(entry) => {
-                    let file = files::open_any(entry.path(), OFlags::RDONLY);
-                    let outcome = file.map_err(Into::into).and_then(|file| {
-                        // The walk names the roots of other mounts, though it does not enter them.
-                        let is_ours = file.metadata()?.dev() == top.metadata()?.dev();
-                        if is_ours {
-                            visit(entry.path(), &file)
-                        } else {
-                            Ok(())
-                        }
-                    });
-                    self.check(verb, entry.path(), outcome)
-                }
-                Err((path, error)) => self.check("list", &path, Err(error.into())),
-            };
-        }
-    }
-
-    fn exit_code(&self) -> ExitCode {
-        ExitCode::from(u8::from(self.0 > 0))
     }
 }

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use amfs_core::format::{LaneState, JOURNAL_START};
 use amfs_core::{mkfs, Blueprint, Inode, Kind, Media, NewInode, Time, Volume, BLOCK_SIZE};
 use amfs_host::{Host, Image};
+use amfs_workloads::crash::Crash;
 use anyhow::{ensure, Result};
 
 const FILES_IN_A_DIRECTORY: u64 = 1000;
@@ -28,12 +28,6 @@ fn of_kind(kind: Kind) -> NewInode<'static> {
     }
 }
 
-fn open(image: &Image) -> Result<Volume<Host>> {
-    let volume = Volume::open(image.clone(), false)?;
-    volume.make_writable(1)?;
-    Ok(volume)
-}
-
 fn fill(volume: &Volume<Host>, file: &mut Inode, len: usize) -> Result<()> {
     volume.write(file, 0, len, &mut &*vec![1; len], NOW)?;
     Ok(())
@@ -43,7 +37,8 @@ fn fill(volume: &Volume<Host>, file: &mut Inode, len: usize) -> Result<()> {
 pub fn populate(device: &Path, files: u64) -> Result<()> {
     let image = Image::private(amfs_workloads::open(device)?)?;
     mkfs::<Host>(&image, &Blueprint::default())?;
-    let volume = open(&image)?;
+    let volume = Volume::<Host>::open(image.clone(), false)?;
+    volume.make_writable(1)?;
     let mut root = volume.load(volume.root())?;
     for first in (0..files).step_by(FILES_IN_A_DIRECTORY as usize) {
         let create = |dir: &mut Inode, number: u64, kind| {
@@ -71,35 +66,23 @@ pub fn populate(device: &Path, files: u64) -> Result<()> {
 /// Leaves a clean volume with orphans, and with a record that is durable but has not been applied.
 /// Returns how many inodes it had before.
 pub fn crash(device: &Path) -> Result<u64> {
-    let image = Image::private(amfs_workloads::open(device)?)?;
-    let cut_at_a_record = |image: &Image| {
-        if image.load(JOURNAL_START.addr() + size_of::<LaneState>() as u64) != Ok(0) {
-            image.write_through(false);
-        }
-    };
-    let image = image.with_observer(cut_at_a_record);
-    let volume = open(&image)?;
+    let crash = Crash::prepare(device)?;
+    let volume = &crash.volume;
     let inodes = volume.usage().inodes;
     for _ in 0..ORPHANS {
         let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
         fill(&volume, &mut orphan, ORPHAN_SIZE)?;
     }
-    image.write_through(true);
     let mut root = volume.load(volume.root())?;
-    volume.create(
-        &mut root,
-        IN_FLIGHT.as_bytes(),
-        &of_kind(Kind::Regular),
-        NOW,
-    )?;
-    image.take_failure()?;
-
-    let left = Image::private(amfs_workloads::open(device)?)?;
-    ensure!(
-        Volume::<Host>::open(left.clone(), false).is_err(),
-        "the crash left no record"
-    );
-    let found = Volume::<Host>::open(left, true)?.usage().inodes;
+    let create = || {
+        volume.create(
+            &mut root,
+            IN_FLIGHT.as_bytes(),
+            &of_kind(Kind::Regular),
+            NOW,
+        )
+    };
+    let found = crash.during(create)?.usage().inodes;
     ensure!(
         found == inodes + ORPHANS + 1,
         "the crash left {found} inodes, after {inodes}"

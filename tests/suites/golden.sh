@@ -1,0 +1,53 @@
+# shellcheck shell=bash
+# What users stored with each released format opens whole, and their mount options still work.
+
+# shellcheck source=/dev/null
+. /opt/suites/tap.sh
+
+matches_manifest() {
+	/opt/released/describe.sh | diff "$image/manifest.txt" -
+}
+
+has_replayed() {
+	cmp <(head -c 20000 /mnt/amfs/journalled) <(head -c 20000 /dev/zero | tr '\0' J)
+}
+
+# usage: may_write USER FILE
+may_write() {
+	setpriv --reuid "$1" --regid "$1" --clear-groups test -w "$2"
+}
+
+enforces_acls() {
+	may_write 1001 posix/heir && ! may_write 1002 posix/heir &&
+		may_write 1005 rich/heir && ! may_write 1002 rich/heir
+}
+
+takes_changes() {
+	phonebook heap Grace 1906 && cp mixed copy && amfs tier promote cold mixed && cmp mixed copy &&
+		chattr -i -a immutable append-only && find . -mindepth 1 -delete
+}
+
+takes_options() {
+	local option
+
+	while read -r option; do
+		mount -o "remount,$option" /mnt/amfs || return
+	done < /opt/released/mount-options.txt
+}
+
+for image in /opt/released/format-*; do
+	xz -dc "$image/pmem.img.xz" | dd of=/dev/pmem0 bs=1M conv=fsync status=none
+	xz -dc "$image/cold.img.xz" | dd of=/dev/cold0 bs=1M conv=fsync status=none
+	check "${image##*/} awaits a replay" succeeds_with 'journal is not empty' fsck.amfs -n /dev/pmem0
+	mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs
+	cd /mnt/amfs || return
+	check 'its record is replayed' has_replayed
+	check 'every byte and attribute is as in the manifest' matches_manifest
+	check 'its heap opens' succeeds_with 'Alan 1912' phonebook heap
+	check 'its ACLs are enforced' enforces_acls
+	check 'it takes changes' takes_changes
+	check 'it takes the released mount options' takes_options
+	cd /
+	umount /mnt/amfs
+	check 'it ends clean and empty' succeeds_with 'clean; inodes: 1 ' fsck.amfs -n /dev/pmem0
+done

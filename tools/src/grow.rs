@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `amfs grow`: extends a volume over devices that have become larger.
+
+use crate::cold::{remembered, ColdDevice};
+use crate::device;
+use amfs_core::format::MAX_BLOCKS;
+use amfs_core::tier::Pairing;
+use amfs_core::{reshape, Media, MountError, BLOCK_BYTES};
+use amfs_host::{Host, Image};
+use anyhow::{bail, ensure, Context, Result};
+use indicatif::HumanBytes;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// Extends a volume that is not mounted over its device, and over its cold device, after either has
+/// been enlarged.
+#[derive(clap::Parser)]
+#[command(
+    after_help = "If it is interrupted, run fsck.amfs -p, which loses nothing, and then run it again."
+)]
+pub struct Options {
+    /// The volume's cold device [default: where it was added]
+    #[arg(long, value_name = "DEVICE")]
+    cold: Option<PathBuf>,
+    /// A block device or an image file.
+    device: PathBuf,
+    /// The new size of the persistent memory, such as 64G. An image file is extended to fit
+    /// [default: the whole device]
+    #[arg(value_parser = amfs_units::size)]
+    size: Option<u64>,
+}
+
+pub fn run(options: &Options) -> Result<ExitCode> {
+    grow(options).with_context(|| format!("cannot grow {:?}", options.device))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn grow(options: &Options) -> Result<()> {
+    let file = device::open(&options.device, true)?;
+    let pairing = Pairing::read::<Host>(&Image::private(file.try_clone()?)?)?;
+    let cold = find_cold(pairing.as_ref(), options.cold.as_deref())?;
+    if let Some(size) = options.size {
+        ensure!(size / BLOCK_BYTES <= MAX_BLOCKS, MountError::TooLarge(size));
+    }
+    device::extend(&file, options.size)?;
+
+    let image = device::editable(file)?;
+    let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
+    ensure!(
+        size <= room,
+        "the device has only {room} bytes: enlarge it first"
+    );
+    let grown = reshape::grow::<Host>(image.clone(), size);
+    image.take_failure().context("writing failed")?;
+    report(&options.device, grown?, size)?;
+
+    if let Some((cold, before)) = cold.zip(pairing) {
+        let after = cold.extend(&image)?;
+        report(
+            &cold.path,
+            before.blocks * BLOCK_BYTES,
+            after.blocks * BLOCK_BYTES,
+        )?;
+    }
+    Ok(())
+}
+
+/// The persistent memory can grow without the cold device, unless that was asked for by name.
+fn find_cold(pairing: Option<&Pairing>, named: Option<&Path>) -> Result<Option<ColdDevice>> {
+    let Some(pairing) = pairing else {
+        ensure!(
+            named.is_none(),
+            "the volume has no cold device: amfs tier add gives it one"
+        );
+        return Ok(None);
+    };
+    let path = named.unwrap_or(remembered(pairing));
+    let found = ColdDevice::open(path, true).and_then(|cold| match cold.check(pairing) {
+        [Ok(()), _] => Ok(cold),
+        [Err(mismatch), _] => bail!("{path:?} is not its cold device: {mismatch}"),
+    });
+    match found {
+        Err(error) if named.is_none() => {
+            writeln!(
+                io::stdout(),
+                "The cold device is left as it is; name it with --cold: {error:#}"
+            )?;
+            Ok(None)
+        }
+        found => found.map(Some),
+    }
+}
+
+fn report(path: &Path, before: u64, after: u64) -> io::Result<()> {
+    let [from, to] = [before, after].map(HumanBytes);
+    match after / BLOCK_BYTES > before / BLOCK_BYTES {
+        true => writeln!(io::stdout(), "{path:?}: grown from {from} to {to}"),
+        false => writeln!(io::stdout(), "{path:?}: stays at {from}"),
+    }
+}

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `amfs probe`: what `blkid` would say of a device if it knew the format.
+
+use crate::device;
+use amfs_core::format::{ColdHeader, Superblock, VolumeState, COLD_MAGIC, MAGIC, STATE_BLOCK};
+use amfs_core::BLOCK_SIZE;
+use anyhow::{Context, Result};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use uuid::Uuid;
+use zerocopy::FromBytes;
+
+/// As in blkid(8).
+const NOT_IDENTIFIED: u8 = 2;
+
+/// Prints the type, the UUID and the label of a volume or a cold device, mounted or not.
+#[derive(clap::Parser)]
+#[command(after_help = "Exit status: 0 identified, 1 not readable, 2 not AMFS, 16 wrong usage.")]
+pub struct Options {
+    /// Print properties for a rule of udev to import.
+    #[arg(long)]
+    udev: bool,
+    /// A block device or an image file.
+    device: PathBuf,
+}
+
+struct Identity {
+    kind: &'static str,
+    usage: &'static str,
+    uuid: Uuid,
+    label: Vec<u8>,
+}
+
+pub fn run(options: &Options) -> Result<ExitCode> {
+    let path = &options.device;
+    let Some(found) = identify(path).with_context(|| format!("cannot probe {path:?}"))? else {
+        if !options.udev {
+            eprintln!("amfs: {path:?} holds no AMFS volume: blkid may know what it is");
+        }
+        return Ok(NOT_IDENTIFIED.into());
+    };
+    let (kind, usage, uuid) = (found.kind, found.usage, found.uuid);
+    if options.udev {
+        writeln!(
+            io::stdout(),
+            "ID_FS_TYPE={kind}\nID_FS_USAGE={usage}\nID_FS_UUID={uuid}\nID_FS_UUID_ENC={uuid}"
+        )?;
+        if !found.label.is_empty() {
+            writeln!(
+                io::stdout(),
+                "ID_FS_LABEL={}",
+                encode(&found.label, |_| "_".into())
+            )?;
+            writeln!(
+                io::stdout(),
+                "ID_FS_LABEL_ENC={}",
+                encode(&found.label, |byte| format!("\\x{byte:02x}"))
+            )?;
+        }
+    } else {
+        let label = found.label.escape_ascii();
+        writeln!(
+            io::stdout(),
+            "{path:?}: TYPE=\"{kind}\" UUID=\"{uuid}\" LABEL=\"{label}\""
+        )?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Goes by the magic number alone, so that fsck and mount can find a damaged volume and say what
+/// is wrong with it.
+fn identify(path: &Path) -> Result<Option<Identity>> {
+    let (mut start, state) = (Vec::new(), STATE_BLOCK.addr().0 as usize);
+    let wanted = (state + BLOCK_SIZE) as u64;
+    device::peek(path)?.take(wanted).read_to_end(&mut start)?;
+
+    let volume = || {
+        let (found, _) = Superblock::read_from_prefix(&start).ok()?;
+        let (state, _) = VolumeState::read_from_prefix(start.get(state..)?).ok()?;
+        (found.magic == MAGIC).then(|| Identity {
+            kind: "amfs",
+            usage: "filesystem",
+            uuid: Uuid::from_bytes(found.uuid),
+            label: state
+                .label
+                .into_iter()
+                .take_while(|&byte| byte != 0)
+                .collect(),
+        })
+    };
+    let cold = || {
+        let (found, _) = ColdHeader::read_from_prefix(&start).ok()?;
+        (found.magic == COLD_MAGIC).then(|| Identity {
+            kind: "amfs_cold",
+            usage: "other",
+            uuid: Uuid::from_bytes(found.uuid),
+            label: Vec::new(),
+        })
+    };
+    Ok(volume().or_else(cold))
+}
+
+/// Replaces each byte that libblkid does not allow in the name of a link in /dev/disk.
+fn encode(label: &[u8], replace: impl Fn(u8) -> String) -> String {
+    let mut text = String::new();
+    for chunk in label.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            let is_kept =
+                !letter.is_ascii() || letter.is_alphanumeric() || "#+-.:=@_".contains(letter);
+            match is_kept {
+                true => text.push(letter),
+                false => text += &replace(letter as u8),
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|&byte| replace(byte)));
+    }
+    text
+}

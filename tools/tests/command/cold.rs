@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tools on a volume with a cold device.
+
+use crate::bench::{Bench, MIB};
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+/// Makes a blank file beside the image.
+fn disk(bench: &Bench, name: &str, size: u64) -> File {
+    let file = File::create_new(bench.0.path().join(name)).unwrap();
+    file.set_len(size).unwrap();
+    file
+}
+
+#[test]
+fn a_cold_device_that_does_not_suit_is_refused_before_anything_is_written() {
+    let bench = Bench::formatted();
+    let before = fs::read(bench.image()).unwrap();
+    disk(&bench, "small", MIB);
+    disk(&bench, "huge", 1 << 40);
+    disk(&bench, "used", 32 * MIB).write_all(b"XFSB").unwrap();
+    for (cold, cause) in [
+        ("absent", "No such file"),
+        ("image", "must be another"),
+        ("small", "needs from 16 MiB"),
+        ("huge", "bitmap needs"),
+    ] {
+        bench.expect(&format!("mkfs.amfs -f --cold {cold} image"), 1, cause);
+        bench.expect(&format!("amfs tier add -f image {cold}"), 1, cause);
+    }
+    bench.expect("amfs tier add image used", 1, "holds an XFS file system");
+    bench.expect("amfs tier remove image", 1, "has no cold device");
+    assert!(fs::read(bench.image()).unwrap() == before);
+}
+
+#[test]
+fn fsck_checks_the_cold_device_and_restores_either_header() {
+    let bench = Bench::new();
+    let (cold, _) = (
+        disk(&bench, "cold", 32 * MIB),
+        disk(&bench, "other", 32 * MIB),
+    );
+    bench.expect(
+        "mkfs.amfs --cold cold image 16M",
+        0,
+        "cold device of 32 MiB",
+    );
+    bench.expect("mkfs.amfs cold", 1, "the cold data of an AMFS volume");
+    bench.expect("fsck.amfs -n image", 0, "cold blocks: 0 of 8192");
+    bench.expect("fsck.amfs -y --cold other image", 8, "not its cold device");
+    for at in [20, 32 * MIB - 4096] {
+        cold.write_all_at(b"junk", at).unwrap();
+        bench.expect("fsck.amfs -n image", 4, "one of its two headers");
+        bench.expect("fsck.amfs -p image", 1, "repaired");
+        bench.expect("fsck.amfs -n image", 0, "clean");
+    }
+    fs::rename(bench.0.path().join("cold"), bench.0.path().join("moved")).unwrap();
+    bench.expect("fsck.amfs -n image", 0, "name it with --cold");
+    bench.expect("amfs tier remove --cold moved image", 0, "no longer part");
+    bench.expect("amfs tier add image moved", 0, "cold device of 32 MiB");
+}
+
+#[test]
+fn grow_extends_the_cold_device_that_it_finds() {
+    let bench = Bench::new();
+    let cold = disk(&bench, "cold", 32 * MIB);
+    disk(&bench, "other", 32 * MIB);
+    bench.expect("mkfs.amfs -q --cold cold image 16M", 0, "");
+    bench.expect("amfs probe --udev cold", 0, "ID_FS_TYPE=amfs_cold\n");
+    cold.set_len(1024 * MIB).unwrap();
+    bench.expect_unchanged("amfs grow --cold other image 32M", 1, "not its cold device");
+    bench.expect("amfs grow image", 0, "grown from 32.00 MiB to 1.00 GiB");
+    bench.expect("fsck.amfs -n image", 0, "cold blocks: 0 of 262144");
+
+    fs::rename(bench.0.path().join("cold"), bench.0.path().join("moved")).unwrap();
+    bench.expect("amfs grow image 32M", 0, "name it with --cold");
+    bench.expect("fsck.amfs -n --cold moved image", 0, "of 8192 in use");
+}
