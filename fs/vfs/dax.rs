@@ -4,6 +4,7 @@
 
 use crate::{
     bindings,
+    memory::Memory,
     poison::{self, Poison},
     super_block::NewSuperBlock,
     FileSystem,
@@ -36,8 +37,8 @@ pub enum OpenError {
     Held,
     /// Flushing the processor's caches does not make its content durable.
     NotSynchronous,
-    /// Its memory is not one range of addresses.
-    NotLinear,
+    /// Its memory consists of too many ranges of addresses.
+    Scattered,
     /// Its memory has no `struct page`, so it cannot be mapped.
     NoPages,
     /// Its driver or the allocator failed.
@@ -52,7 +53,7 @@ impl OpenError {
             Self::Unaligned => c"the partition is not aligned to pages, as DAX requires: start it at a multiple of 4 KiB",
             Self::Held => c"another file system holds the DAX device of this disk: unmount its other partition",
             Self::NotSynchronous => c"the DAX device is not synchronous: it needs device flushes. Use an NVDIMM",
-            Self::NotLinear => c"the DAX device is not one linear range of memory: use one piece of one namespace",
+            Self::Scattered => c"the DAX device has more than 1024 pieces: join its parts, do not stripe them",
             Self::NoPages => c"the DAX device has no page structures: use fsdax mode",
             Self::Failed(_) => c"the DAX device cannot be mapped",
         }
@@ -157,36 +158,20 @@ impl DaxDevice {
         Ok(this)
     }
 
-    /// Finds the memory of the whole partition, which must be a single run.
-    pub(crate) fn linear_run(&self) -> Result<Run, OpenError> {
-        let partition = pages_of(&self.registration.partition);
-        let (first, pages) = (partition.start, partition.len());
-
-        // A stacked device answers one segment at a time, and so does one with bad blocks.
-        let mut whole = self.run_at(first, pages)?;
-        while whole.pages < pages {
-            let next = self.run_at(first + whole.pages, pages - whole.pages)?;
-            if next.pfn != whole.pfn + whole.pages
-                || next.address != whole.address.wrapping_add(whole.pages * PAGE_SIZE)
-            {
-                return Err(OpenError::NotLinear);
-            }
-            whole.pages += next.pages;
-        }
-        Ok(whole)
+    /// How many pages the partition has.
+    pub(crate) fn pages(&self) -> usize {
+        pages_of(&self.registration.partition).len()
     }
 
-    fn run_at(&self, page: usize, limit: usize) -> Result<Run, OpenError> {
+    /// Finds the memory of one or more pages of the partition, from `page` on.
+    pub(crate) fn run_at(&self, page: usize) -> Result<Run> {
+        let Range { start, end } = pages_of(&self.registration.partition);
         // SAFETY: By the invariants, the device is live.
-        unsafe { locate(self.device.as_ptr(), page..page + limit, ANY) }.map_err(OpenError::Failed)
+        unsafe { locate(self.device.as_ptr(), start + page..end, ANY) }
     }
 
     /// Marks the pages that the driver lists as bad, and notes those that are marked already.
-    ///
-    /// # Safety
-    ///
-    /// `whole` must be the [linear run](Self::linear_run), and have page structures.
-    pub(crate) unsafe fn find_poison(&self, whole: Run) -> Result {
+    pub(crate) fn find_poison(&self, memory: &Memory) -> Result {
         let Range { start: first, end } = pages_of(&self.registration.partition);
         let (mut next, mut limit) = (first, end);
         while next < end {
@@ -195,15 +180,18 @@ impl DaxDevice {
                 Ok(run) => (next, limit) = (next + run.pages, end),
                 Err(EHWPOISON) if limit > next + 1 => limit = next + (limit - next) / 2,
                 Err(EHWPOISON) => {
-                    // SAFETY: By the caller's promise.
-                    unsafe { self.poison().mark(whole.pfn + (next - first)) };
+                    let pfn = memory.frame(((next - first) * PAGE_SIZE) as u64)?;
+                    // SAFETY: Every frame of the memory has a page structure.
+                    unsafe { self.poison().mark(pfn) };
                     (next, limit) = (next + 1, end);
                 }
                 Err(error) => return Err(error),
             }
         }
-        // SAFETY: By the caller's promise.
-        unsafe { self.poison().survey(whole.pfn..whole.pfn + whole.pages) };
+        for run in memory.runs() {
+            // SAFETY: Every frame of the memory has a page structure.
+            unsafe { self.poison().survey(run.pfn..run.pfn + run.pages) };
+        }
         Ok(())
     }
 

@@ -30,6 +30,7 @@ pub mod inode_operations;
 pub mod iov_iter;
 pub mod kiocb;
 pub mod log;
+mod memory;
 pub mod names;
 pub mod new_inode;
 pub mod percpu;

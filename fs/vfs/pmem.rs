@@ -9,13 +9,14 @@
 
 use crate::{
     bindings,
-    dax::{DaxDevice, Holder, OpenError, Run},
+    dax::{DaxDevice, Holder, OpenError},
     iov_iter::{Destination, Source},
+    memory::{Memory, Span},
     poison,
     super_block::NewSuperBlock,
     FileSystem,
 };
-use core::{mem::MaybeUninit, ops::Range, ptr::NonNull};
+use core::mem::MaybeUninit;
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
 
 // Only these may write to the memory. A test build replaces them with ones that keep a record.
@@ -32,31 +33,6 @@ use {
 /// How many bytes a copy within the device carries through the stack at a time.
 const BOUNCE_SIZE: usize = 512;
 
-/// A reference to a `struct dev_pagemap`. While it exists, a driver that is unbound waits rather
-/// than unmapping the memory and freeing its page structures.
-///
-/// # Invariants
-///
-/// It owns a reference to the map.
-#[derive(PartialEq)]
-struct PageMap(NonNull<bindings::dev_pagemap>);
-
-impl PageMap {
-    fn of(pfn: usize) -> Result<Self, OpenError> {
-        // SAFETY: Any frame number may be looked up.
-        let map = unsafe { bindings::get_dev_pagemap(pfn) };
-        // INVARIANT: The lookup took a reference.
-        NonNull::new(map).map(Self).ok_or(OpenError::NoPages)
-    }
-}
-
-impl Drop for PageMap {
-    fn drop(&mut self) {
-        // SAFETY: By the invariants, the reference is ours.
-        unsafe { bindings::put_dev_pagemap(self.0.as_ptr()) }
-    }
-}
-
 /// The memory of a DAX-capable block device.
 ///
 /// An access outside the device fails with `EUCLEAN`, since offsets come from the media. Reading
@@ -65,10 +41,9 @@ impl Drop for PageMap {
 ///
 /// # Invariants
 ///
-/// `run` lies within `_map`, so it is mapped and has page structures. No Rust object lives in it.
+/// No Rust object lives in `memory`.
 pub struct Pmem {
-    run: Run,
-    _map: PageMap,
+    memory: Memory,
     device: DaxDevice,
 }
 
@@ -84,70 +59,68 @@ impl Pmem {
         holder: Arc<dyn Holder>,
     ) -> Result<Self, OpenError> {
         let device = DaxDevice::open(super_block, holder)?;
-        let run = device.linear_run()?;
-        let map = PageMap::of(run.pfn)?;
-        if PageMap::of(run.pfn + run.pages - 1)? != map {
-            return Err(OpenError::NotLinear);
-        }
-        // SAFETY: Both ends of the run belong to `map`.
-        unsafe { device.find_poison(run) }.map_err(OpenError::Failed)?;
+        let memory = Memory::of(&device)?;
+        device.find_poison(&memory).map_err(OpenError::Failed)?;
         #[cfg(CONFIG_AMFS_TRACE)]
-        crate::trace::device(run.address.cast(), run.pages * PAGE_SIZE);
-        // INVARIANT: As above.
-        Ok(Self {
-            run,
-            _map: map,
-            device,
-        })
+        for run in memory.runs() {
+            crate::trace::device(run.address.cast(), run.pages * PAGE_SIZE);
+        }
+        // INVARIANT: The driver set the memory aside, and the device is claimed.
+        Ok(Self { memory, device })
     }
 
     /// The size in bytes, a multiple of the page size.
     #[inline]
     pub fn size(&self) -> u64 {
-        (self.run.pages * PAGE_SIZE) as u64
-    }
-
-    /// The frames that hold `len` bytes.
-    #[inline]
-    fn frames(&self, offset: u64, len: usize) -> Result<Range<usize>> {
-        match offset.checked_add(len as u64) {
-            Some(end) if end <= self.size() => Ok(self.run.pfn + offset as usize / PAGE_SIZE
-                ..self.run.pfn + (end as usize).div_ceil(PAGE_SIZE)),
-            _ => Err(EUCLEAN),
-        }
+        self.memory.size()
     }
 
     /// How many of `len` bytes come before the first page that is known to be poisoned.
     #[inline]
     pub fn sound_len(&self, offset: u64, len: usize) -> Result<usize> {
-        match offset.checked_add(len as u64) {
-            Some(end) if end <= self.size() && !self.device.poison().is_known() => Ok(len),
-            _ => self.search_poison(offset, len),
+        self.memory.bytes(offset, len)?;
+        match self.device.poison().is_known() {
+            true => self.search_poison(offset, len),
+            false => Ok(len),
         }
     }
 
     #[cold]
     fn search_poison(&self, offset: u64, len: usize) -> Result<usize> {
-        // SAFETY: By the invariants, every frame of the run has a page structure.
-        let poisoned = unsafe { poison::first_marked(self.frames(offset, len)?) };
-        Ok(poisoned.map_or(len, |pfn| {
-            ((pfn - self.run.pfn) * PAGE_SIZE).saturating_sub(offset as usize)
-        }))
+        let mut sound = 0;
+        while sound < len {
+            let next = offset + sound as u64;
+            // SAFETY: Every frame of the memory has a page structure.
+            if unsafe { poison::is_marked(self.memory.frame(next)?) } {
+                return Ok(sound);
+            }
+            sound += PAGE_SIZE - next as usize % PAGE_SIZE;
+        }
+        Ok(len)
     }
 
-    /// The address of `len` bytes that, by the invariants, may be read and written.
+    /// Fails unless all of `len` bytes may be read and written.
     #[inline]
-    fn span(&self, offset: u64, len: usize) -> Result<*mut c_void> {
+    fn check(&self, offset: u64, len: usize) -> Result {
         match self.sound_len(offset, len)? == len {
-            true => Ok(self.run.address.wrapping_add(offset as usize).cast()),
+            true => Ok(()),
             false => Err(EIO),
         }
     }
 
+    /// The addresses of `len` bytes that, by the invariants, may be read and written.
+    #[inline]
+    fn spans(&self, offset: u64, len: usize) -> Result<impl Iterator<Item = Span> + '_> {
+        self.check(offset, len)?;
+        Ok(self.memory.spans(offset as usize..offset as usize + len))
+    }
+
     #[inline]
     fn word(&self, offset: u64) -> Result<*mut u64> {
-        let word = self.span(offset, size_of::<u64>())?.cast::<u64>();
-        word.is_aligned().then_some(word).ok_or(EUCLEAN)
+        // An aligned word lies in one page, and so in one span.
+        let span = self.spans(offset, size_of::<u64>())?.next();
+        let word = span.map(|span| span.address.cast::<u64>());
+        word.filter(|word| word.is_aligned()).ok_or(EUCLEAN)
     }
 
     /// # Safety
@@ -155,13 +128,14 @@ impl Pmem {
     /// `target` must be valid for writing `len` bytes.
     #[inline]
     pub(crate) unsafe fn read_raw(&self, offset: u64, target: *mut u8, len: usize) -> Result {
-        let source = self.span(offset, len)?;
-        let len = c_uint::try_from(len)?;
-        // SAFETY: `span` vouches for the source and the caller for the target.
-        match unsafe { bindings::copy_mc_to_kernel(target.cast(), source, len) } {
-            0 => Ok(()),
-            _ => Err(EIO),
+        for span in self.spans(offset, len)? {
+            let (target, len) = (target.wrapping_add(span.skip), c_uint::try_from(span.len)?);
+            // SAFETY: `spans` vouches for the source and the caller for the target.
+            if unsafe { bindings::copy_mc_to_kernel(target.cast(), span.address, len) } != 0 {
+                return Err(EIO);
+            }
         }
+        Ok(())
     }
 
     /// # Safety
@@ -170,9 +144,10 @@ impl Pmem {
     #[inline]
     #[cfg_attr(CONFIG_AMFS_TRACE, track_caller)]
     pub(crate) unsafe fn stream_raw(&self, offset: u64, source: *const u8, len: usize) -> Result {
-        let target = self.span(offset, len)?;
-        // SAFETY: `span` vouches for the target and the caller for the source.
-        unsafe { __memcpy_flushcache(target, source.cast(), len) };
+        for span in self.spans(offset, len)? {
+            // SAFETY: `spans` vouches for the target and the caller for the source.
+            unsafe { __memcpy_flushcache(span.address, source.add(span.skip).cast(), span.len) };
+        }
         Ok(())
     }
 
@@ -196,19 +171,21 @@ impl Pmem {
     /// access, so that neither a reader nor a power cut sees part of one.
     #[inline]
     pub fn store(&self, offset: u64, bytes: &[u8]) -> Result {
-        let target = self.span(offset, bytes.len())?;
-        let words = bytes.chunks_exact(size_of::<u64>());
-        if target.cast::<u64>().is_aligned() && words.remainder().is_empty() {
-            for (index, word) in words.enumerate() {
-                // SAFETY: The chunk has eight bytes, and its place in the span is aligned.
+        let is_words = (offset as usize | bytes.len()) % size_of::<u64>() == 0;
+        for span in self.spans(offset, bytes.len())? {
+            let source = bytes.as_ptr().wrapping_add(span.skip);
+            if !is_words {
+                // SAFETY: `spans` vouches for the target, which no slice can overlap.
+                unsafe { memcpy(span.address, source.cast(), span.len) };
+                continue;
+            }
+            for index in 0..span.len / size_of::<u64>() {
+                // SAFETY: The word lies in the slice, and its place in the span is aligned.
                 unsafe {
-                    let value = word.as_ptr().cast::<u64>().read_unaligned();
-                    write_volatile(target.cast::<u64>().add(index), value);
+                    let value = source.cast::<u64>().add(index).read_unaligned();
+                    write_volatile(span.address.cast::<u64>().add(index), value);
                 }
             }
-        } else {
-            // SAFETY: `span` vouches for the target, which no slice can overlap.
-            unsafe { memcpy(target, bytes.as_ptr().cast(), bytes.len()) };
         }
         Ok(())
     }
@@ -216,9 +193,10 @@ impl Pmem {
     /// Starts writing back the cache lines that hold the given bytes.
     #[inline]
     pub fn flush(&self, offset: u64, len: usize) -> Result {
-        let start = self.span(offset, len)?;
-        // SAFETY: `span` vouches for the range, and its lines lie in the same pages.
-        unsafe { arch_wb_cache_pmem(start, len) };
+        for span in self.spans(offset, len)? {
+            // SAFETY: `spans` vouches for the range, and its lines lie in the same pages.
+            unsafe { arch_wb_cache_pmem(span.address, span.len) };
+        }
         Ok(())
     }
 
@@ -240,7 +218,7 @@ impl Pmem {
     pub fn zero(&self, offset: u64, len: usize) -> Result {
         static ZEROS: [u64; PAGE_SIZE / 8] = [0; PAGE_SIZE / 8];
 
-        self.span(offset, len)?;
+        self.check(offset, len)?;
         for done in (0..len).step_by(PAGE_SIZE) {
             let step = (len - done).min(PAGE_SIZE);
             // SAFETY: `ZEROS` is a page long.
@@ -251,8 +229,8 @@ impl Pmem {
 
     /// Streams a copy of `len` bytes at `from` to `to`. The two ranges should not overlap.
     pub fn copy(&self, from: u64, to: u64, len: usize) -> Result {
-        self.span(from, len)?;
-        self.span(to, len)?;
+        self.check(from, len)?;
+        self.check(to, len)?;
         // No routine of the kernel both survives poison and stores around the cache.
         let mut bounce = MaybeUninit::<[u8; BOUNCE_SIZE]>::uninit();
         let bounce = bounce.as_mut_ptr().cast::<u8>();
@@ -276,9 +254,15 @@ impl Pmem {
     /// A short copy needs no further flush: only the ends of the copy that the kernel meant to make
     /// go through the cache, and it flushes those in any case.
     pub fn stream_from(&self, offset: u64, len: usize, source: &mut Source<'_>) -> Result<usize> {
-        let target = self.span(offset, len)?;
-        // SAFETY: `span` vouches for the target, and the copy returns how far it advanced.
-        Ok(unsafe { source.consume(|iter| _copy_from_iter_flushcache(target, len, iter)) })
+        for Span { address, skip, len } in self.spans(offset, len)? {
+            // SAFETY: `spans` vouches for the target, and the copy returns how far it advanced.
+            let copied =
+                unsafe { source.consume(|iter| _copy_from_iter_flushcache(address, len, iter)) };
+            if copied < len {
+                return Ok(skip + copied);
+            }
+        }
+        Ok(len)
     }
 
     /// Copies up to `len` bytes to `destination`, and returns how many it took before its end or
@@ -290,10 +274,16 @@ impl Pmem {
         destination: &mut Destination<'_>,
     ) -> Result<usize> {
         let len = self.sound_len(offset, len)?.max(len.min(1));
-        let source = self.span(offset, len)?;
-        // SAFETY: `span` vouches for the source, and the copy returns how far it advanced.
-        let copied =
-            unsafe { destination.consume(|iter| bindings::_copy_mc_to_iter(source, len, iter)) };
+        let mut copied = 0;
+        for Span { address, skip, len } in self.spans(offset, len)? {
+            // SAFETY: `spans` vouches for the source, and the copy returns how far it advanced.
+            copied += unsafe {
+                destination.consume(|iter| bindings::_copy_mc_to_iter(address, len, iter))
+            };
+            if copied < skip + len {
+                break;
+            }
+        }
         if copied == 0 && len > 0 {
             // Poison and a bad user address stop the copy alike. Only the latter is worth a retry.
             self.read(offset, &mut [0])?;
@@ -303,8 +293,8 @@ impl Pmem {
 
     /// The page structure of the page that holds `offset`.
     pub(crate) fn page(&self, offset: u64) -> Result<*mut bindings::page> {
-        let pfn = self.frames(offset, 1)?.start;
-        // SAFETY: By the invariants, every frame of the run has a page structure.
+        let pfn = self.memory.frame(offset)?;
+        // SAFETY: Every frame of the memory has a page structure.
         Ok(unsafe { bindings::pfn_to_page(pfn) })
     }
 

@@ -38,7 +38,7 @@ impl Poison {
         const BATCH: usize = 1 << 15;
         for start in frames.clone().step_by(BATCH) {
             // SAFETY: By the caller's promise.
-            if unsafe { first_marked(start..frames.end.min(start + BATCH)) }.is_some() {
+            if (start..frames.end.min(start + BATCH)).any(|pfn| unsafe { is_marked(pfn) }) {
                 return self.0.store(true, Ordering::Relaxed);
             }
             task::cond_resched();
@@ -52,14 +52,14 @@ impl Poison {
     }
 }
 
-/// The first poisoned one of `frames`.
+/// Whether a frame is poisoned.
 ///
 /// # Safety
 ///
-/// `frames` must have page structures.
-pub(crate) unsafe fn first_marked(mut frames: Range<usize>) -> Option<usize> {
+/// `pfn` must have a page structure.
+pub(crate) unsafe fn is_marked(pfn: usize) -> bool {
     // SAFETY: By the caller's promise.
-    frames.find(|&pfn| unsafe { bindings::is_pfn_poisoned(pfn) })
+    unsafe { bindings::is_pfn_poisoned(pfn) }
 }
 
 /// Empties the page tables of every mapped file of a volume, but for private copies. Nothing leads

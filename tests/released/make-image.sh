@@ -3,6 +3,7 @@
 # never made again: a new format version, or a new feature, gets a directory of its own.
 #
 # usage: cargo xtask run --size 16M --cold 16M --share tests/released -- /host/make-image.sh NAME
+# shellcheck disable=SC2094 # `lines` takes the name of a file as text, and does not read it.
 set -eu -o pipefail
 
 out=/host/$1

@@ -63,6 +63,30 @@ check 'the new space takes 60 MiB' on /dev/mapper/joined fill 60
 check 'which is intact after a mount' on /dev/mapper/joined is_intact
 dmsetup remove joined
 
+# usage: shuffled PIECES SECTORS
+# Makes a device of pieces that lie in reverse order.
+shuffled() {
+	local piece
+
+	for ((piece = 0; piece < $1; piece++)); do
+		echo "$((piece * $2)) $2 linear ${device}p3 $((($1 - 1 - piece) * $2))"
+	done | dmsetup create shuffled
+	dmsetup mknodes
+}
+
+# The tools reach the device through its driver, so they disagree with a module that goes astray.
+shuffled 1024 56
+check 'dm-linear of 1024 pieces' works /dev/mapper/shuffled
+check 'a write crosses them' on /dev/mapper/shuffled cp /usr/bin/bash .
+check 'and so does a read' on /dev/mapper/shuffled cmp /usr/bin/bash bash
+check 'and a mapping' on /dev/mapper/shuffled ./bash -c true
+dmsetup remove shuffled
+
+shuffled 1025 56
+mkfs.amfs -f -q /dev/mapper/shuffled
+check 'more are refused' fails_with '1024 pieces' mount -t amfs /dev/mapper/shuffled /mnt/amfs
+dmsetup remove shuffled
+
 sfdisk -q --wipe-partitions always "$device" <<< $'label: dos\nstart=2049,size=32M'
 mkfs.amfs -f -q "${device}p1"
 check 'a partition between pages is refused' fails_with 'DAX' mount -t amfs "${device}p1" /mnt/amfs

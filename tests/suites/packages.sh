@@ -21,7 +21,9 @@ has_files() {
 completes() {
 	# shellcheck source=/dev/null
 	. /usr/share/bash-completion/completions/amfs
-	COMP_WORDS=(amfs tier dr) COMP_CWORD=2 _amfs amfs dr tier
+	# shellcheck disable=SC2034 # The completion reads them.
+	local COMP_WORDS=(amfs tier dr) COMP_CWORD=2
+	_amfs amfs dr tier
 	[ "${COMPREPLY[*]}" = drain ]
 }
 
@@ -62,7 +64,8 @@ shows_a_section() {
 	amfs stats | tee /dev/stderr | grep -A1 '^ */mnt/amfs/alice: atomic' | grep '(bash) of user 0' &&
 		succeeds_with '"open_sections":1,' amfs stats --json /mnt/amfs &&
 		succeeds_with 'run this as root' setpriv --reuid 1000 amfs stats /mnt/amfs &&
-		exec {held}>&- && succeeds_with '"open_sections":0,' amfs stats --json
+		exec {held}>&- && succeeds_with '"open_sections":0,' amfs stats --json &&
+		amfs atomic off /mnt/amfs/alice
 }
 
 watches() {
