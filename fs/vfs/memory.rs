@@ -128,7 +128,7 @@ impl Memory {
     }
 
     pub(crate) fn runs(&self) -> impl Iterator<Item = Run> + '_ {
-        let pieces = iter::once(&self.first).chain(self.others.iter());
+        let pieces = Iterator::chain(iter::once(&self.first), self.others.iter());
         pieces.map(|piece| piece.run)
     }
 

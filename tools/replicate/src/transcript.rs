@@ -112,7 +112,11 @@ mod tests {
             ("@hf          b// => a", "b", Some(Link)),
             ("@hf          b//", "b", None),
             ("@.f          a//", "a", None),
-            ("@.d..t...... .///", "", Some(Attribute("time", None))),
+            (
+                "@.d..t...... .///",
+                "",
+                Some(Attribute("time", Some("nanoseconds"))),
+            ),
             (
                 "@.f..tpo.... a//",
                 "a",

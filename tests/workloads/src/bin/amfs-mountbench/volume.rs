@@ -71,7 +71,7 @@ pub fn crash(device: &Path) -> Result<u64> {
     let inodes = volume.usage().inodes;
     for _ in 0..ORPHANS {
         let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
-        fill(&volume, &mut orphan, ORPHAN_SIZE)?;
+        fill(volume, &mut orphan, ORPHAN_SIZE)?;
     }
     let mut root = volume.load(volume.root())?;
     let create = || {
