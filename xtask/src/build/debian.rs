@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{ensure, Context, Result};
 
-use super::step::Step;
+use super::step::{self, Step};
 use crate::host;
 
 pub const SUITE: &str = "trixie";
@@ -87,6 +87,8 @@ fn mirror() -> Result<Option<String>> {
 /// Installs each of the `(package, file)` pairs whose file the host lacks. Nothing else in xtask
 /// needs privilege.
 pub fn install_on_host(packages: &[(&str, &str)]) -> Result<()> {
+    // apt fails rather than wait for itself.
+    let _lock = step::lock(&host::cache("steps")?.join("apt.lock"), "apt")?;
     let missing = packages
         .iter()
         .filter(|(_, file)| !Path::new(file).exists());

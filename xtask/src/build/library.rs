@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use super::debian;
-use super::step::{Key, Step};
+use super::step::{self, Key, Step};
 use crate::host;
 
 /// Returns the prefix of the installation, which has the programs at its top.
@@ -35,6 +35,8 @@ pub fn prepare() -> Result<PathBuf> {
 pub fn install(settings: &[(&str, &Path)], run: impl Fn(&mut Command) -> Result<()>) -> Result<()> {
     debian::install_on_host(&[("make", "/usr/bin/make")])?;
     let products = host::products();
+    // Every installation is linked in the same place.
+    let _lock = step::lock(&host::cache("steps")?.join("libamfs.lock"), "libamfs")?;
     let settings = [settings, &[("CARGO_TARGET_DIR", &*products)]].concat();
     ["all", "install"]
         .into_iter()

@@ -60,7 +60,7 @@ impl Key {
 pub fn lock(path: &Path, what: &str) -> Result<File> {
     let file = File::create(path).with_context(|| format!("cannot create {}", path.display()))?;
     if flock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
-        eprintln!("{what}: waiting for another xtask");
+        eprintln!("{what}: waiting for another build");
         flock(&file, FlockOperation::LockExclusive)?;
     }
     Ok(file)

@@ -3,21 +3,26 @@
 mod in_guest;
 mod installed;
 mod on_host;
+mod part;
 mod programs;
 mod replicate;
 mod tally;
 mod tier;
 mod trace;
 
-use std::fs;
+use std::num::NonZeroUsize;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
+use std::{fmt, fs, iter, thread};
 
 use anyhow::{bail, Result};
 use clap::ValueEnum;
 
 use crate::guest::{Fs, Machine};
 use crate::{host, kills};
+use part::Part;
 use tally::Tally;
 
 const KILLS: usize = 4;
@@ -30,144 +35,12 @@ pub struct Args {
     /// Run the guests on a peer instead, to see whether a failure is the fault of AMFS
     #[arg(long, value_enum, default_value_t = Fs::Amfs)]
     fs: Fs,
-    /// Show each guest's output as it comes
+    /// How many parts run at a time
+    #[arg(short, long, value_name = "N", default_value = "2")]
+    jobs: NonZeroUsize,
+    /// Show each guest's output as it comes, and run one part at a time
     #[arg(short, long)]
     verbose: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Part {
-    /// rustfmt, on the workspace and the module
-    Fmt,
-    /// clippy on the workspace, with warnings denied
-    Clippy,
-    /// The workspace's own tests
-    Host,
-    /// shellcheck, on every script
-    Shellcheck,
-    /// clippy on the module, with warnings denied
-    ModuleClippy,
-    /// That a guest's failure, hang, kernel warning or crash is noticed
-    Harness,
-    /// The contract of a write section, and the rest of tests/guest
-    Guest,
-    /// A section larger than the guest's DRAM
-    BigSection,
-    /// Races on four CPUs: plain, with little memory, and with allocations failing
-    Races,
-    /// Random operations and sections against a model
-    Exercise,
-    /// The C selftests of the user ABI
-    Selftests,
-    /// The kernel's selftests that exercise a file system
-    Kselftests,
-    /// POSIX conformance
-    Pjdfstest,
-    /// A short run of fsx
-    Fsx,
-    /// stress-ng's file and mmap stressors
-    Stress,
-    /// Rich ACLs under cp, tar, rsync and Samba
-    AclTools,
-    /// The mount option `errors`
-    Errors,
-    /// Poison that a machine check reports
-    MachineCheck,
-    /// fsck on a device with blocks that cannot be read
-    BadBlocks,
-    /// Mounts and uses 100 damaged images
-    Damage,
-    /// The crash states of the module's own stores, as a test build records them
-    Trace,
-    /// A few power cuts
-    Kills,
-    /// libamfs from C and C++, and its examples
-    Library,
-    /// Two heaps and SQLite under a few kills and power cuts
-    Programs,
-    /// fsx, the exerciser and the races while regions move, and power cuts during moves
-    Tier,
-    /// The commands of `amfs tier`, and its daemon
-    TierTools,
-    /// `amfs replicate` from a volume
-    Replicate,
-    /// Volumes of each released format, against their manifests
-    Golden,
-    /// The Debian packages in a fresh guest, with fstab, udev and `amfs stats`
-    Packages,
-    /// A namespace of an NVDIMM, a partition and dm-linear, and `amfs grow`
-    Nvdimm,
-    /// Long: the module built by plain make and by DKMS, and the kernels that are refused
-    OwnKernel,
-    /// Long: `cargo install` of the last commit
-    CargoInstall,
-    /// Long: 100 runs under a ledger that commits constantly
-    ReplicateLong,
-    /// Long: the part `tier` at length, with 100 power cuts
-    TierLong,
-    /// Long: 100 of each, with 1,000,000 entries in each heap
-    ProgramsLong,
-    /// Long: 1,000,000 operations of fsx
-    FsxLong,
-    /// Long: unpack the kernel's source, remount and compare
-    KernelTree,
-    /// Long: 1,000 damaged images
-    DamageLong,
-    /// Long: 30 minutes of the races
-    RacesLong,
-}
-
-impl Part {
-    fn name(self) -> String {
-        let value = self.to_possible_value().expect("no part is hidden");
-        value.get_name().to_owned()
-    }
-
-    fn is_long(self) -> bool {
-        matches!(
-            self,
-            Self::ProgramsLong
-                | Self::FsxLong
-                | Self::KernelTree
-                | Self::DamageLong
-                | Self::RacesLong
-                | Self::ReplicateLong
-                | Self::TierLong
-                | Self::OwnKernel
-                | Self::CargoInstall
-        )
-    }
-
-    fn suits(self, fs: Fs) -> bool {
-        fs == Fs::Amfs
-            || !matches!(
-                self,
-                Self::BigSection
-                    | Self::Selftests
-                    | Self::Trace
-                    | Self::Kills
-                    | Self::Library
-                    | Self::Programs
-                    | Self::ProgramsLong
-                    | Self::AclTools
-                    | Self::Errors
-                    | Self::BadBlocks
-                    | Self::MachineCheck
-                    | Self::Damage
-                    | Self::DamageLong
-                    | Self::Races
-                    | Self::RacesLong
-                    | Self::Tier
-                    | Self::TierLong
-                    | Self::TierTools
-                    | Self::Replicate
-                    | Self::ReplicateLong
-                    | Self::Golden
-                    | Self::Packages
-                    | Self::Nvdimm
-                    | Self::OwnKernel
-            )
-    }
 }
 
 /// What one part found.
@@ -208,30 +81,76 @@ impl Report {
     }
 }
 
+/// A line of the summary.
+struct Row {
+    part: Part,
+    time: Duration,
+    tally: Tally,
+}
+
+impl fmt::Display for Row {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, seconds) = (self.part.name(), self.time.as_secs());
+        write!(out, "{name:<14}{seconds:>5} s  {}", self.tally)
+    }
+}
+
 struct Runner<'a> {
     args: &'a Args,
     /// Built for the first part that needs it, and only tried once.
-    machine: Option<Result<Machine>>,
+    machine: OnceLock<Result<Machine>>,
 }
 
 impl Runner<'_> {
-    fn machine(&mut self) -> Result<&Machine> {
-        match self
-            .machine
-            .get_or_insert_with(|| Machine::prepare(self.args.fs))
-        {
+    fn machine(&self) -> Result<&Machine> {
+        match self.machine.get_or_init(|| Machine::prepare(self.args.fs)) {
             Ok(machine) => Ok(machine),
             Err(error) => bail!("{error:#}"),
         }
     }
 
-    fn guests(&mut self) -> Result<in_guest::Suites<'_>> {
+    fn guests(&self) -> Result<in_guest::Suites<'_>> {
         let verbose = self.args.verbose;
         let machine = self.machine()?;
         Ok(in_guest::Suites { machine, verbose })
     }
 
-    fn run(&mut self, part: Part) -> Result<Report> {
+    /// Starts the parts in their order, `jobs` at a time.
+    fn run_all(&self, parts: &[Part], jobs: usize) -> Result<Vec<Row>> {
+        let next = AtomicUsize::new(0);
+        let work = || {
+            iter::from_fn(|| parts.get(next.fetch_add(1, Ordering::Relaxed)))
+                .map(|&part| self.run_and_log(part))
+                .collect::<Vec<_>>()
+        };
+        thread::scope(|scope| {
+            let workers: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
+            let rows = workers.into_iter().map(|worker| worker.join());
+            rows.flat_map(|rows| rows.expect("a part panicked"))
+                .collect()
+        })
+    }
+
+    fn run_and_log(&self, part: Part) -> Result<Row> {
+        let name = part.name();
+        println!("== {name}");
+        let start = Instant::now();
+        let report = self.run(part);
+        let report = report.unwrap_or_else(|error| Report::of_check(Err(error)));
+        let (tally, time) = (report.verdict(), start.elapsed());
+
+        let text = report.log + report.failure.as_deref().unwrap_or_default();
+        let log = host::cache(&format!("logs/{}", self.args.fs))?.join(format!("{name}.log"));
+        fs::write(&log, &text)?;
+        if tally.failed > 0 {
+            println!("{}\nthe whole log is {}", excerpt(&text), log.display());
+        }
+        let row = Row { part, time, tally };
+        println!("{row}");
+        Ok(row)
+    }
+
+    fn run(&self, part: Part) -> Result<Report> {
         match part {
             Part::Fmt => on_host::rustfmt(),
             Part::Clippy => on_host::clippy(),
@@ -290,33 +209,21 @@ pub fn main(args: &Args) -> Result<ExitCode> {
         parts.retain(|part| !part.is_long() && part.suits(args.fs));
     }
 
-    let logs = host::cache(&format!("logs/{}", args.fs))?;
-    let mut runner = Runner {
+    let runner = Runner {
         args,
-        machine: None,
+        machine: OnceLock::new(),
     };
-    let mut total = Tally::default();
-    let mut summary = String::new();
-    for part in parts {
-        let name = part.name();
-        println!("== {name}");
-        let start = Instant::now();
-        let report = runner.run(part);
-        let report = report.unwrap_or_else(|error| Report::of_check(Err(error)));
-        let tally = report.verdict();
+    let (alone, together): (Vec<_>, Vec<_>) = parts.into_iter().partition(|part| part.runs_alone());
+    let jobs = if args.verbose { 1 } else { args.jobs.get() };
+    let mut rows = runner.run_all(&together, jobs)?;
+    rows.extend(runner.run_all(&alone, 1)?);
+    rows.sort_by_key(|row| row.part as usize);
 
-        let text = report.log + report.failure.as_deref().unwrap_or_default();
-        let log = logs.join(format!("{name}.log"));
-        fs::write(&log, &text)?;
-        if tally.failed > 0 {
-            println!("{}\nthe whole log is {}", excerpt(&text), log.display());
-        }
-        let row = format!("{name:<14}{:>5} s  {tally}\n", start.elapsed().as_secs());
-        print!("{row}");
-        summary += &row;
-        total += tally;
+    let (mut summary, mut total) = (String::new(), Tally::default());
+    for row in rows {
+        summary += &format!("{row}\n");
+        total += row.tally;
     }
-
     println!(
         "\n{summary}\n{} passed, {} failed",
         total.passed, total.failed
