@@ -208,8 +208,8 @@ struct amfs_heat_list {
  * @offset:	in and out: where they start
  * @length:	in and out: how many they are. Call again until this is zero
  * @moved:	out: bytes that this call has moved
- * @fast_bytes:	out: of the part that this call has passed, what now lies in
- *		persistent memory
+ * @fast_bytes:	out: of the committed data that this call has passed, what now
+ *		lies in persistent memory
  * @cold_bytes:	out: and what lies on the cold device
  * @reserved:	in: must be zero
  */

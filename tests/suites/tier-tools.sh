@@ -139,8 +139,9 @@ volume mount
 cd /mnt/amfs || exit
 
 amfs tier demote spot > /dev/null
-start_daemon --interval 0.1 --min-load 10 --demote-after 1 --promote-after 1 --budget 8M
-check 'reads and writes stay right while it moves regions' amfs-hotspot run spot 56:0:3000 --pace 300
+# With the default of --top, all eight regions would form one group that never cools.
+start_daemon --interval 0.05 --top 2 --min-load 10 --demote-after 1 --promote-after 1 --budget 8M
+check 'reads and writes stay right while it moves regions' amfs-hotspot run spot 56:0:30000 --pace 3000
 kill -INT "$daemon"
 daemon_ends 'it has moved some' 'in all: promoted [1-9].* MiB, demoted [1-9]'
 

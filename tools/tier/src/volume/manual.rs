@@ -2,7 +2,7 @@
 
 //! `amfs tier pin`, `unpin`, `promote` and `demote`.
 
-use amfs_abi::{Direction, Move};
+use amfs_abi::{Direction, Move, COLD_OFFSET};
 use amfs_units::{positive_size, size};
 use anyhow::{anyhow, ensure, Result};
 use indicatif::HumanBytes;
@@ -115,7 +115,11 @@ impl Batch<'_> {
                 }
                 let order = Move::of(file, bytes.clone(), direction)?;
                 let (fast, cold) = self.volume.carry_out(order, &bar).map_err(explain)?;
-                let left = if is_promotion { cold } else { fast };
+                let left = match is_promotion {
+                    true => cold,
+                    // A move counts only what is committed, and a section may have added to that.
+                    false => fast.max(fast_bytes(file, bytes)?),
+                };
                 ensure!(
                     left == 0,
                     "{} cannot move while a snapshot, a section or a writer has it: try again later",
@@ -128,6 +132,17 @@ impl Batch<'_> {
         bar.finish_and_clear();
         Ok(moved)
     }
+}
+
+/// How many of `bytes` a reader of the file finds in persistent memory.
+fn fast_bytes(file: &File, bytes: &Range<u64>) -> io::Result<u64> {
+    let extents = amfs_abi::extents(file)?.into_iter();
+    let fast = extents.filter(|extent| (extent.physical as u64) < COLD_OFFSET);
+    let overlaps = fast.map(|extent| {
+        let (start, end) = (extent.logical as u64, (extent.logical + extent.len) as u64);
+        end.min(bytes.end).saturating_sub(start.max(bytes.start))
+    });
+    Ok(overlaps.sum())
 }
 
 pub fn shift(part: &Part, direction: Direction) -> Result<ExitCode> {

@@ -365,7 +365,7 @@ fn a_malformed_request_is_refused(_: &Volume) -> Outcome {
             Errno::INVAL,
         ),
         (Attributes { mask: 0, ..good }, Errno::INVAL),
-        (Attributes { mask: 3, ..good }, Errno::OPNOTSUPP),
+        (Attributes { mask: !0, ..good }, Errno::OPNOTSUPP),
     ];
     for (mut argument, error) in requests {
         // SAFETY: The request only reads.
