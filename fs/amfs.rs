@@ -25,7 +25,7 @@ mod tier;
 mod volume;
 mod xattr;
 
-use amfs_vfs::file_system::Registration;
+use amfs_vfs::{dax::NotificationBarrier, file_system::Registration};
 use kernel::prelude::*;
 
 module! {
@@ -53,6 +53,7 @@ type File = amfs_vfs::file::File<Amfs>;
 struct AmfsModule {
     #[pin]
     registration: Registration<Amfs>,
+    notifications: NotificationBarrier,
     #[cfg(CONFIG_AMFS_TRACE)]
     trace: amfs_vfs::trace::Trace,
 }
@@ -62,6 +63,7 @@ impl kernel::InPlaceModule for AmfsModule {
         try_pin_init!(Self {
             #[cfg(CONFIG_AMFS_TRACE)]
             trace: amfs_vfs::trace::Trace::start()?,
+            notifications: NotificationBarrier::new()?,
             registration <- Registration::new(c"amfs", c"amfs_inode", module),
         })
     }

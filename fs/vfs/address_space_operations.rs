@@ -39,7 +39,7 @@ pub trait AddressSpaceOperations: 'static {
         writeback: &mut Writeback<'_, Self::FileSystem>,
     ) -> Result;
 
-    /// Truncation has removed the claimed folio at `index`, and still holds its lock.
+    /// Truncation or a memory failure is removing the claimed folio at `index`, under its lock.
     fn claim_dropped(inode: &Inode<Self::FileSystem>, index: u64);
 
     /// A memory failure has hit a dirty folio, which is locked and about to leave the cache.

@@ -14,8 +14,8 @@ pub trait Job: 'static {
     /// The file system whose volumes do it.
     type FileSystem: FileSystem;
 
-    /// Does a bounded part, and returns whether there is more. The volume is not frozen, and is
-    /// neither frozen, remounted nor unmounted meanwhile.
+    /// Does a bounded part, and returns whether there is more. No freeze, remount or unmount
+    /// completes meanwhile. A freeze may have begun, so this must not call `want_write`.
     fn step(volume: &SuperBlock<Self::FileSystem>) -> bool;
 }
 

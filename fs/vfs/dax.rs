@@ -11,6 +11,7 @@ use crate::{
 };
 use core::{ops::Range, ptr, ptr::NonNull};
 use kernel::{
+    error::from_err_ptr,
     page::PAGE_SIZE,
     prelude::*,
     sync::{rcu, Arc, ArcBorrow},
@@ -97,7 +98,8 @@ pub(crate) struct Run {
 ///
 /// # Invariants
 ///
-/// It owns a reference to `device`, whose holder is the address of `registration`.
+/// It owns a reference to `device`. Its holder is the address of `registration`, or null once the
+/// driver is unbound.
 pub(crate) struct DaxDevice {
     device: NonNull<bindings::dax_device>,
     registration: Arc<Registration>,
@@ -120,6 +122,7 @@ impl DaxDevice {
         }
 
         // A first look, without a holder, finds the partition and tells the two refusals apart.
+        // It also avoids a claim that must fail, for which the DAX core would leak a reference.
         let mut start = 0;
         // SAFETY: `bdev` is open, and the operations are not used without a holder.
         let unclaimed =
@@ -127,8 +130,13 @@ impl DaxDevice {
         if unclaimed.is_null() {
             return Err(OpenError::Unaligned);
         }
-        // SAFETY: This gives back the reference just taken.
+        // SAFETY: The reference just taken keeps the device.
+        let is_held = !unsafe { bindings::dax_holder(unclaimed) }.is_null();
+        // SAFETY: This gives that reference back.
         unsafe { bindings::fs_put_dax(unclaimed, ptr::null_mut()) };
+        if is_held {
+            return Err(OpenError::Held);
+        }
 
         // SAFETY: `bdev` is open.
         let len = unsafe { bindings::bdev_whole_pages(bdev) } * PAGE_SIZE as u64;
@@ -220,11 +228,14 @@ unsafe fn locate(
     pages: Range<usize>,
     mode: bindings::dax_access_mode,
 ) -> Result<Run> {
+    // The pmem driver counts sectors in 32 bits, and would overlook bad blocks in a longer range.
+    const MAX_PAGES: usize = (1 << 40) / PAGE_SIZE;
+
+    let limit = pages.len().min(MAX_PAGES) as isize;
     let (mut address, mut pfn) = (ptr::null_mut(), 0);
     // SAFETY: By the caller's promise, and the device's lock is held across the call.
     let found = unsafe {
         let lock = bindings::dax_read_lock();
-        let limit = pages.len() as isize;
         let found =
             bindings::dax_direct_access(device, pages.start, limit, mode, &mut address, &mut pfn);
         bindings::dax_read_unlock(lock);
@@ -247,6 +258,41 @@ impl Drop for DaxDevice {
         unsafe { bindings::fs_put_dax(self.device.as_ptr(), self.registration.token()) };
         // The DAX core does not wait for a notification that has already seen the holder.
         rcu::synchronize_rcu();
+    }
+}
+
+/// Waits, when dropped, for notifications that began before the last unmount. They run the module's
+/// code and hold no reference to it, so the module keeps one of these.
+///
+/// The DAX core waits for them only when it kills a device. This is a device kept for that.
+///
+/// # Invariants
+///
+/// It owns a device from `alloc_dax`, of which nobody else knows.
+pub struct NotificationBarrier(NonNull<bindings::dax_device>);
+
+// SAFETY: Any task may kill and release the device.
+unsafe impl Send for NotificationBarrier {}
+// SAFETY: A shared reference gives access to nothing.
+unsafe impl Sync for NotificationBarrier {}
+
+impl NotificationBarrier {
+    /// Allocates it now, as unloading cannot fail.
+    pub fn new() -> Result<Self> {
+        // SAFETY: A device needs neither private data nor operations.
+        let device = from_err_ptr(unsafe { bindings::alloc_dax(ptr::null_mut(), ptr::null()) })?;
+        // INVARIANT: The device is new.
+        NonNull::new(device).map(Self).ok_or(ENOMEM)
+    }
+}
+
+impl Drop for NotificationBarrier {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the device is ours. It is killed before its last release.
+        unsafe {
+            bindings::kill_dax(self.0.as_ptr());
+            bindings::put_dax(self.0.as_ptr());
+        }
     }
 }
 
@@ -307,8 +353,8 @@ unsafe extern "C" fn notify_failure(
     // SAFETY: The device is live, and the driver reports only memory that has page structures.
     let outcome = unsafe { registration.retire(device, offset..offset.saturating_add(len)) };
     if is_active {
-        // SAFETY: The reference was taken above, and memory failures are handled with no lock of
-        // a file system held.
+        // SAFETY: The reference was taken above. The caller holds `mf_mutex` and the DAX read lock,
+        // but no lock of a file system, so this may finish an unmount.
         unsafe {
             poison::unmap_all(registration.volume);
             bindings::deactivate_super(registration.volume);

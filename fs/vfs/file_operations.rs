@@ -321,8 +321,8 @@ impl<O: FileOperations> Callbacks<O> {
         command: c_int,
         lock: *mut bindings::file_lock,
     ) -> c_int {
-        // SAFETY: For each command, this is what the VFS does with these arguments when there is
-        // no callback.
+        // SAFETY: For each command, the VFS makes the same call when there is no callback. It
+        // passes a callback no place for the conflicting lock, so nfsd cannot report that.
         unsafe {
             match command as u32 {
                 bindings::F_GETLK => {

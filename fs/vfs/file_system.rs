@@ -41,8 +41,8 @@ impl<T: FileSystem> InodeCache<T> {
 
 impl<T> Drop for InodeCache<T> {
     fn drop(&mut self) {
-        // SAFETY: The cache is ours. Every volume pins the module, so all of its inodes have been
-        // destroyed, and the barrier waits until RCU has freed them.
+        // SAFETY: The cache is ours, and is dropped only with the module. Every volume pins that, so
+        // all inodes have been destroyed, and the barrier waits until RCU has freed them.
         unsafe {
             bindings::rcu_barrier();
             bindings::kmem_cache_destroy(self.0.as_ptr());

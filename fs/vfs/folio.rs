@@ -264,7 +264,8 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
         unsafe { bindings::folio_test_private(self.as_raw()) }
     }
 
-    /// Marks it as backed by a reservation. Only truncation removes a claimed folio from the cache.
+    /// Marks it as backed by a reservation. Only truncation or a memory failure then removes it
+    /// from the cache.
     pub fn claim(&self) {
         if !self.is_claimed() {
             // Migration carries the mark over only if the pointer beside it is not null.

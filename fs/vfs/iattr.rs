@@ -44,7 +44,8 @@ impl<T: permission::Operations> Change<'_, T> {
             };
             match to_result(bindings::setattr_prepare(idmap, dentry, request)) {
                 Err(EPERM) if change().is_delegated()? => {
-                    // This skips the checks of the owner, and no other.
+                    // This skips the checks of the owner. It also skips clearing the set-group-ID
+                    // bit, which `setattr_copy` repeats.
                     (*request).ia_valid |= bindings::ATTR_FORCE;
                     to_result(bindings::setattr_prepare(idmap, dentry, request))?;
                 }

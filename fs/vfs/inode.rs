@@ -78,11 +78,12 @@ unsafe impl<T: FileSystem> Send for Inode<T> {}
 // SAFETY: The VFS shares inodes between tasks, and their data is `Sync`.
 unsafe impl<T: FileSystem> Sync for Inode<T> {}
 
-// SAFETY: `ihold` and `iput` count the references that keep an inode alive.
+// SAFETY: `igrab` and `iput` count the references that keep an inode alive.
 unsafe impl<T: FileSystem> AlwaysRefCounted for Inode<T> {
     fn inc_ref(&self) {
-        // SAFETY: The inode is live.
-        unsafe { bindings::ihold(self.as_raw()) }
+        // SAFETY: The inode is live. Unlike `ihold`, this allows for writeback, which holds none.
+        let held = unsafe { bindings::igrab(self.as_raw()) };
+        assert!(!held.is_null(), "an inode that is being evicted was kept");
     }
 
     unsafe fn dec_ref(inode: NonNull<Self>) {
@@ -120,7 +121,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// The volume that the inode is on.
     pub fn super_block(&self) -> &SuperBlock<T> {
-        // SAFETY: By the invariants; `i_sb` never changes and outlives the inode.
+        // SAFETY: By the invariants. `i_sb` never changes, and no inode is kept past an unmount.
         unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 

@@ -28,7 +28,8 @@ impl<T: FileSystem> Place<'_, T> {
     /// `directory` must be an [`Inode<T>`] and the parent of `dentry`, and its `i_rwsem` held for
     /// as long as the result lives.
     unsafe fn new(directory: *mut bindings::inode, dentry: *mut bindings::dentry) -> Self {
-        // SAFETY: The caller vouches for the directory, whose lock keeps the name from changing.
+        // SAFETY: The caller vouches for the directory, whose exclusive lock keeps the name from
+        // changing. A lookup shares the lock, but nobody else moves its negative dentry.
         unsafe {
             let name = qstr(dentry);
             let length = (*name).__bindgen_anon_1.__bindgen_anon_1.len as usize;

@@ -3,7 +3,8 @@
 //! An inode on its way into the inode cache.
 //!
 //! One that is read from a volume starts as [`Vacant`]. One that is being created starts as a
-//! [`Draft`] and is [`Created`] until it gets its name. Dropping any of them undoes it.
+//! [`Draft`] and is [`Created`] until it gets its name. Dropping one of the first two undoes it.
+//! A [`Created`] that has a link must get its name.
 
 use crate::{
     bindings,
@@ -132,8 +133,8 @@ unsafe fn fill<T: inode_operations::Operations>(
 impl<T: FileSystem> SuperBlock<T> {
     /// Finds an inode if it is in the cache.
     pub fn cached_inode(&self, number: u64) -> Option<ARef<Inode<T>>> {
-        // SAFETY: The superblock is live. The call waits until an inode is no longer new, and so
-        // is filled, and returns a reference of our own.
+        // SAFETY: The superblock is live. The call skips an inode that is being created, and waits
+        // for one that is being read. So it returns a filled one, with a reference of our own.
         unsafe {
             let inode = NonNull::new(bindings::ilookup(self.as_raw(), number))?;
             Some(ARef::from_raw(inode.cast()))
@@ -141,22 +142,41 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// Finds an inode in the cache, or has `load` read it while others who want it wait.
+    /// One that is being created does not exist yet, and gives `ESTALE`.
     pub fn inode(
         &self,
         number: u64,
         load: impl FnOnce(Vacant<'_, T>) -> Result<ARef<Inode<T>>>,
     ) -> Result<ARef<Inode<T>>> {
-        // SAFETY: The superblock is live.
-        let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
-        let inode = NonNull::new(raw).ok_or(ENOMEM)?;
+        let inode = self.find_or_allocate(number)?;
         // SAFETY: We hold a reference to the inode.
-        if unsafe { bindings::inode_is_new(raw) } {
+        if unsafe { bindings::inode_is_new(inode.as_ptr()) } {
             // INVARIANT: `iget_locked` returns a new inode only to the task that allocated it.
             load(Vacant(inode, PhantomData))
         } else {
             // SAFETY: A hashed inode stops being new only once it is filled. The reference is ours.
             Ok(unsafe { ARef::from_raw(inode.cast()) })
         }
+    }
+
+    /// `iget_locked`, which gives null both for an inode that is being created and for a lack of
+    /// memory.
+    fn find_or_allocate(&self, number: u64) -> Result<NonNull<bindings::inode>> {
+        // Such an inode may get its name between the two calls.
+        const ATTEMPTS: usize = 3;
+
+        for _ in 0..ATTEMPTS {
+            // SAFETY: The superblock is live.
+            unsafe {
+                if let Some(inode) = NonNull::new(bindings::iget_locked(self.as_raw(), number)) {
+                    return Ok(inode);
+                }
+                if bindings::inode_is_being_created(self.as_raw(), number) {
+                    return Err(ESTALE);
+                }
+            }
+        }
+        Err(ENOMEM)
     }
 }
 

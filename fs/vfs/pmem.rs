@@ -109,6 +109,9 @@ impl Pmem {
     }
 
     /// The addresses of `len` bytes that, by the invariants, may be read and written.
+    ///
+    /// The kernel may unmap a page that is poisoned after this check. As in its own pmem driver,
+    /// nothing then rescues a store to it.
     #[inline]
     fn spans(&self, offset: u64, len: usize) -> Result<impl Iterator<Item = Span> + '_> {
         self.check(offset, len)?;

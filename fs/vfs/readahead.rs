@@ -145,7 +145,8 @@ impl<'a> FolioReads<'a> {
     pub fn submit(&mut self) {
         let bio = core::mem::replace(&mut self.bio, ptr::null_mut());
         if !bio.is_null() {
-            // SAFETY: By the invariants, it is ours and complete.
+            // SAFETY: By the invariants, it is ours and complete. Eviction waits for the folios'
+            // locks, so the volume keeps the device open until the read ends.
             unsafe { bindings::submit_bio(bio) }
         }
     }

@@ -49,7 +49,8 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::sb_rdonly(self.as_raw()) }
     }
 
-    /// Writes back what is dirty. Returns false instead if the volume is being remounted or frozen.
+    /// Writes back what is dirty. Returns false instead while a mount, a remount, a freeze, a thaw
+    /// or an unmount is under way.
     pub fn try_write_back(&self) -> bool {
         const REASON: bindings::wb_reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
         // `try_to_writeback_inodes_sb` would not wait for a flusher that is at work already.
@@ -101,7 +102,7 @@ pub struct Properties {
 ///
 /// # Invariants
 ///
-/// It is a live superblock of `T` on a block device, and only the mounting task can reach it.
+/// It is a live superblock of `T` on a block device, and others wait until it is filled.
 #[repr(transparent)]
 pub struct NewSuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
 

@@ -101,7 +101,7 @@ impl<T: Operations> Callbacks<T> {
     ///
     /// Only for `super_operations::evict_inode` of a superblock of `T`.
     unsafe extern "C" fn evict_inode(inode: *mut bindings::inode) {
-        // SAFETY: The inode heads a slot, and is being freed, so nobody else uses it.
+        // SAFETY: The inode heads a slot, and nobody holds it. Only a path walk may still read it.
         unsafe {
             bindings::truncate_inode_pages_final(&raw mut (*inode).i_data);
             if (*inode.cast::<Slot<T>>()).filled {

@@ -128,6 +128,6 @@ impl Drop for NoFsReclaim {
 
 /// Whether the current task has `CAP_SYS_ADMIN` in the initial user namespace.
 pub fn is_administrator() -> bool {
-    // SAFETY: This only reads the current task's credentials.
+    // SAFETY: The capability is valid, and the call concerns only the current task.
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }

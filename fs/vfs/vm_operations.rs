@@ -103,14 +103,20 @@ impl<T: FileSystem> Fault<T> {
             return Err(EINVAL);
         }
         folio.mark_dirty();
-        // SAFETY: The folio is the filled and locked page that was accessed, and the mapping may
-        // write to it. A folio starts with its first page.
-        match unsafe {
-            bindings::vmf_insert_page_mkwrite(self.0.get(), folio.as_raw().cast(), true)
-        } {
-            bindings::vm_fault_reason_VM_FAULT_NOPAGE => Ok(()),
-            bindings::vm_fault_reason_VM_FAULT_OOM => Err(ENOMEM),
-            _ => Err(EFAULT),
+        let insert = || {
+            let page = folio.as_raw().cast();
+            // SAFETY: The folio is the filled and locked page that was accessed, and the mapping
+            // may write to it. A folio starts with its first page.
+            match unsafe { bindings::vmf_insert_page_mkwrite(self.0.get(), page, true) } {
+                bindings::vm_fault_reason_VM_FAULT_NOPAGE => Ok(()),
+                bindings::vm_fault_reason_VM_FAULT_OOM => Err(ENOMEM),
+                _ => Err(EFAULT),
+            }
+        };
+        match insert() {
+            // That is also the answer if `MADV_DONTNEED` freed the page table meanwhile.
+            Err(ENOMEM) => insert(),
+            outcome => outcome,
         }
     }
 
@@ -203,9 +209,11 @@ impl<O: VmOperations> Callbacks<O> {
             (found.start(), found.end()) == (start, end)
                 && bindings::vma_start_pgoff(raw) == first_page
                 && (*raw).vm_file.cast_const() == file
+                // Coda stacks on ordinary files. A mapping that it is replacing is still found.
+                && bindings::vma_is_attached(raw)
         };
         if is_new_mapping {
-            // SAFETY: It is a locked mapping of our file, and it is linked since it was found.
+            // SAFETY: It is a locked mapping of our file, and is linked since it is attached.
             O::mapped(unsafe { Vma::from_raw(raw) });
         }
         0

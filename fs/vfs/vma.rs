@@ -20,7 +20,7 @@ const BATCH: usize = 32;
 ///
 /// It is locked against changes, is linked into the address space of its file, and came from
 /// `mmap_prepare`. So it is `VM_MIXEDMAP`, its file is a
-/// [`File<T>`], and new entries in it are read-only.
+/// [`File<T>`], and its `vm_page_prot` does not allow writing.
 #[repr(transparent)]
 pub struct Vma<T: FileSystem>(VmaRef, PhantomData<T>);
 

@@ -99,6 +99,13 @@ unsafe fn full_name<'a>(handler: *const bindings::xattr_handler, name: *const c_
     unsafe { CStr::from_char_ptr(bindings::xattr_full_name(handler, name)) }.to_bytes()
 }
 
+/// The VFS copies `length` bytes out of its buffer of `size`, unless it only asked for the length.
+fn fitting(length: usize, size: usize) -> Result<usize> {
+    (size == 0 || length <= size)
+        .then_some(length)
+        .ok_or(ERANGE)
+}
+
 pub(crate) struct Handlers<T>(PhantomData<T>);
 
 impl<T: Operations> Handlers<T> {
@@ -138,7 +145,8 @@ impl<T: Operations> Handlers<T> {
         // SAFETY: The VFS holds the inode and the name, and passes a buffer of that size.
         from_result(|| unsafe {
             let (inode, name) = (Inode::from_raw(inode), full_name(handler, name));
-            Ok(T::get_xattr(inode, name, cleared(buffer.cast(), size))?.try_into()?)
+            let length = T::get_xattr(inode, name, cleared(buffer.cast(), size))?;
+            Ok(fitting(length, size)?.try_into()?)
         })
     }
 
@@ -182,9 +190,6 @@ pub(crate) unsafe extern "C" fn list<T: Operations>(
     from_result(|| {
         let mut names = NameList { buffer, length: 0 };
         T::list_xattrs(inode, &mut names)?;
-        if size != 0 && names.length > size {
-            return Err(ERANGE);
-        }
-        Ok(names.length.try_into()?)
+        Ok(fitting(names.length, size)?.try_into()?)
     })
 }

@@ -47,6 +47,10 @@ check 'an fsdax namespace' works "$device"
 sfdisk -q --wipe always "$device" <<< $'label: gpt\nsize=32M\nsize=32M\nsize=200M'
 check 'a partition' works "${device}p2"
 
+mkfs.amfs -f -q "${device}p1"
+check 'a second one is refused meanwhile' \
+	on "${device}p2" fails_with 'another file system' mount -t amfs "${device}p1" /mnt/spare
+
 # The second part lies before the first, so a wrong offset would show.
 first="0 65536 linear ${device}p2 0"
 dmsetup create joined --table "$first"

@@ -271,6 +271,11 @@ bool amfs_shim_vma_desc_is_sync(const struct vm_area_desc *desc)
 	return vma_desc_test(desc, VMA_SYNC_BIT);
 }
 
+bool amfs_shim_vma_is_attached(struct vm_area_struct *vma)
+{
+	return vma_is_attached(vma);
+}
+
 pgoff_t amfs_shim_vma_start_pgoff(const struct vm_area_struct *vma)
 {
 	return vma_start_pgoff(vma);

@@ -54,6 +54,15 @@ struct kmem_cache *amfs_shim_inode_cache_create(const char *name, unsigned int s
 				 construct_inode);
 }
 
+bool amfs_shim_inode_is_being_created(struct super_block *sb, u64 ino)
+{
+	struct inode *inode;
+
+	guard(rcu)();
+	inode = find_inode_by_ino_rcu(sb, ino);
+	return inode && (inode_state_read_once(inode) & I_CREATING);
+}
+
 bool amfs_shim_inode_is_new(struct inode *inode)
 {
 	return inode_state_read_once(inode) & I_NEW;

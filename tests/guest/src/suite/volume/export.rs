@@ -2,6 +2,8 @@
 
 use std::os::fd::AsRawFd;
 use std::process::Command;
+use std::sync::mpsc;
+use std::thread;
 
 use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
 
@@ -14,6 +16,7 @@ pub const TESTS: &[Test] = &[
     portable!(handle_survives_a_rename_and_a_remount),
     portable!(directory_handle_finds_its_path),
     portable!(handle_of_a_deleted_file_is_stale),
+    amfs!(handle_is_stale_while_its_number_is_reused),
     portable!(nfs_serves_the_volume),
     amfs!(nfs_client_notices_an_abort),
 ];
@@ -51,6 +54,30 @@ fn handle_of_a_deleted_file_is_stale(volume: &Volume) -> Outcome {
     }
     fails(handle.open(libc::O_RDONLY), Errno::STALE);
     Ok(())
+}
+
+/// The kernel hides an inode that is being created in the same way as it reports a lack of memory.
+fn handle_is_stale_while_its_number_is_reused(_: &Volume) -> Outcome {
+    let (made, handles) = mpsc::channel();
+    thread::scope(|scope| {
+        let creator = scope.spawn(move || -> Outcome {
+            for _ in 0..3000 {
+                create(FILE, b"")?;
+                let handle = Handle::of(FILE)?;
+                fs::remove_file(FILE)?;
+                let _ = made.send(handle);
+            }
+            Ok(())
+        });
+        let mut newest = None;
+        while !creator.is_finished() {
+            newest = handles.try_iter().last().or(newest);
+            if let Some(handle) = &newest {
+                fails(handle.open(libc::O_RDONLY), Errno::STALE);
+            }
+        }
+        creator.join().expect("the creator panicked")
+    })
 }
 
 const CLIENT: &str = "/tmp/client";
