@@ -1,0 +1,36 @@
+//! The test of the explorer itself.
+
+use std::thread;
+
+use amfs_explorer::sites::{drop_site, Site};
+
+use super::formatting::explore_mkfs;
+use super::operations::{every_operation, repacking};
+use super::scenarios::explore_scenarios;
+use super::tiers::{every_operation_on_cold_data, moves};
+use crate::sites;
+
+/// Shows that the explorer can fail, and that no flush or fence is needless.
+#[test]
+fn every_dropped_flush_or_fence_is_caught() {
+    let is_caught = |&site: &Site| {
+        let run = move || {
+            drop_site(site);
+            explore_mkfs();
+            explore_scenarios(|_| {});
+            every_operation();
+            repacking();
+            moves();
+            every_operation_on_cold_data();
+        };
+        thread::spawn(run).join().is_err()
+    };
+    let sites = sites::all();
+    assert!(sites.len() > 20, "the search for sites is broken");
+    let missed: Vec<_> = sites.iter().filter(|site| !is_caught(site)).collect();
+    assert!(
+        missed.is_empty(),
+        "nothing misses the flush or fence at {missed:?}"
+    );
+    println!("{} sites", sites.len());
+}
