@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 
-use crate::{ioctl, request};
+use crate::{ioctl, request, COLD_OFFSET};
 
 /// Pages of a file that lie in consecutive blocks: `struct fiemap_extent`. All is in bytes.
 #[repr(C)]
@@ -20,6 +20,11 @@ pub struct Extent {
 impl Extent {
     pub const LAST: u32 = 0x1;
     pub const UNWRITTEN: u32 = 0x800;
+
+    /// Whether it lies on the cold device.
+    pub fn is_cold(&self) -> bool {
+        self.physical as u64 >= COLD_OFFSET
+    }
 }
 
 /// The extents of a file, from `FS_IOC_FIEMAP`. Its dirty pages are written back first.

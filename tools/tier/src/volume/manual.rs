@@ -2,7 +2,7 @@
 
 //! `amfs tier pin`, `unpin`, `promote` and `demote`.
 
-use amfs_abi::{Direction, Move, COLD_OFFSET};
+use amfs_abi::{Direction, Move};
 use amfs_units::{positive_size, size};
 use anyhow::{anyhow, ensure, Result};
 use indicatif::HumanBytes;
@@ -137,7 +137,7 @@ impl Batch<'_> {
 /// How many of `bytes` a reader of the file finds in persistent memory.
 fn fast_bytes(file: &File, bytes: &Range<u64>) -> io::Result<u64> {
     let extents = amfs_abi::extents(file)?.into_iter();
-    let fast = extents.filter(|extent| (extent.physical as u64) < COLD_OFFSET);
+    let fast = extents.filter(|extent| !extent.is_cold());
     let overlaps = fast.map(|extent| {
         let (start, end) = (extent.logical as u64, (extent.logical + extent.len) as u64);
         end.min(bytes.end).saturating_sub(start.max(bytes.start))

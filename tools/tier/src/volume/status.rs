@@ -2,7 +2,7 @@
 
 //! `amfs tier status`.
 
-use amfs_abi::{Tiers, COLD_OFFSET};
+use amfs_abi::Tiers;
 use amfs_files::printable;
 use anyhow::Result;
 use indicatif::HumanBytes;
@@ -75,7 +75,7 @@ impl Residency {
     fn of(path: &Path, file: &File) -> Result<Self> {
         let mut bytes = [0, 0];
         for extent in amfs_abi::extents(file)? {
-            bytes[usize::from(extent.physical as u64 >= COLD_OFFSET)] += extent.len as u64;
+            bytes[usize::from(extent.is_cold())] += extent.len as u64;
         }
         Ok(Self {
             path: printable(path).to_string(),

@@ -1,6 +1,6 @@
 //! Reading, writing and mapping cold data.
 
-use amfs_abi::{tiers, COLD_OFFSET};
+use amfs_abi::tiers;
 use rustix::io::{preadv2, pwritev2, ReadWriteFlags};
 use std::io::{IoSlice, IoSliceMut};
 
@@ -151,7 +151,7 @@ fn fiemap_and_seek_see_it(_: &Volume) -> Outcome {
     put(&file, 7 * PAGE, &[1; PAGE])?;
     assert_eq!(data_ranges(&file)?, [0..2 * PAGE, 3 * PAGE..8 * PAGE]);
     let found = extents(&file)?.into_iter();
-    let found = found.map(|extent| (extent.len / PAGE, extent.physical as u64 >= COLD_OFFSET));
+    let found = found.map(|extent| (extent.len / PAGE, extent.is_cold()));
     assert_eq!(Vec::from_iter(found), [(2, true), (4, true), (1, false)]);
     Ok(())
 }
