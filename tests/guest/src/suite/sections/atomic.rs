@@ -365,7 +365,13 @@ fn a_malformed_request_is_refused(_: &Volume) -> Outcome {
             Errno::INVAL,
         ),
         (Attributes { mask: 0, ..good }, Errno::INVAL),
-        (Attributes { mask: !0, ..good }, Errno::OPNOTSUPP),
+        (
+            Attributes {
+                mask: good.mask | 1 << 63,
+                ..good
+            },
+            Errno::OPNOTSUPP,
+        ),
     ];
     for (mut argument, error) in requests {
         // SAFETY: The request only reads.
