@@ -62,6 +62,7 @@ impl Piece {
         Ok(Self { start, run, map })
     }
 
+    #[inline]
     fn end(&self) -> usize {
         self.start + self.run.pages
     }
@@ -165,21 +166,38 @@ impl Memory {
 
     /// The addresses of as many of `bytes` as lie within the device. Spans meet between pages.
     #[inline]
-    pub(crate) fn spans(&self, bytes: Range<usize>) -> impl Iterator<Item = Span> + '_ {
-        let mut next = bytes.start;
-        iter::from_fn(move || {
-            if next >= bytes.end {
-                return None;
-            }
-            let piece = self.piece(next / PAGE_SIZE)?;
-            let within = next - piece.start * PAGE_SIZE;
-            let span = Span {
-                address: piece.run.address.wrapping_add(within).cast(),
-                skip: next - bytes.start,
-                len: bytes.end.min(piece.end() * PAGE_SIZE) - next,
-            };
-            next += span.len;
-            Some(span)
-        })
+    pub(crate) fn spans(&self, bytes: Range<usize>) -> Spans<'_> {
+        Spans {
+            memory: self,
+            next: bytes.start,
+            bytes,
+        }
+    }
+}
+
+/// Every access to the device goes through this. A closure in its place would not be inlined.
+pub(crate) struct Spans<'a> {
+    memory: &'a Memory,
+    bytes: Range<usize>,
+    next: usize,
+}
+
+impl Iterator for Spans<'_> {
+    type Item = Span;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Span> {
+        if self.next >= self.bytes.end {
+            return None;
+        }
+        let piece = self.memory.piece(self.next / PAGE_SIZE)?;
+        let within = self.next - piece.start * PAGE_SIZE;
+        let span = Span {
+            address: piece.run.address.wrapping_add(within).cast(),
+            skip: self.next - self.bytes.start,
+            len: self.bytes.end.min(piece.end() * PAGE_SIZE) - self.next,
+        };
+        self.next += span.len;
+        Some(span)
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     bindings,
     dax::{DaxDevice, Holder, OpenError},
     iov_iter::{Destination, Source},
-    memory::{Memory, Span},
+    memory::{Memory, Span, Spans},
     poison,
     super_block::NewSuperBlock,
     FileSystem,
@@ -113,7 +113,7 @@ impl Pmem {
     /// The kernel may unmap a page that is poisoned after this check. As in its own pmem driver,
     /// nothing then rescues a store to it.
     #[inline]
-    fn spans(&self, offset: u64, len: usize) -> Result<impl Iterator<Item = Span> + '_> {
+    fn spans(&self, offset: u64, len: usize) -> Result<Spans<'_>> {
         self.check(offset, len)?;
         Ok(self.memory.spans(offset as usize..offset as usize + len))
     }
@@ -129,7 +129,7 @@ impl Pmem {
     /// # Safety
     ///
     /// `target` must be valid for writing `len` bytes.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn read_raw(&self, offset: u64, target: *mut u8, len: usize) -> Result {
         for span in self.spans(offset, len)? {
             let (target, len) = (target.wrapping_add(span.skip), c_uint::try_from(span.len)?);
@@ -144,7 +144,7 @@ impl Pmem {
     /// # Safety
     ///
     /// `source` must be valid for reading `len` initialised bytes.
-    #[inline]
+    #[inline(always)]
     #[cfg_attr(CONFIG_AMFS_TRACE, track_caller)]
     pub(crate) unsafe fn stream_raw(&self, offset: u64, source: *const u8, len: usize) -> Result {
         for span in self.spans(offset, len)? {
