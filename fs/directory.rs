@@ -45,6 +45,7 @@ impl directory::Operations for Amfs {
         match command {
             uapi::AMFS_IOC_FBEGIN
             | uapi::AMFS_IOC_FBEGIN_REPEAT
+            | uapi::AMFS_IOC_FBEGIN_ENCLOSING
             | uapi::AMFS_IOC_FABORT
             | uapi::AMFS_IOC_COMMIT
             | uapi::AMFS_IOC_DEFRAG => Err(EINVAL),

@@ -141,7 +141,7 @@ impl names::Operations for Amfs {
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
         acl::may_add(directory, inode.kind())?;
-        file::commit_if_new(inode)?;
+        file::commit_for_naming(inode, false)?;
         let core = directory.core();
         with_room(directory.super_block(), METADATA_BLOCKS, |_| {
             change_entry(directory, inode, |directory, inode, now| {
@@ -152,6 +152,7 @@ impl names::Operations for Amfs {
 
     fn remove(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
         acl::may_remove(directory, inode)?;
+        file::check_not_enclosed(inode)?;
         let core = directory.core();
         change_entry(directory, inode, |directory, inode, now| {
             core.unlink(directory, name, inode, now)
@@ -160,9 +161,11 @@ impl names::Operations for Amfs {
 
     fn rename(rename: Rename<'_, Self>) -> Result {
         may_rename(&rename)?;
-        file::commit_if_new(rename.moved)?;
+        file::check_not_enclosed(rename.moved)?;
+        rename.displaced.map_or(Ok(()), file::check_not_enclosed)?;
+        file::commit_for_naming(rename.moved, rename.displaced.is_some())?;
         if let (Vacated::Exchanged, Some(other)) = (&rename.vacated, rename.displaced) {
-            file::commit_if_new(other)?;
+            file::commit_for_naming(other, true)?;
         }
         let Vacated::Whiteout(draft) = &rename.vacated else {
             return move_name(&rename, None);

@@ -5,6 +5,7 @@
 use crate::{
     acl, attributes,
     error::errno,
+    file,
     inode::{InodeExt, Locked},
     media::Media,
     mount,
@@ -37,6 +38,7 @@ pub(crate) struct Volume {
     pub(crate) core: Core,
     prefault: AtomicU64,
     maps_blocks: AtomicBool,
+    pub(crate) stranded: file::StrandedSummary,
     pub(crate) acl_settings: acl::Settings,
     #[pin]
     pub(crate) acls: acl::Cache,
@@ -56,6 +58,7 @@ impl Volume {
             acls <- acl::Cache::new(),
             prefault: AtomicU64::new(mount::DEFAULT_PREFAULT),
             maps_blocks: AtomicBool::new(true),
+            stranded: Default::default(),
             births <- new_rwsem!((), "amfs_births"),
         })
     }
@@ -126,7 +129,8 @@ impl super_operations::Operations for Amfs {
     }
 
     fn sync(volume: &SuperBlock) -> Result {
-        volume.data().check_alive()
+        volume.data().check_alive()?;
+        file::check_nothing_stranded(volume)
     }
 
     fn usage(volume: &SuperBlock) -> Usage {

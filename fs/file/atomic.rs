@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Files with the `atomic` attribute, which have a write section while they have writers.
+//! The `atomic` attribute: which changes open a rewrite, and what names and locks do to one.
 
 use super::{
+    changers::Change,
     description::Description,
-    regular::{Quiet, Regular},
-    section::{Ending, Open, Owner},
+    regular::{Regular, ALL_PAGES},
+    section::{Open, Owner, Section},
 };
-use crate::{inode::InodeExt, Inode};
+use crate::Inode;
 use amfs_core::format::FLAG_ATOMIC;
-use amfs_vfs::{file_attributes::Flags, task};
+use amfs_vfs::file_attributes::Flags;
+use core::ops::Range;
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
 impl Regular<'_> {
@@ -18,104 +20,103 @@ impl Regular<'_> {
         self.flags() & (FLAG_ATOMIC | Flags::APPEND | Flags::IMMUTABLE) == FLAG_ATOMIC
     }
 
-    /// Whether it has a section that belongs to all of its writers.
-    pub(super) fn has_shared_section(self) -> bool {
-        self.has_section(|section| matches!(section.owner, Owner::File { .. }))
-    }
-
-    fn is_torn(self) -> bool {
-        self.has_section(|section| matches!(section.owner, Owner::File { is_torn: true }))
-    }
-}
-
-impl Quiet<'_> {
-    /// If there are dirty folios, the caller keeps the volume thawed.
-    fn share_section(&self) -> Result {
-        if !self.is_atomic() || !self.has_writers() || self.has_section(|_| true) {
-            return Ok(());
+    /// Whether a change to an atomic file is to be all or nothing with those that follow it.
+    ///
+    /// Logs and databases count on each write outliving their process, so their changes are those
+    /// of a plain file. A database is told by a record lock on any file of the volume, because it
+    /// does not lock its journal. Emptying a file by `O_TRUNC` begins a rewrite in any program.
+    pub(super) fn is_rewrite(self, writer: &Description, change: Change) -> bool {
+        if matches!(change, Change::Append | Change::Replace) {
+            return change == Change::Replace;
         }
-        self.open_section(Owner::File { is_torn: false })
+        if !writer.is_database.load(Relaxed) && self.0.super_block().is_locked_by_current() {
+            writer.is_database.store(true, Relaxed);
+        }
+        !writer.is_database.load(Relaxed)
+    }
+
+    /// Whether it is atomic and has no rewrite, so that a commit or an abort by `writer` has nothing
+    /// to do.
+    pub(super) fn is_unchanged_for(self, writer: &Description) -> bool {
+        self.is_atomic() && writer.is_full_writer() && !self.has_section(|_| true)
     }
 }
 
-/// Follows each open for writing, before the VFS acts on `O_TRUNC`.
-pub(super) fn enter(file: Regular<'_>, writer: &Description) -> Result {
-    if !file.is_atomic() {
-        return Ok(());
-    }
-    // One that may only append must neither commit half of another's work nor take it back.
-    writer.check_may_rewrite()?;
-    let is_dirty = !file.has_shared_section() && file.mapping().has_dirty();
-    let _thawed = is_dirty.then(|| file.0.super_block().start_internal());
-    file.quiet().share_section()
-}
-
-/// Lets `set_flags` put the attribute in force, for the writers that the file has already too.
+/// Lets `set_flags` put the attribute in force, for the mappings that the file has already too.
 ///
 /// The caller holds `i_rwsem`, and keeps the volume thawed.
 pub(crate) fn make_atomic(inode: &Inode, set_flags: impl FnOnce() -> Result) -> Result {
     let file = Regular(inode).quiet();
-    if file.has_section(|_| true) && !file.has_shared_section() {
-        return Err(EBUSY);
-    }
-    set_flags()?;
-    file.share_section()
+    // A store to a dirty page would not fault, and so would open no rewrite.
+    file.write_back(ALL_PAGES)?;
+    set_flags()
 }
 
-/// Precedes a link or a rename. A new file is often given its real name while it is still open, and
-/// a crash must not then leave it empty in the place of another.
-pub(crate) fn commit_if_new(inode: &Inode) -> Result {
+/// Precedes a link or a rename. A file is often given its real name while it is still open, and a
+/// crash must not then leave it with its earlier content in the place of another.
+///
+/// If the new name `replaces` a file, this fails with `EIO` while a writer's work is incomplete or
+/// has been taken back. The caller keeps the volume thawed.
+pub(crate) fn commit_for_naming(inode: &Inode, replaces: bool) -> Result {
     let file = Regular(inode);
-    let is_wanted =
-        || file.has_shared_section() && !file.is_torn() && inode.read().committed_size() == 0;
-    if !is_wanted() {
+    if !file.has_writers() {
         return Ok(());
     }
-    let file = file.quiet();
-    is_wanted()
-        .then(|| file.commit_section(Ending::Committed))
-        .unwrap_or(Ok(()))
-}
-
-/// The current process lets go of `open`. Its work is half done if a signal is the cause, or if it
-/// has gone on after an abort took its earlier changes.
-pub(super) fn note_if_torn(open: &Open) {
-    let writer = open.data();
-    let has_gone_on = writer.has_lost_changes.load(Relaxed) && writer.takes_part.load(Relaxed);
-    if !(task::is_dying_by_signal() || has_gone_on)
-        || !open.is_writable()
-        || writer.check_may_rewrite().is_err()
-    {
-        return;
-    }
-    if let Some(section) = &mut *Regular::of(open).state().section.lock() {
-        if let Owner::File { is_torn } = &mut section.owner {
-            *is_torn = true;
+    let mut is_whole = true;
+    if file.has_section(Section::is_rewrite) {
+        let file = file.quiet();
+        file.abandon_if(Section::is_torn);
+        is_whole = !file.has_section(|section| {
+            let mut rewriters = section.changers.rewriters();
+            rewriters.any(|changer| changer.description.check_complete().is_err())
+        });
+        if is_whole && file.has_section(Section::is_rewrite) {
+            file.commit_section()?;
         }
     }
+    if replaces && (!is_whole || file.state().refused.load(Relaxed) > 0) {
+        return Err(EIO);
+    }
+    Ok(())
 }
 
-/// Ends the shared section after `last`, its last writer, unless another has come since.
-pub(super) fn leave(file: Regular<'_>, last: &Description) {
-    let is_over = || !file.has_writers() && file.has_shared_section();
-    if !is_over() {
+/// Precedes the removal of a name. A command that replaced a file by another would escape the
+/// section that encloses it.
+pub(crate) fn check_not_enclosed(inode: &Inode) -> Result {
+    let file = Regular(inode);
+    let encloses = |section: &Section| section.owner.as_ref().is_some_and(Owner::encloses_current);
+    if file.has_writers() && file.has_section(encloses) {
+        return Err(EBUSY);
+    }
+    Ok(())
+}
+
+/// A process that takes a record lock is a database. So what it has written through `open` before
+/// is committed, as its later changes will be, unless it is replacing the whole file.
+pub(super) fn taking_record_lock(open: &Open) {
+    let (file, description) = (Regular::of(open), open.data());
+    let is_own_edit = |section: &Section| {
+        let mut rewriters = section.changers.rewriters();
+        section.is_rewrite() && rewriters.all(|it| it.uses(description) && !it.has_replaced)
+    };
+    if !description.takes_part.load(Relaxed) || !file.has_section(is_own_edit) {
         return;
     }
-    // With nothing to write, this must not wait for a frozen volume.
-    let quiet = file.quiet();
-    if is_over() && !file.mapping().has_dirty() {
-        let mut tree = file.0.lock();
-        if !tree.has_changes() {
-            return quiet.end(&mut tree, Ending::Released);
-        }
-    }
-    drop(quiet);
-
     let _thawed = file.0.super_block().start_internal();
     let file = file.quiet();
-    if is_over() && (file.is_torn() || file.commit_section(Ending::Released).is_err()) {
-        last.has_failed_to_close.store(true, Relaxed);
-        // The only error is that the new ctime is not durable.
-        let _ = file.abort_section(Ending::Abandoned);
+    file.abandon_if(Section::is_torn);
+    if file.has_section(is_own_edit) && description.check_complete().is_ok() {
+        // If this fails, the rewrite goes on, and its `fsync` or `close` meets the error again.
+        _ = file.commit_section();
+    }
+}
+
+/// Makes a child's first store to each of `pages` fault, so that the rewrite learns of the child.
+/// It would otherwise inherit the writable entries of the dirty pages.
+pub(super) fn forking(file: Regular<'_>, pages: Range<u64>) {
+    if file.mapping().has_dirty() && file.has_section(Section::is_rewrite) {
+        for folio in file.mapping().dirty(pages) {
+            file.mapping().unmap(folio.index()..folio.index() + 1);
+        }
     }
 }

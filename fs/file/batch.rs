@@ -5,8 +5,9 @@
 //! The checks and their order are those of `fs/f2fs/file.c`.
 
 use super::{
+    begin, fsync,
     regular::Regular,
-    section::{self, Open, Style},
+    section::{Open, Style},
 };
 use kernel::prelude::*;
 
@@ -22,24 +23,25 @@ pub(super) fn start(open: &Open) -> Result {
     if open.is_direct() {
         return Err(EINVAL);
     }
-    if Regular::of(open).is_batch_of(open.data()) {
+    if Regular::of(open).is_owned_in(Style::Batch, open.data()) {
         return Ok(());
     }
-    section::begin(open, Style::Batch)
+    begin::begin(open, Style::Batch)
 }
 
 /// With no section, this is `fsync`.
 pub(super) fn commit(open: &Open) -> Result {
     check_caller(open)?;
-    section::commit_or_flush(open)
+    fsync::commit_or_flush(open)
 }
 
 /// With no section, this does nothing.
 pub(super) fn abort(open: &Open) -> Result {
     check_caller(open)?;
     let file = Regular::of(open);
-    if file.is_batch_of(open.data()) {
-        return section::abort(open);
+    if file.is_owned_in(Style::Batch, open.data()) {
+        return begin::abort(open);
     }
+    open.data().acknowledge(file);
     (!file.has_section(|_| true)).then_some(()).ok_or(EBUSY)
 }

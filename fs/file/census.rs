@@ -36,17 +36,18 @@ fn describe(inode: &Inode) -> Option<uapi::amfs_section> {
     let section = inode.data().file.section.lock();
     let section = section.as_ref()?;
     let (kind, pid) = match &section.owner {
-        Owner::Description {
+        Some(Owner {
             style, beginner, ..
-        } => {
+        }) => {
             let kind = match style {
                 Style::Once => uapi::AMFS_SECTION_ONCE,
                 Style::Repeating => uapi::AMFS_SECTION_REPEATING,
                 Style::Batch => uapi::AMFS_SECTION_BATCH,
+                Style::Enclosing => uapi::AMFS_SECTION_ENCLOSING,
             };
             (kind, beginner.number())
         }
-        Owner::File { .. } => (uapi::AMFS_SECTION_ATOMIC, 0),
+        None => (uapi::AMFS_SECTION_ATOMIC, 0),
     };
     Some(uapi::amfs_section {
         inode: inode.number(),

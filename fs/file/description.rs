@@ -1,33 +1,67 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What an open file description knows about write sections.
+//! What an open file description knows about write sections, and the losses that it must report.
 
+use super::regular::Regular;
 use kernel::{
     prelude::*,
-    sync::{atomic::Atomic, Arc},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc,
+    },
 };
 
 /// The state of one description of a regular file.
 pub(crate) struct Description {
-    /// Whether it owns the file's section or is among its guests.
+    /// Whether it owns the file's section or has changed the file in it.
     pub(super) takes_part: Atomic<bool>,
-    /// Whether an abort has discarded its changes since its last `fsync`.
-    pub(super) has_lost_changes: Atomic<bool>,
-    /// Whether it was the last writer of an atomic file, and its release did not commit.
-    pub(super) has_failed_to_close: Atomic<bool>,
+    /// Stands for the process and the kind of change that the section has last recorded for it, so
+    /// that a further such change needs no lock. It is 0 if there is none.
+    pub(super) last_change: Atomic<usize>,
+    /// Whether it has ever changed the file or begun a section.
+    pub(super) has_changed: Atomic<bool>,
+    /// Whether a process that held a record lock has changed an atomic file through it.
+    pub(super) is_database: Atomic<bool>,
     /// Whether it is counted among the file's writers.
     pub(super) is_writer: Atomic<bool>,
+    /// Whether an abort has discarded its changes since its last `fsync`.
+    pub(super) has_lost_changes: Atomic<bool>,
+    /// A [`Refusal`], or 0 if it may change the file.
+    refusal: Atomic<u32>,
+    /// The error that `close` reports, or 0. A rewrite that has one is not committed by closing.
+    failure: Atomic<i32>,
+    /// As `failure`, but the next change that succeeds clears it. This is the cause of a short
+    /// write, or of a failed preallocation.
+    shortfall: Atomic<i32>,
+    /// The file's count of torn sections, at the open or at the last `fsync`.
+    tears_seen: Atomic<u32>,
     /// Whether an ACL lets it do no more than append.
     is_append_only: bool,
 }
 
+/// How long a description's changes are refused after an abort that it did not ask for. They would
+/// be the second half of the work whose first half is gone.
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    /// Until `fsync` reports the loss, or the program calls `fabort` or `fbegin`.
+    UntilReported = 1,
+    /// Until `fbegin`. The program believes that its section repeats.
+    UntilBegin,
+}
+
 impl Description {
-    pub(super) fn new(is_append_only: bool) -> Result<Arc<Self>> {
+    pub(super) fn new(file: Regular<'_>, is_append_only: bool) -> Result<Arc<Self>> {
         let description = Self {
             takes_part: Atomic::new(false),
-            has_lost_changes: Atomic::new(false),
-            has_failed_to_close: Atomic::new(false),
+            last_change: Atomic::new(0),
+            has_changed: Atomic::new(false),
+            is_database: Atomic::new(false),
             is_writer: Atomic::new(false),
+            has_lost_changes: Atomic::new(false),
+            refusal: Atomic::new(0),
+            failure: Atomic::new(0),
+            shortfall: Atomic::new(0),
+            tears_seen: Atomic::new(file.state().tears.load(Relaxed)),
             is_append_only,
         };
         Ok(Arc::new(description, GFP_KERNEL_ACCOUNT)?)
@@ -36,5 +70,70 @@ impl Description {
     /// Fails unless it may change what the file holds already.
     pub(super) fn check_may_rewrite(&self) -> Result {
         (!self.is_append_only).then_some(()).ok_or(EPERM)
+    }
+
+    /// Whether it may commit and abort the rewrite of an atomic file. One that may only append
+    /// must neither commit half of another's work nor take it back.
+    pub(super) fn is_full_writer(&self) -> bool {
+        self.is_writer.load(Relaxed) && !self.is_append_only
+    }
+
+    /// Ends its part in the section.
+    pub(super) fn leave(&self) {
+        self.takes_part.store(false, Relaxed);
+        self.last_change.store(0, Relaxed);
+    }
+
+    pub(super) fn is_refused(&self) -> bool {
+        self.refusal.load(Relaxed) != 0
+    }
+
+    pub(super) fn refuse_changes(&self, file: Regular<'_>, refusal: Refusal) {
+        if self.refusal.xchg(refusal as u32, Relaxed) == 0 {
+            file.state().refused.add(1, Relaxed);
+        }
+    }
+
+    /// Ends any refusal.
+    pub(super) fn accept_changes(&self, file: Regular<'_>) {
+        if self.is_refused() && self.refusal.xchg(0, Relaxed) != 0 {
+            file.state().refused.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Notes that the program knows what has failed or is lost, so that it may start afresh.
+    pub(super) fn acknowledge(&self, file: Regular<'_>) {
+        self.failure.store(0, Relaxed);
+        self.clear_shortfall();
+        if self.refusal.load(Relaxed) == Refusal::UntilReported as u32 {
+            self.accept_changes(file);
+        }
+    }
+
+    /// Only the first failure is kept, since it is the cause of the others.
+    pub(super) fn set_failure(&self, error: Error) {
+        _ = self.failure.cmpxchg(0, error.to_errno(), Relaxed);
+    }
+
+    pub(super) fn set_shortfall(&self, error: Error) {
+        self.shortfall.store(error.to_errno(), Relaxed);
+    }
+
+    pub(super) fn clear_shortfall(&self) {
+        self.shortfall.store(0, Relaxed);
+    }
+
+    /// The failure or shortfall that the program has not dealt with.
+    pub(super) fn check_complete(&self) -> Result {
+        match (self.failure.load(Relaxed), self.shortfall.load(Relaxed)) {
+            (0, 0) => Ok(()),
+            (0, errno) | (errno, _) => Err(Error::from_errno(errno)),
+        }
+    }
+
+    /// Whether a section of the file was torn since the last call, or since the open.
+    pub(super) fn take_tear(&self, file: Regular<'_>) -> bool {
+        let tears = file.state().tears.load(Relaxed);
+        self.tears_seen.load(Relaxed) != tears && self.tears_seen.xchg(tears, Relaxed) != tears
     }
 }

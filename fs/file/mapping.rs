@@ -5,7 +5,7 @@
 //! Blocks are only ever mapped read-only. The first store to a page copies it to a folio, and the
 //! first since the folio was last clean claims the space that writing it back will take.
 
-use super::{regular::Regular, section, Operations};
+use super::{atomic, changers::Change, regular::Regular, Operations};
 use crate::{error::errno, inode::InodeExt, media::Counter, tier::with_room, Amfs};
 use amfs_core::{tier::Access, Block, Extent, Media as _, Page, Storage};
 use amfs_vfs::{
@@ -54,6 +54,10 @@ impl VmOperations for Operations {
             &file.0.read(),
             start..end.min(start.saturating_add(limit)),
         );
+    }
+
+    fn forking(file: &File<Amfs>, pages: Range<u64>) {
+        atomic::forking(Regular::of(file), pages);
     }
 
     fn fault(fault: &Fault<Amfs>) -> Resolution<'_, Amfs> {
@@ -140,10 +144,17 @@ fn store<'a>(
     let file = Regular::of(open);
     file.count(Counter::Faults);
     let _thawed = file.0.super_block().start_pagefault();
+    let writer = open.data().ok_or(EBADF)?;
     let attempt = || {
-        let _faulting = enter(file, fault.index())?;
-        file.check_writable()?;
-        section::join(file, open.data().ok_or(EBADF)?)?;
+        let _faulting = loop {
+            let faulting = enter(file, fault.index())?;
+            file.check_writable()?;
+            if file.try_join(writer, Change::Store)? {
+                break faulting;
+            }
+            drop(faulting);
+            file.quiet().join(writer, Change::Store)?;
+        };
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);
         };
@@ -152,11 +163,16 @@ fn store<'a>(
     };
     let page = Page(folio.index());
     file.note(page.start()..(page + 1).start(), Access::Write);
-    with_room(file.0.super_block(), CLAIM_BLOCKS, |_| match attempt() {
+    let resolution = with_room(file.0.super_block(), CLAIM_BLOCKS, |_| match attempt() {
         // Claims are upper bounds, and an overwrite gives back the block that it replaces.
         Err(ENOSPC) if file.claimed() > 0 => file.flush().and_then(|()| attempt()),
         resolution => resolution,
-    })
+    });
+    // The kernel repeats a fault that has failed for lack of memory.
+    if !matches!(resolution, Err(ENOMEM)) {
+        file.note_outcome(writer, Change::Store, &resolution);
+    }
+    resolution
 }
 
 /// The pages whose blocks may be mapped. The last may not if it would show bytes past the end.

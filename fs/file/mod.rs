@@ -8,13 +8,14 @@
 //!
 //! # Lock order
 //!
-//! 1. `i_rwsem`. Held by `write`, `truncate`, `fallocate` and `fbegin`.
+//! 1. `i_rwsem`. Held by `write`, `truncate`, `fallocate` and `fbegin`. Then the lock around the
+//!    descriptions that overlayfs has opened.
 //! 2. The mmap lock or a VMA's lock, and then the locks of [tiering](crate::tier).
 //! 3. `invalidate_lock`. Shared in a fault. Exclusive to change the file: see [`regular::Quiet`].
 //! 4. A folio's lock.
 //! 5. The tree lock, around the core's inode. Shared to use a block, exclusive to change the tree
 //!    or to fill a folio.
-//! 6. The core's own locks, and the lock around the section's owner.
+//! 6. The core's own locks, and the lock around the section.
 //!
 //! A commit of several files takes all their locks of level 3 and then all those of level 5, each
 //! in the order of inode numbers.
@@ -31,12 +32,17 @@
 
 mod atomic;
 mod batch;
+mod begin;
 mod cache;
 mod census;
+mod changers;
+mod close;
 mod cold;
 mod defrag;
 mod description;
 mod extents;
+mod fsync;
+mod join;
 mod mapping;
 mod moves;
 mod read;
@@ -44,18 +50,20 @@ mod regular;
 mod resize;
 mod section;
 mod snapshot;
+mod stranded;
 mod together;
 mod write;
 mod writeback;
 mod writers;
 
-pub(crate) use atomic::{commit_if_new, make_atomic};
+pub(crate) use atomic::{check_not_enclosed, commit_for_naming, make_atomic};
+pub(crate) use begin::protect;
 pub(crate) use census::get_sections;
 pub(crate) use description::Description;
 pub(crate) use extents::fiemap;
 pub(crate) use moves::move_part;
 pub(crate) use resize::truncate;
-pub(crate) use section::protect;
+pub(crate) use stranded::{check_nothing_stranded, StrandedSummary};
 
 use crate::{acl, attributes, inode::InodeExt, Amfs};
 use amfs_vfs::{
@@ -70,10 +78,7 @@ use core::ops::Range;
 use kernel::{
     new_mutex,
     prelude::*,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        Arc, Mutex,
-    },
+    sync::{atomic::Atomic, Arc, Mutex},
     uaccess::UserPtr,
 };
 use regular::Regular;
@@ -93,6 +98,14 @@ pub(crate) struct State {
     claimed: Atomic<u64>,
     /// How many descriptions are open for writing.
     writers: Atomic<u32>,
+    #[pin]
+    stacked: Mutex<KVec<writers::StackedWriter>>,
+    /// How many descriptions have their changes refused.
+    refused: Atomic<u32>,
+    /// How many rewrites have been torn.
+    tears: Atomic<u32>,
+    /// Whether an abort has discarded changes of a released description, and no `fsync` has said so.
+    has_lost_orphans: Atomic<bool>,
     /// Whether a memory failure has taken a dirty folio since the section was last empty.
     has_lost_folio: Atomic<bool>,
 }
@@ -103,6 +116,10 @@ impl State {
             section <- new_mutex!(None),
             claimed: Atomic::new(0),
             writers: Atomic::new(0),
+            stacked <- new_mutex!(KVec::new()),
+            refused: Atomic::new(0),
+            tears: Atomic::new(0),
+            has_lost_orphans: Atomic::new(false),
             has_lost_folio: Atomic::new(false),
         })
     }
@@ -116,9 +133,9 @@ impl FileOperations for Operations {
 
     fn open(file: &File<Amfs>) -> Result<Arc<Description>> {
         file.inode().volume().check_alive()?;
-        let description = Description::new(acl::is_append_only(file)?)?;
+        let description = Description::new(Regular::of(file), acl::is_append_only(file)?)?;
         if file.is_writable() {
-            Regular::of(file).add_writer(&description)?;
+            Regular::of(file).add_writer(file, &description)?;
         }
         Ok(description)
     }
@@ -140,7 +157,7 @@ impl FileOperations for Operations {
     }
 
     fn fsync(file: &OpenFile<Self>, only_data: bool) -> Result {
-        section::fsync(file)?;
+        fsync::fsync(file)?;
         if only_data {
             return Ok(());
         }
@@ -149,9 +166,10 @@ impl FileOperations for Operations {
 
     fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize> {
         match command {
-            uapi::AMFS_IOC_FBEGIN => section::begin(file, Style::Once).map(|()| 0),
-            uapi::AMFS_IOC_FBEGIN_REPEAT => section::begin(file, Style::Repeating).map(|()| 0),
-            uapi::AMFS_IOC_FABORT => section::abort(file).map(|()| 0),
+            uapi::AMFS_IOC_FBEGIN => begin::begin(file, Style::Once).map(|()| 0),
+            uapi::AMFS_IOC_FBEGIN_REPEAT => begin::begin(file, Style::Repeating).map(|()| 0),
+            uapi::AMFS_IOC_FBEGIN_ENCLOSING => begin::begin(file, Style::Enclosing).map(|()| 0),
+            uapi::AMFS_IOC_FABORT => begin::abort(file).map(|()| 0),
             uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument).map(|()| 0),
             uapi::AMFS_IOC_COMMIT => together::commit(file, argument).map(|()| 0),
             uapi::AMFS_IOC_SNAPSHOT => snapshot::open(file, argument).map(|()| 0),
@@ -163,15 +181,21 @@ impl FileOperations for Operations {
     }
 
     fn flush(file: &OpenFile<Self>) -> Result {
-        atomic::note_if_torn(file);
-        section::abort_if_beginner_exits(file);
-        let has_failed = file.data().has_failed_to_close.load(Relaxed);
-        (!has_failed).then_some(()).ok_or(EIO)
+        close::flush(file)
     }
 
     fn closing(file: &OpenFile<Self>) {
-        atomic::note_if_torn(file);
-        section::release(file);
+        // No truncation may find the description once it has left the section.
+        Regular::of(file).remove_stacked_writer(file, file.data());
+        close::release(file);
         Regular::of(file).remove_writer(file.data());
+    }
+
+    fn taking_record_lock(file: &OpenFile<Self>) {
+        atomic::taking_record_lock(file);
+    }
+
+    fn dropping_locks(file: &OpenFile<Self>) {
+        close::dropping_locks(file);
     }
 }

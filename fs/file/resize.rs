@@ -2,7 +2,7 @@
 
 //! `truncate` and `fallocate`.
 
-use super::{regular::Regular, section, Operations};
+use super::{changers::Change, description::Description, regular::Regular, Operations};
 use crate::{
     error::errno,
     inode::InodeExt,
@@ -17,30 +17,57 @@ use amfs_core::{
 use amfs_vfs::{
     file::File,
     file_operations::{Fallocate, OpenFile},
-    iattr::Change,
+    iattr,
 };
 use core::ops::Range;
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
 
 /// Sets the size and the times, and clears the set-ID bits that `change` drops, as one step.
-pub(crate) fn truncate(change: &Change<'_, Amfs>, size: u64) -> Result {
+pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
     let inode = change.inode();
+    let file = Regular(inode);
     // Growth may have to copy a cold last page.
     let blocks = if size > inode.size() {
         METADATA_BLOCKS
     } else {
         0
     };
-    with_room(inode.super_block(), blocks, |_| set_size(change, size))
+    let kind = if size == inode.size() {
+        Change::Append
+    } else if change.is_by_open() {
+        Change::Replace
+    } else {
+        Change::Edit
+    };
+    let through = |writer: Option<&Arc<Description>>| {
+        let outcome = with_room(inode.super_block(), blocks, |_| {
+            set_size(change, size, writer.map(|writer| (writer, kind)))
+        });
+        if let Some(writer) = writer {
+            file.note_outcome(writer, kind, &outcome);
+        }
+        outcome
+    };
+    match change.file().and_then(File::data) {
+        Some(writer) => through(Some(writer)),
+        None => file.with_stacked_writer(through),
+    }
 }
 
-fn set_size(change: &Change<'_, Amfs>, size: u64) -> Result {
+fn set_size(
+    change: &iattr::Change<'_, Amfs>,
+    size: u64,
+    writer: Option<(&Arc<Description>, Change)>,
+) -> Result {
     let inode = change.inode();
     let file = Regular(inode).quiet();
     file.check_writable()?;
-    if let Some(writer) = change.file().and_then(File::data) {
-        writer.check_may_rewrite()?;
-        section::join(*file, writer)?;
+    match writer {
+        Some((writer, kind)) => {
+            writer.check_may_rewrite()?;
+            file.join(writer, kind)?;
+        }
+        None => file.join_anonymously()?,
     }
     let cut = size..inode.size();
     file.change(&cut, size, |tree, now| {
@@ -61,9 +88,36 @@ fn set_size(change: &Change<'_, Amfs>, size: u64) -> Result {
 }
 
 pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Range<u64>) -> Result {
-    if !matches!(mode, Fallocate::Allocate { .. }) {
-        open.data().check_may_rewrite()?;
+    let (file, writer) = (Regular::of(open), open.data());
+    let only_allocates = matches!(mode, Fallocate::Allocate { .. });
+    if !only_allocates {
+        writer.check_may_rewrite()?;
     }
+    let change = match mode {
+        Fallocate::Allocate { keep_size } if keep_size || open.appends() => Change::Append,
+        Fallocate::Allocate { .. } if writer.check_may_rewrite().is_err() => Change::Append,
+        _ => Change::Edit,
+    };
+    let outcome = check_and_change_blocks(open, mode, bytes, change);
+    match outcome {
+        // Programs probe for space this way, and the content is no worse for it. But one that has
+        // emptied the file before may now give up.
+        Err(error) if only_allocates => {
+            if file.0.size() < file.0.read().committed_size() {
+                file.note_shortfall(writer, change, error);
+            }
+        }
+        _ => file.note_outcome(writer, change, &outcome),
+    }
+    outcome
+}
+
+fn check_and_change_blocks(
+    open: &OpenFile<Operations>,
+    mode: Fallocate,
+    bytes: Range<u64>,
+    change: Change,
+) -> Result {
     let inode = open.inode();
     let _writing = inode.rwsem().write();
     let (old_size, len) = (inode.size(), bytes.end - bytes.start);
@@ -88,7 +142,7 @@ pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Ran
         _ => METADATA_BLOCKS,
     };
     with_room(inode.super_block(), blocks, |_| {
-        change_blocks(open, mode, bytes.clone(), size)
+        change_blocks(open, mode, bytes.clone(), size, change)
     })
 }
 
@@ -98,10 +152,12 @@ fn change_blocks(
     mode: Fallocate,
     bytes: Range<u64>,
     size: u64,
+    change: Change,
 ) -> Result {
-    let (inode, old_size) = (open.inode(), open.inode().size());
+    let inode = open.inode();
     let file = Regular(inode).quiet();
-    section::join(*file, open.data())?;
+    file.join(open.data(), change)?;
+    let old_size = inode.size();
     let changed = match mode {
         Fallocate::Allocate { .. } => 0..0,
         Fallocate::Zero { .. } | Fallocate::Punch => bytes.clone(),

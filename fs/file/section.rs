@@ -1,20 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Who owns a write section, and what ends it. `Documentation/sections.md` has the contract.
+//! A write section: who owns it, and how it is opened, committed and aborted.
+//! `Documentation/sections.md` has the contract.
 
 use super::{
-    description::Description,
+    changers::{Changers, Role},
+    description::{Description, Refusal},
     regular::{Quiet, Regular, ALL_PAGES},
+    stranded::Stranded,
     Operations,
 };
 use crate::{error::errno, inode::InodeExt, media::Counter};
 use amfs_core::Page;
-use amfs_vfs::{
-    file_attributes::Flags,
-    file_operations::OpenFile,
-    task::{NoFsReclaim, Process},
-    time,
-};
+use amfs_vfs::{file_operations::OpenFile, task::Process, time};
 use kernel::{
     prelude::*,
     sync::{atomic::Relaxed, Arc},
@@ -24,26 +22,25 @@ pub(super) type Open = OpenFile<Operations>;
 
 /// An open write section.
 pub(super) struct Section {
-    pub(super) owner: Owner,
+    /// The description that began it. The section of an atomic file has none: it is a *rewrite*,
+    /// which the first change opens and the next commit or abort closes.
+    pub(super) owner: Option<Owner>,
     /// The uptime at which it began, or last repeated.
     pub(super) since: u64,
-    /// The other open descriptions that have changed the file in it.
-    guests: KVVec<Arc<Description>>,
+    /// Who has changed the file in it, but for the beginner through the owner.
+    pub(super) changers: Changers,
+    pub(super) stranded: Stranded,
 }
 
-/// Who may commit a section, and abort it.
-pub(super) enum Owner {
-    /// The description that began it.
-    Description {
-        description: Arc<Description>,
-        beginner: Process,
-        style: Style,
-    },
-    /// Each writer of an atomic file. The section repeats until the last of them goes.
-    File {
-        /// Whether a writer has left its work half done since the last commit or abort.
-        is_torn: bool,
-    },
+/// The description that began a section, and that commits or aborts it.
+pub(super) struct Owner {
+    pub(super) description: Arc<Description>,
+    pub(super) beginner: Process,
+    pub(super) style: Style,
+    /// Whether the beginner has changed the file through it since the last commit or abort.
+    pub(super) has_beginner_changed: bool,
+    /// Whether another process has ever changed the file through it, as a daemon does.
+    pub(super) is_inherited: bool,
 }
 
 /// How a description began its section.
@@ -54,49 +51,108 @@ pub(super) enum Style {
     Repeating,
     /// As on F2FS: an ioctl commits it, and `fsync` does not.
     Batch,
+    /// As a batch, and the beginner's descendants do the work. It outlasts the beginner, so that
+    /// they cannot publish half of that work if the beginner dies.
+    Enclosing,
 }
 
 /// How a section ends.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Ending {
     Committed,
-    /// By the commit at the last release of an atomic file.
-    Released,
     /// By `fabort`.
     Aborted,
-    /// By an abort that its owner did not ask for.
+    /// By an abort that nobody asked for.
     Abandoned,
 }
 
-impl Section {
-    /// How it began, if `opener` began it.
-    fn style_for(&self, opener: &Arc<Description>) -> Option<Style> {
-        match &self.owner {
-            Owner::Description {
-                description, style, ..
-            } => Arc::ptr_eq(description, opener).then_some(*style),
-            Owner::File { .. } => None,
+impl Owner {
+    pub(super) fn new(description: &Arc<Description>, style: Style) -> Self {
+        description.takes_part.store(true, Relaxed);
+        description.has_changed.store(true, Relaxed);
+        Self {
+            description: description.clone(),
+            beginner: Process::current(),
+            style,
+            has_beginner_changed: false,
+            is_inherited: false,
         }
     }
 
-    fn is_owned_by(&self, description: &Arc<Description>) -> bool {
-        match self.owner {
-            Owner::Description { .. } => self.style_for(description).is_some(),
-            Owner::File { .. } => {
-                description.is_writer.load(Relaxed) && description.check_may_rewrite().is_ok()
+    pub(super) fn is(&self, description: &Arc<Description>) -> bool {
+        Arc::ptr_eq(&self.description, description)
+    }
+
+    /// Whether the current process knows of the section, because it began it or is enclosed by it.
+    pub(super) fn is_known_to_current(&self) -> bool {
+        self.beginner.is_current() || self.encloses_current()
+    }
+
+    pub(super) fn encloses_current(&self) -> bool {
+        self.style == Style::Enclosing && self.beginner.is_current_or_ancestor()
+    }
+}
+
+impl Section {
+    /// The owner, if that is `description`.
+    pub(super) fn owned_by(&self, description: &Arc<Description>) -> Option<&Owner> {
+        self.owner.as_ref().filter(|owner| owner.is(description))
+    }
+
+    pub(super) fn is_rewrite(&self) -> bool {
+        self.owner.is_none()
+    }
+
+    /// Whether `description` may abort it.
+    pub(super) fn answers_to(&self, description: &Arc<Description>) -> bool {
+        match &self.owner {
+            Some(owner) => owner.is(description),
+            None => description.is_full_writer(),
+        }
+    }
+
+    /// Whether the current process may commit it through `description`.
+    pub(super) fn may_commit(&self, description: &Arc<Description>) -> bool {
+        if let Some(owner) = &self.owner {
+            return owner.is(description);
+        }
+        // A program may call `fsync` on a read-only descriptor of a file that it is writing.
+        let mut may = description.is_full_writer();
+        for changer in self.changers.rewriters() {
+            if changer.is_caller(description) {
+                may = true;
+            } else if changer.description.check_complete().is_err() {
+                // Only the program that has met the error knows whether its work is whole.
+                return false;
             }
         }
+        may
     }
 
-    fn repeats(&self) -> bool {
-        matches!(
-            self.owner,
-            Owner::File { .. }
-                | Owner::Description {
-                    style: Style::Repeating,
-                    ..
-                }
-        )
+    /// Whether a signal has killed a process in the middle of its work. The death of a process
+    /// that holds only a mapping calls no hook, so each commit asks this first.
+    pub(super) fn is_torn(&self) -> bool {
+        let mut interrupted = self.changers.iter().filter(|it| it.was_interrupted());
+        match &self.owner {
+            None => interrupted.any(|changer| changer.role == Role::Rewriter),
+            Some(owner) if owner.style == Style::Enclosing => false,
+            Some(owner) if !owner.beginner.has_exited() => false,
+            Some(owner) if owner.has_beginner_changed && owner.beginner.was_killed() => true,
+            Some(_) => interrupted.any(|changer| changer.role == Role::Member),
+        }
+    }
+
+    /// Whether it must be aborted before `description` uses the file. Besides a torn section, that
+    /// is a repeating one which no child of its dead beginner has used, once it is in a writer's way.
+    pub(super) fn has_expired(&self, description: &Arc<Description>) -> bool {
+        let is_vacant = |owner: &Owner| {
+            owner.style == Style::Repeating
+                && !owner.is(description)
+                && description.is_writer.load(Relaxed)
+                && !owner.is_inherited
+                && owner.beginner.has_exited()
+        };
+        self.owner.as_ref().is_some_and(is_vacant) || self.is_torn()
     }
 }
 
@@ -105,178 +161,61 @@ impl Regular<'_> {
         self.state().section.lock().as_ref().is_some_and(test)
     }
 
-    pub(super) fn is_owned_by(self, description: &Arc<Description>) -> bool {
-        self.has_section(|section| section.is_owned_by(description))
-    }
-
-    pub(super) fn is_batch_of(self, description: &Arc<Description>) -> bool {
-        description.takes_part.load(Relaxed)
-            && self.has_section(|section| section.style_for(description) == Some(Style::Batch))
-    }
-}
-
-/// Whether the file has a section that belongs to another description.
-pub(super) fn is_foreign(file: Regular<'_>, description: &Arc<Description>) -> bool {
-    file.has_section(|section| !section.is_owned_by(description))
-}
-
-/// Notes that `writer` is about to change the file. The caller holds `invalidate_lock`.
-pub(super) fn join(file: Regular<'_>, writer: &Arc<Description>) -> Result {
-    if writer.takes_part.load(Relaxed) {
-        return Ok(());
-    }
-    if let Some(section) = &mut *file.state().section.lock() {
-        // Two faults may have come here together.
-        if !writer.takes_part.load(Relaxed) {
-            let _no_reclaim = NoFsReclaim::enter();
-            section.guests.push(writer.clone(), GFP_KERNEL_ACCOUNT)?;
-            writer.takes_part.store(true, Relaxed);
+    /// Discards the section if `condition` holds, for a caller that holds no lock past `i_rwsem`.
+    /// An error is only that the new ctime is not durable.
+    pub(super) fn abort_if(
+        self,
+        ending: Ending,
+        condition: impl Fn(&Section) -> bool,
+    ) -> Option<Result> {
+        if !self.has_section(&condition) {
+            return None;
         }
+        let _thawed = self.0.super_block().start_internal();
+        let file = self.quiet();
+        file.has_section(condition)
+            .then(|| file.abort_section(ending))
     }
-    Ok(())
-}
-
-pub(super) fn begin(open: &Open, style: Style) -> Result {
-    if !open.is_writable() {
-        return Err(EBADF);
-    }
-    open.data().check_may_rewrite()?;
-    let _thawed = open.want_write()?;
-    let _no_writes = open.inode().rwsem().write();
-    let file = Regular::of(open).quiet();
-    if file.has_section(|_| true) || file.is_atomic() {
-        return Err(EBUSY);
-    }
-    // An abort would take back what others have appended.
-    if file.flags() & (Flags::APPEND | Flags::IMMUTABLE) != 0 {
-        return Err(EPERM);
-    }
-    file.open_section(Owner::Description {
-        description: open.data().clone(),
-        beginner: Process::current(),
-        style,
-    })
-}
-
-/// Lets `set_flags` make a file immutable or append-only, once no mapping can change it unseen.
-///
-/// As in [`begin`], such a file cannot have a section. The caller holds `i_rwsem`.
-pub(crate) fn protect(inode: &crate::Inode, set_flags: impl FnOnce() -> Result) -> Result {
-    let file = Regular(inode).quiet();
-    if file.has_section(|_| true) {
-        return Err(EBUSY);
-    }
-    file.write_back(ALL_PAGES)?;
-    set_flags()
-}
-
-pub(super) fn fsync(open: &Open) -> Result {
-    if Regular::of(open).is_batch_of(open.data()) {
-        return open.inode().volume().check_alive();
-    }
-    commit_or_flush(open)
-}
-
-/// Commits the section that `open` owns, or makes a file that has none durable.
-pub(super) fn commit_or_flush(open: &Open) -> Result {
-    let (file, description) = (Regular::of(open), open.data());
-    file.0.volume().check_alive()?;
-    // With nothing to write, this must not wait for a frozen volume.
-    let has_work = file.is_owned_by(description) || file.mapping().has_dirty();
-    let _thawed = has_work.then(|| file.0.super_block().start_internal());
-    // Even then it waits for a writeback that has cleaned its folios and not yet committed them.
-    let file = file.quiet();
-    if description.has_lost_changes.xchg(false, Relaxed) {
-        return Err(EIO);
-    }
-    if is_foreign(*file, description) {
-        return if open.is_writable() {
-            Err(EBUSY)
-        } else {
-            Ok(())
-        };
-    }
-    let outcome = match has_work {
-        true if file.is_owned_by(description) => file.commit_section(Ending::Committed),
-        true => file.write_back(ALL_PAGES),
-        false => Ok(()),
-    };
-    outcome.and(open.take_error())
-}
-
-pub(super) fn abort(open: &Open) -> Result {
-    let file = Regular::of(open);
-    let description = open.data();
-    let had_lost_changes = description.has_lost_changes.load(Relaxed);
-    let outcome = abort_if(file, Ending::Aborted, || file.is_owned_by(description));
-    if outcome.is_some() && !had_lost_changes {
-        // The writer of an atomic file is among the guests, but has asked for this.
-        description.has_lost_changes.store(false, Relaxed);
-    }
-    outcome.unwrap_or(Err(EINVAL))
-}
-
-/// Any descriptor of the file will do: closing the first drops the process's record locks.
-pub(super) fn abort_if_beginner_exits(open: &Open) {
-    let file = Regular::of(open);
-    abort_if(file, Ending::Abandoned, || {
-        file.has_section(|section| {
-            matches!(&section.owner, Owner::Description { beginner, .. } if beginner.is_exiting_now())
-        })
-    });
-}
-
-/// A description is going away.
-pub(super) fn release(open: &Open) {
-    let (file, description) = (Regular::of(open), open.data());
-    if !description.takes_part.load(Relaxed) {
-        return;
-    }
-    abort_if(file, Ending::Abandoned, || {
-        file.has_section(|section| section.style_for(description).is_some())
-    });
-    if let Some(section) = &mut *file.state().section.lock() {
-        section
-            .guests
-            .retain(|guest| !Arc::ptr_eq(guest, description));
-    }
-}
-
-/// Discards the section if `condition` holds. An error is only that the new ctime is not durable.
-fn abort_if(file: Regular<'_>, ending: Ending, condition: impl Fn() -> bool) -> Option<Result> {
-    let _thawed = condition().then(|| file.0.super_block().start_internal())?;
-    let file = file.quiet();
-    condition().then(|| file.abort_section(ending))
 }
 
 impl Quiet<'_> {
     /// Makes earlier changes durable, and opens a section in a file that has none.
-    pub(super) fn open_section(&self, owner: Owner) -> Result {
+    pub(super) fn open_section(
+        &self,
+        owner: impl FnOnce() -> Option<Owner>,
+        changers: Changers,
+    ) -> Result {
         self.write_back(ALL_PAGES)?;
         self.state().has_lost_folio.store(false, Relaxed);
         self.core()
             .begin_section(&mut self.0.lock())
             .map_err(errno)?;
-        if let Owner::Description { description, .. } = &owner {
-            description.takes_part.store(true, Relaxed);
-        }
         *self.state().section.lock() = Some(Section {
-            owner,
+            owner: owner(),
             since: time::uptime(),
-            guests: KVVec::new(),
+            changers,
+            stranded: Stranded::default(),
         });
         Ok(())
     }
 
-    pub(super) fn commit_section(&self, ending: Ending) -> Result {
+    pub(super) fn commit_section(&self) -> Result {
         let mut tree = self.0.lock();
         self.commit(&mut tree)?;
-        self.end(&mut tree, ending);
+        self.end(&mut tree, Ending::Committed);
         Ok(())
     }
 
+    /// Aborts the section unasked if `condition` holds. The caller keeps the volume thawed.
+    pub(super) fn abandon_if(&self, condition: impl FnOnce(&Section) -> bool) {
+        if self.has_section(condition) {
+            // The only error is that the new ctime is not durable.
+            _ = self.abort_section(Ending::Abandoned);
+        }
+    }
+
     /// An error is only that the new ctime is not durable.
-    pub(super) fn abort_section(&self, ending: Ending) -> Result {
+    fn abort_section(&self, ending: Ending) -> Result {
         let changed = self.0.read().section().ok_or(EINVAL)?;
         let (bytes, old_size) = (changed.start.start()..changed.end.start(), self.0.size());
         let outcome = self.change(&bytes, 0, |tree, now| {
@@ -305,38 +244,56 @@ impl Quiet<'_> {
     ///
     /// The tree must have stayed locked since, or a new mtime could join a section that is over.
     pub(super) fn end(&self, tree: &mut amfs_core::Inode, ending: Ending) {
-        let is_commit = matches!(ending, Ending::Committed | Ending::Released);
-        self.count(if is_commit {
-            Counter::Commits
-        } else {
-            Counter::Aborts
-        });
-        let leave = |description: &Description, has_lost: bool| {
-            description.takes_part.store(false, Relaxed);
-            if has_lost {
-                description.has_lost_changes.store(true, Relaxed);
-            }
-        };
-
         let mut slot = self.state().section.lock();
-        if let Some(section) = &mut *slot {
-            section.since = time::uptime();
-            section
-                .guests
-                .drain_all()
-                .for_each(|guest| leave(&guest, !is_commit));
-            if let Owner::File { is_torn } = &mut section.owner {
-                *is_torn = false;
+        let Some(section) = &mut *slot else { return };
+        if ending == Ending::Committed {
+            self.count(Counter::Commits);
+        } else {
+            self.count(Counter::Aborts);
+            self.report_abort(section, ending);
+        }
+        section.stranded.clear(**self);
+        for changer in section.changers.drain() {
+            changer.description.leave();
+        }
+        if let Some(owner) = &mut section.owner {
+            owner.description.leave();
+            if owner.style == Style::Repeating && ending != Ending::Abandoned {
+                owner.description.takes_part.store(true, Relaxed);
+                owner.has_beginner_changed = false;
+                section.since = time::uptime();
+                return;
             }
         }
-        let is_final = matches!(ending, Ending::Released | Ending::Abandoned);
-        let closed = slot.take_if(|section| is_final || !section.repeats());
+        *slot = None;
         drop(slot);
-        if let Some(section) = closed {
-            if let Owner::Description { description, .. } = &section.owner {
-                leave(description, ending == Ending::Abandoned);
+        self.core().end_section(tree);
+    }
+
+    /// Tells everybody who loses changes by the abort of `section`.
+    fn report_abort(&self, section: &Section, ending: Ending) {
+        for changer in section.changers.iter() {
+            let description = &changer.description;
+            if section.owned_by(description).is_none() {
+                description.has_lost_changes.store(true, Relaxed);
+                description.set_failure(EIO);
+                if changer.role != Role::Guest {
+                    description.refuse_changes(**self, Refusal::UntilReported);
+                }
             }
-            self.core().end_section(tree);
+        }
+        section.stranded.report_loss(**self);
+        match &section.owner {
+            Some(owner) if ending == Ending::Abandoned => {
+                let refusal = match owner.style {
+                    Style::Repeating => Refusal::UntilBegin,
+                    _ => Refusal::UntilReported,
+                };
+                owner.description.has_lost_changes.store(true, Relaxed);
+                owner.description.refuse_changes(**self, refusal);
+            }
+            None if section.is_torn() => self.state().tears.add(1, Relaxed),
+            _ => {}
         }
     }
 }

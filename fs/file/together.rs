@@ -3,7 +3,7 @@
 //! `AMFS_IOC_COMMIT`: commits the sections of several files as one step.
 
 use super::{
-    regular::{Quiet, Regular},
+    regular::{Quiet, Regular, ALL_PAGES},
     section::{Ending, Open},
     writeback, Operations,
 };
@@ -15,7 +15,6 @@ use amfs_vfs::{
 };
 use kernel::{
     prelude::*,
-    sync::atomic::Relaxed,
     uaccess::{UserPtr, UserSlice},
 };
 use pin_init::stack_pin_init;
@@ -42,15 +41,22 @@ pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
         quiet.push_within_capacity(Regular::of(open).quiet_under(&nest))?;
     }
     check_sections(&files, &quiet)?;
-    for open in &files {
-        trees.push_within_capacity(Locked::under(open.inode(), &nest))?;
+    // An atomic file that has not been changed since its last commit has no section.
+    quiet.retain(|file| file.has_section(|_| true));
+    for file in &quiet {
+        trees.push_within_capacity(Locked::under(file.0, &nest))?;
     }
 
-    writeback::commit_together(&quiet, &mut trees)?;
+    if !quiet.is_empty() {
+        writeback::commit_together(&quiet, &mut trees)?;
+    }
     for (file, tree) in quiet.iter().zip(&mut trees) {
         file.end(tree, Ending::Committed);
     }
-    files.iter().try_for_each(|open| open.take_error())
+    files.iter().try_for_each(|open| {
+        open.data().acknowledge(Regular::of(open));
+        open.take_error()
+    })
 }
 
 /// Looks up the descriptors. Whatever their order, all callers lock by inode number.
@@ -78,17 +84,20 @@ fn in_lock_order(through: &Open, request: &amfs_commit) -> Result<KVec<Descripto
 /// Fails unless each description owns a section that has lost nothing.
 fn check_sections(files: &[Descriptor<Operations>], quiet: &[Quiet<'_>]) -> Result {
     let mut has_lost_changes = false;
-    for open in files {
-        has_lost_changes |= open.data().has_lost_changes.xchg(false, Relaxed);
+    for (open, file) in files.iter().zip(quiet) {
+        has_lost_changes |= file.take_loss(open.data(), true);
     }
     if has_lost_changes {
         return Err(EIO);
     }
-    files.iter().zip(quiet).try_for_each(|(open, file)| {
-        match (file.is_owned_by(open.data()), file.has_section(|_| true)) {
-            (true, _) => Ok(()),
-            (false, true) => Err(EBUSY),
-            (false, false) => Err(EINVAL),
+    for (open, file) in files.iter().zip(quiet) {
+        if file.is_unchanged_for(open.data()) {
+            file.write_back(ALL_PAGES)?;
+        } else if !file.has_section(|_| true) {
+            return Err(EINVAL);
+        } else if !file.has_section(|section| section.may_commit(open.data())) {
+            return Err(EBUSY);
         }
-    })
+    }
+    Ok(())
 }

@@ -2,7 +2,10 @@
 
 //! `write`: one copy to persistent memory, and one commit unless the file has a write section.
 
-use super::{cache::within, description::Description, regular::Regular, section, Operations};
+use super::{
+    cache::within, changers::Change, description::Description, fsync, regular::Regular,
+    section::Section, Operations,
+};
 use crate::{
     error::errno,
     inode::InodeExt,
@@ -17,86 +20,151 @@ use amfs_vfs::{
     task::{self, NoFaults},
 };
 use core::ops::Range;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
 
 /// The longest write in a section that may go to the page cache.
 const CACHED_WRITE: usize = 512;
 
+/// Who writes, and how.
+#[derive(Clone, Copy)]
+struct Writer<'a> {
+    file: Regular<'a>,
+    description: &'a Arc<Description>,
+    change: Change,
+}
+
 /// The caller's buffers, as far as they can be read without a page fault.
-struct Present<'a, 'b>(&'a mut Source<'b>, Regular<'a>);
+struct Present<'a, 'b> {
+    source: &'a mut Source<'b>,
+    file: Regular<'a>,
+    /// How many bytes the last copy to the media has written.
+    copied: usize,
+}
 
 impl amfs_core::Source<Media> for Present<'_, '_> {
     fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
         let _no_faults = NoFaults::enter();
-        let copied = media
+        self.copied = 0;
+        self.copied = media
             .pmem()
-            .stream_from(at.0, len, self.0)
+            .stream_from(at.0, len, self.source)
             .map_err(|error| media.refused(error, at))?;
-        media.count(Counter::BytesFlushed, copied);
-        (copied == len).then_some(()).ok_or(Error::Fault)
+        media.count(Counter::BytesFlushed, self.copied);
+        (self.copied == len).then_some(()).ok_or(Error::Fault)
+    }
+
+    fn copied_before_failure(&self) -> usize {
+        self.copied
+    }
+
+    fn is_present(&mut self, len: usize) -> bool {
+        let _no_faults = NoFaults::enter();
+        self.source.fault_in(len) == len
     }
 
     fn copy_to_slice(&mut self, buffer: &mut [u8]) -> amfs_core::Result {
         let _no_faults = NoFaults::enter();
-        (self.0.read(buffer) == buffer.len())
+        (self.source.read(buffer) == buffer.len())
             .then_some(())
             .ok_or(Error::Fault)
     }
 
     fn copy_cached(&self, media: &Media, bytes: Range<u64>, at: Addr) -> bool {
         let page = Page::holding(bytes.start);
-        let (part, folio) = (within(page, &bytes), self.1.mapping().find(page.0));
+        let (part, folio) = (within(page, &bytes), self.file.mapping().find(page.0));
         folio.is_some_and(|folio| folio.stream_to(part, media.pmem(), at.0).is_ok())
     }
 }
 
 pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Result<usize> {
-    let file = Regular::of(request.file());
-    let writer = request.file().data();
-    if !request.is_append() {
-        writer.check_may_rewrite()?;
-    }
+    let (file, description) = (Regular::of(request.file()), request.file().data());
+    let change = if request.is_append() {
+        Change::Append
+    } else {
+        description.check_may_rewrite()?;
+        Change::Edit
+    };
     let _writing = match request.is_nowait() {
         true => file.0.rwsem().try_write().ok_or(EAGAIN)?,
         false => file.0.rwsem().write(),
     };
     file.check_writable()?;
-    // Such a write could not be durable on return. No `fbegin` succeeds while we hold `i_rwsem`.
-    if request.is_sync() && section::is_foreign(file, writer) {
-        return Err(EBUSY);
+    if request.is_sync() {
+        fsync::check_may_write_synchronously(request.file())?;
     }
-    let len = request.check_write(source)?;
-    let bytes = request.position()..request.position() + len as u64;
-    if len > 0 {
-        if request.is_nowait() && file.is_tiered() && would_wait(file, &bytes) {
-            return Err(EAGAIN);
+    let writer = Writer {
+        file,
+        description,
+        change,
+    };
+    let outcome = loop {
+        match write_locked(writer, request, source) {
+            // An abort has moved the end of the file, where this is to be appended.
+            Err(ESTALE) if change == Change::Append => source.revert(source.consumed()),
+            outcome => break outcome,
         }
-        request.file().remove_privileges()?;
-        file.note(bytes, Access::Write);
+    };
+    let (done, shortfall) = match outcome {
+        Ok((0, None)) => return Ok(0),
+        Ok(written) => written,
+        Err(error) => {
+            file.note_outcome(description, change, &outcome);
+            return Err(error);
+        }
+    };
+    match shortfall {
+        Some(error) => file.note_shortfall(description, change, error),
+        None => file.note_outcome(description, change, &outcome),
     }
+    // A program that knows nothing of sections takes this for a write and an `fsync`.
+    if request.is_sync() && file.has_section(Section::is_rewrite) {
+        fsync::fsync(request.file())?;
+    }
+    Ok(done)
+}
+
+/// Returns how many bytes were written, and the cause if that is not all and the cause is known.
+fn write_locked(
+    writer: Writer<'_>,
+    request: &Kiocb<Operations>,
+    source: &mut Source<'_>,
+) -> Result<(usize, Option<kernel::error::Error>)> {
+    let (file, asked) = (writer.file, source.len());
+    let len = request.check_write(source)?;
+    if len == 0 {
+        return Ok((0, None));
+    }
+    let bytes = request.position()..request.position() + len as u64;
+    if request.is_nowait() && file.is_tiered() && would_wait(file, &bytes) {
+        return Err(EAGAIN);
+    }
+    request.file().remove_privileges()?;
+    file.note(bytes, Access::Write);
 
     // The cache may make a writer wait for memory or for writeback.
-    let is_cached = (1..=CACHED_WRITE).contains(&len)
+    let is_cached = len <= CACHED_WRITE
         && !request.is_nowait()
-        && write_to_cache(file, writer, request.position(), len, source);
+        && write_to_cache(writer, request.position(), len, source);
     let mut done = if is_cached { len } else { 0 };
     while done < len {
         let step = (len - done).min(MAX_ATOMIC_WRITE);
-        match write_step(file, writer, request.position() + done as u64, step, source) {
-            Ok(count) if count < step || task::is_killed() => {
-                done += count;
-                break;
-            }
-            Ok(count) => done += count,
-            Err(_) if done > 0 => break,
+        let count = match write_step(writer, request.position() + done as u64, step, source) {
+            Ok(count) => count,
+            Err(error) if done > 0 => return Ok((done, Some(error))),
             Err(error) => return Err(error),
+        };
+        done += count;
+        // Outside a section, a short write must stay one step. In a section it goes on, since the
+        // cause may be only that a page of the buffer was reclaimed.
+        if task::is_killed() || (count < step && !file.has_section(|_| true)) {
+            return Ok((done, None));
         }
+        source.revert(source.consumed() - done);
     }
-    // A program that knows nothing of sections takes this for a write and an `fsync`.
-    if request.is_sync() && file.has_shared_section() {
-        section::fsync(request.file())?;
-    }
-    Ok(done)
+    Ok((done, (len < asked).then_some(EFBIG)))
 }
 
 /// The pages that a write of `bytes` covers in part, and so must read.
@@ -116,14 +184,14 @@ fn would_wait(file: Regular<'_>, bytes: &Range<u64>) -> bool {
 
 /// Writes up to `len` bytes, all or nothing for the count that it returns.
 fn write_step(
-    file: Regular<'_>,
-    writer: &Arc<Description>,
+    writer: Writer<'_>,
     position: u64,
     len: usize,
     source: &mut Source<'_>,
 ) -> Result<usize> {
+    let file = writer.file;
     if !file.is_tiered() {
-        return write_once(file, writer, position, len, source, false);
+        return write_once(writer, position, len, source, false);
     }
     // Read now, they hold up nobody else. The write itself meets any error again, if it matters.
     let mut cold_edges =
@@ -135,34 +203,45 @@ fn write_step(
         Core::blocks_to_write(len),
         |has_room| {
             source.revert(source.consumed() - start);
-            write_once(file, writer, position, len, source, has_room)
+            write_once(writer, position, len, source, has_room)
         },
     )
 }
 
 /// If `is_whole`, a lack of space gives no short count.
 fn write_once(
-    file: Regular<'_>,
-    writer: &Arc<Description>,
+    writer: Writer<'_>,
     position: u64,
     len: usize,
     source: &mut Source<'_>,
     is_whole: bool,
 ) -> Result<usize> {
+    let file = writer.file;
     let publish = |len, source: &mut dyn amfs_core::Source<Media>| {
-        publish(file, writer, position, len, source, is_whole)
+        publish(writer, position, len, source, is_whole)
     };
     let len = source.fault_in(len);
     if len == 0 {
         return Err(EFAULT);
     }
     let start = source.consumed();
-    let mut outcome = publish(len, &mut Present(source, file));
+    let directly = |source: &mut Source<'_>| {
+        let copied = 0;
+        publish(
+            len,
+            &mut Present {
+                source,
+                file,
+                copied,
+            },
+        )
+    };
+    let mut outcome = directly(source);
     if outcome == Err(ENOSPC) && file.claimed() > 0 {
         // Claims are upper bounds: a dirty page may have got its block from a write since.
         source.revert(source.consumed() - start);
         file.flush()?;
-        outcome = publish(len, &mut Present(source, file));
+        outcome = directly(source);
     }
     match outcome {
         Err(EFAULT) => source.revert(source.consumed() - start),
@@ -180,33 +259,38 @@ fn write_once(
 /// Treats a small overwrite of committed data in a section as a store to its page, so that the
 /// commit can write only the lines that changed. Returns false, with nothing consumed, for any other.
 #[inline(never)]
-fn write_to_cache(
-    file: Regular<'_>,
-    writer: &Arc<Description>,
-    position: u64,
-    len: usize,
-    source: &mut Source<'_>,
-) -> bool {
+fn write_to_cache(writer: Writer<'_>, position: u64, len: usize, source: &mut Source<'_>) -> bool {
+    let Writer {
+        file,
+        description,
+        change,
+    } = writer;
     let (page, end) = (Page::holding(position), position + len as u64);
     let suits = |tree: &amfs_core::Inode| {
-        let limit = tree.size().min(tree.committed_size());
-        tree.section().is_some()
-            && end <= limit.min((page + 1).start())
+        end <= tree
+            .size()
+            .min(tree.committed_size())
+            .min((page + 1).start())
             && file.core().may_commit_lines(tree, page) == Ok(true)
     };
-    if !suits(&file.0.read()) {
+    let may_open_rewrite = file.is_atomic() && !description.is_database.load(Relaxed);
+    let tree = file.0.read();
+    if !(may_open_rewrite || tree.section().is_some()) || !suits(&tree) {
         return false;
     }
+    drop(tree);
     let mut buffer = [0; CACHED_WRITE];
     let bytes = &mut buffer[..len];
     let copied = source.read(bytes);
     let store = || -> Result {
         let folio = file.mapping().find_or_create(page.0)?;
         let file = file.quiet();
-        section::join(*file, writer)?;
+        file.join(description, change)?;
         let folio = folio.lock().ok_or(EAGAIN)?;
         let mut tree = file.0.lock();
-        suits(&tree).then_some(()).ok_or(EAGAIN)?;
+        if tree.section().is_none() || !suits(&tree) {
+            return Err(EAGAIN);
+        }
         file.prepare_store(&mut tree, &folio)?;
         folio.write((position - page.start()) as usize, bytes)?;
         folio.mark_dirty();
@@ -222,15 +306,17 @@ fn write_to_cache(
 }
 
 fn publish(
-    file: Regular<'_>,
-    writer: &Arc<Description>,
+    writer: Writer<'_>,
     position: u64,
     len: usize,
     source: &mut dyn amfs_core::Source<Media>,
     is_whole: bool,
 ) -> Result<usize> {
-    let file = file.quiet();
-    section::join(*file, writer)?;
+    let file = writer.file.quiet();
+    file.join(writer.description, writer.change)?;
+    if writer.change == Change::Append && position != file.0.size() {
+        return Err(ESTALE);
+    }
     let bytes = position..position + len as u64;
     let written = file.change(&bytes, bytes.end, |tree, now| {
         let write = if is_whole {

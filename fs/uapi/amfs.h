@@ -95,7 +95,7 @@ struct amfs_commit {
 	__u64 reserved[5];
 };
 
-/* A file has a section while it is open for writing. A directory passes this on. */
+/* Changing a file opens a section, which closing commits. A directory passes this on. */
 #define AMFS_ATTRIBUTE_ATOMIC	0x1
 /* Nothing moves a file's data to the cold device. A directory passes this on. */
 #define AMFS_ATTRIBUTE_PINNED	0x2
@@ -308,6 +308,7 @@ struct amfs_snapshot {
 #define AMFS_SECTION_REPEATING	1
 #define AMFS_SECTION_BATCH	2
 #define AMFS_SECTION_ATOMIC	3
+#define AMFS_SECTION_ENCLOSING	4
 
 /**
  * struct amfs_section - an open write section
@@ -383,6 +384,11 @@ struct amfs_sections {
 #define AMFS_IOC_SNAPSHOT	_IOWR(AMFS_IOC_MAGIC, 15, struct amfs_snapshot)
 /* List the open write sections. This needs CAP_SYS_ADMIN. */
 #define AMFS_IOC_GET_SECTIONS	_IOWR(AMFS_IOC_MAGIC, 16, struct amfs_sections)
+/*
+ * Open a section around the work of this process's descendants. Their fsync(2)
+ * succeeds and commits nothing. AMFS_IOC_COMMIT commits it.
+ */
+#define AMFS_IOC_FBEGIN_ENCLOSING	_IO(AMFS_IOC_MAGIC, 18)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

@@ -82,7 +82,7 @@ impl<T: FileSystem> File<T> {
     }
 
     /// Whether a stacking file system, such as overlayfs, opened it for a file of its own.
-    pub(crate) fn is_backing(&self) -> bool {
+    pub fn is_backing(&self) -> bool {
         self.has_mode(bindings::FMODE_BACKING)
     }
 

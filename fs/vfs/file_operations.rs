@@ -115,6 +115,12 @@ pub trait FileOperations: Sized + 'static {
 
     /// The description is going away, and still has its locks. This is called at least once.
     fn closing(file: &OpenFile<Self>);
+
+    /// A record lock is about to be taken through the description.
+    fn taking_record_lock(file: &OpenFile<Self>);
+
+    /// Closing a descriptor or releasing the description is about to drop locks on the file.
+    fn dropping_locks(file: &OpenFile<Self>);
 }
 
 /// A regular file that was opened through `O`.
@@ -304,11 +310,16 @@ impl<O: FileOperations> Callbacks<O> {
     /// # Safety
     ///
     /// See [`Callbacks`].
-    unsafe fn before_lock_change(raw: *mut bindings::file, lock: *mut bindings::file_lock) {
+    unsafe fn before_unlock(raw: *mut bindings::file, lock: *mut bindings::file_lock) {
+        // SAFETY: The file was opened through this table, and is released only later.
+        let file = unsafe { OpenFile::<O>::from_raw(raw) };
         // SAFETY: The request is live.
         if unsafe { bindings::lock_is_final_removal(lock) } {
-            // SAFETY: The file was opened through this table, and is released only later.
-            O::closing(unsafe { OpenFile::from_raw(raw) });
+            O::closing(file);
+        }
+        // SAFETY: The request and its file are live.
+        if unsafe { bindings::lock_is_dropped_by_close(lock) } {
+            O::dropping_locks(file);
         }
     }
 
@@ -330,7 +341,11 @@ impl<O: FileOperations> Callbacks<O> {
                 }
                 bindings::F_CANCELLK => 0,
                 _ => {
-                    Self::before_lock_change(raw, lock);
+                    if bindings::lock_is_unlock(lock) {
+                        Self::before_unlock(raw, lock);
+                    } else {
+                        O::taking_record_lock(OpenFile::from_raw(raw));
+                    }
                     bindings::posix_lock_file(raw, lock, core::ptr::null_mut())
                 }
             }
@@ -347,7 +362,7 @@ impl<O: FileOperations> Callbacks<O> {
     ) -> c_int {
         // SAFETY: This is what the VFS does with these arguments when there is no callback.
         unsafe {
-            Self::before_lock_change(raw, lock);
+            Self::before_unlock(raw, lock);
             bindings::locks_lock_file_wait(raw, lock)
         }
     }

@@ -41,6 +41,12 @@ impl<T: FileSystem> SuperBlock<T> {
         })
     }
 
+    /// Whether it is frozen, or a freeze has begun.
+    pub fn is_freezing(&self) -> bool {
+        // SAFETY: The superblock is live.
+        unsafe { bindings::sb_is_freezing(self.as_raw()) }
+    }
+
     fn start_level(&self, level: c_int) -> Unfrozen<'_, T> {
         // SAFETY: The superblock is live, and both callers name a level of freezing.
         unsafe { bindings::sb_start_level(self.as_raw(), level) };

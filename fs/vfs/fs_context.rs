@@ -240,8 +240,9 @@ impl<T: Operations> Callbacks<T> {
             flag => flags as c_ulong & flag != 0,
         };
         from_result(|| {
+            // `sync_filesystem` would also take the errors that are meant for `syncfs`.
             // SAFETY: The VFS holds `s_umount` during a remount.
-            kernel::error::to_result(unsafe { bindings::sync_filesystem(volume.as_raw()) })?;
+            unsafe { bindings::sync_inodes_sb(volume.as_raw()) };
             T::remount(volume, options, read_only, log).map(|()| 0)
         })
     }

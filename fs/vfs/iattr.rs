@@ -115,6 +115,11 @@ impl<T: FileSystem> Change<'_, T> {
             && !self.includes(ATTR_UID | ATTR_GID | ATTR_ATIME | ATTR_MTIME_SET | ATTR_CTIME_SET)
     }
 
+    /// Whether it comes from `O_TRUNC`.
+    pub fn is_by_open(&self) -> bool {
+        self.includes(bindings::ATTR_OPEN)
+    }
+
     /// Whether the mode is to change.
     pub fn sets_mode(&self) -> bool {
         self.includes(bindings::ATTR_MODE)

@@ -58,9 +58,11 @@ impl<O: FileOperations> Kiocb<O> {
         unsafe { (*self.0.get()).ki_flags & flag != 0 }
     }
 
-    /// Whether the caller asks for durability: `O_SYNC`, `O_DSYNC` or an `RWF_*SYNC` flag.
+    /// Whether a write must be durable when it returns, because of `O_SYNC`, `O_DSYNC`, an
+    /// `RWF_*SYNC` flag, `chattr +S` or `mount -o sync`.
     pub fn is_sync(&self) -> bool {
-        self.has_flag(bindings::IOCB_DSYNC)
+        // SAFETY: By the invariants, the request and its file are live.
+        unsafe { bindings::iocb_is_dsync(self.0.get()) }
     }
 
     /// Whether a write goes to the end of the file, whatever the position.

@@ -60,6 +60,13 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::sb_rdonly(self.as_raw()) }
     }
 
+    /// Whether the current process holds a record lock on a file of the volume, or on one of
+    /// overlayfs. The cost follows the number of its descriptors.
+    pub fn is_locked_by_current(&self) -> bool {
+        // SAFETY: The call only compares the address, and reads the current task's descriptors.
+        unsafe { bindings::current_has_record_lock(self.as_raw()) }
+    }
+
     /// Writes back what is dirty. Returns false instead while a mount, a remount, a freeze, a thaw
     /// or an unmount is under way.
     pub fn try_write_back(&self) -> bool {

@@ -150,7 +150,11 @@ impl<T: Operations> Callbacks<T> {
     /// # Safety
     ///
     /// Only for `super_operations::sync_fs` of a superblock of `T`.
-    unsafe extern "C" fn sync_fs(volume: *mut bindings::super_block, _wait: c_int) -> c_int {
+    unsafe extern "C" fn sync_fs(volume: *mut bindings::super_block, wait: c_int) -> c_int {
+        // The VFS calls this before it waits for writeback too, and an error would skip that wait.
+        if wait == 0 {
+            return 0;
+        }
         // SAFETY: The caller holds `s_umount` of a mounted superblock.
         from_result(|| T::sync(unsafe { SuperBlock::from_raw(volume) }).map(|()| 0))
     }

@@ -3,50 +3,79 @@
 //! The current task and its process.
 
 use crate::bindings;
-use core::ptr::NonNull;
-use kernel::{prelude::*, types::NotThreadSafe};
+use kernel::{prelude::*, sync::aref::ARef, task::Task, types::NotThreadSafe};
 
-/// The identity of a process, which unlike its number is never given to another.
+/// A process, which can still be asked how it ended after it has been reaped.
 ///
-/// # Invariants
-///
-/// It owns a reference to the `struct pid` of a thread group.
-#[derive(PartialEq, Eq)]
-pub struct Process(NonNull<bindings::pid>);
-
-// SAFETY: Any thread may drop the reference.
-unsafe impl Send for Process {}
-// SAFETY: Shared access only compares the address.
-unsafe impl Sync for Process {}
+/// It holds one of the process's threads, and that holds the `struct signal_struct` which they share.
+pub struct Process(ARef<Task>);
 
 impl Process {
     /// The process that the current thread belongs to.
     pub fn current() -> Self {
-        // SAFETY: A running task has a thread group, whose `pid` it keeps alive.
-        // INVARIANT: `get_pid` takes the reference.
-        Self(unsafe { NonNull::new_unchecked(bindings::get_pid(bindings::current_tgid())) })
+        Self(ARef::from(&**current!()))
+    }
+
+    /// Whether the current thread belongs to it.
+    pub fn is_current(&self) -> bool {
+        self.identity() == process_identity()
+    }
+
+    fn identity(&self) -> usize {
+        // SAFETY: We hold a reference to the thread.
+        unsafe { bindings::process_identity(self.0.as_ptr()) }.addr()
+    }
+
+    /// Whether the current thread belongs to it or to one of its descendants.
+    pub fn is_current_or_ancestor(&self) -> bool {
+        // SAFETY: We hold a reference to the thread.
+        unsafe { bindings::current_descends_from(self.0.as_ptr()) }
     }
 
     /// Its number in the current task's namespace, or 0 if it has none there or is gone.
     pub fn number(&self) -> u32 {
-        // SAFETY: By the invariants, we hold a reference.
-        unsafe { bindings::process_number(self.0.as_ptr()) as u32 }
+        // SAFETY: We hold a reference to the thread.
+        unsafe { bindings::task_tgid_vnr(self.0.as_ptr()) as u32 }
     }
 
-    /// Whether the current thread belongs to it, and all of its threads have begun to exit.
-    ///
-    /// This holds by the time that the last of them closes the process's descriptors.
-    pub fn is_exiting_now(&self) -> bool {
-        // SAFETY: Both calls only read the current task.
-        unsafe { bindings::current_tgid() == self.0.as_ptr() && bindings::current_group_is_dead() }
+    /// Whether all of its threads have begun to exit. This holds by the time that the last of them
+    /// closes the process's descriptors.
+    pub fn has_exited(&self) -> bool {
+        // SAFETY: We hold a reference to the thread.
+        unsafe { bindings::process_has_exited(self.0.as_ptr()) }
+    }
+
+    /// Whether its exit is complete, and its parent has collected the status.
+    pub fn is_reaped(&self) -> bool {
+        // SAFETY: We hold a reference to the thread.
+        unsafe { bindings::process_is_reaped(self.0.as_ptr()) }
+    }
+
+    /// Whether a signal has ended it, or is about to.
+    pub fn was_killed(&self) -> bool {
+        // SAFETY: We hold a reference to the thread.
+        unsafe { bindings::process_was_killed(self.0.as_ptr()) }
     }
 }
 
-impl Drop for Process {
-    fn drop(&mut self) {
-        // SAFETY: By the invariants, the reference is ours.
-        unsafe { bindings::put_pid(self.0.as_ptr()) }
+impl PartialEq for Process {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
     }
+}
+
+/// A multiple of 8 that stands for the current process. No other process gets the same number
+/// while this one runs or a [`Process`] refers to it.
+#[inline]
+pub fn process_identity() -> usize {
+    // SAFETY: The current task is live.
+    unsafe { bindings::process_identity(Task::current_raw()) }.addr()
+}
+
+/// A number other than 0 that stands for the current task's session, as `setsid` makes them.
+pub fn session() -> u32 {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::current_session() as u32 + 1 }
 }
 
 /// Whether the current task has a fatal signal pending.
@@ -54,12 +83,6 @@ impl Drop for Process {
 pub fn is_killed() -> bool {
     // SAFETY: This only reads the current task.
     unsafe { bindings::current_is_killed() }
-}
-
-/// Whether the current task is exiting because a signal has ended its process.
-pub fn is_dying_by_signal() -> bool {
-    // SAFETY: This only reads the current task.
-    unsafe { bindings::current_is_dying_by_signal() }
 }
 
 /// Whether the current task is reclaiming memory, and so may hold any lock that allows that.

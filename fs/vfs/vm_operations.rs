@@ -6,11 +6,16 @@ use crate::{
     bindings,
     file::File,
     folio::{Folio, LockedFolio},
-    vma::Vma,
+    vma::{self, Vma},
     FileSystem,
 };
-use core::marker::PhantomData;
-use kernel::{error::from_result, mm::virt::VmaRef, prelude::*, types::Opaque};
+use core::{marker::PhantomData, ops::Range};
+use kernel::{
+    error::from_result,
+    mm::virt::{flags, VmaRef},
+    prelude::*,
+    types::Opaque,
+};
 
 /// A locked and filled folio for the kernel to map. `None` makes it retry the access, either
 /// because the handler has made an entry itself, or because it lost a race.
@@ -29,6 +34,10 @@ pub trait VmOperations: 'static {
     /// Builds page tables for a new mapping before `mmap` returns. Some mappings do not get this
     /// call, and fill by faults alone.
     fn mapped(vma: &Vma<Self::FileSystem>);
+
+    /// A child is about to inherit the page-table entries of a shared mapping of `pages`, with their
+    /// permission to write. The parent cannot fault on that mapping until the child has them.
+    fn forking(file: &File<Self::FileSystem>, pages: Range<u64>);
 
     /// Serves an access to a page that has no entry.
     ///
@@ -171,6 +180,7 @@ struct Callbacks<O>(PhantomData<O>);
 
 impl<O: VmOperations> Callbacks<O> {
     const TABLE: bindings::vm_operations_struct = bindings::vm_operations_struct {
+        open: Some(Self::open),
         mapped: Some(Self::mapped),
         fault: Some(Self::fault),
         // Without this, every fault gives up the lock of its mapping and retries under `mmap_lock`.
@@ -179,6 +189,18 @@ impl<O: VmOperations> Callbacks<O> {
         pfn_mkwrite: Some(Self::pfn_mkwrite),
         ..pin_init::zeroed()
     };
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn open(raw: *mut bindings::vm_area_struct) {
+        // SAFETY: The caller lends the new mapping. It is a copy of one of ours, which holds the file.
+        let (vma, file) = unsafe { (VmaRef::from_raw(raw), File::from_raw((*raw).vm_file)) };
+        // SAFETY: The mapping is live.
+        if vma.flags() & flags::SHARED != 0 && unsafe { bindings::vma_is_being_forked(raw) } {
+            O::forking(file, vma::pages_of(vma));
+        }
+    }
 
     /// # Safety
     ///

@@ -14,6 +14,13 @@ use kernel::{
 /// How many pages go to the kernel in one call.
 const BATCH: usize = 32;
 
+/// The pages of its file that a mapping covers.
+pub(crate) fn pages_of(vma: &VmaRef) -> Range<u64> {
+    // SAFETY: A `VmaRef` is live and does not change.
+    let first = unsafe { bindings::vma_start_pgoff(vma.as_ptr()) } as u64;
+    first..first + ((vma.end() - vma.start()) / PAGE_SIZE) as u64
+}
+
 /// A mapping of a file of `T`, into which pages may be inserted.
 ///
 /// # Invariants
@@ -41,9 +48,7 @@ impl<T: FileSystem> Vma<T> {
 
     /// The pages of the file that it covers.
     pub fn pages(&self) -> Range<u64> {
-        // SAFETY: By the invariants, the mapping is live and does not change.
-        let first = unsafe { bindings::vma_start_pgoff(self.0.as_ptr()) } as u64;
-        first..first + ((self.0.end() - self.0.start()) / PAGE_SIZE) as u64
+        pages_of(&self.0)
     }
 
     /// Whether stores through it can reach the file, now or after `mprotect`.

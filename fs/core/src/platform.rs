@@ -118,6 +118,16 @@ pub trait Source<M> {
     /// Writes `len` bytes as [`Media::stream`] does.
     fn copy_to_media(&mut self, media: &M, at: Addr, len: usize) -> Result;
 
+    /// How many bytes the last [`copy_to_media`](Self::copy_to_media) wrote before it failed.
+    fn copied_before_failure(&self) -> usize {
+        0
+    }
+
+    /// Whether the next `len` bytes can be delivered at this instant. It consumes nothing.
+    fn is_present(&mut self, _len: usize) -> bool {
+        true
+    }
+
     /// Fills `buffer`.
     fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result;
 

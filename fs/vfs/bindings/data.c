@@ -5,13 +5,16 @@
 #include <linux/crc32.h>
 #include <linux/dax.h>
 #include <linux/falloc.h>
+#include <linux/fdtable.h>
 #include <linux/fiemap.h>
 #include <linux/filelock.h>
 #include <linux/libnvdimm.h>
+#include <linux/magic.h>
 #include <linux/memremap.h>
 #include <linux/mm.h>
 #include <linux/pagemap.h>
 #include <linux/percpu.h>
+#include <linux/pid_namespace.h>
 #include <linux/ratelimit.h>
 #include <linux/rmap.h>
 #include <linux/sched/signal.h>
@@ -108,7 +111,6 @@ void amfs_shim_pmem_wmb(void)
 
 /* Files. */
 
-CONSTANT(int, IOCB_DSYNC);
 CONSTANT(int, IOCB_NOWAIT);
 CONSTANT(fmode_t, FMODE_READ);
 CONSTANT(fmode_t, FMODE_WRITE);
@@ -123,6 +125,11 @@ unsigned long amfs_shim_file_count(struct file *file)
 	return file_count(file);
 }
 
+bool amfs_shim_iocb_is_dsync(const struct kiocb *request)
+{
+	return iocb_is_dsync(request);
+}
+
 void amfs_shim_file_accessed(struct file *file)
 {
 	file_accessed(file);
@@ -134,9 +141,58 @@ bool amfs_shim_lock_is_final_removal(const struct file_lock *lock)
 	return (lock->c.flc_flags & FL_CLOSE) && lock->c.flc_owner == lock->c.flc_file;
 }
 
+/* Whether a process or a description holds a lock of the kind FL_POSIX or FL_FLOCK. */
+static bool holds_lock(struct inode *inode, fl_owner_t owner, unsigned int kind)
+{
+	struct file_lock_context *context = locks_inode_context(inode);
+	struct file_lock_core *held;
+	struct list_head *locks;
+
+	if (!context)
+		return false;
+	locks = kind == FL_FLOCK ? &context->flc_flock : &context->flc_posix;
+	guard(spinlock)(&context->flc_lock);
+	list_for_each_entry(held, locks, flc_list)
+		if (held->flc_owner == owner)
+			return true;
+	return false;
+}
+
+/* A close makes this request whenever the file has locks, even if they are all somebody else's. */
+bool amfs_shim_lock_is_dropped_by_close(const struct file_lock *lock)
+{
+	return (lock->c.flc_flags & FL_CLOSE) &&
+	       holds_lock(file_inode(lock->c.flc_file), lock->c.flc_owner,
+			  lock->c.flc_flags & (FL_POSIX | FL_FLOCK));
+}
+
+bool amfs_shim_lock_is_unlock(struct file_lock *lock)
+{
+	return lock_is_unlock(lock);
+}
+
+/* Overlayfs keeps the locks of our files in its own inodes. */
+static int has_record_lock(const void *sb, struct file *file, unsigned int fd)
+{
+	struct inode *inode = file_inode(file);
+
+	return (inode->i_sb == sb || inode->i_sb->s_magic == OVERLAYFS_SUPER_MAGIC) &&
+	       (holds_lock(inode, current->files, FL_POSIX) || holds_lock(inode, file, FL_POSIX));
+}
+
+bool amfs_shim_current_has_record_lock(struct super_block *sb)
+{
+	return iterate_fd(current->files, 0, has_record_lock, sb);
+}
+
 int amfs_shim_locks_lock_file_wait(struct file *file, struct file_lock *lock)
 {
 	return locks_lock_file_wait(file, lock);
+}
+
+bool amfs_shim_sb_is_freezing(struct super_block *sb)
+{
+	return READ_ONCE(sb->s_writers.frozen) != SB_UNFROZEN;
 }
 
 void amfs_shim_sb_start_level(struct super_block *sb, int level)
@@ -276,6 +332,12 @@ bool amfs_shim_vma_is_attached(struct vm_area_struct *vma)
 	return vma_is_attached(vma);
 }
 
+/* Of all the callers of vm_operations_struct::open, only fork() passes another process's mapping. */
+bool amfs_shim_vma_is_being_forked(const struct vm_area_struct *vma)
+{
+	return vma->vm_mm != current->mm;
+}
+
 pgoff_t amfs_shim_vma_start_pgoff(const struct vm_area_struct *vma)
 {
 	return vma_start_pgoff(vma);
@@ -286,41 +348,58 @@ vm_fault_t amfs_shim_vmf_error(int error)
 	return vmf_error(error);
 }
 
+/* Processes, each given by any of its threads, alive or not. */
+
+const void *amfs_shim_process_identity(struct task_struct *thread)
+{
+	return thread->signal;
+}
+
+pid_t amfs_shim_task_tgid_vnr(struct task_struct *thread)
+{
+	return task_tgid_vnr(thread);
+}
+
+bool amfs_shim_process_has_exited(struct task_struct *thread)
+{
+	return !atomic_read(&thread->signal->live);
+}
+
+bool amfs_shim_process_is_reaped(struct task_struct *thread)
+{
+	return !READ_ONCE(thread->signal->nr_threads);
+}
+
+/* The thread's own exit_code cannot tell: exit_group() ends the other threads by SIGKILL. */
+bool amfs_shim_process_was_killed(struct task_struct *thread)
+{
+	struct signal_struct *process = thread->signal;
+
+	return (READ_ONCE(process->flags) & SIGNAL_GROUP_EXIT) &&
+	       (READ_ONCE(process->group_exit_code) & 0x7f);
+}
+
 /* The current task. */
 
-bool amfs_shim_current_group_is_dead(void)
+bool amfs_shim_current_descends_from(struct task_struct *ancestor)
 {
-	return !atomic_read(&current->signal->live);
+	struct task_struct *task;
+
+	guard(rcu)();
+	for (task = current; task->pid && pid_alive(task); task = rcu_dereference(task->real_parent))
+		if (same_thread_group(task, ancestor))
+			return true;
+	return false;
 }
 
-struct pid *amfs_shim_current_tgid(void)
+pid_t amfs_shim_current_session(void)
 {
-	return task_tgid(current);
-}
-
-struct pid *amfs_shim_get_pid(struct pid *pid)
-{
-	return get_pid(pid);
-}
-
-/* Once its process is gone, the number of a pid may be given to another. */
-pid_t amfs_shim_process_number(struct pid *pid)
-{
-	return pid_has_task(pid, PIDTYPE_TGID) ? pid_vnr(pid) : 0;
+	return task_session_nr_ns(current, &init_pid_ns);
 }
 
 bool amfs_shim_current_is_killed(void)
 {
 	return fatal_signal_pending(current);
-}
-
-/* Not by its own exit_code: io_uring's threads may close the files, and they exit with 0. */
-bool amfs_shim_current_is_dying_by_signal(void)
-{
-	struct signal_struct *process = current->signal;
-
-	return (current->flags & PF_EXITING) && (READ_ONCE(process->flags) & SIGNAL_GROUP_EXIT) &&
-	       (READ_ONCE(process->group_exit_code) & 0x7f);
 }
 
 bool amfs_shim_current_is_reclaiming(void)

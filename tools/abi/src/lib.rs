@@ -52,6 +52,7 @@ pub mod request {
     pub const GET_CHANGES: Ioctl = _IOWR::<super::Changes>(MAGIC, 14);
     pub const SNAPSHOT: Ioctl = _IOWR::<super::Snapshot>(MAGIC, 15);
     pub const GET_SECTIONS: Ioctl = _IOWR::<super::Sections>(MAGIC, 16);
+    pub const FBEGIN_ENCLOSING: Ioctl = _IO(MAGIC, 18);
 
     const F2FS_MAGIC: u32 = 0xF5;
 
@@ -152,6 +153,11 @@ pub fn fbegin(file: impl AsFd) -> io::Result<()> {
 /// Opens a write section that each commit or abort follows with the next.
 pub fn fbegin_repeat(file: impl AsFd) -> io::Result<()> {
     ioctl_without_argument(file, request::FBEGIN_REPEAT)
+}
+
+/// Opens a write section around the work of this process's descendants. Only [`commit`] commits it.
+pub fn fbegin_enclosing(file: impl AsFd) -> io::Result<()> {
+    ioctl_without_argument(file, request::FBEGIN_ENCLOSING)
 }
 
 /// Returns the file to its last committed state.

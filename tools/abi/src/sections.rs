@@ -25,6 +25,7 @@ impl Section {
     pub const REPEATING: u32 = 1;
     pub const BATCH: u32 = 2;
     pub const ATOMIC: u32 = 3;
+    pub const ENCLOSING: u32 = 4;
 }
 
 /// `struct amfs_sections`.

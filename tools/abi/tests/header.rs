@@ -39,6 +39,7 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_FBEGIN", request::FBEGIN),
         ("AMFS_IOC_FABORT", request::FABORT),
         ("AMFS_IOC_FBEGIN_REPEAT", request::FBEGIN_REPEAT),
+        ("AMFS_IOC_FBEGIN_ENCLOSING", request::FBEGIN_ENCLOSING),
         ("AMFS_IOC_GET_COUNTERS", request::GET_COUNTERS),
         ("AMFS_IOC_GET_FREE_SPACE", request::GET_FREE_SPACE),
         ("AMFS_IOC_DEFRAG", request::DEFRAG),
@@ -70,6 +71,7 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_SECTION_REPEATING", Section::REPEATING.into()),
         ("AMFS_SECTION_BATCH", Section::BATCH.into()),
         ("AMFS_SECTION_ATOMIC", Section::ATOMIC.into()),
+        ("AMFS_SECTION_ENCLOSING", Section::ENCLOSING.into()),
         ("AMFS_SECTIONS_MAX", SECTIONS_MAX as u64),
     ];
     beliefs

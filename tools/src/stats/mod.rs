@@ -181,6 +181,7 @@ fn describe(device: u64, mut sections: Vec<amfs_abi::Section>) -> Vec<Section> {
                 Raw::REPEATING => "repeating",
                 Raw::BATCH => "batch",
                 Raw::ATOMIC => "atomic",
+                Raw::ENCLOSING => "enclosing",
                 _ => "unknown",
             },
             seconds: section.seconds,

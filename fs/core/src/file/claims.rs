@@ -3,10 +3,11 @@
 //! Space for pages that are dirty in DRAM, so that copying them to media cannot fail.
 
 use crate::error::Result;
-use crate::format::{Pointer, FANOUT_BITS, MAX_LEVEL};
+use crate::format::Pointer;
 use crate::inode::{Inode, Kind};
 use crate::platform::Platform;
 use crate::space::Floor;
+use crate::tree::most_nodes;
 use crate::units::{hull, Page};
 use crate::volume::Volume;
 use core::ops::Range;
@@ -35,16 +36,12 @@ impl Claims {
         self.range.contains(&page)
     }
 
-    /// A block for each page that needs one, a copy of each node above the pages, and new roots.
+    /// A block for each page that needs one, and the nodes above the pages.
     fn need(&self) -> u64 {
         if self.pages == 0 {
             return 0;
         }
-        let (first, last) = (self.range.start.0, self.range.end.0 - 1);
-        let nodes = (1..=MAX_LEVEL)
-            .map(|level| level * FANOUT_BITS)
-            .map(|shift| self.pages.min((last >> shift) - (first >> shift) + 1));
-        self.blocks + nodes.sum::<u64>() + u64::from(MAX_LEVEL)
+        self.blocks + most_nodes(&self.range, self.pages)
     }
 
     /// Notes that a page has got a new block in the place of `old`.

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Changes the size and the allocation of a file: `truncate` and the modes of `fallocate`.
+//!
+//! Each is all or nothing. A write section cannot take back a part of its changes, so every step
+//! that may fail comes before the first that a user could see.
 
 use crate::error::{Error, Result};
 use crate::format::{FANOUT, MAX_FILE_SIZE, MAX_PAGES};
@@ -8,8 +11,8 @@ use crate::inode::{Draft, Inode, Kind};
 use crate::platform::{MediaExt, Platform};
 use crate::space::Floor;
 use crate::tier::Tier;
-use crate::tree::{left_in_leaf, Run};
-use crate::units::{Page, Time, BLOCK_BYTES};
+use crate::tree::{left_in_leaf, most_nodes, Run};
+use crate::units::{hull, Page, Time, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::ops::Range;
 
@@ -74,7 +77,10 @@ impl<P: Platform> Volume<P> {
         now: Time,
     ) -> Result {
         let mut draft = self.draft(inode, bytes.end, Floor::All)?;
-        draft.fill_holes(Page::covering(&bytes))?;
+        if !keep_size {
+            draft.zero_tail(bytes.end)?;
+        }
+        draft.fill_holes(Page::covering(&bytes), false)?;
         draft.extend(bytes.end, keep_size)?;
         draft.finish(now)
     }
@@ -88,8 +94,18 @@ impl<P: Platform> Volume<P> {
         now: Time,
     ) -> Result {
         let mut draft = self.draft(inode, bytes.end, Floor::All)?;
-        draft.fill_holes(Page::covering(&bytes))?;
-        let whole = draft.zero_edges(&bytes)?;
+        let (edges, whole) = split_at_pages(&bytes);
+        let size = draft.inode.size;
+        if !keep_size && !whole.contains(&Page::holding(size)) {
+            draft.prepare_zeroing(&(size..bytes.end.min(Page::after(size).start())))?;
+        }
+        edges
+            .iter()
+            .try_for_each(|edge| draft.prepare_zeroing(edge))?;
+        draft.fill_holes(Page::covering(&bytes), true)?;
+        edges
+            .into_iter()
+            .try_for_each(|edge| draft.zero_within_page(edge))?;
         draft.unwrite(whole)?;
         draft.extend(bytes.end, keep_size)?;
         draft.finish(now)
@@ -98,8 +114,14 @@ impl<P: Platform> Volume<P> {
     /// Makes `bytes` read as zeros, and frees the blocks that lie wholly within them.
     pub fn punch_hole(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
         let mut draft = self.shrinking(inode, bytes.end)?;
-        let whole = draft.zero_edges(&bytes)?;
+        let (edges, whole) = split_at_pages(&bytes);
+        edges
+            .iter()
+            .try_for_each(|edge| draft.prepare_zeroing(edge))?;
         draft.clear(whole)?;
+        edges
+            .into_iter()
+            .try_for_each(|edge| draft.zero_within_page(edge))?;
         draft.finish(now)
     }
 
@@ -122,6 +144,14 @@ impl<P: Platform> Volume<P> {
         draft.inode.resize(size);
         draft.finish(now)
     }
+}
+
+/// The parts of `bytes` in the pages that it covers in part, and the pages that it covers whole.
+fn split_at_pages(bytes: &Range<u64>) -> ([Range<u64>; 2], Range<Page>) {
+    let head_end = Page::after(bytes.start).start().min(bytes.end);
+    let tail_start = Page::holding(bytes.end).start().max(head_end);
+    let whole = Page::after(bytes.start)..Page::holding(bytes.end);
+    ([bytes.start..head_end, tail_start..bytes.end], whole)
 }
 
 impl Inode {
@@ -185,19 +215,15 @@ impl<P: Platform> Draft<'_, P> {
         })
     }
 
-    /// Zeroes the pages that `bytes` covers in part, and returns those that it covers whole.
-    fn zero_edges(&mut self, bytes: &Range<u64>) -> Result<Range<Page>> {
-        let head_end = Page::after(bytes.start).start().min(bytes.end);
-        let tail_start = Page::holding(bytes.end).start().max(head_end);
-        self.zero_within_page(bytes.start..head_end)?;
-        self.zero_within_page(tail_start..bytes.end)?;
-        Ok(Page::after(bytes.start)..Page::holding(bytes.end))
-    }
-
-    fn fill_holes(&mut self, pages: Range<Page>) -> Result {
-        let mut holes = 0;
-        self.each_run(pages.clone(), |_, _, run| {
+    /// Gives each hole in `pages` an unwritten block. In a write section, this first reserves the
+    /// nodes for that, and those to change the written pages too if the caller `unwrites` them.
+    fn fill_holes(&mut self, pages: Range<Page>, unwrites: bool) -> Result {
+        let (mut holes, mut changed) = (0, Range::default());
+        self.each_run(pages.clone(), |_, page, run| {
             holes += run.len - run.extent().len;
+            if run.first.is_null() || (unwrites && run.first.is_written()) {
+                changed = hull(changed.clone(), page..page + run.len);
+            }
             Ok(run.len)
         })?;
         // What would take most of the free persistent memory would soon be demoted anyway.
@@ -208,6 +234,10 @@ impl<P: Platform> Draft<'_, P> {
         };
         self.funds
             .secure(holes - cold + holes / (FANOUT - 1), Floor::All)?;
+        if self.inode.section.is_some() && !changed.is_empty() {
+            let nodes = most_nodes(&changed, u64::MAX);
+            self.funds.secure(holes - cold + nodes, Floor::Half)?;
+        }
         let mut goal = None;
         self.each_run(pages, |draft, page, run| {
             if !run.first.is_null() {

@@ -56,8 +56,9 @@ impl Plan {
 impl<P: Platform> Volume<P> {
     /// Writes up to `len` bytes at `position` as one step, and returns how many.
     ///
-    /// The count is short if space runs out, or past [`MAX_ATOMIC_WRITE`]. After any other error a
-    /// write section may hold some of the bytes.
+    /// The count is short if space runs out, or past [`MAX_ATOMIC_WRITE`]. A write section cannot
+    /// take back a part of its changes, so there any error gives a short count once a byte has been
+    /// written. After an error, the file reads as it did before.
     pub fn write(
         &self,
         inode: &mut Inode,
@@ -108,6 +109,13 @@ impl<P: Platform> Volume<P> {
             return Ok(len);
         }
 
+        // A source that maps the pages to be written is absent, since the caller has unmapped them.
+        // It must fail before any of them changes, or the next attempt would read the new bytes.
+        let has_section = inode.section.is_some();
+        if has_section && !source.is_present(len) {
+            return Err(Error::Fault);
+        }
+
         let mut draft = Draft::new(self, inode, Floor::All)?;
         if secured > 0 {
             draft.funds.secure(secured, Floor::All)?;
@@ -117,7 +125,7 @@ impl<P: Platform> Volume<P> {
         while done < len {
             match draft.write_some(position + done as u64, len - done, source) {
                 Ok(count) => done += count,
-                Err(Error::NoSpace) if done > 0 => break,
+                Err(error) if done > 0 && (has_section || error == Error::NoSpace) => break,
                 Err(error) => return Err(error),
             }
         }
@@ -254,7 +262,13 @@ impl<P: Platform> Draft<'_, P> {
         let end = (head + len as u64).min(extent.len * BLOCK_BYTES);
         self.inode.note_changed(page..page + extent.len);
         self.needs_fence = true;
-        source.copy_to_media(media, extent.start.addr() + head, (end - head) as usize)?;
+        let at = extent.start.addr() + head;
+        if let Err(error) = source.copy_to_media(media, at, (end - head) as usize) {
+            // What has reached the pages' own blocks is a part of the file now.
+            let copied = source.copied_before_failure();
+            let is_visible = plan.in_place && old.first.is_written() && copied > 0;
+            return if is_visible { Ok(copied) } else { Err(error) };
+        }
 
         let new = Run::of(extent, false);
         if new.first != old.first {
@@ -301,17 +315,35 @@ impl<P: Platform> Draft<'_, P> {
         Ok(())
     }
 
+    /// How to write the page of `bytes`, which lie within one, unless they are zeros already.
+    fn plan_zeroing(&self, bytes: &Range<u64>) -> Result<Option<Plan>> {
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let plan = self.volume.plan_write(self.inode, bytes.start, 1)?;
+        let (old, len) = (plan.run.first, (bytes.end - bytes.start) as usize);
+        let at = old.block().addr() + bytes.start % BLOCK_BYTES;
+        let has_data = old.is_written() && (old.is_cold() || !self.volume.is_zero(at, len)?);
+        Ok(has_data.then_some(plan))
+    }
+
     /// Zeroes bytes within one page. The size stays.
     pub(super) fn zero_within_page(&mut self, bytes: Range<u64>) -> Result {
-        if bytes.is_empty() {
+        if let Some(plan) = self.plan_zeroing(&bytes)? {
+            let len = (bytes.end - bytes.start) as usize;
+            self.put(&plan, bytes.start, len, &mut Zeros)?;
+        }
+        Ok(())
+    }
+
+    /// In a write section, gives the page of `bytes` a private block with the same content, so that
+    /// [zeroing](Self::zero_within_page) them later cannot fail.
+    pub(super) fn prepare_zeroing(&mut self, bytes: &Range<u64>) -> Result {
+        if self.inode.section.is_none() {
             return Ok(());
         }
-        let len = (bytes.end - bytes.start) as usize;
-        let plan = self.volume.plan_write(self.inode, bytes.start, 1)?;
-        let old = plan.run.first;
-        let at = old.block().addr() + bytes.start % BLOCK_BYTES;
-        if old.is_written() && (old.is_cold() || !self.volume.is_zero(at, len)?) {
-            self.put(&plan, bytes.start, len, &mut Zeros)?;
+        if let Some(plan) = self.plan_zeroing(bytes)?.filter(|plan| !plan.in_place) {
+            self.put(&plan, Page::holding(bytes.start).start(), 0, &mut Zeros)?;
         }
         Ok(())
     }

@@ -13,13 +13,25 @@ pub(crate) use lookup::Run;
 pub(crate) use shadow::Shadow;
 pub(crate) use tally::Tally;
 
-use crate::format::{Pointer, FANOUT, FANOUT_BITS};
+use crate::format::{Pointer, FANOUT, FANOUT_BITS, MAX_LEVEL};
 use crate::units::{Addr, Page};
+use core::ops::Range;
 
 /// How many pages a pointer of `level` stands for.
 #[inline]
 pub(crate) const fn span(level: u32) -> u64 {
     1 << (FANOUT_BITS * level)
+}
+
+/// The most nodes that a shadow takes to change up to `count` pages within `pages`, which is not
+/// empty: a copy of each node above them, and new roots.
+#[inline]
+pub(crate) fn most_nodes(pages: &Range<Page>, count: u64) -> u64 {
+    let (first, last) = (pages.start.0, pages.end.0 - 1);
+    let nodes = (1..=MAX_LEVEL)
+        .map(|level| level * FANOUT_BITS)
+        .map(|shift| count.min((last >> shift) - (first >> shift) + 1));
+    nodes.sum::<u64>() + u64::from(MAX_LEVEL)
 }
 
 /// Which slot of `node` leads to `page`.

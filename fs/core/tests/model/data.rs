@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use amfs_core::format::{FANOUT, MAX_FILE_SIZE, MAX_LEVEL};
-use amfs_core::{Error, Ino, Inode, Kind, Page, Result, Time, BLOCK_BYTES};
+use amfs_core::{Addr, Error, Ino, Inode, Kind, Media, Page, Result, Source, Time, BLOCK_BYTES};
 use amfs_explorer::state::{each, within, Bytes, Content};
-use amfs_explorer::{observe, Volume};
+use amfs_explorer::{Device, Volume};
 
 use crate::ops::{FileOp, Pick, Position, Span};
 use crate::world::{choose, World, OVERHEAD};
@@ -19,6 +19,32 @@ fn blocks_for(bytes: &Range<u64>) -> Option<u64> {
 
 fn refusal_of_size(size: u64) -> Option<Error> {
     (size > MAX_FILE_SIZE).then_some(Error::TooBig)
+}
+
+/// A user's buffer whose end goes away while it is being copied.
+struct Vanishing<'a> {
+    rest: &'a [u8],
+    copied: usize,
+}
+
+impl Source<Device> for Vanishing<'_> {
+    fn copy_to_media(&mut self, media: &Device, at: Addr, len: usize) -> Result {
+        self.copied = len.min(self.rest.len());
+        media.stream(at, &self.rest[..self.copied]);
+        self.rest = &self.rest[self.copied..];
+        if self.copied < len {
+            return Err(Error::Fault);
+        }
+        Ok(())
+    }
+
+    fn copied_before_failure(&self) -> usize {
+        self.copied
+    }
+
+    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result {
+        Source::<Device>::copy_to_slice(&mut self.rest, buffer)
+    }
 }
 
 impl World {
@@ -143,28 +169,32 @@ impl World {
     }
 
     fn write_with_fault(&mut self, ino: Ino, bytes: Range<u64>) {
-        // A section may keep what was written before the fault, and a full volume may stop the
-        // write short of it.
-        if self.open[&ino].in_section
-            || Some(self.free() / 2) < blocks_for(&bytes).map(|blocks| blocks + OVERHEAD)
-        {
+        // A full volume may stop the write short of the fault.
+        if Some(self.free() / 2) < blocks_for(&bytes).map(|blocks| blocks + OVERHEAD) {
             return;
         }
-        let len = (bytes.end - bytes.start) as usize;
-        let data = Bytes::random(0, len - 1).0;
-        self.attempt(
-            refusal_of_size(bytes.end).or(Some(Error::Fault)),
-            None,
-            |world| {
-                world.volume.write(
-                    &mut world.inode(ino),
-                    bytes.start,
-                    len,
-                    &mut &*data,
-                    world.now,
-                )
-            },
-        );
+        let (len, seed) = ((bytes.end - bytes.start) as usize, self.now.seconds as u64);
+        let data = Bytes::random(seed, [len - 1, len / 2][seed as usize % 2]).0;
+        let written = self.attempt(refusal_of_size(bytes.end), None, |world| {
+            let mut source = Vanishing {
+                rest: &data,
+                copied: 0,
+            };
+            let inode = &mut world.inode(ino);
+            match world
+                .volume
+                .write(inode, bytes.start, len, &mut source, world.now)
+            {
+                Err(Error::Fault) => Ok(0),
+                outcome => outcome,
+            }
+        });
+        // Only a section keeps a part, and then exactly as much as the write has reported.
+        if let Some(count @ 1..) = written {
+            assert!(self.open[&ino].in_section, "{count} bytes were written");
+            self.edit(ino, |content| content.write(bytes.start, &data[..count]));
+            self.update_cache(ino, bytes.start..bytes.start + count as u64);
+        }
     }
 
     /// Models a change of content that has succeeded.
@@ -189,26 +219,8 @@ impl World {
         });
         if done.is_some() {
             self.edit(ino, model);
-        } else if refusal.is_none() && self.open[&ino].in_section {
-            self.accept_part(ino, model);
         }
         done.is_some()
-    }
-
-    /// A section keeps the pages that an operation changed before it ran out of space.
-    fn accept_part(&mut self, ino: Ino, model: impl FnOnce(&mut Content)) {
-        let found = observe::node(&self.volume, &self.inode(ino)).content.pages;
-        let before = &mut self.node(ino).content;
-        let mut after = before.clone();
-        model(&mut after);
-        for page in found.keys().chain(before.pages.keys()) {
-            let states = [before.pages.get(page), after.pages.get(page)];
-            assert!(
-                states.contains(&found.get(page)),
-                "{page:?} is neither old nor new"
-            );
-        }
-        before.pages = found;
     }
 
     fn truncate(&mut self, ino: Ino, size: u64, mode: Option<u32>) {

@@ -293,8 +293,6 @@ fn other_files_are_refused_and_left_alone(_: &Volume) -> Outcome {
         assert!(message.contains(cause), "{message}");
         holds(FILE, &content)?;
     }
-    amfs_abi::set_atomic(File::open("sound")?, true)?;
-    assert!(matches!(open_heap("sound"), Err(Error::Busy)));
     Ok(())
 }
 

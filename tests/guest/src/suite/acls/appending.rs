@@ -6,7 +6,6 @@ use amfs_abi::Defrag;
 use rustix::io::{pwritev2, ReadWriteFlags};
 
 use super::*;
-use crate::support::process::{become_user, Cue};
 
 pub const TESTS: &[Test] = &[
     amfs!(is_granted_and_denied),
@@ -84,18 +83,20 @@ fn gives_no_way_to_rewrite(_: &Volume) -> Outcome {
 
 fn gives_no_say_in_an_atomic_file(_: &Volume) -> Outcome {
     file_with(FILE, "A::2001:ra")?;
-    let (opened, atomic) = (Cue::new()?, Cue::new()?);
-    let appender = fork(|| {
-        become_user(ALICE)?;
-        let earlier = open_with(FILE, APPENDING)?;
-        opened.give().and_then(|()| atomic.wait())?;
-        fails(open_with(FILE, APPENDING), Errno::PERM);
-        fails(earlier.sync_all(), Errno::BUSY);
-        fails(fabort(&earlier), Errno::INVAL);
+    let mut rewriter = open(FILE)?;
+    amfs_abi::set_atomic(&rewriter, true)?;
+    as_user(ALICE, || {
+        let mut log = open_with(FILE, APPENDING)?;
+        log.write_all(b"+")?;
+        Ok(log.sync_all()?)
+    })?;
+    rewriter.write_all(b"half")?;
+    as_user(ALICE, || {
+        let log = open_with(FILE, APPENDING)?;
+        fails(log.sync_all(), Errno::BUSY);
+        fails(fabort(&log), Errno::INVAL);
         Ok(())
     })?;
-    opened.wait()?;
-    amfs_abi::set_atomic(File::open(FILE)?, true)?;
-    atomic.give()?;
-    appender.join()
+    fabort(rewriter)?;
+    holds(FILE, b"content+")
 }

@@ -182,8 +182,12 @@ impl Round<'_> {
             let event = match rng.u8(..6) {
                 0 => fs::write("/proc/sys/vm/drop_caches", "2").map(|()| scores::EVICTION)?,
                 1 => fs::write("/proc/sys/vm/compact_memory", "1").map(|()| scores::COMPACTION)?,
-                // This also reports any failure of writeback.
-                2 | 3 => rustix::fs::syncfs(&root).map(|()| scores::SYNC)?,
+                // This also reports any failure of writeback. In the workers' session it would
+                // report their changes to each other's sections too.
+                2 | 3 => {
+                    let sync = || rustix::process::setsid().and_then(|_| rustix::fs::syncfs(&root));
+                    fork(|| Ok(sync()?))?.join().map(|()| scores::SYNC)?
+                }
                 _ => {
                     freeze(&root)?;
                     thaw(&root).map(|()| scores::FREEZE)?

@@ -206,6 +206,8 @@ fn use_in_child(step: &mut Step) -> Result<()> {
         exit(0)
     })?;
     let status = child.wait().ok();
+    // If the child's exit has aborted a section, the description's changes are refused until this.
+    _ = step.file().sync_all();
     if status.and_then(|status| status.terminating_signal()) == Some(libc::SIGBUS) {
         return Err(Errno::FAULT.into());
     }

@@ -9,7 +9,9 @@ use std::ops::Range;
 use crate::support::prelude::*;
 use crate::support::volume::SPARE_DEVICE;
 
-pub const FILES: u8 = 3;
+pub const FILES: u8 = 4;
+/// The index of the one that has the `atomic` attribute.
+pub const ATOMIC: u8 = 0;
 /// How much of a file is used. Its size comes and goes.
 pub const SIZE: usize = 96 * PAGE;
 /// The most that one operation transfers.
@@ -66,6 +68,9 @@ impl Subject {
     /// Creates the file if it has been removed.
     pub fn open(index: u8) -> io::Result<Self> {
         let file = open_with(Self::name(index), OFlags::RDWR | OFlags::CREATE)?;
+        if index == ATOMIC {
+            amfs_abi::set_atomic(&file, true)?;
+        }
         let variant = file.metadata()?.ino() % u64::from(TAGS_PER_NAME);
         Ok(Self {
             index,

@@ -9,7 +9,7 @@ use rustix::fs::{memfd_create, MemfdFlags};
 
 use super::operations::{Operation, OPERATIONS};
 use super::scores::{self, Scores};
-use super::subject::{scratch_on_device, Subject, Tag, FILES, SIZE, STRIDE};
+use super::subject::{scratch_on_device, Subject, Tag, ATOMIC, FILES, SIZE, STRIDE};
 use super::{Hardship, WORKERS};
 use crate::support::injection::Injector;
 use crate::support::outcome::Failure;
@@ -164,8 +164,17 @@ impl<'a> Worker<'a> {
             self.scores.count(operation.name);
             return Ok(());
         };
-        let is_expected =
-            |errno| operation.errors.contains(errno) || (was_struck && INJECTED.contains(errno));
+        // Another worker may abort the rewrite of the atomic file. This one's changes are then refused
+        // until an `fsync` has reported that.
+        let is_atomic = step.subject.index == ATOMIC;
+        if is_atomic {
+            _ = step.subject.file.sync_all();
+        }
+        let is_expected = |errno| {
+            operation.errors.contains(errno)
+                || (was_struck && INJECTED.contains(errno))
+                || (is_atomic && *errno == Errno::IO)
+        };
         match Errno::from_io_error(&error)
             .as_ref()
             .filter(|errno| is_expected(*errno))

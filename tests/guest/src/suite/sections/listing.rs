@@ -22,7 +22,7 @@ fn listed() -> io::Result<Vec<(u64, u32, u32)>> {
 }
 
 fn each_kind_is_listed_until_it_ends(_: &Volume) -> Outcome {
-    let names = ["once", "repeating", "batch", "atomic", "plain"];
+    let names = ["once", "repeating", "batch", "atomic", "plain", "enclosing"];
     let files = names.map(|name| create(name, b"").unwrap());
     let inode = |index: usize| files[index].metadata().unwrap().ino();
     assert_eq!(listed()?, []);
@@ -30,15 +30,18 @@ fn each_kind_is_listed_until_it_ends(_: &Volume) -> Outcome {
     fbegin_repeat(&files[1])?;
     ioctl_without_argument(&files[2], request::START_BATCH)?;
     set_atomic(&files[3], true)?;
+    put(&files[3], 0, b"changed")?;
+    amfs_abi::fbegin_enclosing(&files[5])?;
     let all = [
         (inode(0), Section::ONCE, process::id()),
         (inode(1), Section::REPEATING, process::id()),
         (inode(2), Section::BATCH, process::id()),
         (inode(3), Section::ATOMIC, 0),
+        (inode(5), Section::ENCLOSING, process::id()),
     ];
     assert_eq!(listed()?, all);
     let (some, total) = sections(&files[4], 3)?;
-    assert_eq!((some.len(), total), (3, 4));
+    assert_eq!((some.len(), total), (3, 5));
 
     thread::sleep(Duration::from_millis(3100));
     files[0].sync_all()?;

@@ -10,8 +10,10 @@ pub mod big;
 mod changes;
 mod commit;
 mod exit;
+mod failed_changes;
 mod features;
 mod listing;
+mod locks;
 mod metadata;
 mod never_commit;
 mod no_space;
@@ -41,7 +43,14 @@ pub const TOPICS: &[&[Test]] = &[
     features::TESTS,
     together::TESTS,
     batch::TESTS,
-    atomic::TESTS,
+    atomic::attribute::TESTS,
+    atomic::commits::TESTS,
+    atomic::deaths::TESTS,
+    atomic::failures::TESTS,
+    atomic::logs_and_databases::TESTS,
+    atomic::run::TESTS,
+    locks::TESTS,
+    failed_changes::TESTS,
     listing::TESTS,
 ];
 
@@ -98,13 +107,19 @@ pub fn changed_section() -> io::Result<File> {
     Ok(file)
 }
 
+/// Asserts what a power cut leaves in [`FILE`].
+#[track_caller]
+fn survives<T>(volume: &Volume, open: T, content: &[u8]) -> Outcome {
+    volume.cut_power(open)?;
+    holds(FILE, content)
+}
+
 /// Asserts that the section is still open with its changes visible, and that none is durable.
 #[track_caller]
 pub fn is_uncommitted(volume: &Volume, owner: File) -> Outcome {
     fails(fbegin(&owner), Errno::BUSY);
     holds(FILE, &new())?;
-    volume.cut_power(owner)?;
-    holds(FILE, &old())
+    survives(volume, owner, &old())
 }
 
 /// Asserts that the section is over, and that its changes are durable.

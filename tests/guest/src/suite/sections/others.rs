@@ -2,7 +2,9 @@
 
 use std::io::IoSlice;
 
+use rustix::fs::{ioctl_setflags, IFlags};
 use rustix::io::{pwritev2, ReadWriteFlags};
+use rustix::mount::MountFlags;
 
 use super::*;
 use crate::support::transfers::{aio, uring_fsync, uring_write, Aio, TRANSFERS};
@@ -12,6 +14,10 @@ pub const TESTS: &[Test] = &[
     amfs!(writable_fsync_is_refused),
     amfs!(synchronous_descriptions_cannot_write),
     amfs!(synchronous_flags_cannot_write),
+    amfs!(cannot_write_to_a_synchronous_mount_or_file),
+    amfs!(no_call_says_that_their_changes_are_durable),
+    amfs!(their_changes_do_not_disturb_other_programs),
+    amfs!(close_reports_that_their_changes_are_lost),
     amfs!(cannot_abort),
     amfs!(closing_changes_nothing),
     amfs!(sync_again_after_the_commit),
@@ -73,6 +79,65 @@ fn synchronous_flags_cannot_write(volume: &Volume) -> Outcome {
         }
         Ok(())
     })
+}
+
+fn cannot_write_to_a_synchronous_mount_or_file(volume: &Volume) -> Outcome {
+    let owner = changed_section()?;
+    volume.reconfigure(MountFlags::SYNCHRONOUS)?;
+    fails(put(&open(FILE)?, 0, b"refused"), Errno::BUSY);
+    volume.reconfigure(MountFlags::empty())?;
+    ioctl_setflags(&owner, IFlags::SYNC)?;
+    fails(put(&open(FILE)?, 0, b"refused"), Errno::BUSY);
+    put(&owner, 0, &new())?;
+    is_uncommitted(volume, owner)
+}
+
+/// Programs that know nothing of sections change the file and finish.
+const OUTSIDERS: [[&str; 3]; 2] = [
+    ["sh", "-c", "echo more >>file"],
+    ["python3", "-c", "import os; os.truncate('file', 1)"],
+];
+
+fn no_call_says_that_their_changes_are_durable(volume: &Volume) -> Outcome {
+    let owner = old_file()?;
+    fbegin_repeat(&owner)?;
+    let fsync = || File::open(FILE)?.sync_all();
+    for [program, arguments @ ..] in OUTSIDERS {
+        run(program, &arguments)?;
+        fails(fsync(), Errno::BUSY);
+        fails(volume.sync(), Errno::BUSY);
+        fabort(&owner)?;
+        owner.sync_all()?;
+        fails(fsync(), Errno::IO);
+        fails(volume.sync(), Errno::IO);
+
+        run(program, &arguments)?;
+        owner.sync_all()?;
+        fsync()?;
+        volume.sync()?;
+    }
+    Ok(())
+}
+
+fn their_changes_do_not_disturb_other_programs(volume: &Volume) -> Outcome {
+    let owner = old_file()?;
+    fbegin(&owner)?;
+    run("setsid", &["--wait", "sh", "-c", "echo more >>file"])?;
+    volume.sync()?;
+    run("sh", &["-c", "echo more >>file"])?;
+    volume.reconfigure(MountFlags::NOATIME)?;
+    crate::support::calls::freeze(&owner)?;
+    crate::support::calls::thaw(&owner)?;
+    Ok(owner.sync_all()?)
+}
+
+fn close_reports_that_their_changes_are_lost(_: &Volume) -> Outcome {
+    let (owner, other) = (old_file()?, open(FILE)?);
+    fbegin(&owner)?;
+    change(&other)?;
+    close(owner)?;
+    fails(close(other), Errno::IO);
+    Ok(())
 }
 
 fn cannot_abort(volume: &Volume) -> Outcome {

@@ -1,12 +1,15 @@
 //! The repeating form, in which each commit or abort opens the next section.
 
 use super::*;
+use crate::support::process::lingering;
 
 pub const TESTS: &[Test] = &[
     amfs!(commit_opens_the_next_section),
     amfs!(abort_opens_the_next_section),
     amfs!(close_keeps_the_last_commit_and_ends_it),
-    amfs!(exit_ends_it),
+    amfs!(exit_with_changes_ends_it_until_the_next_fbegin),
+    amfs!(goes_on_in_a_daemon),
+    amfs!(that_no_child_uses_gives_way_to_another_writer),
     amfs!(plain_begin_afterwards_does_not_repeat),
 ];
 
@@ -45,11 +48,36 @@ fn close_keeps_the_last_commit_and_ends_it(volume: &Volume) -> Outcome {
     is_committed(volume, file)
 }
 
-fn exit_ends_it(volume: &Volume) -> Outcome {
+fn exit_with_changes_ends_it_until_the_next_fbegin(volume: &Volume) -> Outcome {
     let owner = old_file()?;
     fork(|| commit_and_go_on(&owner))?.join()?;
     fails(owner.sync_all(), Errno::IO);
+    fails(fabort(&owner), Errno::INVAL);
+    fails(put(&owner, 0, b"unprotected"), Errno::IO);
+    fbegin(&owner)?;
+    put(&owner, 0, &new())?;
+    owner.sync_all()?;
     is_committed(volume, owner)
+}
+
+/// This process plays the child of a beginner that has exited.
+fn goes_on_in_a_daemon(_: &Volume) -> Outcome {
+    let owner = old_file()?;
+    fork(|| Ok(fbegin_repeat(&owner)?))?.join()?;
+    File::open(FILE)?.sync_all()?;
+    change(&owner)?;
+    fails(fbegin(open(FILE)?), Errno::BUSY);
+    owner.sync_all()?;
+    lingering(|| resize(&owner, 1))?.kill()?;
+    holds(FILE, &new())
+}
+
+fn that_no_child_uses_gives_way_to_another_writer(volume: &Volume) -> Outcome {
+    let owner = old_file()?;
+    fork(|| Ok(fbegin_repeat(&owner)?))?.join()?;
+    put(&open(FILE)?, 0, &new())?;
+    fails(put(&owner, 0, b"unprotected"), Errno::IO);
+    survives(volume, owner, &new())
 }
 
 fn plain_begin_afterwards_does_not_repeat(volume: &Volume) -> Outcome {

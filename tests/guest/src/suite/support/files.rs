@@ -3,6 +3,7 @@
 use std::fs::{self, File, Permissions};
 use std::io;
 use std::ops::Range;
+use std::os::fd::IntoRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::Duration;
@@ -26,6 +27,12 @@ pub fn open_with(path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
 /// Opens a new description for reading and writing.
 pub fn open(path: impl AsRef<Path>) -> io::Result<File> {
     open_with(path, OFlags::RDWR)
+}
+
+/// Closes a descriptor, and unlike dropping it reports the error.
+pub fn close(file: File) -> io::Result<()> {
+    // SAFETY: The descriptor is ours.
+    super::calls::checked(unsafe { libc::close(file.into_raw_fd()) }.into()).map(drop)
 }
 
 /// Makes a file that did not exist, and leaves it open for reading and writing.

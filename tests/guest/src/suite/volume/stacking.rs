@@ -19,7 +19,7 @@ pub const TESTS: &[Test] = &[
 ];
 
 /// Runs `body` with an overlay on "merged", whose lower layer holds a file, a tree and a program.
-fn with_overlay(body: impl FnOnce() -> Outcome) -> Outcome {
+pub fn with_overlay(body: impl FnOnce() -> Outcome) -> Outcome {
     for path in ["lower/tree", "upper", "work", "merged"] {
         fs::create_dir_all(path)?;
     }

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fbegin` and `fabort`.
+
+use super::{
+    changers::Changers,
+    regular::{Quiet, Regular, ALL_PAGES},
+    section::{Ending, Open, Owner, Style},
+};
+use amfs_vfs::file_attributes::Flags;
+use kernel::{prelude::*, sync::atomic::Relaxed};
+
+pub(super) fn begin(open: &Open, style: Style) -> Result {
+    let description = open.data();
+    if !open.is_writable() {
+        return Err(EBADF);
+    }
+    description.check_may_rewrite()?;
+    let _thawed = open.want_write()?;
+    let _no_writes = open.inode().rwsem().write();
+    let file = Regular::of(open).quiet();
+    // An abort would take back what others have appended.
+    if file.flags() & (Flags::APPEND | Flags::IMMUTABLE) != 0 {
+        return Err(EPERM);
+    }
+    if file.has_section(|_| true) && clear_the_way(&file, open, style)? {
+        return Ok(());
+    }
+    file.open_section(|| Some(Owner::new(description, style)), Changers::default())?;
+    description.acknowledge(*file);
+    description.accept_changes(*file);
+    description.take_tear(*file);
+    Ok(())
+}
+
+/// Deals with the section that a file has already, or fails with `EBUSY`. The caller's own rewrite
+/// of an atomic file is committed, like any earlier change. Returns true if instead it has become
+/// the caller's new section.
+fn clear_the_way(file: &Quiet<'_>, open: &Open, style: Style) -> Result<bool> {
+    let description = open.data();
+    file.abandon_if(|section| section.has_expired(description));
+    let mut slot = file.state().section.lock();
+    let Some(section) = &mut *slot else {
+        return Ok(false);
+    };
+    // In `amfs atomic run f -- command >f`, the shell has emptied the file for the command.
+    let is_callers = section.changers.rewriters().all(|changer| match style {
+        Style::Enclosing => changer.process.is_current_or_ancestor(),
+        _ => changer.is_caller(description),
+    });
+    if !section.is_rewrite() || !is_callers {
+        return Err(EBUSY);
+    }
+    if style == Style::Enclosing {
+        section.changers.enclose_rewriters();
+        section.owner = Some(Owner::new(description, style));
+        return Ok(true);
+    }
+    drop(slot);
+    file.commit_section().map(|()| false)
+}
+
+pub(super) fn abort(open: &Open) -> Result {
+    let (file, description) = (Regular::of(open), open.data());
+    let outcome = file
+        .abort_if(Ending::Aborted, |section| section.answers_to(description))
+        // An atomic file that nobody has changed is in its committed state already.
+        .or_else(|| file.is_unchanged_for(description).then_some(Ok(())));
+    if outcome.is_some() {
+        // The caller is among those whose changes are gone, but has asked for that.
+        description.has_lost_changes.store(false, Relaxed);
+        description.take_tear(file);
+    }
+    description.acknowledge(file);
+    outcome.unwrap_or(Err(EINVAL))
+}
+
+/// Lets `set_flags` make a file immutable or append-only, once no mapping can change it unseen.
+///
+/// As in [`begin`], such a file cannot have a section. The caller holds `i_rwsem`.
+pub(crate) fn protect(inode: &crate::Inode, set_flags: impl FnOnce() -> Result) -> Result {
+    let file = Regular(inode).quiet();
+    if file.has_section(|_| true) {
+        return Err(EBUSY);
+    }
+    file.write_back(ALL_PAGES)?;
+    set_flags()
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsync`: commits a section, makes a file that has none durable, or says why it does neither.
+
+use super::{
+    description::Description,
+    regular::{Quiet, Regular, ALL_PAGES},
+    section::{Open, Section, Style},
+    stranded,
+};
+use crate::inode::InodeExt;
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
+
+/// Whether `fsync` may succeed although it does not commit `section`. It may for a caller that the
+/// section encloses, and for a reader while all the changes are the owner's.
+fn may_skip(section: &Section, open: &Open) -> bool {
+    section.owner.as_ref().is_some_and(|owner| {
+        owner.encloses_current() || !(open.is_writable() || section.stranded.exist)
+    })
+}
+
+pub(super) fn fsync(open: &Open) -> Result {
+    let (file, description) = (Regular::of(open), open.data());
+    if file.is_owned_in(Style::Batch, description)
+        || file.is_owned_in(Style::Enclosing, description)
+    {
+        return open.inode().volume().check_alive();
+    }
+    commit_or_flush(open)
+}
+
+/// Fails with `EBUSY` if a write through `open` could not be durable on return, because the section
+/// is another's. The caller holds `i_rwsem`, so that no `fbegin` succeeds afterwards.
+pub(super) fn check_may_write_synchronously(open: &Open) -> Result {
+    let is_foreign = |section: &Section| {
+        !(section.may_commit(open.data())
+            || may_skip(section, open)
+            || section.has_expired(open.data()))
+    };
+    if Regular::of(open).has_section(is_foreign) {
+        return Err(EBUSY);
+    }
+    Ok(())
+}
+
+/// Commits the section that `open` may commit, or makes a file that has none durable.
+pub(super) fn commit_or_flush(open: &Open) -> Result {
+    let (file, description) = (Regular::of(open), open.data());
+    file.0.volume().check_alive()?;
+    // With nothing to write, this must not wait for a frozen volume.
+    let has_work = file.mapping().has_dirty()
+        || file.has_section(|it| it.may_commit(description) || it.has_expired(description));
+    let _thawed = has_work.then(|| file.0.super_block().start_internal());
+    // Even then it waits for a writeback that has cleaned its folios and not yet committed them.
+    let file = file.quiet();
+    if file.take_loss(description, has_work) {
+        return Err(EIO);
+    }
+    let (has_section, commits) = match &*file.state().section.lock() {
+        None => (false, false),
+        Some(section) if section.may_commit(description) => (true, true),
+        Some(section) if may_skip(section, open) => return Ok(()),
+        Some(_) => return Err(EBUSY),
+    };
+    if has_work && commits {
+        file.commit_section()?;
+    } else if has_work && !has_section {
+        file.write_back(ALL_PAGES)?;
+    }
+    description.acknowledge(*file);
+    open.take_error()
+}
+
+impl Regular<'_> {
+    pub(super) fn is_owned_in(self, style: Style, description: &Arc<Description>) -> bool {
+        description.takes_part.load(Relaxed)
+            && self.has_section(|it| it.owned_by(description).is_some_and(|it| it.style == style))
+    }
+}
+
+impl Quiet<'_> {
+    /// Precedes a commit. Returns true if the caller must instead report `EIO` for lost changes,
+    /// after which the program starts afresh. If the volume `is_thawed`, this first aborts a section
+    /// that must not be committed.
+    pub(super) fn take_loss(&self, description: &Arc<Description>, is_thawed: bool) -> bool {
+        if is_thawed {
+            self.abandon_if(|section| section.has_expired(description));
+        }
+        if description.take_tear(**self) {
+            // What it has changed since may build on the torn work, which it could see.
+            if is_thawed {
+                self.abandon_if(|section| section.changers.is_rewriting(description));
+            }
+            description.has_lost_changes.store(true, Relaxed);
+        }
+        let has_lost = description.has_lost_changes.xchg(false, Relaxed);
+        if has_lost {
+            description.acknowledge(**self);
+        }
+        has_lost || stranded::take_orphans_loss(**self, description)
+    }
+}

@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes in a section that their writer cannot commit: those of a guest, and those of a
+//! description that has been released. No call may tell their writer that they are durable.
+
+use super::{description::Description, regular::Regular};
+use crate::{inode::InodeExt, SuperBlock};
+use amfs_vfs::task::{self, NoFsReclaim};
+use core::sync::atomic::{AtomicU32, Ordering};
+use kernel::{prelude::*, sync::atomic::Relaxed};
+
+/// What a volume knows of such changes, for `syncfs`.
+#[derive(Default)]
+pub(crate) struct StrandedSummary {
+    /// How many sections have [sessions](Stranded::sessions).
+    sections: AtomicU32,
+    /// The latest sessions whose changes were lost, and that no `syncfs` has told. 0 is a free slot.
+    losers: [AtomicU32; 32],
+    next_loser: AtomicU32,
+}
+
+/// What a section knows of such changes.
+#[derive(Default)]
+pub(super) struct Stranded {
+    /// Whether there are any.
+    pub(super) exist: bool,
+    /// Whether some have no open description through which their loss could be reported.
+    pub(super) are_orphaned: bool,
+    /// The sessions of their writers. Only a `syncfs` from one of these fails, so that a user's
+    /// section does not disturb the other programs on the volume.
+    sessions: KVec<u32>,
+}
+
+impl Stranded {
+    /// Makes `syncfs` fail for the processes of `session` until the section ends.
+    pub(super) fn add_session(&mut self, file: Regular<'_>, session: u32) -> Result {
+        if !self.sessions.contains(&session) {
+            let _no_reclaim = NoFsReclaim::enter();
+            self.sessions.push(session, GFP_KERNEL_ACCOUNT)?;
+            if self.sessions.len() == 1 {
+                file.0
+                    .volume()
+                    .stranded
+                    .sections
+                    .fetch_add(1, Ordering::Relaxed);
+            }
+        }
+        Ok(())
+    }
+
+    /// Records that a writer in `session` has gone and left its changes in the section.
+    pub(super) fn add_orphans(&mut self, file: Regular<'_>, session: u32) -> Result {
+        (self.exist, self.are_orphaned) = (true, true);
+        self.add_session(file, session)
+    }
+
+    /// Follows an abort. As after failed writeback, the next `syncfs` of each session reports the
+    /// loss, and so does the next `fsync` that has [no changes of its own](take_orphans_loss).
+    pub(super) fn report_loss(&self, file: Regular<'_>) {
+        if !self.are_orphaned {
+            return;
+        }
+        file.state().has_lost_orphans.store(true, Relaxed);
+        let StrandedSummary {
+            losers, next_loser, ..
+        } = &file.0.volume().stranded;
+        for &session in &self.sessions {
+            if losers
+                .iter()
+                .all(|slot| slot.load(Ordering::Relaxed) != session)
+            {
+                let index = next_loser.fetch_add(1, Ordering::Relaxed) as usize % losers.len();
+                losers[index].store(session, Ordering::Relaxed);
+            }
+        }
+    }
+
+    pub(super) fn clear(&mut self, file: Regular<'_>) {
+        if !self.sessions.is_empty() {
+            file.0
+                .volume()
+                .stranded
+                .sections
+                .fetch_sub(1, Ordering::Relaxed);
+            self.sessions.clear();
+        }
+        (self.exist, self.are_orphaned) = (false, false);
+    }
+}
+
+/// Whether `fsync` through `description` must report changes that were lost after their writer had
+/// closed the file. That is how `sync FILE` learns of them.
+pub(super) fn take_orphans_loss(file: Regular<'_>, description: &Description) -> bool {
+    !description.has_changed.load(Relaxed) && file.state().has_lost_orphans.xchg(false, Relaxed)
+}
+
+/// Fails a `syncfs` with `EBUSY` while a section holds such changes from the caller's session, and
+/// once with `EIO` after they were lost. A freeze promises nothing to their writer.
+pub(crate) fn check_nothing_stranded(volume: &SuperBlock) -> Result {
+    if volume.is_freezing() {
+        return Ok(());
+    }
+    let (summary, session) = (&volume.data().stranded, task::session());
+    let take = |slot: &AtomicU32| {
+        slot.compare_exchange(session, 0, Ordering::Relaxed, Ordering::Relaxed)
+            .is_ok()
+    };
+    if summary.losers.iter().any(take) {
+        return Err(EIO);
+    }
+    if summary.sections.load(Ordering::Relaxed) == 0 {
+        return Ok(());
+    }
+    let mut outcome = Ok(());
+    volume.for_each_written(|inode| {
+        if Regular(inode).has_section(|section| section.stranded.sessions.contains(&session)) {
+            outcome = Err(EBUSY);
+        }
+    });
+    outcome
+}
