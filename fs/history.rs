@@ -1,15 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctls that tell which inodes have changed.
+//! The ioctls that tell which inodes have changed, and whether the history is unbroken.
 
 use crate::{
     error::errno,
-    inode::InodeExt,
     ioctl::{answer, answer_entries, answer_to, request, require_administrator},
     volume::Volume,
-    File,
+    SuperBlock,
 };
-use amfs_core::{Changed, Ino, Mark};
+use amfs_core::{Changed, Continuity, Ino, Mark};
 use amfs_vfs::uapi;
 use kernel::{
     prelude::*,
@@ -20,45 +19,89 @@ use zerocopy::{FromZeros, IntoBytes};
 /// The most inodes that one call lists. They wait in DRAM, as the scan holds locks.
 const BATCH: usize = 1024;
 
-pub(crate) fn mark(file: &File, argument: UserSlice) -> Result {
-    require_administrator()?;
-    let mut writer = answer_to(argument)?;
-    let core = file.inode().core();
-    // An earlier mark is always safe: it only lists more.
-    let mark = match file
-        .want_write()
-        .and_then(|_thawed| core.take_mark().map_err(errno))
-    {
-        Err(EROFS) => core.latest_mark(),
-        taken => taken?,
+/// Marks the present, and never waits for a thaw.
+///
+/// A volume that cannot be written gives its last mark. An earlier mark only lists more, and the
+/// volume takes one whenever it is frozen or made read-only.
+fn now(volume: &SuperBlock) -> Result<uapi::amfs_mark> {
+    let core = &volume.data().core;
+    volume.data().check_alive()?;
+    let mark = match volume.try_start_internal() {
+        Some(_thawed) => match core.take_mark().map_err(errno) {
+            Err(EROFS) => core.latest_mark(),
+            taken => taken?,
+        },
+        None => core.latest_mark(),
     };
-    let mark = uapi::amfs_mark {
+    Ok(uapi::amfs_mark {
         uuid: core.uuid(),
         epoch: mark.epoch,
         change: mark.change,
         ..FromZeros::new_zeroed()
-    };
-    writer.write_slice(mark.as_bytes())
+    })
 }
 
-pub(crate) fn get_changes(volume: &Volume, argument: UserPtr) -> Result {
-    require_administrator()?;
-    let mut list: uapi::amfs_changes = request(argument)?;
+/// Takes the mark that the volume will give while it cannot be written.
+pub(crate) fn mark_before_pause(volume: &Volume) {
+    // This fails on a volume that has stopped already, whose last mark must then do.
+    let _ = volume.core.take_mark();
+}
+
+/// Reads a mark from user space. The one of all zeros comes before the volume was made, and is
+/// `None`. That of another volume is `ESTALE`.
+fn parse(volume: &Volume, mark: &uapi::amfs_mark) -> Result<Option<Mark>> {
     let uapi::amfs_mark {
         flags,
         uuid,
         epoch,
         change,
         reserved,
-    } = list.since;
-    if list.flags | flags != 0 || [list.reserved, reserved] != [[0; 3]; 2] || list.capacity == 0 {
+    } = *mark;
+    if flags != 0 || reserved != [0; 3] {
         return Err(EINVAL);
     }
     volume.check_alive()?;
-    let since = ((uuid, epoch, change) != Default::default()).then_some(Mark { epoch, change });
-    if since.is_some() && uuid != volume.core.uuid() {
+    if (uuid, epoch, change) == Default::default() {
+        return Ok(None);
+    }
+    if uuid != volume.core.uuid() {
         return Err(ESTALE);
     }
+    Ok(Some(Mark { epoch, change }))
+}
+
+pub(crate) fn mark(volume: &SuperBlock, argument: UserSlice) -> Result {
+    require_administrator()?;
+    answer_to(argument)?.write_slice(now(volume)?.as_bytes())
+}
+
+/// This needs no privilege: it names no inode, and whoever keeps a backup must know.
+pub(crate) fn get_history(volume: &SuperBlock, argument: UserPtr) -> Result {
+    let mut history: uapi::amfs_history = request(argument)?;
+    if history.flags != 0 || history.reserved != [0; 6] {
+        return Err(EINVAL);
+    }
+    let continuity = match parse(volume.data(), &history.since) {
+        Err(ESTALE) => Continuity::Diverged,
+        since => volume.data().core.continuity(since?),
+    };
+    history.continuity = u64::from(match continuity {
+        Continuity::Unbroken => uapi::AMFS_HISTORY_UNBROKEN,
+        Continuity::Forgotten => uapi::AMFS_HISTORY_FORGOTTEN,
+        Continuity::Diverged => uapi::AMFS_HISTORY_DIVERGED,
+        Continuity::Loss => uapi::AMFS_HISTORY_LOSS,
+    });
+    history.now = now(volume)?;
+    answer(argument, &history)
+}
+
+pub(crate) fn get_changes(volume: &Volume, argument: UserPtr) -> Result {
+    require_administrator()?;
+    let mut list: uapi::amfs_changes = request(argument)?;
+    if list.flags != 0 || list.reserved != [0; 3] || list.capacity == 0 {
+        return Err(EINVAL);
+    }
+    let since = parse(volume, &list.since)?;
 
     let capacity = (list.capacity as usize).min(BATCH);
     let mut found = KVVec::with_capacity(capacity, GFP_KERNEL)?;

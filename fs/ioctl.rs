@@ -49,7 +49,8 @@ pub(crate) fn volume(file: &File, command: u32, address: UserPtr) -> Result<isiz
         uapi::AMFS_IOC_GET_TIERS => tier::get_tiers(inode.volume(), argument),
         uapi::AMFS_IOC_GET_HEAT => tier::get_heat(inode.volume(), address),
         uapi::AMFS_IOC_MOVE => tier::move_data(file, address),
-        uapi::AMFS_IOC_MARK => history::mark(file, argument),
+        uapi::AMFS_IOC_MARK => history::mark(inode.super_block(), argument),
+        uapi::AMFS_IOC_GET_HISTORY => history::get_history(inode.super_block(), address),
         uapi::AMFS_IOC_GET_CHANGES => history::get_changes(inode.volume(), address),
         uapi::AMFS_IOC_GET_BATCH_FEATURES => answer(address, &uapi::AMFS_BATCH_FEATURE),
         uapi::FS_IOC_GETVERSION | uapi::FS_IOC32_GETVERSION => {

@@ -45,6 +45,7 @@ pub(crate) struct Options {
 /// Gives a volume its options, and lets it be changed or not.
 fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), MountError> {
     if read_only {
+        crate::history::mark_before_pause(volume);
         volume.core.make_read_only();
     } else if volume.core.check_writable().is_err() {
         let mut epoch = [0; size_of::<u64>()];

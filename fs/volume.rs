@@ -5,7 +5,7 @@
 use crate::{
     acl, attributes,
     error::errno,
-    file,
+    file, history,
     inode::{InodeExt, Locked},
     media::Media,
     mount,
@@ -131,6 +131,18 @@ impl super_operations::Operations for Amfs {
     fn sync(volume: &SuperBlock) -> Result {
         volume.data().check_alive()?;
         file::check_nothing_stranded(volume)
+    }
+
+    fn freeze(volume: &SuperBlock) {
+        history::mark_before_pause(volume.data());
+    }
+
+    /// The next mount may be read-only. A mount that has given no mark takes none now, or it would
+    /// displace one that has.
+    fn unmount(volume: &SuperBlock) {
+        if volume.data().core.has_given_mark() {
+            history::mark_before_pause(volume.data());
+        }
     }
 
     fn usage(volume: &SuperBlock) -> Usage {

@@ -2,7 +2,10 @@
 
 //! `AMFS_IOC_SNAPSHOT`: a descriptor that reads the last committed state of a file.
 
-use super::{regular::Regular, section::Open};
+use super::{
+    regular::{Regular, ALL_PAGES},
+    section::Open,
+};
 use crate::{error::errno, inode::InodeExt, ioctl, platform::Kernel, Amfs, Inode};
 use amfs_core::{Page, Storage, MAX_SNAPSHOTS};
 use amfs_vfs::{
@@ -32,8 +35,11 @@ pub(super) fn open(open: &Open, argument: UserPtr) -> Result {
     }
     let file = Regular::of(open);
     file.0.volume().check_alive()?;
-    if !file.has_section(|_| true) {
-        file.flush()?;
+    if !file.has_section(|_| true) && file.mapping().has_dirty() {
+        // A freeze has written back all there was. Only folios that are pinned are dirty again.
+        if let Some(_thawed) = file.0.super_block().try_start_internal() {
+            file.quiet().write_back(ALL_PAGES)?;
+        }
     }
     let view = NewView::open(open, c"[amfs-snapshot]", || {
         let snapshot = file

@@ -242,6 +242,31 @@ struct amfs_mark {
 	__u64 reserved[3];
 };
 
+/* The volume has all that it had at the mark, except for what was changed since. */
+#define AMFS_HISTORY_UNBROKEN	0
+/* The mark is too old to tell. No repair has lost anything since. */
+#define AMFS_HISTORY_FORGOTTEN	1
+/* The mark is another volume's, or this one has been rolled back to before it. */
+#define AMFS_HISTORY_DIVERGED	2
+/* A repair has lost something since the mark. */
+#define AMFS_HISTORY_LOSS	3
+
+/**
+ * struct amfs_history - what has become of a volume since a mark
+ * @flags:	in: must be zero
+ * @since:	in: a mark, or all zeros for the making of the volume
+ * @now:	a new mark
+ * @continuity:	one of AMFS_HISTORY_*
+ * @reserved:	must be zero
+ */
+struct amfs_history {
+	__u64 flags;
+	struct amfs_mark since;
+	struct amfs_mark now;
+	__u64 continuity;
+	__u64 reserved[6];
+};
+
 /**
  * struct amfs_change - the committed state of an inode that has changed
  * @inode:	its number
@@ -376,7 +401,7 @@ struct amfs_sections {
  * file, EBUSY if it is pinned and to go cold, ENOSPC if the tier is full.
  */
 #define AMFS_IOC_MOVE		_IOWR(AMFS_IOC_MAGIC, 12, struct amfs_move)
-/* Take a mark. The volume remembers it for 32 mounts. */
+/* Take a mark. The volume remembers it for at least 32 mounts. */
 #define AMFS_IOC_MARK		_IOWR(AMFS_IOC_MAGIC, 13, struct amfs_mark)
 /* List changed inodes. ESTALE if the mark is not in this volume's history. */
 #define AMFS_IOC_GET_CHANGES	_IOWR(AMFS_IOC_MAGIC, 14, struct amfs_changes)
@@ -384,6 +409,8 @@ struct amfs_sections {
 #define AMFS_IOC_SNAPSHOT	_IOWR(AMFS_IOC_MAGIC, 15, struct amfs_snapshot)
 /* List the open write sections. This needs CAP_SYS_ADMIN. */
 #define AMFS_IOC_GET_SECTIONS	_IOWR(AMFS_IOC_MAGIC, 16, struct amfs_sections)
+/* Check a mark against the volume's history, and take a new one. */
+#define AMFS_IOC_GET_HISTORY	_IOWR(AMFS_IOC_MAGIC, 17, struct amfs_history)
 /*
  * Open a section around the work of this process's descendants. Their fsync(2)
  * succeeds and commits nothing. AMFS_IOC_COMMIT commits it.

@@ -42,6 +42,12 @@ pub trait Operations: FileSystem {
     /// Completes `sync`, `syncfs` or a freeze, after the VFS has written back what was dirty.
     fn sync(volume: &SuperBlock<Self>) -> Result;
 
+    /// Completes a freeze, after the VFS has synced the volume and stopped its writers.
+    fn freeze(volume: &SuperBlock<Self>);
+
+    /// Begins to let go of a volume, after the last of its inodes.
+    fn unmount(volume: &SuperBlock<Self>);
+
     /// Reports the space on the volume.
     fn usage(volume: &SuperBlock<Self>) -> Usage;
 
@@ -137,6 +143,8 @@ impl<T: Operations> Callbacks<T> {
     ///
     /// `volume` must be a [`SuperBlock<T>`] that has no inode left and that nobody will use again.
     pub(crate) unsafe extern "C" fn put_super(volume: *mut bindings::super_block) {
+        // SAFETY: By the caller's promise, and its data is still there.
+        T::unmount(unsafe { SuperBlock::from_raw(volume) });
         // SAFETY: `fill_super` stored such a box in `s_fs_info`. A path walk under RCU may still be
         // checking an inode that is gone, but nobody borrows from the box once the anchor is cut.
         unsafe {
@@ -159,8 +167,12 @@ impl<T: Operations> Callbacks<T> {
         from_result(|| T::sync(unsafe { SuperBlock::from_raw(volume) }).map(|()| 0))
     }
 
-    /// The VFS has synced the volume and stopped its writers, but `FIFREEZE` wants a callback.
-    extern "C" fn freeze_fs(_volume: *mut bindings::super_block) -> c_int {
+    /// # Safety
+    ///
+    /// Only for `super_operations::freeze_fs` of a superblock of `T`.
+    unsafe extern "C" fn freeze_fs(volume: *mut bindings::super_block) -> c_int {
+        // SAFETY: The caller holds `s_umount` of a mounted superblock.
+        T::freeze(unsafe { SuperBlock::from_raw(volume) });
         0
     }
 

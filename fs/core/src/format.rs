@@ -135,14 +135,17 @@ on_media! {
         /// 1 once any inode has been given a rich ACL, and else 0.
         pub has_rich_acls: U32,
         /// Room for a list of bad blocks.
-        pub reserved: [u8; 48],
+        pub reserved: [u8; 40],
+        /// The count of mounts at the last repair that lost something, or 0.
+        pub last_loss: U64,
         /// How often the volume has been made writable.
         pub mounts: U64,
         /// Padded with zeros.
         pub label: [u8; LABEL_MAX],
-        /// A random number for each recent mount, at its count modulo [`EPOCHS`].
+        /// A random number for each mount that the volume remembers, in any order.
         pub epochs: [U64; EPOCHS],
-        /// For each of them, the highest change number that it has given out as a mark.
+        /// For each of them, the highest change number that it has given out as a mark. The
+        /// counter is 0 if it has given none.
         pub marks: [U64; EPOCHS],
     }
 }

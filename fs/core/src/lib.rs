@@ -57,7 +57,7 @@ pub use file::{
     DirtyPage, DirtyPages, Mapping, Member, PageCopier, Repacked, Snapshot, Storage,
     COMPARED_PAGES, MAX_ATOMIC_WRITE, MAX_COMMIT_FILES, MAX_SNAPSHOTS,
 };
-pub use history::{Changed, Mark};
+pub use history::{Changed, Continuity, Mark, MARKED_MOUNTS};
 pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
 pub use mkfs::{mkfs, Blueprint};
 pub use names::{Rename, Target};

@@ -4,7 +4,7 @@
 
 use crate::error::{Error, MountError, Result};
 use crate::format::{
-    seal, VolumeState, CHANGE_COUNTER_BITS, EPOCHS, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
+    seal, VolumeState, CHANGE_COUNTER_BITS, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
 };
 use crate::geometry::Geometry;
 use crate::inode::InodeTable;
@@ -118,14 +118,10 @@ impl<P: Platform> Volume<P> {
             return Err(MountError::ReadOnlyFeatures(self.read_only_features));
         }
         self.writable.store(true, Relaxed);
-        let state = self.change_state(|state| {
-            let mounts = state.mounts.get().wrapping_add(1);
-            state.mounts = mounts.into();
-            state.epochs[mounts as usize % EPOCHS] = epoch.into();
-            state.marks[mounts as usize % EPOCHS] = (mounts << CHANGE_COUNTER_BITS).into();
-        })?;
+        let state = self.change_state(|state| state.begin_mount(epoch))?;
+        // A mark may have been taken already.
         self.last_change
-            .store(state.mounts.get() << CHANGE_COUNTER_BITS, Relaxed);
+            .fetch_max(state.mounts.get() << CHANGE_COUNTER_BITS, Relaxed);
         self.generation_salt.store(epoch as u32, Relaxed);
         if !self.was_writable.swap(true, Relaxed) {
             self.delete_orphans();
@@ -135,6 +131,8 @@ impl<P: Platform> Volume<P> {
 
     /// Makes later changes fail with [`Error::ReadOnly`].
     pub fn make_read_only(&self) {
+        // The VFS does not wait for a mark that is being taken, as it does for other changes.
+        let _no_mark = self.state.lock();
         self.writable.store(false, Relaxed);
     }
 

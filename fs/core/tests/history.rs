@@ -1,7 +1,9 @@
 //! Marks, and the inodes that have changed since one.
 
 use amfs_core::format::{EPOCHS, MIN_BLOCKS};
-use amfs_core::{Changes, Error, Ino, Inode, Kind, Mark, NewInode, Result, Time};
+use amfs_core::{
+    Changes, Continuity, Error, Ino, Inode, Kind, Mark, NewInode, Result, Time, MARKED_MOUNTS,
+};
 use amfs_explorer::{format, mount, Device, Volume};
 
 const NOW: Time = Time {
@@ -85,15 +87,63 @@ fn a_copy_from_earlier_in_the_same_mount_does_not_know_a_mark() {
     assert_eq!(changed(&restored, Some(newer)), Err(Error::Stale));
 }
 
+/// Mounts the volume so many times, with a mark in each mount or in none.
+fn remount(volume: &Volume, times: usize, takes_marks: bool) {
+    for _ in 0..times {
+        volume.make_writable(2).unwrap();
+        if takes_marks {
+            volume.take_mark().unwrap();
+        }
+    }
+}
+
 #[test]
-fn a_mark_lasts_as_long_as_the_epoch_of_its_mount() {
+fn only_mounts_that_give_marks_displace_one() {
     let (volume, ..) = populated(1);
     let mark = volume.take_mark().unwrap();
     let foreign = Mark { epoch: 99, ..mark };
     assert_eq!(changed(&volume, Some(foreign)), Err(Error::Stale));
-    for _ in 0..EPOCHS {
-        assert_eq!(changed(&volume, Some(mark)), Ok(vec![]));
-        volume.make_writable(mark.epoch).unwrap();
+    for _ in 1..MARKED_MOUNTS {
+        remount(&volume, 1, true);
+        remount(&volume, EPOCHS, false);
     }
+    assert_eq!(changed(&volume, Some(mark)), Ok(vec![]));
+    remount(&volume, 1, true);
+    remount(&volume, 1, false);
     assert_eq!(changed(&volume, Some(mark)), Err(Error::Stale));
+    assert_eq!(volume.continuity(Some(mark)), Continuity::Forgotten);
+}
+
+#[test]
+fn any_mark_that_was_taken_lasts_for_as_many_mounts_as_there_are_epochs() {
+    let (volume, ..) = populated(0);
+    let mark = Some(volume.take_mark().unwrap());
+    remount(&volume, EPOCHS - 1, true);
+    assert_eq!(volume.continuity(mark), Continuity::Unbroken);
+    remount(&volume, 1, true);
+    assert_eq!(volume.continuity(mark), Continuity::Forgotten);
+}
+
+#[test]
+fn mounts_do_not_hide_a_rollback() {
+    let (volume, ..) = populated(1);
+    let copy = volume.media().visible();
+    let same_mount = volume.take_mark().unwrap();
+    remount(&volume, 3, false);
+    let idle_mount = volume.take_mark().unwrap();
+    let restored = mount(Device::new(copy));
+    for _ in 0..3 * EPOCHS {
+        for mark in [same_mount, idle_mount] {
+            assert_eq!(restored.continuity(Some(mark)), Continuity::Diverged);
+        }
+        remount(&restored, 1, false);
+    }
+}
+
+#[test]
+fn the_start_of_a_mount_is_forgotten_and_not_taken_for_a_rollback() {
+    let (volume, ..) = populated(1);
+    let start = Some(volume.latest_mark());
+    remount(&volume, EPOCHS, false);
+    assert_eq!(volume.continuity(start), Continuity::Forgotten);
 }

@@ -28,6 +28,44 @@ pub fn mark(file: impl AsFd) -> io::Result<Mark> {
     Ok(mark)
 }
 
+/// What has become of a volume's history since a mark: `AMFS_HISTORY_*`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Continuity {
+    Unbroken,
+    /// The mark is too old to tell. No repair has lost anything since.
+    Forgotten,
+    /// The mark is another volume's, or this one has been rolled back to before it.
+    Diverged,
+    /// A repair has lost something since.
+    Loss,
+}
+
+/// `struct amfs_history`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct History {
+    pub flags: u64,
+    pub since: Mark,
+    pub now: Mark,
+    pub continuity: u64,
+    pub reserved: [u64; 6],
+}
+
+/// Checks a mark against the volume's history, and takes a new one. Any user may.
+pub fn history(file: impl AsFd, since: &Mark) -> io::Result<(Continuity, Mark)> {
+    use Continuity::*;
+    let mut request = History {
+        since: *since,
+        ..History::default()
+    };
+    // SAFETY: The request fills one `History`, whose fields are all integers.
+    unsafe { ioctl(file, request::GET_HISTORY, &mut request)? };
+    let continuity = [Unbroken, Forgotten, Diverged, Loss]
+        .into_iter()
+        .find(|&known| known as u64 == request.continuity);
+    Ok((continuity.ok_or(io::ErrorKind::InvalidData)?, request.now))
+}
+
 /// The committed state of an inode that has changed: `struct amfs_change`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -53,8 +91,8 @@ pub struct Changes {
     pub reserved: [u64; 3],
 }
 
-/// The inodes with a commit after `since`, in order. `ESTALE` if the volume is another, has been
-/// rolled back or repaired, or has been mounted too often since.
+/// The inodes with a commit after `since`, in order. `ESTALE` unless the [`history`] since then is
+/// unbroken.
 pub fn changes(file: impl AsFd, since: &Mark) -> io::Result<Vec<Change>> {
     let (mut all, mut batch) = (Vec::new(), vec![Change::default(); 1024]);
     let mut request = Changes {

@@ -12,7 +12,10 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 pub use attributes::{is_atomic, is_pinned, set_atomic, set_pinned, Attributes};
-pub use history::{changes, mark, snapshot, Change, Changes, Mark, Snapshot, SNAPSHOT_MAX};
+pub use history::{
+    changes, history, mark, snapshot, Change, Changes, Continuity, History, Mark, Snapshot,
+    SNAPSHOT_MAX,
+};
 pub use layout::{extents, fragments, free_space, Defrag, Extent, FreeSpace};
 pub use sections::{sections, Section, Sections, SECTIONS_MAX};
 pub use tier::{generation, heat, tiers, Direction, Heat, HeatList, Move, Tiers};
@@ -52,6 +55,7 @@ pub mod request {
     pub const GET_CHANGES: Ioctl = _IOWR::<super::Changes>(MAGIC, 14);
     pub const SNAPSHOT: Ioctl = _IOWR::<super::Snapshot>(MAGIC, 15);
     pub const GET_SECTIONS: Ioctl = _IOWR::<super::Sections>(MAGIC, 16);
+    pub const GET_HISTORY: Ioctl = _IOWR::<super::History>(MAGIC, 17);
     pub const FBEGIN_ENCLOSING: Ioctl = _IO(MAGIC, 18);
 
     const F2FS_MAGIC: u32 = 0xF5;

@@ -5,9 +5,9 @@ use std::mem::{align_of, offset_of, size_of};
 use std::process::{Command, Stdio};
 
 use amfs_abi::{
-    request, Attributes, Change, Changes, Commit, Counters, Defrag, Direction, FreeSpace, Heat,
-    HeatList, Mark, Move, Section, Sections, Snapshot, Tiers, BATCH_FEATURE, COLD_OFFSET,
-    COMMIT_MAX, HEAT_MAX, SECTIONS_MAX, SNAPSHOT_MAX, SUPER_MAGIC,
+    request, Attributes, Change, Changes, Commit, Continuity, Counters, Defrag, Direction,
+    FreeSpace, Heat, HeatList, History, Mark, Move, Section, Sections, Snapshot, Tiers,
+    BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, HEAT_MAX, SECTIONS_MAX, SNAPSHOT_MAX, SUPER_MAGIC,
 };
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
@@ -59,6 +59,11 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_MOVE", request::MOVE),
         ("AMFS_IOC_MARK", request::MARK),
         ("AMFS_IOC_GET_CHANGES", request::GET_CHANGES),
+        ("AMFS_IOC_GET_HISTORY", request::GET_HISTORY),
+        ("AMFS_HISTORY_UNBROKEN", Continuity::Unbroken as u64),
+        ("AMFS_HISTORY_FORGOTTEN", Continuity::Forgotten as u64),
+        ("AMFS_HISTORY_DIVERGED", Continuity::Diverged as u64),
+        ("AMFS_HISTORY_LOSS", Continuity::Loss as u64),
         ("AMFS_IOC_SNAPSHOT", request::SNAPSHOT),
         ("AMFS_COLD_OFFSET", COLD_OFFSET),
         ("AMFS_HEAT_MAX", HEAT_MAX as u64),
@@ -88,6 +93,7 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         flags, inode, generation, direction, offset, length, moved, fast_bytes, cold_bytes,
         reserved));
     beliefs.extend(layout!(Mark, "amfs_mark": flags, uuid, epoch, change, reserved));
+    beliefs.extend(layout!(History, "amfs_history": flags, since, now, continuity, reserved));
     beliefs.extend(layout!(Change, "amfs_change": inode, generation, change, size, mode, links));
     beliefs.extend(layout!(Changes, "amfs_changes":
         flags, since, cursor, entries, capacity, count, reserved));

@@ -7,7 +7,7 @@ use amfs_core::check::{Count, Problem};
 use amfs_core::format::{Pointer, Superblock, GROUP_BLOCKS, SUPERBLOCK};
 use amfs_core::repair::{repair, Lost};
 use amfs_core::reshape::{attach, detach, extend, AttachError};
-use amfs_core::{Block, Error, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
+use amfs_core::{Block, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use zerocopy::IntoBytes;
 
@@ -139,19 +139,4 @@ fn an_interrupted_extension_keeps_the_cold_blocks() {
         (report.used_cold_blocks, report.cold_blocks),
         (PAGES, 9 * GROUP_BLOCKS)
     );
-}
-
-#[test]
-fn a_repair_ends_every_mark() {
-    let sample = Sample::new();
-    let open = || Volume::<Host>::open(sample.image.clone(), true).unwrap();
-    let mark = open().latest_mark();
-    let list = || {
-        open()
-            .changed_inodes(Some(mark), &mut Ino(0), |_| true)
-            .map(drop)
-    };
-    assert_eq!(list(), Ok(()));
-    repair::<Host>(&sample.image, NOW).unwrap();
-    assert_eq!(list(), Err(Error::Stale));
 }

@@ -5,12 +5,12 @@
 use crate::sample::{slot, Sample, CROWD, NOW};
 use amfs_core::check::{check, Problem};
 use amfs_core::format::{
-    Map, Pointer, Superblock, FANOUT, INODE_SIZE, JOURNAL_START, STATE_BLOCK, SUPERBLOCK,
+    Map, Pointer, Superblock, EPOCHS, FANOUT, INODE_SIZE, JOURNAL_START, STATE_BLOCK, SUPERBLOCK,
 };
 use amfs_core::repair::{repair, Lost};
 use amfs_core::{
-    Block, Ino, Media, Namespace, Page, Result, Volume, XattrName, BLOCK_BYTES, BLOCK_SIZE,
-    FIRST_COOKIE,
+    Block, Continuity, Error, Ino, Mark, Media, Namespace, Page, Result, Volume, XattrName,
+    BLOCK_BYTES, BLOCK_SIZE, FIRST_COOKIE,
 };
 use amfs_host::{Host, Image};
 use std::collections::BTreeMap;
@@ -66,6 +66,16 @@ impl Sample {
         losses
             .map(|loss| (String::from_utf8(loss.path).unwrap(), loss.what))
             .collect()
+    }
+
+    /// Repairs the image, and returns what an interruption would have left at each step.
+    fn stops_of_repair(&self) -> Vec<Image> {
+        let stops = Arc::new(Mutex::new(Vec::new()));
+        let kept = stops.clone();
+        let keep = move |image: &Image| kept.lock().unwrap().push(image.snapshot());
+        repair::<Host>(&self.image.clone().with_observer(keep), NOW).unwrap();
+        let stops = stops.lock().unwrap();
+        stops.clone()
     }
 
     fn wipe(&self, block: Block) {
@@ -251,12 +261,8 @@ fn an_interrupted_repair_can_be_run_again() {
     sample.flip(sample.entries(sample.root)[0] + 16);
     sample.toggle(Map::Used, Block(5000));
     sample.wipe(SUPERBLOCK);
-    let stops = Arc::new(Mutex::new(Vec::new()));
-    let kept = stops.clone();
-    let keep = move |image: &Image| kept.lock().unwrap().push(image.snapshot());
-    repair::<Host>(&sample.image.clone().with_observer(keep), NOW).unwrap();
+    let stops = sample.stops_of_repair();
     let whole = paths(&sample.image);
-    let stops = stops.lock().unwrap();
     assert!(stops.len() > 20);
     for image in stops.iter() {
         assert_eq!(repair::<Host>(image, NOW).unwrap().report.findings, []);
@@ -265,6 +271,72 @@ fn an_interrupted_repair_can_be_run_again() {
             assert_eq!(found.get(path), Some(ino), "{path}");
         }
     }
+}
+
+/// Mounts the image for writing, and takes a mark.
+fn mark(image: &Image) -> Mark {
+    let volume = Volume::<Host>::open(image.clone(), true).unwrap();
+    volume.make_writable(7).unwrap();
+    volume.take_mark().unwrap()
+}
+
+#[test]
+fn only_a_repair_with_loss_ends_a_mark() {
+    let sample = Sample::new();
+    let continuity = |since| open(&sample.image).continuity(since);
+    let list = |mark| open(&sample.image).changed_inodes(Some(mark), &mut Ino(0), |_| true);
+    let before = mark(&sample.image);
+    sample.wipe(SUPERBLOCK);
+    assert_eq!(sample.repair(), []);
+    assert_eq!(continuity(None), Continuity::Unbroken);
+    assert!(list(before).is_ok());
+
+    sample.flip(sample.root_slot(sample.file, 0));
+    assert_ne!(sample.repair(), []);
+    assert_eq!(list(before), Err(Error::Stale));
+    let after = mark(&sample.image);
+
+    // Neither a harmless repair nor any number of mounts hides the loss.
+    sample.wipe(SUPERBLOCK);
+    assert_eq!(sample.repair(), []);
+    assert_eq!(continuity(Some(after)), Continuity::Unbroken);
+    for _ in 0..2 * EPOCHS {
+        mark(&sample.image);
+    }
+    assert_eq!(continuity(Some(before)), Continuity::Loss);
+    assert_eq!(continuity(None), Continuity::Loss);
+}
+
+#[test]
+fn the_loss_of_the_history_itself_ends_a_mark() {
+    let sample = Sample::new();
+    let before = (0..3).map(|_| mark(&sample.image)).collect::<Vec<_>>();
+    sample.wipe(STATE_BLOCK);
+    sample.repair();
+    let volume = open(&sample.image);
+    for since in before.into_iter().map(Some).chain([None]) {
+        let found = volume.continuity(since);
+        assert!(matches!(found, Continuity::Loss | Continuity::Diverged));
+    }
+}
+
+#[test]
+fn a_loss_is_on_record_wherever_its_repair_is_interrupted() {
+    let sample = Sample::new();
+    let before = mark(&sample.image);
+    let slot = sample.root_slot(sample.file, 0);
+    sample.flip(slot);
+    let mut cut = 0;
+    for image in sample.stops_of_repair() {
+        // The volume may be mounted as it is, or be repaired again.
+        if image.load(slot) == Ok(0) {
+            assert_eq!(open(&image).continuity(Some(before)), Continuity::Loss);
+            cut += 1;
+        }
+        repair::<Host>(&image, NOW).unwrap();
+        assert_eq!(open(&image).continuity(Some(before)), Continuity::Loss);
+    }
+    assert!(cut > 0);
 }
 
 /// Damages the image, and returns where.

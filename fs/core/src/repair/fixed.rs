@@ -22,6 +22,12 @@ fn may_hide_a_record(media: &impl Media, lane: usize) -> bool {
     media.load(record) != Ok(0) && !(0..LANE_BLOCKS).all(|index| is_readable(media, start + index))
 }
 
+/// Ends every mark so far, and tells backup programs that data may be gone.
+pub(super) fn record_loss(state: &mut VolumeState) {
+    state.begin_mount(0);
+    state.last_loss = state.mounts;
+}
+
 /// Returns a volume with an empty journal, which accepts transactions.
 pub(super) fn restore<P: Platform<Media: Witness>>(
     media: &P::Media,
@@ -50,6 +56,7 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
     }
     if replaying.load_state().is_err() {
         let mut state = VolumeState::new_zeroed();
+        record_loss(&mut state);
         state.checksum = seal::<P>(STATE_BLOCK.0, &state);
         media.stream(STATE_BLOCK.addr(), state.as_bytes());
         losses.push(Loss::of_volume(Lost::Label));
@@ -57,6 +64,11 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
     media.fence();
 
     // A failed replay has shut the first one down.
+    open(media)
+}
+
+/// Opens a volume whose fixed structures are sound, for transactions that need no free block.
+pub(super) fn open<P: Platform<Media: Witness>>(media: &P::Media) -> Result<Volume<P>, MountError> {
     let volume = Volume::unloaded(media.clone())?;
     volume.load_state()?;
     volume.writable.store(true, Relaxed);

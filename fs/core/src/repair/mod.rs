@@ -12,6 +12,10 @@
 //! 5. [`rewrite`]: stores the outcome.
 //!
 //! No pass destroys what a later round would need, so an interrupted repair can be run again.
+//!
+//! A loss takes no change numbers, so it is recorded in the volume state, where backup programs look
+//! for it. The record is made first, in case the repair is interrupted, and is withdrawn at the end
+//! if nothing was lost.
 
 mod fixed;
 mod loss;
@@ -55,9 +59,14 @@ pub fn repair<P: Platform<Media: Witness>>(
         losses: Vec::new(),
         report: Report::default(),
     };
+    let mut earlier_loss = None;
     for _ in 0..ROUNDS {
         let mut losses = Vec::new();
         let volume = fixed::restore::<P>(media, &mut losses)?;
+        volume.change_state(|state| {
+            earlier_loss.get_or_insert(state.last_loss);
+            fixed::record_loss(state);
+        })?;
         let mut round = Round {
             owned: BlockSet::of_fixed_structures(&volume.geometry),
             volume: &volume,
@@ -78,6 +87,9 @@ pub fn repair<P: Platform<Media: Witness>>(
         if outcome.report.is_clean() {
             break;
         }
+    }
+    if let Some(earlier_loss) = earlier_loss.filter(|_| outcome.losses.is_empty()) {
+        fixed::open::<P>(media)?.change_state(|state| state.last_loss = earlier_loss)?;
     }
     Ok(outcome)
 }

@@ -135,8 +135,6 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         volume
             .change_state(|state| {
                 state.mounts = state.mounts.get().max(newest >> CHANGE_COUNTER_BITS).into();
-                // A repair takes no change numbers, so no earlier mark may count.
-                (state.epochs, state.marks) = Default::default();
             })
             .map(drop)
     }

@@ -1,11 +1,12 @@
-//! `AMFS_IOC_MARK` and `AMFS_IOC_GET_CHANGES`.
+//! `AMFS_IOC_MARK`, `AMFS_IOC_GET_CHANGES` and `AMFS_IOC_GET_HISTORY`.
 
 use std::collections::BTreeSet;
 use std::io;
 
-use amfs_abi::{changes, mark, Mark};
+use amfs_abi::{changes, history, mark, Continuity, Mark};
 use rustix::mount::MountFlags;
 
+use crate::support::calls::{freeze, thaw};
 use crate::support::prelude::*;
 use crate::support::process::{alongside, as_user, USER};
 use crate::support::volume::DEVICE;
@@ -16,6 +17,8 @@ pub const TESTS: &[Test] = &[
     amfs!(no_commit_slips_between_two_marks),
     amfs!(a_mark_outlasts_a_crash_but_no_rollback).mebibytes(16),
     amfs!(needs_privilege_and_no_write_access),
+    amfs!(a_volume_that_cannot_be_written_gives_an_exact_mark),
+    amfs!(any_user_may_check_the_history),
 ];
 
 fn now() -> io::Result<Mark> {
@@ -147,4 +150,50 @@ fn needs_privilege_and_no_write_access(volume: &Volume) -> Outcome {
     volume.reconfigure(MountFlags::RDONLY)?;
     assert_eq!(now()?, last);
     Ok(volume.reconfigure(MountFlags::empty())?)
+}
+
+/// A lower mark would also be known to an image from before the last change.
+fn a_volume_that_cannot_be_written_gives_an_exact_mark(volume: &Volume) -> Outcome {
+    let is_exact = |older: Mark| -> Outcome {
+        assert_eq!(since(&older)?, inodes(&[FILE])?);
+        assert_eq!(since(&now()?)?, inodes(&[])?);
+        Ok(())
+    };
+    let change = || -> io::Result<Mark> {
+        let older = now()?;
+        fs::write(FILE, b"x").map(|()| older)
+    };
+    change()?;
+
+    let older = change()?;
+    freeze(&File::open(".")?)?;
+    let frozen = is_exact(older);
+    thaw(&File::open(".")?)?;
+    frozen?;
+
+    let older = change()?;
+    volume.reconfigure(MountFlags::RDONLY)?;
+    is_exact(older)?;
+    volume.reconfigure(MountFlags::empty())?;
+
+    let older = change()?;
+    volume.unmount()?;
+    volume.mount_with(DEVICE, MountFlags::RDONLY, "")?;
+    is_exact(older)?;
+    Ok(volume.remount()?)
+}
+
+fn any_user_may_check_the_history(_: &Volume) -> Outcome {
+    let root = File::open(".")?;
+    as_user(USER, || {
+        let (continuity, mark) = history(&root, &Mark::default())?;
+        assert_eq!(continuity, Continuity::Unbroken);
+        assert_eq!(history(&root, &mark)?, (Continuity::Unbroken, mark));
+        let (uuid, change) = ([1; 16], mark.change + 1);
+        for unknown in [Mark { uuid, ..mark }, Mark { change, ..mark }] {
+            assert_eq!(history(&root, &unknown)?.0, Continuity::Diverged);
+        }
+        fails(history(&root, &Mark { flags: 1, ..mark }), Errno::INVAL);
+        Ok(())
+    })
 }
