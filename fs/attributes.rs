@@ -167,6 +167,10 @@ impl inode_operations::Operations for Amfs {
         store(change)
     }
 
+    fn truncation_refused(file: &File, error: Error) {
+        file::note_refused_truncation(file, error);
+    }
+
     fn touch(inode: &Inode) {
         let mut locked = inode.lock();
         let now = locked.now();

@@ -6,11 +6,11 @@ use super::{
     changers::Change,
     description::Description,
     regular::{Regular, ALL_PAGES},
-    section::{Open, Owner, Section},
+    section::{Open, Section, Style},
 };
 use crate::Inode;
 use amfs_core::format::FLAG_ATOMIC;
-use amfs_vfs::file_attributes::Flags;
+use amfs_vfs::{file_attributes::Flags, task};
 use core::ops::Range;
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
@@ -26,10 +26,15 @@ impl Regular<'_> {
     /// of a plain file. A database is told by a record lock on any file of the volume, because it
     /// does not lock its journal. Emptying a file by `O_TRUNC` begins a rewrite in any program.
     pub(super) fn is_rewrite(self, writer: &Description, change: Change) -> bool {
-        if matches!(change, Change::Append | Change::Replace) {
-            return change == Change::Replace;
+        // The kernel writes a core dump for a process that has been killed already.
+        if change == Change::Append || task::is_dumping_core() {
+            return false;
         }
-        if !writer.is_database.load(Relaxed) && self.0.super_block().is_locked_by_current() {
+        if change == Change::Replace {
+            return true;
+        }
+        let volume = self.0.super_block();
+        if !writer.is_database.load(Relaxed) && volume.is_locked_by_current(writer.is_backing) {
             writer.is_database.store(true, Relaxed);
         }
         !writer.is_database.load(Relaxed)
@@ -84,7 +89,13 @@ pub(crate) fn commit_for_naming(inode: &Inode, replaces: bool) -> Result {
 /// section that encloses it.
 pub(crate) fn check_not_enclosed(inode: &Inode) -> Result {
     let file = Regular(inode);
-    let encloses = |section: &Section| section.owner.as_ref().is_some_and(Owner::encloses_current);
+    // Once the beginner is dead, its descendants have other parents and cannot be told apart.
+    let encloses = |section: &Section| {
+        section.owner.as_ref().is_some_and(|owner| {
+            owner.encloses_current()
+                || (owner.style == Style::Enclosing && owner.beginner.has_exited())
+        })
+    };
     if file.has_writers() && file.has_section(encloses) {
         return Err(EBUSY);
     }
@@ -111,10 +122,10 @@ pub(super) fn taking_record_lock(open: &Open) {
     }
 }
 
-/// Makes a child's first store to each of `pages` fault, so that the rewrite learns of the child.
+/// Makes a child's first store to each of `pages` fault, so that the section learns of the child.
 /// It would otherwise inherit the writable entries of the dirty pages.
 pub(super) fn forking(file: Regular<'_>, pages: Range<u64>) {
-    if file.mapping().has_dirty() && file.has_section(Section::is_rewrite) {
+    if file.mapping().has_dirty() && file.has_section(|_| true) {
         for folio in file.mapping().dirty(pages) {
             file.mapping().unmap(folio.index()..folio.index() + 1);
         }

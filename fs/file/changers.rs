@@ -4,17 +4,18 @@
 
 use super::description::Description;
 use amfs_vfs::task::{self, NoFsReclaim, Process};
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
 
 /// The kinds of change that the `atomic` attribute tells apart.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Change {
     /// It leaves the existing content alone: a write with `O_APPEND`, or a preallocation.
     Append,
-    /// Any other `write`, `ftruncate` or `fallocate`.
+    /// Any other `write`, `ftruncate` or `fallocate`, or a store through a mapping.
     Edit,
-    /// A store through a mapping.
-    Store,
     /// `O_TRUNC` empties the file.
     Replace,
 }
@@ -39,7 +40,6 @@ pub(super) struct Changer {
     /// The process's session, as `setsid` makes them.
     pub(super) session: u32,
     pub(super) has_replaced: bool,
-    has_stored: bool,
     /// Whether the process has closed a descriptor of the description since its last change.
     has_closed: bool,
 }
@@ -55,9 +55,9 @@ impl Changer {
     }
 
     /// Whether a signal has killed the process before it was done with the file. A mapping outlives
-    /// the descriptor, so a process that has stored is not done until the description is released.
+    /// the descriptor, so with one the process is not done until the description is released.
     pub(super) fn was_interrupted(&self) -> bool {
-        (self.has_stored || !self.has_closed) && self.process.was_killed()
+        (!self.has_closed || self.description.is_mapped.load(Relaxed)) && self.process.was_killed()
     }
 }
 
@@ -99,7 +99,6 @@ impl Changers {
                 role,
                 session: task::session(),
                 has_replaced: false,
-                has_stored: false,
                 has_closed: false,
             };
             self.0.push_within_capacity(new)?;
@@ -107,7 +106,6 @@ impl Changers {
         if let Some(changer) = self.current(through) {
             changer.role = role;
             changer.has_replaced |= change == Change::Replace;
-            changer.has_stored |= change == Change::Store;
             changer.has_closed = false;
         }
         Ok(())

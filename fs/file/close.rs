@@ -76,6 +76,10 @@ pub(super) fn release(open: &Open) {
             depart(file, description);
         }
     }
+    // A guest has lost its changes and was never told, unless it looked at the result of `close`.
+    if description.has_lost_changes.xchg(false, Relaxed) && !description.is_refused() {
+        file.state().has_lost_orphans.store(true, Relaxed);
+    }
     description.accept_changes(file);
 }
 

@@ -3,6 +3,7 @@
 //! What an open file description knows about write sections, and the losses that it must report.
 
 use super::regular::Regular;
+use crate::File;
 use kernel::{
     prelude::*,
     sync::{
@@ -22,6 +23,10 @@ pub(crate) struct Description {
     pub(super) has_changed: Atomic<bool>,
     /// Whether a process that held a record lock has changed an atomic file through it.
     pub(super) is_database: Atomic<bool>,
+    /// Whether it has ever had a mapping that can store to the file.
+    pub(super) is_mapped: Atomic<bool>,
+    /// Whether overlayfs has opened it for a file of its own.
+    pub(super) is_backing: bool,
     /// Whether it is counted among the file's writers.
     pub(super) is_writer: Atomic<bool>,
     /// Whether an abort has discarded its changes since its last `fsync`.
@@ -50,18 +55,20 @@ pub(super) enum Refusal {
 }
 
 impl Description {
-    pub(super) fn new(file: Regular<'_>, is_append_only: bool) -> Result<Arc<Self>> {
+    pub(super) fn new(open: &File, is_append_only: bool) -> Result<Arc<Self>> {
         let description = Self {
             takes_part: Atomic::new(false),
             last_change: Atomic::new(0),
             has_changed: Atomic::new(false),
             is_database: Atomic::new(false),
+            is_mapped: Atomic::new(false),
+            is_backing: open.is_backing(),
             is_writer: Atomic::new(false),
             has_lost_changes: Atomic::new(false),
             refusal: Atomic::new(0),
             failure: Atomic::new(0),
             shortfall: Atomic::new(0),
-            tears_seen: Atomic::new(file.state().tears.load(Relaxed)),
+            tears_seen: Atomic::new(Regular::of(open).state().tears.load(Relaxed)),
             is_append_only,
         };
         Ok(Arc::new(description, GFP_KERNEL_ACCOUNT)?)

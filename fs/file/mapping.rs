@@ -17,7 +17,7 @@ use amfs_vfs::{
     vma::Vma,
 };
 use core::ops::Range;
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::atomic::Relaxed};
 
 /// A fault maps the blocks of the aligned window of this many pages around it.
 const FAULT_AROUND_PAGES: u64 = 64;
@@ -31,10 +31,9 @@ impl VmOperations for Operations {
     fn mmap(file: &File<Amfs>, may_store: bool) -> Result {
         file.inode().volume().check_alive()?;
         if may_store {
-            file.data()
-                .ok_or(EBADF)?
-                .check_may_rewrite()
-                .map_err(|_| EACCES)?;
+            let description = file.data().ok_or(EBADF)?;
+            description.check_may_rewrite().map_err(|_| EACCES)?;
+            description.is_mapped.store(true, Relaxed);
         }
         file.accessed();
         Ok(())
@@ -149,11 +148,11 @@ fn store<'a>(
         let _faulting = loop {
             let faulting = enter(file, fault.index())?;
             file.check_writable()?;
-            if file.try_join(writer, Change::Store)? {
+            if file.try_join(writer, Change::Edit)? {
                 break faulting;
             }
             drop(faulting);
-            file.quiet().join(writer, Change::Store)?;
+            file.quiet().join(writer, Change::Edit)?;
         };
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);
@@ -170,7 +169,7 @@ fn store<'a>(
     });
     // The kernel repeats a fault that has failed for lack of memory.
     if !matches!(resolution, Err(ENOMEM)) {
-        file.note_outcome(writer, Change::Store, &resolution);
+        file.note_outcome(writer, Change::Edit, &resolution);
     }
     resolution
 }

@@ -62,7 +62,7 @@ pub(crate) use census::get_sections;
 pub(crate) use description::Description;
 pub(crate) use extents::fiemap;
 pub(crate) use moves::move_part;
-pub(crate) use resize::truncate;
+pub(crate) use resize::{note_refused_truncation, truncate};
 pub(crate) use stranded::{check_nothing_stranded, StrandedSummary};
 
 use crate::{acl, attributes, inode::InodeExt, Amfs};
@@ -133,9 +133,9 @@ impl FileOperations for Operations {
 
     fn open(file: &File<Amfs>) -> Result<Arc<Description>> {
         file.inode().volume().check_alive()?;
-        let description = Description::new(Regular::of(file), acl::is_append_only(file)?)?;
+        let description = Description::new(file, acl::is_append_only(file)?)?;
         if file.is_writable() {
-            Regular::of(file).add_writer(file, &description)?;
+            Regular::of(file).add_writer(&description)?;
         }
         Ok(description)
     }
@@ -186,7 +186,7 @@ impl FileOperations for Operations {
 
     fn closing(file: &OpenFile<Self>) {
         // No truncation may find the description once it has left the section.
-        Regular::of(file).remove_stacked_writer(file, file.data());
+        Regular::of(file).remove_stacked_writer(file.data());
         close::release(file);
         Regular::of(file).remove_writer(file.data());
     }

@@ -54,6 +54,13 @@ pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
     }
 }
 
+/// Follows a truncation through `open` that the VFS has refused, as past the limit on size.
+pub(crate) fn note_refused_truncation(open: &File<Amfs>, error: Error) {
+    if let Some(writer) = open.data() {
+        Regular::of(open).note_outcome::<()>(writer, Change::Edit, &Err(error));
+    }
+}
+
 fn set_size(
     change: &iattr::Change<'_, Amfs>,
     size: u64,
@@ -96,6 +103,13 @@ pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Ran
     let change = match mode {
         Fallocate::Allocate { keep_size } if keep_size || open.appends() => Change::Append,
         Fallocate::Allocate { .. } if writer.check_may_rewrite().is_err() => Change::Append,
+        // These cannot be a part of a section. A logger uses them to drop the start of its log.
+        Fallocate::Collapse | Fallocate::Insert if open.appends() => Change::Append,
+        Fallocate::Collapse | Fallocate::Insert
+            if file.is_atomic() && file.is_rewrite(writer, Change::Edit) =>
+        {
+            return Err(EBUSY)
+        }
         _ => Change::Edit,
     };
     let outcome = check_and_change_blocks(open, mode, bytes, change);

@@ -24,7 +24,7 @@ pub(crate) struct StrandedSummary {
 pub(super) struct Stranded {
     /// Whether there are any.
     pub(super) exist: bool,
-    /// Whether some have no open description through which their loss could be reported.
+    /// Whether some were made through no description, or through one that has been released.
     pub(super) are_orphaned: bool,
     /// The sessions of their writers. Only a `syncfs` from one of these fails, so that a user's
     /// section does not disturb the other programs on the volume.
@@ -57,10 +57,9 @@ impl Stranded {
     /// Follows an abort. As after failed writeback, the next `syncfs` of each session reports the
     /// loss, and so does the next `fsync` that has [no changes of its own](take_orphans_loss).
     pub(super) fn report_loss(&self, file: Regular<'_>) {
-        if !self.are_orphaned {
-            return;
+        if self.are_orphaned {
+            file.state().has_lost_orphans.store(true, Relaxed);
         }
-        file.state().has_lost_orphans.store(true, Relaxed);
         let StrandedSummary {
             losers, next_loser, ..
         } = &file.0.volume().stranded;
@@ -106,7 +105,7 @@ pub(crate) fn check_nothing_stranded(volume: &SuperBlock) -> Result {
             .is_ok()
     };
     if summary.losers.iter().any(take) {
-        return Err(EIO);
+        volume.set_error(EIO);
     }
     if summary.sections.load(Ordering::Relaxed) == 0 {
         return Ok(());

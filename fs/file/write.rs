@@ -120,7 +120,10 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
         None => file.note_outcome(description, change, &outcome),
     }
     // A program that knows nothing of sections takes this for a write and an `fsync`.
-    if request.is_sync() && file.has_section(Section::is_rewrite) {
+    // That also reports an abort which has taken the write back meanwhile.
+    if request.is_sync()
+        && (file.has_section(Section::is_rewrite) || description.has_lost_changes.load(Relaxed))
+    {
         fsync::fsync(request.file())?;
     }
     Ok(done)
@@ -164,7 +167,8 @@ fn write_locked(
         }
         source.revert(source.consumed() - done);
     }
-    Ok((done, (len < asked).then_some(EFBIG)))
+    let is_cut_off = len < asked || source.is_splice_up_to_limit(request.position() + len as u64);
+    Ok((done, is_cut_off.then_some(EFBIG)))
 }
 
 /// The pages that a write of `bytes` covers in part, and so must read.

@@ -6,7 +6,7 @@
 //! see the other.
 
 use super::{description::Description, regular::Regular};
-use crate::{inode::InodeExt, File};
+use crate::inode::InodeExt;
 use amfs_vfs::task::Process;
 use kernel::{
     prelude::*,
@@ -27,8 +27,8 @@ impl Regular<'_> {
         self.state().writers.load(Relaxed) > 0
     }
 
-    pub(super) fn add_writer(self, open: &File, description: &Arc<Description>) -> Result {
-        if open.is_backing() && self.is_atomic() {
+    pub(super) fn add_writer(self, description: &Arc<Description>) -> Result {
+        if description.is_backing && self.is_atomic() {
             let writer = StackedWriter(description.clone(), Process::current());
             self.state()
                 .stacked
@@ -49,8 +49,8 @@ impl Regular<'_> {
         }
     }
 
-    pub(super) fn remove_stacked_writer(self, open: &File, description: &Arc<Description>) {
-        if open.is_backing() {
+    pub(super) fn remove_stacked_writer(self, description: &Arc<Description>) {
+        if description.is_backing {
             let mut stacked = self.state().stacked.lock();
             stacked.retain(|writer| !Arc::ptr_eq(&writer.0, description));
         }

@@ -5,7 +5,8 @@
 use crate::{
     bindings,
     file::File,
-    permission::{self, Caller, OwnersChanges},
+    inode_operations,
+    permission::{Caller, OwnersChanges},
     FileSystem, Inode,
 };
 use kernel::{error::to_result, prelude::*};
@@ -21,7 +22,7 @@ pub struct Change<'a, T: FileSystem> {
     request: &'a bindings::iattr,
 }
 
-impl<T: permission::Operations> Change<'_, T> {
+impl<T: inode_operations::Operations> Change<'_, T> {
     /// Checks the caller's permission, and strips the file's capabilities if the change must.
     ///
     /// # Safety
@@ -49,7 +50,13 @@ impl<T: permission::Operations> Change<'_, T> {
                     (*request).ia_valid |= bindings::ATTR_FORCE;
                     to_result(bindings::setattr_prepare(idmap, dentry, request))?;
                 }
-                outcome => outcome?,
+                Err(error) => {
+                    change()
+                        .file()
+                        .inspect(|file| T::truncation_refused(file, error));
+                    return Err(error);
+                }
+                Ok(()) => {}
             }
             Ok(change())
         }

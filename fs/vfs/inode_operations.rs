@@ -5,6 +5,7 @@
 use crate::{
     bindings,
     fiemap::Fiemap,
+    file::File,
     file_attributes,
     iattr::Change,
     names,
@@ -29,6 +30,9 @@ pub trait Operations:
 
     /// Changes the size, the mode, the owner or the times. The caller holds `i_rwsem`.
     fn change(change: &Change<'_, Self>) -> Result;
+
+    /// The VFS has refused a truncation through `file`, which so never reaches [`change`](Self::change).
+    fn truncation_refused(file: &File<Self>, error: Error);
 
     /// Sets the times of change to now, in memory. The caller marks the inode dirty.
     fn touch(inode: &Inode<Self>);

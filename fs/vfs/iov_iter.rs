@@ -107,6 +107,12 @@ impl Source<'_> {
         len - unsafe { bindings::fault_in_iov_iter_readable(self.as_raw(), len) }
     }
 
+    /// Whether it is a splice that the process's limit on the size of files may have cut off at `end`.
+    pub fn is_splice_up_to_limit(&mut self, end: u64) -> bool {
+        // SAFETY: The iterator is valid.
+        unsafe { bindings::splice_ends_at_limit(self.as_raw(), end) }
+    }
+
     /// Copies the next bytes to `buffer`, and returns how many there were.
     pub fn read(&mut self, buffer: &mut [u8]) -> usize {
         let len = self.iter.copy_from_iter(buffer);

@@ -60,11 +60,18 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::sb_rdonly(self.as_raw()) }
     }
 
-    /// Whether the current process holds a record lock on a file of the volume, or on one of
-    /// overlayfs. The cost follows the number of its descriptors.
-    pub fn is_locked_by_current(&self) -> bool {
+    /// Whether the current process holds a record lock on a file of the volume. Overlayfs keeps locks
+    /// in its own inodes, and those count if this `includes_overlays`. The cost follows the number
+    /// of the process's descriptors.
+    pub fn is_locked_by_current(&self, includes_overlays: bool) -> bool {
         // SAFETY: The call only compares the address, and reads the current task's descriptors.
-        unsafe { bindings::current_has_record_lock(self.as_raw()) }
+        unsafe { bindings::current_has_record_lock(self.as_raw(), includes_overlays) }
+    }
+
+    /// Records a loss for the next `syncfs`. Unlike an error of `sync_fs`, `sync` does not drop it.
+    pub fn set_error(&self, error: Error) {
+        // SAFETY: The superblock is live.
+        unsafe { bindings::sb_set_error(self.as_raw(), error.to_errno()) }
     }
 
     /// Writes back what is dirty. Returns false instead while a mount, a remount, a freeze, a thaw

@@ -85,6 +85,12 @@ pub fn is_killed() -> bool {
     unsafe { bindings::current_is_killed() }
 }
 
+/// Whether the current task is writing the core dump of its process.
+pub fn is_dumping_core() -> bool {
+    // SAFETY: This only reads the current task.
+    unsafe { bindings::current_is_dumping_core() }
+}
+
 /// Whether the current task is reclaiming memory, and so may hold any lock that allows that.
 pub fn is_reclaiming() -> bool {
     // SAFETY: This only reads the current task.

@@ -171,18 +171,33 @@ bool amfs_shim_lock_is_unlock(struct file_lock *lock)
 	return lock_is_unlock(lock);
 }
 
-/* Overlayfs keeps the locks of our files in its own inodes. */
-static int has_record_lock(const void *sb, struct file *file, unsigned int fd)
-{
-	struct inode *inode = file_inode(file);
+struct lock_search {
+	struct super_block *sb;
+	bool includes_overlays;
+};
 
-	return (inode->i_sb == sb || inode->i_sb->s_magic == OVERLAYFS_SUPER_MAGIC) &&
-	       (holds_lock(inode, current->files, FL_POSIX) || holds_lock(inode, file, FL_POSIX));
+static int has_record_lock(const void *argument, struct file *file, unsigned int fd)
+{
+	const struct lock_search *search = argument;
+	struct inode *inode = file_inode(file);
+	bool is_overlay = inode->i_sb->s_magic == OVERLAYFS_SUPER_MAGIC;
+
+	if (inode->i_sb != search->sb && !(is_overlay && search->includes_overlays))
+		return false;
+	return holds_lock(inode, current->files, FL_POSIX) || holds_lock(inode, file, FL_POSIX);
 }
 
-bool amfs_shim_current_has_record_lock(struct super_block *sb)
+bool amfs_shim_current_has_record_lock(struct super_block *sb, bool includes_overlays)
 {
-	return iterate_fd(current->files, 0, has_record_lock, sb);
+	struct lock_search search = { sb, includes_overlays };
+
+	return iterate_fd(current->files, 0, has_record_lock, &search);
+}
+
+/* copy_file_range() shortens its count to the limit on size before the file system sees a write. */
+bool amfs_shim_splice_ends_at_limit(const struct iov_iter *source, u64 end)
+{
+	return iov_iter_is_bvec(source) && end == rlimit(RLIMIT_FSIZE);
 }
 
 int amfs_shim_locks_lock_file_wait(struct file *file, struct file_lock *lock)
@@ -193,6 +208,11 @@ int amfs_shim_locks_lock_file_wait(struct file *file, struct file_lock *lock)
 bool amfs_shim_sb_is_freezing(struct super_block *sb)
 {
 	return READ_ONCE(sb->s_writers.frozen) != SB_UNFROZEN;
+}
+
+void amfs_shim_sb_set_error(struct super_block *sb, int error)
+{
+	errseq_set(&sb->s_wb_err, error);
 }
 
 void amfs_shim_sb_start_level(struct super_block *sb, int level)
@@ -400,6 +420,11 @@ pid_t amfs_shim_current_session(void)
 bool amfs_shim_current_is_killed(void)
 {
 	return fatal_signal_pending(current);
+}
+
+bool amfs_shim_current_is_dumping_core(void)
+{
+	return current->flags & PF_DUMPCORE;
 }
 
 bool amfs_shim_current_is_reclaiming(void)

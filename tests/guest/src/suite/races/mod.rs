@@ -155,6 +155,8 @@ impl Round<'_> {
         } else {
             stop.store(0, 1);
             workers.into_iter().try_for_each(Child::join)?;
+            // This reports what the workers have lost in each other's sections.
+            _ = self.volume.sync();
             self.volume.audit()?;
             self.scores.count(scores::UNMOUNT);
         }

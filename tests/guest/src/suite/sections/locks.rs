@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = &[
     amfs!(abort_comes_before_a_process_lock_is_dropped),
     amfs!(closing_aborts_nothing_while_the_locks_are_anothers),
     amfs!(a_child_that_is_killed_under_its_lock_aborts),
+    amfs!(so_does_one_that_only_stores_to_a_page_that_was_dirty),
 ];
 
 /// How the owner's process comes to lose its lock.
@@ -110,5 +111,14 @@ fn a_child_that_is_killed_under_its_lock_aborts(_: &Volume) -> Outcome {
     fbegin(&owner)?;
     lingering(|| lock_records(&owner, libc::F_SETLKW).and_then(|()| change(&owner)))?.kill()?;
     fails(owner.sync_all(), Errno::IO);
+    holds(FILE, &old())
+}
+
+fn so_does_one_that_only_stores_to_a_page_that_was_dirty(_: &Volume) -> Outcome {
+    let owner = old_file()?;
+    let map = Mapping::shared(&owner, PAGE)?;
+    fbegin(&owner)?;
+    map.store(0, 1);
+    lingering(|| lock_records(&owner, libc::F_SETLKW).map(|()| map.store(8, 2)))?.kill()?;
     holds(FILE, &old())
 }

@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = &[
     amfs!(cannot_write_to_a_synchronous_mount_or_file),
     amfs!(no_call_says_that_their_changes_are_durable),
     amfs!(their_changes_do_not_disturb_other_programs),
+    amfs!(a_loss_outlives_the_description_and_a_plain_sync),
     amfs!(close_reports_that_their_changes_are_lost),
     amfs!(cannot_abort),
     amfs!(closing_changes_nothing),
@@ -163,4 +164,16 @@ fn sync_again_after_the_commit(volume: &Volume) -> Outcome {
     other.sync_all()?;
     drop(other);
     is_committed(volume, owner)
+}
+
+fn a_loss_outlives_the_description_and_a_plain_sync(volume: &Volume) -> Outcome {
+    let (owner, guest) = (old_file()?, open(FILE)?);
+    fbegin(&owner)?;
+    fork(|| Ok(change(&guest)?))?.join()?;
+    fabort(&owner)?;
+    drop(guest);
+    rustix::fs::sync();
+    fails(File::open(FILE)?.sync_all(), Errno::IO);
+    fails(volume.sync(), Errno::IO);
+    Ok(())
 }

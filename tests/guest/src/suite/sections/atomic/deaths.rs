@@ -12,6 +12,8 @@ use crate::support::process::{eventually, lingering};
 pub const TESTS: &[Test] = &[
     amfs!(death_by_a_signal_aborts),
     amfs!(death_with_only_a_mapping_aborts),
+    amfs!(death_between_mapping_and_storing_aborts),
+    amfs!(a_core_dump_is_kept),
     amfs!(the_death_of_a_reader_aborts_nothing),
     amfs!(death_with_a_thread_of_io_uring_aborts),
     amfs!(a_killed_shell_redirect_leaves_the_old_content),
@@ -99,7 +101,7 @@ fn death_after_a_commit_or_after_closing_aborts_nothing(_: &Volume) -> Outcome {
     let mut writer = Some(open(FILE)?);
     let finished = lingering(|| {
         let inherited = writer.take().unwrap();
-        change(&inherited)?;
+        put(&inherited, 0, &new())?;
         inherited.sync_all()?;
         put(&inherited, 0, b"x")
     })?;
@@ -202,4 +204,22 @@ fn a_finished_writer_that_loses_its_work_is_not_told_that_it_is_durable(_: &Volu
     assert!(!shell("sync file")? && !shell("sync -f file")?);
     assert!(shell("sync file && sync -f file")?);
     holds(FILE, &old())
+}
+
+fn death_between_mapping_and_storing_aborts(_: &Volume) -> Outcome {
+    atomic_file()?;
+    let child = lingering(|| {
+        let file = open_with(FILE, OFlags::RDWR | OFlags::TRUNC)?;
+        resize(&file, PAGE)?;
+        Mapping::shared(file, PAGE)
+    })?;
+    child.kill()?;
+    holds(FILE, &old())
+}
+
+fn a_core_dump_is_kept(_: &Volume) -> Outcome {
+    set_atomic(File::open(".")?, true)?;
+    shell("ulimit -H -c unlimited; ulimit -c unlimited; sh -c 'kill -ABRT $$'; :")?;
+    assert!(fs::read("core")?.starts_with(b"\x7fELF"));
+    Ok(())
 }

@@ -70,6 +70,7 @@ fn a_real_program_on_a_full_volume_keeps_the_old_content(_: &Volume) -> Outcome 
 
 fn a_write_past_the_limit_on_size_keeps_the_old_content(_: &Volume) -> Outcome {
     atomic_file()?;
+    create("source", &new())?;
     let limited = fork(|| {
         let limit = Some(PAGE as u64);
         setrlimit(
@@ -87,6 +88,10 @@ fn a_write_past_the_limit_on_size_keeps_the_old_content(_: &Volume) -> Outcome {
         let mut writer = File::create(FILE)?;
         fails(writer.write_all(&new()), Errno::FBIG);
         fails(close(writer), Errno::FBIG);
+        let writer = File::create(FILE)?;
+        fails(resize(&writer, 2 * PAGE), Errno::FBIG);
+        fails(close(writer), Errno::FBIG);
+        assert!(!shell("cp source file")?);
         Ok(())
     })?;
     limited.join()?;

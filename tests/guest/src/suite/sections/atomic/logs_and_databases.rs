@@ -8,6 +8,7 @@ use crate::support::process::{as_user, lingering, USER};
 
 pub const TESTS: &[Test] = &[
     amfs!(appends_survive_a_kill_and_a_power_cut),
+    amfs!(a_logger_may_drop_the_start_of_its_log),
     amfs!(a_logger_is_not_drawn_into_anothers_rewrite),
     amfs!(a_logger_goes_on_after_anothers_rewrite_is_torn),
     amfs!(appending_after_a_truncation_is_a_rewrite),
@@ -130,4 +131,16 @@ fn sqlite_keeps_what_it_has_acknowledged(_: &Volume) -> Outcome {
         })?;
     }
     Ok(())
+}
+
+fn a_logger_may_drop_the_start_of_its_log(volume: &Volume) -> Outcome {
+    atomic_file()?;
+    fails(
+        allocate(&open(FILE)?, FallocateFlags::COLLAPSE_RANGE, 0, PAGE),
+        Errno::BUSY,
+    );
+    let mut log = logger(b"")?;
+    allocate(&log, FallocateFlags::COLLAPSE_RANGE, 0, PAGE)?;
+    log.write_all(b"more")?;
+    survives(volume, log, &[&old()[PAGE..], b"more"].concat())
 }

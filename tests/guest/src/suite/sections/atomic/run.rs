@@ -75,7 +75,7 @@ fn a_power_cut_meanwhile_keeps_the_old_content(volume: &Volume) -> Outcome {
 
 fn a_command_that_outlives_it_publishes_nothing(volume: &Volume) -> Outcome {
     old_file()?;
-    let script = "echo first >file; kill -9 $PPID; while kill -0 $PPID; do :; done 2>&-; echo second >>file; : >done";
+    let script = "echo first >file; kill -9 $PPID; while kill -0 $PPID; do :; done 2>&-; echo second >>file; sed -i 1d file; : >done";
     assert_eq!(status(&[FILE], script)?, None);
     assert!(eventually(|| Ok(
         fs::exists("done")? && fs::read(FILE)? == old()
