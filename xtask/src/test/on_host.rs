@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use walkdir::WalkDir;
 
 use super::{Report, Tally};
+use crate::build::debian;
 use crate::build::kernel::Kernel;
 use crate::build::module::Module;
 use crate::build::toolchain::Toolchain;
@@ -35,6 +36,7 @@ pub fn clippy() -> Result<Report> {
 }
 
 pub fn tests() -> Result<Report> {
+    debian::install_on_host(&[("blktrace", "/usr/bin/blkparse")])?;
     let arguments = ["test", "--locked", "--workspace", "--no-fail-fast"];
     let mut report = check(host::cargo().args(arguments))?;
     report.tally = Tally::of(&report.log);

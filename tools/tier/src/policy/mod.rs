@@ -116,4 +116,22 @@ impl Policy {
             self.settings = tuner.step(sample, self.settings, &self.placement, mover.disk());
         }
     }
+
+    /// After a step with the `idle` sample, passes over the further such steps that would decide
+    /// nothing, but no more than `most`. Returns how many those are.
+    fn skip_idle(&mut self, most: u64, idle: &Sample) -> u64 {
+        if self.tuner.as_ref().is_some_and(Tuner::is_due) {
+            return 0;
+        }
+        // One idle interval has made either rule forget all requests. Only demotions are left.
+        let patience = match self.rule {
+            Rule::Spots(_) => self.settings.demote_after,
+            Rule::BusyRate(_) => 0,
+        };
+        let skipped = self.placement.skip_until_out_for(patience, most);
+        if let Some(tuner) = &mut self.tuner {
+            tuner.remember_idle(skipped, idle);
+        }
+        skipped
+    }
 }

@@ -86,6 +86,19 @@ impl Simulation {
         moves.outcome.peak_bytes = moves.outcome.peak_bytes.max(self.policy.placement.bytes());
     }
 
+    /// Has the effect of `intervals` steps without requests, but takes only those with moves.
+    pub fn idle(&mut self, mut intervals: u64, seconds: f64) {
+        let sample = Sample::new(seconds, []);
+        while intervals > 0 {
+            self.step(&sample);
+            intervals -= 1;
+            // Moves may overload the interval that follows them, so that one is not skipped.
+            if self.moves.spent == 0.0 {
+                intervals -= self.policy.skip_idle(intervals, &sample);
+            }
+        }
+    }
+
     pub fn outcome(&self) -> Outcome {
         let Moves { disk, outcome, .. } = self.moves;
         let moves = outcome.promotions + outcome.demotions;

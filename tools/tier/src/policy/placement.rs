@@ -81,6 +81,15 @@ impl Placement {
         self.now += 1;
     }
 
+    /// Lets at most `most` intervals pass, stopping before the one in which a region has not been
+    /// wanted for `intervals`. Returns how many have passed.
+    pub(super) fn skip_until_out_for(&mut self, intervals: u32, most: u64) -> u64 {
+        let left = |held: &Held| (held.wanted + u64::from(intervals)).saturating_sub(self.now + 1);
+        let skipped = self.held.values().map(left).fold(most, u64::min);
+        self.now += skipped;
+        skipped
+    }
+
     /// The regions that have not been wanted for `intervals`, the longest first.
     pub(super) fn out_for(&self, intervals: u32) -> Vec<Region> {
         let is_out = |(_, held): &(_, &Held)| self.now - held.wanted >= u64::from(intervals);

@@ -313,3 +313,73 @@ fn tuning_leaves_settings_alone_that_serve_a_steady_spot() {
     let (_, settings) = simulate(papers().tuning(ALL), (0..90).map(|_| spot(10)));
     assert_eq!(settings, Settings::default());
 }
+
+fn every_policy(settings: Settings) -> [Policy; 3] {
+    let empty = || Placement::new(1, 8);
+    [
+        Policy::spots(settings, empty()),
+        Policy::spots(settings, empty()).tuning(ALL),
+        Policy::busy_rate(settings, empty(), BAND),
+    ]
+}
+
+#[test]
+fn skipping_idle_intervals_changes_no_outcome() {
+    for seed in 0..60 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let settings = Settings {
+            demote_after: random.u32(1..100),
+            ..Settings::default()
+        };
+        // The slower disk takes more than an interval for a move.
+        let disk = Disk {
+            move_seconds: [3.0, 70.0][random.usize(..2)],
+            ..DISK
+        };
+        for pair in every_policy(settings)
+            .into_iter()
+            .zip(every_policy(settings))
+        {
+            let [mut skipping, mut stepping] =
+                [pair.0, pair.1].map(|policy| Simulation::new(policy, disk));
+            for _ in 0..8 {
+                let start = random.u64(1..12);
+                for age in 0..random.u64(1..16) {
+                    skipping.step(&spot(start + age / 3));
+                    stepping.step(&spot(start + age / 3));
+                }
+                let longest = [4, 25, 150][random.usize(..3)];
+                let idle = random.u64(..longest);
+                skipping.idle(idle, 60.0);
+                (0..idle).for_each(|_| stepping.step(&sample(&[])));
+
+                let state = |simulation: &Simulation| {
+                    let Policy {
+                        settings,
+                        placement,
+                        ..
+                    } = &simulation.policy;
+                    let held: Vec<_> = placement.regions().collect();
+                    format!("{:?} {settings:?} {held:?}", simulation.outcome())
+                };
+                assert_eq!(state(&skipping), state(&stepping), "seed {seed}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_longest_patience_ends_within_an_endless_silence() {
+    let settings = Settings {
+        demote_after: u32::MAX,
+        ..Settings::default()
+    };
+    for policy in every_policy(settings) {
+        let mut simulation = Simulation::new(policy, DISK);
+        (0..4).for_each(|_| simulation.step(&spot(5)));
+        simulation.idle(1 << 60, 60.0);
+        let outcome = simulation.outcome();
+        assert!(outcome.promotions > 0);
+        assert_eq!(outcome.demotions, outcome.promotions);
+    }
+}

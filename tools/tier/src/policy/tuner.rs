@@ -44,6 +44,25 @@ impl Tuner {
         }
     }
 
+    /// Whether it chooses as soon as its history is long enough.
+    pub fn is_due(&self) -> bool {
+        self.fresh >= PERIOD
+    }
+
+    /// Stands for `intervals` steps with the `idle` sample, while no choice is due.
+    pub fn remember_idle(&mut self, intervals: u64, idle: &Sample) {
+        for _ in 0..intervals.min(HISTORY as u64) {
+            self.remember(idle.clone());
+        }
+    }
+
+    fn remember(&mut self, sample: Sample) {
+        if self.history.len() == HISTORY {
+            self.history.pop_front();
+        }
+        self.history.push_back(sample);
+    }
+
     /// Returns the settings for the next interval.
     pub fn step(
         &mut self,
@@ -52,15 +71,12 @@ impl Tuner {
         held: &Placement,
         disk: Disk,
     ) -> Settings {
-        if self.history.len() == HISTORY {
-            self.history.pop_front();
-        }
-        self.history.push_back(Sample {
+        self.remember(Sample {
             regions: sample.busiest(DEPTH * now.top as usize).to_vec(),
             ..*sample
         });
         self.fresh += u32::from(sample.reaches(now.min_load));
-        if self.fresh < PERIOD || self.history.len() < 2 * WARM_UP {
+        if !self.is_due() || self.history.len() < 2 * WARM_UP {
             return now;
         }
         self.fresh = 0;

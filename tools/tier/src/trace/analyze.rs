@@ -85,9 +85,13 @@ pub fn run(options: &Options) -> Result<()> {
     let (mut tally, mut columns) = (Tally::default(), Columns::new(options.columns.into()));
     let trace = options
         .source
-        .stream(options.detection.interval, |sample| {
+        .stream(options.detection.interval, |idle, sample| {
+            if idle > 0 {
+                // No spot lasts through an idle interval.
+                tally.previous.clear();
+            }
             tally.add(sample, &settings);
-            columns.add(sample);
+            columns.add(idle, sample);
         })?;
     let report = Report {
         concentration: tally.concentration(&trace, columns.totals()),

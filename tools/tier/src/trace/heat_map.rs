@@ -31,8 +31,10 @@ impl Columns {
         }
     }
 
-    pub fn add(&mut self, sample: &Sample) {
-        if self.intervals / self.intervals_each == self.most as u64 {
+    /// Adds `idle` intervals without requests, and then that of `sample`.
+    pub fn add(&mut self, idle: u64, sample: &Sample) {
+        self.intervals += idle;
+        while self.intervals / self.intervals_each >= self.most as u64 {
             self.columns = self.columns.chunks(2).map(merged).collect();
             self.intervals_each *= 2;
         }

@@ -14,7 +14,7 @@ mod tests;
 
 use amfs_files::printable;
 use amfs_units::positive_size;
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use indicatif::HumanBytes;
 use serde::Serialize;
 use std::collections::{BTreeMap, HashMap};
@@ -29,8 +29,8 @@ use reader::Reader;
 
 /// How far out of order requests may be, in nanoseconds.
 const DISORDER: i128 = 60_000_000_000;
-/// A longer silence, in intervals, is a damaged timestamp.
-const LONGEST_GAP: i128 = 1_000_000;
+/// A longer silence, in nanoseconds, may be a damaged timestamp, so the first is pointed out.
+const LONG_SILENCE: i128 = 30 * 24 * 3600 * 1_000_000_000;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Trace")]
@@ -78,8 +78,8 @@ struct TracedDisk {
 }
 
 impl Source {
-    /// Calls `each` for every interval in turn, idle ones too.
-    fn stream(&self, interval: Duration, each: impl FnMut(&Sample)) -> Result<Summary> {
+    /// Calls `each` for every interval that has requests, with the number of idle ones before it.
+    fn stream(&self, interval: Duration, each: impl FnMut(u64, &Sample)) -> Result<Summary> {
         let is_piped = self.trace.as_os_str() == "-";
         let name = match is_piped {
             true => "standard input".into(),
@@ -97,12 +97,58 @@ impl Source {
     }
 }
 
+/// The times of the requests so far, in nanoseconds.
+struct Span {
+    /// That of the first request, from which intervals are measured.
+    origin: i128,
+    earliest: i128,
+    latest: i128,
+    latest_line: u64,
+    has_long_silence: bool,
+}
+
+impl Span {
+    fn new(line: u64, time: i128) -> Self {
+        Self {
+            origin: time,
+            earliest: time,
+            latest: time,
+            latest_line: line,
+            has_long_silence: false,
+        }
+    }
+
+    fn extend(&mut self, line: u64, time: i128) -> Result<()> {
+        let (step, other) = (time - self.latest, self.latest_line);
+        ensure!(
+            -step <= DISORDER,
+            "line {line}: the time goes back by {:.0} s from that of line {other}: mend the one \
+             that is wrong, or sort the trace by time",
+            seconds(-step)
+        );
+        if step > LONG_SILENCE && !self.has_long_silence {
+            self.has_long_silence = true;
+            let days = seconds(step) / (24.0 * 3600.0);
+            eprintln!("amfs: line {line} comes {days:.0} days after line {other}");
+        }
+        if step >= 0 {
+            (self.latest, self.latest_line) = (time, line);
+        }
+        self.earliest = self.earliest.min(time);
+        Ok(())
+    }
+}
+
+fn seconds(nanoseconds: i128) -> f64 {
+    nanoseconds as f64 / 1e9
+}
+
 /// Sorts requests into intervals. Only those that a late request could still join are kept.
 fn cut(
     mut reader: Reader,
     region_bytes: u64,
     interval: Duration,
-    mut each: impl FnMut(&Sample),
+    mut each: impl FnMut(u64, &Sample),
 ) -> Result<Summary> {
     let mut summary = Summary {
         interval_seconds: interval.as_secs_f64(),
@@ -115,30 +161,24 @@ fn cut(
     let mut close = |open: &mut BTreeMap<_, HashMap<_, _>>, before: i128| {
         while let Some(entry) = open.first_entry().filter(|entry| *entry.key() < before) {
             let (index, regions) = entry.remove_entry();
-            let idle = (next.unwrap_or(index)..index).map(|_| HashMap::new());
-            for regions in idle.chain([regions]) {
-                each(&Sample::new(interval.as_secs_f64(), regions));
-                intervals += 1;
-            }
+            let idle = (index - next.unwrap_or(index)) as u64;
+            each(idle, &Sample::new(interval.as_secs_f64(), regions));
+            intervals += idle + 1;
             next = Some(index + 1);
         }
     };
 
-    let (mut numbers, mut times) = (HashMap::new(), None);
+    let (mut numbers, mut span) = (HashMap::new(), None::<Span>);
     while let Some((line, request)) = reader.next()? {
         let time = request.nanoseconds;
-        let (origin, earliest, latest) = times.get_or_insert((time, time, time));
-        ensure!(
-            *latest - time <= DISORDER,
-            "line {line}: the time goes back by {:.0} s: sort the trace by time",
-            (*latest - time) as f64 / 1e9
-        );
-        ensure!(
-            (time - *latest) / length <= LONGEST_GAP,
-            "line {line}: the time jumps by {:.0} s: mend it, or give a longer --interval",
-            (time - *latest) as f64 / 1e9
-        );
-        (*earliest, *latest) = (time.min(*earliest), time.max(*latest));
+        // When blkparse reads a pipe, it may print an event from before its start last of all.
+        if time < 0 && span.as_ref().map_or(0, |span| span.latest) - time > DISORDER {
+            let reason = anyhow!("it is from before the start, and too late to count there");
+            reader.skip(line, &reason);
+            continue;
+        }
+        let span = span.get_or_insert(Span::new(line, time));
+        span.extend(line, time)?;
 
         let number = *numbers.entry(request.disk).or_insert_with_key(|name| {
             let name = name.escape_debug().to_string();
@@ -151,19 +191,24 @@ fn cut(
             number: number as u64,
             generation: 0,
         };
-        let regions = open.entry((time - *origin).div_euclid(length)).or_default();
+        let regions = open
+            .entry((time - span.origin).div_euclid(length))
+            .or_default();
         let (reads, writes) = (u64::from(!request.is_write), u64::from(request.is_write));
         *regions.entry(Region { file, index }).or_default() += Counts { reads, writes };
         summary.reads += reads;
         summary.writes += writes;
-        close(&mut open, (*latest - DISORDER - *origin).div_euclid(length));
+        close(
+            &mut open,
+            (span.latest - DISORDER - span.origin).div_euclid(length),
+        );
     }
     close(&mut open, i128::MAX);
 
-    let (_, earliest, latest) = times.context("it has no reads or writes")?;
+    let span = span.context("it has no reads or writes")?;
     Ok(Summary {
         format: reader.format(),
-        seconds: (latest - earliest) as f64 / 1e9,
+        seconds: seconds(span.latest - span.earliest),
         intervals,
         skipped_lines: reader.skipped,
         ..summary

@@ -6,28 +6,26 @@ use anyhow::{anyhow, bail, Result};
 use std::collections::VecDeque;
 use std::io::Read;
 
-use super::blkparse::{self, Stage};
+use super::blkparse::{self, Stage, Stages, LOOKAHEAD};
 use super::lines::Lines;
 use super::msr::Layout;
 use super::Request;
 
 /// The most lines of titles and commands that may come before a trace.
 const PREAMBLE: u64 = 20;
-/// The requests of blkparse that are read to learn which stages were traced.
-const LOOKAHEAD: usize = 10_000;
 /// The most skipped lines that are named.
 const NAMED: u64 = 20;
 
 enum Format {
     Msr(Layout),
-    Blkparse,
+    Blkparse(blkparse::Parser),
 }
 
 pub struct Reader {
     lines: Lines,
+    has_ended: bool,
     format: Option<Format>,
-    /// blkparse shows a request at several stages, of which only one may count.
-    stage: Option<Stage>,
+    stages: Stages,
     ready: VecDeque<(u64, Option<Stage>, Request)>,
     skips: bool,
     pub skipped: u64,
@@ -39,61 +37,71 @@ impl Reader {
     pub fn new(input: Box<dyn Read>, skips: bool) -> Result<Self> {
         let mut reader = Self {
             lines: Lines::new(input)?,
+            has_ended: false,
             format: None,
-            stage: None,
+            stages: Stages::default(),
             ready: VecDeque::new(),
             skips,
             skipped: 0,
             stray: None,
         };
-        while reader.ready.len() < LOOKAHEAD && reader.read_line()? {}
+        reader.read_ahead()?;
         if let (None, Some((line, text))) = (&reader.format, &reader.stray) {
             bail!("line {line}: {}", unknown(text));
         }
-        reader.stage = reader.ready.iter().filter_map(|entry| entry.1).min();
         Ok(reader)
     }
 
     pub fn format(&self) -> String {
-        match self.stage {
-            Some(stage) => format!("blkparse, {stage:?} events"),
-            None => "MSR Cambridge CSV".into(),
+        match self.format {
+            Some(Format::Blkparse(_)) => format!("blkparse, {} events", self.stages.names()),
+            _ => "MSR Cambridge CSV".into(),
         }
     }
 
     /// The next request, with its line.
     pub fn next(&mut self) -> Result<Option<(u64, Request)>> {
-        loop {
-            match self.ready.pop_front() {
-                Some((line, stage, request)) if stage == self.stage => {
-                    return Ok(Some((line, request)))
-                }
-                None if !self.read_line()? => return Ok(None),
-                _ => {}
+        while let Some((line, stage, request)) = self.ready.pop_front() {
+            let counts = stage.is_none_or(|stage| self.stages.counts(&request.disk, stage));
+            self.read_ahead()?;
+            if counts {
+                return Ok(Some((line, request)));
             }
         }
+        Ok(None)
     }
 
-    /// Returns false at the end.
-    fn read_line(&mut self) -> Result<bool> {
-        let Some(text) = self.lines.next()? else {
-            return Ok(false);
-        };
+    fn read_ahead(&mut self) -> Result<()> {
+        while !self.has_ended && self.ready.len() < LOOKAHEAD {
+            match self.lines.next()? {
+                Some(text) => self.add_line(&text)?,
+                None => self.has_ended = true,
+            }
+        }
+        Ok(())
+    }
+
+    fn add_line(&mut self, text: &str) -> Result<()> {
         let line = self.lines.number;
-        match self.parse(&text) {
-            Ok(found) => self
-                .ready
-                .extend(found.map(|(stage, request)| (line, stage, request))),
-            Err(error) if self.skips => self.skip(&error),
+        match self.parse(text) {
+            Ok(Some((stage, request))) => {
+                if let Some(stage) = stage {
+                    self.stages.observe(&request.disk, stage);
+                }
+                self.ready.push_back((line, stage, request));
+            }
+            Ok(None) => {}
+            Err(error) if self.skips => self.skip(line, &error),
             Err(error) => bail!("line {line}: {error} (--skip-bad-lines goes on without it)"),
         }
-        Ok(true)
+        Ok(())
     }
 
-    fn skip(&mut self, reason: &anyhow::Error) {
+    /// Counts a line that is left out, and names it on standard error.
+    pub fn skip(&mut self, line: u64, reason: &anyhow::Error) {
         self.skipped += 1;
         if self.skipped <= NAMED {
-            eprintln!("amfs: skipped line {}: {reason}", self.lines.number);
+            eprintln!("amfs: skipped line {line}: {reason}");
         } else if self.skipped == NAMED + 1 {
             eprintln!("amfs: further skipped lines are only counted");
         }
@@ -108,23 +116,24 @@ impl Reader {
         }
         if self.format.is_none() {
             self.format = match blkparse::is_event(text) {
-                true => Some(Format::Blkparse),
+                true => Some(Format::Blkparse(blkparse::Parser::default())),
                 false => Layout::of(text).map(Format::Msr),
             };
         }
-        match &self.format {
+        match &mut self.format {
             Some(Format::Msr(layout)) => Ok(layout.parse(text)?.map(|request| (None, request))),
-            Some(Format::Blkparse) => {
-                Ok(blkparse::parse(text)?.map(|(stage, request)| (Some(stage), request)))
-            }
+            Some(Format::Blkparse(parser)) => Ok(parser
+                .parse(text)?
+                .map(|(stage, request)| (Some(stage), request))),
             None if blkparse::is_remark(text) => Ok(None),
             // What starts with a digit is more likely a damaged request than a title.
             None if self.skipped >= PREAMBLE || text.starts_with(|c: char| c.is_ascii_digit()) => {
                 Err(unknown(text))
             }
             None => {
-                self.stray.get_or_insert((self.lines.number, text.into()));
-                self.skip(&anyhow!("{} comes before the trace", quoted(text)));
+                let line = self.lines.number;
+                self.stray.get_or_insert((line, text.into()));
+                self.skip(line, &anyhow!("{} comes before the trace", quoted(text)));
                 Ok(None)
             }
         }

@@ -99,8 +99,9 @@ pub fn run(options: &Options) -> Result<()> {
     .map(|(name, policy)| (name, Simulation::new(policy, disk)));
     let trace = options
         .source
-        .stream(parameters.detection.interval, |sample| {
+        .stream(parameters.detection.interval, |idle, sample| {
             for (_, simulation) in &mut simulations {
+                simulation.idle(idle, sample.seconds);
                 simulation.step(sample);
             }
         })?;

@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
+mod fuzz;
+mod real_blkparse;
+
 use flate2::write::GzEncoder;
 use std::io::{Cursor, Write};
 
@@ -45,7 +48,11 @@ Skips: 0 forward (0 -   0.0%)
 /// For each interval: the disk, the region, its reads and its writes.
 type Intervals = Vec<Vec<(u64, u64, u64, u64)>>;
 
-fn stream(bytes: impl Into<Vec<u8>>, skips: bool, each: impl FnMut(&Sample)) -> Result<Summary> {
+fn stream(
+    bytes: impl Into<Vec<u8>>,
+    skips: bool,
+    each: impl FnMut(u64, &Sample),
+) -> Result<Summary> {
     let reader = Reader::new(Box::new(Cursor::new(bytes.into())), skips)?;
     cut(reader, 1 << 30, Duration::from_secs(60), each)
 }
@@ -54,7 +61,8 @@ fn read(bytes: impl Into<Vec<u8>>) -> Result<Intervals> {
     let flat =
         |(at, counts): &(Region, Counts)| (at.file.number, at.index, counts.reads, counts.writes);
     let mut all = Vec::new();
-    stream(bytes, false, |sample| {
+    stream(bytes, false, |idle, sample| {
+        all.extend((0..idle).map(|_| Vec::new()));
         all.push(sample.regions.iter().map(flat).collect())
     })?;
     Ok(all)
@@ -122,10 +130,56 @@ fn a_filtered_blkparse_counts_the_earliest_stage_that_it_has() {
         let kept = BLKPARSE
             .lines()
             .filter(|line| !without.iter().any(|word| line.contains(word)));
-        let summary = stream(kept.collect::<Vec<_>>().join("\n"), false, |_| {}).unwrap();
+        let summary = stream(kept.collect::<Vec<_>>().join("\n"), false, |_, _| {}).unwrap();
         assert_eq!(summary.format, format!("blkparse, {stage} events"));
         assert_eq!((summary.reads, summary.writes), (0, 1));
     }
+}
+
+/// A line as blkparse pads it.
+fn event(major: u32, time: &str, action: &str) -> String {
+    format!("{major:3},0    0        1 {time:>15}   100 {action:>2}   R 8 + 8 [cat]\n")
+}
+
+#[test]
+fn each_disk_counts_the_earliest_stage_that_it_has() {
+    let queued = ["Q", "D", "C"].map(|action| event(253, "0.0", action));
+    let issued = ["C", "D", "D", "C"].map(|action| event(8, "1.0", action));
+    let trace =
+        queued.concat().repeat(blkparse::LOOKAHEAD) + &issued.concat() + &event(8, "1.0", "D");
+    let summary = stream(trace, false, |_, _| {}).unwrap();
+    assert_eq!(summary.format, "blkparse, Q and D events");
+    assert_eq!(summary.reads, blkparse::LOOKAHEAD as u64 + 3);
+}
+
+#[test]
+fn blkparse_may_cut_its_other_text_anywhere_with_an_event() {
+    let other = "Input file a:1.blktrace.10 added\nInput file sda.blktrace.11 added\n\
+                 (259,0) request 123456 + 4096: (8,16) request 0 + 512: ";
+    for at in 0..=other.len() {
+        for major in [8, 65, 259] {
+            for warning in ["", "confused about dispatch time"] {
+                let (event, (before, after)) = (event(major, "0.0", "Q"), other.split_at(at));
+                let trace = format!("{before}{warning}{event}{after}");
+                let summary = stream(trace.clone(), false, |_, _| {}).expect(&trace);
+                assert_eq!((summary.reads, summary.skipped_lines), (1, 0), "{trace}");
+                assert_eq!(summary.disks[0].name, format!("{major},0"), "{trace}");
+            }
+        }
+    }
+}
+
+#[test]
+fn idle_millennia_are_counted_and_not_walked() {
+    let trace = format!("0,web,0,Read,0,512,1\n{},web,0,Read,0,512,1\n", i64::MAX);
+    let (mut columns, mut calls) = (Columns::new(4), 0);
+    let summary = stream(trace, false, |idle, sample| {
+        columns.add(idle, sample);
+        calls += 1;
+    })
+    .unwrap();
+    assert_eq!((calls, summary.intervals), (2, 15_372_286_729));
+    assert!(columns.draw(&summary, 1).to_string().ends_with("|@  @|\n"));
 }
 
 #[test]
@@ -166,8 +220,8 @@ fn what_cannot_be_read_is_named_with_its_line() {
             "line 3: the time goes back by 71 s",
         ),
         (
-            msr("128166373300000000", "928166373300000000"),
-            "line 3: the time jumps",
+            msr("128166372010000000", "928166372010000000"),
+            "line 3: the time goes back by 79999999871 s from that of line 2",
         ),
         (msr("web,0,Read", "web"), "line 1: "),
         (blkparse("16 + 32 [cat]", "16 +"), "line 15: "),
@@ -176,6 +230,13 @@ fn what_cannot_be_read_is_named_with_its_line() {
             "line 15: the time \"noon\"",
         ),
         (blkparse("CPU0 (sda):", "Segmentation fault"), "line 20: "),
+        (blkparse("CPU0 (sda):", "Killed"), "line 20: "),
+        (blkparse("CPU0 (sda):", "Bad magic 0"), "line 20: "),
+        (blkparse("CPU0 (sda):", "  8,0"), "line 20: "),
+        (blkparse("^C", "  8,0    0 "), "line 15: "),
+        (blkparse("^C", "Read this first"), "line 15: "),
+        (blkparse("16 + 32", "16+32"), "line 15: "),
+        (blkparse("Q  RA", "q  RA"), "line 15: \"q\" is no action"),
         (b"Dear diary\n".into(), "line 1: \"Dear diary\" is neither"),
         (HEADER.into(), "no reads or writes"),
         (Vec::new(), "no reads or writes"),
@@ -190,7 +251,7 @@ fn what_cannot_be_read_is_named_with_its_line() {
 
 #[test]
 fn bad_lines_can_be_skipped_and_are_counted() {
-    let summary = stream(MSR.replace("Write", "Trim"), true, |_| {}).unwrap();
+    let summary = stream(MSR.replace("Write", "Trim"), true, |_, _| {}).unwrap();
     assert_eq!(
         (summary.reads, summary.writes, summary.skipped_lines),
         (2, 0, 1)
@@ -207,9 +268,11 @@ fn the_heat_map_halves_its_columns_to_fit() {
         )
     };
     let mut columns = Columns::new(3);
-    let summary = stream((0..9).map(line).collect::<String>(), false, |sample| {
-        columns.add(sample)
-    });
+    let summary = stream(
+        (0..9).map(line).collect::<String>(),
+        false,
+        |idle, sample| columns.add(idle, sample),
+    );
     let drawn = columns.draw(&summary.unwrap(), 3).to_string();
     let expected = "A row is 3.00 GiB, a column 240 s, and .:-=+*#%@ are 1 to 3 requests.
 web_0
