@@ -59,6 +59,61 @@ roll_back_into_a_run() {
 	umount /mnt/spare && cp /tmp/image /dev/pmem1 && volume mount /dev/pmem1 /mnt/spare
 }
 
+# usage: remount_spare [COMMAND...]
+# The command runs while the volume is not mounted.
+remount_spare() {
+	umount /mnt/spare && "${@:-true}" && volume mount /dev/pmem1 /mnt/spare
+}
+
+mount_40_times() {
+	python3 -c 'import ctypes
+for _ in range(40):
+	assert ctypes.CDLL(None).mount(b"/dev/pmem1", b"/mnt/spare", b"amfs", 0, None) == 0
+	assert ctypes.CDLL(None).umount(b"/mnt/spare") == 0'
+}
+
+# usage: zero_and_repair BLOCK FLAG
+zero_and_repair() {
+	local status=0
+
+	dd if=/dev/zero of=/dev/pmem1 bs=4096 seek="$1" count=1 conv=fsync status=none || return
+	fsck.amfs "$2" /dev/pmem1 || status=$?
+	((status == 1))
+}
+
+# Makes a hole of the start of the file 1.
+lose_data() {
+	local block
+
+	block=$(amfs inspect --json /dev/pmem1 tree /1 | grep -oPm1 '"block": ?\K\d+' | head -1) &&
+		zero_and_repair "$block" -y
+}
+
+as_nobody() {
+	setpriv --reuid 65534 --regid 65534 --clear-groups \
+		amfs replicate --state /tmp/nobody/state /mnt/spare/own /tmp/nobody/copy
+}
+
+stops_a_service() {
+	local status=0
+
+	timeout 60 amfs replicate --state /tmp/state-spare --every 1s /mnt/spare /tmp/spare || status=$?
+	((status == 3))
+}
+
+# A thaw must come even if the command hangs.
+copy_while_frozen() {
+	local run
+
+	echo frozen > /mnt/spare/2
+	fsfreeze --freeze /mnt/spare || return
+	mirrors /mnt/spare /tmp/spare --verify && touch /tmp/copied &
+	run=$!
+	timeout 120 tail --pid=$run -s 0.1 -f /dev/null
+	mv /tmp/copied /tmp/copied-in-time
+	fsfreeze --unfreeze /mnt/spare && wait $run && test -e /tmp/copied-in-time
+}
+
 mount -o remount,acl=rich /mnt/amfs
 amfs-replicas check /mnt/amfs /mnt/amfs "$@" || echo "not ok - amfs-replicas ended with $?"
 
@@ -73,16 +128,41 @@ wait $payer || true
 volume format /dev/pmem1
 volume mount /dev/pmem1 /mnt/spare
 check 'a volume is rolled back into a run' roll_back_into_a_run
-check 'that stops deleting' says 'rolled back' replicate /mnt/spare /tmp/spare --delete
-check 'and makes a full comparison' mirrors /mnt/spare /tmp/spare --delete --accept-source
-umount /mnt/spare
-volume mount /dev/pmem1 /mnt/spare
-check 'a new mount makes none' says '"full_comparison":null,"files":0' replicate /mnt/spare /tmp/spare --json
+check 'that stops a run' fails_with 'rolled back' replicate /mnt/spare /tmp/spare
+remount_spare mount_40_times
+check 'even after many mounts' fails_with 'rolled back' replicate /mnt/spare /tmp/spare --delete
+check 'and the copy is as it was' grep -x later /tmp/spare/2
+install -d -o 65534 -g 65534 /mnt/spare/own /tmp/nobody
+install -o 65534 -g 65534 /dev/null /mnt/spare/own/file
+check 'until the source is accepted' mirrors /mnt/spare /tmp/spare --delete --accept-source
+check 'an ordinary user has a copy too' as_nobody
 
-mkdir -p /run/sshd 'by ssh/mounted'
+remount_spare mount_40_times
+check 'the superblock is repaired' remount_spare zero_and_repair 0 -p
+touch /mnt/spare/new
+check 'neither that nor many mounts cost anything' \
+	succeeds_with '"full_comparison":null,"files":1,' replicate /mnt/spare /tmp/spare --delete --json
+check 'a frozen volume is copied' copy_while_frozen
+
+cp /mnt/spare/1 /tmp/whole
+check 'a repair loses data' remount_spare lose_data
+check 'that stops a run' fails_with 'with loss' replicate /mnt/spare /tmp/spare
+check 'and a service' stops_a_service
+check 'and an ordinary user' fails_with 'with loss' as_nobody
+check 'and a run with a new state' fails_with 'with loss' amfs replicate --state /tmp/new /mnt/spare /tmp/spare
+check 'the copy is still whole' cmp /tmp/whole /tmp/spare/1
+cp /tmp/spare/1 /mnt/spare/1
+check 'and mends the source' mirrors /mnt/spare /tmp/spare --accept-source
+umount /mnt/spare
+check 'a bare mount point is no source' fails_with 'not be mounted' replicate /mnt/spare /tmp/spare
+volume mount /dev/pmem1 /mnt/spare
+check 'and the volume goes on when it is back' replicate /mnt/spare /tmp/spare
+
+mkdir -p /run/sshd 'by ssh/mounted' "/tmp/a copy1; \$HOME"
 ssh-keygen -q -t ed25519 -N '' -f /tmp/key
+seq 5 > /tmp/banner
 /usr/sbin/sshd -D -f /dev/null -h /tmp/key -o ListenAddress=127.0.0.1 -o StrictModes=no \
-	-o AuthorizedKeysFile=/tmp/key.pub -o KexAlgorithms=curve25519-sha256 &
+	-o AuthorizedKeysFile=/tmp/key.pub -o KexAlgorithms=curve25519-sha256 -o Banner=/tmp/banner &
 server=$!
 echo "localhost $(< /tmp/key.pub)" > /tmp/hosts
 echo text > 'by ssh/-a *'
@@ -90,7 +170,7 @@ until (: < /dev/tcp/127.0.0.1/22) 2> /dev/null; do
 	kill -0 $server
 	sleep 0.1
 done
-check 'through ssh' mirrors 'by ssh' "localhost:/tmp/a copy; \$HOME" \
+check 'through ssh' mirrors 'by ssh' "localhost:/tmp/a copy[1]; \$HOME" --delete \
 	--rsh 'ssh -i /tmp/key -o UserKnownHostsFile=/tmp/hosts'
 kill $server
 wait $server || true

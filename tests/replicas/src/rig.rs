@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context, Result};
+use rustix::io::ioctl_fionbio;
 use serde_json::Value;
 use tempfile::TempDir;
 use walkdir::WalkDir;
@@ -66,6 +68,17 @@ impl Rig {
         self.nodes.push(daemon.url().into());
         self.daemons.push(daemon);
         Ok(())
+    }
+
+    /// Makes a remote shell that stays on this machine, and runs `prologue` first. Returns the flag.
+    pub fn shell(&self, prologue: &str) -> Result<String> {
+        let path = self.spare.join("shell");
+        fs::write(
+            &path,
+            format!("#!/bin/bash\n{prologue}\nshift; eval \"$*\"\n"),
+        )?;
+        set_mode(&path, 0o755)?;
+        Ok(format!("--rsh {}", path.display()))
     }
 
     /// Gives all that exists to an ordinary user, who then runs the command.
@@ -168,6 +181,28 @@ pub struct Running(Option<Child>);
 impl Running {
     pub fn id(&self) -> u32 {
         self.0.as_ref().map_or(0, Child::id)
+    }
+
+    /// Reads the standard error up to a line with these words.
+    pub fn wait_for_error(&mut self, words: &str) -> Result<()> {
+        let errors = self.0.as_mut().and_then(|child| child.stderr.as_mut());
+        let errors = errors.context("it has ended")?;
+        ioctl_fionbio(&*errors, true)?;
+        let mut text = Vec::new();
+        wait_until(&format!("it says {words:?}"), || {
+            // This fails when it has read all that there is so far.
+            let _ = errors.read_to_end(&mut text);
+            String::from_utf8_lossy(&text).contains(words)
+        })
+    }
+
+    /// It must end by itself, with this status.
+    pub fn ends_with(mut self, status: i32) -> Result<()> {
+        let child = self.0.as_mut().context("it has ended")?;
+        wait_until("it ends", || !matches!(child.try_wait(), Ok(None)))?;
+        let found = child.wait()?;
+        ensure!(found.code() == Some(status), "it ended with {found}");
+        Ok(())
     }
 
     pub fn report(mut self, status: i32) -> Result<Value> {

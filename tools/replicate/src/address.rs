@@ -7,7 +7,7 @@ use anyhow::{ensure, Result};
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{self, Path, PathBuf};
+use std::path::{self, Component, Path, PathBuf};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Transport {
@@ -21,16 +21,18 @@ pub struct Address {
     pub transport: Transport,
     /// Ends in one slash, so that rsync takes it for a directory.
     text: OsString,
+    /// Where its path starts, which for a daemon is the module's name.
+    path_start: usize,
 }
 
 impl Address {
     pub fn parse(text: OsString) -> Result<Self> {
         let bytes = text.as_bytes();
         ensure!(!bytes.is_empty(), "it is empty");
-        let (transport, mut bytes) = match split(bytes) {
+        let (transport, path_start, mut bytes) = match split(bytes) {
             None => {
                 let path: PathBuf = path::absolute(&text)?.components().collect();
-                (Transport::Local, path.into_os_string().into_vec())
+                (Transport::Local, 0, path.into_os_string().into_vec())
             }
             Some((transport, host, path)) => {
                 ensure!(
@@ -38,21 +40,57 @@ impl Address {
                     "it names no host: write ./ before a local name that has a colon"
                 );
                 ensure!(
-                    transport == Transport::Shell || path.iter().any(|&byte| byte != b'/'),
+                    transport == Transport::Shell || before_slash(path) > 0,
                     "it names no module of the daemon"
                 );
                 let home: &[u8] = if path.is_empty() { b"." } else { b"" };
-                (transport, [bytes, home].concat())
+                (transport, bytes.len() - path.len(), [bytes, home].concat())
             }
         };
         while bytes.pop_if(|byte| *byte == b'/').is_some() {}
         bytes.push(b'/');
         let text = OsString::from_vec(bytes);
-        Ok(Self { transport, text })
+        Ok(Self {
+            transport,
+            text,
+            path_start,
+        })
     }
 
     pub fn as_os_str(&self) -> &OsStr {
         &self.text
+    }
+
+    /// The address with its path quoted, so that the other side takes that for text. For a shell,
+    /// rsync must be told to add no quoting of its own.
+    pub fn quoted(&self) -> OsString {
+        let (host, path) = self.text.as_bytes().split_at(self.path_start);
+        let path = match self.transport {
+            Transport::Local => path.into(),
+            Transport::Shell => quote_for_shell(path),
+            Transport::Daemon => quote_for_daemon(path),
+        };
+        OsString::from_vec([host, &path].concat())
+    }
+
+    /// A daemon unquotes a path only by matching it with what exists. So a path that needs quoting
+    /// must first be created from above. This gives the module, and the path within it.
+    pub fn to_create_from_above(&self) -> Option<(Self, PathBuf)> {
+        if self.transport != Transport::Daemon || self.quoted() == self.text {
+            return None;
+        }
+        let (host, path) = self.text.as_bytes().split_at(self.path_start);
+        let (module, rest) = split_module(path);
+        let mut within = PathBuf::new();
+        for component in Path::new(OsStr::from_bytes(rest)).components() {
+            match component {
+                Component::Normal(name) => within.push(name),
+                Component::ParentDir => _ = within.pop(),
+                _ => {}
+            }
+        }
+        let text = OsString::from_vec([host, module, b"/"].concat());
+        Some((Self { text, ..*self }, within))
     }
 
     pub fn local_path(&self) -> Option<&Path> {
@@ -60,16 +98,61 @@ impl Address {
     }
 }
 
+/// rsync's own quoting leaves wildcards to the shell, and in some versions more. A leading tilde
+/// stays, as the only way to name a home directory other than the user's.
+fn quote_for_shell(path: &[u8]) -> Vec<u8> {
+    let mut quoted = Vec::new();
+    for (index, &byte) in path.iter().enumerate() {
+        match byte {
+            // After a backslash, the shell would drop it.
+            b'\n' => quoted.extend(b"'\n'"),
+            b'~' if index == 0 => quoted.push(byte),
+            b'/' | b'.' | b'_' | b'-' | 0x80.. => quoted.push(byte),
+            _ if byte.is_ascii_alphanumeric() => quoted.push(byte),
+            _ => quoted.extend([b'\\', byte]),
+        }
+    }
+    quoted
+}
+
+/// A daemon expands each component that has a wildcard, and takes any other as it is. It also
+/// splits the path at a space that precedes the module's name and a slash.
+fn quote_for_daemon(path: &[u8]) -> Vec<u8> {
+    let (module, rest) = split_module(path);
+    let separator = [b" ", module, b"/"].concat();
+    let mut quoted = module.to_vec();
+    for component in rest.split_inclusive(|&byte| byte == b'/') {
+        let is_pattern =
+            component.iter().any(|byte| b"*?[".contains(byte)) || component.ends_with(&separator);
+        for &byte in component {
+            match byte {
+                b' ' if is_pattern => quoted.extend(b"[ ]"),
+                b'*' | b'?' | b'[' | b'\\' if is_pattern => quoted.extend([b'\\', byte]),
+                _ => quoted.push(byte),
+            }
+        }
+    }
+    quoted
+}
+
+/// Splits a daemon's path before the slash that ends the module's name.
+fn split_module(path: &[u8]) -> (&[u8], &[u8]) {
+    path.split_at(before_slash(path))
+}
+
+fn before_slash(text: &[u8]) -> usize {
+    text.iter().take_while(|&&byte| byte != b'/').count()
+}
+
 /// The host and the path of a remote address.
 fn split(text: &[u8]) -> Option<(Transport, &[u8], &[u8])> {
-    let slash = |text: &[u8]| text.iter().take_while(|&&byte| byte != b'/').count();
     if let Some(rest) = text.strip_prefix(b"rsync://") {
-        let (host, path) = rest.split_at(slash(rest));
-        return Some((Transport::Daemon, host, path));
+        let (host, path) = rest.split_at(before_slash(rest));
+        return Some((Transport::Daemon, host, path.get(1..).unwrap_or_default()));
     }
     // The colons of an IPv6 address stand in brackets.
     let mut in_brackets = false;
-    let colon = text[..slash(text)].iter().position(|&byte| {
+    let colon = text[..before_slash(text)].iter().position(|&byte| {
         in_brackets = byte == b'[' || in_brackets && byte != b']';
         byte == b':' && !in_brackets
     })?;
@@ -114,6 +197,46 @@ mod tests {
         }
         let relative = Address::parse("-copy".into()).unwrap();
         assert!(relative.local_path().unwrap().is_absolute());
+    }
+
+    #[test]
+    fn a_shell_reads_any_path_back() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let paths: Vec<Vec<u8>> = (0..2000)
+            .map(|_| {
+                let name = (0..random.usize(..8)).map(|_| random.u8(1..=0x81));
+                [b'/'].into_iter().chain(name).collect()
+            })
+            .collect();
+        let mut script = b"printf '%s\\0'".to_vec();
+        for path in &paths {
+            script.push(b' ');
+            script.extend(quote_for_shell(path));
+        }
+        let mut shell = std::process::Command::new("sh");
+        let output = shell.arg("-c").arg(OsStr::from_bytes(&script)).output();
+        let expected = [paths.join(&0), vec![0]].concat();
+        assert!(output.unwrap().stdout == expected);
+    }
+
+    #[test]
+    fn only_what_would_be_expanded_is_quoted() {
+        for (text, quoted, within) in [
+            ("/a [1]", "/a [1]/", None),
+            ("[::1]:~me/a [1]", r"[::1]:~me/a\ \[1\]/", None),
+            (r"host::m/a \b", r"host::m/a \b/", None),
+            ("host::m/a m", "host::m/a[ ]m/", Some("a m")),
+            (
+                r"rsync://host/m/../a\/./b\*",
+                r"rsync://host/m/../a\/./b\\\*/",
+                Some(r"a\/b\*"),
+            ),
+        ] {
+            let address = Address::parse(text.into()).unwrap();
+            assert_eq!(address.quoted(), quoted);
+            let created = address.to_create_from_above().map(|(_, within)| within);
+            assert_eq!(created.as_deref(), within.map(Path::new));
+        }
     }
 
     #[test]

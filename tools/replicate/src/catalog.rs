@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use crate::options::Feature;
 use crate::probe::Timings;
 use crate::source::{Identity, Moment};
+use crate::Fatal;
 
 type Key = &'static [u8];
 type Row = (u64, u64, u64, bool, bool);
@@ -27,6 +28,8 @@ const NAMES: TableDefinition<Key, ()> = TableDefinition::new("names");
 const DUE: TableDefinition<Key, bool> = TableDefinition::new("due");
 /// The directories that the last scan could not read.
 const UNREAD: TableDefinition<Key, ()> = TableDefinition::new("unread");
+/// The files in the copy that no run may replace or delete. See [`crate::guard`].
+const FOREIGN: TableDefinition<Key, ()> = TableDefinition::new("foreign");
 
 const CACHE_BYTES: usize = 128 << 20;
 
@@ -39,10 +42,14 @@ pub struct Header {
     pub scanned: Option<Moment>,
     /// Taken after the last read of the source. The copy holds nothing later.
     pub sealed: Option<Moment>,
-    /// Why the source may not be trusted with deleting.
+    /// A state that has no table of foreign files may say here why the copy has some. They are
+    /// then looked for.
     pub doubt: Option<String>,
     /// Whether the copy may have names that no entry has.
     pub has_strays: bool,
+    /// Whether the copy may have hard links that the source lacks.
+    #[serde(default)]
+    pub has_stray_links: bool,
     /// The directories of temporary files that may exist in the copy.
     pub scratches: Vec<PathBuf>,
     pub timings: Option<Timings>,
@@ -93,7 +100,9 @@ impl Catalog {
             .create(&path);
         let database = database.with_context(|| {
             let path = printable(&path);
-            format!("cannot open {path}; if it is damaged, remove it to start a full comparison")
+            Fatal(format!(
+                "cannot open {path}; if it is damaged, remove it to start a full comparison"
+            ))
         })?;
         Ok(Self { database, commits })
     }
@@ -120,6 +129,7 @@ impl Catalog {
                 names: transaction.open_table(NAMES)?,
                 due: transaction.open_table(DUE)?,
                 unread: transaction.open_table(UNREAD)?,
+                foreign: transaction.open_table(FOREIGN)?,
             };
             let result = edit(&mut tables)?;
             header.insert((), &*serde_json::to_vec(&tables.header)?)?;
@@ -139,6 +149,7 @@ pub struct Tables<'a> {
     names: Table<'a, Key, ()>,
     due: Table<'a, Key, bool>,
     unread: Table<'a, Key, ()>,
+    foreign: Table<'a, Key, ()>,
 }
 
 impl Tables<'_> {
@@ -263,6 +274,23 @@ impl Tables<'_> {
         }
         Ok(dirs)
     }
+
+    pub fn set_foreign(&mut self, path: &Path) -> Result<()> {
+        self.foreign.insert(&*key(path), ())?;
+        Ok(())
+    }
+
+    pub fn is_foreign(&self, path: &Path) -> Result<bool> {
+        Ok(self.foreign.get(&*key(path))?.is_some())
+    }
+
+    pub fn any_foreign(&self) -> Result<Option<PathBuf>> {
+        Ok(self.foreign.first()?.map(|(key, _)| path(key.value())))
+    }
+
+    pub fn clear_foreign(&mut self) -> Result<()> {
+        Ok(self.foreign.retain(|_, ()| false)?)
+    }
 }
 
 /// The directory, a zero and the name, which puts the entries of a directory side by side.
@@ -283,4 +311,38 @@ fn path(key: &[u8]) -> PathBuf {
 
 fn name_key(inode: u64, key: &[u8]) -> Vec<u8> {
     [&inode.to_be_bytes(), key].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_state_of_format_1_opens() {
+        const STORED: &str = r#"{"destination":"/copy/","without":["Acls"],
+            "source":{"volume":1,"inode":2,"born":null},"scanned":null,"sealed":null,
+            "doubt":"the source is another","has_strays":true,"scratches":[],"timings":null}"#;
+        let dir = tempfile::tempdir().unwrap();
+        let database = Database::create(dir.path().join("catalog")).unwrap();
+        let transaction = database.begin_write().unwrap();
+        let row = (3, 10, 0, false, false);
+        let mut header = transaction.open_table(HEADER).unwrap();
+        header.insert((), STORED.as_bytes()).unwrap();
+        let mut entries = transaction.open_table(ENTRIES).unwrap();
+        entries.insert(&b"dir\0file"[..], row).unwrap();
+        drop((header, entries));
+        transaction.commit().unwrap();
+        drop(database);
+
+        let check = |tables: &Tables| {
+            assert!(tables.header.source.is_some() && tables.header.doubt.is_some());
+            assert_eq!(tables.get(Path::new("dir/file"))?, Some(row.into()));
+            assert_eq!(tables.any_foreign()?, None);
+            Ok(())
+        };
+        Catalog::open(dir.path(), true)
+            .unwrap()
+            .read(check)
+            .unwrap();
+    }
 }

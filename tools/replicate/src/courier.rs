@@ -3,25 +3,44 @@
 //! Takes stages to the nodes, and finds out what has arrived.
 
 use anyhow::{anyhow, Result};
-use std::collections::HashMap;
-use std::path::PathBuf;
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 
 use crate::address::{Address, Transport};
+use crate::complaint::Complaint;
 use crate::options::Options;
 use crate::rsync::{Ending, Rsync};
 use crate::source::Source;
 use crate::stage::{Private, Stage};
-use crate::transcript::{self, Difference};
+use crate::transcript::{self, Difference, HardLink};
+use crate::Fatal;
 
 /// rsync tries each of these against each name in their directories.
 const DELETIONS_A_CALL: usize = 512;
 
+const SCRATCH_PREFIX: &str = ".amfs-replicate-";
+
+/// Whether a path in the copy belongs to the temporary files of any run.
+pub fn is_scratch(path: &Path) -> bool {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    bytes.starts_with(SCRATCH_PREFIX.as_bytes())
+}
+
+/// How much of the copy a listing has shown.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Listing {
+    Whole,
+    Partial,
+    /// The node takes files, and shows none.
+    Forbidden,
+}
+
 pub struct Node<'a> {
     pub address: &'a Address,
     /// Once it has failed, it gets no more work in this round.
-    pub failure: OnceLock<String>,
+    pub failure: OnceLock<Complaint>,
     pub sent: AtomicU64,
 }
 
@@ -50,7 +69,7 @@ impl<'a> Courier<'a> {
             options,
             source,
             nodes: options.addresses().map(node).collect(),
-            scratch: format!(".amfs-replicate-{:016x}", fastrand::u64(..)).into(),
+            scratch: format!("{SCRATCH_PREFIX}{:016x}", fastrand::u64(..)).into(),
             complaints: Mutex::default(),
             staging,
         }
@@ -91,26 +110,50 @@ impl<'a> Courier<'a> {
     pub fn unreachable(&self) -> anyhow::Error {
         let describe = |node: &Node| Some(format!("{}: {}", node.address, node.failure.get()?));
         let failures: Vec<_> = self.nodes.iter().filter_map(describe).collect();
-        anyhow!("cannot reach the copy: {}", failures.join("\n  "))
+        let text = format!("cannot reach the copy: {}", failures.join("\n  "));
+        let is_denied = |node: &Node| node.failure.get().is_some_and(Complaint::is_denial);
+        if self.nodes.iter().all(is_denied) {
+            return Fatal(text).into();
+        }
+        anyhow!(text)
     }
 
     /// Gives the node up unless rsync came to its end.
     fn survives(&self, node: usize, ending: &Ending) -> bool {
         if !ending.is_orderly() {
-            let _ = self.nodes[node].failure.set(
-                match ending.complaint.contains("temp-dir does not exist") {
-                    true => "it does not show the same tree as the other nodes".into(),
-                    false => ending.complaint.clone(),
-                },
-            );
+            self.give_up(node, &ending.complaint);
         }
         ending.is_orderly()
     }
 
-    fn complain(&self, complaint: String) {
+    fn give_up(&self, node: usize, complaint: &Complaint) {
+        let failure = if complaint.is_about_missing_temp_dir() {
+            Complaint("it does not show the same tree as the other nodes".into())
+        } else {
+            complaint.clone()
+        };
+        let _ = self.nodes[node].failure.set(failure);
+    }
+
+    fn complain(&self, complaint: impl ToString) {
         if let Ok(mut complaints) = self.complaints.lock() {
-            complaints.push(complaint);
+            complaints.push(complaint.to_string());
         }
+    }
+
+    /// Creates the top of the copy, where sending to it would not. Returns whether the node lives.
+    pub fn create_top(&self, node: usize) -> Result<bool> {
+        let Some((module, path)) = self.nodes[node].address.to_create_from_above() else {
+            return Ok(true);
+        };
+        let mut stage = self.stage()?;
+        stage.add_private_directory(&path)?;
+        let rsync = Rsync::new(self.options, &module, &stage);
+        let ending = rsync.with(["--ignore-existing"]).push(|_| {})?;
+        if !ending.is_success() {
+            self.give_up(node, &ending.complaint);
+        }
+        Ok(ending.is_success())
     }
 
     /// What the call would change, without changing it.
@@ -145,35 +188,53 @@ impl<'a> Courier<'a> {
         let rsync = self.rsync(node, stage).keeping().with(flags);
         let differences = self.rehearse(node, rsync.with(["--checksum"]), &stage.names)?;
         differences
-            .map(|found| self.check_links(node, stage, found))
+            .map(|found| self.read_back(node, stage, found))
             .transpose()
     }
 
-    /// A daemon without a chroot may cut `/` and `..` off the targets that it is sent, in silence
-    /// and in a dry run too. Only asking it for the links shows that.
-    fn check_links(
+    /// Adds the differences that a destination makes in silence, and in a dry run too. A daemon
+    /// without a chroot may cut `/` and `..` off the targets of links. One with `fake super` drops
+    /// or misreads `user.rsync.*`. Only asking it for those names shows that.
+    fn read_back(
         &self,
         node: usize,
         stage: &Stage,
         mut differences: Differences,
     ) -> Result<Differences> {
-        if self.nodes[node].address.transport == Transport::Daemon
-            && !stage.outward_links.is_empty()
-        {
-            let rsync = self
-                .rsync(node, stage)
-                .with(["--links"])
-                .with(transcript::ITEMIZE);
-            let ending = rsync.rehearse_pull(&stage.outward_links, |line| {
-                if let Some((name, Some(Difference::Content))) = transcript::itemized(line) {
-                    differences.entry(name).or_insert(Difference::Target);
+        let mut add = |name: &PathBuf, difference: &Difference| {
+            differences
+                .entry(name.clone())
+                .or_insert(difference.clone());
+        };
+        if self.options.fake_super {
+            for name in &stage.with_reserved_xattrs {
+                add(name, &Difference::ReservedXattrs);
+            }
+        }
+        if self.nodes[node].address.transport != Transport::Daemon {
+            return Ok(differences);
+        }
+        let checks: [(_, &[&str], _); 2] = [
+            (&stage.outward_links, &["--links"], Difference::Target),
+            (
+                &stage.with_reserved_xattrs,
+                &["--xattrs", "--xattrs", "--size-only"],
+                Difference::ReservedXattrs,
+            ),
+        ];
+        for (names, flags, difference) in checks.iter().filter(|check| !check.0.is_empty()) {
+            let mut changed = HashSet::new();
+            let rsync = self.rsync(node, stage).with(*flags);
+            let ending = rsync.rehearse_pull(Some(names), |line| {
+                if let Some((name, Some(_))) = transcript::itemized(line) {
+                    changed.insert(name);
                 }
             })?;
+            for name in names.iter().filter(|name| changed.contains(*name)) {
+                add(name, difference);
+            }
             if !ending.is_orderly() {
-                self.complain(format!(
-                    "cannot read symbolic links back: {}",
-                    ending.complaint
-                ));
+                self.complain(format!("cannot read files back: {}", ending.complaint));
             }
         }
         Ok(differences)
@@ -198,7 +259,7 @@ impl<'a> Courier<'a> {
                     .fetch_add(transcript::sent(line).unwrap_or(0), Relaxed);
             })?;
             if ending.is_success() {
-                return self.check_links(node, stage, Differences::new()).map(Some);
+                return self.read_back(node, stage, Differences::new()).map(Some);
             }
             let differences = self.compare(node, stage, flags)?;
             if differences.is_none() {
@@ -227,32 +288,55 @@ impl<'a> Courier<'a> {
         Ok(!names.iter().any(|name| missing.contains_key(name)))
     }
 
-    /// Calls `visit` with each name in the copy, and whether it is a directory's. Returns whether
-    /// those were all.
-    pub fn list(&self, mut visit: impl FnMut(PathBuf, bool)) -> Result<bool> {
-        let stage = self.stage()?;
-        let listed = self.on_any_node(|node| {
+    /// Calls `visit` with each name in the copy, and whether it is a directory's. Returns nothing
+    /// if no node is left. A second node starts the list again.
+    pub fn list(&self, mut visit: impl FnMut(PathBuf, bool)) -> Result<Option<Listing>> {
+        self.read_all(|rsync| {
             let mut is_empty = true;
-            let ending = self.rsync(node, &stage).list(|line| {
+            let ending = rsync.list(|line| {
                 if let Some((path, is_directory)) = transcript::listed(line) {
                     is_empty = false;
                     visit(path, is_directory);
                 }
             })?;
-            let is_new = is_empty && ending.complaint.contains("No such file or directory");
-            Ok(self
-                .survives(node, &ending)
-                .then(|| self.is_clean(&ending, is_new)))
-        });
-        Ok(listed?.unwrap_or(false))
+            Ok((ending, is_empty))
+        })
     }
 
-    fn is_clean(&self, ending: &Ending, is_excused: bool) -> bool {
-        let is_clean = ending.is_success() || is_excused;
-        if !is_clean {
-            self.complain(ending.complaint.clone());
-        }
-        is_clean
+    /// As [`Self::list`], for the hard links in the copy.
+    pub fn list_links(&self, mut visit: impl FnMut(HardLink)) -> Result<Option<Listing>> {
+        self.read_all(|rsync| {
+            let mut is_empty = true;
+            let flags = ["--hard-links", "--no-xattrs", "--no-acls"];
+            let ending = rsync.keeping().with(flags).rehearse_pull(None, |line| {
+                is_empty &= transcript::itemized(line).is_none();
+                transcript::hard_link(line).map(&mut visit);
+            })?;
+            Ok((ending, is_empty))
+        })
+    }
+
+    /// `read` also tells whether rsync has named nothing at all.
+    fn read_all(
+        &self,
+        mut read: impl FnMut(Rsync) -> Result<(Ending, bool)>,
+    ) -> Result<Option<Listing>> {
+        let stage = self.stage()?;
+        self.on_any_node(|node| {
+            let (ending, is_empty) = read(self.rsync(node, &stage))?;
+            let is_new = is_empty && ending.complaint.is_about_missing_path();
+            if ending.is_success() || is_new {
+                return Ok(Some(Listing::Whole));
+            }
+            if ending.complaint.is_about_write_only() {
+                return Ok(Some(Listing::Forbidden));
+            }
+            if !self.survives(node, &ending) {
+                return Ok(None);
+            }
+            self.complain(ending.complaint);
+            Ok(Some(Listing::Partial))
+        })
     }
 
     /// Removes names from the copy, with all below them. Returns whether they are all gone.
@@ -265,9 +349,13 @@ impl<'a> Courier<'a> {
             names.iter().try_for_each(|name| stage.doom(name))?;
             let deleted = self.on_any_node(|node| {
                 let ending = self.rsync(node, &stage).with(["--existing"]).push(|_| {})?;
-                Ok(self
-                    .survives(node, &ending)
-                    .then(|| self.is_clean(&ending, false)))
+                if !self.survives(node, &ending) {
+                    return Ok(None);
+                }
+                if !ending.is_success() {
+                    self.complain(&ending.complaint);
+                }
+                Ok(Some(ending.is_success()))
             });
             are_gone &= deleted?.unwrap_or(false);
         }

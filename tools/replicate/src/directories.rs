@@ -58,6 +58,7 @@ pub fn send(
 
         let differences = courier.on_any_node(|node| match pass {
             Pass::Verify => courier.compare(node, &stage, &[]),
+            Pass::Open if index == 0 && !courier.create_top(node)? => Ok(None),
             _ => courier.deliver(node, &stage, &[], |_| {}),
         });
         let Some(differences) = differences? else {

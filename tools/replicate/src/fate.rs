@@ -44,6 +44,9 @@ impl Fate {
             Some(Difference::Target) => Self::Flawed(
                 "the daemon has changed the link's target; it needs `use chroot` or `munge symlinks`".into(),
             ),
+            Some(Difference::ReservedXattrs) => Self::Flawed(
+                "a destination with fake super cannot hold its attributes user.rsync.*; copy it as root, or use --without xattrs".into(),
+            ),
             Some(Difference::Attribute(what, feature)) => {
                 let advice = feature.map(advice).unwrap_or_default();
                 Self::Flawed(format!("the copy differs in its {what}{advice}"))

@@ -10,10 +10,13 @@
 
 mod address;
 mod catalog;
+mod complaint;
 mod courier;
 mod directories;
 mod fate;
+mod guard;
 mod home;
+mod links;
 mod options;
 mod plan;
 mod probe;
@@ -32,6 +35,7 @@ mod watchdog;
 mod work;
 
 use anyhow::Result;
+use std::fmt;
 use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::Instant;
@@ -41,7 +45,21 @@ pub use options::Options;
 use report::Outcome;
 
 const PARTIAL: u8 = 2;
+/// The unit `amfs-replicate@.service` is not restarted after these two.
+const STOPPED: u8 = 3;
 const WRONG_USAGE: u8 = 16;
+
+/// An error that lasts until a person acts. It ends a service, so that its supervisor notices.
+#[derive(Debug)]
+struct Fatal(String);
+
+impl fmt::Display for Fatal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+impl std::error::Error for Fatal {}
 
 pub fn run(options: &Options) -> Result<ExitCode> {
     if let Err(error) = options.check() {
@@ -62,10 +80,25 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     };
     loop {
         let start = Instant::now();
-        // A volume or a network that is away now may be back next time.
         if let Err(error) = once() {
             eprintln!("amfs: {error:#}");
+            // A volume or a network that is merely away may be back next time.
+            if error.is::<Fatal>() {
+                return Ok(STOPPED.into());
+            }
         }
         sleep(interval.saturating_sub(start.elapsed()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_unit_is_not_restarted_when_a_person_is_needed() {
+        let setting = format!("RestartPreventExitStatus={STOPPED} {WRONG_USAGE}");
+        let unit = include_str!("../amfs-replicate@.service");
+        assert!(unit.lines().any(|line| line == setting));
     }
 }

@@ -19,7 +19,7 @@ use crate::address::{Address, Transport};
 #[derive(clap::Args)]
 #[command(
     after_help = "Exit status: 0 complete, 1 the run could not be made, 2 partial: the next run \
-                  sends the rest, 16 wrong usage."
+                  sends the rest, 3 --every has stopped, and needs a person, 16 wrong usage."
 )]
 pub struct Options {
     /// The directory whose content is copied.
@@ -46,7 +46,7 @@ pub struct Options {
     /// Print the report as one line of JSON.
     #[arg(long)]
     pub(crate) json: bool,
-    /// Start a run at this interval, such as 30s or 5m, until killed.
+    /// Start a run at this interval, such as 30s or 5m, until killed or until a person is needed.
     #[arg(long, value_name = "TIME", value_parser = interval)]
     pub(crate) every: Option<Duration>,
     /// Do not keep these, for a destination that cannot hold them.
@@ -56,7 +56,8 @@ pub struct Options {
     /// Compare every file by checksum, and send those that differ.
     #[arg(long, conflicts_with = "every", help_heading = "State")]
     pub(crate) full: bool,
-    /// Let --delete go ahead although the source is not the volume that it was.
+    /// Overwrite the copy although the source has been replaced, rolled back or repaired with loss,
+    /// or although the copy has files from before the first run.
     #[arg(long, conflicts_with = "every", help_heading = "State")]
     pub(crate) accept_source: bool,
     /// Send nothing, and record that the copy equals the source, as it does after a restore.

@@ -56,7 +56,7 @@ pub fn measure(courier: &Courier, node: usize) -> Result<Timings> {
             .rsync(node, &stage)
             .with(["--whole-file", flag])
             .push(|_| {})?;
-        ensure!(ending.is_success(), ending.complaint);
+        ensure!(ending.is_success(), ending.complaint.0);
         Ok(start.elapsed().as_secs_f64())
     };
     let overhead = time("call", 1, 0, "--fsync")?;

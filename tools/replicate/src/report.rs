@@ -187,8 +187,8 @@ impl Report {
         self.seconds = elapsed.as_secs_f64();
         self.notes.extend(courier.take_complaints());
         for (shown, node) in self.nodes.iter_mut().zip(&courier.nodes) {
-            (shown.wire_bytes, shown.failure) =
-                (node.sent.load(Relaxed), node.failure.get().cloned());
+            shown.wire_bytes = node.sent.load(Relaxed);
+            shown.failure = node.failure.get().map(ToString::to_string);
         }
         if self.nodes.iter().all(|node| node.failure.is_some()) {
             self.problem(Path::new(""), "no node was left to finish the run".into());

@@ -14,6 +14,7 @@ use crate::courier::Courier;
 use crate::directories::{self, Pass};
 use crate::fate::Fate;
 use crate::home::Home;
+use crate::links::StrayLinks;
 use crate::plan::{self, Batch, Shape};
 use crate::report::Report;
 use crate::source::Source;
@@ -22,7 +23,7 @@ use crate::strays::Strays;
 use crate::survey::{self, Occasion};
 use crate::transfer::Transfer;
 use crate::work::{parent, Item, Work};
-use crate::{probe, verify, Options};
+use crate::{guard, probe, verify, Options};
 
 /// How many files are looked for in the copy, to notice one that has been emptied or replaced.
 const WITNESSES: usize = 8;
@@ -56,12 +57,12 @@ pub fn run(options: &Options, home: &Home) -> Result<Report> {
         report: Report::new(options),
     };
 
-    let (work, strays) = round.survey()?;
+    let (work, strays, links) = round.survey()?;
     if options.dry_run {
         let plan = round.plan(&work.items)?;
         round.report.show_plan(options, &work, &plan, &strays);
     } else {
-        round.send(work, &strays)?;
+        round.send(work, &strays, &links)?;
     }
     if options.verify {
         verify::run(&mut round)?;
@@ -72,17 +73,27 @@ pub fn run(options: &Options, home: &Home) -> Result<Report> {
 
 impl Round<'_> {
     /// Records all that is to be done, in one step, before any of it is.
-    fn survey(&mut self) -> Result<(Work, Strays)> {
+    fn survey(&mut self) -> Result<(Work, Strays, StrayLinks)> {
         self.bar.set_message("scanning");
         let (options, courier) = (self.options, self.courier);
         self.catalog.change(|tables| {
+            let accepted = guard::check_source(options, courier.source, tables)?;
+            let is_first_run = tables.header.source.is_none();
             let witnesses = witnesses(options, tables)?;
-            let occasion = match witnesses.is_empty() || courier.has_all(&witnesses)? {
-                true => Occasion::Start,
-                false => Occasion::CopyLost,
+            let occasion = match accepted {
+                Some(doubt) => Occasion::Accepted(doubt),
+                None if witnesses.is_empty() || courier.has_all(&witnesses)? => Occasion::Start,
+                None => Occasion::CopyLost,
             };
             let findings =
                 survey::run(options, courier.source, tables, occasion, &mut self.report)?;
+            guard::protect_foreign_files(courier, tables, is_first_run, &mut self.report)?;
+            let mut links = StrayLinks::default();
+            if tables.header.has_stray_links && !options.dry_run {
+                links = StrayLinks::find(courier, tables, &mut self.report)?
+                    .ok_or_else(|| courier.unreachable())?;
+                links.make_due(tables)?;
+            }
             let strays = match (options.delete, tables.header.has_strays) {
                 (false, _) => Strays::default(),
                 (true, true) => Strays::find(courier, tables, &mut self.report)?,
@@ -104,7 +115,7 @@ impl Round<'_> {
             for dir in work.directories.keys() {
                 tables.make_due(dir, Due::Send)?;
             }
-            Ok((work, strays))
+            Ok((work, strays, links))
         })
     }
 
@@ -129,7 +140,7 @@ impl Round<'_> {
         Ok(plan::make(items, shape))
     }
 
-    fn send(&mut self, mut work: Work, strays: &Strays) -> Result<()> {
+    fn send(&mut self, mut work: Work, strays: &Strays, links: &StrayLinks) -> Result<()> {
         if work.directories.is_empty() {
             return self.delete(strays, true);
         }
@@ -153,6 +164,10 @@ impl Round<'_> {
             is_partial: strays.is_partial || !strays.all().all(is_open),
         };
         left.is_partial |= !self.remove(&reachable(&strays.obstacles))?;
+        if !self.courier.delete(&reachable(&links.special))? {
+            let cause = "not every hard link that only the copy has could be removed";
+            self.report.problem(Path::new(""), cause.into());
+        }
 
         let has_arrived = self.send_files(&work.items)?;
         let is_whole = has_arrived && !opened.values().any(|fate| matches!(fate, Fate::Failed(_)));

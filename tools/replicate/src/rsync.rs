@@ -2,23 +2,26 @@
 
 //! One call of rsync.
 
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use rustix::process::{set_parent_process_death_signal, Signal};
 use std::collections::BTreeSet;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 
 use crate::address::{Address, Transport};
+use crate::complaint::Complaint;
 use crate::options::{Feature, Options};
 use crate::stage::Stage;
+use crate::transcript::ITEMIZE;
 use crate::watchdog::Watchdog;
 use crate::work::parent;
+use crate::Fatal;
 
 /// rsync is silent while it checksums, which goes at least this fast, in bytes a second.
 const CHECKSUM_RATE: u64 = 20 << 20;
@@ -34,8 +37,7 @@ pub struct Rsync<'a> {
 
 pub struct Ending {
     status: ExitStatus,
-    /// The first lines of its standard error, fit for a terminal.
-    pub complaint: String,
+    pub complaint: Complaint,
 }
 
 impl Ending {
@@ -55,6 +57,7 @@ impl<'a> Rsync<'a> {
         let patience = options.timeout.as_secs().clamp(1, 1 << 20) + stage.bytes / CHECKSUM_RATE;
         command
             .env("LC_ALL", "C")
+            .env_remove("RSYNC_ICONV")
             .args(["--no-motd", "--no-human-readable"]);
         command.arg(format!("--timeout={patience}"));
         match (address.transport, &options.rsh) {
@@ -64,6 +67,10 @@ impl<'a> Rsync<'a> {
             }
             _ => &mut command,
         };
+        if address.transport == Transport::Shell {
+            // The address is quoted already. rsync still quotes the values of options.
+            command.arg("--old-args");
+        }
         die_with_parent(&mut command);
         Self {
             options,
@@ -94,6 +101,10 @@ impl<'a> Rsync<'a> {
                 self.command.args(flags);
             }
         }
+        // Only a second --xattrs carries `user.rsync.%*`, which --fake-super needs for itself.
+        if self.options.keeps(Feature::Xattrs) && !self.options.fake_super {
+            self.command.arg("--xattrs");
+        }
         // Without --super, a receiver that is not root drops what it cannot keep in silence.
         let privilege = match self.options.fake_super {
             true => "--remote-option=--fake-super",
@@ -119,20 +130,27 @@ impl<'a> Rsync<'a> {
         self.choose(self.stage.names.iter().chain(&swept))?;
         self.command
             .arg(self.stage.tree().join(""))
-            .arg(self.address.as_os_str());
+            .arg(self.address.quoted());
         self.run(on_line)
     }
 
-    /// Tells what fetching these names into the stage would change.
+    /// Tells what fetching these names, or else the whole copy, into the stage would change.
     pub fn rehearse_pull(
         mut self,
-        names: &[PathBuf],
+        names: Option<&[PathBuf]>,
         on_line: impl FnMut(&[u8]),
     ) -> Result<Ending> {
-        self.command.arg("--dry-run");
-        self.choose(names)?;
+        self.command.arg("--dry-run").args(ITEMIZE);
+        match names {
+            Some(names) => self.choose(names)?,
+            None => {
+                _ = self
+                    .command
+                    .args(["--recursive", "--no-inc-recursive", "--"])
+            }
+        }
         self.command
-            .arg(self.address.as_os_str())
+            .arg(self.address.quoted())
             .arg(self.stage.tree().join(""));
         self.run(on_line)
     }
@@ -163,7 +181,7 @@ impl<'a> Rsync<'a> {
     pub fn list(mut self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
         self.command
             .args(["--list-only", "--recursive", "--"])
-            .arg(self.address.as_os_str());
+            .arg(self.address.quoted());
         self.run(on_line)
     }
 
@@ -174,10 +192,12 @@ impl<'a> Rsync<'a> {
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(log);
-        let mut child = self
-            .command
-            .spawn()
-            .context("cannot start rsync; is it installed?")?;
+        let mut child = match self.command.spawn() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(Fatal("cannot start rsync; is it installed?".into()))
+            }
+            child => child.context("cannot start rsync")?,
+        };
         let mut output = BufReader::new(child.stdout.take().context("rsync has no output")?);
         let (mut line, mut watchdog) = (Vec::new(), Watchdog::new(child.id(), self.patience));
         loop {
@@ -185,7 +205,7 @@ impl<'a> Rsync<'a> {
                 child.kill()?;
                 return Ok(Ending {
                     status: child.wait()?,
-                    complaint: format!("timeout: no answer for {} s", self.patience),
+                    complaint: Complaint(format!("timeout: no answer for {} s", self.patience)),
                 });
             }
             let Ok(chunk @ [_, ..]) = output.fill_buf() else {
@@ -205,8 +225,7 @@ impl<'a> Rsync<'a> {
         }
         drop(output);
         let status = child.wait()?;
-        let complaint =
-            complaint(&fs::read(errors)?).unwrap_or_else(|| format!("rsync ended by {status}"));
+        let complaint = Complaint::parse(&fs::read(errors)?, status);
         Ok(Ending { status, complaint })
     }
 }
@@ -227,17 +246,6 @@ fn deletion_rules(names: &[PathBuf]) -> Vec<u8> {
         rules.extend([b"risk /", exact, b"\0risk /", &escaped, b"/**\0"].concat());
     }
     rules
-}
-
-fn complaint(errors: &[u8]) -> Option<String> {
-    let text = String::from_utf8_lossy(errors);
-    let lines: Vec<_> = text
-        .lines()
-        .filter(|line| !line.is_empty())
-        .take(3)
-        .collect();
-    let text = lines.join("; ").replace(char::is_control, "?");
-    (!text.is_empty()).then_some(text)
 }
 
 /// The lock ends with this process, and so must its transfers.

@@ -2,10 +2,13 @@
 
 //! The tree to copy. Others change it meanwhile, so no path in it is trusted to stay inside it.
 
-use amfs_abi::{Change, Mark};
+use amfs_abi::{Change, Continuity, Mark};
 use amfs_files::printable;
-use anyhow::{Context, Result};
-use rustix::fs::{fstatfs, fstatvfs, open, openat, openat2, syncfs, Mode, OFlags, ResolveFlags};
+use anyhow::{bail, Context, Result};
+use rustix::fs::{
+    fstatfs, fstatvfs, open, openat, openat2, syncfs, Dir, Mode, OFlags, ResolveFlags,
+};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use std::fs::{File, Metadata};
 use std::io;
@@ -14,10 +17,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
+use crate::Fatal;
+
 /// What tells one source directory from another, wherever it is mounted.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
-    volume: u64,
+    pub volume: u64,
     inode: u64,
     born: Option<Duration>,
 }
@@ -28,6 +33,27 @@ pub struct Moment {
     uuid: [u8; 16],
     epoch: u64,
     change: u64,
+}
+
+impl From<Mark> for Moment {
+    fn from(mark: Mark) -> Self {
+        Self {
+            uuid: mark.uuid,
+            epoch: mark.epoch,
+            change: mark.change,
+        }
+    }
+}
+
+impl From<Moment> for Mark {
+    fn from(moment: Moment) -> Self {
+        Self {
+            uuid: moment.uuid,
+            epoch: moment.epoch,
+            change: moment.change,
+            ..Self::default()
+        }
+    }
 }
 
 pub struct Source {
@@ -60,27 +86,51 @@ impl Source {
 
     /// Writes mapped pages back. Only then does a store count as a change, on any file system.
     pub fn flush(&self) -> io::Result<()> {
-        Ok(syncfs(&self.root)?)
+        match syncfs(&self.root) {
+            // All is synced but what an open section holds, which is not to be sent.
+            Err(Errno::BUSY) if self.is_amfs => Ok(()),
+            synced => Ok(synced?),
+        }
     }
 
-    pub fn now(&self) -> io::Result<Moment> {
-        let mark = amfs_abi::mark(&self.root)?;
-        Ok(Moment {
-            uuid: mark.uuid,
-            epoch: mark.epoch,
-            change: mark.change,
-        })
+    pub fn is_empty(&self) -> bool {
+        // Every directory has two names for itself and its parent.
+        Dir::read_from(&self.root).is_ok_and(|mut names| names.nth(2).is_none())
+    }
+
+    /// A moment to list changes from. It fails for a user who may not list them.
+    pub fn mark(&self) -> io::Result<Moment> {
+        amfs_abi::mark(&self.root).map(Moment::from)
+    }
+
+    /// The present, for any user. Only AMFS has a history.
+    pub fn now(&self) -> Result<Option<Moment>> {
+        Ok(self.history(None)?.map(|(_, now)| now.into()))
+    }
+
+    /// What has become of the volume since a moment, or since it was made.
+    pub fn continuity(&self, since: Option<Moment>) -> Result<Continuity> {
+        let history = self.history(since)?;
+        Ok(history.map_or(Continuity::Unbroken, |(continuity, _)| continuity))
+    }
+
+    fn history(&self, since: Option<Moment>) -> Result<Option<(Continuity, Mark)>> {
+        if !self.is_amfs {
+            return Ok(None);
+        }
+        match amfs_abi::history(&self.root, &since.unwrap_or_default().into()) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NOTTY) => bail!(Fatal(
+                "the module amfs is older than this command; load the new one".into()
+            )),
+            history => history
+                .map(Some)
+                .context("cannot read the volume's history"),
+        }
     }
 
     /// What has been committed since a moment, or nothing if that is not in the volume's history.
     pub fn changes(&self, since: Moment) -> Result<Option<Vec<Change>>> {
-        let mark = Mark {
-            uuid: since.uuid,
-            epoch: since.epoch,
-            change: since.change,
-            ..Mark::default()
-        };
-        match amfs_abi::changes(&self.root, &mark) {
+        match amfs_abi::changes(&self.root, &since.into()) {
             Err(error) if error.kind() == io::ErrorKind::StaleNetworkFileHandle => Ok(None),
             listed => listed.map(Some).context("cannot list the volume's changes"),
         }
@@ -142,7 +192,6 @@ impl Found {
 
 /// Whether an error means that a path no longer leads where it did.
 pub fn has_moved(error: &io::Error) -> bool {
-    use rustix::io::Errno;
     matches!(
         Errno::from_io_error(error),
         Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)

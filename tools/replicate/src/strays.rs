@@ -6,7 +6,7 @@ use anyhow::Result;
 use std::path::{Path, PathBuf};
 
 use crate::catalog::Tables;
-use crate::courier::Courier;
+use crate::courier::{Courier, Listing};
 use crate::report::Report;
 use crate::work::parent;
 
@@ -24,12 +24,12 @@ impl Strays {
     /// Lists the whole copy.
     pub fn find(courier: &Courier, tables: &Tables, report: &mut Report) -> Result<Self> {
         let (mut strays, mut outcome) = (Self::default(), Ok(()));
-        let is_complete = courier.list(|path, is_directory| {
+        let listing = courier.list(|path, is_directory| {
             if outcome.is_ok() {
                 outcome = strays.judge(tables, path, is_directory);
             }
         })?;
-        if !is_complete {
+        if listing != Some(Listing::Whole) {
             strays.is_partial = true;
             report.problem(
                 Path::new(""),

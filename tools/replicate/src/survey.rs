@@ -2,10 +2,8 @@
 
 //! Decides how much of the last run's record still holds, and scans accordingly.
 
-use amfs_abi::Change;
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{Context, Result};
 use std::io;
-use std::path::Path;
 
 use crate::catalog::{Header, Tables};
 use crate::report::{Method, Report};
@@ -13,16 +11,14 @@ use crate::scan::{self, Findings, Scope};
 use crate::source::{Moment, Source};
 use crate::Options;
 
-const ANOTHER: &str = "the source is another volume or directory than before";
-const STALE: &str = "the volume has been rolled back, repaired, or mounted 32 times";
-const EMPTY: &str = "the source is empty, and may not be mounted";
-
 /// What the caller knows beyond the record.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
     Start,
     /// The same, and files that had arrived are no longer in the copy.
     CopyLost,
+    /// The start, with a source that is accepted in spite of this.
+    Accepted(&'static str),
     /// A later scan in the same run, to which the flags for its start do not apply.
     Again,
 }
@@ -37,25 +33,14 @@ pub fn run(
     source.flush().context("cannot write the source back")?;
     let now = mark(source, report);
     let header = &mut tables.header;
-    let was_empty = header.doubt.take_if(|doubt| doubt == EMPTY).is_some();
-    let is_unproven = was_empty || header.source.is_none();
-    let (changes, doubt) = match (header.source, header.scanned.filter(|_| now.is_some())) {
-        (Some(identity), _) if identity != source.identity => (None, Some(ANOTHER)),
-        (_, Some(scanned)) => {
-            let changes = changes(source, scanned, header.sealed)?;
-            let doubt = changes.is_none().then_some(STALE);
-            (changes, doubt)
+    let mut reason = reason_to_compare(options, header, now, occasion);
+    let mut changes = None;
+    if let Some(scanned) = header.scanned.filter(|_| reason.is_none()) {
+        changes = source.changes(scanned)?;
+        if changes.is_none() {
+            reason = Some("the volume has been mounted too often to remember the last run");
         }
-        _ => (None, None),
-    };
-    // The doubt lasts, or a run without --delete would clear the way for one with it.
-    header.doubt = doubt.map(String::from).or(header.doubt.take());
-    header.doubt.take_if(|_| options.accept_source);
-    if let Some(doubt) = header.doubt.as_ref().filter(|_| options.delete) {
-        bail!(refusal(doubt));
     }
-
-    let reason = doubt.or_else(|| reason_to_compare(options, header, now, occasion));
     let scope = match (reason, &changes) {
         _ if options.assume_copied && occasion != Occasion::Again => Scope::Nothing,
         (Some(_), _) => Scope::Everything,
@@ -65,9 +50,10 @@ pub fn run(
     match scope {
         Scope::Everything => {
             report.full_comparison = reason;
-            (header.has_strays, header.timings) = (true, None);
+            (header.has_strays, header.has_stray_links) = (true, true);
+            header.timings = None;
         }
-        Scope::Nothing => header.has_strays = false,
+        Scope::Nothing => (header.has_strays, header.has_stray_links) = (false, false),
         Scope::Listed | Scope::Walk => {}
     }
     header.destination = options.destination.to_string();
@@ -81,10 +67,6 @@ pub fn run(
         _ => None,
     };
     let mut findings = scan::run(source, tables, scope, &listed.unwrap_or_default())?;
-    if is_unproven && !options.accept_source && tables.children(Path::new(""))?.is_empty() {
-        ensure!(!options.delete, refusal(EMPTY));
-        tables.header.doubt.get_or_insert(EMPTY.into());
-    }
     if scope == Scope::Nothing {
         findings.removed.clear();
         findings.obstacles.clear();
@@ -105,13 +87,12 @@ pub fn run(
 /// Records that the copy may hold states as late as the present. A volume that is rolled back to
 /// the middle of a run still knows the mark of its start, but not this one.
 pub fn seal(source: &Source, header: &mut Header) -> Result<()> {
-    let now = header.scanned.map(|_| source.now()).transpose();
-    header.sealed = now.context("cannot mark the volume's history")?;
+    header.sealed = source.now()?;
     Ok(())
 }
 
 fn mark(source: &Source, report: &mut Report) -> Option<Moment> {
-    let now = source.is_amfs.then(|| source.now())?;
+    let now = source.is_amfs.then(|| source.mark())?;
     report.method = if now.is_ok() {
         Method::Changes
     } else {
@@ -128,23 +109,15 @@ fn mark(source: &Source, report: &mut Report) -> Option<Moment> {
     .ok()
 }
 
-fn changes(
-    source: &Source,
-    scanned: Moment,
-    sealed: Option<Moment>,
-) -> Result<Option<Vec<Change>>> {
-    match sealed {
-        Some(sealed) if sealed != scanned && source.changes(sealed)?.is_none() => Ok(None),
-        _ => source.changes(scanned),
-    }
-}
-
 fn reason_to_compare(
     options: &Options,
     header: &Header,
     now: Option<Moment>,
     occasion: Occasion,
 ) -> Option<&'static str> {
+    if let Occasion::Accepted(doubt) = occasion {
+        return Some(doubt);
+    }
     let keeps_more = header.without.iter().any(|&feature| options.keeps(feature));
     let reasons = [
         (header.source.is_none(), "this is the first run"),
@@ -169,11 +142,4 @@ fn reason_to_compare(
     reasons
         .into_iter()
         .find_map(|(holds, reason)| holds.then_some(reason))
-}
-
-fn refusal(doubt: &str) -> String {
-    format!(
-        "refusing to delete: {doubt}. The copy is unchanged. If the source is right, run once with \
-         --accept-source; --dry-run shows what that would delete"
-    )
 }

@@ -9,6 +9,17 @@ use std::path::PathBuf;
 /// Makes rsync print a line for [`itemized`] about each name. No name has two slashes in a row.
 pub const ITEMIZE: [&str; 2] = ["-ii", "--out-format=@%i %n//%L"];
 
+/// Follows a name that is to be linked to another.
+const HARD_LINK: &[u8] = b"// => ";
+
+/// Two names of one inode.
+pub struct HardLink {
+    /// The same for all names of the inode.
+    pub first: PathBuf,
+    pub name: PathBuf,
+    pub is_regular: bool,
+}
+
 /// How a name in the copy differs from the stage.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Difference {
@@ -18,6 +29,8 @@ pub enum Difference {
     Link,
     /// A daemon has rewritten a symbolic link.
     Target,
+    /// The other side uses `user.rsync.*` for itself, and the file has such attributes.
+    ReservedXattrs,
     /// What differs, and what `--without` calls it.
     Attribute(&'static str, Option<&'static str>),
 }
@@ -32,14 +45,20 @@ const ATTRIBUTES: [(u8, &str, Option<&str>); 6] = [
     (b't', "time", Some("nanoseconds")),
 ];
 
-/// A name, and how its copy differs.
-pub fn itemized(line: &[u8]) -> Option<(PathBuf, Option<Difference>)> {
+/// Splits a line into its code, its name, and what the name links to.
+fn fields(line: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     let (code, rest) = line.strip_prefix(b"@")?.split_at_checked(12)?;
     let (name, link) = rest.split_at(rest.windows(2).position(|pair| pair == b"//")?);
+    Some((code, name, link))
+}
+
+/// A name, and how its copy differs.
+pub fn itemized(line: &[u8]) -> Option<(PathBuf, Option<Difference>)> {
+    let (code, name, link) = fields(line)?;
     let columns = &code[2..11];
     let difference = match code[0] {
         b'*' => return None,
-        _ if link.starts_with(b"// => ") => Some(Difference::Link),
+        _ if link.starts_with(HARD_LINK) => Some(Difference::Link),
         _ if columns[0] == b'+' => Some(Difference::Missing),
         b'.' | b'h' => {
             let first = ATTRIBUTES
@@ -50,6 +69,16 @@ pub fn itemized(line: &[u8]) -> Option<(PathBuf, Option<Difference>)> {
         _ => Some(Difference::Content),
     };
     Some((path(name), difference))
+}
+
+/// The hard link that a line of [`ITEMIZE`] would make.
+pub fn hard_link(line: &[u8]) -> Option<HardLink> {
+    let (code, name, link) = fields(line)?;
+    Some(HardLink {
+        first: path(link.strip_prefix(HARD_LINK)?),
+        name: path(name),
+        is_regular: code[1] == b'f',
+    })
 }
 
 /// A line of `--list-only`: the name, and whether it is a directory's.
@@ -128,6 +157,17 @@ mod tests {
         for line in ["@*deleting   a//", "created directory x", "@"] {
             assert_eq!(itemized(line.as_bytes()), None);
         }
+    }
+
+    #[test]
+    fn hard_links_are_read() {
+        let link = hard_link(br"@hL+++++++++ a => b// => c\#012 => d").unwrap();
+        assert_eq!(
+            (link.name, link.first),
+            ("a => b".into(), "c\n => d".into())
+        );
+        assert!(!link.is_regular);
+        assert!(hard_link(b"@cL+++++++++ a// -> b// => c").is_none());
     }
 
     #[test]

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use crate::catalog::Due;
 use crate::directories::{self, Pass};
 use crate::fate::Fate;
+use crate::links::StrayLinks;
 use crate::round::Round;
 use crate::strays::Strays;
 use crate::survey::{self, Occasion};
@@ -28,13 +29,18 @@ pub fn run(round: &mut Round) -> Result<()> {
         verifies: true,
         bar: round.bar,
     };
+    let links = round
+        .catalog
+        .read(|tables| StrayLinks::find(courier, tables, &mut round.report))?
+        .unwrap_or_default();
     let mut fates: Vec<(PathBuf, Fate)> = Vec::new();
     transfer.run(plan, |_, batch| {
-        fates.extend(
-            batch
-                .into_iter()
-                .map(|(item, fate)| (item.names[0].clone(), fate)),
-        );
+        for (item, mut fate) in batch {
+            if item.names.iter().any(|name| links.names.contains(name)) {
+                fate = Fate::Failed("the copy has a hard link that the source lacks".into());
+            }
+            fates.push((item.names[0].clone(), fate));
+        }
         Ok(())
     })?;
     fates.extend(directories::send(
@@ -56,6 +62,7 @@ pub fn run(round: &mut Round) -> Result<()> {
         // What has changed since it was sent differs for a good reason, and this makes it due.
         let findings = survey::run(options, courier.source, tables, Occasion::Again, report)?;
         tables.header.has_strays |= findings.has_losses();
+        tables.header.has_stray_links |= !links.names.is_empty();
         let mut verified = 0;
         for (path, fate) in fates {
             if tables.get(&path)?.is_none() || tables.is_due(&path)? {

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use crate::catalog::{Due, Tables};
+use crate::Fatal;
 
 /// Anything but a directory, with all of its names. They travel together, or rsync would not link
 /// them.
@@ -30,7 +31,7 @@ impl Work {
         let mut work = Self::default();
         let mut linked: HashMap<u64, usize> = HashMap::new();
         for (path, due) in paths {
-            let entry = tables.get(&path)?.context(DAMAGED)?;
+            let entry = tables.get(&path)?.with_context(damaged)?;
             if entry.is_directory {
                 work.add_directory(tables, &path)?;
                 continue;
@@ -66,15 +67,17 @@ impl Work {
             if self.directories.contains_key(dir) {
                 break;
             }
-            let inode = tables.get(dir)?.context(DAMAGED)?.inode;
+            let inode = tables.get(dir)?.with_context(damaged)?.inode;
             self.directories.insert(dir.into(), inode);
         }
         Ok(())
     }
 }
 
-const DAMAGED: &str =
-    "the catalog is damaged: remove the state directory, or name a new one with --state";
+fn damaged() -> Fatal {
+    let advice = "remove the state directory, or name a new one with --state";
+    Fatal(format!("the catalog is damaged: {advice}"))
+}
 
 /// The top of the tree is its own parent.
 pub fn parent(path: &Path) -> &Path {

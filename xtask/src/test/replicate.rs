@@ -13,15 +13,23 @@ use crate::host::Scratch;
 use crate::size::{GIB, MIB};
 
 pub fn run(suites: &Suites) -> Result<Report> {
-    both(
-        suites,
-        &["tree::", "command::", "failures::"],
-        "3 volume:: changes_follow",
-    )
+    let host_cases = [
+        "tree::",
+        "command::",
+        "guards::",
+        "equality::",
+        "remote::",
+        "failures::",
+    ];
+    both(suites, &host_cases, "3 volume:: changes_follow")
 }
 
 pub fn run_long(suites: &Suites) -> Result<Report> {
-    both(suites, &["scale::"], "100 volume:: tree:: command:: killed")
+    both(
+        suites,
+        &["scale::"],
+        "100 volume:: tree:: command:: guards:: equality:: killed",
+    )
 }
 
 /// The two halves mostly wait, so they run side by side.

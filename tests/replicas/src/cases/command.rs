@@ -1,4 +1,4 @@
-//! The flags, and the guards.
+//! The flags.
 
 use std::fs;
 use std::time::Instant;
@@ -51,26 +51,6 @@ pub fn verify_finds_damage(rig: &mut Rig) -> Result<()> {
     rig.mirror("--full").map(drop)
 }
 
-pub fn another_source_deletes_nothing(rig: &mut Rig) -> Result<()> {
-    noise(&rig.copy.join("precious"), 10)?;
-    for _ in 0..2 {
-        rig.refuses("--delete", 1, "the source is empty")?;
-        rig.run("")?;
-    }
-    rig.fill(&["precious", "both"], 10)?;
-    rig.mirror("--delete")?;
-
-    fs::rename(&rig.source, rig.source.with_file_name("before"))?;
-    rig.fill(&["both"], 10)?;
-    rig.refuses("--delete", 1, "another volume or directory")?;
-    compare::equal(&rig.source.with_file_name("before"), &rig.copy)?;
-    mentions(&rig.run("")?, "full_comparison", "another volume")?;
-    rig.refuses("--delete", 1, "--accept-source")?;
-    ensure!(rig.copy.join("precious").exists());
-    rig.mirror("--delete --accept-source")?;
-    rig.mirror("--delete").map(drop)
-}
-
 pub fn a_lost_copy_is_noticed(rig: &mut Rig) -> Result<()> {
     rig.fill(&["dir/one", "dir/two"], 10)?;
     rig.mirror("")?;
@@ -80,7 +60,7 @@ pub fn a_lost_copy_is_noticed(rig: &mut Rig) -> Result<()> {
     rig.refuses("", 1, "remove it")?;
     fs::remove_file(rig.spare.join("state/catalog"))?;
     rewrite_in_secret(&rig.at("dir/one"))?;
-    rig.mirror("").map(drop)
+    rig.mirror("--accept-source").map(drop)
 }
 
 pub fn runs_do_not_overlap(rig: &mut Rig) -> Result<()> {

@@ -182,12 +182,9 @@ pub fn as_root_fake_super_holds_them(rig: &mut Rig) -> Result<()> {
     rig.run("--verify --compress")?;
     restore(rig)?;
 
-    // A remote shell that stays on this machine.
-    let (shell, other) = (rig.spare.join("shell"), rig.copy.with_file_name("other"));
-    fs::write(&shell, "#!/bin/bash\nshift; eval \"$*\"\n")?;
-    set_mode(&shell, 0o755)?;
+    let other = rig.copy.with_file_name("other");
     rig.nodes = vec![format!("host:{}", other.display()).into()];
-    rig.run(&format!("--verify --fake-super --rsh {}", shell.display()))?;
+    rig.run(&format!("--verify --fake-super {}", rig.shell("")?))?;
     ensure!(
         fs::metadata(other.join("a/null"))?.is_file(),
         "a real device was made"

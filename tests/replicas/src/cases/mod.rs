@@ -1,7 +1,10 @@
 //! The test cases. Each has new directories.
 
 mod command;
+mod equality;
 mod failures;
+mod guards;
+mod remote;
 mod scale;
 mod tree;
 mod volume;
@@ -27,9 +30,14 @@ const CASES: &[Case] = cases! {
     tree: everything_is_kept, changes_follow, kinds_change, deleting_is_opt_in,
         a_directory_goes_to_one_node, the_copy_restores;
     scale: many_directories;
-    command: a_dry_run_changes_nothing, verify_finds_damage, another_source_deletes_nothing,
+    command: a_dry_run_changes_nothing, verify_finds_damage,
         a_lost_copy_is_noticed, runs_do_not_overlap, bandwidth_is_limited, every_keeps_up,
         bad_input_is_refused, the_probe_sets_the_threshold;
+    guards: another_source_changes_nothing, a_new_machine_overwrites_nothing,
+        a_lost_state_needs_nobody_if_nothing_differs, a_write_only_copy_is_not_overwritten,
+        an_empty_first_source_binds_nothing, a_service_stops_only_for_a_person;
+    equality: the_xattrs_of_rsync_arrive, links_that_only_the_copy_has_are_parted;
+    remote: a_path_is_text_for_a_shell, a_path_is_text_for_a_daemon, a_banner_changes_nothing;
     failures: a_daemon_is_killed, the_only_daemon_is_killed, a_daemon_hangs, a_worker_is_killed,
         the_command_is_killed, a_node_shows_another_tree, a_file_is_refused, a_daemon_rewrites_links,
         as_root_owners_cannot_be_held, as_root_fake_super_holds_them;

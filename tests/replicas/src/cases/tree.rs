@@ -125,7 +125,8 @@ pub fn deleting_is_opt_in(rig: &mut Rig) -> Result<()> {
     expect(&rig.run("")?, "deleted", 0)?;
     let kept = fs::read_dir(rig.copy.join("dir"))?.count();
     ensure!(kept == AWKWARD_NAMES.len() + 2 && rig.copy.join("goes/too").exists());
-    expect(&rig.mirror("--delete")?, "deleted", AWKWARD_NAMES.len() + 2)
+    let report = rig.mirror("--delete --accept-source")?;
+    expect(&report, "deleted", AWKWARD_NAMES.len() + 2)
 }
 
 /// By the daemons' own logs, and with batches so small that workers take each other's.
@@ -178,7 +179,7 @@ pub fn restore(rig: &Rig) -> Result<PathBuf> {
     let restored = rig.source.with_file_name("restored");
     let mut rsync = Command::new("rsync");
     rsync
-        .args(["-aHAXS", "--numeric-ids", "-@-1"])
+        .args(["-aHAXXS", "--numeric-ids", "-@-1"])
         .arg(Path::new(&rig.nodes[0]).join(""));
     ensure!(rsync.arg(&restored).status()?.success(), "rsync failed");
     compare::equal(&rig.source, &restored)?;

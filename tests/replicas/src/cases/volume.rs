@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use amfs_abi::{fabort, fbegin, fbegin_repeat, PAGE};
@@ -32,6 +33,9 @@ pub fn only_commits_are_sent(rig: &mut Rig) -> Result<()> {
     let (once, repeating) = (open(rig, "once")?, open(rig, "repeating")?);
     fbegin(&once)?;
     once.write_all_at(b"never committed", 0)?;
+    // What another process leaves in a section makes `syncfs` fail.
+    let mut other = Command::new("truncate");
+    ensure!(other.arg("-s99").arg(rig.at("once")).status()?.success());
     fbegin_repeat(&repeating)?;
     repeating.write_all_at(b"second", 0)?;
     repeating.sync_all()?;
@@ -41,6 +45,8 @@ pub fn only_commits_are_sent(rig: &mut Rig) -> Result<()> {
     holds(rig, "repeating", b"second")?;
 
     fabort(&once)?;
+    // This takes the one report that the other process's change is lost.
+    let _ = rustix::fs::syncfs(&once);
     repeating.sync_all()?;
     rig.mirror("")?;
     holds(rig, "repeating", b"the third")

@@ -19,7 +19,7 @@ pub use queue::Queue;
 
 /// What creating a name costs, in bytes of content that take as long.
 const NAME_COST: u64 = 4096;
-const BATCH_ITEMS: usize = 4096;
+pub const BATCH_ITEMS: usize = 4096;
 /// A directory that weighs less is not worth a second rsync.
 const LEAST_PIECE: u64 = 1 << 20;
 

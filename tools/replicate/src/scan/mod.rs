@@ -250,7 +250,14 @@ impl Scan<'_, '_> {
             Scope::Everything if !old.is_some_and(|old| old.is_linked) => {
                 self.tables.make_due(path, Due::Compare)
             }
-            _ => self.tables.make_due(path, Due::Send),
+            _ => {
+                // Sending parts the names of a regular file, but those of nothing else.
+                let is_special = |found: Found| !found.status.is_file();
+                self.tables.header.has_stray_links |= old.is_some_and(|old| old.is_linked)
+                    && new.size == 0
+                    && self.source.find(path).is_ok_and(is_special);
+                self.tables.make_due(path, Due::Send)
+            }
         }
     }
 }

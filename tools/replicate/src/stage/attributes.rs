@@ -2,7 +2,7 @@
 
 //! Gives a staged file the owner, mode, time, extended attributes and ACLs of its original.
 
-use rustix::fs::{chmod, getxattr, listxattr, lsetxattr, removexattr, utimensat};
+use rustix::fs::{chmod, getxattr, listxattr, llistxattr, lsetxattr, removexattr, utimensat};
 use rustix::fs::{AtFlags, Mode, Timespec, Timestamps, XattrFlags, CWD, UTIME_OMIT};
 use rustix::io::Errno;
 use std::fs;
@@ -23,6 +23,13 @@ pub fn disinherit(dir: &Path) {
     for name in ["system.posix_acl_default", RICH_ACL] {
         let _ = removexattr(dir, name);
     }
+}
+
+/// Whether a file has attributes with the names that rsync's fake super uses.
+pub fn has_reserved_xattrs(path: &Path) -> bool {
+    let list = sized(|buffer| llistxattr(path, buffer)).unwrap_or_default();
+    let mut names = list.split(|&byte| byte == 0);
+    names.any(|name| name.starts_with(b"user.rsync."))
 }
 
 /// The order is rsync's: a new owner clears set-ID bits and capabilities, and an ACL sets the mode.

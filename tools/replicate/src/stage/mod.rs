@@ -74,6 +74,8 @@ pub struct Stage<'a> {
     pub bytes: u64,
     /// The symbolic links that may lead out of the tree.
     pub outward_links: Vec<PathBuf>,
+    /// The names that have attributes `user.rsync.*`.
+    pub with_reserved_xattrs: Vec<PathBuf>,
     /// Where each inode with several names went, by device and number.
     linked: HashMap<(u64, u64), PathBuf>,
 }
@@ -90,6 +92,7 @@ impl<'a> Stage<'a> {
             doomed: Vec::new(),
             bytes: 0,
             outward_links: Vec::new(),
+            with_reserved_xattrs: Vec::new(),
             linked: HashMap::new(),
         };
         fs::create_dir(stage.tree())?;
@@ -140,7 +143,7 @@ impl<'a> Stage<'a> {
         let added = found.and_then(|found| {
             self.add_private_directory(name).map_err(of_staging)?;
             let mode = found.status.mode() | more_mode;
-            attributes::copy(self.options, &found, &path, mode, modified(&found.status))
+            self.copy_attributes(name, &found, mode, modified(&found.status))
         });
         if added.is_err() && path.exists() {
             remove(&path);
@@ -163,7 +166,7 @@ impl<'a> Stage<'a> {
                 .map_err(of_staging),
             None => self
                 .copy_content(found, &path)
-                .and_then(|time| attributes::copy(self.options, found, &path, status.mode(), time)),
+                .and_then(|time| self.copy_attributes(name, found, status.mode(), time)),
         };
         if added.is_err() {
             // The rest of the batch may need the room.
@@ -178,6 +181,21 @@ impl<'a> Stage<'a> {
             self.linked.entry(inode).or_insert(path);
         }
         added
+    }
+
+    fn copy_attributes(
+        &mut self,
+        name: &Path,
+        found: &Found,
+        mode: u32,
+        time: Timespec,
+    ) -> io::Result<Flaw> {
+        let path = self.tree().join(name);
+        let flaw = attributes::copy(self.options, found, &path, mode, time)?;
+        if attributes::has_reserved_xattrs(&path) {
+            self.with_reserved_xattrs.push(name.into());
+        }
+        Ok(flaw)
     }
 
     /// Returns the time of the content that it has copied.

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps a run from destroying a copy that may be better than its source.
+//!
+//! The state vouches for a source that is the one of the last run, and whose history is unbroken.
+//! It cannot vouch for what the copy held before the first run, which may be all that is left of a
+//! machine that died with its state. So such a file is *foreign* unless the source has the same
+//! content, and no run replaces or deletes it. Only `--accept-source` lifts either rule.
+
+use amfs_abi::Continuity;
+use amfs_files::printable;
+use anyhow::{anyhow, Error, Result};
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use crate::catalog::Tables;
+use crate::courier::{is_scratch, Courier, Listing};
+use crate::plan::BATCH_ITEMS;
+use crate::report::Report;
+use crate::source::Source;
+use crate::transcript::Difference;
+use crate::{Fatal, Options};
+
+const ANOTHER: &str = "the source is another volume or directory than before";
+const ROLLED_BACK: &str = "the volume has been rolled back";
+const LOSS: &str = "the volume has been repaired with loss";
+
+/// Fails unless the source is what it was, or is accepted. Returns what has been accepted.
+pub fn check_source(
+    options: &Options,
+    source: &Source,
+    tables: &mut Tables,
+) -> Result<Option<&'static str>> {
+    let Some(recorded) = tables.header.source else {
+        return Ok(None);
+    };
+    let doubt = if recorded != source.identity {
+        if tables.children(Path::new(""))?.is_empty() {
+            // It may have been a bare mount point, and says nothing about the copy: start over.
+            tables.header.source = None;
+            return Ok(None);
+        }
+        ANOTHER
+    } else {
+        match source.continuity(tables.header.sealed)? {
+            Continuity::Unbroken | Continuity::Forgotten => return Ok(None),
+            Continuity::Diverged => ROLLED_BACK,
+            Continuity::Loss => LOSS,
+        }
+    };
+    if !options.accept_source {
+        let is_elsewhere = recorded.volume != source.identity.volume;
+        return Err(refusal(source, doubt, is_elsewhere));
+    }
+    Ok(Some(doubt))
+}
+
+/// Fails if the run would replace or delete a foreign file. It follows the scan.
+pub fn protect_foreign_files(
+    courier: &Courier,
+    tables: &mut Tables,
+    is_first_run: bool,
+    report: &mut Report,
+) -> Result<()> {
+    let options = courier.options;
+    let has_doubt = tables.header.doubt.take().is_some();
+    if options.accept_source {
+        return tables.clear_foreign();
+    }
+    if (is_first_run || has_doubt) && !options.assume_copied && !options.dry_run {
+        find_foreign_files(courier, tables, is_first_run, report)?;
+    }
+    let Some(any) = tables.any_foreign()? else {
+        return Ok(());
+    };
+    let refuse = |verb: &str, path: &Path| {
+        let cause = format!(
+            "this run would {verb} {} in the copy, which has it from another source or from \
+             before this state was made",
+            printable(path)
+        );
+        Err(refusal(courier.source, &cause, true))
+    };
+    for (path, _) in tables.due()? {
+        if tables.is_foreign(&path)? {
+            return refuse("replace", &path);
+        }
+    }
+    if options.delete {
+        return refuse("delete", &any);
+    }
+    Ok(())
+}
+
+fn find_foreign_files(
+    courier: &Courier,
+    tables: &mut Tables,
+    is_first_run: bool,
+    report: &mut Report,
+) -> Result<()> {
+    let mut files = BTreeSet::new();
+    let listing = courier.list(|path, is_directory| {
+        if !is_directory && !is_scratch(&path) {
+            files.insert(path);
+        }
+    })?;
+    let listing = listing.ok_or_else(|| courier.unreachable())?;
+    if is_first_run && !files.is_empty() && courier.source.continuity(None)? == Continuity::Loss {
+        // Equal content would not show that no attribute was lost.
+        return Err(refusal(courier.source, LOSS, false));
+    }
+    if listing == Listing::Whole && files.is_empty() {
+        tables.header.has_stray_links = false;
+    }
+
+    let mut shared = Vec::new();
+    for path in files {
+        match tables.get(&path)? {
+            Some(entry) if !entry.is_directory => shared.push(path),
+            _ => tables.set_foreign(&path)?,
+        }
+    }
+    if listing == Listing::Forbidden {
+        report.note("the copy is write-only, so what only it has cannot be protected".into());
+        for row in tables.entries()? {
+            let (path, entry) = row?;
+            shared.extend((!entry.is_directory).then_some(path));
+        }
+    }
+    if is_first_run {
+        // One is enough, as it is due.
+        if let Some(path) = find_other_content(courier, &shared, listing)? {
+            tables.set_foreign(&path)?;
+        }
+    }
+    Ok(())
+}
+
+/// The first of these files whose copy cannot be shown to have the source's content.
+fn find_other_content(
+    courier: &Courier,
+    names: &[PathBuf],
+    listing: Listing,
+) -> Result<Option<PathBuf>> {
+    let mut names = names.iter().peekable();
+    while names.peek().is_some() {
+        let mut stage = courier.stage()?;
+        while stage.bytes < courier.options.batch_size && stage.names.len() < BATCH_ITEMS {
+            let Some(name) = names.next() else { break };
+            let staged = match courier.source.find(name) {
+                Ok(found) if !found.status.is_dir() => stage.add_file(name, &found).is_ok(),
+                _ => false,
+            };
+            if !staged && listing != Listing::Forbidden {
+                return Ok(Some(name.clone()));
+            }
+        }
+        // rsync does not compare the content of a name that it would link to another.
+        let flags = ["--no-hard-links".into()];
+        let differences = courier.on_any_node(|node| courier.compare(node, &stage, &flags))?;
+        let differences = differences.ok_or_else(|| courier.unreachable())?;
+        let differs = |name: &&PathBuf| match differences.get(*name) {
+            Some(Difference::Content) => true,
+            // If the copy has the name, it is of another kind there, or cannot be read.
+            Some(Difference::Missing | Difference::Unknown) => listing != Listing::Forbidden,
+            _ => false,
+        };
+        if let Some(name) = stage.names.iter().find(differs) {
+            return Ok(Some(name.clone()));
+        }
+    }
+    Ok(None)
+}
+
+/// A person must decide, unless the source looks like a mount point whose volume may come back.
+fn refusal(source: &Source, cause: &str, may_be_unmounted: bool) -> Error {
+    let is_empty = may_be_unmounted && source.is_empty();
+    let hint = if is_empty {
+        "; the source is empty, and may not be mounted"
+    } else {
+        ""
+    };
+    let text = format!(
+        "refusing to change the copy: {cause}{hint}. Restore from the copy what the source has \
+         lost. If the source is right, run once with --accept-source; add --dry-run to see what \
+         that would do"
+    );
+    if is_empty && !source.is_amfs {
+        return anyhow!(text);
+    }
+    Fatal(text).into()
+}
