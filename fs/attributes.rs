@@ -10,6 +10,7 @@ use crate::{
     Amfs, File, Inode,
 };
 use amfs_core::{
+    acl::Model,
     format::{FLAG_ATOMIC, FLAG_PINNED},
     Changes, Kind,
 };
@@ -96,20 +97,24 @@ pub(crate) fn set_own_flags(open: &File, mask: u32, values: u32) -> Result {
     {
         return Err(EPERM);
     }
+    open.verify_attribute_change()?;
     if changed == 0 {
         return Ok(());
     }
     let set = || store_flags(inode, flags ^ changed);
     if changed & values & FLAG_ATOMIC != 0 && inode.kind() == Some(Kind::Regular) {
-        return file::make_atomic(inode, set);
+        file::make_atomic(inode, set)?;
+    } else {
+        set()?;
     }
-    set()
+    open.notify_attributes();
+    Ok(())
 }
 
 /// Makes all of a change but its size durable. A new mode and the ACL that it implies are one step.
 fn store(change: &Change<'_, Amfs>) -> Result {
     let inode = change.inode();
-    let acl = if change.sets_mode() {
+    let acl = if change.sets_mode() && inode.data().acl.model() != Model::Rich {
         inode.acl(posix_acl::Kind::Access)?
     } else {
         None
@@ -129,10 +134,10 @@ fn store(change: &Change<'_, Amfs>) -> Result {
     let commit = || {
         let acl = acl.map(|acl| acl.with_mode(after.mode)).transpose()?;
         let value = acl.as_ref().map(Acl::to_xattr).transpose()?;
-        let xattr = value
+        let posix = value
             .as_deref()
-            .map(|value| acl::posix_xattr(posix_acl::Kind::Access, Some(value)))
-            .or(rich.as_ref().map(|value| value.xattr()));
+            .map(|value| acl::posix_xattr(posix_acl::Kind::Access, Some(value)));
+        let rich = rich.as_ref().map(|value| value.xattrs());
         let changes = Changes {
             mode: Some(after.mode.into()),
             uid: Some(after.uid),
@@ -141,7 +146,7 @@ fn store(change: &Change<'_, Amfs>) -> Result {
             atime: Some(time(after.atime)),
             mtime: change.sets_mtime().then_some(time(after.mtime)),
             ctime: Some(time(after.ctime)),
-            xattrs: xattr.as_slice(),
+            xattrs: rich.as_ref().map_or(posix.as_slice(), |xattrs| xattrs),
         };
         acl::commit(inode, &mut locked, &changes, || {
             if acl.is_some() {

@@ -109,8 +109,8 @@ impl names::Operations for Amfs {
         let initial = InitialXattrs::of(&draft)?;
         let inherited = acl::inherit(directory, &draft)?;
         let mut xattrs = initial.list()?;
-        let rich = inherited.as_ref().map(|acl| acl.xattr());
-        if let Some(xattr) = rich.filter(|xattr| xattr.value.is_some()) {
+        let rich = inherited.iter().flat_map(|acl| acl.xattrs());
+        for xattr in rich.filter(|xattr| xattr.value.is_some()) {
             xattrs.push(xattr, GFP_KERNEL)?;
         }
         let new = NewInode {

@@ -99,7 +99,7 @@ fn set(
     }
     let (inode, name) = (caller.inode()?, parse(name)?);
     if name.namespace == Namespace::User {
-        acl::require(caller, Rights::WRITE_NAMED_ATTRS)?;
+        acl::may_write_user_xattr(caller)?;
     }
     let mut locked = inode.lock();
     precondition.check(|| match inode.core().get_xattr(&locked, name, &mut []) {
@@ -144,6 +144,10 @@ impl xattr::Operations for Amfs {
 
     fn list_xattrs(inode: &Inode, names: &mut NameList<'_>) -> Result {
         inode.volume().check_alive()?;
+        // This comes first, so that a program which copies attributes in order ends with the rich list.
+        if acl::posix_view(inode)?.is_some() {
+            names.add(prefix(Namespace::PosixAccess), &[]);
+        }
         let list = |name: XattrName<'_>| match name.namespace {
             Namespace::Conversion => {}
             Namespace::Trusted if !task::is_administrator() => {}

@@ -159,6 +159,15 @@ pub(crate) fn require(caller: &Caller<'_>, right: Rights) -> Result {
     is_granted.then_some(()).ok_or(EACCES)
 }
 
+/// Fails unless the caller may change `user.*` attributes. The VFS has asked whether they may write,
+/// but was told yes also if they may only [set the times](Amfs::check_touch).
+pub(crate) fn may_write_user_xattr(caller: &Caller<'_>) -> Result {
+    if is_rich(caller) {
+        check(caller, Mask::WRITE)?;
+    }
+    require(caller, Rights::WRITE_NAMED_ATTRS)
+}
+
 /// Whether a rich list grants rights that POSIX keeps for the owner.
 pub(super) fn is_delegated(caller: &Caller<'_>, rights: Rights) -> Result<bool> {
     Ok(is_rich(caller) && grants(caller, rights)? == Some(true))
@@ -189,6 +198,13 @@ impl permission::Operations for Amfs {
 
     fn check_names(caller: &Caller<'_>, mask: Mask) -> Result<Answer> {
         names::check(caller, mask)
+    }
+
+    fn check_touch(caller: &Caller<'_>) -> Result {
+        match check(caller, Mask::WRITE) {
+            Err(EACCES) if is_delegated(caller, Rights::WRITE_ATTRIBUTES)? => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn check_stat(caller: &Caller<'_>) -> Result {

@@ -13,10 +13,10 @@ mod posix;
 mod rich;
 
 pub(crate) use cache::Cache;
-pub(crate) use check::{is_append_only, require, Caller};
+pub(crate) use check::{is_append_only, may_write_user_xattr, require, Caller};
 pub(crate) use names::{may_add, may_remove};
 pub(crate) use options::{Options, Settings};
-pub(crate) use posix::xattr as posix_xattr;
+pub(crate) use posix::{view as posix_view, xattr as posix_xattr};
 pub(crate) use rich::{after_chmod, get, inherit, set, Route};
 
 use crate::{

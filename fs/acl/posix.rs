@@ -1,16 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! POSIX access control lists. Each is stored as the extended attribute that stands for it.
+//! POSIX access control lists. Each is stored as the extended attribute that stands for it. An inode
+//! with a rich list has none stored, and shows one that grants no more.
 
-use super::rich::{self, Value};
+use super::{
+    check::{self, Caller},
+    rich::{self, Value},
+};
 use crate::{
     error::errno,
     inode::InodeExt,
+    platform,
     tier::{with_room, METADATA_BLOCKS},
     Amfs, Inode,
 };
-use amfs_core::{acl::Model, Changes, Namespace, Xattr, XattrName};
+use amfs_core::{
+    acl::{have_same_entries, Model, Rights},
+    Changes, Namespace, Xattr, XattrName,
+};
 use amfs_vfs::{
+    permission::Mask,
     posix_acl::{self, Acl, Kind},
     task::NoFsReclaim,
 };
@@ -33,6 +42,9 @@ pub(crate) fn xattr(kind: Kind, value: Option<&[u8]>) -> Xattr<'_> {
 
 impl posix_acl::Operations for Amfs {
     fn get_acl(inode: &Inode, kind: Kind) -> Result<Option<Acl>> {
+        if matches!(kind, Kind::Access) && inode.data().acl.model() == Model::Rich {
+            return show_rich(inode);
+        }
         let (core, locked) = (inode.core(), inode.read());
         let _no_reclaim = NoFsReclaim::enter();
         let length = match core.get_xattr(&locked, name(kind), &mut []) {
@@ -71,15 +83,63 @@ impl posix_acl::Operations for Amfs {
     }
 }
 
-/// Tools build a POSIX list on the mode, and would silently drop what a rich list denies. But many
-/// use one that equals a mode in the place of `chmod`.
-fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
-    match (acl, mode) {
-        (Some(_), _) => Err(EOPNOTSUPP),
-        (None, None) => Ok(()),
-        (None, Some(mode)) => {
-            let value = rich::after_chmod(inode, mode)?;
-            rich::store(inode, mode, value.as_ref().map(Value::xattr).as_slice())
-        }
+/// The value of the POSIX list that an inode shows for its rich one.
+pub(crate) fn view(inode: &Inode) -> Result<Option<platform::Array<u8>>> {
+    match rich::list_if_rich(inode)? {
+        Some(list) => list.to_posix(rich::kind_of(inode)?).map_err(errno),
+        None => Ok(None),
     }
+}
+
+fn show_rich(inode: &Inode) -> Result<Option<Acl>> {
+    // The answer depends on who asks, so the VFS must not cache it.
+    inode.forget_acl(Kind::Access);
+    // Whoever may write the file may save it under a new inode, which must get the denials too.
+    let caller = Caller::unmapped(inode);
+    check::require(&caller, Rights::READ_ACL).or_else(|_| check::check(&caller, Mask::WRITE))?;
+    view(inode)?
+        .map(|value| Acl::from_xattr(&value))
+        .transpose()
+}
+
+/// Sets a POSIX list on an inode that has a rich one. There is no `mode` for a default list or for a
+/// removal, and no `acl` if the mode says it all.
+fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
+    let Some(mode) = mode else {
+        return acl.map_or(Ok(()), |_| Err(EOPNOTSUPP));
+    };
+    let (kind, wanted) = (rich::kind_of(inode)?, acl.map(Acl::to_xattr).transpose()?);
+    // tar and rsync restore the list that was shown, after the rich one.
+    if wanted.is_some() && wanted.as_deref() == view(inode)?.as_deref() {
+        return Ok(());
+    }
+
+    // rsync may set the same with the bits of the mode, which it goes on to restore.
+    if rich::is_restoring(inode, mode)? {
+        return rich::store(inode, mode, &[]);
+    }
+
+    let unmasked = inode.core().unmasked_acl(&inode.read()).map_err(errno)?;
+    let list = unmasked.list.with_mode(mode.into(), kind).map_err(errno)?;
+    let is_only_chmod = match (&wanted, list.to_posix(kind).map_err(errno)?) {
+        (Some(wanted), Some(view)) => have_same_entries(wanted, &view),
+        (Some(_), None) => false,
+        // Many programs set a list that equals a mode in the place of `chmod`.
+        (None, view) => view.is_none() || !unmasked.is_inherited,
+    };
+    let value = if is_only_chmod {
+        Value::masked(&list, &unmasked, kind)?
+    } else if unmasked.is_inherited {
+        // `sed -i` gives the old file's list to a new file, which has inherited a rich one.
+        let converted = match &wanted {
+            Some(wanted) => super::Acl::from_posix(wanted, kind).map(|(list, _)| list),
+            None => super::Acl::from_mode(mode.into(), kind),
+        };
+        let merged = converted.and_then(|converted| list.with_data_rights(&converted, kind));
+        Value::of(&merged.map_err(errno)?, kind)?
+    } else {
+        // Of a list that somebody has set, that would drop whatever POSIX cannot express.
+        return Err(EOPNOTSUPP);
+    };
+    rich::store(inode, value.in_mode(mode), &value.xattrs())
 }

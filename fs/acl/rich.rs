@@ -7,13 +7,18 @@ use super::{
     check::{is_delegated, is_rich, require, Caller},
     Acl,
 };
-use crate::{error::errno, inode::InodeExt, platform, Amfs, Inode};
+use crate::{
+    error::errno,
+    inode::InodeExt,
+    platform::{self, Kernel},
+    Amfs, Inode,
+};
 use amfs_core::{
     acl::{Model, Rights},
     Changes, Kind, Namespace, Xattr,
 };
 use amfs_vfs::{new_inode::Draft, posix_acl, task::Process, xattr::Precondition};
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
 
 const PERMISSIONS: u16 = 0o777;
 const SETGID: u16 = 0o2000;
@@ -38,18 +43,36 @@ impl Route {
     }
 }
 
+type Unmasked = amfs_core::acl::Unmasked<Kernel>;
+
 /// A list as it is stored: as the permission bits, and as an attribute unless those say it all.
 pub(crate) struct Value {
     permissions: u16,
-    attribute: Option<platform::Array<u8>>,
+    list: Option<platform::Array<u8>>,
+    unmasked: Option<platform::Array<u8>>,
 }
 
 impl Value {
-    fn of(acl: &Acl, kind: Kind) -> Result<Self> {
-        let attribute = (!acl.is_mode(kind)).then(|| acl.encode());
+    /// A list that no mode has limited.
+    pub(super) fn of(list: &Acl, kind: Kind) -> Result<Self> {
+        Self::new(list, None, kind)
+    }
+
+    /// A list that a mode has made from `unmasked`.
+    pub(super) fn masked(list: &Acl, unmasked: &Unmasked, kind: Kind) -> Result<Self> {
+        Self::new(list, unmasked.encode(list, kind).map_err(errno)?, kind)
+    }
+
+    fn new(list: &Acl, unmasked: Option<platform::Array<u8>>, kind: Kind) -> Result<Self> {
+        // While `chmod` can bring entries back, `ls -l` must show that there is a list.
+        let is_needed = unmasked.is_some() || !list.is_mode(kind);
         Ok(Self {
-            permissions: acl.permissions() as u16,
-            attribute: attribute.transpose().map_err(errno)?,
+            permissions: list.permissions(kind) as u16,
+            list: is_needed
+                .then(|| list.encode())
+                .transpose()
+                .map_err(errno)?,
+            unmasked,
         })
     }
 
@@ -58,13 +81,18 @@ impl Value {
         (mode & !PERMISSIONS) | self.permissions
     }
 
-    pub(crate) fn xattr(&self) -> Xattr<'_> {
-        Namespace::RichAcl.set_to(self.attribute.as_deref())
+    /// The attributes to set or remove.
+    pub(crate) fn xattrs(&self) -> [Xattr<'_>; 2] {
+        let unmasked = Xattr {
+            name: Unmasked::NAME,
+            value: self.unmasked.as_deref(),
+        };
+        [Namespace::RichAcl.set_to(self.list.as_deref()), unmasked]
     }
 }
 
 /// The type of an inode that can have a list.
-fn kind_of(inode: &Inode) -> Result<Kind> {
+pub(super) fn kind_of(inode: &Inode) -> Result<Kind> {
     let kind = inode.kind().filter(|&kind| kind != Kind::Symlink);
     kind.ok_or(EOPNOTSUPP)
 }
@@ -78,12 +106,22 @@ pub(crate) fn get(inode: &Inode, route: Route, buffer: &mut [u8]) -> Result<usiz
         Route::Nfs4 if !inode.volume().acl_settings.is_rich() => return Err(EOPNOTSUPP),
         Route::Nfs4 => _ = kind_of(inode)?,
     }
-    let acl = inode.core().whole_acl(&inode.read());
-    acl.and_then(|acl| acl.to_xdr(buffer)).map_err(errno)
+    let list = inode.core().whole_acl(&inode.read()).map_err(errno)?;
+    if route == Route::Nfs4 {
+        match list
+            .shown(kind_of(inode)?)
+            .and_then(|shown| shown.to_xdr(buffer))
+        {
+            // A list that fills the attribute has no room for the entries that spell it out.
+            Err(amfs_core::Error::AclTooBig) => buffer.fill(0),
+            outcome => return outcome.map_err(errno),
+        }
+    }
+    list.to_xdr(buffer).map_err(errno)
 }
 
 /// Replaces all the lists of an inode by the one in `xdr`. With none, it removes a rich list and
-/// leaves the mode. The caller holds `i_rwsem`.
+/// leaves a mode. The caller holds `i_rwsem`.
 pub(crate) fn set(
     caller: &Caller<'_>,
     route: Route,
@@ -100,27 +138,52 @@ pub(crate) fn set(
     }
     precondition.check(|| Ok(route == Route::Nfs4 || is_rich(caller)))?;
     let Some(xdr) = xdr else {
-        let removal = [Namespace::RichAcl.set_to(None)];
-        return is_rich(caller)
-            .then(|| store(inode, inode.mode(), &removal))
-            .unwrap_or(Ok(()));
+        return remove(inode);
     };
 
-    let value = Value::of(&Acl::from_xdr(xdr, kind).map_err(errno)?, kind)?;
+    let list = Acl::from_xdr(xdr, kind).map_err(errno)?;
+    let mut value = Value::of(&list, kind)?;
+    if route == Route::Backup && value.list.is_none() {
+        value.list = Some(list.encode().map_err(errno)?);
+    }
     let mut mode = value.in_mode(inode.mode());
     if mode & SETGID != 0 && !caller.keeps_setgid() {
         mode &= !SETGID;
     }
-    if value.attribute.is_some() && !volume.acl_settings.may_have_rich() {
+    if value.list.is_some() && !volume.acl_settings.may_have_rich() {
         volume.core.note_rich_acls().map_err(errno)?;
         volume.acl_settings.note_rich();
     }
     let posix = [Namespace::PosixAccess, Namespace::PosixDefault].map(|name| name.set_to(None));
-    store(inode, mode, &[posix[0], posix[1], value.xattr()])?;
-    if route == Route::Backup {
-        *inode.data().acl.restorer.lock() = Some(Process::current());
+    let [list, unmasked] = value.xattrs();
+    if route == Route::Nfs4 {
+        return store(inode, mode, &[posix[0], posix[1], list, unmasked]);
     }
+    // A backup restores the unmasked list as an attribute of its own, in any order.
+    store(inode, mode, &[posix[0], posix[1], list])?;
+    *inode.data().acl.restorer.lock() = Some(Process::current());
     Ok(())
+}
+
+/// Leaves only the mode, in which the group must not inherit the rights of whoever was named.
+fn remove(inode: &Inode) -> Result {
+    let Some(list) = list_if_rich(inode)? else {
+        return Ok(());
+    };
+    let mode = inode.mode() & (!PERMISSIONS | list.class_permissions() as u16);
+    let nothing = Value {
+        permissions: 0,
+        list: None,
+        unmasked: None,
+    };
+    store(inode, mode, &nothing.xattrs())
+}
+
+pub(super) fn list_if_rich(inode: &Inode) -> Result<Option<Arc<Acl>>> {
+    if inode.data().acl.model() != Model::Rich {
+        return Ok(None);
+    }
+    Ok(cache::list_of(inode)?.map(|(list, _)| list))
 }
 
 /// Commits a mode and lists, none of which is a POSIX one.
@@ -134,7 +197,7 @@ pub(super) fn store(inode: &Inode, mode: u16, xattrs: &[Xattr<'_>]) -> Result {
     };
     super::commit(inode, &mut locked, &changes, || {
         inode.set_permissions(mode);
-        inode.cache_acl(posix_acl::Kind::Access, None);
+        inode.forget_acl(posix_acl::Kind::Access);
         inode.cache_acl(posix_acl::Kind::Default, None);
     })
 }
@@ -142,31 +205,49 @@ pub(super) fn store(inode: &Inode, mode: u16, xattrs: &[Xattr<'_>]) -> Result {
 /// The rich list of an inode after `chmod` to `mode`, unless it has none or that stays as it is.
 /// The caller holds `i_rwsem`.
 pub(crate) fn after_chmod(inode: &Inode, mode: u16) -> Result<Option<Value>> {
-    let state = &inode.data().acl;
-    // A program that restores a file sets its attributes, and then the mode that they imply.
-    let is_restoring = || {
-        (mode ^ inode.mode()) & PERMISSIONS == 0
-            && *state.restorer.lock() == Some(Process::current())
-    };
-    if state.model() != Model::Rich || is_restoring() {
+    if inode.data().acl.model() != Model::Rich || is_restoring(inode, mode)? {
         return Ok(None);
     }
-    let (kind, (list, _)) = (kind_of(inode)?, cache::list_of(inode)?.ok_or(EINVAL)?);
-    let changed = list.with_mode(mode.into(), kind).map_err(errno)?;
-    Value::of(&changed, kind).map(Some)
+    let kind = kind_of(inode)?;
+    let unmasked = inode.core().unmasked_acl(&inode.read()).map_err(errno)?;
+    let changed = unmasked.list.with_mode(mode.into(), kind).map_err(errno)?;
+    Value::masked(&changed, &unmasked, kind).map(Some)
+}
+
+/// Whether the caller has just set the list by [`Route::Backup`], and `mode` is the one that the
+/// file had with it. On a file from before the group's bits were a mask, it leaves out the named.
+pub(super) fn is_restoring(inode: &Inode, mode: u16) -> Result<bool> {
+    let is_restorer = inode
+        .data()
+        .acl
+        .restorer
+        .lock()
+        .as_ref()
+        .is_some_and(Process::is_current);
+    let Some(list) = list_if_rich(inode)?.filter(|_| is_restorer) else {
+        return Ok(false);
+    };
+    let modes = [list.permissions(kind_of(inode)?), list.class_permissions()];
+    Ok(modes.contains(&u32::from(mode & PERMISSIONS)))
 }
 
 /// The rich list that `draft` inherits from its directory, if any.
 pub(crate) fn inherit(directory: &Inode, draft: &Draft<'_, Amfs>) -> Result<Option<Value>> {
     // Nothing keeps the directory's lists from changing under an `O_TMPFILE`.
-    if directory.data().acl.model() != Model::Rich || draft.inherits_acl() {
-        return Ok(None);
-    }
-    let Some((list, _)) = cache::list_of(directory)? else {
+    let Some(parent) = list_if_rich(directory)?.filter(|_| !draft.inherits_acl()) else {
         return Ok(None);
     };
-    let mode = draft.requested_mode().into();
     let kind = Kind::of_mode(draft.attributes().mode.into()).ok_or(EINVAL)?;
-    let inherited = list.inherited(mode, kind).map_err(errno)?;
-    inherited.map(|acl| Value::of(&acl, kind)).transpose()
+    let Some(list) = parent.inherited(kind).map_err(errno)? else {
+        return Ok(None);
+    };
+    // By RFC 8275, the umask does not apply to an inode that inherits entries.
+    let limited = list
+        .limited_to(draft.requested_mode().into(), kind)
+        .map_err(errno)?;
+    let unmasked = Unmasked {
+        list,
+        is_inherited: true,
+    };
+    Value::masked(&limited, &unmasked, kind).map(Some)
 }

@@ -16,6 +16,7 @@ pub(super) fn begin(open: &Open, style: Style) -> Result {
         return Err(EBADF);
     }
     description.check_may_rewrite()?;
+    open.verify_write()?;
     let _thawed = open.want_write()?;
     let _no_writes = open.inode().rwsem().write();
     let file = Regular::of(open).quiet();
@@ -62,6 +63,9 @@ fn clear_the_way(file: &Quiet<'_>, open: &Open, style: Style) -> Result<bool> {
 
 pub(super) fn abort(open: &Open) -> Result {
     let (file, description) = (Regular::of(open), open.data());
+    if open.is_writable() {
+        open.verify_write()?;
+    }
     let outcome = file
         .abort_if(Ending::Aborted, |section| section.answers_to(description))
         // An atomic file that nobody has changed is in its committed state already.

@@ -20,6 +20,7 @@ pub(super) fn step(open: &OpenFile<Operations>, argument: UserPtr) -> Result {
         return Err(EBADF);
     }
     open.data().check_may_rewrite()?;
+    open.verify_write()?;
 
     let (next, moved) = repack(open, request.offset, end)?;
     request.offset = next.min(end).max(request.offset);

@@ -106,6 +106,8 @@ pub(crate) struct State {
     tears: Atomic<u32>,
     /// Whether an abort has discarded changes of a released description, and no `fsync` has said so.
     has_lost_orphans: Atomic<bool>,
+    /// Whether an abort has changed the content, and no `IN_MODIFY` has been sent.
+    has_unannounced_abort: Atomic<bool>,
     /// Whether a memory failure has taken a dirty folio since the section was last empty.
     has_lost_folio: Atomic<bool>,
 }
@@ -120,6 +122,7 @@ impl State {
             refused: Atomic::new(0),
             tears: Atomic::new(0),
             has_lost_orphans: Atomic::new(false),
+            has_unannounced_abort: Atomic::new(false),
             has_lost_folio: Atomic::new(false),
         })
     }
@@ -157,7 +160,9 @@ impl FileOperations for Operations {
     }
 
     fn fsync(file: &OpenFile<Self>, only_data: bool) -> Result {
-        fsync::fsync(file)?;
+        let outcome = fsync::fsync(file);
+        section::announce_abort(file);
+        outcome?;
         if only_data {
             return Ok(());
         }
@@ -165,7 +170,7 @@ impl FileOperations for Operations {
     }
 
     fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize> {
-        match command {
+        let outcome = match command {
             uapi::AMFS_IOC_FBEGIN => begin::begin(file, Style::Once).map(|()| 0),
             uapi::AMFS_IOC_FBEGIN_REPEAT => begin::begin(file, Style::Repeating).map(|()| 0),
             uapi::AMFS_IOC_FBEGIN_ENCLOSING => begin::begin(file, Style::Enclosing).map(|()| 0),
@@ -177,17 +182,22 @@ impl FileOperations for Operations {
             uapi::AMFS_IOC_COMMIT_BATCH => batch::commit(file).map(|()| 0),
             uapi::AMFS_IOC_ABORT_BATCH => batch::abort(file).map(|()| 0),
             _ => crate::ioctl::volume(file, command, argument),
-        }
+        };
+        section::announce_abort(file);
+        outcome
     }
 
     fn flush(file: &OpenFile<Self>) -> Result {
-        close::flush(file)
+        let outcome = close::flush(file);
+        section::announce_abort(file);
+        outcome
     }
 
     fn closing(file: &OpenFile<Self>) {
         // No truncation may find the description once it has left the section.
         Regular::of(file).remove_stacked_writer(file.data());
         close::release(file);
+        section::announce_abort(file);
         Regular::of(file).remove_writer(file.data());
     }
 
@@ -197,5 +207,6 @@ impl FileOperations for Operations {
 
     fn dropping_locks(file: &OpenFile<Self>) {
         close::dropping_locks(file);
+        section::announce_abort(file);
     }
 }

@@ -181,12 +181,15 @@ fn change_blocks(
         }
     };
     let volume = file.core();
-    let outcome = file.change(&changed, size, |tree, now| match mode {
+    let apply = |tree: &mut _, now| match mode {
         Fallocate::Allocate { keep_size } => volume.allocate(tree, bytes, keep_size, now),
         Fallocate::Zero { keep_size } => volume.zero_range(tree, bytes, keep_size, now),
         Fallocate::Punch => volume.punch_hole(tree, bytes, now),
         Fallocate::Collapse => volume.collapse_range(tree, bytes, now),
         Fallocate::Insert => volume.insert_range(tree, bytes, now),
+    };
+    let outcome = file.change(&changed, size, |tree, now| {
+        tree.keeping_times(open.keeps_times(), |tree| apply(tree, now))
     });
     match outcome {
         Ok(()) => file.discard(changed),

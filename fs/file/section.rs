@@ -156,6 +156,15 @@ impl Section {
     }
 }
 
+/// Follows a call through `open` that may have aborted a section, and tells the file's watchers that
+/// the content has changed. An abort itself holds locks, and may have no description to name.
+pub(super) fn announce_abort(open: &Open) {
+    let has_aborted = &Regular::of(open).state().has_unannounced_abort;
+    if has_aborted.load(Relaxed) && has_aborted.xchg(false, Relaxed) {
+        open.notify_modified();
+    }
+}
+
 impl Regular<'_> {
     pub(super) fn has_section(self, test: impl FnOnce(&Section) -> bool) -> bool {
         self.state().section.lock().as_ref().is_some_and(test)
@@ -218,6 +227,7 @@ impl Quiet<'_> {
     fn abort_section(&self, ending: Ending) -> Result {
         let changed = self.0.read().section().ok_or(EINVAL)?;
         let (bytes, old_size) = (changed.start.start()..changed.end.start(), self.0.size());
+        let had_changes = !bytes.is_empty() || self.0.read().has_changes();
         let outcome = self.change(&bytes, 0, |tree, now| {
             let outcome = self.core().abort_section(tree, now);
             self.end(tree, ending);
@@ -236,6 +246,9 @@ impl Quiet<'_> {
         if self.0.size() < old_size {
             self.mapping()
                 .unmap_with_copies(Page::after(self.0.size()).0..u64::MAX);
+        }
+        if had_changes {
+            self.state().has_unannounced_abort.store(true, Relaxed);
         }
         outcome.map_err(errno)
     }

@@ -33,6 +33,7 @@ pub(super) fn open(open: &Open, argument: UserPtr) -> Result {
     if !open.caller().acts_as_owner() {
         return Err(EPERM);
     }
+    open.announce_read()?;
     let file = Regular::of(open);
     file.0.volume().check_alive()?;
     if !file.has_section(|_| true) && file.mapping().has_dirty() {

@@ -34,6 +34,7 @@ struct Writer<'a> {
     file: Regular<'a>,
     description: &'a Arc<Description>,
     change: Change,
+    keeps_times: bool,
 }
 
 /// The caller's buffers, as far as they can be read without a page fault.
@@ -99,6 +100,7 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
         file,
         description,
         change,
+        keeps_times: request.file().keeps_times(),
     };
     let outcome = loop {
         match write_locked(writer, request, source) {
@@ -150,6 +152,7 @@ fn write_locked(
     // The cache may make a writer wait for memory or for writeback.
     let is_cached = len <= CACHED_WRITE
         && !request.is_nowait()
+        && !writer.keeps_times
         && write_to_cache(writer, request.position(), len, source);
     let mut done = if is_cached { len } else { 0 };
     while done < len {
@@ -268,6 +271,7 @@ fn write_to_cache(writer: Writer<'_>, position: u64, len: usize, source: &mut So
         file,
         description,
         change,
+        ..
     } = writer;
     let (page, end) = (Page::holding(position), position + len as u64);
     let suits = |tree: &amfs_core::Inode| {
@@ -328,7 +332,9 @@ fn publish(
         } else {
             Core::write
         };
-        let count = write(file.core(), tree, position, len, source, now)?;
+        let count = tree.keeping_times(writer.keeps_times, |tree| {
+            write(file.core(), tree, position, len, source, now)
+        })?;
         Ok(file
             .update_cache(tree, &(position..position + count as u64))
             .map(|()| count))

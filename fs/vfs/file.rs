@@ -42,7 +42,7 @@ impl<T: FileSystem> File<T> {
     }
 
     fn has_mode(&self, mode: bindings::fmode_t) -> bool {
-        // SAFETY: The file is live, and the bits that are asked for are fixed at open.
+        // SAFETY: The file is live, and this reads as `READ_ONCE` does.
         unsafe { (&raw const (*self.as_raw()).f_mode).read_volatile() & mode != 0 }
     }
 
@@ -90,6 +90,50 @@ impl<T: FileSystem> File<T> {
     pub fn accessed(&self) {
         // SAFETY: The file is open.
         unsafe { bindings::file_accessed(self.as_raw()) }
+    }
+
+    /// Whether changes through it leave the times alone. The NFS server asks for that while a client
+    /// that holds a delegation keeps the times itself.
+    pub fn keeps_times(&self) -> bool {
+        self.has_mode(bindings::FMODE_NOCMTIME)
+    }
+
+    /// Asks the security modules and fanotify's listeners whether all of the file may be read, for
+    /// an ioctl that hands out its content. If so, it tells the file's watchers of the access.
+    pub fn announce_read(&self) -> Result {
+        self.verify(bindings::READ)?;
+        // SAFETY: The file is open.
+        unsafe { bindings::notify_access(self.as_raw()) };
+        Ok(())
+    }
+
+    /// Asks the same whether it may be written, for an ioctl that decides on its content or moves it.
+    pub fn verify_write(&self) -> Result {
+        self.verify(bindings::WRITE)
+    }
+
+    fn verify(&self, direction: u32) -> Result {
+        let size = self.inode().size() as usize;
+        // SAFETY: The file is open, and the call only reads the position.
+        to_result(unsafe { bindings::rw_verify_area(direction as c_int, self.as_raw(), &0, size) })
+    }
+
+    /// Asks the security modules whether the inode's attributes may change.
+    pub fn verify_attribute_change(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::security_may_set_attributes(self.as_raw()) })
+    }
+
+    /// Sends `IN_MODIFY` to the watchers of the inode and of its directory.
+    pub fn notify_modified(&self) {
+        // SAFETY: The file is open.
+        unsafe { bindings::notify_modified(self.as_raw()) }
+    }
+
+    /// Sends `IN_ATTRIB` to the watchers of the inode and of its directory.
+    pub fn notify_attributes(&self) {
+        // SAFETY: The file is open.
+        unsafe { bindings::notify_attributes(self.as_raw()) }
     }
 
     /// Drops the set-ID bits and capabilities that a change of content must not keep.

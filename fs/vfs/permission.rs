@@ -294,6 +294,10 @@ pub trait Operations: FileSystem {
     /// Takes the place of [`check`](Self::check) before a name of the directory comes or goes.
     fn check_names(caller: &Caller<'_, Self>, mask: Mask) -> Result<Answer>;
 
+    /// Takes the place of [`check`](Self::check) before the times are set to now. The VFS asks the
+    /// same before it changes a `user.*` attribute, so that operation must check again.
+    fn check_touch(caller: &Caller<'_, Self>) -> Result;
+
     /// Fails unless the caller may `stat` the inode.
     fn check_stat(caller: &Caller<'_, Self>) -> Result;
 
@@ -320,6 +324,11 @@ pub(crate) unsafe extern "C" fn check<T: Operations>(
         _borrows: PhantomData,
     };
     from_result(|| {
+        // Only `may_setattr` and `xattr_permission` ask for this alone under the inode's lock.
+        // SAFETY: By the invariants of `caller`, the inode may be read.
+        if mask == bindings::MAY_WRITE && unsafe { bindings::current_has_locked_inode(inode) } {
+            return T::check_touch(&caller).map(|()| 0);
+        }
         let held = caller.inode().ok().filter(|_| mask == CHANGE_NAMES);
         // Others ask the same without the lock, to learn whether a file could be created.
         let Some(deferral) = held.and_then(Inode::deferral) else {

@@ -123,6 +123,12 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
+    /// Drops a list from the cache. While the list is being read, this keeps it from being cached.
+    pub fn forget_acl(&self, kind: Kind) {
+        // SAFETY: The inode is live.
+        unsafe { bindings::forget_cached_acl(self.as_raw(), kind as c_int) }
+    }
+
     /// Tells the cache what one of the inode's lists is now.
     pub fn cache_acl(&self, kind: Kind, acl: Option<&Acl>) {
         let raw = acl.map_or(ptr::null_mut(), |acl| acl.0.as_ptr());
@@ -164,7 +170,10 @@ impl Inherited {
     }
 
     pub(crate) fn cache_in<T: FileSystem>(self, inode: &Inode<T>) {
-        inode.cache_acl(Kind::Access, self.access.as_ref());
+        // Without one, the inode's description has said whether it shows another.
+        if self.access.is_some() {
+            inode.cache_acl(Kind::Access, self.access.as_ref());
+        }
         inode.cache_acl(Kind::Default, self.default.as_ref());
     }
 }

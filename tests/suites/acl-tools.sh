@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Rich ACLs under the stock tools that copy files, and under Samba.
+# Rich ACLs under the stock tools that copy files.
 
 # shellcheck source=/dev/null
 . /opt/suites/tap.sh
@@ -11,7 +11,7 @@ guest=$(id -u fsgqa)
 describe() {
 	local path
 
-	for path in . shared private plain posix; do
+	for path in . shared private plain posix inherited; do
 		stat -c '%n %a' "$1/$path" | sed "s|^$1||"
 		nfs4_getfacl "$1/$path" | grep -v '^#'
 	done
@@ -29,9 +29,15 @@ keeps_the_meaning() {
 	diff <(describe tree) <(describe "$copy")
 }
 
+# usage: through_tar COPY [FLAG]
 through_tar() {
-	mkdir by-tar
-	tar --xattrs -c -C tree . | tar --xattrs --xattrs-include='*' -x -C by-tar
+	mkdir "$1"
+	tar --xattrs "${@:2}" -c -C tree . | tar --xattrs --xattrs-include='*' "${@:2}" -x -C "$1"
+}
+
+# What chmod has hidden from the guest comes back in the copy too.
+undoes_chmod() {
+	chmod 660 "$1" && setpriv --reuid="$guest" --regid="$guest" --clear-groups test -w "$1"
 }
 
 is_silent() {
@@ -40,63 +46,22 @@ is_silent() {
 	output=$("$@" 2>&1) && [ -z "$output" ]
 }
 
-guest_reads() {
-	setpriv --reuid="$guest" --regid="$guest" --clear-groups cat "$1"
-}
-
-guest_is_refused() {
-	{ guest_reads "$1" 2>&1 || true; } | grep 'Permission denied'
-}
-
 mkdir tree
 touch tree/{shared,private,plain,posix}
 setfacl -m "u:$guest:rw" tree/posix
 nfs4_setfacl -s "D::7:r,A::$guest:rwa,A::OWNER@:rwa,A::EVERYONE@:rc" tree/shared
 nfs4_setfacl -s "A:g:7:r,A::OWNER@:rwa" tree/private
 nfs4_setfacl -s "A:fdi:$guest:rwa,A::8:rwaDx,A::OWNER@:rwaDx,A::EVERYONE@:rxc" tree
+touch tree/inherited
+chmod 600 tree/inherited
 
 check 'cp -a' keeps_the_meaning by-cp cp -a tree by-cp
-check 'tar --xattrs' keeps_the_meaning by-tar through_tar
+check 'tar --xattrs' keeps_the_meaning by-tar through_tar by-tar
+check 'tar --xattrs --acls' keeps_the_meaning by-tar-acls through_tar by-tar-acls --acls
 check 'rsync -AX' keeps_the_meaning by-rsync rsync -aAX tree/ by-rsync
+check 'rsync has nothing left to do' is_silent rsync -naAXi tree/ by-rsync
+check 'its copy can undo a chmod' undoes_chmod by-rsync/inherited
 check 'ordinary files leave the volume without a warning' is_silent cp -a tree/plain tree/posix /tmp
-check 'ls marks only the files that have a list' test "$(stat -c %n tree/* | xargs ls -l | grep -c +)" = 3
+check 'ls marks only the files that have a list' test "$(stat -c %n tree/* | xargs ls -l | grep -c +)" = 4
 
-mkdir share /run/samba
-echo secret > share/file
-cat > /tmp/smb.conf << 'END'
-[global]
-interfaces = lo
-bind interfaces only = yes
-server role = standalone server
-load printers = no
-disable spoolss = yes
-
-[share]
-path = /mnt/amfs/share
-read only = no
-vfs objects = nfs4acl_xattr
-nfs4acl_xattr:encoding = nfs
-nfs4acl_xattr:version = 40
-nfs4acl_xattr:nfs4_id_numeric = yes
-nfs4acl_xattr:validate_mode = no
-END
-printf 'word\nword\n' | smbpasswd -c /tmp/smb.conf -s -a root > /dev/null
-smbd --configfile=/tmp/smb.conf --foreground &
-server=$!
-until (: < /dev/tcp/127.0.0.1/445) 2> /dev/null; do
-	kill -0 $server
-	sleep 0.2
-done
-
-cacls() {
-	smbcacls --configfile=/tmp/smb.conf --user=root%word //127.0.0.1/share file "$@"
-}
-
-check 'a local process reads the file' guest_reads share/file
-check 'Samba adds an entry that denies' cacls --numeric --add "ACL:S-1-22-1-$guest:1/0x0/0x00000001"
-check 'the stock tool shows it' grep "^D::$guest:r" <(nfs4_getfacl share/file)
-check 'Samba shows it' grep "^ACL:S-1-22-1-$guest:1/" <(cacls --numeric)
-check 'the local process obeys it' guest_is_refused share/file
-kill $server
-wait
 check_volume

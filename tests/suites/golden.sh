@@ -4,8 +4,14 @@
 # shellcheck source=/dev/null
 . /opt/suites/tap.sh
 
+# A rich ACL is compared as it is stored, in trusted.amfs.acl. The two lists that are shown for it
+# are worked out from that.
+without_shown_acls() {
+	awk '/^# file: / { is_rich = /^# file: rich/ } !(is_rich && /^system\.(nfs4_acl|posix_acl_access)=/)'
+}
+
 matches_manifest() {
-	/opt/released/describe.sh | diff "$image/manifest.txt" -
+	diff <(without_shown_acls < "$image/manifest.txt") <(/opt/released/describe.sh | without_shown_acls)
 }
 
 has_replayed() {

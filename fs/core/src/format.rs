@@ -535,3 +535,13 @@ on_media! {
         pub id: U32,
     }
 }
+
+on_media! {
+    /// Starts the value of `trusted.amfs.unmasked`. The entries follow.
+    UnmaskedAclHeader, 16, {
+        /// Of the inode's rich ACL: the number of its entries times 2^32, plus their CRC-32C.
+        pub digest: U64,
+        /// 1 if the list was inherited, and else 0.
+        pub is_inherited: U64,
+    }
+}

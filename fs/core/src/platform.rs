@@ -194,6 +194,15 @@ pub trait Array<T>: DerefMut<Target = [T]> + Sized {
     /// Appends an element.
     fn push(&mut self, value: T) -> Result;
 
+    /// Puts an element before the one at `index`, or at the end.
+    fn insert(&mut self, index: usize, value: T) -> Result {
+        self.push(value)?;
+        for at in (index + 1..self.len()).rev() {
+            self.swap(at - 1, at);
+        }
+        Ok(())
+    }
+
     /// Appends copies of elements.
     fn extend(&mut self, values: &[T]) -> Result
     where

@@ -8,6 +8,7 @@
 #include <linux/fdtable.h>
 #include <linux/fiemap.h>
 #include <linux/filelock.h>
+#include <linux/fsnotify.h>
 #include <linux/libnvdimm.h>
 #include <linux/magic.h>
 #include <linux/memremap.h>
@@ -18,6 +19,7 @@
 #include <linux/ratelimit.h>
 #include <linux/rmap.h>
 #include <linux/sched/signal.h>
+#include <linux/security.h>
 #include <linux/uaccess.h>
 #include <linux/writeback.h>
 
@@ -116,6 +118,7 @@ CONSTANT(fmode_t, FMODE_READ);
 CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(fmode_t, FMODE_BACKING);
 CONSTANT(fmode_t, FMODE_CAN_ODIRECT);
+CONSTANT(fmode_t, FMODE_NOCMTIME);
 CONSTANT(fmode_t, FMODE_NOWAIT);
 CONSTANT(fop_flags_t, FOP_ASYNC_LOCK);
 CONSTANT(fop_flags_t, FOP_BUFFER_WASYNC);
@@ -133,6 +136,29 @@ bool amfs_shim_iocb_is_dsync(const struct kiocb *request)
 void amfs_shim_file_accessed(struct file *file)
 {
 	file_accessed(file);
+}
+
+void amfs_shim_notify_attributes(struct file *file)
+{
+	fsnotify_xattr(file->f_path.dentry);
+}
+
+void amfs_shim_notify_access(struct file *file)
+{
+	fsnotify_access(file);
+}
+
+void amfs_shim_notify_modified(struct file *file)
+{
+	fsnotify_modify(file);
+}
+
+/* The hook of FS_IOC_SETFLAGS is not exported. Security modules give this one the same meaning. */
+int amfs_shim_security_may_set_attributes(struct file *file)
+{
+	struct iattr request = { .ia_valid = ATTR_CTIME | ATTR_TIMES_SET };
+
+	return security_inode_setattr(file_mnt_idmap(file), file->f_path.dentry, &request);
 }
 
 /* Only the last fput() removes the locks that the description itself owns. */

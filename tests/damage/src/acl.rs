@@ -1,6 +1,6 @@
 //! The parsers of ACLs, and all that is then done with a list.
 
-use amfs_core::acl::{Class, Model, Rights};
+use amfs_core::acl::{Class, Model, Rights, Unmasked};
 use amfs_core::Kind;
 use amfs_host::Host;
 
@@ -18,9 +18,20 @@ pub fn parse(input: &[u8]) {
         let mode = input.iter().map(|&byte| u32::from(byte)).sum::<u32>() % 0o1000;
         for acl in lists.into_iter().flatten() {
             let changed = acl.with_mode(mode, kind).unwrap();
-            assert_eq!(changed.permissions(), mode);
-            let inherited = acl.inherited(mode, kind).unwrap();
-            [acl, changed]
+            assert_eq!(changed.permissions(kind), mode);
+            let inherited = acl.inherited(kind).unwrap();
+            let inherited = inherited.map(|list| list.limited_to(mode, kind).unwrap());
+            let shown = acl.shown(kind).unwrap();
+            let view = acl.to_posix(kind).unwrap();
+            let converted = view.map_or_else(
+                || Acl::from_mode(mode, kind),
+                |value| Ok(Acl::from_posix(&value, kind)?.0),
+            );
+            let merged = acl.with_data_rights(&converted.unwrap(), kind).unwrap();
+            // The header makes the input an unmasked list that belongs to this one.
+            let unmasked = [&acl.digest().to_le_bytes(), input].concat();
+            Unmasked::decode(&unmasked, &acl, kind).unwrap();
+            [acl, changed, shown, merged]
                 .iter()
                 .chain(&inherited)
                 .for_each(|acl| examine(acl, kind));

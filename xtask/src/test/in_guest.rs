@@ -148,6 +148,14 @@ impl Suites<'_> {
         run(self.guest(), ". /opt/suites/acl-tools.sh")
     }
 
+    pub fn samba(&self) -> Result<Report> {
+        let manual = crate::host::checkout().join("Documentation");
+        run(
+            self.guest().attach(&manual, "/opt/manual"),
+            ". /opt/suites/samba.sh",
+        )
+    }
+
     pub fn tier_tools(&self) -> Result<Report> {
         let guest = self.guest().size(64 * MIB).spare(16 * MIB);
         run(

@@ -188,6 +188,7 @@ impl Runner<'_> {
             Part::OwnKernel => self.guests()?.own_kernel(),
             Part::CargoInstall => installed::cargo_install(),
             Part::AclTools => self.guests()?.acl_tools(),
+            Part::Samba => self.guests()?.samba(),
             Part::Errors => self.guests()?.errors(),
             Part::MachineCheck => self.guests()?.machine_check(),
             Part::BadBlocks => self.guests()?.bad_blocks(),

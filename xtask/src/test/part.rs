@@ -36,8 +36,10 @@ pub enum Part {
     Fsx,
     /// stress-ng's file and mmap stressors
     Stress,
-    /// Rich ACLs under cp, tar, rsync and Samba
+    /// Rich ACLs under cp, tar and rsync
     AclTools,
+    /// Ordinary users through Samba, with the settings of the manual
+    Samba,
     /// The mount option `errors`
     Errors,
     /// Poison that a machine check reports
@@ -127,6 +129,7 @@ impl Part {
                     | Self::Programs
                     | Self::ProgramsLong
                     | Self::AclTools
+                    | Self::Samba
                     | Self::Errors
                     | Self::BadBlocks
                     | Self::MachineCheck

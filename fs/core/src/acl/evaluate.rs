@@ -104,4 +104,10 @@ impl<P: Platform> Acl<P> {
         verdict.allowed |= open & self.presumed;
         verdict
     }
+
+    /// Those of `rights` that the caller neither has nor is denied.
+    pub(super) fn undecided(&self, caller: &impl Caller, rights: Rights) -> Rights {
+        let verdict = self.evaluate(caller, rights);
+        rights - verdict.allowed - verdict.denied
+    }
 }

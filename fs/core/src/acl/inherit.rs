@@ -2,8 +2,7 @@
 
 //! The list of a new inode, by RFC 8881 section 6.4.3.
 
-use super::mode::{lost_with, patterns};
-use super::{Acl, Builder, Effect, Entry, Inheritance, Rights, Who};
+use super::{Acl, Builder, Class, Entry, Inheritance, Who};
 use crate::error::Result;
 use crate::inode::Kind;
 use crate::platform::Platform;
@@ -24,40 +23,28 @@ fn passed_on(entry: &Entry, kind: Kind) -> Option<Entry> {
 }
 
 impl<P: Platform> Acl<P> {
-    /// The list of an inode that is created with `mode` in a directory that has this one, unless it
-    /// inherits nothing. The mode, which is that before the umask, can only take rights away.
-    pub fn inherited(&self, mode: u32, kind: Kind) -> Result<Option<Self>> {
-        let passed = self.entries.iter().filter_map(|e| passed_on(e, kind));
+    /// The entries that a new inode of `kind` gets from a directory with this list, if any.
+    pub(super) fn passed_on(&self, kind: Kind) -> Result<Option<Self>> {
+        let mut passed = self.entries.iter().filter_map(|e| passed_on(e, kind));
         let count = passed.clone().count();
         if count == 0 {
             return Ok(None);
         }
-        let [owner, group, other] = patterns(mode, kind);
-        let governed = Rights::of_permissions(7, kind);
+        let mut list = Builder::with_capacity(count + 1)?;
+        passed.try_for_each(|entry| list.add(entry))?;
+        Ok(Some(list.finish()))
+    }
 
-        let mut list = Builder::with_capacity(count + 4)?;
-        list.deny(Who::Owner, (group | other) - owner)?;
-        for entry in passed {
-            let lost = match entry.who {
-                Who::Owner => governed - owner,
-                Who::Everyone => lost_with(other & group, kind),
-                _ => lost_with(group, kind),
-            };
-            if entry.effect == Effect::Deny || !entry.is_effective() || !entry.rights.meets(lost) {
-                list.add(entry)?;
-                continue;
-            }
-            // The narrower entries take its place in the order, so nobody gains.
-            let own = list.split(entry)?;
-            if own.who == Who::Everyone {
-                list.allow(Who::Owner, (own.rights & lost) - (governed - owner))?;
-                list.allow(
-                    Who::OwningGroup,
-                    (own.rights & lost) - lost_with(group, kind),
-                )?;
-            }
-            list.add(own.with(own.rights - lost))?;
-        }
+    /// The list of an inode that is created in a directory that has this one, unless it inherits
+    /// nothing. Its owner has all that no inherited entry denies. The caller goes on to
+    /// [limit](Self::limited_to) it to the mode that the creator has asked for.
+    pub fn inherited(&self, kind: Kind) -> Result<Option<Self>> {
+        let Some(passed) = self.passed_on(kind)? else {
+            return Ok(None);
+        };
+        let missing = passed.undecided(&Class::Owner, passed.pattern(7, kind));
+        let mut list = Builder(passed.entries);
+        list.allow(Who::Owner, missing)?;
         Ok(Some(list.finish()))
     }
 }

@@ -8,16 +8,21 @@ mod evaluate;
 mod inherit;
 mod mode;
 mod posix;
+mod posix_view;
 mod rights;
+mod shown;
 mod storage;
 mod summary;
+mod unmasked;
 mod xdr;
 
 pub use entry::{Effect, Entry, Inheritance, Who};
 pub use evaluate::{Caller, Class, Verdict};
+pub use posix_view::have_same_entries;
 pub use rights::Rights;
 pub use storage::Origin;
 pub use summary::{Bounds, Model, Summary};
+pub use unmasked::Unmasked;
 
 use crate::error::Result;
 use crate::platform::{Array, Platform};
@@ -104,9 +109,11 @@ impl<P: Platform> Builder<P> {
         };
         // Lists from NFS servers and from modes are silent on these, and leave them to the rights
         // to the data, which the VFS demands as well.
-        let named = Rights::READ_NAMED_ATTRS | Rights::WRITE_NAMED_ATTRS;
-        if !acl.effective().any(|entry| entry.rights.meets(named)) {
-            acl.presumed |= named;
+        if !acl
+            .effective()
+            .any(|entry| entry.rights.meets(Rights::NAMED_ATTRS))
+        {
+            acl.presumed |= Rights::NAMED_ATTRS;
         }
         acl
     }

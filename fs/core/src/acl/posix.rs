@@ -7,15 +7,15 @@ use crate::error::{Error, Result};
 use crate::inode::Kind;
 use crate::platform::Platform;
 
-const VERSION: [u8; 4] = 2u32.to_le_bytes();
+pub(super) const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const ENTRY_SIZE: usize = 8;
 
-const USER_OBJ: u16 = 0x01;
-const USER: u16 = 0x02;
-const GROUP_OBJ: u16 = 0x04;
-const GROUP: u16 = 0x08;
-const MASK: u16 = 0x10;
-const OTHER: u16 = 0x20;
+pub(super) const USER_OBJ: u16 = 0x01;
+pub(super) const USER: u16 = 0x02;
+pub(super) const GROUP_OBJ: u16 = 0x04;
+pub(super) const GROUP: u16 = 0x08;
+pub(super) const MASK: u16 = 0x10;
+pub(super) const OTHER: u16 = 0x20;
 
 /// A POSIX list, with its mask applied.
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ pub(super) struct Posix<'a> {
 }
 
 /// The tag, the permissions and the number of each entry.
-fn fields(entries: &[u8]) -> impl Iterator<Item = (u16, u32, u32)> + Clone + '_ {
+pub(super) fn fields(entries: &[u8]) -> impl Iterator<Item = (u16, u32, u32)> + Clone + '_ {
     let (count, word) = (entries.len() / ENTRY_SIZE, |at: usize| {
         let bytes = entries.get(at..).and_then(<[u8]>::first_chunk);
         bytes.map_or(0, |&bytes| u32::from_le_bytes(bytes))

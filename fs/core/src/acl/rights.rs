@@ -53,6 +53,9 @@ impl Rights {
     /// To give it one for a directory.
     pub const ADD_SUBDIRECTORY: Self = Self::APPEND_DATA;
 
+    /// Both rights to attributes of the `user` namespace.
+    pub(super) const NAMED_ATTRS: Self = Self(Self::READ_NAMED_ATTRS.0 | Self::WRITE_NAMED_ATTRS.0);
+
     /// What POSIX lets everybody do.
     pub(super) const OF_EVERYONE: Self =
         Self(Self::READ_ATTRIBUTES.0 | Self::READ_ACL.0 | Self::SYNCHRONIZE.0);
@@ -92,6 +95,16 @@ impl Rights {
         let patterns = [(4, Self::READ_DATA), (2, write), (1, Self::EXECUTE)];
         let given = patterns.into_iter().filter(|(bit, _)| bits & bit != 0);
         given.fold(Self::NONE, |all, (_, rights)| all | rights)
+    }
+
+    /// With the rights to named attributes that go with its rights to the data.
+    pub(super) fn with_named_attrs(self) -> Self {
+        let pairs = [
+            (Self::READ_DATA, Self::READ_NAMED_ATTRS),
+            (Self::WRITE_DATA, Self::WRITE_NAMED_ATTRS),
+        ];
+        let given = pairs.into_iter().filter(|&(data, _)| self.meets(data));
+        given.fold(self, |all, (_, named)| all | named)
     }
 
     /// The three permission bits that it earns.

@@ -3,7 +3,7 @@
 //! Lists on media. Each is an extended attribute, and changes in one commit with its summary.
 
 use super::posix::Posix;
-use super::{Acl, Builder, Effect, Entry, Inheritance, Model, Rights, Summary, Who};
+use super::{Acl, Builder, Effect, Entry, Inheritance, Model, Rights, Summary, Unmasked, Who};
 use crate::error::{Error, Result};
 use crate::format::{AclEntry, XATTR_VALUE_MAX};
 use crate::inode::{Changes, Inode, Kind};
@@ -148,6 +148,19 @@ impl<P: Platform> Volume<P> {
             None => Ok(access),
         }
         .map_err(|error| self.blame_acl(inode, error))
+    }
+
+    /// The list from which `chmod` starts, for an inode with a rich one.
+    pub fn unmasked_acl(&self, inode: &Inode) -> Result<Unmasked<P>> {
+        let (effective, _) = self.access_acl(inode)?;
+        let stored = match self.first_xattr(inode, &[Unmasked::<P>::NAME])? {
+            Some((_, value)) => Unmasked::decode(&value, &effective, inode.kind)?,
+            None => None,
+        };
+        Ok(stored.unwrap_or(Unmasked {
+            list: effective,
+            is_inherited: false,
+        }))
     }
 
     /// Stores the conversion of an inode's POSIX list beside it, until that next changes. No user

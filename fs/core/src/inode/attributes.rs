@@ -180,6 +180,9 @@ impl<P: Platform> Volume<P> {
 
     /// Notes that the content is changing. The times become durable with the content.
     pub fn touch(&self, inode: &mut Inode, now: Time) {
-        (inode.mtime, inode.ctime, inode.change) = (now, now, self.next_change());
+        inode.change = self.next_change();
+        if !inode.keeps_times {
+            (inode.mtime, inode.ctime) = (now, now);
+        }
     }
 }

@@ -56,6 +56,8 @@ pub struct Inode {
     pub(crate) window: Window,
     /// How many snapshots of it are open.
     pub(crate) snapshots: u8,
+    /// Whether changes of content leave the times alone.
+    pub(crate) keeps_times: bool,
 }
 
 impl Inode {
@@ -74,6 +76,7 @@ impl Inode {
             claims: Claims::default(),
             window: Window::default(),
             snapshots: 0,
+            keeps_times: false,
         }
     }
 
@@ -90,6 +93,19 @@ impl Inode {
     /// Its visible size.
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    /// Makes a change of content, which leaves the times alone if it `keeps_times`.
+    #[inline]
+    pub fn keeping_times<R>(
+        &mut self,
+        keeps_times: bool,
+        change: impl FnOnce(&mut Self) -> R,
+    ) -> R {
+        self.keeps_times = keeps_times;
+        let outcome = change(self);
+        self.keeps_times = false;
+        outcome
     }
 
     pub(crate) fn require(&self, kind: Kind) -> Result {

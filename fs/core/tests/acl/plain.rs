@@ -40,10 +40,34 @@ impl Caller for Person {
     }
 }
 
+fn each_right() -> impl Iterator<Item = Rights> {
+    (0..14).map(|bit| Rights::from_bits(1 << bit).unwrap())
+}
+
+/// The effect of the first entry that has `right` and is about the person.
+fn decision(entries: &[Entry], person: &Person, right: Rights) -> Option<Effect> {
+    let mut effective = entries.iter().filter(|entry| entry.inheritance.0 & 8 == 0);
+    let first = effective.find(|entry| entry.rights.contains(right) && person.is(entry.who));
+    first.map(|entry| entry.effect)
+}
+
+/// What a program finds that knows only the entries, as Samba does.
+pub fn granted_by_entries(entries: &[Entry], person: &Person) -> Rights {
+    let granted =
+        each_right().filter(|&right| decision(entries, person, right) == Some(Effect::Allow));
+    granted.fold(Rights::NONE, |all, right| all | right)
+}
+
+pub fn mentions_named(entries: &[Entry]) -> bool {
+    let named = Rights::READ_NAMED_ATTRS | Rights::WRITE_NAMED_ATTRS;
+    entries
+        .iter()
+        .any(|entry| entry.inheritance.0 & 8 == 0 && entry.rights.meets(named))
+}
+
 /// All that a rich list gives a person.
 pub fn allowed(entries: &[Entry], person: &Person) -> Rights {
     use Rights as R;
-    let effective = || entries.iter().filter(|entry| entry.inheritance.0 & 8 == 0);
     let of_owner = [
         R::READ_ATTRIBUTES,
         R::WRITE_ATTRIBUTES,
@@ -52,19 +76,18 @@ pub fn allowed(entries: &[Entry], person: &Person) -> Rights {
         R::SYNCHRONIZE,
     ];
     let named = [R::READ_NAMED_ATTRS, R::WRITE_NAMED_ATTRS];
-    let mentions_named = effective().any(|entry| named.iter().any(|&r| entry.rights.contains(r)));
     let has = |right: &Rights| {
         if person.user == person.owner && of_owner.contains(right) {
             return true;
         }
-        match effective().find(|entry| entry.rights.contains(*right) && person.is(entry.who)) {
-            Some(entry) => entry.effect == Effect::Allow,
-            None if named.contains(right) => !mentions_named,
+        match decision(entries, person, *right) {
+            Some(effect) => effect == Effect::Allow,
+            None if named.contains(right) => !mentions_named(entries),
             None => [R::READ_ATTRIBUTES, R::SYNCHRONIZE].contains(right),
         }
     };
-    let each = (0..14).map(|bit| Rights::from_bits(1 << bit).unwrap());
-    each.filter(has)
+    each_right()
+        .filter(has)
         .fold(Rights::NONE, |all, right| all | right)
 }
 
@@ -91,6 +114,47 @@ impl PosixList {
             groups: named(rng),
             mask: rng.u32(..16).min(7),
             other: rng.u32(..8),
+        }
+    }
+
+    pub fn of_mode(mode: u32) -> Self {
+        Self {
+            owner: mode >> 6,
+            users: vec![],
+            group: mode >> 3 & 7,
+            groups: vec![],
+            mask: 7,
+            other: mode & 7,
+        }
+    }
+
+    /// Fails unless the entries are in the order that Linux demands.
+    pub fn parse(value: &[u8]) -> Self {
+        let word = |bytes: &[u8]| u32::from_le_bytes(bytes.try_into().unwrap());
+        let entries = Vec::from_iter(value[4..].chunks(8).map(|entry| {
+            (
+                word(&entry[..4]) & 0xffff,
+                word(&entry[4..]),
+                word(&entry[..4]) >> 16,
+            )
+        }));
+        assert!(entries.is_sorted_by(|a, b| (a.0, a.1) < (b.0, b.1)));
+        let many = |tag| {
+            Vec::from_iter(
+                entries
+                    .iter()
+                    .filter(|entry| entry.0 == tag)
+                    .map(|entry| (entry.1, entry.2)),
+            )
+        };
+        let one = |tag| many(tag)[0].1;
+        Self {
+            owner: one(0x01),
+            users: many(0x02),
+            group: one(0x04),
+            groups: many(0x08),
+            mask: one(0x10),
+            other: one(0x20),
         }
     }
 

@@ -4,13 +4,15 @@ mod appending;
 mod cache;
 mod changes;
 mod names;
+mod posix_view;
 mod rights;
+mod shown;
 mod switching;
 
 use rustix::mount::{mount_remount, MountFlags};
 
 use crate::support::prelude::*;
-use crate::support::process::as_user;
+use crate::support::process::{as_user, exit};
 use crate::support::volume::MOUNT_POINT;
 
 pub const TOPICS: &[&[Test]] = &[
@@ -18,11 +20,15 @@ pub const TOPICS: &[&[Test]] = &[
     names::TESTS,
     appending::TESTS,
     changes::TESTS,
+    shown::TESTS,
+    posix_view::TESTS,
     switching::TESTS,
     cache::TESTS,
 ];
 
 const NFS4_ACL: &str = "system.nfs4_acl";
+/// What root sees of a list that grants more than the mode could.
+const ACL_NAMES: [&str; 3] = [NFS4_ACL, "system.posix_acl_access", "trusted.amfs.acl"];
 
 /// Users, each with a group of the same number. The lists of the tests name them by number.
 const ALICE: u32 = 2001;
@@ -60,6 +66,12 @@ fn directory_with(path: &str, entries: &str) -> Outcome {
     remount("acl=rich")?;
     fs::create_dir(path)?;
     set_acl(path, entries)
+}
+
+/// Whether a user can read a file, and whether they can open it for writing.
+fn access_of(user: u32, path: &str) -> [bool; 2] {
+    let may = |flags| as_user(user, || exit(open_with(path, flags).is_err().into())).is_ok();
+    [OFlags::RDONLY, OFlags::WRONLY].map(may)
 }
 
 /// Asserts that `action` fails for Bob with `refusal`, and then works for Alice.

@@ -5,6 +5,8 @@ use std::os::unix::fs::chown;
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
+use rustix::fs::{utimensat, AtFlags, Timespec, Timestamps, CWD, UTIME_NOW};
+
 use super::*;
 use crate::support::process::USER;
 use crate::volume::stacking::with_idmapped_view;
@@ -23,7 +25,7 @@ pub const TESTS: &[Test] = &[
 fn to_data_follow_the_order(volume: &Volume) -> Outcome {
     file_with("read", "D::2002:r,A::EVERYONE@:r,D::2001:r")?;
     file_with("write", "A:g:2001:w,D::EVERYONE@:w,A::2002:w")?;
-    assert_eq!((mode("read")?, mode("write")?), (0o444, 0));
+    assert_eq!((mode("read")?, mode("write")?), (0o444, 0o020));
     let check = || {
         only_alice_may(Errno::ACCESS, || fs::read("read"))?;
         only_alice_may(Errno::ACCESS, || open_with("write", OFlags::WRONLY))?;
@@ -37,7 +39,10 @@ fn to_data_follow_the_order(volume: &Volume) -> Outcome {
     // This mount is without `acl=rich`.
     volume.remount()?;
     check()?;
-    assert_eq!(acl_of("read")?, "D::2002:r,A::EVERYONE@:r,D::2001:r");
+    assert_eq!(
+        acl_of("read")?,
+        "A::OWNER@:tTcCoy,D::2002:rn,A::EVERYONE@:rtny,D::2001:rn"
+    );
     open("write").map(drop).map_err(Into::into)
 }
 
@@ -54,12 +59,38 @@ fn to_execute(_: &Volume) -> Outcome {
     Ok(())
 }
 
+/// Sets the times of [`FILE`] to now.
+fn touch() -> std::io::Result<()> {
+    let now = Timespec {
+        tv_sec: 0,
+        tv_nsec: UTIME_NOW,
+    };
+    let times = Timestamps {
+        last_access: now,
+        last_modification: now,
+    };
+    Ok(utimensat(CWD, FILE, &times, AtFlags::empty())?)
+}
+
 fn to_attributes(_: &Volume) -> Outcome {
     file_with(FILE, "D::2002:t,A::2001:T,A::EVERYONE@:rw")?;
     only_alice_may(Errno::ACCESS, || fs::metadata(FILE))?;
     let times = FileTimes::new().set_modified(UNIX_EPOCH);
     only_alice_may(Errno::PERM, || File::open(FILE)?.set_times(times))?;
     assert_eq!(fs::metadata(FILE)?.mtime(), 0);
+
+    // The VFS asks the same before setting the times to now as before changing an attribute.
+    set_acl(FILE, "A::2001:TN,A::EVERYONE@:r")?;
+    only_alice_may(Errno::ACCESS, touch)?;
+    assert_ne!(fs::metadata(FILE)?.mtime(), 0);
+    as_user(ALICE, || {
+        fails(set_xattr(FILE, "user.note", b"x"), Errno::ACCESS);
+        fails(
+            open_with(FILE, OFlags::RDONLY | OFlags::TRUNC),
+            Errno::ACCESS,
+        );
+        Ok(())
+    })?;
     Ok(())
 }
 

@@ -73,7 +73,7 @@ fn nobody_gains_or_loses_access(volume: &Volume) -> Outcome {
         remount(options)?;
         assert_eq!(decisions(&paths), expected, "{options}");
     }
-    assert!(acl_of("0")?.contains(",A::2001:rwatcy,"));
+    assert!(acl_of("0")?.contains(",A::2001:rwatnNcy,"));
     Ok(())
 }
 
@@ -113,12 +113,12 @@ fn a_rich_list_replaces_posix_ones(_: &Volume) -> Outcome {
     assert_eq!(xattr_names("dir/posix")?, ["system.posix_acl_access"]);
 
     run("nfs4_setfacl", &["-a", "D:f:2002:r", "dir"])?;
-    assert_eq!(xattr_names("dir")?, [NFS4_ACL, "trusted.amfs.acl"]);
+    assert_eq!(xattr_names("dir")?, ACL_NAMES);
     only_alice_may(Errno::ACCESS, || fs::read_dir("dir"))?;
     File::create("dir/rich")?;
     only_alice_may(Errno::ACCESS, || open("dir/rich"))?;
 
-    // setfacl would build on the mode, and drop the entry that denies.
+    // A POSIX list in its place would drop what only a rich one can express.
     assert!(setfacl("u:5:r", "dir").is_err());
     rustix::fs::removexattr("dir", NFS4_ACL)?;
     setfacl("u:5:r", "dir")

@@ -19,6 +19,7 @@ pub const TESTS: &[Test] = &[
     amfs!(handle_is_stale_while_its_number_is_reused),
     portable!(nfs_serves_the_volume),
     amfs!(nfs_client_notices_an_abort),
+    amfs!(nfs_client_with_a_delegation_keeps_the_times),
 ];
 
 fn handle_survives_a_rename_and_a_remount(volume: &Volume) -> Outcome {
@@ -80,7 +81,7 @@ fn handle_is_stale_while_its_number_is_reused(_: &Volume) -> Outcome {
     })
 }
 
-const CLIENT: &str = "/tmp/client";
+pub const CLIENT: &str = "/tmp/client";
 
 /// Starts a daemon, which runs until the result is dropped.
 fn daemon(program: &str, arguments: &[&str]) -> Outcome<impl Drop> {
@@ -93,7 +94,7 @@ fn daemon(program: &str, arguments: &[&str]) -> Outcome<impl Drop> {
 }
 
 /// Runs `body` while the volume is exported to the loopback address, and mounted on [`CLIENT`].
-fn with_nfs(body: impl FnOnce() -> Outcome) -> Outcome {
+pub fn with_nfs(body: impl FnOnce() -> Outcome) -> Outcome {
     let plain = MountFlags::empty();
     for (kind, path) in [
         ("tmpfs", "/tmp"),
@@ -153,5 +154,24 @@ fn nfs_client_notices_an_abort(_: &Volume) -> Outcome {
         holds(&remote, b"new")?;
         fabort(&owner)?;
         holds(&remote, b"old")
+    })
+}
+
+/// The server writes with `FMODE_NOCMTIME` then, so the file gets the time of the client's `write`
+/// and not that of its writeback.
+fn nfs_client_with_a_delegation_keeps_the_times(_: &Volume) -> Outcome {
+    with_nfs(|| {
+        let remote = create(format!("{CLIENT}/{FILE}"), b"")?;
+        assert!(fs::read_to_string("/proc/locks")?.contains("DELEG"));
+        tick();
+        put(&remote, 0, b"new")?;
+        tick();
+        let before_writeback = std::time::SystemTime::now();
+        tick();
+        remote.sync_all()?;
+        drop(remote);
+        // This recalls the delegation.
+        assert!(File::open(FILE)?.metadata()?.modified()? < before_writeback);
+        holds(FILE, b"new")
     })
 }

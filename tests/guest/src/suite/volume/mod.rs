@@ -2,7 +2,8 @@
 
 mod compat;
 mod control;
-mod export;
+mod events;
+pub mod export;
 mod full;
 mod mounting;
 mod read_only;
@@ -19,5 +20,6 @@ pub const TOPICS: &[&[Test]] = &[
     compat::TESTS,
     full::TESTS,
     stacking::TESTS,
+    events::TESTS,
     export::TESTS,
 ];
