@@ -13,6 +13,7 @@ amfs-options	:= X86_64 RUST BLOCK FS_DAX MEMORY_FAILURE CRC32 FS_POSIX_ACL FILE_
 
 # `make clean` reads no configuration.
 ifdef CONFIG_MODULES
+amfs-options += $(if $(CONFIG_PREEMPTION),TASKS_RCU)
 amfs-lacking := $(foreach option,$(amfs-options),$(if $(CONFIG_$(option)),,CONFIG_$(option)))
 ifneq ($(VERSION).$(PATCHLEVEL),$(amfs-series))
 $(error AMFS needs Linux $(amfs-series), and this tree is Linux $(VERSION).$(PATCHLEVEL))

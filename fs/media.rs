@@ -80,6 +80,12 @@ impl Media {
         let reporter = Arc::new(Reporter(new.name().try_into()?), GFP_KERNEL)?;
         let pmem = Pmem::open(new, reporter.clone())
             .map_err(|error| log.fail(error.into(), fmt!("{}: {}", new.name(), error.message())))?;
+        if pmem.needs_device_flush() {
+            pr_info!(
+                "{}: the memory has no persistence domain, so each commit flushes the device\n",
+                new.name()
+            );
+        }
         Ok(Self {
             pmem,
             cold: None,
@@ -171,6 +177,12 @@ impl Media {
         }
     }
 
+    #[cold]
+    fn lost_flush(&self, error: Error) {
+        self.log(format_args!("the device has failed a flush: {error:?}"));
+        self.stop();
+    }
+
     fn stop(&self) {
         if self.policy.stop() {
             let name = &*self.reporter.0;
@@ -232,7 +244,9 @@ impl amfs_core::Media for Media {
     #[inline]
     fn fence(&self) {
         self.count(Counter::Fences, 1);
-        self.pmem.fence();
+        if let Err(error) = self.pmem.fence() {
+            self.lost_flush(error);
+        }
     }
 
     fn is_pinned(&self, block: Block) -> bool {

@@ -47,7 +47,6 @@ struct Present<'a, 'b> {
 
 impl amfs_core::Source<Media> for Present<'_, '_> {
     fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
-        let _no_faults = NoFaults::enter();
         self.copied = 0;
         self.copied = media
             .pmem()

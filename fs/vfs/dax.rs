@@ -354,6 +354,11 @@ unsafe extern "C" fn notify_failure(
             bindings::deactivate_super(volume);
         }
     }
+    // After a machine check, the kernel goes on to take the page out of its own page tables. A task
+    // that checked the page before it was marked must have finished its store by then. None sleeps
+    // between the two, so this waits for them all at no cost to any store.
+    // SAFETY: The caller may sleep.
+    unsafe { bindings::synchronize_rcu_tasks() };
     match outcome {
         // The interrupted instruction cannot be resumed. An error makes the kernel kill the task.
         Ok(()) if flags as u32 & bindings::mf_flags_MF_MUST_KILL != 0 => EIO.to_errno(),

@@ -54,6 +54,7 @@ pub mod uapi;
 pub mod view;
 pub mod vm_operations;
 pub mod vma;
+mod write_queues;
 pub mod xattr;
 
 pub use file_system::FileSystem;

@@ -128,9 +128,24 @@ impl Memory {
         (self.pages * PAGE_SIZE) as u64
     }
 
+    fn pieces(&self) -> impl Iterator<Item = &Piece> {
+        Iterator::chain(iter::once(&self.first), self.others.iter())
+    }
+
     pub(crate) fn runs(&self) -> impl Iterator<Item = Run> + '_ {
-        let pieces = Iterator::chain(iter::once(&self.first), self.others.iter());
-        pieces.map(|piece| piece.run)
+        self.pieces().map(|piece| piece.run)
+    }
+
+    /// Whether any of it has write queues that only a flush of its block device makes durable.
+    ///
+    /// # Safety
+    ///
+    /// `bdev` must be open.
+    pub(crate) unsafe fn needs_flush(&self, bdev: *mut bindings::block_device) -> bool {
+        self.pieces().any(|piece| {
+            // SAFETY: By the caller's promise, and the piece has a reference to its map.
+            unsafe { bindings::dev_pagemap_needs_flush(piece.map.0.as_ptr(), bdev) }
+        })
     }
 
     /// Fails unless `len` bytes at `offset` lie within the device.

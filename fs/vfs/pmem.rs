@@ -14,6 +14,8 @@ use crate::{
     memory::{Memory, Span, Spans},
     poison,
     super_block::NewSuperBlock,
+    task::NoFaults,
+    write_queues::WriteQueues,
     FileSystem,
 };
 use core::mem::MaybeUninit;
@@ -45,6 +47,7 @@ const BOUNCE_SIZE: usize = 512;
 pub struct Pmem {
     memory: Memory,
     device: DaxDevice,
+    queues: Option<WriteQueues>,
 }
 
 // SAFETY: Neither the memory nor the references that keep it are tied to a thread.
@@ -65,8 +68,18 @@ impl Pmem {
         for run in memory.runs() {
             crate::trace::device(run.address.cast(), run.pages * PAGE_SIZE);
         }
+        let queues = WriteQueues::of(super_block, &memory);
         // INVARIANT: The driver set the memory aside, and the device is claimed.
-        Ok(Self { memory, device })
+        Ok(Self {
+            memory,
+            device,
+            queues,
+        })
+    }
+
+    /// Whether each [`fence`](Self::fence) must flush the block device.
+    pub fn needs_device_flush(&self) -> bool {
+        self.queues.is_some()
     }
 
     /// The size in bytes, a multiple of the page size.
@@ -110,8 +123,8 @@ impl Pmem {
 
     /// The addresses of `len` bytes that, by the invariants, may be read and written.
     ///
-    /// The kernel may unmap a page that is poisoned after this check. As in its own pmem driver,
-    /// nothing then rescues a store to it.
+    /// The kernel unmaps a page that is poisoned after this check, but only once each task has slept
+    /// or left the kernel: see `notify_failure`. So the caller must not sleep before it has stored.
     #[inline]
     fn spans(&self, offset: u64, len: usize) -> Result<Spans<'_>> {
         self.check(offset, len)?;
@@ -203,11 +216,12 @@ impl Pmem {
         Ok(())
     }
 
-    /// Waits until all that this thread has streamed or flushed is durable.
+    /// Waits until all that this thread has streamed or flushed is durable. May sleep.
     #[inline]
-    pub fn fence(&self) {
+    pub fn fence(&self) -> Result {
         // SAFETY: A barrier has no precondition.
-        unsafe { pmem_wmb() }
+        unsafe { pmem_wmb() };
+        self.queues.as_ref().map_or(Ok(()), WriteQueues::flush)
     }
 
     /// Stores `bytes` around the cache, and flushes unaligned ends that cannot go that way.
@@ -252,11 +266,12 @@ impl Pmem {
     }
 
     /// Streams up to `len` bytes from `source`, and returns how many it yielded before its end or
-    /// a fault.
+    /// a fault. Faults are not served, as that could sleep.
     ///
     /// A short copy needs no further flush: only the ends of the copy that the kernel meant to make
     /// go through the cache, and it flushes those in any case.
     pub fn stream_from(&self, offset: u64, len: usize, source: &mut Source<'_>) -> Result<usize> {
+        let _no_faults = NoFaults::enter();
         for Span { address, skip, len } in self.spans(offset, len)? {
             // SAFETY: `spans` vouches for the target, and the copy returns how far it advanced.
             let copied =

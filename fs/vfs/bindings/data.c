@@ -17,9 +17,11 @@
 #include <linux/percpu.h>
 #include <linux/pid_namespace.h>
 #include <linux/ratelimit.h>
+#include <linux/rcupdate.h>
 #include <linux/rmap.h>
 #include <linux/sched/signal.h>
 #include <linux/security.h>
+#include <linux/sysfs.h>
 #include <linux/uaccess.h>
 #include <linux/writeback.h>
 
@@ -33,6 +35,50 @@ bool amfs_shim_bdev_is_dax(struct block_device *bdev)
 u64 amfs_shim_bdev_whole_pages(struct block_device *bdev)
 {
 	return bdev_nr_bytes(bdev) >> PAGE_SHIFT;
+}
+
+/* The pmem driver has one structure for a disk, and makes that the owner of the disk's pages. */
+static int amfs_disk_owns_pages(struct device *device, const void *data)
+{
+	const struct dev_pagemap *pgmap = data;
+	struct block_device *bdev = dev_to_bdev(device);
+
+	return pgmap->owner && !bdev_is_partition(bdev) &&
+	       bdev->bd_disk->private_data == pgmap->owner;
+}
+
+/*
+ * Whether stores to the memory of @pgmap can still be lost after a fence, and a flush of its disk
+ * would save them. @bdev is any block device: the disk is found from the memory, because a mapped
+ * device does not tell what it is made of.
+ *
+ * The driver offers FUA exactly if the NVDIMMs have flush hint addresses. Their region has the
+ * attribute persistence_domain exactly if the platform drains the write queues when the power
+ * fails. libnvdimm exports no function for that.
+ */
+bool amfs_shim_dev_pagemap_needs_flush(struct dev_pagemap *pgmap, struct block_device *bdev)
+{
+	const struct class *disks = disk_to_dev(bdev->bd_disk)->class;
+	struct device *disk = class_find_device(disks, NULL, pgmap, amfs_disk_owns_pages);
+	struct kernfs_node *domain = NULL;
+	struct device *region;
+	bool needs_flush;
+
+	if (!disk)
+		return true;
+	/* The caller's reference to @pgmap keeps the driver bound to the disk's namespace. */
+	region = disk->parent ? disk->parent->parent : NULL;
+	if (region)
+		domain = sysfs_get_dirent(region->kobj.sd, "persistence_domain");
+	needs_flush = !domain && bdev_fua(dev_to_bdev(disk));
+	sysfs_put(domain);
+	put_device(disk);
+	return needs_flush;
+}
+
+void amfs_shim_synchronize_rcu_tasks(void)
+{
+	synchronize_rcu_tasks();
 }
 
 void amfs_shim_put_dev_pagemap(struct dev_pagemap *pgmap)

@@ -16,6 +16,7 @@ mod checkpoint;
 pub mod console;
 mod image;
 mod machine;
+mod nfit;
 mod qemu;
 mod running;
 mod spec;

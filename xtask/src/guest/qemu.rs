@@ -1,13 +1,13 @@
 //! QEMU's command line.
 
 use std::env;
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 
-use super::{Disk, Image, Spec};
+use super::{nfit, Disk, Image, Spec};
 use crate::host;
 use crate::size::{GIB, MIB};
 
@@ -76,7 +76,7 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
         qemu.args(["-incoming", "defer"]);
     }
 
-    let memmap = add_memory(&mut qemu, spec)?;
+    let memmap = add_memory(&mut qemu, spec, dir)?;
     qemu.arg("-kernel").arg(machine.kernel.image());
     // With `norandmaps`, TCG starts processes a third faster. Init is sourced, so that it keeps no
     // file of its share open. `trace_eval_init` only turns the names of constants in the formats of
@@ -112,7 +112,7 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
 /// Lays out DRAM and then the devices, and returns the kernel arguments that mark the devices
 /// as persistent. Only DRAM lies below the PCI hole, which ends at 4 GiB, so each device is exactly
 /// one backend.
-fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
+fn add_memory(qemu: &mut Command, spec: &Spec, dir: &Path) -> Result<String> {
     let [size, spare] = spec.devices()?;
     let low = spec.memory.min(2 * GIB);
     let total = (spec.memory + size + spare + spec.third.unwrap_or(0)) / MIB;
@@ -155,7 +155,23 @@ fn add_memory(qemu: &mut Command, spec: &Spec) -> Result<String> {
         end += size;
         format!("memmap={size}!{}", end - size)
     });
-    Ok(ranges.collect::<Vec<_>>().join(" "))
+    let mut ranges: Vec<_> = ranges.collect();
+    if spec.has_flush_hints {
+        // The last range is only reserved, and ACPI says what it is.
+        let start = end - nfit::BYTES;
+        ranges.pop();
+        ranges.push(format!("memmap={}${start}", nfit::BYTES));
+        add_acpi_table(qemu, "NFIT", &nfit::EMPTY_NFIT, dir)?;
+        add_acpi_table(qemu, "SSDT", &nfit::ssdt(start), dir)?;
+    }
+    Ok(ranges.join(" "))
+}
+
+/// QEMU puts the header before `body`.
+fn add_acpi_table(qemu: &mut Command, signature: &str, body: &[u8], dir: &Path) -> Result<()> {
+    fs::write(dir.join(signature), body)?;
+    qemu.args(["-acpitable", &format!("sig={signature},data={signature}")]);
+    Ok(())
 }
 
 fn add_nvdimm(qemu: &mut Command, size: u64, other_memory: u64) {

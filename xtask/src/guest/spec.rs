@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{ensure, Result};
 
-use super::{Fs, Guest, Image, Machine, Outcome};
+use super::{nfit, Fs, Guest, Image, Machine, Outcome};
 use crate::host;
 use crate::size::{GIB, MIB};
 
@@ -64,6 +64,8 @@ pub struct Spec<'a> {
     pub(super) spare: u64,
     pub(super) third: Option<u64>,
     pub(super) nvdimm: Option<u64>,
+    /// Whether the memory of the third device is given to the NVDIMMs of [`nfit`] instead.
+    pub(super) has_flush_hints: bool,
     pub(super) image: Option<&'a Image>,
     pub(super) spare_image: Option<&'a Image>,
     pub(super) volume: Volume,
@@ -92,6 +94,7 @@ impl<'a> Spec<'a> {
             spare: 2 * GIB,
             third: None,
             nvdimm: None,
+            has_flush_hints: false,
             image: None,
             spare_image: None,
             volume: Volume::Format,
@@ -142,6 +145,14 @@ impl<'a> Spec<'a> {
     pub fn nvdimm(self, size: u64) -> Self {
         let nvdimm = Some(size);
         Self { nvdimm, ..self }
+    }
+
+    /// Adds the NVDIMMs that [`nfit::ssdt`] describes. They may take any device's number.
+    pub fn flush_hints(self) -> Self {
+        Self {
+            has_flush_hints: true,
+            ..self.third(nfit::BYTES)
+        }
     }
 
     /// Makes `image` the content of `/dev/pmem0`.
