@@ -67,3 +67,13 @@ check 'it takes an overwrite' dd if=/tmp/content of=file bs=4k skip=1 seek=1 cou
 check 'the file is whole again' cmp file /tmp/content
 check 'the volume fills around the retired blocks' fills_the_volume
 check_volume
+
+# The first block of inodes also has the root's.
+cd /mnt/amfs || exit
+rm filler
+touch inode-{1..40}
+exec 3>> inode-40
+poison $(($(stat -c %i inode-40) / 16))
+check 'a file whose inode is lost takes no write' fails_with 'Input/output error' sh -c 'cat /tmp/content >&3'
+check 'the other files still do' cp /tmp/content inode-1
+exec 3>&-

@@ -3,7 +3,7 @@
 //! All that the file system asks of its surroundings.
 
 use crate::error::{Damage, Error, Result};
-use crate::units::{Addr, Block, Extent};
+use crate::units::{Addr, Block, Extent, BLOCK_BYTES};
 use core::ops::{DerefMut, Range};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -98,6 +98,12 @@ pub(crate) trait MediaExt: Media {
     fn put(&self, at: Addr, bytes: &[u8]) {
         self.store(at, bytes);
         self.flush(at, bytes.len());
+    }
+
+    /// Whether the block that holds `at` is known to be poisoned.
+    #[inline]
+    fn is_poisoned(&self, at: Addr) -> bool {
+        self.sound_blocks(Extent::one(Block(at.0 / BLOCK_BYTES))) == 0
     }
 
     /// Reports damage and returns the error that stands for it.

@@ -99,6 +99,9 @@ impl<P: Platform> Volume<P> {
         }
         for op in Ops::of(record) {
             outcome = outcome.and(match op {
+                // The block was poisoned after the record was made. It is lost just as if that had
+                // happened after the store, and the rest of the volume can go on.
+                Op::Store { at, .. } if self.media.is_poisoned(at) => Ok(()),
                 Op::Store { at, bytes } => {
                     self.media.put(at, bytes);
                     Ok(())

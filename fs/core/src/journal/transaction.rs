@@ -101,6 +101,9 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Will store `len` bytes, which must lie in one block. The caller fills them in.
     pub(crate) fn store_in_place(&mut self, at: Addr, len: usize) -> Result<&mut [u8]> {
+        if self.volume.media.is_poisoned(at) {
+            return Err(Error::Poisoned);
+        }
         self.push(OpHeader::STORE, at.0, len)
     }
 

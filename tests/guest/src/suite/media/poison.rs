@@ -6,6 +6,7 @@ use rustix::mm::{Advice, MapFlags, ProtFlags};
 
 use super::driver::{list_as_bad, Namespace};
 use crate::support::prelude::*;
+use crate::support::volume::DEVICE;
 
 pub const TESTS: &[Test] = &[
     amfs!(only_that_page_is_lost),
@@ -14,6 +15,7 @@ pub const TESTS: &[Test] = &[
     amfs!(blocks_are_retired),
     amfs!(the_drivers_list_counts),
     amfs!(a_lost_inode_block_costs_only_its_files),
+    amfs!(a_record_for_a_lost_block_leaves_the_volume_writable),
 ];
 
 /// Runs `body`, and then makes the kernel forget the poison, which would outlast the volume.
@@ -197,5 +199,28 @@ fn a_lost_inode_block_costs_only_its_files(volume: &Volume) -> Outcome {
             create(name.to_string(), b"new")?;
         }
         Ok(())
+    })
+}
+
+fn a_record_for_a_lost_block_leaves_the_volume_writable(volume: &Volume) -> Outcome {
+    with_poison(volume, || {
+        let (file, content) = sample(2)?;
+        let bad = place(&file, 0)?;
+        drop(file);
+        volume.unmount()?;
+        // The record stays in the journal, as after a power cut in a small overwrite.
+        run("amfs-interrupt", &[DEVICE, FILE, "100"])?;
+        list_as_bad(bad, 512)?;
+        volume.mount()?;
+
+        let file = open(FILE)?;
+        has_lost(
+            &file,
+            &Mapping::shared(&file, content.len())?,
+            &content,
+            &[0],
+        )?;
+        put(&file, 0, &content)?;
+        holds(FILE, &content)
     })
 }
