@@ -69,6 +69,8 @@ impl dax::Holder for Reporter {
 pub(crate) struct Media {
     pmem: Pmem,
     pub(crate) cold: Option<Cold>,
+    /// Whether the volume has a cold device, and was mounted without it.
+    pub(crate) is_degraded: bool,
     counters: Counters<COUNTERS>,
     reporter: Arc<Reporter>,
     pub(crate) policy: Policy,
@@ -89,6 +91,7 @@ impl Media {
         Ok(Self {
             pmem,
             cold: None,
+            is_degraded: false,
             counters: Counters::new()?,
             reporter,
             // Damage that a mount cannot get past fails it, whatever the option says.
@@ -101,7 +104,7 @@ impl Media {
         &self.pmem
     }
 
-    /// `ENODEV` if the volume has none.
+    /// `ENODEV` if the volume has none, or is degraded.
     pub(crate) fn cold_device(&self) -> Result<&BlockDevice> {
         self.cold.as_ref().map(|cold| &cold.device).ok_or(ENODEV)
     }
@@ -120,9 +123,12 @@ impl Media {
             .and_then(|device| request(device, offset));
         outcome.map_err(|error| {
             self.count(Counter::ColdErrors, 1);
-            self.log(format_args!(
-                "the cold device has failed to {what} byte {offset}: {error:?}"
-            ));
+            // The mount of a degraded volume has logged the cause.
+            if !self.is_degraded {
+                self.log(format_args!(
+                    "the cold device has failed to {what} byte {offset}: {error:?}"
+                ));
+            }
             amfs_core::Error::ColdFailed
         })
     }
@@ -271,6 +277,10 @@ impl amfs_core::Media for Media {
 
     fn allows_changes(&self) -> bool {
         !self.policy.has_stopped()
+    }
+
+    fn is_degraded(&self) -> bool {
+        self.is_degraded
     }
 
     fn read_cold(&self, first: Block, blocks: &mut [u8]) -> amfs_core::Result {

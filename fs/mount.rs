@@ -7,7 +7,6 @@ use crate::{
     error::mount_errno,
     inode,
     media::Media,
-    platform::Kernel,
     policy::OnError,
     tier::{self, Cold, Tiering},
     volume::{Core, Volume},
@@ -15,7 +14,6 @@ use crate::{
 };
 use amfs_core::{
     format::{LINK_MAX, MAX_FILE_SIZE},
-    tier::Pairing,
     Kind, MountError, Prealloc, BLOCK_SIZE,
 };
 use amfs_vfs::{
@@ -78,7 +76,7 @@ fn check_cold(media: &Media, name: &CStr, options: &Options, read_only: bool, lo
         Ok(device) if !read_only && !device.is_writable() => {
             (EROFS, "its cold device is read-only: mount with -o ro")
         }
-        Err(_) if !options.tier.is_empty() => (
+        Err(_) if !media.is_degraded && options.tier.need_device() => (
             EINVAL,
             "cold, watermark and region need a cold device: amfs tier add gives the volume one",
         ),
@@ -149,13 +147,17 @@ impl fs_context::Operations for Amfs {
         log: &Log,
     ) -> Result<impl PinInit<Volume>> {
         let refuse = |error| refuse(log, new.name(), error);
-        let mut media = Media::open(new, log)?;
-        if let Some(pairing) = Pairing::read::<Kernel>(&media).map_err(refuse)? {
-            media.cold = Some(Cold::open(&pairing, &options.tier, new.name(), log)?);
+        let media = Media::open(new, log)?;
+        // Only the recovered volume knows which generation its cold device must have.
+        let mut core = Core::open(media, new.is_device_writable()).map_err(refuse)?;
+        let pairing = core.pairing();
+        if let Some(pairing) = &pairing {
+            let media = core.media_mut();
+            media.cold = Cold::open(pairing, &options.tier, new.name(), log)?;
+            media.is_degraded = media.cold.is_none();
         }
-        check_cold(&media, new.name(), options, new.is_read_only(), log)?;
-        let core = Core::open(media, new.is_device_writable()).map_err(refuse)?;
-        let tiering = core.media().cold.as_ref().map(|_| Tiering::new(new, &core));
+        check_cold(core.media(), new.name(), options, new.is_read_only(), log)?;
+        let tiering = pairing.map(|_| Tiering::new(new, &core));
         new.describe(&Properties {
             magic: AMFS_SUPER_MAGIC,
             max_file_size: MAX_FILE_SIZE,

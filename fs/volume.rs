@@ -172,6 +172,9 @@ impl super_operations::Operations for Amfs {
         if let Some(cold) = &volume.data().media().cold {
             super_operations::show_option(output, c"cold", &cold.path);
         }
+        if volume.data().media().is_degraded {
+            seq_print!(output, ",degraded");
+        }
         if let Some(tiering) = &volume.data().tiering {
             tiering.settings.show(output);
         }

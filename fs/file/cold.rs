@@ -82,10 +82,10 @@ impl<'a> Regular<'a> {
         let start = Instant::<Monotonic>::now();
         let cached = mapping.find(first);
         let was_ready = cached.as_ref().is_some_and(Folio::is_uptodate);
-        match (&cached, reader) {
-            (None, Some(reader)) => reader.read_ahead(first..end, media.cold_device()?),
-            (None, None) => mapping.read_exactly(first..end.min(first + DIRECT_PAGES)),
-            (Some(_), _) => {}
+        match (&cached, reader, media.cold_device()) {
+            (None, Some(reader), Ok(device)) => reader.read_ahead(first..end, device),
+            (None, None, Ok(_)) => mapping.read_exactly(first..end.min(first + DIRECT_PAGES)),
+            _ => {}
         }
         let folio = mapping.find_or_create(first)?;
         if let Some(reader) = reader.filter(|_| folio.asks_for_readahead()) {

@@ -8,7 +8,7 @@ use amfs_core::{
     tier::{Mismatch, Pairing},
     BLOCK_SIZE,
 };
-use amfs_vfs::{block_device::BlockDevice, fs_context::Log};
+use amfs_vfs::{block_device::BlockDevice, fs_context::Log, log};
 use core::fmt::{self, Display};
 use kernel::{prelude::*, str::CString};
 
@@ -64,28 +64,44 @@ impl Display for Unfit {
 impl Cold {
     /// Opens the device that the options name. Without one, it tries the path that the volume
     /// remembers, and then the link that udev makes.
+    ///
+    /// Returns `None` if no device can serve and the options allow a degraded mount.
     pub(crate) fn open(
         pairing: &Pairing,
         options: &Options,
         volume: &CStr,
         log: &Log,
-    ) -> Result<Self> {
+    ) -> Result<Option<Self>> {
         let (uuid, named) = (Uuid(pairing.uuid), options.cold.as_deref());
         let path = named.unwrap_or(pairing.path());
-        let link = CString::try_from_fmt(format_args!("/dev/disk/by-uuid/{uuid}"))?;
-        Self::open_at(path, pairing).or_else(|unfit| {
-            let by_link = named.is_none().then(|| Self::open_at(&link, pairing).ok());
-            by_link.flatten().ok_or_else(|| {
-                let [volume, path] = [volume, path].map(|name| name.to_bytes().escape_ascii());
-                log.fail(
-                    unfit.error(),
-                    format_args!(
-                        "{volume}: {path} cannot be its cold device: {unfit}. \
-                         Mount with -o cold=DEVICE, the one with the UUID {uuid}"
-                    ),
-                )
-            })
-        })
+        let unfit = match Self::open_at(path, pairing) {
+            Ok(cold) => return Ok(Some(cold)),
+            Err(Unfit::Unopened(ENOMEM)) => return Err(ENOMEM),
+            Err(unfit) => unfit,
+        };
+        if named.is_none() {
+            let link = CString::try_from_fmt(format_args!("/dev/disk/by-uuid/{uuid}"))?;
+            if let Ok(cold) = Self::open_at(&link, pairing) {
+                return Ok(Some(cold));
+            }
+        }
+
+        let [volume, path] = [volume, path].map(|name| name.to_bytes().escape_ascii());
+        if options.degraded {
+            log::error(format_args!(
+                "{volume}: {path} cannot be its cold device: {unfit}. \
+                 The volume is degraded: reading cold data fails"
+            ));
+            return Ok(None);
+        }
+        Err(log.fail(
+            unfit.error(),
+            format_args!(
+                "{volume}: {path} cannot be its cold device: {unfit}. \
+                 Mount with -o cold=DEVICE, the one with the UUID {uuid}, \
+                 or with -o degraded to do without the cold data"
+            ),
+        ))
     }
 
     fn open_at(path: &CStr, pairing: &Pairing) -> Result<Self, Unfit> {
@@ -93,8 +109,21 @@ impl Cold {
         let device = BlockDevice::open(path).map_err(Unfit::Unopened)?;
         let mut header = KVec::from_elem(0, BLOCK_SIZE, GFP_KERNEL).map_err(no_memory)?;
         device.read(0, &mut header).map_err(Unfit::Unreadable)?;
-        (pairing.check::<Kernel>(&header, device.size())).map_err(Unfit::Other)?;
+        match pairing.check::<Kernel>(&header, device.size()) {
+            Ok(()) => {}
+            Err(Mismatch::NotCold) if has_backup_header(&device, pairing, &mut header) => {
+                return Err(Unfit::Other(Mismatch::BadHeader));
+            }
+            Err(mismatch) => return Err(Unfit::Other(mismatch)),
+        }
         let path = path.try_into().map_err(no_memory)?;
         Ok(Self { device, path })
     }
+}
+
+/// Whether fsck could restore the device's first header from its last.
+fn has_backup_header(device: &BlockDevice, pairing: &Pairing, buffer: &mut [u8]) -> bool {
+    pairing.backup_offset() < device.size()
+        && device.read(pairing.backup_offset(), buffer).is_ok()
+        && (pairing.check_backup::<Kernel>(buffer, device.size())).is_ok()
 }

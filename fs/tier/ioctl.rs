@@ -45,7 +45,7 @@ pub(crate) fn get_tiers(volume: &Volume, argument: UserSlice) -> Result {
         fast_free_bytes: fast.free * BLOCK_BYTES,
         cold_bytes: cold.blocks * BLOCK_BYTES,
         cold_free_bytes: cold.free * BLOCK_BYTES,
-        cold_device: media.cold_device()?.number().into(),
+        cold_device: media.cold_device().map_or(0, |cold| cold.number().into()),
         reads: media.total(Counter::Reads),
         writes: media.total(Counter::Writes),
         cold_waits: media.total(Counter::ColdWaits),

@@ -27,6 +27,8 @@ const FAST_REGIONS: u64 = 256;
 pub(crate) struct Options {
     /// A remount passes it back, and cannot change it.
     pub(super) cold: Option<CString>,
+    /// Lets the mount do without a cold device that cannot serve. A remount cannot change it.
+    pub(super) degraded: bool,
     watermark: Option<u64>,
     region: Option<u64>,
 }
@@ -42,6 +44,11 @@ impl Options {
                     .as_ref()
                     .map(drop)
                     .ok_or("cold needs the path of a block device")
+            }
+            b"degraded" if parameter.text().is_some() => Err("degraded takes no value"),
+            b"degraded" => {
+                self.degraded = true;
+                Ok(())
             }
             b"watermark" => {
                 self.watermark = parameter.size().filter(|&percent| percent <= 100);
@@ -61,8 +68,9 @@ impl Options {
         })
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.cold.is_none() && self.watermark.is_none() && self.region.is_none()
+    /// Whether they make no sense for a volume that has no cold device.
+    pub(crate) fn need_device(&self) -> bool {
+        self.cold.is_some() || self.watermark.is_some() || self.region.is_some()
     }
 }
 

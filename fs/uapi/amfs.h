@@ -126,7 +126,7 @@ struct amfs_attributes {
  * @fast_free_bytes:	how much of that is free
  * @cold_bytes:		the same for the cold device
  * @cold_free_bytes:	how much of that is free
- * @cold_device:	its number, as in st_rdev
+ * @cold_device:	its number, as in st_rdev, or zero if the volume is degraded
  * @reads:		reads and read faults, on either tier
  * @writes:		writes and store faults
  * @cold_waits:		those of both that waited for the cold device

@@ -104,8 +104,12 @@ check 'udev knows a cold device' appears "by-uuid/${cold##* }"
 check 'a mount finds it by its UUID' mounts_as -t amfs UUID=$uuid
 
 dmsetup create joined --table "0 $(blockdev --getsz /dev/pmem1) linear /dev/pmem1 0"
-mkfs.amfs -q -L joined /dev/mapper/joined
-check 'udev knows a volume on dm-linear' appears by-label/joined
+mkfs.amfs -q -L data /dev/mapper/joined
+check 'udev knows a volume on dm-linear' appears by-label/data
+dpkg-deb --extract /opt/packages/amfs-tools_*.deb /tmp/tools
+grep -rh ' /srv/data  *amfs ' /tmp/tools/usr/share/doc > /etc/fstab
+# A boot checks a device by its own name, and gives no type.
+check "the manual's line in fstab leads fsck to fsck.amfs" succeeds_with fsck.amfs fsck -N /dev/mapper/joined
 udevadm settle
 dmsetup remove joined
 

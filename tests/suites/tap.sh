@@ -41,6 +41,15 @@ fails_with() {
 	false
 }
 
+# usage: ends_with STATUS PATTERN COMMAND...
+ends_with() {
+	local output status=0
+
+	output=$("${@:3}" 2>&1) || status=$?
+	echo "$output"
+	((status == $1)) && [[ $output =~ $2 ]]
+}
+
 comment() {
 	echo "# ${1//$'\n'/$'\n'# }"
 }

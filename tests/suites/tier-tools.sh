@@ -16,14 +16,6 @@ refuses() {
 	ends_with 1 "$@"
 }
 
-ends_with() {
-	local output status=0
-
-	output=$("${@:3}" 2>&1) || status=$?
-	echo "$output"
-	((status == $1)) && [[ $output =~ $2 ]]
-}
-
 # usage: lies FILE FAST_MIB COLD_MIB [PINNED]
 lies() {
 	local pattern="\"fast_bytes\": $(($2 * mib)),\s+\"cold_bytes\": $(($3 * mib)),\s+\"pinned\": ${4-false}"

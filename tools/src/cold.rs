@@ -2,40 +2,68 @@
 
 //! The cold device of a volume that is not mounted, and its two headers.
 
-use crate::device;
+use crate::{device, signatures};
 use amfs_core::format::{COLD_PATH_MAX, MAX_BLOCKS, MIN_BLOCKS};
 use amfs_core::reshape::{self, AttachError};
 use amfs_core::tier::{Mismatch, Pairing};
 use amfs_core::{BLOCK_BYTES, BLOCK_SIZE};
 use amfs_host::{Host, Image};
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{self, Path, PathBuf};
-use zerocopy::IntoBytes;
 
 pub struct ColdDevice {
-    file: File,
+    pub file: File,
     /// Absolute, and with its links kept: one in /dev/disk outlasts the name that it leads to.
     pub path: PathBuf,
     pub bytes: u64,
 }
 
-/// Where the volume's cold device was when it was added.
-pub fn remembered(pairing: &Pairing) -> &Path {
-    Path::new(OsStr::from_bytes(pairing.path().to_bytes()))
+/// What the headers of a volume's own cold device say.
+#[derive(Clone, Copy)]
+pub enum Condition {
+    Sound,
+    /// One of the two is damaged, and can be restored from the other.
+    HeaderLost,
+    /// It or the persistent memory is an older copy.
+    OutOfStep(Mismatch),
 }
 
 /// The offsets of the two headers.
 fn places(pairing: &Pairing) -> [u64; 2] {
-    [0, (pairing.blocks - 1) * BLOCK_BYTES]
+    [0, pairing.backup_offset()]
 }
 
 impl ColdDevice {
-    pub fn open(path: &Path, write: bool) -> Result<Self> {
+    /// Opens the cold device of a volume. Unless it is `named`, this tries what a mount tries: the
+    /// path under which it was added, and then the link that udev makes.
+    pub fn find(pairing: &Pairing, named: Option<&Path>, write: bool) -> Result<(Self, Condition)> {
+        let open = |path: &Path| {
+            let cold = Self::open(path, write)?;
+            match cold.examine(pairing) {
+                Ok(condition) => Ok((cold, condition)),
+                Err(mismatch) => bail!("{path:?} is not its cold device: {mismatch}"),
+            }
+        };
+        if let Some(path) = named {
+            return open(path);
+        }
+        let remembered = open(Path::new(OsStr::from_bytes(pairing.path().to_bytes())));
+        if matches!(
+            remembered,
+            Ok((_, Condition::Sound | Condition::HeaderLost))
+        ) {
+            return remembered;
+        }
+        let link = format!("/dev/disk/by-uuid/{}", uuid::Uuid::from_bytes(pairing.uuid));
+        open(Path::new(&link)).or(remembered)
+    }
+
+    fn open(path: &Path, write: bool) -> Result<Self> {
         let open = || {
             let mut file = device::open(path, write)?;
             let bytes = file.seek(SeekFrom::End(0))?;
@@ -77,8 +105,9 @@ impl ColdDevice {
         let (uuid, path) = (crate::random_uuid()?, self.path.as_os_str().as_bytes());
         let mut labelled = Ok(());
         let label = |pairing: &Pairing| {
-            let blank = vec![0; device::SIGNATURE_AREA as usize];
-            labelled = (self.file.write_all_at(&blank, 0)).and_then(|()| self.label(pairing));
+            labelled = signatures::Device::new(&self.file)
+                .and_then(|device| device.wipe_all())
+                .and_then(|()| self.label(pairing));
             labelled.is_ok()
         };
         let attached =
@@ -101,31 +130,44 @@ impl ColdDevice {
         Ok(extended?)
     }
 
-    /// What each of the two headers says.
-    pub fn check(&self, pairing: &Pairing) -> [Result<(), Mismatch>; 2] {
-        places(pairing).map(|at| {
+    /// Fails unless one of its two headers shows that it belongs to the volume.
+    fn examine(&self, pairing: &Pairing) -> Result<Condition, Mismatch> {
+        let [first, last] = places(pairing).map(|at| {
             let mut block = [0; BLOCK_SIZE];
             match self.file.read_exact_at(&mut block, at) {
-                Ok(()) => pairing.check::<Host>(&block, self.bytes),
+                Ok(()) => Ok(block),
                 Err(_) if at < self.bytes => Err(Mismatch::BadHeader),
                 Err(_) => Err(Mismatch::NotCold),
             }
-        })
+        });
+        let first = first.and_then(|block| pairing.check::<Host>(&block, self.bytes));
+        let last = last.and_then(|block| pairing.check_backup::<Host>(&block, self.bytes));
+        match (first, last) {
+            (Ok(()), Ok(())) => Ok(Condition::Sound),
+            (Ok(()), Err(_)) | (Err(Mismatch::NotCold | Mismatch::BadHeader), Ok(())) => {
+                Ok(Condition::HeaderLost)
+            }
+            (Err(mismatch @ (Mismatch::Older | Mismatch::Newer)), _) => {
+                Ok(Condition::OutOfStep(mismatch))
+            }
+            (Err(mismatch), _) => Err(mismatch),
+        }
     }
 
+    /// Writes both headers, with the generation that the volume expects.
     pub fn label(&self, pairing: &Pairing) -> io::Result<()> {
-        self.write_headers(pairing, pairing.header::<Host>().as_bytes())
+        let mut block = [0; BLOCK_SIZE];
+        pairing.write_header::<Host>(&mut block);
+        self.write_headers(pairing, &block)
     }
 
     pub fn erase(&self, pairing: &Pairing) -> io::Result<()> {
-        self.write_headers(pairing, &[])
+        self.write_headers(pairing, &[0; BLOCK_SIZE])
     }
 
-    fn write_headers(&self, pairing: &Pairing, header: &[u8]) -> io::Result<()> {
-        let mut block = [0; BLOCK_SIZE];
-        block[..header.len()].copy_from_slice(header);
+    fn write_headers(&self, pairing: &Pairing, block: &[u8]) -> io::Result<()> {
         places(pairing).into_iter().try_for_each(|at| {
-            self.file.write_all_at(&block, at)?;
+            self.file.write_all_at(block, at)?;
             self.file.sync_data()
         })
     }

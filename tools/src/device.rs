@@ -2,30 +2,33 @@
 
 //! Opens a block device or an image file for a tool.
 
-use crate::poison;
+use crate::{poison, signatures};
 use amfs_core::format::{ColdHeader, Superblock, COLD_MAGIC, MAGIC};
-use amfs_host::Image;
+use amfs_core::Volume;
+use amfs_host::{Host, Image};
 use anyhow::{bail, Context, Result};
 use rustix::fs::{fadvise, Advice, OFlags};
 use std::fs::{self, File, OpenOptions};
-use std::io::{ErrorKind, Read, Seek};
+use std::io::{self, ErrorKind, Read, Seek};
 use std::mem::offset_of;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-/// File systems and partition tables start within this many bytes. A new volume overwrites them.
-pub const SIGNATURE_AREA: u64 = 128 << 10;
+/// File systems and partition tables start within this many bytes.
+const SIGNATURE_AREA: u64 = 128 << 10;
+
+const VOLUME: &str = "an AMFS volume";
 
 /// Where the likeliest occupants of a device have their magic numbers.
 const SIGNATURES: [(usize, &[u8], &str); 5] = [
-    (offset_of!(Superblock, magic), &MAGIC, "an AMFS volume"),
+    (offset_of!(Superblock, magic), &MAGIC, VOLUME),
     (
         offset_of!(ColdHeader, magic),
         &COLD_MAGIC,
         "the cold data of an AMFS volume",
     ),
-    (0, b"XFSB", "an XFS file system"),
-    (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+    (0, b"XFSB", signatures::XFS),
+    (1080, b"\x53\xef", signatures::EXT),
     (510, b"\x55\xaa", "a partition table or a boot sector"),
 ];
 
@@ -45,6 +48,11 @@ pub fn editable(file: File) -> Result<Image> {
     let image = Image::shared(file)?;
     poisoned.into_iter().for_each(|block| image.poison(block));
     Ok(image)
+}
+
+/// The volume in `file` as the next mount would recover it. This writes nothing.
+pub fn recovered(file: &File) -> Result<Volume<Host>> {
+    Ok(Volume::open(Image::private(file.try_clone()?)?, true)?)
 }
 
 /// Makes an image file at least `size` bytes long.
@@ -79,16 +87,30 @@ fn open_with(path: &Path, write: bool, flags: OFlags) -> Result<File> {
 }
 
 /// Fails unless the device starts blank. No list of magic numbers would be complete.
-pub fn require_blank(mut file: &File) -> Result<()> {
-    let mut start = Vec::new();
-    file.rewind()?;
-    file.take(SIGNATURE_AREA).read_to_end(&mut start)?;
+pub fn require_blank(file: &File) -> Result<()> {
+    let start = read_start(file)?;
     if start.iter().all(|&byte| byte == 0) {
         return Ok(());
     }
+    let name = occupant(&start).unwrap_or("data, perhaps of another file system");
+    bail!("it holds {name}: use -f to overwrite that")
+}
+
+/// What the device starts with, if that is well known and not a volume.
+pub fn other_occupant(file: &File) -> Option<&'static str> {
+    occupant(&read_start(file).ok()?).filter(|&name| name != VOLUME)
+}
+
+fn read_start(mut file: &File) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    file.rewind()?;
+    file.take(SIGNATURE_AREA).read_to_end(&mut start)?;
+    Ok(start)
+}
+
+fn occupant(start: &[u8]) -> Option<&'static str> {
     let known = SIGNATURES
         .into_iter()
         .find(|(at, magic, _)| start.get(*at..).is_some_and(|rest| rest.starts_with(magic)));
-    let name = known.map_or("data, perhaps of another file system", |(_, _, name)| name);
-    bail!("it holds {name}: use -f to overwrite that")
+    known.map(|(_, _, name)| name)
 }

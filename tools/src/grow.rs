@@ -2,14 +2,15 @@
 
 //! `amfs grow`: extends a volume over devices that have become larger.
 
-use crate::cold::{remembered, ColdDevice};
-use crate::device;
+use crate::cold::{ColdDevice, Condition};
+use crate::{device, signatures};
 use amfs_core::format::MAX_BLOCKS;
 use amfs_core::tier::Pairing;
-use amfs_core::{reshape, Media, MountError, BLOCK_BYTES};
+use amfs_core::{reshape, Block, Media, MountError, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use anyhow::{bail, ensure, Context, Result};
 use indicatif::HumanBytes;
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -39,14 +40,14 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 
 fn grow(options: &Options) -> Result<()> {
     let file = device::open(&options.device, true)?;
-    let pairing = Pairing::read::<Host>(&Image::private(file.try_clone()?)?)?;
+    let pairing = device::recovered(&file)?.pairing();
     let cold = find_cold(pairing.as_ref(), options.cold.as_deref())?;
     if let Some(size) = options.size {
         ensure!(size / BLOCK_BYTES <= MAX_BLOCKS, MountError::TooLarge(size));
     }
     device::extend(&file, options.size)?;
 
-    let image = device::editable(file)?;
+    let image = device::editable(file.try_clone()?)?;
     let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
     ensure!(
         size <= room,
@@ -54,10 +55,13 @@ fn grow(options: &Options) -> Result<()> {
     );
     let grown = reshape::grow::<Host>(image.clone(), size);
     image.take_failure().context("writing failed")?;
-    report(&options.device, grown?, size)?;
+    let before = grown?;
+    wipe_added_space(&file, &image, Block(0), before)?;
+    report(&options.device, before, size)?;
 
     if let Some((cold, before)) = cold.zip(pairing) {
         let after = cold.extend(&image)?;
+        wipe_added_space(&cold.file, &image, Block::COLD, before.blocks * BLOCK_BYTES)?;
         report(
             &cold.path,
             before.blocks * BLOCK_BYTES,
@@ -65,6 +69,19 @@ fn grow(options: &Options) -> Result<()> {
         )?;
     }
     Ok(())
+}
+
+/// Wipes the signatures in what the volume on `image` has gained of the device `file`, whose first
+/// block is `first` and of which it had `old_bytes`.
+fn wipe_added_space(file: &File, image: &Image, first: Block, old_bytes: u64) -> Result<()> {
+    let (volume, device) = (
+        Volume::<Host>::open(image.clone(), true)?,
+        signatures::Device::new(file)?,
+    );
+    let mut blocks = device.signatures()?;
+    blocks.retain(|block| block.addr().0 >= old_bytes && volume.is_free(first + block.0));
+    let wiped = device.wipe(&blocks);
+    wiped.context("cannot wipe the signatures in the new space")
 }
 
 /// The persistent memory can grow without the cold device, unless that was asked for by name.
@@ -76,11 +93,12 @@ fn find_cold(pairing: Option<&Pairing>, named: Option<&Path>) -> Result<Option<C
         );
         return Ok(None);
     };
-    let path = named.unwrap_or(remembered(pairing));
-    let found = ColdDevice::open(path, true).and_then(|cold| match cold.check(pairing) {
-        [Ok(()), _] => Ok(cold),
-        [Err(mismatch), _] => bail!("{path:?} is not its cold device: {mismatch}"),
-    });
+    let found =
+        ColdDevice::find(pairing, named, true).and_then(|(cold, condition)| match condition {
+            Condition::Sound => Ok(cold),
+            Condition::HeaderLost => bail!("{:?} has lost a header: run fsck.amfs", cold.path),
+            Condition::OutOfStep(mismatch) => bail!("{:?} does not match: {mismatch}", cold.path),
+        });
     match found {
         Err(error) if named.is_none() => {
             writeln!(

@@ -4,7 +4,7 @@
 
 use crate::device;
 use amfs_core::format::{Pointer, Superblock, VolumeState, STATE_BLOCK, SUPERBLOCK};
-use amfs_core::tier::{Pairing, Tier};
+use amfs_core::tier::Tier;
 use amfs_core::{Addr, Ino, Inode, Kind, Media, Time, Volume, BLOCK_SIZE, FIRST_COOKIE};
 use amfs_host::{Host, Image};
 use anyhow::{Context, Result};
@@ -127,11 +127,12 @@ fn superblock(volume: &Volume<Host>) -> Result<Value> {
         "lanes": found.lanes.get(),
         "mounts": state.mounts.get(),
     });
-    if let Some(pairing) = Pairing::read::<Host>(volume.media())? {
+    if let Some(pairing) = volume.pairing() {
         value["cold_uuid"] = uuid::Uuid::from_bytes(pairing.uuid).to_string().into();
         value["cold_path"] = text(pairing.path().to_bytes()).into();
         value["cold_blocks"] = pairing.blocks.into();
         value["cold_free_blocks"] = volume.room(Tier::Cold).free.into();
+        value["cold_generation"] = state.cold_generation.get().into();
         value["cold_bitmap"] = found.cold_map.get().into();
     }
     Ok(value)

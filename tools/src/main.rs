@@ -18,6 +18,7 @@ mod install;
 mod mkfs;
 mod poison;
 mod probe;
+mod signatures;
 mod stats;
 mod tier;
 

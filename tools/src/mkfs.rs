@@ -2,7 +2,7 @@
 
 //! `mkfs.amfs`: writes an empty volume.
 
-use crate::{cold::ColdDevice, device};
+use crate::{cold::ColdDevice, device, signatures};
 use amfs_core::format::{LABEL_MAX, MAX_BLOCKS, MIN_BLOCKS};
 use amfs_core::{Blueprint, Media, MountError, BLOCK_BYTES};
 use amfs_host::{Host, Image};
@@ -56,12 +56,14 @@ fn format(options: &Options) -> Result<()> {
     );
     let claim = |path| ColdDevice::claim(path, &options.device, options.force);
     let cold = options.cold.as_deref().map(claim).transpose()?;
-    let image = Image::shared(prepare_device(options)?)?;
+    let file = prepare_device(options)?;
+    let image = Image::shared(file.try_clone()?)?;
     let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
     ensure!(
         size <= room,
         "the device is too small: it has {room} bytes, not {size}. Leave the size out to use all of it"
     );
+    check_size(size)?;
 
     let uuid = options.uuid.map_or_else(crate::random_uuid, Ok)?;
     let blueprint = Blueprint {
@@ -77,6 +79,8 @@ fn format(options: &Options) -> Result<()> {
         amfs_core::mkfs::<Host>(&trial, &blueprint)?;
         amfs_core::reshape::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
     }
+    let wiped = signatures::Device::new(&file)?.wipe_all();
+    wiped.context("cannot wipe the signatures of its old content")?;
     let formatted = amfs_core::mkfs::<Host>(&image, &blueprint);
     image.take_failure().context("writing failed")?;
     formatted?;
@@ -102,11 +106,16 @@ fn format(options: &Options) -> Result<()> {
     Ok(())
 }
 
+fn check_size(size: u64) -> Result<()> {
+    ensure!(size / BLOCK_BYTES >= MIN_BLOCKS, MountError::TooSmall(size));
+    ensure!(size / BLOCK_BYTES <= MAX_BLOCKS, MountError::TooLarge(size));
+    Ok(())
+}
+
 /// Opens the device, and changes nothing until it is sure to be formatted.
 fn prepare_device(options: &Options) -> Result<File> {
     if let Some(size) = options.size {
-        ensure!(size / BLOCK_BYTES >= MIN_BLOCKS, MountError::TooSmall(size));
-        ensure!(size / BLOCK_BYTES <= MAX_BLOCKS, MountError::TooLarge(size));
+        check_size(size)?;
         if !options.device.try_exists()? {
             File::create_new(&options.device)?;
         }

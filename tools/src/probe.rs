@@ -4,7 +4,7 @@
 
 use crate::device;
 use amfs_core::format::{ColdHeader, Superblock, VolumeState, COLD_MAGIC, MAGIC, STATE_BLOCK};
-use amfs_core::BLOCK_SIZE;
+use amfs_core::{MountError, BLOCK_SIZE};
 use anyhow::{Context, Result};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -37,7 +37,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     let path = &options.device;
     let Some(found) = identify(path).with_context(|| format!("cannot probe {path:?}"))? else {
         if !options.udev {
-            eprintln!("amfs: {path:?} holds no AMFS volume: blkid may know what it is");
+            explain(path);
         }
         return Ok(NOT_IDENTIFIED.into());
     };
@@ -67,6 +67,18 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         )?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Says why a device was not identified.
+fn explain(path: &Path) {
+    let opened = device::peek(path).and_then(|file| device::recovered(&file));
+    match opened.err().and_then(|error| error.downcast().ok()) {
+        Some(error @ MountError::OnlyBackup) => eprintln!("amfs: {path:?}: {error}"),
+        Some(MountError::ColdDevice) => eprintln!(
+            "amfs: {path:?} is a cold device that has lost a header: run fsck.amfs on its volume"
+        ),
+        _ => eprintln!("amfs: {path:?} holds no AMFS volume: blkid may know what it is"),
+    }
 }
 
 /// Goes by the magic number alone, so that fsck and mount can find a damaged volume and say what

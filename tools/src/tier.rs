@@ -3,7 +3,7 @@
 //! `amfs tier`: adds and removes the cold device here. The commands for a mounted volume have a
 //! crate of their own.
 
-use crate::cold::{remembered, ColdDevice};
+use crate::cold::ColdDevice;
 use crate::device;
 use amfs_core::reshape;
 use amfs_host::Host;
@@ -70,15 +70,18 @@ fn remove(device: &Path, cold: Option<&Path>) -> Result<()> {
     image.take_failure().context("writing failed")?;
     let pairing = detached?;
     // An empty device can be removed even if it has died.
-    let path = cold.unwrap_or(remembered(&pairing));
-    match ColdDevice::open(path, true) {
-        Ok(cold) if cold.check(&pairing).contains(&Ok(())) => {
+    match ColdDevice::find(&pairing, cold, true) {
+        Ok((cold, _)) => {
             cold.erase(&pairing)?;
-            writeln!(io::stdout(), "{path:?} is no longer part of the volume")?;
+            writeln!(
+                io::stdout(),
+                "{:?} is no longer part of the volume",
+                cold.path
+            )?;
         }
-        _ => writeln!(
+        Err(error) => writeln!(
             io::stdout(),
-            "The volume has no cold device now. It was not found at {path:?}"
+            "The volume has no cold device now. It was not found: {error:#}"
         )?,
     }
     Ok(())

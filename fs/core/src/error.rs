@@ -108,6 +108,10 @@ pub enum MountError {
     TooLarge(u64),
     /// The device has no AMFS superblock.
     Unformatted,
+    /// The device has only the backup of a superblock.
+    OnlyBackup,
+    /// The device is the cold device of some volume.
+    ColdDevice,
     /// The volume has another format version.
     Version(u32),
     /// The volume uses features without which it cannot be read.
@@ -149,9 +153,15 @@ impl fmt::Display for MountError {
                  give a smaller size",
                 (MAX_BLOCKS * BLOCK_BYTES) >> 40
             ),
-            Self::Unformatted => {
-                f.write_str("the device is not formatted as AMFS: run mkfs.amfs to format it")
-            }
+            // Its data may be precious to someone, so no message suggests formatting it.
+            Self::Unformatted => f.write_str("the device is not formatted as AMFS"),
+            Self::OnlyBackup => f.write_str(
+                "the superblock is missing, but its backup is there: if the device should hold \
+                 an AMFS volume, run fsck.amfs",
+            ),
+            Self::ColdDevice => f.write_str(
+                "it has the header of a cold device: name the volume's persistent memory instead",
+            ),
             Self::Version(found) if found > VERSION => write!(
                 f,
                 "the volume has the newer format version {found}, and this AMFS reads {VERSION}: \

@@ -115,8 +115,8 @@ on_media! {
         pub uuid: [u8; 16],
         /// Its size.
         pub blocks: U64,
-        /// Reserved.
-        pub reserved: U64,
+        /// Grows whenever data is written to the device. Only the first header is kept up to date.
+        pub generation: U64,
     }
 }
 
@@ -135,7 +135,11 @@ on_media! {
         /// 1 once any inode has been given a rich ACL, and else 0.
         pub has_rich_acls: U32,
         /// Room for a list of bad blocks.
-        pub reserved: [u8; 40],
+        pub reserved: [u8; 24],
+        /// The last generation that the cold device is known to have stored, or 0 if none is known.
+        pub cold_generation: U64,
+        /// The generation that is being written to the cold device, and otherwise the same.
+        pub next_cold_generation: U64,
         /// The count of mounts at the last repair that lost something, or 0.
         pub last_loss: U64,
         /// How often the volume has been made writable.

@@ -67,6 +67,11 @@ pub trait Media {
         true
     }
 
+    /// Whether the volume is in use without its cold device, which then has no free space.
+    fn is_degraded(&self) -> bool {
+        false
+    }
+
     /// Fills an [`Array`] of whole blocks from the cold device.
     fn read_cold(&self, _first: Block, _blocks: &mut [u8]) -> Result {
         Err(Error::ColdFailed)

@@ -3,7 +3,10 @@
 //! Decides whether a device holds a volume that this code can use.
 
 use crate::error::{MountError, Result};
-use crate::format::{seal, Superblock, FEATURE_COLD, MAGIC, MIN_BLOCKS, VERSION};
+use crate::format::{
+    seal, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, FEATURE_COLD, MAGIC, MIN_BLOCKS,
+    SUPERBLOCK, VERSION,
+};
 use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Block, BLOCK_BYTES};
@@ -19,6 +22,9 @@ pub(crate) fn read<P: Platform>(
     }
     let found: Superblock = media.get(block.addr())?;
     if found.magic != MAGIC {
+        if block == SUPERBLOCK {
+            return Err(explain_missing(media));
+        }
         return Err(MountError::Unformatted);
     }
     // Another version may be summed in another way.
@@ -44,4 +50,23 @@ pub(crate) fn read<P: Platform>(
         return Err(MountError::Truncated { volume, device });
     }
     Ok((found, geometry))
+}
+
+/// Tells what a device is that does not start with a superblock.
+fn explain_missing(media: &impl Media) -> MountError {
+    let has_cold_header = |block: Block| {
+        let header = media.get::<ColdHeader>(block.addr());
+        header.is_ok_and(|header| header.magic == COLD_MAGIC)
+    };
+    let backup = media.get::<Superblock>(BACKUP_SUPERBLOCK.addr());
+    // A cold device may have anything in the place of the backup, and a volume in its last block.
+    if has_cold_header(SUPERBLOCK) {
+        MountError::ColdDevice
+    } else if backup.is_ok_and(|backup| backup.magic == MAGIC) {
+        MountError::OnlyBackup
+    } else if has_cold_header(Block(media.size() / BLOCK_BYTES - 1)) {
+        MountError::ColdDevice
+    } else {
+        MountError::Unformatted
+    }
 }

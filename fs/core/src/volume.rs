@@ -12,7 +12,7 @@ use crate::journal::Journal;
 use crate::platform::{Lock, LockClass, Media, MediaExt, Platform};
 use crate::space::Allocator;
 use crate::superblock;
-use crate::tier::Tier;
+use crate::tier::{Pairing, Tier};
 use crate::units::Ino;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
@@ -38,9 +38,11 @@ pub struct Volume<P: Platform> {
     pub(crate) journal: Journal<P>,
     pub(crate) allocator: Allocator<P>,
     pub(crate) inodes: InodeTable<P>,
+    /// As in the superblock. [`Self::pairing`] adds what the state says.
+    pub(crate) pairing: Option<Pairing>,
     uuid: [u8; 16],
     root: Ino,
-    read_only_features: u64,
+    pub(crate) read_only_features: u64,
     pub(crate) state: P::Lock<VolumeState>,
     pub(crate) writable: AtomicBool,
     shut_down: AtomicBool,
@@ -72,6 +74,7 @@ impl<P: Platform> Volume<P> {
             journal: Journal::new(&geometry)?,
             allocator: Allocator::new(&geometry)?,
             inodes: InodeTable::new(&geometry)?,
+            pairing: Pairing::of(&found),
             uuid: found.uuid,
             root: Ino(found.root.get()),
             read_only_features: found.read_only.get(),
@@ -162,6 +165,11 @@ impl<P: Platform> Volume<P> {
     /// The memory that the volume lives in.
     pub fn media(&self) -> &P::Media {
         &self.media
+    }
+
+    /// The same, for a caller that has yet to give it the cold device.
+    pub fn media_mut(&mut self) -> &mut P::Media {
+        &mut self.media
     }
 
     /// The root directory.

@@ -1,10 +1,13 @@
 //! What moves cost, what a failing cold device does to them, and the counts that guide them.
 
 use amfs_core::format::{FANOUT, MIN_BLOCKS};
-use amfs_core::tier::{Access, Heat, Region, Stage, Tier, HEAT_ENTRIES};
+use amfs_core::tier::{Access, Heat, Mismatch, Region, Stage, Tier, HEAT_ENTRIES};
 use amfs_core::{Error, Ino, Inode, Kind, NewInode, Page, Result, Storage, Time, BLOCK_BYTES};
 use amfs_explorer::state::Bytes;
-use amfs_explorer::{add_cold, format, fsck, mount, Simulated, Volume};
+use amfs_explorer::{
+    add_cold, check_cold, format, fsck, mount, observe, Device, Explorer, Image, Luck, Simulated,
+    Volume,
+};
 
 const LEAF: usize = (FANOUT * BLOCK_BYTES) as usize;
 
@@ -61,6 +64,24 @@ impl Subject {
         Ok((moved, volume.media().cold_requests() - before))
     }
 
+    /// Gives the cold device one new page.
+    fn demote_a_page(&mut self) -> Result {
+        self.write(0, 4096)?;
+        self.move_to(Tier::Cold).map(drop)
+    }
+
+    /// Cuts the power. Of what was not durable yet, `percent` survives.
+    fn cut_power(&mut self, percent: u8) {
+        let image = self.volume.media().after_cut(Luck { percent, seed: 1 });
+        self.volume = mount(Device::new(image));
+        self.inode = self.volume.load(self.inode.ino()).unwrap();
+        self.stage = Stage::new().unwrap();
+    }
+
+    fn copy_devices(&self) -> Image {
+        self.volume.media().visible()
+    }
+
     fn verify(&self) {
         let mut found = vec![0; LEAF];
         assert_eq!(self.volume.read(&self.inode, 0, &mut found), Ok(LEAF));
@@ -70,10 +91,10 @@ impl Subject {
 }
 
 #[test]
-fn a_leaf_goes_cold_with_one_write_and_one_flush() {
+fn a_leaf_goes_cold_with_a_write_of_data_one_of_the_header_and_a_flush() {
     let mut subject = Subject::new();
     let usage = subject.volume.usage();
-    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT, 2)));
+    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT, 3)));
     assert_eq!(subject.volume.usage(), usage);
     subject.verify();
 }
@@ -95,7 +116,7 @@ fn scattered_writes_go_back_as_one_extent() {
     for page in (0..FANOUT).step_by(32) {
         subject.write(page * BLOCK_BYTES, 4096).unwrap();
     }
-    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 32, 2)));
+    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 32, 3)));
     subject.verify();
     // One read for each of the two demotions.
     assert_eq!(subject.move_to(Tier::Fast), Ok((FANOUT, 2)));
@@ -105,7 +126,7 @@ fn scattered_writes_go_back_as_one_extent() {
 #[test]
 fn a_leaf_in_many_pieces_is_written_anew() {
     let mut subject = Subject::scattered();
-    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 8, 3)));
+    assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 8, 4)));
     let run = subject.volume.map(&subject.inode, Page(0), FANOUT).unwrap();
     assert!(matches!(run.storage, Storage::Cold(_)) && run.pages == FANOUT);
     subject.verify();
@@ -118,6 +139,7 @@ fn a_failed_request_at_any_point_of_a_move_loses_nothing() {
         (Tier::Cold, 0, true),
         (Tier::Cold, 1, false),
         (Tier::Cold, 2, false),
+        (Tier::Cold, 3, false),
         (Tier::Fast, 0, false),
     ] {
         let mut subject = Subject::scattered();
@@ -139,6 +161,78 @@ fn a_failed_request_at_any_point_of_a_move_loses_nothing() {
 }
 
 #[test]
+fn a_copy_of_either_device_from_before_a_demotion_is_refused() {
+    let mut subject = Subject::new();
+    let new = subject.copy_devices();
+    subject.move_to(Tier::Cold).unwrap();
+    assert_eq!(check_cold(&subject.volume, &new), Err(Mismatch::Older));
+
+    // A promotion, a write and a mount leave the cold device as it is.
+    let copy = subject.copy_devices();
+    subject.move_to(Tier::Fast).unwrap();
+    subject.write(0, 4096).unwrap();
+    subject.cut_power(0);
+    assert_eq!(check_cold(&subject.volume, &copy), Ok(()));
+
+    subject.demote_a_page().unwrap();
+    assert_eq!(check_cold(&subject.volume, &copy), Err(Mismatch::Older));
+    let older = mount(Device::new(copy));
+    let current = subject.copy_devices();
+    assert_eq!(check_cold(&older, &current), Err(Mismatch::Newer));
+}
+
+#[test]
+fn copies_that_were_used_separately_do_not_match() {
+    let subject = Subject::scattered();
+    let [first, second] = [5, 6].map(|epoch| {
+        let mut copy = Subject::new();
+        copy.volume = Volume::open(Device::new(subject.copy_devices()), true).unwrap();
+        copy.volume.make_writable(epoch).unwrap();
+        copy.inode = copy.volume.load(subject.inode.ino()).unwrap();
+        copy.demote_a_page().unwrap();
+        copy
+    });
+    assert!(check_cold(&first.volume, &second.copy_devices()).is_err());
+    assert!(check_cold(&second.volume, &first.copy_devices()).is_err());
+}
+
+/// The explorer mounts each crash state, and so fails if the cold device is refused in any.
+#[test]
+fn after_an_unfinished_demotion_no_power_cut_leaves_a_refused_device() {
+    const HEADER: u64 = 1;
+    const FLUSH: u64 = 2;
+    // The device has the old generation or the new one, and the volume cannot know which.
+    for (failing, survives) in [
+        (HEADER, None),
+        (FLUSH, None),
+        (FLUSH, Some(0)),
+        (FLUSH, Some(100)),
+    ] {
+        let mut subject = Subject::new();
+        subject.move_to(Tier::Cold).unwrap();
+        (subject.volume.media()).fail_cold_requests(failing..failing + 1);
+        assert_eq!(subject.demote_a_page(), Err(Error::ColdFailed));
+        if let Some(percent) = survives {
+            subject.cut_power(percent);
+        }
+        let unfinished = subject.copy_devices();
+
+        let (device, files) = (
+            subject.volume.media().clone(),
+            observe::volume(&subject.volume),
+        );
+        let mut explorer = Explorer::new(&device, files.clone(), 4, 1);
+        assert_eq!(subject.move_to(Tier::Cold).unwrap().0, 1);
+        explorer.follow(&device, files);
+        assert!(explorer.states > 20);
+        assert_eq!(
+            check_cold(&subject.volume, &unfinished),
+            Err(Mismatch::Older)
+        );
+    }
+}
+
+#[test]
 fn only_a_write_to_a_part_of_a_cold_page_needs_the_device() {
     let mut subject = Subject::new();
     subject.move_to(Tier::Cold).unwrap();
@@ -152,11 +246,12 @@ fn only_a_write_to_a_part_of_a_cold_page_needs_the_device() {
 fn fallocate_reaches_past_persistent_memory_with_no_request() {
     let mut subject = Subject::new();
     let (volume, bytes) = (&subject.volume, 0..4 * MIN_BLOCKS * BLOCK_BYTES);
+    let requests = volume.media().cold_requests();
     volume
         .allocate(&mut subject.inode, bytes, false, Time::default())
         .unwrap();
     assert_eq!(subject.inode.attributes().blocks, 4 * MIN_BLOCKS);
-    assert_eq!(volume.media().cold_requests(), 0);
+    assert_eq!(volume.media().cold_requests(), requests);
     subject.verify();
 }
 

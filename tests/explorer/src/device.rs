@@ -21,7 +21,7 @@ use crate::sites;
 struct Memory {
     visible: Image,
     now: Moment,
-    /// If they are wanted: the moments just before each fence.
+    /// If they are wanted: the moments just before each fence, and each flush of the cold device.
     moments: Option<Vec<Moment>>,
     /// A power cut that comes in place of a fence, once so many others have passed.
     fuse: Option<(usize, Luck)>,
@@ -212,7 +212,7 @@ impl Media for Device {
     }
 
     fn write_cold(&self, first: Block, blocks: &[u8]) -> Result {
-        assert!(first > Block::COLD, "{first:?} is not for cold data");
+        assert!(first.is_cold(), "{first:?} is not for cold data");
         let memory = &mut *self.request_cold()?;
         for (index, bytes) in (0..).zip(blocks.chunks(BLOCK_SIZE)) {
             let bytes = Rc::new(bytes.try_into().unwrap());
@@ -225,7 +225,10 @@ impl Media for Device {
     #[track_caller]
     fn flush_cold(&self) -> Result {
         if sites::reach() {
-            let now = &mut self.request_cold()?.now;
+            let Memory { now, moments, .. } = &mut *self.request_cold()?;
+            if let Some(moments) = moments {
+                moments.push(now.clone());
+            }
             for (block, bytes) in take(&mut now.cached) {
                 now.durable.write_cold(block, &bytes);
             }

@@ -15,7 +15,8 @@ pub mod sites;
 pub mod state;
 
 use amfs_core::check::check;
-use amfs_core::{mkfs, Blueprint, BLOCK_BYTES};
+use amfs_core::tier::{Mismatch, Pairing};
+use amfs_core::{mkfs, Block, Blueprint, Media, BLOCK_BYTES, BLOCK_SIZE};
 
 pub use device::Device;
 pub use explorer::{Expected, Explorer};
@@ -39,11 +40,26 @@ pub fn format(blocks: usize) -> Device {
 /// Gives a volume a cold device, which held garbage too.
 pub fn add_cold(device: &Device, blocks: u64) {
     let cold = (blocks * BLOCK_BYTES, [1; 16], &b"cold"[..]);
-    amfs_core::reshape::attach::<Simulated>(device.clone(), cold, |_| true).unwrap();
+    let label = |pairing: &Pairing| {
+        let mut header = [0; BLOCK_SIZE];
+        pairing.write_header::<Simulated>(&mut header);
+        device.write_cold(Block::COLD, &header).is_ok() && device.flush_cold().is_ok()
+    };
+    amfs_core::reshape::attach::<Simulated>(device.clone(), cold, label).unwrap();
+}
+
+/// Whether a mount of `volume` would accept the cold device in `image`.
+pub fn check_cold(volume: &Volume, image: &Image) -> Result<(), Mismatch> {
+    let pairing = volume.pairing().expect("the volume has a cold device");
+    pairing.check::<Simulated>(image.cold(Block::COLD), pairing.blocks * BLOCK_BYTES)
 }
 
 pub fn mount(device: Device) -> Volume {
     let volume = Volume::open(device, true).unwrap();
+    if volume.pairing().is_some() {
+        let accepted = check_cold(&volume, &volume.media().visible());
+        assert_eq!(accepted, Ok(()), "the mount refuses the cold device");
+    }
     volume.make_writable(1).unwrap();
     volume
 }

@@ -5,10 +5,11 @@
 use crate::sample::{wrong, Sample, NOW};
 use amfs_core::check::{Count, Problem};
 use amfs_core::format::{Pointer, Superblock, GROUP_BLOCKS, SUPERBLOCK};
-use amfs_core::repair::{repair, Lost};
+use amfs_core::repair::{repair, repair_with, ColdData, Lost};
 use amfs_core::reshape::{attach, detach, extend, AttachError};
-use amfs_core::{Block, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
+use amfs_core::{Block, Continuity, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
+use std::sync::{Arc, Mutex};
 use zerocopy::IntoBytes;
 
 const COLD_BLOCKS: u64 = 2 * GROUP_BLOCKS + 5;
@@ -86,6 +87,67 @@ fn a_cold_block_in_two_files_stays_with_one() {
         Vec::from_iter(losses.into_iter().map(|loss| loss.what)),
         [Lost::Bytes(0..BLOCK_BYTES)]
     );
+}
+
+/// Makes the first page of `tagged` count as written. The others only have their blocks.
+fn with_cold_data() -> Sample {
+    let (sample, block) = tiered();
+    redirect(&sample, sample.tagged, block);
+    sample
+}
+
+#[test]
+fn a_lost_or_outdated_device_costs_only_what_was_written_to_it() {
+    for (choice, expected, cold_blocks) in [
+        (
+            ColdData::Drop,
+            [Lost::ColdDevice, Lost::Bytes(0..BLOCK_BYTES)],
+            0,
+        ),
+        (
+            ColdData::Distrust,
+            [Lost::ColdGeneration, Lost::ColdCertainty],
+            COLD_BLOCKS,
+        ),
+    ] {
+        let sample = with_cold_data();
+        let open = || Volume::<Host>::open(sample.image.clone(), true).unwrap();
+        let mark = open().latest_mark();
+        let outcome = repair_with::<Host>(&sample.image, NOW, choice).unwrap();
+        assert_eq!(outcome.losses[1].path, b"/tagged");
+        assert_eq!(
+            Vec::from_iter(outcome.losses.into_iter().map(|loss| loss.what)),
+            expected
+        );
+        assert_eq!(
+            (outcome.report.findings, outcome.report.cold_blocks),
+            (vec![], cold_blocks)
+        );
+        // A replica has what the volume has lost, and must not follow it.
+        assert_eq!(open().continuity(Some(mark)), Continuity::Loss);
+    }
+}
+
+#[test]
+fn an_interrupted_drop_can_be_run_again() {
+    let (sample, states) = (with_cold_data(), Arc::new(Mutex::new(Vec::new())));
+    let seen = states.clone();
+    let keep = move |image: &Image| seen.lock().unwrap().push(image.snapshot());
+    let image = sample.image.clone().with_observer(keep);
+    let whole = repair_with::<Host>(&image, NOW, ColdData::Drop)
+        .unwrap()
+        .report;
+    assert!(states.lock().unwrap().len() > 10);
+    for image in states.lock().unwrap().iter() {
+        let report = repair_with::<Host>(image, NOW, ColdData::Drop)
+            .unwrap()
+            .report;
+        assert_eq!(report.findings, []);
+        assert_eq!(
+            (report.inodes, report.used_blocks, report.cold_blocks),
+            (whole.inodes, whole.used_blocks, 0)
+        );
+    }
 }
 
 #[test]

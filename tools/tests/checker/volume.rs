@@ -32,7 +32,7 @@ fn a_blank_device_is_no_volume() {
 fn a_lost_superblock_is_replaced_by_its_backup() {
     let sample = Sample::new();
     sample.image.zero(SUPERBLOCK.addr(), BLOCK_SIZE);
-    sample.finds_only(None, Problem::BadSuperblock(MountError::Unformatted));
+    sample.finds_only(None, Problem::BadSuperblock(MountError::OnlyBackup));
     assert_eq!(sample.check().inodes, CROWD + 10);
 }
 

@@ -35,7 +35,7 @@ fn grow_takes_the_whole_device_or_the_size_given() {
 fn grow_leaves_another_file_alone() {
     let bench = Bench::new();
     bench.file().set_len(16 * MIB).unwrap();
-    bench.expect_unchanged("amfs grow image 32M", 1, "mkfs.amfs");
+    bench.expect_unchanged("amfs grow image 32M", 1, "not formatted");
 }
 
 #[test]

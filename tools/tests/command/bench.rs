@@ -2,7 +2,7 @@
 
 //! Runs the tools in a directory of their own.
 
-use amfs_core::Volume;
+use amfs_core::{Inode, Kind, NewInode, Time, Volume};
 use amfs_host::{Host, Image};
 use rustix::pty::{ioctl_tiocgptpeer, openpt, unlockpt, OpenptFlags};
 use rustix::termios::{tcsetwinsize, Winsize};
@@ -50,6 +50,22 @@ impl Bench {
             false,
         )
         .unwrap()
+    }
+
+    /// Makes a blank file beside the image.
+    pub fn disk(&self, name: &str, size: u64) -> File {
+        let mut options = File::options();
+        options.read(true).write(true).create_new(true);
+        let file = options.open(self.0.path().join(name)).unwrap();
+        file.set_len(size).unwrap();
+        file
+    }
+
+    /// The volume, to be changed in the image.
+    pub fn writable_volume(&self) -> Volume<Host> {
+        let volume = Volume::open(Image::shared(self.file()).unwrap(), true).unwrap();
+        volume.make_writable(1).unwrap();
+        volume
     }
 
     pub fn command(&self, line: &str) -> Command {
@@ -103,6 +119,18 @@ impl Bench {
         self.expect(line, status, words);
         assert!(fs::read(self.image()).unwrap() == before, "{line} wrote");
     }
+}
+
+/// Makes a file in the root directory.
+pub fn create(volume: &Volume<Host>, name: &[u8], content: &[u8]) -> Inode {
+    let new = NewInode {
+        mode: Kind::Regular.mode() | 0o640,
+        ..NewInode::default()
+    };
+    let (mut root, now) = (volume.load(volume.root()).unwrap(), Time::default());
+    let mut file = volume.create(&mut root, name, &new, now).unwrap();
+    (volume.write(&mut file, 0, content.len(), &mut &*content, now)).unwrap();
+    file
 }
 
 pub struct Terminal {

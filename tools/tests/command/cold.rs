@@ -3,24 +3,17 @@
 //! The tools on a volume with a cold device.
 
 use crate::bench::{Bench, MIB};
-use std::fs::{self, File};
+use std::fs;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
-
-/// Makes a blank file beside the image.
-fn disk(bench: &Bench, name: &str, size: u64) -> File {
-    let file = File::create_new(bench.0.path().join(name)).unwrap();
-    file.set_len(size).unwrap();
-    file
-}
 
 #[test]
 fn a_cold_device_that_does_not_suit_is_refused_before_anything_is_written() {
     let bench = Bench::formatted();
     let before = fs::read(bench.image()).unwrap();
-    disk(&bench, "small", MIB);
-    disk(&bench, "huge", 1 << 40);
-    disk(&bench, "used", 32 * MIB).write_all(b"XFSB").unwrap();
+    bench.disk("small", MIB);
+    bench.disk("huge", 1 << 40);
+    bench.disk("used", 32 * MIB).write_all(b"XFSB").unwrap();
     for (cold, cause) in [
         ("absent", "No such file"),
         ("image", "must be another"),
@@ -38,10 +31,7 @@ fn a_cold_device_that_does_not_suit_is_refused_before_anything_is_written() {
 #[test]
 fn fsck_checks_the_cold_device_and_restores_either_header() {
     let bench = Bench::new();
-    let (cold, _) = (
-        disk(&bench, "cold", 32 * MIB),
-        disk(&bench, "other", 32 * MIB),
-    );
+    let (cold, _) = (bench.disk("cold", 32 * MIB), bench.disk("other", 32 * MIB));
     bench.expect(
         "mkfs.amfs --cold cold image 16M",
         0,
@@ -65,8 +55,8 @@ fn fsck_checks_the_cold_device_and_restores_either_header() {
 #[test]
 fn grow_extends_the_cold_device_that_it_finds() {
     let bench = Bench::new();
-    let cold = disk(&bench, "cold", 32 * MIB);
-    disk(&bench, "other", 32 * MIB);
+    let cold = bench.disk("cold", 32 * MIB);
+    bench.disk("other", 32 * MIB);
     bench.expect("mkfs.amfs -q --cold cold image 16M", 0, "");
     bench.expect("amfs probe --udev cold", 0, "ID_FS_TYPE=amfs_cold\n");
     cold.set_len(1024 * MIB).unwrap();
@@ -77,4 +67,28 @@ fn grow_extends_the_cold_device_that_it_finds() {
     fs::rename(bench.0.path().join("cold"), bench.0.path().join("moved")).unwrap();
     bench.expect("amfs grow image 32M", 0, "name it with --cold");
     bench.expect("fsck.amfs -n --cold moved image", 0, "of 8192 in use");
+}
+
+#[test]
+fn a_cold_device_is_not_taken_for_a_blank_one_or_for_a_volume() {
+    let bench = Bench::formatted();
+    let cold = bench.disk("cold", 32 * MIB);
+    bench.expect("amfs tier add image cold", 0, "cold device of 32 MiB");
+    let refuses = || {
+        let before = fs::read(bench.0.path().join("cold")).unwrap();
+        for (line, status) in [("fsck.amfs -y cold", 8), ("amfs grow cold", 1)] {
+            let text = bench.expect(line, status, "name the volume's persistent memory");
+            assert!(!text.contains("mkfs"), "{text}");
+        }
+        assert!(fs::read(bench.0.path().join("cold")).unwrap() == before);
+    };
+    cold.write_all_at(&[0; 4096], 0).unwrap();
+    refuses();
+    bench.expect("amfs probe cold", 2, "run fsck.amfs on its volume");
+    bench.expect("fsck.amfs -p image", 1, "repaired");
+
+    // The image of a volume has been demoted, and its backup superblock lies where fsck looks.
+    let image = fs::read(bench.image()).unwrap();
+    cold.write_all_at(&image[4096..], 4096).unwrap();
+    refuses();
 }

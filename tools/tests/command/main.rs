@@ -5,4 +5,5 @@
 mod administration;
 mod bench;
 mod cold;
+mod signatures;
 mod volume;

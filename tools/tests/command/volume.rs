@@ -2,10 +2,9 @@
 
 //! mkfs, fsck and inspect.
 
-use crate::bench::{Bench, MIB, QUESTION};
+use crate::bench::{create, Bench, MIB, QUESTION};
 use amfs_core::format::{LaneState, BACKUP_SUPERBLOCK, JOURNAL_START, STATE_BLOCK, SUPERBLOCK};
-use amfs_core::{Kind, NewInode, Time, Volume};
-use amfs_host::{Host, Image};
+use amfs_core::Time;
 use std::fs;
 use std::os::unix::fs::FileExt;
 
@@ -87,6 +86,37 @@ fn fsck_tells_no_volume_from_a_damaged_one() {
     );
     bench.file().set_len(20 * MIB).unwrap();
     bench.expect("fsck.amfs image", 4, "the device is too small");
+}
+
+#[test]
+fn a_volume_that_has_lost_its_superblock_is_sent_to_fsck() {
+    let bench = Bench::formatted();
+    bench.disk("cold", 16 * MIB);
+    bench.file().write_all_at(&[0; 4096], 0).unwrap();
+    for (line, status) in [
+        ("amfs grow image", 1),
+        ("amfs inspect image superblock", 1),
+        ("amfs tier add image cold", 1),
+        ("amfs probe image", 2),
+    ] {
+        let text = bench.expect(line, status, "run fsck.amfs");
+        assert!(!text.contains("mkfs"), "{text}");
+    }
+    bench.expect("fsck.amfs -p image", 1, "repaired");
+}
+
+#[test]
+fn fsck_does_not_silently_restore_a_volume_over_its_successor() {
+    let bench = Bench::formatted();
+    bench.file().write_all_at(&[0; 4096], 0).unwrap();
+    bench.file().write_all_at(b"\x53\xef", 1080).unwrap();
+    bench.expect_unchanged(
+        "fsck.amfs -p image",
+        4,
+        "ext4 file system, which is destroyed",
+    );
+    bench.expect("fsck.amfs -y image", 1, "repaired");
+    assert_eq!(fs::read(bench.image()).unwrap()[1080..1082], [0, 0]);
 }
 
 #[test]
@@ -188,15 +218,9 @@ fn fsck_leaves_a_volume_that_is_beyond_repair() {
 fn inspect_prints_structures() {
     let bench = Bench::new();
     bench.expect("mkfs.amfs -L tag image 16M", 0, "");
-    let volume = Volume::<Host>::open(Image::shared(bench.file()).unwrap(), true).unwrap();
-    volume.make_writable(1).unwrap();
+    let volume = bench.writable_volume();
     let (now, bytes) = (Time::default(), [7; 9000]);
-    let new = NewInode {
-        mode: Kind::Regular.mode() | 0o640,
-        ..NewInode::default()
-    };
-    let mut root = volume.load(volume.root()).unwrap();
-    let mut file = volume.create(&mut root, b"a\n\xff", &new, now).unwrap();
+    let mut file = create(&volume, b"a\n\xff", b"");
     volume
         .write(&mut file, 4096, bytes.len(), &mut &bytes[..], now)
         .unwrap();

@@ -17,7 +17,7 @@ use std::process::ExitCode;
 
 use amfs_abi::Direction;
 use trace::{analyze, simulate};
-use volume::{daemon, drain, manual, status};
+use volume::{daemon, drain, list, manual, status};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -26,6 +26,9 @@ pub enum Command {
     Run(daemon::Options),
     /// Shows how full and how busy the tiers are, and where the data of files lies.
     Status(status::Options),
+    /// Lists the files that have data on the cold device. On a degraded volume, those are the ones
+    /// that cannot be read in full.
+    List(list::Options),
     /// Brings files to persistent memory, and keeps them there. What is created in a pinned
     /// directory is pinned too.
     Pin(manual::Paths),
@@ -48,6 +51,7 @@ pub fn run(command: &Command) -> Result<ExitCode> {
     match command {
         Command::Run(options) => daemon::run(options).map(succeed),
         Command::Status(options) => status::run(options),
+        Command::List(options) => list::run(options),
         Command::Pin(paths) => manual::pin(paths),
         Command::Unpin(paths) => manual::unpin(paths),
         Command::Promote(part) => manual::shift(part, Direction::ToFast),

@@ -18,8 +18,19 @@ impl Suites<'_> {
         run(guest, ". /opt/suites/golden.sh")
     }
 
+    pub fn devices(&self) -> Result<Report> {
+        run(
+            self.bare().cold(Disk::of(32 * MIB)),
+            ". /opt/suites/devices.sh",
+        )
+    }
+
     pub fn nvdimm(&self) -> Result<Report> {
         run(self.bare().nvdimm(512 * MIB), ". /opt/suites/nvdimm.sh")
+    }
+
+    pub fn flush_hints(&self) -> Result<Report> {
+        run(self.bare().flush_hints(), ". /opt/suites/flush-hints.sh")
     }
 
     pub fn packages(&self) -> Result<Report> {

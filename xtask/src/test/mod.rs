@@ -184,6 +184,8 @@ impl Runner<'_> {
             Part::ReplicateLong => replicate::run_long(&self.guests()?),
             Part::Golden => self.guests()?.golden(),
             Part::Packages => self.guests()?.packages(),
+            Part::Devices => self.guests()?.devices(),
+            Part::FlushHints => self.guests()?.flush_hints(),
             Part::Nvdimm => self.guests()?.nvdimm(),
             Part::OwnKernel => self.guests()?.own_kernel(),
             Part::CargoInstall => installed::cargo_install(),

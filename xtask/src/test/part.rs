@@ -66,8 +66,12 @@ pub enum Part {
     Golden,
     /// The Debian packages in a fresh guest, with fstab, udev and `amfs stats`
     Packages,
+    /// Signatures of other file systems, and a cold device that is dead or an older copy
+    Devices,
     /// A namespace of an NVDIMM, a partition and dm-linear, and `amfs grow`
     Nvdimm,
+    /// NVDIMMs whose write queues are outside the persistence domain, and others
+    FlushHints,
     /// Long: the module built by plain make and by DKMS, and the kernels that are refused
     OwnKernel,
     /// Long: `cargo install` of the last commit
@@ -144,7 +148,9 @@ impl Part {
                     | Self::ReplicateLong
                     | Self::Golden
                     | Self::Packages
+                    | Self::Devices
                     | Self::Nvdimm
+                    | Self::FlushHints
                     | Self::OwnKernel
             )
     }

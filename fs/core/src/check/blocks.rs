@@ -64,6 +64,13 @@ impl BlockSet {
         self.add(block, 1 << (block.0 % 64));
         is_new
     }
+
+    pub(crate) fn remove(&mut self, block: Block) {
+        let words = &mut self.0[usize::from(block.is_cold())];
+        if let Some(word) = words.get_mut((block.on_device() / 64) as usize) {
+            *word &= !(1 << (block.0 % 64));
+        }
+    }
 }
 
 /// The slots of a node that are not holes: each one's index, and its pointer if that is safe to

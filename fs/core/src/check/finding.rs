@@ -164,7 +164,9 @@ struct Refusal(MountError);
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
-            MountError::Unformatted => f.write_str("its magic number is missing"),
+            MountError::Unformatted | MountError::OnlyBackup => {
+                f.write_str("its magic number is missing")
+            }
             MountError::BadSuperblock => f.write_str("its checksum or its layout is wrong"),
             other => other.fmt(f),
         }

@@ -199,6 +199,7 @@ pub(crate) fn check_superblocks<P: Platform>(
             report.add(None, Problem::BadBackupSuperblock(error));
             Ok(Some(geometry))
         }
+        (Err(MountError::ColdDevice), _) => Err(MountError::ColdDevice),
         (Err(error), Ok((backup, geometry))) => {
             report.add(None, Problem::BadSuperblock(error));
             heal(media, SUPERBLOCK);
@@ -208,6 +209,7 @@ pub(crate) fn check_superblocks<P: Platform>(
         (
             Err(
                 error @ (MountError::BadSuperblock
+                | MountError::OnlyBackup
                 | MountError::Truncated { .. }
                 | MountError::Failed(Error::Poisoned)),
             ),

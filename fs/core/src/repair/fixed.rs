@@ -9,7 +9,7 @@ use crate::format::{seal, VolumeState, BACKUP_SUPERBLOCK, LANE_BLOCKS, STATE_BLO
 use crate::geometry::Geometry;
 use crate::platform::{Media, Platform};
 use crate::superblock;
-use crate::units::{Block, BLOCK_BYTES};
+use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::Volume;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
@@ -43,6 +43,9 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
         losses.push(Loss::of_volume(Lost::Lane));
     }
     fixed_blocks(&geometry).for_each(|block| heal(media, block));
+    // Another tool may have left its signature behind the superblock.
+    let len = found.as_bytes().len();
+    media.zero(SUPERBLOCK.addr() + len as u64, BLOCK_SIZE - len);
     // If both were written at once, an interruption could tear both.
     media.fence();
     media.stream(BACKUP_SUPERBLOCK.addr(), found.as_bytes());

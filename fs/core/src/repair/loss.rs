@@ -27,6 +27,12 @@ pub enum Lost {
     JournalRecord,
     /// A lane of the journal, which may have held such a record.
     Lane,
+    /// The cold device.
+    ColdDevice,
+    /// The certainty that the cold device has what the volume wrote to it.
+    ColdGeneration,
+    /// That certainty, for a file that has data there.
+    ColdCertainty,
     /// An inode, with all its content.
     Inode,
     /// The root's owner, mode, times and entries.
@@ -76,6 +82,9 @@ impl fmt::Display for Loss {
             Lost::Label => f.write_str("the label is lost"),
             Lost::JournalRecord => f.write_str("an operation that a crash interrupted is lost"),
             Lost::Lane => f.write_str("a part of the journal is lost: if a crash interrupted an operation, it may be half done"),
+            Lost::ColdDevice => f.write_str("the volume no longer has a cold device"),
+            Lost::ColdGeneration => f.write_str("the volume uses a cold device that does not match it"),
+            Lost::ColdCertainty => f.write_str("its cold data may be wrong, and may be that of another user's file"),
             Lost::Inode => f.write_str("lost, with all its content"),
             Lost::Root => f.write_str("made anew; what it held goes to lost+found"),
             Lost::Name => f.write_str("this name is removed"),

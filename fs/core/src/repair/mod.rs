@@ -7,7 +7,8 @@
 //!
 //! 1. [`fixed`]: the superblocks, the volume state and the journal.
 //! 2. [`survey`]: finds the inodes, and reads what can be read of their directories.
-//! 3. [`trees`]: gives each block to one owner, and cuts off what is unsound.
+//! 3. [`trees`]: gives each block to one owner, and cuts off what is unsound. Then [`cold`] deals
+//!    with the data of a cold device that is lost or outdated.
 //! 4. [`names`]: decides which names stay, and puts the nameless in `lost+found`.
 //! 5. [`rewrite`]: stores the outcome.
 //!
@@ -17,6 +18,7 @@
 //! for it. The record is made first, in case the repair is interrupted, and is withdrawn at the end
 //! if nothing was lost.
 
+mod cold;
 mod fixed;
 mod loss;
 mod names;
@@ -24,6 +26,7 @@ mod rewrite;
 mod survey;
 mod trees;
 
+pub use cold::ColdData;
 pub use loss::{Loss, Lost};
 
 use crate::check::blocks::BlockSet;
@@ -33,6 +36,7 @@ use crate::error::{MountError, Result};
 use crate::format::InodeRecord;
 use crate::inode::{Inode, Kind};
 use crate::platform::Platform;
+use crate::reshape;
 use crate::units::{Block, Ino, Time};
 use crate::volume::Volume;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -55,12 +59,21 @@ pub fn repair<P: Platform<Media: Witness>>(
     media: &P::Media,
     now: Time,
 ) -> Result<Outcome, MountError> {
+    repair_with::<P>(media, now, ColdData::Keep)
+}
+
+/// As [`repair`], with a choice of what becomes of the data on the cold device.
+pub fn repair_with<P: Platform<Media: Witness>>(
+    media: &P::Media,
+    now: Time,
+    cold: ColdData,
+) -> Result<Outcome, MountError> {
     let mut outcome = Outcome {
         losses: Vec::new(),
         report: Report::default(),
     };
     let mut earlier_loss = None;
-    for _ in 0..ROUNDS {
+    for number in 0..ROUNDS {
         let mut losses = Vec::new();
         let volume = fixed::restore::<P>(media, &mut losses)?;
         volume.change_state(|state| {
@@ -79,6 +92,9 @@ pub fn repair<P: Platform<Media: Witness>>(
         };
         round.survey()?;
         round.mend_trees();
+        if number == 0 {
+            round.settle_cold_data(cold);
+        }
         round.settle_names()?;
         round.rewrite()?;
         outcome.losses.append(&mut round.losses);
@@ -90,6 +106,11 @@ pub fn repair<P: Platform<Media: Witness>>(
     }
     if let Some(earlier_loss) = earlier_loss.filter(|_| outcome.losses.is_empty()) {
         fixed::open::<P>(media)?.change_state(|state| state.last_loss = earlier_loss)?;
+    }
+    if cold == ColdData::Drop && outcome.report.is_clean() {
+        let (volume, superblock) = reshape::open::<P>(media.clone())?;
+        volume.forget_cold_device(superblock)?;
+        outcome.report = check::<P>(media.clone())?;
     }
     Ok(outcome)
 }

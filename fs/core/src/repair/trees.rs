@@ -20,18 +20,18 @@ use core::ops::Range;
 
 /// A pointer, and its place.
 #[derive(Clone, Copy)]
-struct Branch {
-    ino: Ino,
+pub(super) struct Branch {
+    pub(super) ino: Ino,
     /// Whether its tree is that of the extended attributes.
     is_xattr: bool,
     /// The slot that holds it, unless that is the inode.
     slot: Option<Addr>,
-    pointer: Pointer,
+    pub(super) pointer: Pointer,
     first: Page,
 }
 
 impl Branch {
-    fn roots(inode: &Inode) -> [Self; 2] {
+    pub(super) fn roots(inode: &Inode) -> [Self; 2] {
         [(false, inode.record.data), (true, inode.record.xattrs)].map(|(is_xattr, root)| Self {
             ino: inode.ino,
             is_xattr,
@@ -42,7 +42,7 @@ impl Branch {
     }
 
     /// The bytes of a regular file that lie below it. Other losses are told by what they cause.
-    fn file_bytes(self, inode: &Inode, level: u32) -> Option<Range<u64>> {
+    pub(super) fn file_bytes(self, inode: &Inode, level: u32) -> Option<Range<u64>> {
         let bytes = self.first.start()..(self.first + span(level)).start().min(inode.size);
         (!self.is_xattr && inode.kind == Kind::Regular && !bytes.is_empty()).then_some(bytes)
     }
@@ -122,13 +122,13 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         saved.record.cold = cold.into();
     }
 
-    fn inode(&self, ino: Ino) -> Inode {
+    pub(super) fn inode(&self, ino: Ino) -> Inode {
         let saved = &self.inodes[&ino];
         Inode::new(ino, saved.kind, &saved.record)
     }
 
     /// Each branch below a node that is not a hole, and whether it is safe to follow.
-    fn children(&self, node: Branch) -> Vec<(Branch, bool)> {
+    pub(super) fn children(&self, node: Branch) -> Vec<(Branch, bool)> {
         let child = |(index, pointer): (u64, Result<Pointer>)| {
             let branch = Branch {
                 slot: Some(slot_addr(node.pointer, index)),
@@ -223,7 +223,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         below.sum::<u64>() + u64::from(level == 0)
     }
 
-    fn lose_bytes(&mut self, ino: Ino, bytes: Range<u64>) {
+    pub(super) fn lose_bytes(&mut self, ino: Ino, bytes: Range<u64>) {
         match self
             .losses
             .last_mut()
@@ -257,7 +257,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         Some(new)
     }
 
-    fn relink(&mut self, branch: Branch, pointer: Pointer) {
+    pub(super) fn relink(&mut self, branch: Branch, pointer: Pointer) {
         match (branch.slot, self.inodes.get_mut(&branch.ino)) {
             (Some(slot), _) => self.volume.media.put(slot, &pointer.0.to_le_bytes()),
             (None, Some(saved)) if branch.is_xattr => saved.record.xattrs = pointer.0.into(),

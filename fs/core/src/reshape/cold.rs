@@ -4,12 +4,15 @@
 
 use super::{open, sound_run};
 use crate::error::{Error, MountError, Result};
-use crate::format::{Map, COLD_PATH_MAX, FEATURE_COLD, GROUP_BLOCKS, MAX_BLOCKS, MIN_BLOCKS};
+use crate::format::{
+    Map, Superblock, COLD_PATH_MAX, FEATURE_COLD, GROUP_BLOCKS, MAX_BLOCKS, MIN_BLOCKS,
+};
 use crate::platform::{Media, Platform};
 use crate::tier::{Pairing, Tier};
 use crate::units::{Extent, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::fmt;
+use core::sync::atomic::Ordering::Relaxed;
 use zerocopy::FromZeros;
 
 /// Why a volume cannot gain, extend or lose a cold device.
@@ -60,7 +63,8 @@ impl fmt::Display for AttachError {
             ),
             Self::InUse(bytes) => write!(
                 f,
-                "the cold device still holds {bytes} bytes: mount the volume and run amfs tier drain"
+                "the cold device still holds {bytes} bytes: mount the volume and run amfs tier \
+                 drain, or run fsck.amfs --drop-cold if the device is lost"
             ),
         }
     }
@@ -92,12 +96,12 @@ pub fn attach<P: Platform>(
     (found.cold_blocks, found.cold_map) = (blocks.into(), map.start.0.into());
     (found.cold_uuid, found.cold_path) = (uuid, FromZeros::new_zeroed());
     found.cold_path[..path.len()].copy_from_slice(path);
-    let pairing = Pairing {
-        volume: found.uuid,
-        uuid,
-        blocks,
-        path: found.cold_path,
-    };
+    let pairing = Pairing::of(&found).ok_or(AttachError::Absent)?;
+    // The state may still have the generation of an earlier device.
+    volume.writable.store(true, Relaxed);
+    volume.change_state(|state| {
+        (state.cold_generation, state.next_cold_generation) = Default::default();
+    })?;
     if !label(&pairing) {
         return Err(Error::ColdFailed.into());
     }
@@ -113,8 +117,8 @@ pub fn extend<P: Platform>(
     bytes: u64,
     label: impl FnOnce(&Pairing) -> bool,
 ) -> Result<Pairing, AttachError> {
-    let mut pairing = Pairing::read::<P>(&media)?.ok_or(AttachError::Absent)?;
     let (volume, mut found) = open::<P>(media)?;
+    let mut pairing = volume.pairing().ok_or(AttachError::Absent)?;
     let (blocks, old_map) = (bytes / BLOCK_BYTES, volume.geometry.cold_map);
     if blocks <= pairing.blocks {
         return Ok(pairing);
@@ -146,22 +150,29 @@ pub fn extend<P: Platform>(
 
 /// Ends the pairing of the volume on `media`, and returns what it was.
 pub fn detach<P: Platform>(media: P::Media) -> Result<Pairing, AttachError> {
-    let pairing = Pairing::read::<P>(&media)?.ok_or(AttachError::Absent)?;
-    let (volume, mut found) = open::<P>(media)?;
+    let (volume, found) = open::<P>(media)?;
+    let pairing = volume.pairing().ok_or(AttachError::Absent)?;
     let room = volume.room(Tier::Cold);
     if room.free < room.blocks {
         return Err(AttachError::InUse((room.blocks - room.free) * BLOCK_BYTES));
     }
-    found.incompatible = (found.incompatible.get() & !FEATURE_COLD).into();
-    (found.cold_blocks, found.cold_map, found.cold_uuid) = Default::default();
-    found.cold_path.fill(0);
-    volume.replace_superblocks(found);
-    volume.mark(Map::Used, volume.geometry.cold_map, false)?;
-    volume.media.fence();
+    volume.forget_cold_device(found)?;
     Ok(pairing)
 }
 
 impl<P: Platform> Volume<P> {
+    /// Takes the cold device, to which no file refers, out of the volume's `superblock`.
+    pub(crate) fn forget_cold_device(&self, mut superblock: Superblock) -> Result {
+        superblock.incompatible = (superblock.incompatible.get() & !FEATURE_COLD).into();
+        (superblock.cold_blocks, superblock.cold_map) = Default::default();
+        superblock.cold_uuid.fill(0);
+        superblock.cold_path.fill(0);
+        self.replace_superblocks(superblock);
+        self.mark(Map::Used, self.geometry.cold_map, false)?;
+        self.media.fence();
+        Ok(())
+    }
+
     /// Finds room for the bitmap of a cold device of so many `blocks`.
     fn place_cold_map(&self, blocks: u64) -> Result<Extent, AttachError> {
         let len = blocks.div_ceil(GROUP_BLOCKS);

@@ -22,7 +22,7 @@ use core::ops::Range;
 use zerocopy::IntoBytes;
 
 /// Empties the journal, whose records name places in the bitmaps.
-fn open<P: Platform>(media: P::Media) -> Result<(Volume<P>, Superblock), MountError> {
+pub(crate) fn open<P: Platform>(media: P::Media) -> Result<(Volume<P>, Superblock), MountError> {
     let (found, _) = superblock::read::<P>(&media, SUPERBLOCK)?;
     if found.read_only != 0 {
         return Err(MountError::ReadOnlyFeatures(found.read_only.get()));
@@ -49,6 +49,14 @@ fn sound_run(
 }
 
 impl<P: Platform> Volume<P> {
+    /// Whether a block of either device is free, so that a tool may overwrite it. That holds only
+    /// on the media on which the volume was opened, as a record in the journal may need the block.
+    pub fn is_free(&self, block: Block) -> bool {
+        self.read_only_features == 0
+            && self.geometry.may_hold_data(block)
+            && self.is_published(block) == Ok(false)
+    }
+
     /// Fills `to` with the content of `from`, and then with zeros.
     fn copy_and_extend(&self, from: Extent, to: Extent) -> Result {
         for index in 0..to.len {

@@ -6,7 +6,7 @@ use super::pool::{Pool, Request};
 use super::Fresh;
 use crate::error::{Error, Result};
 use crate::geometry::Geometry;
-use crate::platform::Platform;
+use crate::platform::{Media, Platform};
 use crate::tier::{Room, Tier};
 use crate::units::Block;
 use crate::volume::Volume;
@@ -31,7 +31,8 @@ impl<P: Platform> ColdSpace<P> {
 }
 
 impl<P: Platform> Volume<P> {
-    /// How full a tier is. The emergency reserve counts as neither total nor free.
+    /// How full a tier is. The emergency reserve counts as neither total nor free, and so does the
+    /// unused part of a cold device that is missing.
     pub fn room(&self, tier: Tier) -> Room {
         let allocator = &self.allocator;
         match tier {
@@ -39,15 +40,23 @@ impl<P: Platform> Volume<P> {
                 blocks: (self.geometry.capacity()).saturating_sub(allocator.emergency_reserve()),
                 free: allocator.free_for_growth(),
             },
-            Tier::Cold => Room {
-                blocks: self.geometry.cold_data().len,
-                free: (allocator.cold.as_ref()).map_or(0, |cold| cold.available.load(Relaxed)),
-            },
+            Tier::Cold => {
+                let blocks = self.geometry.cold_data().len;
+                let free = (allocator.cold.as_ref()).map_or(0, |cold| cold.available.load(Relaxed));
+                if self.media.is_degraded() {
+                    let blocks = blocks.saturating_sub(free);
+                    return Room { blocks, free: 0 };
+                }
+                Room { blocks, free }
+            }
         }
     }
 
     /// Allocates from one to `want` consecutive cold blocks: at `goal` only if all fit there.
     pub(crate) fn allocate_cold(&self, goal: Option<Block>, want: u64) -> Result<Fresh<'_, P>> {
+        if self.media.is_degraded() {
+            return Err(Error::ColdFailed);
+        }
         let goal = goal.filter(|goal| goal.is_cold());
         let fresh = self.take_cold(goal, want)?;
         if fresh.extent().len == want || Some(fresh.extent().start) != goal {

@@ -1,15 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Decides whether a device is the cold device of a volume.
+//! Decides whether a device is the cold device of a volume, and not an older copy of it.
+//!
+//! The two devices share a generation, which grows whenever data is written to the cold one. They
+//! cannot be written in one step, so the volume first records the next generation, then the device
+//! stores it, and then the volume makes it the current one. After a power cut the device has one
+//! of those two generations, and either is right: no file refers to the new data yet.
 
-use crate::error::{MountError, Result};
-use crate::format::{seal, ColdHeader, COLD_MAGIC, COLD_PATH_MAX, SUPERBLOCK, VERSION};
-use crate::platform::Platform;
-use crate::superblock;
-use crate::units::BLOCK_BYTES;
+use crate::error::{Error, Result};
+use crate::format::{
+    seal, ColdHeader, Superblock, COLD_MAGIC, COLD_PATH_MAX, FEATURE_COLD, VERSION,
+};
+use crate::platform::{Lock, Media, Platform};
+use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
+use crate::volume::Volume;
 use core::ffi::CStr;
 use core::fmt;
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, IntoBytes};
+
+/// Each mount advances the generation in steps of a random size up to this. So two copies of a
+/// volume that have been used separately do not arrive at the same generation.
+const MAX_GENERATION_STEP: u64 = 1 << 20;
 
 /// What a volume knows of its cold device.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -20,7 +31,10 @@ pub struct Pairing {
     pub uuid: [u8; 16],
     /// How much of it the volume uses.
     pub blocks: u64,
-    pub(crate) path: [u8; COLD_PATH_MAX + 1],
+    path: [u8; COLD_PATH_MAX + 1],
+    /// As in [`VolumeState`](crate::format::VolumeState).
+    generation: u64,
+    next_generation: u64,
 }
 
 /// Why a device is not the one.
@@ -34,6 +48,10 @@ pub enum Mismatch {
     Foreign,
     /// It has only so many bytes.
     Truncated(u64),
+    /// It lacks data that the volume has written.
+    Older,
+    /// It has been written since the volume was copied.
+    Newer,
 }
 
 impl fmt::Display for Mismatch {
@@ -43,20 +61,23 @@ impl fmt::Display for Mismatch {
             Self::BadHeader => f.write_str("its header is damaged: run fsck.amfs"),
             Self::Foreign => f.write_str("it is the cold device of another volume"),
             Self::Truncated(bytes) => write!(f, "it has shrunk to {bytes} bytes"),
+            Self::Older => f.write_str("it is an older copy, and lacks what was written since"),
+            Self::Newer => f.write_str("the persistent memory is an older copy than it"),
         }
     }
 }
 
 impl Pairing {
-    /// That of the volume on `media`, if it has a cold device.
-    pub fn read<P: Platform>(media: &P::Media) -> Result<Option<Self>, MountError> {
-        let (found, geometry) = superblock::read::<P>(media, SUPERBLOCK)?;
-        Ok((geometry.cold_blocks > 0).then_some(Self {
-            volume: found.uuid,
-            uuid: found.cold_uuid,
-            blocks: geometry.cold_blocks,
-            path: found.cold_path,
-        }))
+    /// What a sound superblock says, if the volume has a cold device. It knows no generation.
+    pub(crate) fn of(superblock: &Superblock) -> Option<Self> {
+        (superblock.incompatible.get() & FEATURE_COLD != 0).then_some(Self {
+            volume: superblock.uuid,
+            uuid: superblock.cold_uuid,
+            blocks: superblock.cold_blocks.get(),
+            path: superblock.cold_path,
+            generation: 0,
+            next_generation: 0,
+        })
     }
 
     /// Where the device was when it was added.
@@ -64,8 +85,13 @@ impl Pairing {
         CStr::from_bytes_until_nul(&self.path).unwrap_or_default()
     }
 
-    /// What starts the device's first block, and its last.
-    pub fn header<P: Platform>(&self) -> ColdHeader {
+    /// The offset of the device's last block, which has the backup of its header.
+    pub fn backup_offset(&self) -> u64 {
+        self.blocks.saturating_sub(1) * BLOCK_BYTES
+    }
+
+    /// The content of the device's first block, and of its last.
+    pub fn write_header<P: Platform>(&self, block: &mut [u8; BLOCK_SIZE]) {
         let mut header = ColdHeader {
             checksum: 0.into(),
             version: VERSION.into(),
@@ -73,25 +99,87 @@ impl Pairing {
             volume: self.volume,
             uuid: self.uuid,
             blocks: self.blocks.into(),
-            reserved: 0.into(),
+            generation: self.generation.into(),
         };
         header.checksum = seal::<P>(0, &header);
-        header
+        block.fill(0);
+        block[..size_of::<ColdHeader>()].copy_from_slice(header.as_bytes());
     }
 
-    /// Checks a device of `bytes` by one of those two blocks. The size in a header is no part of its
-    /// identity, as it changes after the superblock's.
+    /// Checks a device of `bytes` by its first block.
     pub fn check<P: Platform>(&self, block: &[u8], bytes: u64) -> Result<(), Mismatch> {
-        let identity = |header: ColdHeader| (header.version, header.volume, header.uuid);
-        match ColdHeader::read_from_prefix(block) {
-            Ok((found, _)) if found.magic != COLD_MAGIC => Err(Mismatch::NotCold),
-            Ok((found, _)) if found.checksum != seal::<P>(0, &found) => Err(Mismatch::BadHeader),
-            Ok((found, _)) if identity(found) != identity(self.header::<P>()) => {
-                Err(Mismatch::Foreign)
-            }
-            Ok(_) if bytes / BLOCK_BYTES < self.blocks => Err(Mismatch::Truncated(bytes)),
-            Ok(_) => Ok(()),
-            Err(_) => Err(Mismatch::NotCold),
+        let found = self.identify::<P>(block, bytes)?.generation.get();
+        if self.generation == 0 || found == self.generation || found == self.next_generation {
+            Ok(())
+        } else if found < self.generation {
+            Err(Mismatch::Older)
+        } else {
+            Err(Mismatch::Newer)
         }
+    }
+
+    /// Checks a device of `bytes` by its last block, which cannot tell the generation.
+    pub fn check_backup<P: Platform>(&self, block: &[u8], bytes: u64) -> Result<(), Mismatch> {
+        self.identify::<P>(block, bytes).map(drop)
+    }
+
+    /// The size in a header is no part of its identity, as it changes before the superblock's.
+    fn identify<P: Platform>(&self, block: &[u8], bytes: u64) -> Result<ColdHeader, Mismatch> {
+        let (found, _) = ColdHeader::read_from_prefix(block).map_err(|_| Mismatch::NotCold)?;
+        if found.magic != COLD_MAGIC {
+            return Err(Mismatch::NotCold);
+        }
+        if found.checksum != seal::<P>(0, &found) {
+            return Err(Mismatch::BadHeader);
+        }
+        if (found.version.get(), found.volume, found.uuid) != (VERSION, self.volume, self.uuid) {
+            return Err(Mismatch::Foreign);
+        }
+        if bytes / BLOCK_BYTES < self.blocks {
+            return Err(Mismatch::Truncated(bytes));
+        }
+        Ok(found)
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// What the volume knows of its cold device, if it has one.
+    pub fn pairing(&self) -> Option<Pairing> {
+        let state = self.state.lock();
+        Some(Pairing {
+            generation: state.cold_generation.get(),
+            next_generation: state.next_cold_generation.get(),
+            ..self.pairing.clone()?
+        })
+    }
+
+    /// Makes what has been written to the cold device durable, under a new generation. Only the
+    /// one move that may run calls this, with a `buffer` that [`Media::write_cold`] accepts.
+    pub(super) fn finish_cold_writes(&self, buffer: &mut [u8]) -> Result {
+        let is_unfinished = {
+            let state = self.state.lock();
+            state.cold_generation != state.next_cold_generation
+        };
+        // After a crash or a failed request, the device may have either generation. It must be
+        // known to have the second before the volume can forget the first.
+        if is_unfinished {
+            self.store_next_generation(buffer)?;
+        }
+        let step = 1 + self.latest_mark().epoch % MAX_GENERATION_STEP;
+        self.change_state(|state| {
+            state.next_cold_generation = state.cold_generation.get().wrapping_add(step).into();
+        })?;
+        self.store_next_generation(buffer)
+    }
+
+    fn store_next_generation(&self, buffer: &mut [u8]) -> Result {
+        let mut pairing = self.pairing().ok_or(Error::ColdFailed)?;
+        pairing.generation = pairing.next_generation;
+        let block = buffer.first_chunk_mut().ok_or(Error::Invalid)?;
+        pairing.write_header::<P>(block);
+        self.media.write_cold(Block::COLD, block)?;
+        self.media.flush_cold()?;
+        self.change_state(|state| state.cold_generation = state.next_cold_generation)
+            .map(drop)
     }
 }

@@ -228,7 +228,7 @@ impl<'a, P: Platform> Move<'a, P> {
             done = end;
         }
         if needs_flush {
-            media.flush_cold()?;
+            volume.finish_cold_writes(&mut self.stage.incoming)?;
         }
         Ok(())
     }

@@ -97,7 +97,7 @@ struct Daemon<'a> {
 
 pub fn run(options: &Options) -> Result<()> {
     let stop = Stop::on_signals()?;
-    let volume = Volume::open(&options.path)?;
+    let volume = Volume::open_complete(&options.path)?;
     let _claim = volume.claim()?;
     let mut daemon = Daemon::new(options, stop, volume)?;
     let (path, budget) = (printable(&options.path), daemon.policy.placement.budget);

@@ -23,7 +23,7 @@ fn cold_used(tiers: &Tiers) -> u64 {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let volume = Volume::open(&options.path)?;
+    let volume = Volume::open_complete(&options.path)?;
     let _claim = volume.claim()?;
     let tiers = &volume.tiers;
     let used = tiers.fast_bytes.saturating_sub(tiers.fast_free_bytes) + cold_used(tiers);

@@ -4,6 +4,7 @@
 
 pub mod daemon;
 pub mod drain;
+pub mod list;
 pub mod manual;
 mod meter;
 mod mover;
@@ -45,6 +46,17 @@ impl Volume {
             handle,
             tiers,
         })
+    }
+
+    /// As [`Self::open`], for a command that is of no use on a degraded volume.
+    fn open_complete(path: &Path) -> Result<Self> {
+        let volume = Self::open(path)?;
+        ensure!(
+            volume.tiers.cold_device != 0,
+            "the volume of {} is mounted without its cold device, so no data can move",
+            printable(path)
+        );
+        Ok(volume)
     }
 
     /// The bytes of persistent memory above which the module demotes.
@@ -113,7 +125,9 @@ fn explain(error: io::Error) -> anyhow::Error {
             anyhow!("the tier that it should go to is full: delete files, or unpin some")
         }
         Some(Errno::PERM) => anyhow!("that takes root (CAP_SYS_ADMIN)"),
-        Some(Errno::IO) => anyhow!("a device has failed a request: see the kernel's log"),
+        Some(Errno::IO) => {
+            anyhow!("a device is missing, or has failed a request: see the kernel's log")
+        }
         _ => error.into(),
     }
 }

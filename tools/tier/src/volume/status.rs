@@ -30,7 +30,8 @@ pub struct Options {
 
 #[derive(Serialize)]
 struct Status {
-    cold_device: String,
+    /// `None` if the volume is degraded.
+    cold_device: Option<String>,
     region_bytes: u64,
     watermark_percent: u64,
     fast_bytes: u64,
@@ -92,7 +93,7 @@ impl Status {
         let link = fs::read_link(format!("/sys/dev/block/{number}")).ok();
         let name = link.and_then(|link| Some(format!("/dev/{}", link.file_name()?.to_str()?)));
         Self {
-            cold_device: name.unwrap_or(number),
+            cold_device: (tiers.cold_device != 0).then(|| name.unwrap_or(number)),
             region_bytes: tiers.region_bytes,
             watermark_percent: tiers.watermark,
             fast_bytes: tiers.fast_bytes,
@@ -127,8 +128,14 @@ impl fmt::Display for Status {
             self.watermark_percent,
         );
         writeln!(out, "persistent memory: {fast}, watermark {watermark}%")?;
-        let cold = usage(self.cold_used_bytes, self.cold_bytes);
-        writeln!(out, "cold device:       {cold}, {}", self.cold_device)?;
+        let cold = match &self.cold_device {
+            Some(name) => format!("{}, {name}", usage(self.cold_used_bytes, self.cold_bytes)),
+            None => format!(
+                "MISSING, with {}; `amfs tier list` names the files",
+                HumanBytes(self.cold_used_bytes)
+            ),
+        };
+        writeln!(out, "cold device:       {cold}")?;
         writeln!(out, "region:            {}", HumanBytes(self.region_bytes))?;
         writeln!(
             out,

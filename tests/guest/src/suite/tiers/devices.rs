@@ -1,6 +1,7 @@
 //! Pairing with the cold device, and its failures.
 
 use amfs_abi::{tiers, Direction};
+use rustix::fs::FallocateFlags;
 use rustix::mount::MountFlags;
 
 use super::{cold_file, residency, send};
@@ -14,6 +15,7 @@ pub const TESTS: &[Test] = &[
     amfs!(options_need_one_and_sound_values),
     amfs!(one_can_be_added_and_removed),
     amfs!(a_failing_one_costs_only_its_data),
+    amfs!(a_degraded_volume_lacks_only_its_cold_data).tiered(),
 ];
 
 fn a_wrong_or_missing_one_is_refused_by_name(volume: &Volume) -> Outcome {
@@ -39,6 +41,7 @@ fn a_wrong_or_missing_one_is_refused_by_name(volume: &Volume) -> Outcome {
     )?;
     fs::remove_file("/tmp/other")?;
     is_refused(DEVICE, &[("cold", SPARE_DEVICE)], "of another volume")?;
+    is_refused(SPARE_DEVICE, &[], "name the volume's persistent memory")?;
 
     std::os::unix::fs::symlink(COLD_DEVICE, "/tmp/a b")?;
     let mounted = volume.mount_with(DEVICE, MountFlags::empty(), "cold=/tmp/a b,region=4M");
@@ -52,6 +55,7 @@ fn a_wrong_or_missing_one_is_refused_by_name(volume: &Volume) -> Outcome {
 fn options_need_one_and_sound_values(volume: &Volume) -> Outcome {
     volume.unmount()?;
     is_refused(DEVICE, &[("cold", COLD_DEVICE)], "amfs tier add")?;
+    is_refused(DEVICE, &[("degraded", "no")], "takes no value")?;
     is_refused(DEVICE, &[("watermark", "101")], "from 0 to 100")?;
     is_refused(DEVICE, &[("region", "3M")], "power of two")?;
     is_refused(DEVICE, &[("region", "1M")], "power of two")?;
@@ -120,4 +124,57 @@ fn a_failing_one_costs_only_its_data(volume: &Volume) -> Outcome {
     volume.unmount()?;
     run("amfs", &["tier", "remove", DEVICE])?;
     Ok(volume.mount()?)
+}
+
+fn a_degraded_volume_lacks_only_its_cold_data(volume: &Volume) -> Outcome {
+    let (file, mut content) = cold_file(FILE, MIB)?;
+    content[PAGE..][..PAGE].fill(7);
+    put(&file, PAGE, &[7; PAGE])?;
+    cold_file("deleted", 2 * MIB)?;
+    drop(file);
+    volume.unmount()?;
+    is_refused(DEVICE, &[("cold", "/dev/absent")], "-o degraded")?;
+    volume.mount_with(DEVICE, MountFlags::empty(), "cold=/dev/absent,degraded")?;
+    let is_degraded = || fs::read_to_string("/proc/mounts").map(|all| all.contains(",degraded"));
+    assert!(is_degraded()?);
+
+    let (file, direct) = (open(FILE)?, open_with(FILE, OFlags::DIRECT)?);
+    let map = Mapping::shared(&file, MIB)?;
+    for reader in [&file, &direct] {
+        fails(get(reader, 0, PAGE), Errno::IO);
+        // A read stops at the first cold page.
+        assert_eq!(reader.read_at(&mut [0; 2 * PAGE], PAGE as u64)?, PAGE);
+    }
+    same(&map.bytes(PAGE, PAGE), &[7; PAGE]);
+    assert_eq!(fatal_signal(|| map.load(0))?, Some(libc::SIGBUS));
+    assert_eq!(fatal_signal(|| map.store(0, 1))?, Some(libc::SIGBUS));
+    fails(put(&file, 1, b"part of a page"), Errno::IO);
+    fails(send(&file, Direction::ToFast), Errno::IO);
+    fails(send(&file, Direction::ToCold), Errno::IO);
+
+    fbegin(&file)?;
+    content[..PAGE].fill(8);
+    put(&file, 0, &[8; PAGE])?;
+    file.sync_all()?;
+    same(&get(&file, 0, 2 * PAGE)?, &content[..2 * PAGE]);
+    fs::remove_file("deleted")?;
+    assert_eq!(
+        (tiers(&file)?.cold_device, tiers(&file)?.cold_free_bytes),
+        (0, 0)
+    );
+
+    // Only persistent memory has free space, and all of that can be used.
+    let (free, large) = (volume.free_bytes()?, create("large", b"")?);
+    assert!(free < 32 * MIB);
+    let allocated = rustix::fs::fallocate(&large, FallocateFlags::empty(), 0, 40 * MIB as u64);
+    fails(allocated, Errno::NOSPC);
+    assert!(fill(&large, 1)? > free - MIB);
+    drop((map, file, direct, large));
+    fs::remove_file("large")?;
+
+    // The option only allows it, and the device is still the right one.
+    volume.unmount()?;
+    volume.mount_with(DEVICE, MountFlags::empty(), "degraded")?;
+    assert!(!is_degraded()?);
+    holds(FILE, &content)
 }

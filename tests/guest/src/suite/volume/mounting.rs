@@ -56,6 +56,8 @@ pub fn is_refused(device: &str, options: &[(&str, &str)], cause: &str) -> Outcom
         messages += &String::from_utf8_lossy(&message[..len]);
     }
     assert!(messages.contains(cause), "no {cause:?} in {messages:?}");
+    // The device may hold data that a repair or another command would bring back.
+    assert!(!messages.contains("mkfs"), "{messages:?}");
     Ok(())
 }
 
@@ -67,9 +69,11 @@ fn write_spare(bytes: &[u8]) -> Outcome {
 }
 
 fn unformatted_device_is_named(_: &Volume) -> Outcome {
-    FileSystem::Ext4.format(SPARE_DEVICE, Some(16))?;
-    is_refused(SPARE_DEVICE, &[], "not formatted")?;
+    // This wipes the end of the device, where another test may have left a cold header.
+    FileSystem::Amfs.format(SPARE_DEVICE, Some(16))?;
     write_spare(&vec![0; 16 * MIB])?;
+    is_refused(SPARE_DEVICE, &[], "not formatted")?;
+    FileSystem::Ext4.format(SPARE_DEVICE, Some(16))?;
     is_refused(SPARE_DEVICE, &[], "not formatted")
 }
 
@@ -104,7 +108,9 @@ fn newer_format_is_named(_: &Volume) -> Outcome {
 
 fn damaged_superblock_is_named(_: &Volume) -> Outcome {
     alter_superblock(50)?;
-    is_refused(SPARE_DEVICE, &[], "superblock is damaged")
+    is_refused(SPARE_DEVICE, &[], "superblock is damaged")?;
+    write_spare(&[0; PAGE])?;
+    is_refused(SPARE_DEVICE, &[], "run fsck.amfs")
 }
 
 fn device_without_dax_is_named(volume: &Volume) -> Outcome {

@@ -2,15 +2,17 @@
 
 //! `fsck.amfs`: checks a volume, and repairs it if told to.
 
-use crate::cold::{remembered, ColdDevice};
+mod cold;
+mod leftovers;
+
 use crate::{device, poison};
-use amfs_core::check::{check, Report};
-use amfs_core::repair::{repair, Outcome};
-use amfs_core::tier::{Mismatch, Pairing};
-use amfs_core::{MountError, Time};
+use amfs_core::check::{check, Problem, Report};
+use amfs_core::repair::{repair_with, ColdData, Outcome};
+use amfs_core::{Block, MountError, Time, Volume};
 use amfs_host::{Host, Image};
-use anyhow::{bail, Context, Result};
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
+use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -48,6 +50,13 @@ pub struct Options {
     /// The volume's cold device, whose headers are checked too [default: where it was added]
     #[arg(long, value_name = "DEVICE")]
     cold: Option<PathBuf>,
+    /// Give up a cold device that is lost. Its data becomes holes, which are listed first.
+    #[arg(long, group = "cold_data")]
+    drop_cold: bool,
+    /// Use a cold device although it or the persistent memory is an older copy. The files whose
+    /// data may then be wrong are listed first.
+    #[arg(long, group = "cold_data")]
+    accept_cold: bool,
     /// A block device or an image file.
     device: PathBuf,
 }
@@ -74,24 +83,46 @@ impl Options {
 
 pub fn run(options: &Options) -> Result<ExitCode> {
     let path = &options.device;
-    let out = &mut io::stdout().lock();
-    let status =
-        check_and_repair(options, out).and_then(|status| Ok(status | check_cold(options, out)?));
+    let status = check_all(options, &mut io::stdout().lock());
     Ok(status
         .with_context(|| format!("cannot check {path:?}"))?
         .into())
 }
 
-fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
-    let path = &options.device;
-    let file = device::open(path, options.may_write())?;
-    let mut poisoned = poison::listed(&file).context("cannot read the list of bad blocks")?;
-    if options.scan {
-        poisoned.extend(with_progress(|progress| poison::scan(&file, progress))?);
+fn check_all(options: &Options, out: &mut impl Write) -> Result<u8> {
+    let file = device::open(&options.device, options.may_write())?;
+    let found = load(options, &file)?;
+    let mut status = check_volume(options, &file, &found, out)?;
+    // Whatever keeps the volume from opening has been reported.
+    let Ok(volume) = Volume::<Host>::open(found.snapshot(), true) else {
+        return Ok(status);
+    };
+    let (cold_status, cold) = cold::check(options, &found, volume.pairing(), out)?;
+    status |= cold_status;
+    // Only a sound volume knows which of its blocks are free.
+    if status & DAMAGED == 0 {
+        status |= leftovers::check(options, &found, (&options.device, &file), Block(0), out)?;
+        if let Some(cold) = &cold {
+            status |=
+                leftovers::check(options, &found, (&cold.path, &cold.file), Block::COLD, out)?;
+        }
     }
-    let found = Image::private(file)?;
-    poisoned.into_iter().for_each(|block| found.poison(block));
+    Ok(status)
+}
 
+/// The volume in `file` with its bad blocks. Changes stay private until a repair is allowed.
+fn load(options: &Options, file: &File) -> Result<Image> {
+    let mut poisoned = poison::listed(file).context("cannot read the list of bad blocks")?;
+    if options.scan {
+        poisoned.extend(with_progress(|progress| poison::scan(file, progress))?);
+    }
+    let found = Image::private(file.try_clone()?)?;
+    poisoned.into_iter().for_each(|block| found.poison(block));
+    Ok(found)
+}
+
+fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Write) -> Result<u8> {
+    let path = &options.device;
     let report = work_on(found.snapshot(), |image| check::<Host>(image.clone()))??;
     if report.replayed_journal {
         writeln!(
@@ -111,9 +142,26 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
         out,
         "{path:?}: DAMAGED; problems: {listed} listed, {omitted} more"
     )?;
+    // The backup superblock may be all that is left of a volume that was given up on purpose.
+    let has_lost_superblock = report
+        .findings
+        .iter()
+        .any(|finding| matches!(finding.problem, Problem::BadSuperblock(_)));
+    let occupant = device::other_occupant(file).filter(|_| has_lost_superblock);
+    offer_repair(options, found, ColdData::Keep, occupant, out)
+}
 
-    let now = crate::now()?;
-    let plan = match rehearse(&found, now)? {
+/// Says what a repair would lose, and makes it if the options allow that. It would overwrite the
+/// start of `occupant`.
+fn offer_repair(
+    options: &Options,
+    found: &Image,
+    cold: ColdData,
+    occupant: Option<&str>,
+    out: &mut impl Write,
+) -> Result<u8> {
+    let (path, now) = (&options.device, crate::now()?);
+    let plan = match rehearse(found, now, cold)? {
         Ok(plan) if plan.report.is_clean() => plan,
         failed => {
             let cause = failed.map_or_else(
@@ -124,20 +172,32 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
             return Ok(DAMAGED);
         }
     };
-    match plan.losses.len() {
+    let consequences = plan.losses.len() + usize::from(occupant.is_some());
+    match consequences {
         0 => writeln!(out, "A repair loses nothing.")?,
         count => writeln!(out, "A repair has these consequences ({count}):")?,
+    }
+    if let Some(name) = occupant {
+        writeln!(
+            out,
+            "  the device now starts with {name}, which is destroyed"
+        )?;
     }
     for loss in &plan.losses {
         writeln!(out, "  {loss}")?;
     }
-    if !options.allows(plan.losses.is_empty())? {
-        writeln!(out, "{path:?}: not repaired; fsck.amfs -y repairs it")?;
+    if !options.allows(consequences == 0)? {
+        let flag = match cold {
+            ColdData::Keep => "",
+            ColdData::Distrust => " --accept-cold",
+            ColdData::Drop => " --drop-cold",
+        };
+        writeln!(out, "{path:?}: not repaired; fsck.amfs -y{flag} repairs it")?;
         return Ok(DAMAGED);
     }
 
     found.write_through(true);
-    let outcome = work_on(found, |image| repair::<Host>(image, now));
+    let outcome = work_on(found.clone(), |image| repair_with::<Host>(image, now, cold));
     let outcome = outcome.context("the repair stopped, and can be run again")?;
     let report = outcome?.report;
     anyhow::ensure!(
@@ -149,57 +209,11 @@ fn check_and_repair(options: &Options, out: &mut impl Write) -> Result<u8> {
     Ok(REPAIRED)
 }
 
-/// All that is known of cold data is in persistent memory, so the device has only its headers to check.
-fn check_cold(options: &Options, out: &mut impl Write) -> Result<u8> {
-    let volume = Image::private(device::open(&options.device, false)?)?;
-    let pairing = match Pairing::read::<Host>(&volume) {
-        Ok(Some(pairing)) => pairing,
-        Ok(None) if options.cold.is_some() => {
-            bail!("the volume has no cold device: leave --cold out")
-        }
-        // A bad superblock has been reported.
-        _ => return Ok(CLEAN),
-    };
-    let path = options.cold.as_deref().unwrap_or(remembered(&pairing));
-    let opened =
-        ColdDevice::open(path, options.may_write()).and_then(|cold| match cold.check(&pairing) {
-            [Ok(()), second] => Ok((cold, second)),
-            [Err(Mismatch::NotCold | Mismatch::BadHeader), Ok(())] => {
-                Ok((cold, Err(Mismatch::BadHeader)))
-            }
-            [Err(mismatch), _] => bail!("{path:?} is not its cold device: {mismatch}"),
-        });
-    let cold = match opened {
-        Ok((_, Ok(()))) => return Ok(CLEAN),
-        Ok((cold, Err(_))) => cold,
-        Err(error) if options.cold.is_some() => return Err(error),
-        // Devices change their names, and the mount may be given the new one.
-        Err(error) => {
-            writeln!(
-                out,
-                "The cold device is not checked; name it with --cold: {error:#}"
-            )?;
-            return Ok(CLEAN);
-        }
-    };
-    writeln!(
-        out,
-        "{path:?}: DAMAGED; one of its two headers is lost. A repair loses nothing."
-    )?;
-    if !options.allows(true)? {
-        writeln!(out, "{path:?}: not repaired; fsck.amfs -y repairs it")?;
-        return Ok(DAMAGED);
-    }
-    cold.label(&pairing)?;
-    writeln!(out, "{path:?}: repaired")?;
-    Ok(REPAIRED)
-}
-
 /// Repairs a private copy. One that meets a bad block starts over, so that it can keep clear of it.
-fn rehearse(found: &Image, now: Time) -> io::Result<Result<Outcome, MountError>> {
+fn rehearse(found: &Image, now: Time, cold: ColdData) -> io::Result<Result<Outcome, MountError>> {
     loop {
         let copy = found.snapshot();
-        let outcome = work_on(copy.clone(), |image| repair::<Host>(image, now))?;
+        let outcome = work_on(copy.clone(), |image| repair_with::<Host>(image, now, cold))?;
         let discovered = copy.take_discovered_poison();
         if discovered.is_empty() {
             return Ok(outcome);

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Wipes the signatures that a device's earlier content has left in the free blocks of a volume.
+
+use super::{Options, CLEAN, REPAIRED};
+use crate::signatures;
+use amfs_core::{Block, Volume};
+use amfs_host::{Host, Image};
+use anyhow::{Context, Result};
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+
+/// Checks one device of the sound volume `found`, which calls the device's first block `first`.
+///
+/// Leftovers are no damage, so they change the exit status only if a superblock is wiped.
+pub(super) fn check(
+    options: &Options,
+    found: &Image,
+    (path, file): (&Path, &File),
+    first: Block,
+    out: &mut impl Write,
+) -> Result<u8> {
+    let volume = Volume::<Host>::open(found.snapshot(), true)?;
+    let is_free = |block: &Block| volume.is_free(first + block.0);
+    let device = signatures::Device::new(file)?;
+    let (free, kept): (Vec<_>, Vec<_>) =
+        (device.superblocks()?.into_iter()).partition(|(block, _)| is_free(block));
+
+    for (Block(number), name) in kept {
+        writeln!(
+            out,
+            "{path:?}: block {number} looks like a superblock of {name}, and is not a free block \
+             of the volume. Never run the tools of that file system on this device."
+        )?;
+    }
+    for name in BTreeSet::from_iter(free.iter().map(|(_, name)| name)) {
+        writeln!(
+            out,
+            "{path:?}: free blocks hold superblocks of {name}, with which its own fsck would \
+             destroy the volume. Wiping them loses nothing."
+        )?;
+    }
+    if free.is_empty() && !options.yes && !options.preen {
+        return Ok(CLEAN);
+    }
+    if !options.allows(true)? {
+        writeln!(out, "{path:?}: not wiped; fsck.amfs -p wipes them")?;
+        return Ok(CLEAN);
+    }
+
+    let mut blocks = device.signatures()?;
+    blocks.retain(is_free);
+    if !blocks.is_empty() {
+        // A record in the journal still needs the blocks that it frees, so it is replayed first.
+        found.write_through(true);
+        Volume::<Host>::open(found.clone(), true)?;
+        found.take_failure().context("writing failed")?;
+        device.wipe(&blocks).context("wiping failed")?;
+    }
+    if free.is_empty() {
+        return Ok(CLEAN);
+    }
+    writeln!(out, "{path:?}: wiped")?;
+    Ok(REPAIRED)
+}
