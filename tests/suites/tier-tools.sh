@@ -91,8 +91,8 @@ check 'and allows demotion' says '^demoted: 11.00 MiB$' amfs tier demote tree
 
 touch held
 amfs atomic on held
-exec {held}>> held
-head -c 8K /dev/urandom >&"$held"
+exec {held}> held
+printf %8192s x >&"$held"
 check 'what a section holds is not called demoted' refuses '8.00 KiB cannot move' amfs tier demote held
 exec {held}>&-
 rm held
