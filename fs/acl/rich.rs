@@ -41,6 +41,15 @@ impl Route {
             Self::Backup => b"trusted.amfs.acl",
         }
     }
+
+    /// Those of `changes`, which end with that of the unmasked list, that this route makes. A backup
+    /// program sets and removes the unmasked list as an attribute of its own, in any order.
+    fn own<'a, 'b>(self, changes: &'a [Xattr<'b>]) -> &'a [Xattr<'b>] {
+        match (self, changes) {
+            (Self::Backup, [others @ .., _]) => others,
+            _ => changes,
+        }
+    }
 }
 
 type Unmasked = amfs_core::acl::Unmasked<Kernel>;
@@ -64,7 +73,7 @@ impl Value {
     }
 
     fn new(list: &Acl, unmasked: Option<platform::Array<u8>>, kind: Kind) -> Result<Self> {
-        // While `chmod` can bring entries back, `ls -l` must show that there is a list.
+        // `chmod` looks for an unmasked list only beside a rich one.
         let is_needed = unmasked.is_some() || !list.is_mode(kind);
         Ok(Self {
             permissions: list.permissions(kind) as u16,
@@ -138,7 +147,7 @@ pub(crate) fn set(
     }
     precondition.check(|| Ok(route == Route::Nfs4 || is_rich(caller)))?;
     let Some(xdr) = xdr else {
-        return remove(inode);
+        return remove(inode, route);
     };
 
     let list = Acl::from_xdr(xdr, kind).map_err(errno)?;
@@ -156,17 +165,19 @@ pub(crate) fn set(
     }
     let posix = [Namespace::PosixAccess, Namespace::PosixDefault].map(|name| name.set_to(None));
     let [list, unmasked] = value.xattrs();
-    if route == Route::Nfs4 {
-        return store(inode, mode, &[posix[0], posix[1], list, unmasked]);
+    store(
+        inode,
+        mode,
+        route.own(&[posix[0], posix[1], list, unmasked]),
+    )?;
+    if route == Route::Backup {
+        *inode.data().acl.restorer.lock() = Some(Process::current());
     }
-    // A backup restores the unmasked list as an attribute of its own, in any order.
-    store(inode, mode, &[posix[0], posix[1], list])?;
-    *inode.data().acl.restorer.lock() = Some(Process::current());
     Ok(())
 }
 
 /// Leaves only the mode, in which the group must not inherit the rights of whoever was named.
-fn remove(inode: &Inode) -> Result {
+fn remove(inode: &Inode, route: Route) -> Result {
     let Some(list) = list_if_rich(inode)? else {
         return Ok(());
     };
@@ -176,7 +187,7 @@ fn remove(inode: &Inode) -> Result {
         list: None,
         unmasked: None,
     };
-    store(inode, mode, &nothing.xattrs())
+    store(inode, mode, route.own(&nothing.xattrs()))
 }
 
 pub(super) fn list_if_rich(inode: &Inode) -> Result<Option<Arc<Acl>>> {

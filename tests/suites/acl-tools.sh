@@ -62,6 +62,6 @@ check 'rsync -AX' keeps_the_meaning by-rsync rsync -aAX tree/ by-rsync
 check 'rsync has nothing left to do' is_silent rsync -naAXi tree/ by-rsync
 check 'its copy can undo a chmod' undoes_chmod by-rsync/inherited
 check 'ordinary files leave the volume without a warning' is_silent cp -a tree/plain tree/posix /tmp
-check 'ls marks only the files that have a list' test "$(stat -c %n tree/* | xargs ls -l | grep -c +)" = 4
+check 'ls marks only the files that have a list' test "$(stat -c %n tree/* | xargs ls -l | grep -c +)" = 3
 
 check_volume

@@ -95,8 +95,7 @@ check 'shared: the colleague does everything' does_everything $colleague shared 
 check 'shared: the owner does everything' does_everything $owner shared own
 
 as_owner sh -c "$(manual_block sh | sed "s/1002/$colleague_id/")"
-as_owner cp /tmp/first team/local
-as_owner cp /tmp/first team/denied
+as_owner tee team/local team/denied < /tmp/first > /dev/null
 as_owner nfs4_setfacl -a "D::$colleague_id:wa" team/denied
 check 'inherited: both create' may $owner team 'put /tmp/first by-owner; mkdir below'
 check 'inherited: also further down' may $colleague team 'put /tmp/first below/by-colleague'
