@@ -53,12 +53,16 @@ impl Claims {
 
 impl<P: Platform> Volume<P> {
     /// Reserves what one more dirty page needs. Call it once each time that a page becomes dirty.
+    ///
+    /// A page to which the write section has already given a block needs nothing, however full the
+    /// volume is. So writeback never takes from a program the right to store to a page again.
     pub fn claim(&self, inode: &mut Inode, page: Page) -> Result {
         inode.require(Kind::Regular)?;
         self.check_writable()?;
         let plan = self.plan_write(inode, page.start(), 1)?;
-        // A private block may be published before the page is copied. An unwritten one stays usable.
-        let needs_block = !(plan.in_place && plan.run.first.is_unwritten());
+        // Another written block may be published before the page is copied. A private one is
+        // published only by the commit that copies the page, and an unwritten one stays usable.
+        let needs_block = !(plan.is_private || (plan.in_place && plan.run.first.is_unwritten()));
         let old = &inode.claims;
         let mut new = Claims {
             pages: old.pages + 1,
@@ -72,8 +76,10 @@ impl<P: Platform> Volume<P> {
         } else {
             inode.floor_for(plan.run.first)
         };
-        let missing = new.need().saturating_sub(new.reserved);
-        new.reserved += self.reserve(missing, missing, floor)?;
+        if !plan.is_private {
+            let missing = new.need().saturating_sub(new.reserved);
+            new.reserved += self.reserve(missing, missing, floor)?;
+        }
         inode.claims = new;
         Ok(())
     }

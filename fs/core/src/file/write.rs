@@ -38,9 +38,20 @@ pub(super) struct Plan {
     pub(super) run: Run,
     /// Whether their blocks may be written without harm to the committed file.
     pub(super) in_place: bool,
+    /// Whether the shadow has its own pointers to those blocks, so that writing takes no node either.
+    pub(super) is_private: bool,
 }
 
 impl Plan {
+    /// The pages get new blocks.
+    fn copy(run: Run) -> Self {
+        Self {
+            run,
+            in_place: false,
+            is_private: false,
+        }
+    }
+
     /// The block of the first page, if the committed file has its data there and it can be patched.
     pub(super) fn committed_block<P: Platform>(
         &self,
@@ -184,10 +195,7 @@ impl<P: Platform> Volume<P> {
         let page = Page::holding(position);
         let run = inode.shadow.run(self, page, max.min(left_in_leaf(page)))?;
         if !run.first.is_fast() {
-            return Ok(Plan {
-                run,
-                in_place: false,
-            });
+            return Ok(Plan::copy(run));
         }
         let live = match inode.shadow.is_changed() {
             true => self.run(inode.shadow.live(), page, run.len)?,
@@ -198,16 +206,14 @@ impl<P: Platform> Volume<P> {
         let is_append = run.first.is_written() && position >= inode.record.size.get();
         let run = run.truncated(live.len);
         if holds_committed_data && !is_append {
-            return Ok(Plan {
-                run,
-                in_place: false,
-            });
+            return Ok(Plan::copy(run));
         }
         // A poisoned block is left behind, which heals its page.
         let writable = self.writable_blocks(inode, run.extent());
         Ok(Plan {
             run: run.truncated(writable.max(1)),
             in_place: writable > 0,
+            is_private: writable > 0 && run.first != live.first,
         })
     }
 }

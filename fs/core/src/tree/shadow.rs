@@ -159,7 +159,9 @@ impl Shadow {
     }
 
     fn may_patch<P: Platform>(&self, volume: &Volume<P>, page: Page, count: u64) -> Result<bool> {
-        if count > (MAX_PATCHES - self.patch_count) as u64 {
+        let is_replaced = |patch: &&Patch| (page..page + count).contains(&patch.page);
+        let kept = self.patch_count - self.patches().iter().filter(is_replaced).count();
+        if count > (MAX_PATCHES - kept) as u64 {
             return Ok(false);
         }
         match volume.leaf_slot(self.root, page)? {
