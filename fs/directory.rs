@@ -47,6 +47,7 @@ impl directory::Operations for Amfs {
             | uapi::AMFS_IOC_FBEGIN_REPEAT
             | uapi::AMFS_IOC_FBEGIN_ENCLOSING
             | uapi::AMFS_IOC_FABORT
+            | uapi::AMFS_IOC_FEND
             | uapi::AMFS_IOC_COMMIT
             | uapi::AMFS_IOC_DEFRAG => Err(EINVAL),
             // F2FS first asks for a description that is open for writing.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `fbegin` and `fabort`.
+//! `fbegin`, `fabort` and `AMFS_IOC_FEND`.
 
 use super::{
     changers::Changers,
@@ -76,6 +76,15 @@ pub(super) fn abort(open: &Open) -> Result {
         description.take_tear(file);
     }
     description.acknowledge(file);
+    outcome.unwrap_or(Err(EINVAL))
+}
+
+/// Ends the section that `open` owns, as its release would. Other processes may still share the
+/// description, so its changes are refused from now on.
+pub(super) fn end(open: &Open) -> Result {
+    let outcome = Regular::of(open).abort_if(Ending::Abandoned, |section| {
+        section.owned_by(open.data()).is_some()
+    });
     outcome.unwrap_or(Err(EINVAL))
 }
 

@@ -175,6 +175,7 @@ impl FileOperations for Operations {
             uapi::AMFS_IOC_FBEGIN_REPEAT => begin::begin(file, Style::Repeating).map(|()| 0),
             uapi::AMFS_IOC_FBEGIN_ENCLOSING => begin::begin(file, Style::Enclosing).map(|()| 0),
             uapi::AMFS_IOC_FABORT => begin::abort(file).map(|()| 0),
+            uapi::AMFS_IOC_FEND => begin::end(file).map(|()| 0),
             uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument).map(|()| 0),
             uapi::AMFS_IOC_COMMIT => together::commit(file, argument).map(|()| 0),
             uapi::AMFS_IOC_SNAPSHOT => snapshot::open(file, argument).map(|()| 0),

@@ -416,6 +416,8 @@ struct amfs_sections {
  * succeeds and commits nothing. AMFS_IOC_COMMIT commits it.
  */
 #define AMFS_IOC_FBEGIN_ENCLOSING	_IO(AMFS_IOC_MAGIC, 18)
+/* Discard the section and end it, as the last close(2) of its owner would. */
+#define AMFS_IOC_FEND		_IO(AMFS_IOC_MAGIC, 19)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

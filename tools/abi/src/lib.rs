@@ -57,6 +57,7 @@ pub mod request {
     pub const GET_SECTIONS: Ioctl = _IOWR::<super::Sections>(MAGIC, 16);
     pub const GET_HISTORY: Ioctl = _IOWR::<super::History>(MAGIC, 17);
     pub const FBEGIN_ENCLOSING: Ioctl = _IO(MAGIC, 18);
+    pub const FEND: Ioctl = _IO(MAGIC, 19);
 
     const F2FS_MAGIC: u32 = 0xF5;
 
@@ -167,6 +168,11 @@ pub fn fbegin_enclosing(file: impl AsFd) -> io::Result<()> {
 /// Returns the file to its last committed state.
 pub fn fabort(file: impl AsFd) -> io::Result<()> {
     ioctl_without_argument(file, request::FABORT)
+}
+
+/// Aborts the section and ends it, even if it repeats, as the last close of `file` would.
+pub fn fend(file: impl AsFd) -> io::Result<()> {
+    ioctl_without_argument(file, request::FEND)
 }
 
 /// Commits the sections that `files` own as one step. Unlike `fsync`, it fails if one has none.

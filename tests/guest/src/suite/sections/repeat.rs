@@ -8,6 +8,7 @@ pub const TESTS: &[Test] = &[
     amfs!(abort_opens_the_next_section),
     amfs!(close_keeps_the_last_commit_and_ends_it),
     amfs!(exit_with_changes_ends_it_until_the_next_fbegin),
+    amfs!(fend_ends_it_for_the_owner_alone),
     amfs!(goes_on_in_a_daemon),
     amfs!(that_no_child_uses_gives_way_to_another_writer),
     amfs!(plain_begin_afterwards_does_not_repeat),
@@ -57,6 +58,18 @@ fn exit_with_changes_ends_it_until_the_next_fbegin(volume: &Volume) -> Outcome {
     fbegin(&owner)?;
     put(&owner, 0, &new())?;
     owner.sync_all()?;
+    is_committed(volume, owner)
+}
+
+fn fend_ends_it_for_the_owner_alone(volume: &Volume) -> Outcome {
+    let (owner, next) = (old_file()?, open(FILE)?);
+    fails(amfs_abi::fend(&owner), Errno::INVAL);
+    commit_and_go_on(&owner)?;
+    fails(amfs_abi::fend(&next), Errno::INVAL);
+    amfs_abi::fend(&owner)?;
+    fails(put(&owner, 0, b"unprotected"), Errno::IO);
+    fbegin(&next)?;
+    fabort(next)?;
     is_committed(volume, owner)
 }
 
