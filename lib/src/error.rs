@@ -16,7 +16,7 @@ pub enum Error {
     #[error("the file is not on AMFS, so changes to it cannot be atomic")]
     NotAmfs,
     /// The file's section is not the caller's.
-    #[error("the file has a write section already, or the atomic attribute: end the section, or run `amfs atomic off`")]
+    #[error("the file has a write section already, or another process is rewriting it: `amfs stats` lists them")]
     Busy,
     /// The description is not open for writing, or the heap was opened only for reading.
     #[error("the file is not open for writing")]
@@ -63,6 +63,11 @@ impl From<Errno> for Error {
 }
 
 impl Error {
+    /// Whether the heap or the volume is full.
+    pub(crate) fn is_lack_of_space(&self) -> bool {
+        matches!(self, Self::Full) || self.errno() == Errno::NOSPC.raw_os_error()
+    }
+
     /// The `errno` that the C library reports for it.
     pub fn errno(&self) -> i32 {
         let errno = match self {

@@ -21,6 +21,7 @@
 
 mod error;
 mod heap;
+mod process;
 pub mod raw;
 mod section;
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rustix::fs::{fstatfs, StatFs};
 use rustix::io::Errno;
@@ -10,6 +11,8 @@ use crate::{Error, Result};
 
 /// The most files that [`commit`] takes.
 pub const COMMIT_MAX: usize = amfs_abi::COMMIT_MAX;
+
+static COMMITS: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) fn require_amfs(volume: &StatFs) -> Result {
     let is_amfs = volume.f_type == i64::from(amfs_abi::SUPER_MAGIC);
@@ -44,6 +47,19 @@ pub fn begin_repeating(file: impl AsFd) -> Result {
 
 /// Commits the sections of different files on one volume as one step, or none of them.
 pub fn commit(files: &[BorrowedFd<'_>]) -> Result {
+    let outcome = commit_uncounted(files);
+    COMMITS.fetch_add(1, Relaxed);
+    outcome
+}
+
+/// How often [`commit`] has been called. Each call may have ended the reservations of a heap.
+#[inline]
+pub(crate) fn commits() -> u64 {
+    COMMITS.load(Relaxed)
+}
+
+/// As [`commit`], for a caller that knows which heaps are among the files.
+pub(crate) fn commit_uncounted(files: &[BorrowedFd<'_>]) -> Result {
     let invalid = match files.len() {
         1 => Error::NoSection,
         2..=COMMIT_MAX => {
@@ -57,6 +73,11 @@ pub fn commit(files: &[BorrowedFd<'_>]) -> Result {
 /// Returns the file to its last committed state.
 pub fn abort(file: impl AsFd) -> Result {
     amfs_abi::fabort(&file).map_err(|error| explain(error, &[file.as_fd()], Error::NoSection))
+}
+
+/// Aborts the section and ends it, even if it repeats and other processes share the description.
+pub(crate) fn end(file: impl AsFd) -> Result {
+    amfs_abi::fend(&file).map_err(|error| explain(error, &[file.as_fd()], Error::NoSection))
 }
 
 const NO_ATTRIBUTES: Error = Error::Invalid("only files and directories have attributes");

@@ -3,25 +3,34 @@
 use std::mem;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use crate::{raw, Result};
+use rustix::process::Pid;
 
-/// An open write section. Dropping it aborts.
+use crate::{process, raw, Result};
+
+/// An open write section. Dropping it aborts, except in a child that `fork` has copied it to.
 ///
 /// Every change to the file joins it: writes, stores to mappings, and changes of size. They are
 /// visible at once, and become durable together at the commit. `File::sync_all` commits too.
 #[derive(Debug)]
 #[must_use = "dropping a section aborts it"]
-pub struct Section<'a>(BorrowedFd<'a>);
+pub struct Section<'a> {
+    file: BorrowedFd<'a>,
+    beginner: Pid,
+}
 
 impl<'a> Section<'a> {
     /// Makes earlier changes to a regular file durable, and opens a section.
     pub fn begin(file: &'a impl AsFd) -> Result<Self> {
-        raw::begin(file).map(|()| Self(file.as_fd()))
+        raw::begin(file)?;
+        Ok(Self {
+            file: file.as_fd(),
+            beginner: process::current(),
+        })
     }
 
     /// Makes the changes durable as one step. If that fails, it aborts.
     pub fn commit(self) -> Result {
-        raw::commit(&[self.0])?;
+        raw::commit_uncounted(&[self.file])?;
         mem::forget(self);
         Ok(())
     }
@@ -30,20 +39,27 @@ impl<'a> Section<'a> {
     /// aborts them all.
     pub fn commit_together(sections: impl IntoIterator<Item = Self>) -> Result {
         let sections: Vec<Self> = sections.into_iter().collect();
-        raw::commit(&sections.iter().map(|section| section.0).collect::<Vec<_>>())?;
+        raw::commit_uncounted(
+            &sections
+                .iter()
+                .map(|section| section.file)
+                .collect::<Vec<_>>(),
+        )?;
         sections.into_iter().for_each(mem::forget);
         Ok(())
     }
 
     /// Returns the file to the state that it had at [`begin`](Self::begin).
     pub fn abort(self) -> Result {
-        raw::abort(mem::ManuallyDrop::new(self).0)
+        raw::abort(mem::ManuallyDrop::new(self).file)
     }
 }
 
 impl Drop for Section<'_> {
     fn drop(&mut self) {
-        // Whatever the error, the changes are gone.
-        let _ = raw::abort(self.0);
+        if self.beginner == process::current() {
+            // Whatever the error, the changes are gone.
+            let _ = raw::abort(self.file);
+        }
     }
 }

@@ -18,6 +18,7 @@ int amfs_heap_close(struct amfs_heap *heap);
 struct amfs_heap *amfs_heap_only(void);
 int amfs_heap_commit(struct amfs_heap *heap);
 int amfs_heap_abort(struct amfs_heap *heap);
+int amfs_heap_forbid_commit(struct amfs_heap *heap, int error);
 int amfs_heap_fd(struct amfs_heap *heap);
 void *amfs_heap_malloc(struct amfs_heap *heap, size_t size);
 void *amfs_heap_calloc(struct amfs_heap *heap, size_t count, size_t size);

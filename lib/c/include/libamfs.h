@@ -23,13 +23,19 @@ const char *amfs_error(void);
 /*
  * Opens a write section. Every change to the file then waits for the commit,
  * and a crash, fabort(), the last close() or this process's exit undoes them all.
+ * So does losing a record lock on the file by closing any descriptor of it. After
+ * an abort that you did not ask for, changes fail with EIO until the next fbegin().
  *
- * EBADF: not open for writing. EINVAL: a directory. EBUSY: the file has a section
- * or the atomic attribute. EPERM: it is append-only or immutable.
+ * EBADF: not open for writing. EINVAL: a directory. EBUSY: the file has a section,
+ * or it is atomic and another process is rewriting it. EPERM: it is append-only or
+ * immutable.
  */
 int fbegin(int fd);
 
-/* As fbegin(), but each commit or fabort() opens the next section. */
+/*
+ * As fbegin(), but each commit or fabort() opens the next section. If this process
+ * exits with nothing uncommitted, the section goes on for its children.
+ */
 int fbegin_repeat(int fd);
 
 /*
@@ -53,7 +59,7 @@ int fabort(int fd);
 /* Whether a file or directory has the atomic attribute: 1 or 0. */
 int amfs_is_atomic(int fd);
 
-/* Turns it on or off. EPERM: not the owner. EBUSY: the file has a section. */
+/* Turns it on or off. EPERM: not the owner. */
 int amfs_set_atomic(int fd, int on);
 
 /*
@@ -61,13 +67,20 @@ int amfs_set_atomic(int fd, int on);
  * plain pointers into it stay valid. It must hold no pointer to anything else.
  * Its handle is that address too.
  *
- * Allocations, roots and stores all wait for amfs_heap_commit(). A store to a
- * page with committed content needs a new block: on a full volume it raises
- * SIGBUS, and the heap stays as it was committed.
+ * Allocations, roots and stores all wait for amfs_heap_commit(). Until then each
+ * page that changes needs a new block. So on a full volume any call that changes
+ * the heap, even amfs_heap_free(), fails with ENOSPC. It has then changed nothing,
+ * and the rest can be committed. Memory that a call allocates can be filled until
+ * the next commit. Your own store to older data raises SIGBUS on a full volume,
+ * and the heap stays as it was committed.
  *
- * While a heap is open, nothing else may change its file, and a child made by
- * fork() must not use it. Any call gives EUCLEAN if it finds that a stray store
- * has hit the allocator's own words.
+ * While a heap is open, nothing else may change its file. After fork(), only one
+ * of the two processes may go on using it. The child can close it or exit at any
+ * time, and that disturbs nothing. For the child to take over, as after daemon(),
+ * the parent commits and then exits without closing the heap.
+ *
+ * Any call gives EUCLEAN if it finds that a stray store has hit the allocator's
+ * own words.
  */
 struct amfs_heap;
 
@@ -83,7 +96,8 @@ struct amfs_heap;
  *
  * EWOULDBLOCK: it is open elsewhere. EADDRINUSE: this process has some of its
  * addresses in use. EMEDIUMTYPE: the file is no heap, or one of a later format.
- * EBUSY: the file has the atomic attribute.
+ * EBUSY: a program that ignores the lock has a section on the file. ENOSPC: there
+ * is no space for a new heap.
  */
 struct amfs_heap *amfs_heap_open(const char *path, unsigned int flags);
 
@@ -95,7 +109,10 @@ struct amfs_heap *amfs_heap_open(const char *path, unsigned int flags);
 struct amfs_heap *amfs_heap_open_at(const char *path, unsigned int flags, void *address,
 				    size_t capacity);
 
-/* Discards what is uncommitted, unmaps the heap and unlocks it. */
+/*
+ * Discards what is uncommitted, unmaps the heap and unlocks it, even while a forked
+ * child lives. In a child that has not taken the heap over, it only unmaps it.
+ */
 int amfs_heap_close(struct amfs_heap *heap);
 
 /* The heap that this process has open. EINVAL: it has none, or several. */
@@ -107,12 +124,19 @@ int amfs_heap_commit(struct amfs_heap *heap);
 /* Undoes them. Pointers to what was allocated since then dangle. */
 int amfs_heap_abort(struct amfs_heap *heap);
 
+/*
+ * Makes commits fail with `error` until the next abort. It is for code that has left
+ * its work half done and cannot say so, such as a destructor that met ENOSPC.
+ */
+int amfs_heap_forbid_commit(struct amfs_heap *heap, int error);
+
 /* The descriptor that owns the heap's section, for fcommit_together() alone. */
 int amfs_heap_fd(struct amfs_heap *heap);
 
 /*
- * As in <stdlib.h>. The file grows on demand. An alignment is a power of two up
- * to 4096, and a size of 0 still gives an allocation.
+ * As in <stdlib.h>. The file grows if no freed space will do. An alignment is a
+ * power of two up to 4096, and a size of 0 still gives an allocation. If 16 KiB or
+ * more stay in place in amfs_heap_realloc(), only the added bytes count as new.
  *
  * ENOMEM: the heap is at its capacity. ENOSPC: the volume is full. EINVAL: the
  * pointer is not that of an allocation in this heap, or was freed.
@@ -126,6 +150,7 @@ int amfs_heap_free(struct amfs_heap *heap, void *pointer);
 /*
  * Finds the root called `name`, or creates it as `size` zero bytes, aligned for
  * any type of that size. Never pass it to amfs_heap_realloc() or amfs_heap_free().
+ * Finding one needs no space, and reserves none.
  *
  * `layout` is any text that names the shape of the data: change it whenever that
  * changes. Both texts have at most 255 bytes. EPROTO: the root was created with

@@ -19,6 +19,7 @@
 #include <system_error>
 #include <type_traits>
 #include <typeinfo>
+#include <unistd.h>
 #include <unordered_map>
 #include <utility>
 #include <vector>
@@ -44,6 +45,13 @@ inline int checked(int returned) { return returned < 0 ? throw error() : returne
 
 template <class T> T *checked(T *returned) { return returned ? returned : throw error(); }
 
+// Follows a failure to free something. A commit would then leak it, or keep it half destroyed.
+inline void forbid_commit(amfs_heap *heap) noexcept {
+    int cause = errno;
+    amfs_heap_forbid_commit(heap, cause);
+    errno = cause;
+}
+
 // FNV-1a. Tables in files depend on it, so it never changes.
 constexpr uint64_t digest(std::string_view bytes) noexcept {
     uint64_t hash = 0xcbf29ce484222325;
@@ -54,13 +62,14 @@ constexpr uint64_t digest(std::string_view bytes) noexcept {
 
 } // namespace detail
 
-// A write section that aborts unless it was committed.
+// A write section that aborts unless it was committed. Its copy in a forked child does not.
 class section {
 public:
     explicit section(int fd) : fd_(fd) { detail::checked(fbegin(fd)); }
-    section(section &&other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
+    section(section &&other) noexcept
+        : fd_(std::exchange(other.fd_, -1)), beginner_(other.beginner_) {}
     ~section() {
-        if (fd_ >= 0)
+        if (fd_ >= 0 && beginner_ == getpid())
             fabort(fd_);
     }
 
@@ -71,6 +80,7 @@ public:
 
 private:
     int fd_;
+    pid_t beginner_ = getpid();
 };
 
 // Allocates in one heap. By default that is the only one that the process has open.
@@ -95,12 +105,16 @@ public:
         return static_cast<T *>(detail::checked(memory));
     }
 
-    // Ends the process rather than let it commit after a double free.
+    // It cannot throw. If the volume is full or has failed, the next commit throws instead. After a
+    // double free, it ends the process.
     void deallocate(T *pointer, size_t) noexcept {
-        if (amfs_heap_free(heap_, pointer) != 0) {
+        if (amfs_heap_free(heap_, pointer) == 0)
+            return;
+        if (errno == EINVAL || errno == EUCLEAN || errno == EBADF) {
             std::fprintf(stderr, "amfs::allocator: %s\n", amfs_error());
             std::abort();
         }
+        detail::forbid_commit(heap_);
     }
 
     amfs_heap *heap() const noexcept { return heap_; }
@@ -138,7 +152,7 @@ using map = std::map<Key, T, Compare, nested<std::pair<const Key, T>>>;
 template <class Key, class T, class Hash = hash<Key>, class Equal = std::equal_to<>>
 using unordered_map = std::unordered_map<Key, T, Hash, Equal, nested<std::pair<const Key, T>>>;
 
-// An open heap. Destroying it discards what is uncommitted.
+// An open heap. Destroying it is amfs_heap_close(), which discards what is uncommitted.
 //
 // A container on the stack that has allocated in the heap must be gone before an abort, and before
 // a commit too unless a crash may leak its memory.
@@ -170,7 +184,8 @@ public:
         try {
             nested<T>(get_allocator()).construct(object, std::forward<Arguments>(arguments)...);
         } catch (...) {
-            amfs_heap_remove_root(heap_, name);
+            if (amfs_heap_remove_root(heap_, name) != 0)
+                detail::forbid_commit(heap_);
             throw;
         }
         return *object;
@@ -182,7 +197,10 @@ public:
         if (!found)
             return false;
         found->~T();
-        detail::checked(amfs_heap_remove_root(heap_, name));
+        if (amfs_heap_remove_root(heap_, name) != 0) {
+            detail::forbid_commit(heap_);
+            throw error();
+        }
         return true;
     }
 

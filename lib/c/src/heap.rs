@@ -3,12 +3,11 @@
 use std::ffi::{c_char, c_int, c_uint, c_void, OsStr};
 use std::io;
 use std::mem::ManuallyDrop;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use libamfs::{Contents, Error, Heap, Options, Result};
 
+use crate::handles;
 use crate::report::{self, pointer, status, text};
 
 const CREATE: c_uint = 0x1;
@@ -20,11 +19,6 @@ const ALIGN: usize = 16;
 
 type Handle = *mut c_void;
 
-/// The open heaps by address. A panic aborts the process, so no lock is ever poisoned.
-static OPEN: RwLock<Vec<(usize, Arc<Mutex<Heap>>)>> = RwLock::new(Vec::new());
-
-const CLOSED: Error = Error::Invalid("no such heap is open");
-
 #[repr(C)]
 pub struct Usage {
     allocations: u64,
@@ -34,12 +28,7 @@ pub struct Usage {
 }
 
 fn with<T>(handle: Handle, call: impl FnOnce(&mut Heap) -> Result<T>) -> Result<T> {
-    let open = OPEN.read().unwrap_or_else(PoisonError::into_inner);
-    let heap = open.iter().find(|(address, _)| *address == handle.addr());
-    let heap = heap.ok_or(CLOSED)?.1.clone();
-    drop(open);
-    let mut heap = heap.lock().unwrap_or_else(PoisonError::into_inner);
-    call(&mut heap)
+    call(&mut handles::find(handle.addr())?.lock().heap)
 }
 
 /// C stores whenever it likes, so its transaction is always open.
@@ -90,50 +79,50 @@ pub unsafe extern "C" fn amfs_heap_open_at(
         // SAFETY: The path is a C string. The header asks what `open` asks, and the caller's own
         // stores go to its allocations, which this crate never borrows while they are in use.
         let heap = unsafe { options.open(OsStr::from_bytes(text(path)?))? };
-        let address = heap.addresses().start;
-        let mut open = OPEN.write().unwrap_or_else(PoisonError::into_inner);
-        open.push((address, Arc::new(Mutex::new(heap))));
-        Ok(address)
+        Ok(handles::add(heap))
     })
 }
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_close(handle: Handle) -> c_int {
-    let mut open = OPEN.write().unwrap_or_else(PoisonError::into_inner);
-    let index = open
-        .iter()
-        .position(|(address, _)| *address == handle.addr());
-    let closed = index.map(|index| open.swap_remove(index));
-    drop(open);
-    status(|| closed.map(drop).ok_or(CLOSED))
+    status(|| handles::remove(handle.addr()))
 }
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_only() -> Handle {
-    pointer(
-        || match OPEN.read().unwrap_or_else(PoisonError::into_inner)[..] {
-            [(address, _)] => Ok(address),
-            [] => Err(Error::Invalid("no heap is open")),
-            _ => Err(Error::Invalid(
-                "several heaps are open: name the one to use",
-            )),
-        },
-    )
+    pointer(handles::only)
 }
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_commit(handle: Handle) -> c_int {
-    status(|| with(handle, |heap| heap.begin()?.commit()))
+    status(|| {
+        let open = handles::find(handle.addr())?;
+        let mut state = open.lock();
+        match state.check_may_commit() {
+            Ok(()) => state.heap.begin()?.commit(),
+            Err(error) => state.abort().and(Err(error)),
+        }
+    })
 }
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_abort(handle: Handle) -> c_int {
-    status(|| with(handle, |heap| heap.begin()?.abort()))
+    status(|| handles::find(handle.addr())?.lock().abort())
+}
+
+#[no_mangle]
+pub extern "C" fn amfs_heap_forbid_commit(handle: Handle, errno: c_int) -> c_int {
+    status(|| {
+        if !(1..4096).contains(&errno) {
+            return Err(Error::Invalid("the error is no value of errno"));
+        }
+        handles::find(handle.addr())?.lock().forbid_commit(errno)
+    })
 }
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_fd(handle: Handle) -> c_int {
-    report::or(-1, with(handle, |heap| Ok(heap.as_raw_fd())))
+    report::or(-1, handles::find(handle.addr()).map(|open| open.fd))
 }
 
 #[no_mangle]

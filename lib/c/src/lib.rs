@@ -6,6 +6,7 @@
 
 #![allow(clippy::missing_safety_doc)]
 
+mod handles;
 mod heap;
 mod report;
 mod section;

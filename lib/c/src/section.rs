@@ -7,6 +7,7 @@ use std::slice;
 
 use libamfs::{raw, Result};
 
+use crate::handles;
 use crate::report::{self, status, NULL};
 
 fn borrow<'a>(fd: c_int) -> Result<BorrowedFd<'a>> {
@@ -27,7 +28,7 @@ pub extern "C" fn fbegin_repeat(fd: c_int) -> c_int {
 
 #[no_mangle]
 pub extern "C" fn fcommit(fd: c_int) -> c_int {
-    status(|| raw::commit(&[borrow(fd)?]))
+    status(|| handles::commit(&[borrow(fd)?]))
 }
 
 #[no_mangle]
@@ -38,7 +39,7 @@ pub unsafe extern "C" fn fcommit_together(fds: *const c_int, count: usize) -> c_
     let fds = (!fds.is_null()).then(|| unsafe { slice::from_raw_parts(fds, count) });
     status(|| {
         let files = fds.ok_or(NULL)?.iter().map(|&fd| borrow(fd));
-        raw::commit(&files.collect::<Result<Vec<_>>>()?)
+        handles::commit(&files.collect::<Result<Vec<_>>>()?)
     })
 }
 

@@ -1,7 +1,8 @@
 //! Verifies the heap's own structures.
 
-use super::allocator::{list, occupancy, Allocator};
+use super::allocator::Allocator;
 use super::format::*;
+use super::free_lists::{list, occupancy};
 use super::memory::Memory;
 use super::roots;
 use crate::{Error, Result};

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::mem::{align_of, size_of, size_of_val};
+use std::mem::{align_of, size_of};
 use std::ops::Range;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -84,6 +84,12 @@ macro_rules! handle {
 handle!(Ref);
 handle!(Array);
 
+impl<T> Ref<T> {
+    pub(super) fn offset(self) -> u64 {
+        self.0
+    }
+}
+
 /// What a [`Heap`](super::Heap) holds. Only a [`Transaction`](super::Transaction) lends it mutably.
 pub struct Contents(pub(super) HeapFile);
 
@@ -122,8 +128,12 @@ impl Contents {
     }
 
     /// Borrows a value to change it.
+    ///
+    /// This reserves the space for changing a value of less than 16 KiB, or fails with `ENOSPC`. It
+    /// reserves none for a longer one, of which a program may change only a little: a store to that
+    /// raises `SIGBUS` on a full volume, unless the value is new in this transaction.
     pub fn get_mut<T: Plain>(&mut self, Ref(at, _): Ref<T>) -> Result<&mut T> {
-        let bytes = self.0.bytes_mut(at, self.span::<T>(at, 1)?)?;
+        let bytes = self.0.lend(at, self.span::<T>(at, 1)?)?;
         T::mut_from_bytes(bytes).map_err(|_| Error::Dangling)
     }
 
@@ -134,8 +144,9 @@ impl Contents {
 
     /// Copies values into the heap.
     pub fn insert_array<T: Plain>(&mut self, values: &[T]) -> Result<Array<T>> {
-        let at = self.allocate(size_of_val(values), align_of::<T>())?;
-        self.0.put(at, values.as_bytes())?;
+        let at = self
+            .0
+            .allocate_copy(values.as_bytes(), align_of::<T>() as u64)?;
         Ok(Array([at, values.len() as u64], PhantomData))
     }
 
@@ -145,10 +156,20 @@ impl Contents {
         <[T]>::ref_from_bytes_with_elems(bytes, count as usize).map_err(|_| Error::Dangling)
     }
 
-    /// Borrows an array to change it.
+    /// Borrows an array to change it. Space is reserved as by [`get_mut`](Self::get_mut).
     pub fn array_mut<T: Plain>(&mut self, Array([at, count], _): Array<T>) -> Result<&mut [T]> {
-        let bytes = self.0.bytes_mut(at, self.span::<T>(at, count)?)?;
+        let bytes = self.0.lend(at, self.span::<T>(at, count)?)?;
         <[T]>::mut_from_bytes_with_elems(bytes, count as usize).map_err(|_| Error::Dangling)
+    }
+
+    /// Borrows a part of an array, and reserves the space for changing it, whatever its length.
+    pub fn slice_mut<T: Plain>(&mut self, array: Array<T>, part: Range<usize>) -> Result<&mut [T]> {
+        let Some(values) = self.array(array)?.get(part.clone()) else {
+            return Err(Error::Invalid("the range is not within the array"));
+        };
+        let at = array.0[0] + (part.start * size_of::<T>()) as u64;
+        let bytes = self.0.bytes_mut(at, values.as_bytes().len() as u64)?;
+        <[T]>::mut_from_bytes_with_elems(bytes, part.len()).map_err(|_| Error::Dangling)
     }
 
     /// Frees an array.
@@ -178,7 +199,8 @@ impl Contents {
         self.0.addresses()
     }
 
-    /// Allocates bytes with any content. `align` is a power of two up to 4096.
+    /// Allocates bytes with any content, and reserves the space for filling them before the next
+    /// commit. `align` is a power of two up to 4096.
     pub fn allocate(&mut self, size: usize, align: usize) -> Result<u64> {
         self.0.allocate(size as u64, align as u64)
     }
@@ -189,6 +211,9 @@ impl Contents {
     }
 
     /// Changes the size of an allocation. If it moves, it is aligned to 16 bytes.
+    ///
+    /// Space is reserved for the bytes that it gains, and for those that it keeps unless they are
+    /// 16 KiB or more and stay in place.
     pub fn reallocate(&mut self, allocation: u64, size: usize) -> Result<u64> {
         self.0.reallocate(allocation, size as u64)
     }

@@ -6,31 +6,38 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::{ptr, slice};
 
 use rustix::fs::{fallocate, FallocateFlags};
 use rustix::io::Errno;
-use rustix::mm::{mmap, munmap, MapFlags, ProtFlags};
+use rustix::mm::{madvise, mmap, munmap, Advice, MapFlags, ProtFlags};
 
 use super::format::PAGE;
-use super::memory::{Memory, OUTSIDE};
+use super::memory::{Memory, Scratch, LONG, OUTSIDE};
+use super::page_set::PageSet;
 use crate::{raw, Error, Result};
 
 /// The file grows by an eighth of its size, within these bounds.
 const GROWTH: (u64, u64) = (64 << 10, 64 << 20);
-
-/// The fewest bytes for which [`HeapFile::write_through`] is worth a system call.
-const LONG: usize = 4 * PAGE as usize;
 
 /// # Invariants
 ///
 /// `file` is mapped at `addresses`, writable if `is_writable`. `len` exceeds neither the file nor
 /// the mapping. Only this value changes the file, and so only under `&mut self`.
 pub(super) struct HeapFile {
-    file: File,
+    file: Arc<File>,
     addresses: Range<usize>,
     len: u64,
     is_writable: bool,
+    /// Whether the volume has a cold device.
+    is_tiered: bool,
+    /// Pages that are known to have their space in this section. A page keeps that through
+    /// writeback, which gives it a block that the section may overwrite.
+    reserved: PageSet,
+    /// What [`raw::commits`] was when `reserved` was last empty.
+    commits: u64,
+    scratch: Scratch,
 }
 
 impl HeapFile {
@@ -39,8 +46,11 @@ impl HeapFile {
     /// # Safety
     ///
     /// Nothing else may change the file while the result lives.
-    pub unsafe fn map(file: &File, addresses: Range<usize>, is_writable: bool) -> Result<Self> {
-        let file = file.try_clone()?;
+    pub unsafe fn map(
+        file: &Arc<File>,
+        addresses: Range<usize>,
+        is_writable: bool,
+    ) -> Result<Self> {
         let mut protection = ProtFlags::READ;
         protection.set(ProtFlags::WRITE, is_writable);
         let (start, flags) = (
@@ -48,16 +58,20 @@ impl HeapFile {
             MapFlags::SHARED | MapFlags::FIXED_NOREPLACE,
         );
         // SAFETY: The flag keeps it from replacing anything.
-        match unsafe { mmap(start, addresses.len(), protection, flags, &file, 0) } {
+        match unsafe { mmap(start, addresses.len(), protection, flags, file, 0) } {
             Ok(mapped) => mapped.expose_provenance(),
             Err(Errno::EXIST) => return Err(Error::AddressTaken(addresses)),
             Err(error) => return Err(error.into()),
         };
         let mut mapped = Self {
-            file,
+            file: file.clone(),
             addresses,
             len: 0,
             is_writable,
+            is_tiered: is_writable && amfs_abi::tiers(file).is_ok(),
+            reserved: PageSet::default(),
+            commits: raw::commits(),
+            scratch: Scratch::default(),
         };
         mapped.measure().map(|()| mapped)
     }
@@ -85,7 +99,21 @@ impl HeapFile {
         self.file.as_fd()
     }
 
+    /// Commits the sections of `files` as one step, after which each page needs new space.
+    pub fn commit(files: &mut [&mut Self]) -> Result {
+        files.iter_mut().for_each(|file| file.reserved.clear());
+        match files {
+            [file] => raw::commit_uncounted(&[file.descriptor()]),
+            _ => {
+                let descriptors: Vec<_> = files.iter().map(|file| file.descriptor()).collect();
+                raw::commit_uncounted(&descriptors)
+            }
+        }
+    }
+
     pub fn abort(&mut self) -> Result {
+        self.reserved.clear();
+        self.scratch.cursors.fill(0);
         raw::abort(&self.file).and(self.measure())
     }
 
@@ -98,19 +126,75 @@ impl HeapFile {
         }
     }
 
+    #[inline]
+    fn pointer_mut(&self, at: u64, len: u64) -> Result<*mut u8> {
+        if !self.is_writable {
+            return Err(Error::ReadOnly);
+        }
+        self.pointer(at, len)
+    }
+
+    /// Forgets the reservations if the program may have committed through the descriptor.
+    fn notice_commits(&mut self) {
+        let commits = raw::commits();
+        if commits != self.commits {
+            self.commits = commits;
+            self.reserved.clear();
+        }
+    }
+
+    /// Reserves those pages of the bytes that are not known to be reserved.
+    #[inline(never)]
+    fn reserve_pages(&mut self, at: u64, len: u64) -> Result {
+        self.notice_commits();
+        let mut pages = at / PAGE..(at + len).div_ceil(PAGE);
+        while let Some(gap) = self.reserved.first_gap(pages.clone()) {
+            match self.populate(gap.clone()) {
+                Err(Errno::FAULT) => {
+                    let mut bytes = gap.clone().map(|page| at.max(page * PAGE));
+                    bytes.try_for_each(|byte| self.populate_or_explain(byte))?
+                }
+                outcome => outcome?,
+            }
+            pages.start = gap.end;
+            self.reserved.insert(gap);
+        }
+        Ok(())
+    }
+
+    /// Takes the faults that stores to `pages` would. It gives `EFAULT` in the place of `SIGBUS`.
+    fn populate(&self, pages: Range<u64>) -> rustix::io::Result<()> {
+        let start =
+            ptr::without_provenance_mut(self.addresses.start + (pages.start * PAGE) as usize);
+        let len = ((pages.end - pages.start) * PAGE) as usize;
+        // SAFETY: This advice changes no byte and no mapping.
+        unsafe { madvise(start, len, Advice::LinuxPopulateWrite) }
+    }
+
+    /// A fault does not say why it has failed. A `write` of the byte at `at` over itself does. That
+    /// byte is about to be changed anyway, so no other thread is storing to it.
+    fn populate_or_explain(&self, at: u64) -> Result {
+        let page = at / PAGE..at / PAGE + 1;
+        if self.populate(page.clone()).is_err() {
+            let mut byte = [0];
+            self.file.read_exact_at(&mut byte, at)?;
+            self.file.write_all_at(&byte, at)?;
+            // A fault asks for more space than a write takes, which has now got the page its block.
+            self.populate(page)?;
+        }
+        Ok(())
+    }
+
     /// Puts the whole pages of `bytes` by `write`. That copies them once, where stores would take a
     /// fault and two more copies for each. The ends share their pages, and are stored.
     fn write_through(&mut self, at: u64, bytes: &[u8]) -> Result {
-        self.bytes_mut(at, bytes.len() as u64)?;
+        self.pointer_mut(at, bytes.len() as u64)?;
         let (head, rest) = bytes.split_at((at.next_multiple_of(PAGE) - at) as usize);
         let (pages, tail) = rest.split_at(rest.len() - rest.len() % PAGE as usize);
         let pages_at = at + head.len() as u64;
-        if self.file.write_all_at(pages, pages_at).is_err() {
-            // A caller could not undo half a value. Stores succeed, or end the process.
-            self.store(pages_at, pages)?;
-        }
         self.store(at, head)?;
-        self.store(pages_at + pages.len() as u64, tail)
+        self.store(pages_at + pages.len() as u64, tail)?;
+        Ok(self.file.write_all_at(pages, pages_at)?)
     }
 }
 
@@ -119,7 +203,7 @@ impl Memory for HeapFile {
         self.len
     }
 
-    /// Allocates the blocks, so that a full volume fails this call and not a later store.
+    /// The new part is a hole, so that the heap takes no space that it has not handed out.
     fn grow(&mut self, len: u64) -> Result {
         if len > self.capacity() {
             return Err(Error::Full);
@@ -127,15 +211,44 @@ impl Memory for HeapFile {
         let ample = len.max(self.len + (self.len / 8).clamp(GROWTH.0, GROWTH.1));
         let extend = |len: u64| {
             let len = len.next_multiple_of(PAGE).min(self.capacity());
-            fallocate(
-                &self.file,
-                FallocateFlags::empty(),
-                self.len,
-                len - self.len,
-            )
-            .map(|()| len)
+            self.file.set_len(len).map(|()| len)
         };
         self.len = extend(ample).or_else(|_| extend(len))?;
+        Ok(())
+    }
+
+    fn shrink(&mut self, len: u64) {
+        // A file that stays longer does no harm.
+        if len < self.len && self.file.set_len(len).is_ok() {
+            self.len = len;
+            self.reserved.clear();
+        }
+    }
+
+    #[inline(always)]
+    fn reserve(&mut self, at: u64, len: u64) -> Result {
+        self.pointer_mut(at, len)?;
+        let is_known = at % PAGE + len <= PAGE && self.reserved.contains(at / PAGE);
+        if (is_known && self.commits == raw::commits()) || len == 0 {
+            return Ok(());
+        }
+        self.reserve_pages(at, len)
+    }
+
+    /// Gives the pages new, unwritten blocks, which takes no DRAM and copies nothing.
+    fn preallocate(&mut self, pages: Range<u64>) -> Result {
+        let (at, len) = (pages.start * PAGE, (pages.end - pages.start) * PAGE);
+        self.pointer_mut(at, len)?;
+        self.notice_commits();
+        // With a cold device the blocks might lie there, and a store needs persistent memory.
+        if self.is_tiered || self.reserved.first_gap(pages.clone()).is_none() {
+            return Ok(());
+        }
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(&self.file, punch, at, len)
+            .and_then(|()| fallocate(&self.file, FallocateFlags::empty(), at, len))
+            .inspect_err(|_| self.reserved.clear())?;
+        self.reserved.insert(pages);
         Ok(())
     }
 
@@ -146,17 +259,19 @@ impl Memory for HeapFile {
     }
 
     #[inline]
-    fn bytes_mut(&mut self, at: u64, len: u64) -> Result<&mut [u8]> {
-        if !self.is_writable {
-            return Err(Error::ReadOnly);
-        }
+    fn unreserved_mut(&mut self, at: u64, len: u64) -> Result<&mut [u8]> {
         // SAFETY: By the invariants, the range is mapped writable, and nothing else refers to it.
-        Ok(unsafe { slice::from_raw_parts_mut(self.pointer(at, len)?, len as usize) })
+        Ok(unsafe { slice::from_raw_parts_mut(self.pointer_mut(at, len)?, len as usize) })
+    }
+
+    #[inline]
+    fn scratch(&mut self) -> &mut Scratch {
+        &mut self.scratch
     }
 
     #[inline]
     fn put(&mut self, at: u64, bytes: &[u8]) -> Result {
-        match bytes.len() {
+        match bytes.len() as u64 {
             ..LONG => self.store(at, bytes),
             _ => self.write_through(at, bytes),
         }
@@ -164,7 +279,6 @@ impl Memory for HeapFile {
 }
 
 impl Drop for HeapFile {
-    /// Closing the file then aborts what is uncommitted, and drops the lock.
     fn drop(&mut self) {
         let start = ptr::with_exposed_provenance_mut(self.addresses.start);
         // SAFETY: The mapping is ours, and every reference into it has borrowed `self`.

@@ -28,7 +28,7 @@ pub struct MapRef<'a> {
 /// Changes a [`Map`].
 pub struct MapMut<'a> {
     contents: &'a mut Contents,
-    place: Ref<Map>,
+    home: u64,
     table: Table,
 }
 
@@ -47,7 +47,7 @@ impl Contents {
         let table = self.map(map)?.table;
         Ok(MapMut {
             contents: self,
-            place: map,
+            home: map.offset(),
             table,
         })
     }
@@ -84,7 +84,7 @@ impl MapMut<'_> {
         }
     }
 
-    /// The value of `key`, to change in place.
+    /// The value of `key`, to change in place. Space is reserved as by [`Contents::get_mut`].
     pub fn get_mut(&mut self, key: &[u8]) -> Result<Option<&mut [u8]>> {
         self.table.get_mut(&mut self.contents.0, key)
     }
@@ -93,27 +93,19 @@ impl MapMut<'_> {
     ///
     /// If there is no space, the map keeps the entries that it had.
     pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<bool> {
-        let outcome = self.table.insert(&mut self.contents.0, key, value);
-        self.store(outcome)
+        self.table
+            .insert(&mut self.contents.0, self.home, key, value)
     }
 
-    /// Removes `key`, and returns whether it was there.
+    /// Removes `key`, and returns whether it was there. If there is no space for that, it stays.
     pub fn remove(&mut self, key: &[u8]) -> Result<bool> {
-        let outcome = self.table.remove(&mut self.contents.0, key);
-        self.store(outcome)
+        self.table.remove(&mut self.contents.0, self.home, key)
     }
 
     /// Removes every key, and frees all that the map has allocated.
+    ///
+    /// That too changes pages. If there is no space for them, the map keeps some of its entries.
     pub fn clear(&mut self) -> Result {
-        let outcome = self.table.clear(&mut self.contents.0);
-        self.store(outcome)
-    }
-
-    /// Even a failure may have moved the table. Storing the same bytes would dirty a page in vain.
-    fn store<T>(&mut self, outcome: Result<T>) -> Result<T> {
-        if self.contents.get(self.place)?.as_bytes() != self.table.as_bytes() {
-            self.contents.get_mut(self.place)?.0 = self.table;
-        }
-        outcome
+        self.table.clear(&mut self.contents.0, self.home)
     }
 }

@@ -6,12 +6,20 @@
 mod allocator;
 mod check;
 mod contents;
+#[cfg(test)]
+mod dram;
 mod file;
 mod format;
+mod free_lists;
+mod lock;
 mod map;
 mod memory;
 mod open;
+mod page_set;
+mod realloc;
 mod roots;
+#[cfg(test)]
+mod space_tests;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -26,7 +34,9 @@ pub use contents::{Array, Contents, Plain, Ref};
 pub use map::{Map, MapMut, MapRef};
 pub use open::Options;
 
-use crate::{raw, Error, Result};
+use crate::{Error, Result};
+use file::HeapFile;
+use lock::Lock;
 
 /// A file of values that outlive the process. It dereferences to its [`Contents`].
 ///
@@ -43,9 +53,16 @@ use crate::{raw, Error, Result};
 /// # Ok::<(), libamfs::Error>(())
 /// ```
 ///
-/// A store to a page that has committed content needs a new block. If the volume has none, the
-/// process gets `SIGBUS`, and the heap stays as it was committed.
-pub struct Heap(Contents);
+/// Every change needs new space until it is committed, even freeing. On a full volume a call fails
+/// with `ENOSPC`, and the transaction can still be committed. See [`Contents::get_mut`] for stores.
+///
+/// Dropping it discards what is uncommitted and unlocks the file, even while a forked child lives.
+/// A child that drops its copy, or a transaction that it has not used, disturbs nothing.
+pub struct Heap {
+    contents: Contents,
+    /// It comes last, so that it is dropped after the mapping.
+    lock: Lock,
+}
 
 impl Heap {
     /// Opens or creates a heap, with the default [`Options`].
@@ -53,8 +70,8 @@ impl Heap {
     /// # Safety
     ///
     /// The heap lends references into a mapping. So while it is open, nothing may change or shorten
-    /// the file except through this library, whose lock is advisory. A child made by `fork` must not
-    /// use or drop it. What the file holds does not matter.
+    /// the file except through this library, whose lock is advisory. After `fork`, only one of the
+    /// two processes may go on using it. What the file holds does not matter.
     #[allow(unsafe_code)]
     pub unsafe fn open(path: impl AsRef<Path>) -> Result<Self> {
         // SAFETY: The caller promises the same.
@@ -63,10 +80,11 @@ impl Heap {
 
     /// Starts to make changes. This takes no system call.
     pub fn begin(&mut self) -> Result<Transaction<'_>> {
-        match self.0 .0.is_writable() {
-            true => Ok(Transaction(&mut self.0)),
-            false => Err(Error::ReadOnly),
+        if !self.contents.0.is_writable() {
+            return Err(Error::ReadOnly);
         }
+        self.lock.note_use();
+        Ok(Transaction(self))
     }
 }
 
@@ -74,14 +92,15 @@ impl Deref for Heap {
     type Target = Contents;
 
     fn deref(&self) -> &Contents {
-        &self.0
+        &self.contents
     }
 }
 
 impl AsRawFd for Heap {
-    /// Committing through it is harmless. Changing the file or aborting breaks the terms of `open`.
+    /// It is for [`raw::commit`](crate::raw::commit). Changing the file or aborting breaks the terms
+    /// of `open`.
     fn as_raw_fd(&self) -> RawFd {
-        self.0 .0.descriptor().as_raw_fd()
+        self.contents.0.descriptor().as_raw_fd()
     }
 }
 
@@ -100,32 +119,32 @@ impl AsRawFd for Heap {
 /// # }
 /// ```
 #[must_use = "dropping a transaction aborts it"]
-pub struct Transaction<'a>(&'a mut Contents);
+pub struct Transaction<'a>(&'a mut Heap);
 
 impl Transaction<'_> {
     /// Makes the changes durable as one step. If that fails, it aborts.
-    pub fn commit(self) -> Result {
-        raw::commit(&[self.0 .0.descriptor()])?;
+    pub fn commit(mut self) -> Result {
+        HeapFile::commit(&mut [self.file()])?;
         mem::forget(self);
         Ok(())
     }
 
-    /// Commits the transactions of up to [`raw::COMMIT_MAX`] heaps on one volume as one step. If
+    /// Commits the transactions of up to [`COMMIT_MAX`](crate::raw::COMMIT_MAX) heaps on one volume as one step. If
     /// that fails, it aborts them all.
     pub fn commit_together(transactions: impl IntoIterator<Item = Self>) -> Result {
-        let all: Vec<Self> = transactions.into_iter().collect();
-        raw::commit(
-            &all.iter()
-                .map(|one| one.0 .0.descriptor())
-                .collect::<Vec<_>>(),
-        )?;
+        let mut all: Vec<Self> = transactions.into_iter().collect();
+        HeapFile::commit(&mut all.iter_mut().map(Self::file).collect::<Vec<_>>())?;
         all.into_iter().for_each(mem::forget);
         Ok(())
     }
 
     /// Returns the heap to its last commit, allocations and roots included.
     pub fn abort(self) -> Result {
-        ManuallyDrop::new(self).0 .0.abort()
+        ManuallyDrop::new(self).file().abort()
+    }
+
+    fn file(&mut self) -> &mut HeapFile {
+        &mut self.deref_mut().0
     }
 }
 
@@ -133,19 +152,22 @@ impl Deref for Transaction<'_> {
     type Target = Contents;
 
     fn deref(&self) -> &Contents {
-        self.0
+        &self.0.contents
     }
 }
 
 impl DerefMut for Transaction<'_> {
     fn deref_mut(&mut self) -> &mut Contents {
-        self.0
+        self.0.lock.note_use();
+        &mut self.0.contents
     }
 }
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        // Whatever the error, the changes are gone.
-        let _ = self.0 .0.abort();
+        if self.0.lock.is_used_here() {
+            // Whatever the error, the changes are gone.
+            let _ = self.file().abort();
+        }
     }
 }

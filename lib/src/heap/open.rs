@@ -7,14 +7,16 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
 
-use rustix::fs::{flock, fstatfs, open, statfs, FlockOperation, Mode, OFlags};
+use rustix::fs::{fstatfs, open, statfs, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::rand::{getrandom, GetRandomFlags};
 use zerocopy::IntoBytes;
 
 use super::file::HeapFile;
 use super::format::{field, FIRST_CHUNK, MAGIC, MAX_CAPACITY, PAGE, VERSION};
+use super::lock::Lock;
 use super::memory::Memory;
 use super::{Contents, Heap};
 use crate::{raw, Error, Result};
@@ -90,11 +92,8 @@ impl Options {
                 "a heap takes 8 KiB to 32 TiB of user addresses, in whole pages",
             ));
         }
-        let file = self.open_file(path.as_ref())?;
-        self.lock(&file)?;
-        if self.is_writable {
-            raw::begin_repeating(&file)?;
-        }
+        let file = Arc::new(self.open_file(path.as_ref())?);
+        let lock = Lock::take(file.clone(), self.is_writable, self.waits)?;
         // SAFETY: The lock keeps out other users of this library, and the caller everyone else.
         let map = |addresses| unsafe { HeapFile::map(&file, addresses, self.is_writable) };
         let mapped = match file.metadata()?.len() {
@@ -102,12 +101,15 @@ impl Options {
                 let mut mapped = self.place(map)?;
                 let addresses = mapped.addresses();
                 format(&mut mapped, addresses)?;
-                raw::commit(&[mapped.descriptor()])?;
+                HeapFile::commit(&mut [&mut mapped])?;
                 mapped
             }
             _ => map(read_addresses(&file)?)?,
         };
-        Ok(Heap(Contents(mapped)))
+        Ok(Heap {
+            contents: Contents(mapped),
+            lock,
+        })
     }
 
     /// Creates nothing on another file system.
@@ -131,19 +133,6 @@ impl Options {
             .is_file()
             .then_some(file)
             .ok_or(Error::NotAHeap)
-    }
-
-    fn lock(&self, file: &File) -> Result {
-        let operation = match (self.is_writable, self.waits) {
-            (true, true) => FlockOperation::LockExclusive,
-            (true, false) => FlockOperation::NonBlockingLockExclusive,
-            (false, true) => FlockOperation::LockShared,
-            (false, false) => FlockOperation::NonBlockingLockShared,
-        };
-        flock(file, operation).map_err(|error| match error {
-            Errno::WOULDBLOCK => Error::Locked,
-            error => error.into(),
-        })
     }
 
     /// Finds addresses for a new heap.

@@ -89,8 +89,7 @@ pub(super) fn find(heap: &impl Memory, wanted: Wanted) -> Result<Option<u64>> {
 
 /// A new root's value is zeros.
 pub(super) fn find_or_create(heap: &mut impl Memory, wanted: Wanted, align: u64) -> Result<u64> {
-    let Wanted { name, layout, size } = wanted;
-    if name.len().max(layout.len()) > TEXT_MAX {
+    if wanted.name.len().max(wanted.layout.len()) > TEXT_MAX {
         return Err(Error::Invalid(
             "the name and the layout of a root have at most 255 bytes each",
         ));
@@ -98,11 +97,14 @@ pub(super) fn find_or_create(heap: &mut impl Memory, wanted: Wanted, align: u64)
     if let Some(value) = find(heap, wanted)? {
         return Ok(value);
     }
+    heap.atomically(|heap| create(heap, wanted, align))
+}
+
+fn create(heap: &mut impl Memory, wanted: Wanted, align: u64) -> Result<u64> {
+    let Wanted { name, layout, size } = wanted;
     let (name_len, layout_len) = (name.len() as u64, layout.len() as u64);
     let at = heap.allocate(TEXTS + name_len + layout_len, GRAIN)?;
-    let value = heap
-        .allocate_zeroed(size, align)
-        .or_else(|error| heap.free(at).and(Err(error)))?;
+    let value = heap.allocate_zeroed(size, align)?;
     heap.set_word(at + field!(Root.next), heap.word(field!(Header.roots))?)?;
     heap.set_word(at + field!(Root.value), value)?;
     heap.set_word(at + field!(Root.size), size)?;
@@ -122,7 +124,9 @@ pub(super) fn remove(heap: &mut impl Memory, name: &[u8]) -> Result<bool> {
     else {
         return Ok(false);
     };
-    heap.free(value)?;
-    heap.set_word(link, heap.word(at + field!(Root.next))?)?;
-    heap.free(at).map(|()| true)
+    heap.atomically(|heap| {
+        heap.free(value)?;
+        heap.set_word(link, heap.word(at + field!(Root.next))?)?;
+        heap.free(at).map(|()| true)
+    })
 }

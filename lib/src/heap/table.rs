@@ -7,6 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::allocator::Allocator;
 use super::format::GRAIN;
 use super::memory::{Memory, OUTSIDE};
+use super::realloc;
 use crate::{Error, Result};
 
 /// A key's hash, and then its entry or 0.
@@ -17,7 +18,7 @@ const LENGTHS: u64 = 8;
 
 const BROKEN: Error = Error::Corrupt("a map is overwritten");
 
-/// All zeros is an empty table.
+/// All zeros is an empty table. The methods that change it take its `home`, where it lies in the heap.
 #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]
 pub(super) struct Table {
@@ -64,7 +65,8 @@ impl Table {
     }
 
     fn write(&self, heap: &mut impl Memory, index: u64, (hash, entry): (u64, u64)) -> Result {
-        heap.put(self.slot(index), [hash, entry].as_bytes())
+        heap.set_word(self.slot(index), hash)?;
+        heap.set_word(self.slot(index) + 8, entry)
     }
 
     /// The index and the entry that have `key`, or the index where it would go and 0.
@@ -102,8 +104,7 @@ impl Table {
             return Ok(None);
         };
         let len = read_entry(heap, entry)?.1.len() as u64;
-        heap.bytes_mut(entry + LENGTHS + key.len() as u64, len)
-            .map(Some)
+        heap.lend(entry + LENGTHS + key.len() as u64, len).map(Some)
     }
 
     pub fn iter(self, heap: &impl Memory) -> impl Iterator<Item = Result<(&[u8], &[u8])>> {
@@ -113,30 +114,59 @@ impl Table {
         })
     }
 
+    /// Makes a change to the table and its entries as one step.
+    fn update<M: Memory>(
+        &mut self,
+        heap: &mut M,
+        home: u64,
+        change: impl FnOnce(&mut Self, &mut M) -> Result,
+    ) -> Result {
+        let mut new = *self;
+        heap.atomically(|heap| {
+            change(&mut new, heap)?;
+            // Storing the same bytes would dirty a page in vain.
+            if new.as_bytes() == self.as_bytes() {
+                return Ok(());
+            }
+            heap.store(home, new.as_bytes())
+        })?;
+        *self = new;
+        Ok(())
+    }
+
     /// Returns whether the key is new. If space runs out, the entries are as they were.
-    pub fn insert(&mut self, heap: &mut impl Memory, key: &[u8], value: &[u8]) -> Result<bool> {
+    pub fn insert(
+        &mut self,
+        heap: &mut impl Memory,
+        home: u64,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<bool> {
         let (key_len, value_len) = (key.len() as u64, value.len() as u64);
         if key_len.max(value_len) > u32::MAX.into() {
             return Err(Error::Invalid(
                 "a key and a value are each shorter than 4 GiB",
             ));
         }
-        if 4 * self.len >= 3 * self.slot_count {
-            self.double(heap)?;
+        if 4 * self.len >= 3 * self.slot_count && self.find(heap, key)?.is_none() {
+            self.update(heap, home, Self::double)?;
         }
         let (hash, size) = (self.hash(key), LENGTHS + key_len + value_len);
         let (index, old) = self.probe(heap, hash, Some(key))?;
-        let entry = match old {
-            0 => heap.allocate(size, GRAIN)?,
-            _ => heap.reallocate(old, size)?,
-        };
-        heap.set_word(entry, value_len << 32 | key_len)?;
-        heap.put(entry + LENGTHS, key)?;
-        heap.put(entry + LENGTHS + key_len, value)?;
-        if entry != old {
-            self.write(heap, index, (hash, entry))?;
-        }
-        self.len += u64::from(old == 0);
+        self.update(heap, home, |table, heap| {
+            let (entry, kept) = if old == 0 {
+                table.len += 1;
+                (heap.place(size, GRAIN)?, 0..0)
+            } else {
+                let chunk = heap.chunk_of(old)?;
+                (realloc::replace(heap, chunk, size)?, old..chunk.end())
+            };
+            if entry != old {
+                table.write(heap, index, (hash, entry))?;
+            }
+            let lengths = (value_len << 32 | key_len).to_le_bytes();
+            heap.put_parts(entry, [&lengths, key, value], kept)
+        })?;
         Ok(old == 0)
     }
 
@@ -153,7 +183,7 @@ impl Table {
             let (hash, entry) = self.read(heap, index)?;
             if entry != 0 {
                 let (free, _) = new.probe(heap, hash, None)?;
-                new.write(heap, free, (hash, entry))?;
+                heap.store(new.slot(free), [hash, entry].as_bytes())?;
             }
         }
         std::mem::replace(self, new).free_slots(heap)
@@ -166,14 +196,19 @@ impl Table {
         }
     }
 
-    /// Returns whether the key was there.
-    pub fn remove(&mut self, heap: &mut impl Memory, key: &[u8]) -> Result<bool> {
-        let Some((mut gap, entry)) = self.find(heap, key)? else {
+    /// Returns whether the key was there. If space runs out, it still is.
+    pub fn remove(&mut self, heap: &mut impl Memory, home: u64, key: &[u8]) -> Result<bool> {
+        let Some((index, _)) = self.find(heap, key)? else {
             return Ok(false);
         };
-        heap.free(entry)?;
-        self.len -= 1;
-        // Later slots move back, unless that would put them before their home.
+        self.update(heap, home, |table, heap| table.remove_at(heap, index))?;
+        Ok(true)
+    }
+
+    fn remove_at(&mut self, heap: &mut impl Memory, mut gap: u64) -> Result {
+        heap.free(self.read(heap, gap)?.1)?;
+        self.len = self.len.checked_sub(1).ok_or(BROKEN)?;
+        // Later slots move back, unless that would put them before the one that their hash names.
         for index in (gap + 1..).take(self.slot_count as usize) {
             let (hash, entry) = self.read(heap, index)?;
             if entry == 0 {
@@ -184,16 +219,19 @@ impl Table {
                 gap = index;
             }
         }
-        self.write(heap, gap, (0, 0)).map(|()| true)
+        self.write(heap, gap, (0, 0))
     }
 
-    pub fn clear(&mut self, heap: &mut impl Memory) -> Result {
+    /// Each entry is a step of its own, which keeps the undo log short. So if space runs out, some
+    /// entries are gone.
+    pub fn clear(&mut self, heap: &mut impl Memory, home: u64) -> Result {
         for index in 0..self.slot_count {
-            match self.read(heap, index)? {
-                (_, 0) => {}
-                (_, entry) => heap.free(entry)?,
+            while self.read(heap, index)?.1 != 0 {
+                self.update(heap, home, |table, heap| table.remove_at(heap, index))?;
             }
         }
-        std::mem::take(self).free_slots(heap)
+        self.update(heap, home, |table, heap| {
+            std::mem::take(table).free_slots(heap)
+        })
     }
 }

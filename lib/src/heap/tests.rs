@@ -6,60 +6,12 @@ use fastrand::Rng;
 
 use super::allocator::Allocator;
 use super::check::check;
+use super::dram::Dram;
 use super::format::*;
-use super::memory::{Memory, OUTSIDE};
+use super::memory::Memory;
 use super::roots::{self, Wanted};
 use super::table::Table;
 use crate::{Error, Result};
-
-#[derive(Clone)]
-struct Dram {
-    bytes: Vec<u8>,
-    capacity: u64,
-}
-
-impl Dram {
-    fn new(capacity: u64) -> Self {
-        let mut heap = Self {
-            bytes: Vec::new(),
-            capacity,
-        };
-        super::open::format(&mut heap, 0..capacity as usize).unwrap();
-        heap
-    }
-
-    #[track_caller]
-    fn assert_empty(&self) {
-        assert_eq!(
-            (check(self).unwrap().allocations, self.top().unwrap()),
-            (0, FIRST_CHUNK)
-        );
-    }
-}
-
-impl Memory for Dram {
-    fn len(&self) -> u64 {
-        self.bytes.len() as u64
-    }
-
-    fn grow(&mut self, len: u64) -> Result {
-        let fits = len <= self.capacity;
-        fits.then(|| self.bytes.resize(len as usize, 0))
-            .ok_or(Error::Full)
-    }
-
-    fn bytes(&self, at: u64, len: u64) -> Result<&[u8]> {
-        self.bytes
-            .get(at as usize..at.saturating_add(len) as usize)
-            .ok_or(OUTSIDE)
-    }
-
-    fn bytes_mut(&mut self, at: u64, len: u64) -> Result<&mut [u8]> {
-        self.bytes
-            .get_mut(at as usize..at.saturating_add(len) as usize)
-            .ok_or(OUTSIDE)
-    }
-}
 
 fn noise(random: &mut Rng) -> Vec<u8> {
     let most = 1 << random.u32(0..14);
@@ -200,6 +152,11 @@ fn roots_are_found_by_name_and_guarded_by_layout() {
     heap.assert_empty();
 }
 
+fn table_home(heap: &mut Dram) -> u64 {
+    heap.allocate_zeroed(size_of::<Table>() as u64, GRAIN)
+        .unwrap()
+}
+
 fn key(random: &mut Rng) -> Vec<u8> {
     random
         .u32(..600)
@@ -217,6 +174,7 @@ fn a_table_acts_as_a_hash_map_also_when_space_runs_out() {
             &mut Rng::with_seed(seed),
         );
         let (mut table, mut model) = (Table::default(), HashMap::new());
+        let home = table_home(&mut heap);
         for _ in 0..10_000 {
             let (key, value) = (key(random), noise(random));
             assert_eq!(
@@ -225,12 +183,12 @@ fn a_table_acts_as_a_hash_map_also_when_space_runs_out() {
             );
             if random.u8(..3) == 0 {
                 assert_eq!(
-                    table.remove(&mut heap, &key).unwrap(),
+                    table.remove(&mut heap, home, &key).unwrap(),
                     model.remove(&key).is_some()
                 );
                 continue;
             }
-            match table.insert(&mut heap, &key, &value) {
+            match table.insert(&mut heap, home, &key, &value) {
                 Err(Error::Full) => refusals += 1,
                 is_new => assert_eq!(is_new.unwrap(), model.insert(key, value).is_none()),
             }
@@ -244,8 +202,9 @@ fn a_table_acts_as_a_hash_map_also_when_space_runs_out() {
             (model.len(), model.len())
         );
         assert_eq!(HashMap::from_iter(listed), model);
-        assert_eq!(check(&heap).unwrap().allocations, table.len + 1);
-        table.clear(&mut heap).unwrap();
+        assert_eq!(check(&heap).unwrap().allocations, table.len + 2);
+        table.clear(&mut heap, home).unwrap();
+        heap.free(home).unwrap();
         heap.assert_empty();
     }
     assert!(refusals > 0);
@@ -264,11 +223,17 @@ fn damage_gives_errors() {
         },
     );
     roots::find_or_create(&mut sound, wanted, GRAIN).unwrap();
+    let home = table_home(&mut sound);
     for _ in 0..200 {
         sound_table
-            .insert(&mut sound, &key(random), &[1; 50][..random.usize(..50)])
+            .insert(
+                &mut sound,
+                home,
+                &key(random),
+                &[1; 50][..random.usize(..50)],
+            )
             .unwrap();
-        sound_table.remove(&mut sound, &key(random)).unwrap();
+        sound_table.remove(&mut sound, home, &key(random)).unwrap();
     }
     let mut noticed = 0;
     for at in (0..sound.len() - 7).step_by(8) {
@@ -287,9 +252,15 @@ fn damage_gives_errors() {
             heap.set_word(at, value).unwrap();
             noticed += u32::from(check(&heap).is_err());
             let _ = heap.allocate(2000, GRAIN);
+            let _ = heap.allocate(40, GRAIN).map(|at| heap.reallocate(at, 200));
             for _ in 0..8 {
-                let _ = table.insert(&mut heap, &key(random), &[2; 300][..random.usize(..300)]);
-                let _ = table.remove(&mut heap, &key(random));
+                let _ = table.insert(
+                    &mut heap,
+                    home,
+                    &key(random),
+                    &[2; 300][..random.usize(..300)],
+                );
+                let _ = table.remove(&mut heap, home, &key(random));
             }
             let _ = roots::find_or_create(
                 &mut heap,
@@ -301,7 +272,7 @@ fn damage_gives_errors() {
             );
             let _ = (
                 table.iter(&heap).count(),
-                table.clear(&mut heap),
+                table.clear(&mut heap, home),
                 roots::remove(&mut heap, b"a"),
             );
         }

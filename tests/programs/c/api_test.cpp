@@ -1,9 +1,11 @@
 // Tests libamfs.h and libamfs.hpp in the working directory, which is on AMFS. /tmp is not.
 
+#include <atomic>
 #include <cstring>
 #include <fcntl.h>
 #include <iostream>
 #include <libamfs.hpp>
+#include <sys/wait.h>
 #include <thread>
 #include <unistd.h>
 
@@ -170,6 +172,104 @@ static void threads_share_a_heap() {
     CHECK(first == second && heap.check().allocations == 4 + 2 * first.size());
 }
 
+static void a_commit_by_descriptor_takes_no_half_of_an_allocation() {
+    amfs::heap heap("descriptor");
+    std::atomic<bool> is_over = false;
+    std::thread other([&] {
+        for (; !is_over; usleep(100))
+            amfs_heap_malloc(heap.get(), 50000);
+    });
+    int fd = amfs_heap_fd(heap.get()), failures = 0;
+    for (int round = 0; round < 300; round++, usleep(100))
+        failures += fcommit_together(&fd, 1) || amfs_heap_abort(heap.get()) ||
+                    amfs_heap_check(heap.get(), nullptr);
+    is_over = true;
+    other.join();
+    CHECK(failures == 0);
+}
+
+static void realloc_uses_freed_space() {
+    amfs::heap heap("realloc", AMFS_HEAP_CREATE, nullptr, 16 << 20);
+    void *first = amfs_heap_malloc(heap.get(), 14 << 20);
+    void *last = std::strcpy(static_cast<char *>(amfs_heap_malloc(heap.get(), 1 << 20)), "kept");
+    CHECK(!amfs_heap_free(heap.get(), first) && amfs_heap_realloc(heap.get(), last, 29 << 19) == first);
+    CHECK(!std::strcmp(static_cast<char *>(first), "kept") && heap.check().allocations == 1);
+}
+
+// Runs `body` in a child, which must not fail.
+template <class Body> static void in_child(Body body) {
+    int status;
+    pid_t child = fork();
+    if (child == 0)
+        _exit(body());
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+
+static void a_child_leaves_the_work_of_its_parent_alone() {
+    int fd = creat("forked", 0666);
+    amfs::section section(fd);
+    amfs::heap heap("forked.heap");
+    long &number = heap.root<long>("number", "", 7);
+    CHECK(!ftruncate(fd, 5));
+    in_child([&] { return section.~section(), amfs_heap_close(heap.get()); });
+    FAILS(amfs_heap_open("forked.heap", 0), EWOULDBLOCK);
+    section.commit();
+    heap.commit();
+    CHECK(size(fd) == 5 && number == 7);
+}
+
+// Holds all the free space of the volume.
+class filler {
+public:
+    filler() {
+        unlink("filler");
+        for (off_t step = 1 << 30; step >= 4096; step /= 2)
+            while (!fallocate(fd_, 0, size(fd_), step)) {}
+    }
+    ~filler() { close(fd_); }
+
+private:
+    int fd_ = creat("filler", 0666);
+};
+
+static void a_full_volume_gives_errors() {
+    amfs::heap heap("full");
+    void *block = amfs_heap_malloc(heap.get(), 100);
+    heap.root<long>("number", "");
+    int fd = amfs_heap_fd(heap.get());
+    CHECK(!fcommit_together(&fd, 1));
+    filler all;
+    FAILS(amfs_heap_malloc(heap.get(), 100), ENOSPC);
+    FAILS(amfs_heap_calloc(heap.get(), 1, 1 << 20), ENOSPC);
+    FAILS(amfs_heap_realloc(heap.get(), block, 200), ENOSPC);
+    FAILS(amfs_heap_free(heap.get(), block), ENOSPC);
+    FAILS(amfs_heap_remove_root(heap.get(), "number"), ENOSPC);
+    CHECK(thrown([&] { heap.root<long>("new", ""); }) == ENOSPC);
+    heap.commit();
+    CHECK(heap.check().allocations == 3);
+}
+
+static void what_a_destructor_could_not_free_is_never_committed() {
+    amfs::heap heap("destructors");
+    char *block = heap.get_allocator().allocate(100);
+    heap.root<long>("number", "");
+    heap.commit();
+    int fd = amfs_heap_fd(heap.get());
+    FAILS(amfs_heap_forbid_commit(heap.get(), 0), EINVAL);
+    {
+        filler all;
+        CHECK(thrown([&] { heap.erase<long>("number", ""); }) == ENOSPC);
+        CHECK(thrown([&] { heap.commit(); }) == ENOSPC);
+        heap.commit();
+        heap.get_allocator().deallocate(block, 100);
+    }
+    FAILS(fcommit_together(&fd, 1), ENOSPC);
+    heap.abort();
+    heap.get_allocator().deallocate(block, 100);
+    heap.commit();
+    CHECK(heap.check().allocations == 2);
+}
+
 #define TEST(name) {#name, name}
 
 int main() {
@@ -183,6 +283,11 @@ int main() {
         TEST(containers_stay_in_their_own_heap),
         TEST(a_full_heap_throws_and_keeps_no_half_made_root),
         TEST(threads_share_a_heap),
+        TEST(a_commit_by_descriptor_takes_no_half_of_an_allocation),
+        TEST(realloc_uses_freed_space),
+        TEST(a_child_leaves_the_work_of_its_parent_alone),
+        TEST(a_full_volume_gives_errors),
+        TEST(what_a_destructor_could_not_free_is_never_committed),
     };
     for (auto [name, test] : tests) {
         try {

@@ -65,7 +65,7 @@ impl Options {
                 volume::TOPICS,
                 media::TOPICS,
                 guards::TOPICS,
-                &[library::TESTS],
+                library::TOPICS,
             ]
             .concat()
             .concat()

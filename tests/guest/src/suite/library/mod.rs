@@ -1,14 +1,19 @@
 //! The Rust interface of libamfs. `tests/programs` has the tests of C and C++.
 
+mod forks;
+mod full;
+
 use std::time::Duration;
 
 use libamfs::{Array, Contents, Error, Heap, Map, Options, Ref, Section, Transaction};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::support::prelude::*;
-use crate::support::process::{linger, lingering, Cue};
+use crate::support::process::{eventually, exit, linger, lingering, Child, Cue};
 
-pub const TESTS: &[Test] = &[
+pub const TOPICS: &[&[Test]] = &[TESTS, forks::TESTS, full::TESTS];
+
+const TESTS: &[Test] = &[
     amfs!(a_section_commits_and_aborts_when_dropped),
     amfs!(a_refused_commit_of_several_sections_aborts_them_all),
     amfs!(typed_values_survive_a_power_cut),
@@ -22,8 +27,8 @@ pub const TESTS: &[Test] = &[
     amfs!(a_waiter_finds_the_last_commit_of_a_killed_writer),
     amfs!(a_taken_address_is_named),
     amfs!(other_files_are_refused_and_left_alone),
+    amfs!(the_atomic_attribute_commits_nothing_of_a_heap),
     amfs!(impossible_options_create_nothing),
-    amfs!(a_full_volume_fails_growth_and_not_the_commit),
 ];
 
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes, KnownLayout)]
@@ -296,6 +301,25 @@ fn other_files_are_refused_and_left_alone(_: &Volume) -> Outcome {
     Ok(())
 }
 
+fn the_atomic_attribute_commits_nothing_of_a_heap(volume: &Volume) -> Outcome {
+    amfs_abi::set_atomic(File::open(".")?, true)?;
+    let mut heap = open_heap("new")?;
+    set(&mut heap, 1)?.commit()?;
+    std::mem::forget(set(&mut heap, 2)?);
+    fs::rename("new", FILE)?;
+    drop(heap);
+    fork(|| {
+        let mut heap = open_heap(FILE)?;
+        assert_eq!(number(&heap)?, Some(1));
+        let _pending = set(&mut heap, 3)?;
+        exit(0)
+    })?
+    .join()?;
+    volume.remount()?;
+    assert_eq!(number(&open_heap(FILE)?)?, Some(1));
+    Ok(())
+}
+
 fn impossible_options_create_nothing(_: &Volume) -> Outcome {
     let new = Options::default;
     for options in [
@@ -308,31 +332,5 @@ fn impossible_options_create_nothing(_: &Volume) -> Outcome {
     }
     assert!(open_as(new().create(false), FILE).is_err());
     assert!(!fs::exists(FILE)?);
-    Ok(())
-}
-
-fn a_full_volume_fails_growth_and_not_the_commit(volume: &Volume) -> Outcome {
-    let (mut heap, value, mut count) = (open_heap(FILE)?, noise(1, 100_000), 0usize);
-    let mut transaction = heap.begin()?;
-    let map = transaction.root("map", Map::LAYOUT)?;
-    let error = loop {
-        match transaction
-            .map_mut(map)?
-            .insert(&count.to_le_bytes(), &value)
-        {
-            Ok(_) => count += 1,
-            Err(error) => break error,
-        }
-    };
-    assert_eq!(error.errno(), libc::ENOSPC);
-    transaction.commit()?;
-    assert!(volume.free_bytes()? < MIB);
-    volume.cut_power(heap)?;
-    let heap = open_heap(FILE)?;
-    assert_eq!(heap.map(map)?.len(), count);
-    assert_eq!(
-        heap.map(map)?.get(&(count - 1).to_le_bytes())?,
-        Some(&value[..])
-    );
     Ok(())
 }
