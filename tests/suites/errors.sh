@@ -50,8 +50,13 @@ check 'default: a remount does not undo it' fails_with fsck mount -o remount,rw 
 check 'a wrong value is named' fails_with 'errors needs' mount -o remount,errors=ignore /mnt/amfs
 
 cd /
+check 'fsck refuses a volume that is mounted for writing' fails_with mounted fsck.amfs -a /dev/pmem0
+mount -o remount,ro /mnt/amfs
+check 'mounted read-only, it finds the damage and repairs nothing' fails_with 'not repaired, because it is mounted' fsck.amfs -y /dev/pmem0
 umount /mnt/amfs
 check 'fsck repairs the device' fails_with '"/bad"' fsck.amfs -y /dev/pmem0
 volume mount
 check 'the other files are kept' test "$(echo /mnt/amfs/*)" = '/mnt/amfs/good /mnt/amfs/new'
+mount -o remount,ro /mnt/amfs
+check 'fsck checks a read-only mount as init asks' succeeds_with clean fsck -T -t amfs -a -v /dev/pmem0
 check_volume

@@ -61,6 +61,7 @@ takes_its_own_options() {
 shows_a_section() {
 	amfs atomic on /mnt/amfs/alice
 	exec {held}<> /mnt/amfs/alice
+	head -c 1 /mnt/amfs/alice >&$held
 	amfs stats | tee /dev/stderr | grep -A1 '^ */mnt/amfs/alice: atomic' | grep '(bash) of user 0' &&
 		succeeds_with '"open_sections":1,' amfs stats --json /mnt/amfs &&
 		succeeds_with 'run this as root' setpriv --reuid 1000 amfs stats /mnt/amfs &&

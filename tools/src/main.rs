@@ -16,6 +16,7 @@ mod grow;
 mod inspect;
 mod install;
 mod mkfs;
+mod mounts;
 mod poison;
 mod probe;
 mod signatures;

@@ -9,7 +9,7 @@ use amfs_host::{Host, Image};
 use anyhow::{ensure, Context, Result};
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -24,6 +24,9 @@ pub struct Options {
     /// Print nothing but errors.
     #[arg(short, long)]
     quiet: bool,
+    /// Accepted for mkfs(8). The new volume is described unless -q is given.
+    #[arg(short = 'v')]
+    _verbose: bool,
     /// The volume's label, of at most 64 bytes.
     #[arg(short = 'L', long)]
     label: Option<OsString>,
@@ -36,10 +39,49 @@ pub struct Options {
     cold: Option<PathBuf>,
     /// A block device or an image file.
     device: PathBuf,
-    /// The size in bytes, or with a suffix K, M, G or T for powers of 1024. An image file is made
-    /// or extended to fit [default: the whole device]
-    #[arg(value_parser = amfs_units::size)]
-    size: Option<u64>,
+    /// The size, with a suffix: B for bytes, or K, M, G or T for powers of 1024. An image file is
+    /// made or extended to fit [default: the whole device]
+    #[arg(value_parser = Size::parse)]
+    size: Option<Size>,
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    bytes: u64,
+    /// Whether it had no suffix. mkfs(8) documents such a number as one of blocks.
+    is_bare: bool,
+}
+
+impl Size {
+    /// The smallest block that another mkfs means by a bare number.
+    const FOREIGN_BLOCK: u64 = 1024;
+
+    fn parse(text: &str) -> Result<Self> {
+        Ok(Self {
+            bytes: amfs_units::size(text)?,
+            is_bare: !text.contains(char::is_alphabetic),
+        })
+    }
+
+    /// Lets a bare number stand for bytes only if they make a volume, and so many blocks would not
+    /// fit in the `room` that the device has.
+    fn check_unit(self, room: u64) -> Result<()> {
+        let Self {
+            bytes: number,
+            is_bare,
+        } = self;
+        ensure!(
+            !is_bare || (number / BLOCK_BYTES >= MIN_BLOCKS && number.saturating_mul(Self::FOREIGN_BLOCK) > room),
+            "the size {number} could mean bytes or blocks: add a unit, as in {number}B, {number}K or 512M"
+        );
+        Ok(())
+    }
+}
+
+impl Options {
+    fn bytes(&self) -> Option<u64> {
+        self.size.map(|size| size.bytes)
+    }
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
@@ -58,7 +100,7 @@ fn format(options: &Options) -> Result<()> {
     let cold = options.cold.as_deref().map(claim).transpose()?;
     let file = prepare_device(options)?;
     let image = Image::shared(file.try_clone()?)?;
-    let (room, size) = (image.size(), options.size.unwrap_or(image.size()));
+    let (room, size) = (image.size(), options.bytes().unwrap_or(image.size()));
     ensure!(
         size <= room,
         "the device is too small: it has {room} bytes, not {size}. Leave the size out to use all of it"
@@ -67,7 +109,7 @@ fn format(options: &Options) -> Result<()> {
 
     let uuid = options.uuid.map_or_else(crate::random_uuid, Ok)?;
     let blueprint = Blueprint {
-        bytes: options.size,
+        bytes: options.bytes(),
         uuid: uuid.into_bytes(),
         hash_key: [getrandom::u64()?, getrandom::u64()?],
         label,
@@ -115,15 +157,23 @@ fn check_size(size: u64) -> Result<()> {
 /// Opens the device, and changes nothing until it is sure to be formatted.
 fn prepare_device(options: &Options) -> Result<File> {
     if let Some(size) = options.size {
-        check_size(size)?;
+        size.check_unit(0)?;
+        check_size(size.bytes)?;
         if !options.device.try_exists()? {
             File::create_new(&options.device)?;
         }
     }
     let file = device::open(&options.device, true)?;
+    if let Some(size) = options.size {
+        size.check_unit((&file).seek(SeekFrom::End(0))?)?;
+        // An image file could grow to either size.
+        if size.is_bare && file.metadata()?.is_file() {
+            eprintln!("mkfs.amfs: taking the size {0} as {0}B", size.bytes);
+        }
+    }
     if !options.force {
         device::require_blank(&file)?;
     }
-    device::extend(&file, options.size)?;
+    device::extend(&file, options.bytes())?;
     Ok(file)
 }

@@ -5,7 +5,7 @@
 mod cold;
 mod leftovers;
 
-use crate::{device, poison};
+use crate::{device, mounts, poison};
 use amfs_core::check::{check, Problem, Report};
 use amfs_core::repair::{repair_with, ColdData, Outcome};
 use amfs_core::{Block, MountError, Time, Volume};
@@ -23,7 +23,7 @@ const REPAIRED: u8 = 1;
 const DAMAGED: u8 = 4;
 pub const NOT_CHECKED: u8 = 8;
 
-/// Checks an AMFS volume that is not mounted. A repair is first tried in private memory, so what
+/// Checks an AMFS volume that is not mounted, or is mounted read-only. A repair is first tried in private memory, so what
 /// it would lose is known before anything is written. With no option, it asks on a terminal and
 /// else acts as with -n.
 #[derive(clap::Parser)]
@@ -47,6 +47,15 @@ pub struct Options {
     /// Accepted for fsck(8). Every check is a full one.
     #[arg(short = 'f')]
     _force: bool,
+    /// Accepted for fsck(8). The report is always complete.
+    #[arg(short = 'v')]
+    _verbose: bool,
+    /// Accepted for fsck(8). Asking before a repair is the default.
+    #[arg(short = 'r')]
+    _interactive: bool,
+    /// Accepted for fsck(8). Progress is shown whenever the standard error is a terminal.
+    #[arg(short = 'C', value_name = "FD")]
+    _progress: Option<i32>,
     /// The volume's cold device, whose headers are checked too [default: where it was added]
     #[arg(long, value_name = "DEVICE")]
     cold: Option<PathBuf>,
@@ -90,6 +99,9 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn check_all(options: &Options, out: &mut impl Write) -> Result<u8> {
+    if mounts::is_read_only(&options.device) {
+        return check_mounted(options, out);
+    }
     let file = device::open(&options.device, options.may_write())?;
     let found = load(options, &file)?;
     let mut status = check_volume(options, &file, &found, out)?;
@@ -110,6 +122,26 @@ fn check_all(options: &Options, out: &mut impl Write) -> Result<u8> {
     Ok(status)
 }
 
+/// Checks a volume that is mounted read-only, as the root is when init asks. The mount has checked the
+/// cold device. Nothing is repaired, since the module would go on with what it has read before.
+fn check_mounted(options: &Options, out: &mut impl Write) -> Result<u8> {
+    anyhow::ensure!(
+        !options.drop_cold && !options.accept_cold,
+        "the device is mounted: unmount it first"
+    );
+    let found = load(options, &device::peek(&options.device)?)?;
+    if list_findings(options, &found, out)?.is_clean() {
+        return Ok(CLEAN);
+    }
+    writeln!(
+        out,
+        "{:?}: not repaired, because it is mounted; unmount it, or for the root boot another system, \
+         and run fsck.amfs -y",
+        options.device
+    )?;
+    Ok(DAMAGED)
+}
+
 /// The volume in `file` with its bad blocks. Changes stay private until a repair is allowed.
 fn load(options: &Options, file: &File) -> Result<Image> {
     let mut poisoned = poison::listed(file).context("cannot read the list of bad blocks")?;
@@ -121,7 +153,7 @@ fn load(options: &Options, file: &File) -> Result<Image> {
     Ok(found)
 }
 
-fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Write) -> Result<u8> {
+fn list_findings(options: &Options, found: &Image, out: &mut impl Write) -> Result<Report> {
     let path = &options.device;
     let report = work_on(found.snapshot(), |image| check::<Host>(image.clone()))??;
     if report.replayed_journal {
@@ -132,7 +164,7 @@ fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Wr
     }
     if report.is_clean() {
         writeln!(out, "{path:?}: clean; {}", summary(&report))?;
-        return Ok(CLEAN);
+        return Ok(report);
     }
     for finding in &report.findings {
         writeln!(out, "{finding}")?;
@@ -142,6 +174,14 @@ fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Wr
         out,
         "{path:?}: DAMAGED; problems: {listed} listed, {omitted} more"
     )?;
+    Ok(report)
+}
+
+fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Write) -> Result<u8> {
+    let report = list_findings(options, found, out)?;
+    if report.is_clean() {
+        return Ok(CLEAN);
+    }
     // The backup superblock may be all that is left of a volume that was given up on purpose.
     let has_lost_superblock = report
         .findings

@@ -2,7 +2,6 @@
 
 //! `amfs stats`: the counters and the open write sections of mounted volumes.
 
-mod mounts;
 mod owners;
 
 use amfs_abi::SECTIONS_MAX;
@@ -62,7 +61,7 @@ fn as_object<S: Serializer>(pairs: &[(&str, u64)], out: S) -> Result<S::Ok, S::E
 pub fn run(options: &Options) -> Result<ExitCode> {
     let paths = match &options.path {
         Some(path) => vec![path.clone()],
-        None => mounts::of_amfs().context("cannot list the mounts: name a volume")?,
+        None => crate::mounts::of_amfs().context("cannot list the mounts: name a volume")?,
     };
     ensure!(
         !paths.is_empty(),

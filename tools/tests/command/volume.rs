@@ -29,6 +29,30 @@ fn the_size_is_the_whole_device_unless_given() {
 }
 
 #[test]
+fn a_bare_size_is_never_silently_taken_for_bytes_where_it_could_mean_blocks() {
+    let bench = Bench::new();
+    bench.expect("mkfs.amfs image 1048576", 1, "could mean bytes or blocks");
+    assert!(!bench.image().exists());
+    bench.expect("mkfs.amfs -q image 16777216", 0, "as 16777216B");
+    bench.file().set_len(16 << 30).unwrap();
+    bench.expect(
+        "mkfs.amfs -f image 16777216",
+        1,
+        "as in 16777216B, 16777216K",
+    );
+    bench.expect("mkfs.amfs -f image 16777216B", 0, "4096 blocks");
+}
+
+#[test]
+fn the_flags_that_the_front_ends_pass_on_are_taken() {
+    let bench = Bench::new();
+    bench.expect("mkfs.amfs -v image 16M", 0, "4096 blocks");
+    for flags in ["-v", "-afv", "-r", "-C0 -p", "-C 3 -y"] {
+        bench.expect(&format!("fsck.amfs {flags} image"), 0, "clean");
+    }
+}
+
+#[test]
 fn mkfs_overwrites_only_when_forced() {
     let bench = Bench::formatted();
     let uuid = bench.volume().uuid();

@@ -19,7 +19,7 @@ pub const TESTS: &[Test] = &[
     amfs!(handle_is_stale_while_its_number_is_reused),
     portable!(nfs_serves_the_volume),
     amfs!(nfs_client_notices_an_abort),
-    amfs!(nfs_client_with_a_delegation_keeps_the_times),
+    portable!(nfs_client_with_a_delegation_keeps_the_times),
 ];
 
 fn handle_survives_a_rename_and_a_remount(volume: &Volume) -> Outcome {
@@ -157,21 +157,22 @@ fn nfs_client_notices_an_abort(_: &Volume) -> Outcome {
     })
 }
 
-/// The server writes with `FMODE_NOCMTIME` then, so the file gets the time of the client's `write`
-/// and not that of its writeback.
+/// The server writes with `FMODE_NOCMTIME` then, and the client sends the times when it returns the
+/// delegation.
 fn nfs_client_with_a_delegation_keeps_the_times(_: &Volume) -> Outcome {
+    create(FILE, b"old")?;
+    let before = times(FILE)?;
     with_nfs(|| {
-        let remote = create(format!("{CLIENT}/{FILE}"), b"")?;
-        assert!(fs::read_to_string("/proc/locks")?.contains("DELEG"));
+        let remote = open(format!("{CLIENT}/{FILE}"))?;
+        println!("{}", fs::read_to_string("/proc/locks")?);
         tick();
-        put(&remote, 0, b"new")?;
-        tick();
-        let before_writeback = std::time::SystemTime::now();
-        tick();
+        put(&remote, 0, b"newer")?;
         remote.sync_all()?;
-        drop(remote);
-        // This recalls the delegation.
-        assert!(File::open(FILE)?.metadata()?.modified()? < before_writeback);
-        holds(FILE, b"new")
-    })
+        allocate(&remote, FallocateFlags::empty(), 0, PAGE)?;
+        assert_eq!(fs::metadata(FILE)?.len(), PAGE as u64);
+        assert_eq!(times(FILE)?.modified, before.modified);
+        Ok(())
+    })?;
+    assert!(times(FILE)?.modified > before.modified);
+    Ok(())
 }

@@ -2,10 +2,12 @@
 
 //! Finds the mounted volumes.
 
+use rustix::fs::{major, minor};
 use std::collections::HashSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 /// One mount point of each.
@@ -14,6 +16,31 @@ pub fn of_amfs() -> io::Result<Vec<PathBuf>> {
     // A later mount may hide one.
     points.retain(|point| amfs_files::require_amfs(point).is_ok());
     Ok(points)
+}
+
+/// Whether `device` holds a mounted volume that is read-only as a whole, and so does not change.
+pub fn is_read_only(device: &Path) -> bool {
+    let number = fs::metadata(device)
+        .ok()
+        .filter(|it| it.file_type().is_block_device())
+        .map(|it| it.rdev());
+    let found = number.zip(fs::read("/proc/self/mountinfo").ok());
+    found.is_some_and(|(number, table)| {
+        is_read_only_in(&table, &format!("{}:{}", major(number), minor(number)))
+    })
+}
+
+/// A line has the device's number in its third field, and ends with the options of the volume. Those
+/// of one mount, such as a read-only bind mount, come earlier.
+fn is_read_only_in(table: &[u8], number: &str) -> bool {
+    table.split(|&byte| byte == b'\n').any(|line| {
+        match Vec::from_iter(line.split(|&byte| byte == b' '))[..] {
+            [_, _, device, .., b"amfs", _, options] => {
+                device == number.as_bytes() && options.starts_with(b"ro,")
+            }
+            _ => false,
+        }
+    })
 }
 
 fn listed_in(table: &[u8]) -> Vec<PathBuf> {
@@ -47,6 +74,16 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_read_only_mount_of_a_writable_volume_does_not_count() {
+        let table = b"30 1 259:0 / / ro,relatime shared:1 - amfs /dev/root ro,prealloc=none\n\
+            31 30 259:1 / /bound ro - amfs /dev/pmem1 rw,prealloc=none\n\
+            32 30 259:2 / /other ro - ext4 /dev/pmem2 ro,dax\n";
+        let found =
+            ["259:0", "259:1", "259:2", "259:3"].map(|number| is_read_only_in(table, number));
+        assert_eq!(found, [true, false, false, false]);
+    }
 
     #[test]
     fn each_volume_is_listed_once_under_its_true_name() {
