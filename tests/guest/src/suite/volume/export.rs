@@ -163,8 +163,12 @@ fn nfs_client_with_a_delegation_keeps_the_times(_: &Volume) -> Outcome {
     create(FILE, b"old")?;
     let before = times(FILE)?;
     with_nfs(|| {
-        let remote = open(format!("{CLIENT}/{FILE}"))?;
-        println!("{}", fs::read_to_string("/proc/locks")?);
+        // Without an earlier open, the server would write through another description than the
+        // delegation's. One with `O_DIRECT` asks for no delegation.
+        let path = format!("{CLIENT}/{FILE}");
+        let _earlier = open_with(&path, OFlags::WRONLY | OFlags::DIRECT)?;
+        let remote = open(&path)?;
+        assert!(fs::read_to_string("/proc/locks")?.contains("DELEG"));
         tick();
         put(&remote, 0, b"newer")?;
         remote.sync_all()?;
