@@ -114,8 +114,22 @@ copy_while_frozen() {
 	fsfreeze --unfreeze /mnt/spare && wait $run && test -e /tmp/copied-in-time
 }
 
+# usage: cases COPIES WORD...
+cases() {
+	amfs-replicas check /mnt/amfs "$@" || echo "not ok - amfs-replicas ended with $?"
+}
+
 mount -o remount,acl=rich /mnt/amfs
-amfs-replicas check /mnt/amfs /mnt/amfs "$@" || echo "not ok - amfs-replicas ended with $?"
+cases /mnt/amfs "$@" rich::held rich::refused_by_rsync
+cases /tmp rich::held_through_any rich::refused_by_rsync
+mkdir /tmp/bare
+mount -t ramfs ramfs /tmp/bare
+cases /tmp/bare bare::
+umount /tmp/bare
+volume format /dev/pmem1
+volume mount /dev/pmem1 /mnt/spare
+cases /mnt/spare rich::refused_by_the_volume
+umount /mnt/spare
 
 mkdir books
 amfs-ledger create books/ledger > /dev/null
@@ -157,6 +171,9 @@ umount /mnt/spare
 check 'a bare mount point is no source' fails_with 'not be mounted' replicate /mnt/spare /tmp/spare
 volume mount /dev/pmem1 /mnt/spare
 check 'and the volume goes on when it is back' replicate /mnt/spare /tmp/spare
+xfs_io -x -c shutdown /mnt/spare
+check 'a volume that has shut down fails a run' ends_with 1 'Input/output error' replicate /mnt/spare /tmp/spare
+remount_spare
 
 mkdir -p /run/sshd 'by ssh/mounted' "/tmp/a copy1; \$HOME"
 ssh-keygen -q -t ed25519 -N '' -f /tmp/key

@@ -44,14 +44,14 @@ pub fn set_mode(path: &Path, mode: u32) -> Result<()> {
 
 /// The value of a POSIX ACL that lets one more user read.
 pub fn posix_acl(user: u32) -> Vec<u8> {
+    posix_acl_of(user, [7, 4, 5, 5, 0])
+}
+
+/// The rights are those of the owner, the user, the group, the mask and the others.
+pub fn posix_acl_of(user: u32, rights: [u16; 5]) -> Vec<u8> {
     let mut value = 2u32.to_le_bytes().to_vec();
-    for (tag, rights, id) in [
-        (1u16, 7u16, !0),
-        (2, 4, user),
-        (4, 5, !0),
-        (16, 5, !0),
-        (32, 0, !0),
-    ] {
+    let entries = [(1u16, !0), (2, user), (4, !0), (16, !0), (32, !0)];
+    for ((tag, id), rights) in entries.into_iter().zip(rights) {
         value.extend([tag.to_le_bytes(), rights.to_le_bytes()].concat());
         value.extend(id.to_le_bytes());
     }

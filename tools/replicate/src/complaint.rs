@@ -8,14 +8,25 @@
 use std::fmt;
 use std::process::ExitStatus;
 
+use crate::capability::Capability;
+
 /// How many lines are kept, besides the summary.
 const LINES: usize = 3;
 /// How rsync starts its last line, which only restates the exit status.
 const SUMMARY: &str = "rsync error: ";
 /// How rsync starts a line that names a cause. Whatever precedes such a line is not needed.
-const CAUSES: [&str; 4] = ["rsync: [", "ERROR: ", "@ERROR: ", "The temp-dir "];
-/// How ssh and a daemon turn a client away.
-const DENIALS: [&str; 9] = [
+const CAUSES: [&str; 6] = [
+    "rsync: [",
+    "ERROR: ",
+    "@ERROR: ",
+    "The temp-dir ",
+    REFUSED_FLAG,
+    NO_FAKE_SUPER,
+];
+const REFUSED_FLAG: &str = "rsync: The server is configured to refuse";
+const NO_FAKE_SUPER: &str = "rsync: --fake-super requires";
+/// How ssh and rsync turn a client away.
+const DENIALS: [&str; 11] = [
     "Host key verification failed",
     "Permission denied (publickey",
     "Permission denied (password",
@@ -25,6 +36,8 @@ const DENIALS: [&str; 9] = [
     "@ERROR: access denied",
     "@ERROR: Unknown module",
     "ERROR: module is read only",
+    REFUSED_FLAG,
+    NO_FAKE_SUPER,
 ];
 
 /// Why a call of rsync has failed, in one line that is fit for a terminal.
@@ -38,11 +51,26 @@ impl Complaint {
         let (summaries, others): (Vec<_>, Vec<_>) =
             lines.partition(|line| line.starts_with(SUMMARY));
         let last = &others[others.len().saturating_sub(LINES)..];
-        let is_cause = |line: &&str| CAUSES.iter().any(|start| line.starts_with(start));
+        let is_cause = |line: &&str| {
+            CAUSES.iter().any(|start| line.starts_with(start))
+                || Capability::refused_in(line).is_some()
+        };
         let mut shown = last[last.iter().position(is_cause).unwrap_or(0)..].to_vec();
         let ending = format!("rsync ended by {status}");
         shown.push(summaries.last().copied().unwrap_or(&ending));
         Self(shown.join("; ").replace(char::is_control, "?"))
+    }
+
+    pub fn refused_capability(&self) -> Option<Capability> {
+        self.0.rsplit("; ").find_map(Capability::refused_in)
+    }
+
+    pub fn is_only_about_refused_acls(&self) -> bool {
+        let is_refusal = |line: &str| {
+            line.starts_with("rsync: [generator] set_acl: ") && line.ends_with("not supported (95)")
+        };
+        let causes = self.0.rsplit_once("; ").map(|(causes, _summary)| causes);
+        causes.is_some_and(|causes| causes.split("; ").all(is_refusal))
     }
 
     pub fn is_about_missing_path(&self) -> bool {
@@ -82,6 +110,11 @@ mod tests {
          rsync: connection unexpectedly closed (0 bytes received so far) [sender]\n\
          rsync error: unexplained error (code 255)\n";
 
+    const REFUSED: &str = "rsync: ACLs are not supported on this server\n\
+         rsync error: requested action not supported (code 4)\n\
+         rsync: [sender] read error: Connection reset by peer (104)\n\
+         rsync error: error in socket IO (code 10)\n";
+
     fn parse(errors: &[u8]) -> Complaint {
         Complaint::parse(errors, ExitStatus::from_raw(9))
     }
@@ -90,7 +123,9 @@ mod tests {
     fn no_banner_hides_an_error() {
         let mut random = fastrand::Rng::with_seed(1);
         let pieces = [b"\n", b"\r", b"\x1b", b"\xff", b"a", b" "].map(|piece| &piece[..]);
-        let words = CAUSES.iter().chain([&SUMMARY]).map(|word| word.as_bytes());
+        // A banner that quotes a whole denial just before the error cannot be told from one.
+        let starts = CAUSES.iter().filter(|start| !DENIALS.contains(start));
+        let words = starts.chain([&SUMMARY]).map(|word| word.as_bytes());
         let pieces: Vec<_> = pieces.into_iter().chain(words).collect();
         for _ in 0..5000 {
             let banner = (0..random.usize(..30)).map(|_| pieces[random.usize(..pieces.len())]);
@@ -99,7 +134,21 @@ mod tests {
             let (missing, denied) = (after(MISSING), after(DENIED));
             assert!(missing.is_about_missing_path() && !missing.is_denial());
             assert!(denied.is_denial() && !denied.is_about_missing_path());
+            assert_eq!(after(REFUSED).refused_capability(), Some(Capability::Acls));
             assert!(!missing.0.contains(char::is_control));
+        }
+    }
+
+    #[test]
+    fn a_refused_acl_hides_no_other_cause() {
+        let acl = "rsync: [generator] set_acl: xacl_set(a): Operation not supported (95)\n";
+        assert!(parse(acl.repeat(2).as_bytes()).is_only_about_refused_acls());
+        for errors in [
+            format!("{acl}{MISSING}"),
+            format!("{MISSING}{acl}"),
+            String::new(),
+        ] {
+            assert!(!parse(errors.as_bytes()).is_only_about_refused_acls());
         }
     }
 

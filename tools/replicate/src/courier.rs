@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 
 use crate::address::{Address, Transport};
+use crate::capability::{self, Capability, Lacks, Need};
 use crate::complaint::Complaint;
 use crate::options::Options;
 use crate::rsync::{Ending, Rsync};
@@ -42,6 +43,7 @@ pub struct Node<'a> {
     /// Once it has failed, it gets no more work in this round.
     pub failure: OnceLock<Complaint>,
     pub sent: AtomicU64,
+    lacks: Lacks,
 }
 
 pub struct Courier<'a> {
@@ -64,6 +66,7 @@ impl<'a> Courier<'a> {
             address,
             failure: OnceLock::new(),
             sent: AtomicU64::new(0),
+            lacks: Lacks::default(),
         };
         Self {
             options,
@@ -80,7 +83,8 @@ impl<'a> Courier<'a> {
     }
 
     pub fn rsync<'s>(&'s self, node: usize, stage: &'s Stage) -> Rsync<'s> {
-        Rsync::new(self.options, self.nodes[node].address, stage)
+        let node = &self.nodes[node];
+        Rsync::new(self.options, node.address, &node.lacks, stage)
     }
 
     pub fn scratch_of(&self, node: usize) -> PathBuf {
@@ -148,7 +152,7 @@ impl<'a> Courier<'a> {
         };
         let mut stage = self.stage()?;
         stage.add_private_directory(&path)?;
-        let rsync = Rsync::new(self.options, &module, &stage);
+        let rsync = Rsync::new(self.options, &module, &self.nodes[node].lacks, &stage);
         let ending = rsync.with(["--ignore-existing"]).push(|_| {})?;
         if !ending.is_success() {
             self.give_up(node, &ending.complaint);
@@ -192,9 +196,9 @@ impl<'a> Courier<'a> {
             .transpose()
     }
 
-    /// Adds the differences that a destination makes in silence, and in a dry run too. A daemon
-    /// without a chroot may cut `/` and `..` off the targets of links. One with `fake super` drops
-    /// or misreads `user.rsync.*`. Only asking it for those names shows that.
+    /// Adds the differences that rsync is silent about, in a dry run too. A daemon without a chroot
+    /// may cut `/` and `..` off the targets of links. One with `fake super` drops or misreads
+    /// `user.rsync.*`. Only asking it for those names shows that.
     fn read_back(
         &self,
         node: usize,
@@ -206,6 +210,9 @@ impl<'a> Courier<'a> {
                 .entry(name.clone())
                 .or_insert(difference.clone());
         };
+        for (name, difference) in self.left_behind(node, stage) {
+            add(name, &difference);
+        }
         if self.options.fake_super {
             for name in &stage.with_reserved_xattrs {
                 add(name, &Difference::ReservedXattrs);
@@ -240,6 +247,45 @@ impl<'a> Courier<'a> {
         Ok(differences)
     }
 
+    /// The names that need something which the node has refused.
+    fn left_behind<'s>(&self, node: usize, stage: &'s Stage) -> Vec<(&'s PathBuf, Difference)> {
+        let Node { address, lacks, .. } = &self.nodes[node];
+        let mut differences = Vec::new();
+        for (name, needs) in &stage.needs {
+            let is_unmet = |need: &Need| lacks.contains(need.capability());
+            let unmet: Vec<_> = needs.iter().copied().filter(is_unmet).collect();
+            let cause = || capability::explain(&unmet, &address.to_string());
+            if unmet.contains(&Need::Symlink) {
+                differences.push((name, Difference::Skipped(cause())));
+            } else if !unmet.is_empty() {
+                differences.push((name, Difference::Stripped(cause())));
+            }
+        }
+        differences
+    }
+
+    /// Where the destination's file system has refused an ACL, rsync has still set the mode that
+    /// belongs to it. This sets the one that is safe without it. Returns whether the node lives.
+    fn narrow_modes(&self, node: usize, stage: &Stage, differences: &Differences) -> Result<bool> {
+        let lacks_acl = |name: &&PathBuf| differences.get(*name) == Some(&Difference::ACL);
+        let names: Vec<_> = stage.names.iter().filter(lacks_acl).cloned().collect();
+        if names.is_empty() {
+            return Ok(true);
+        }
+        let rsync = self.rsync(node, stage).keeping();
+        let rsync = rsync.without(Capability::Acls).without(Capability::Xattrs);
+        let ending = rsync
+            .with(["--existing", "--size-only"])
+            .push_only(&names, |_| {})?;
+        if !ending.is_success() {
+            self.complain(format!(
+                "cannot narrow the modes of files that lack their ACLs: {}",
+                ending.complaint
+            ));
+        }
+        Ok(self.survives(node, &ending))
+    }
+
     /// Sends a stage, and returns how the copy then differs from it. rsync does not say which files
     /// a failure has touched, so they are compared. That also tells a dead node from a bad file.
     pub fn deliver(
@@ -261,13 +307,17 @@ impl<'a> Courier<'a> {
             if ending.is_success() {
                 return self.read_back(node, stage, Differences::new()).map(Some);
             }
-            let differences = self.compare(node, stage, flags)?;
-            if differences.is_none() {
+            let Some(differences) = self.compare(node, stage, flags)? else {
                 return Ok(None);
-            }
+            };
             if ending.is_orderly() || !may_retry {
-                self.complain(ending.complaint);
-                return Ok(differences);
+                // rsync sets a directory's POSIX ACL before it replaces its rich one, and again after.
+                // AMFS refuses only the first. An ACL that is really missing is among the differences.
+                if !ending.complaint.is_only_about_refused_acls() {
+                    self.complain(ending.complaint);
+                }
+                let is_alive = self.narrow_modes(node, stage, &differences)?;
+                return Ok(is_alive.then_some(differences));
             }
             may_retry = false;
         }
@@ -307,8 +357,9 @@ impl<'a> Courier<'a> {
     pub fn list_links(&self, mut visit: impl FnMut(HardLink)) -> Result<Option<Listing>> {
         self.read_all(|rsync| {
             let mut is_empty = true;
-            let flags = ["--hard-links", "--no-xattrs", "--no-acls"];
-            let ending = rsync.keeping().with(flags).rehearse_pull(None, |line| {
+            let rsync = rsync.keeping().with(["--hard-links"]);
+            let rsync = rsync.without(Capability::Acls).without(Capability::Xattrs);
+            let ending = rsync.rehearse_pull(None, |line| {
                 is_empty &= transcript::itemized(line).is_none();
                 transcript::hard_link(line).map(&mut visit);
             })?;

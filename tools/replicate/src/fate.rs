@@ -47,8 +47,13 @@ impl Fate {
             Some(Difference::ReservedXattrs) => Self::Flawed(
                 "a destination with fake super cannot hold its attributes user.rsync.*; copy it as root, or use --without xattrs".into(),
             ),
-            Some(Difference::Attribute(what, feature)) => {
-                let advice = feature.map(advice).unwrap_or_default();
+            Some(Difference::Stripped(cause)) => Self::Flawed(cause.clone()),
+            Some(Difference::Skipped(cause)) => Self::Failed(cause.clone()),
+            Some(difference @ Difference::Attribute(what, feature)) => {
+                let mut advice = feature.map(advice).unwrap_or_default();
+                if *difference == Difference::XATTRS {
+                    advice += ". AMFS takes a rich ACL only with acl=rich";
+                }
                 Self::Flawed(format!("the copy differs in its {what}{advice}"))
             }
         }

@@ -9,6 +9,7 @@
 #![deny(unsafe_code)]
 
 mod address;
+mod capability;
 mod catalog;
 mod complaint;
 mod courier;

@@ -15,6 +15,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 
 use crate::address::{Address, Transport};
+use crate::capability::{Capability, Lacks};
 use crate::complaint::Complaint;
 use crate::options::{Feature, Options};
 use crate::stage::Stage;
@@ -29,8 +30,9 @@ const CHECKSUM_RATE: u64 = 20 << 20;
 pub struct Rsync<'a> {
     options: &'a Options,
     address: &'a Address,
+    lacks: &'a Lacks,
     stage: &'a Stage<'a>,
-    command: Command,
+    flags: Vec<OsString>,
     /// The seconds for which the other side may be silent.
     patience: u64,
 }
@@ -52,37 +54,45 @@ impl Ending {
 }
 
 impl<'a> Rsync<'a> {
-    pub fn new(options: &'a Options, address: &'a Address, stage: &'a Stage) -> Self {
-        let mut command = Command::new("rsync");
+    pub fn new(
+        options: &'a Options,
+        address: &'a Address,
+        lacks: &'a Lacks,
+        stage: &'a Stage,
+    ) -> Self {
         let patience = options.timeout.as_secs().clamp(1, 1 << 20) + stage.bytes / CHECKSUM_RATE;
-        command
-            .env("LC_ALL", "C")
-            .env_remove("RSYNC_ICONV")
-            .args(["--no-motd", "--no-human-readable"]);
-        command.arg(format!("--timeout={patience}"));
-        match (address.transport, &options.rsh) {
-            (Transport::Shell, Some(rsh)) => command.arg("--rsh").arg(rsh),
-            (Transport::Shell, None) if env::var_os("RSYNC_RSH").is_none() => {
-                command.arg("--rsh=ssh -oBatchMode=yes")
-            }
-            _ => &mut command,
-        };
+        let mut flags: Vec<OsString> = vec![
+            "--no-motd".into(),
+            "--no-human-readable".into(),
+            format!("--timeout={patience}").into(),
+        ];
         if address.transport == Transport::Shell {
+            if let Some(rsh) = &options.rsh {
+                flags.extend(["--rsh".into(), rsh.clone()]);
+            } else if env::var_os("RSYNC_RSH").is_none() {
+                flags.push("--rsh=ssh -oBatchMode=yes".into());
+            }
             // The address is quoted already. rsync still quotes the values of options.
-            command.arg("--old-args");
+            flags.push("--old-args".into());
         }
-        die_with_parent(&mut command);
         Self {
             options,
             address,
+            lacks,
             stage,
-            command,
+            flags,
             patience,
         }
     }
 
     pub fn with<S: AsRef<OsStr>>(mut self, flags: impl IntoIterator<Item = S>) -> Self {
-        self.command.args(flags);
+        self.flags
+            .extend(flags.into_iter().map(|flag| flag.as_ref().into()));
+        self
+    }
+
+    pub fn without(mut self, capability: Capability) -> Self {
+        self.flags.retain(|flag| flag != capability.flag());
         self
     }
 
@@ -98,12 +108,12 @@ impl<'a> Rsync<'a> {
         ];
         for (feature, flags) in features {
             if self.options.keeps(feature) {
-                self.command.args(flags);
+                self = self.with(flags);
             }
         }
         // Only a second --xattrs carries `user.rsync.%*`, which --fake-super needs for itself.
         if self.options.keeps(Feature::Xattrs) && !self.options.fake_super {
-            self.command.arg("--xattrs");
+            self = self.with(["--xattrs"]);
         }
         // Without --super, a receiver that is not root drops what it cannot keep in silence.
         let privilege = match self.options.fake_super {
@@ -114,49 +124,45 @@ impl<'a> Rsync<'a> {
     }
 
     /// Sends the stage's names.
-    pub fn push(mut self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
+    pub fn push(self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
+        let stage = self.stage;
+        self.push_only(&stage.names, on_line)
+    }
+
+    pub fn push_only(mut self, names: &[PathBuf], on_line: impl FnMut(&[u8])) -> Result<Ending> {
         let doomed = &self.stage.doomed;
         if !doomed.is_empty() {
             let mut merge = OsString::from("--filter=merge ");
             merge.push(self.write("rules", &deletion_rules(doomed))?);
             // The file is read at once, so --from0 comes first. The protection does not depend on it.
-            self.command.arg("--from0").arg(merge);
-            self.command.args(["--filter=protect *", "--delete"]);
+            self = self.with(["--from0"]).with([merge]);
+            self = self.with(["--filter=protect *", "--delete"]);
             // Removing a large tree would otherwise be silent, and look like a hang.
-            self.command.arg("--info=del");
+            self = self.with(["--info=del"]);
         }
         // rsync deletes only in a directory that is named with a slash.
         let swept: BTreeSet<_> = doomed.iter().map(|name| parent(name).join("")).collect();
-        self.choose(self.stage.names.iter().chain(&swept))?;
-        self.command
-            .arg(self.stage.tree().join(""))
-            .arg(self.address.quoted());
-        self.run(on_line)
+        let paths = [self.stage.tree().join("").into(), self.address.quoted()];
+        self.choose(names.iter().chain(&swept))?
+            .run(&paths, on_line)
     }
 
     /// Tells what fetching these names, or else the whole copy, into the stage would change.
     pub fn rehearse_pull(
-        mut self,
+        self,
         names: Option<&[PathBuf]>,
         on_line: impl FnMut(&[u8]),
     ) -> Result<Ending> {
-        self.command.arg("--dry-run").args(ITEMIZE);
-        match names {
+        let paths = [self.address.quoted(), self.stage.tree().join("").into()];
+        let rsync = match names {
             Some(names) => self.choose(names)?,
-            None => {
-                _ = self
-                    .command
-                    .args(["--recursive", "--no-inc-recursive", "--"])
-            }
-        }
-        self.command
-            .arg(self.address.quoted())
-            .arg(self.stage.tree().join(""));
-        self.run(on_line)
+            None => self.with(["--recursive", "--no-inc-recursive"]),
+        };
+        rsync.with(["--dry-run"]).with(ITEMIZE).run(&paths, on_line)
     }
 
-    /// Ends the flags. The directories on the way to the names stay as they are.
-    fn choose<'n>(&mut self, names: impl IntoIterator<Item = &'n PathBuf>) -> Result<()> {
+    /// The directories on the way to the names stay as they are.
+    fn choose<'n>(self, names: impl IntoIterator<Item = &'n PathBuf>) -> Result<Self> {
         let mut list = Vec::new();
         for name in names {
             // Even with --from0, a name that starts with # or ; is taken for a comment.
@@ -167,8 +173,7 @@ impl<'a> Rsync<'a> {
         }
         let path = self.write("list", &list)?;
         let flags = ["--from0", "--no-implied-dirs", "--files-from"];
-        self.command.args(flags).arg(path).arg("--");
-        Ok(())
+        Ok(self.with(flags).with([path]))
     }
 
     fn write(&self, name: &str, content: &[u8]) -> Result<PathBuf> {
@@ -178,21 +183,46 @@ impl<'a> Rsync<'a> {
     }
 
     /// Lists all that the copy holds.
-    pub fn list(mut self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
-        self.command
-            .args(["--list-only", "--recursive", "--"])
-            .arg(self.address.quoted());
-        self.run(on_line)
+    pub fn list(self, on_line: impl FnMut(&[u8])) -> Result<Ending> {
+        let paths = [self.address.quoted()];
+        self.with(["--list-only", "--recursive"])
+            .run(&paths, on_line)
     }
 
-    fn run(mut self, mut on_line: impl FnMut(&[u8])) -> Result<Ending> {
+    /// Leaves out each flag that is refused. A refusal comes before anything is done or listed.
+    fn run(mut self, paths: &[OsString], mut on_line: impl FnMut(&[u8])) -> Result<Ending> {
+        loop {
+            self = self.lacks.all().fold(self, Self::without);
+            self.stage.fit_modes(self.asks_for(Capability::Acls))?;
+            let ending = self.run_once(paths, &mut on_line)?;
+            match ending.complaint.refused_capability() {
+                Some(refused) if !ending.is_orderly() && self.asks_for(refused) => {
+                    self.lacks.add(refused)
+                }
+                _ => return Ok(ending),
+            }
+        }
+    }
+
+    fn asks_for(&self, capability: Capability) -> bool {
+        self.flags.iter().any(|flag| flag == capability.flag())
+    }
+
+    fn run_once(&self, paths: &[OsString], mut on_line: impl FnMut(&[u8])) -> Result<Ending> {
         let errors = self.stage.beside("errors");
         let log = File::create(&errors).context("cannot write to the staging directory")?;
-        self.command
+        let mut command = Command::new("rsync");
+        die_with_parent(&mut command);
+        command
+            .env("LC_ALL", "C")
+            .env_remove("RSYNC_ICONV")
+            .args(&self.flags)
+            .arg("--")
+            .args(paths)
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(log);
-        let mut child = match self.command.spawn() {
+        let mut child = match command.spawn() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(Fatal("cannot start rsync; is it installed?".into()))
             }

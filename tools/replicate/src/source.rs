@@ -85,11 +85,14 @@ impl Source {
     }
 
     /// Writes mapped pages back. Only then does a store count as a change, on any file system.
-    pub fn flush(&self) -> io::Result<()> {
+    /// Returns whether AMFS has reported that somebody's uncommitted writes were lost.
+    pub fn flush(&self) -> Result<bool> {
         match syncfs(&self.root) {
             // All is synced but what an open section holds, which is not to be sent.
-            Err(Errno::BUSY) if self.is_amfs => Ok(()),
-            synced => Ok(synced?),
+            Err(Errno::BUSY) if self.is_amfs => Ok(false),
+            // What is committed is unharmed, unless the volume has shut down. It then has no present.
+            Err(Errno::IO) if self.is_amfs => self.now().map(|_| true),
+            synced => Ok(synced.map(|()| false)?),
         }
     }
 

@@ -30,7 +30,10 @@ pub fn run(
     occasion: Occasion,
     report: &mut Report,
 ) -> Result<Findings> {
-    source.flush().context("cannot write the source back")?;
+    if source.flush().context("cannot write the source back")? {
+        // The volume says this once, so whoever it was meant for would not hear of it otherwise.
+        report.note("the source reports that writes were lost before their commit, as when a section is aborted; what is committed is not affected".into());
+    }
     let now = mark(source, report);
     let header = &mut tables.header;
     let mut reason = reason_to_compare(options, header, now, occasion);

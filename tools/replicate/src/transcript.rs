@@ -31,18 +31,27 @@ pub enum Difference {
     Target,
     /// The other side uses `user.rsync.*` for itself, and the file has such attributes.
     ReservedXattrs,
+    /// It has gone without something that the node's rsync refuses, as the text says.
+    Stripped(String),
+    /// The node's rsync refuses files of its kind.
+    Skipped(String),
     /// What differs, and what `--without` calls it.
     Attribute(&'static str, Option<&'static str>),
 }
 
+impl Difference {
+    pub const ACL: Self = Self::Attribute("ACL", Some("acls"));
+    pub const XATTRS: Self = Self::Attribute("extended attributes or rich ACL", Some("xattrs"));
+}
+
 /// The columns of `%i` after the kind, with the likeliest cause of the others first.
-const ATTRIBUTES: [(u8, &str, Option<&str>); 6] = [
-    (b'o', "owner", Some("owners")),
-    (b'g', "group", Some("owners")),
-    (b'x', "extended attributes or rich ACL", Some("xattrs")),
-    (b'a', "ACL", Some("acls")),
-    (b'p', "mode", None),
-    (b't', "time", Some("nanoseconds")),
+const ATTRIBUTES: [(u8, Difference); 6] = [
+    (b'o', Difference::Attribute("owner", Some("owners"))),
+    (b'g', Difference::Attribute("group", Some("owners"))),
+    (b'a', Difference::ACL),
+    (b'x', Difference::XATTRS),
+    (b'p', Difference::Attribute("mode", None)),
+    (b't', Difference::Attribute("time", Some("nanoseconds"))),
 ];
 
 /// Splits a line into its code, its name, and what the name links to.
@@ -62,9 +71,9 @@ pub fn itemized(line: &[u8]) -> Option<(PathBuf, Option<Difference>)> {
         _ if columns[0] == b'+' => Some(Difference::Missing),
         b'.' | b'h' => {
             let first = ATTRIBUTES
-                .iter()
-                .find(|(letter, ..)| columns.contains(letter));
-            first.map(|&(_, what, feature)| Difference::Attribute(what, feature))
+                .into_iter()
+                .find(|(letter, _)| columns.contains(letter));
+            first.map(|(_, difference)| difference)
         }
         _ => Some(Difference::Content),
     };

@@ -20,6 +20,7 @@ pub fn run(suites: &Suites) -> Result<Report> {
         "equality::",
         "remote::",
         "failures::",
+        "lacking::",
     ];
     both(suites, &host_cases, "3 volume:: changes_follow")
 }

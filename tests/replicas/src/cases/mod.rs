@@ -1,10 +1,13 @@
 //! The test cases. Each has new directories.
 
+mod bare;
 mod command;
 mod equality;
 mod failures;
 mod guards;
+mod lacking;
 mod remote;
+mod rich;
 mod scale;
 mod tree;
 mod volume;
@@ -41,12 +44,18 @@ const CASES: &[Case] = cases! {
     failures: a_daemon_is_killed, the_only_daemon_is_killed, a_daemon_hangs, a_worker_is_killed,
         the_command_is_killed, a_node_shows_another_tree, a_file_is_refused, a_daemon_rewrites_links,
         as_root_owners_cannot_be_held, as_root_fake_super_holds_them;
-    volume: only_commits_are_sent, nothing_is_missed, a_writer_goes_on, an_ordinary_user_walks;
+    lacking: only_files_with_acls_are_partial, giving_acls_up_grants_nothing,
+        a_build_lacks_everything, a_daemon_refuses_everything;
+    bare: modes_are_narrowed;
+    rich: held_through_any_stage, held_through_a_stage_on_amfs, refused_by_the_volume,
+        refused_by_rsync;
+    volume: only_commits_are_sent, lost_writes_stop_no_run,
+        nothing_is_missed, a_writer_goes_on, an_ordinary_user_walks;
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to make sources. The cases named volume:: need it to be on AMFS, and root
+    /// Where to make sources. The cases named volume:: and rich:: need it to be on AMFS, and root
     sources: PathBuf,
     /// Where to make copies
     copies: PathBuf,

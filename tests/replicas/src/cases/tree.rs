@@ -174,14 +174,19 @@ pub fn the_copy_restores(rig: &mut Rig) -> Result<()> {
     expect(&rig.mirror("--delete --verify")?, "files", 1)
 }
 
-/// Fetches the copy, which must give the source again.
+/// Fetches the copy with the manual's commands, which must give the source again.
 pub fn restore(rig: &Rig) -> Result<PathBuf> {
+    const MANUAL: &str = include_str!("../../../../Documentation/replication.md");
     let restored = rig.source.with_file_name("restored");
-    let mut rsync = Command::new("rsync");
-    rsync
-        .args(["-aHAXXS", "--numeric-ids", "-@-1"])
-        .arg(Path::new(&rig.nodes[0]).join(""));
-    ensure!(rsync.arg(&restored).status()?.success(), "rsync failed");
+    for line in MANUAL.lines().filter(|line| line.starts_with("    rsync ")) {
+        let script = line.replace("backup:/srv/copy/ /mnt/pmem", r#""$1" "$2""#);
+        ensure!(script != line, "the manual has other paths: {line}");
+        let mut shell = Command::new("/bin/sh");
+        shell
+            .args(["-c", &script, "sh"])
+            .arg(Path::new(&rig.nodes[0]).join(""));
+        ensure!(shell.arg(&restored).status()?.success(), "rsync failed");
+    }
     compare::equal(&rig.source, &restored)?;
     Ok(restored)
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use amfs_abi::{fabort, fbegin, fbegin_repeat, PAGE};
 use amfs_mapping::Mapping;
 use anyhow::{ensure, Result};
+use serde_json::json;
 
 use crate::rig::{expect, mentions, Rig};
 use crate::trees::{set_mode, set_xattr};
@@ -45,11 +46,22 @@ pub fn only_commits_are_sent(rig: &mut Rig) -> Result<()> {
     holds(rig, "repeating", b"second")?;
 
     fabort(&once)?;
-    // This takes the one report that the other process's change is lost.
-    let _ = rustix::fs::syncfs(&once);
     repeating.sync_all()?;
     rig.mirror("")?;
     holds(rig, "repeating", b"the third")
+}
+
+/// `syncfs` tells the whole login session of writes that an abort has discarded.
+pub fn lost_writes_stop_no_run(rig: &mut Rig) -> Result<()> {
+    fs::write(rig.at("file"), "first")?;
+    let file = open(rig, "file")?;
+    fbegin(&file)?;
+    let mut other = Command::new("truncate");
+    ensure!(other.arg("-s99").arg(rig.at("file")).status()?.success());
+    fabort(&file)?;
+    mentions(&rig.mirror("--verify")?, "notes", "writes were lost")?;
+    holds(rig, "file", b"first")?;
+    expect(&rig.run("")?, "notes", json!([]))
 }
 
 /// Changes that leave `stat` as it was, beside those of `tree::changes_follow`.

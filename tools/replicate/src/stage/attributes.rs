@@ -5,18 +5,32 @@
 use rustix::fs::{chmod, getxattr, listxattr, llistxattr, lsetxattr, removexattr, utimensat};
 use rustix::fs::{AtFlags, Mode, Timespec, Timestamps, XattrFlags, CWD, UTIME_OMIT};
 use rustix::io::Errno;
+use std::collections::BTreeSet;
 use std::fs;
 use std::io;
 use std::os::unix::fs::{lchown, MetadataExt};
 use std::path::Path;
 
+use super::mode::bits_within;
 use super::{of_staging, Flaw};
+use crate::capability::Need;
 use crate::options::{Feature, Options};
 use crate::source::Found;
 
 /// The name under which rsync can carry a rich ACL.
 const RICH_ACL: &str = "trusted.amfs.acl";
+/// What `chmod` has hidden of a rich ACL.
+const UNMASKED_ACL: &str = "trusted.amfs.unmasked";
+const POSIX_ACL: &str = "system.posix_acl_access";
 const SET_ID: u32 = 0o6000;
+
+#[derive(Default)]
+pub struct Copied {
+    pub flaw: Flaw,
+    pub needs: BTreeSet<Need>,
+    /// The mode with its ACL and the mode without, if they differ.
+    pub modes: Option<[u32; 2]>,
+}
 
 /// Keeps a directory from passing an ACL on. It is no error that it has none.
 pub fn disinherit(dir: &Path) {
@@ -39,7 +53,7 @@ pub fn copy(
     path: &Path,
     mut mode: u32,
     time: Timespec,
-) -> io::Result<Flaw> {
+) -> io::Result<Copied> {
     let (status, mut flaw) = (&found.status, None);
     let owners = (status.uid(), status.gid());
     if options.keeps(Feature::Owners) {
@@ -49,11 +63,20 @@ pub fn copy(
                 format!("cannot keep its owner: {error}; run as root, or with --without owners")
             });
     }
-    flaw = copy_xattrs(options, found, path)?.or(flaw);
+    let mut copied = copy_xattrs(options, found, path)?;
+    copied.flaw = copied.flaw.or(flaw);
     let staged = fs::symlink_metadata(path)?;
     if !status.is_dir() && (staged.uid(), staged.gid()) != owners {
         // It would run as somebody who never agreed to that.
         mode &= !SET_ID;
+    }
+    let narrow = mode & bits_without_acl(found)?;
+    if narrow != mode {
+        if sized(|buffer| getxattr(path, POSIX_ACL, buffer)).is_ok() {
+            copied.modes = Some([mode, narrow]);
+        } else {
+            mode = narrow;
+        }
     }
     if !status.is_symlink() && staged.mode() != mode {
         chmod(path, Mode::from_raw_mode(mode)).map_err(of_staging)?;
@@ -66,13 +89,23 @@ pub fn copy(
         last_modification: time,
     };
     utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).map_err(of_staging)?;
-    Ok(flaw)
+    Ok(copied)
 }
 
-fn copy_xattrs(options: &Options, found: &Found, path: &Path) -> io::Result<Flaw> {
+/// AMFS shows a POSIX ACL for a rich one too.
+fn bits_without_acl(found: &Found) -> io::Result<u32> {
+    match sized(|buffer| getxattr(found.path(), POSIX_ACL, buffer)) {
+        Err(Errno::NODATA | Errno::NOTSUP) => Ok(!0),
+        // An ACL that the caller may not read could deny anybody.
+        Err(Errno::ACCESS) => Ok(!0o77),
+        acl => Ok(bits_within(&acl?)),
+    }
+}
+
+fn copy_xattrs(options: &Options, found: &Found, path: &Path) -> io::Result<Copied> {
     let (acls, xattrs) = (options.keeps(Feature::Acls), options.keeps(Feature::Xattrs));
     let list = match sized(|buffer| listxattr(found.path(), buffer)) {
-        Err(Errno::NOTSUP) => return Ok(None),
+        Err(Errno::NOTSUP) => return Ok(Copied::default()),
         list => list?,
     };
     let mut names: Vec<&[u8]> = list
@@ -85,11 +118,14 @@ fn copy_xattrs(options: &Options, found: &Found, path: &Path) -> io::Result<Flaw
     let has = |name: &str| names.contains(&name.as_bytes());
     let mut flaw = (acls && xattrs && found.is_amfs && has("system.nfs4_acl") && !has(RICH_ACL))
         .then(|| "cannot keep its rich ACL; run as root, or with --without acls".to_owned());
+    let mut needs = BTreeSet::new();
     for &name in &names {
-        let is_wanted = match name {
-            _ if is_posix(name) => acls,
-            _ if name == RICH_ACL.as_bytes() => acls && xattrs,
-            _ => xattrs && !name.starts_with(b"system."),
+        let (need, is_wanted) = if is_posix(name) {
+            (Need::PosixAcl, acls)
+        } else if [RICH_ACL, UNMASKED_ACL].map(str::as_bytes).contains(&name) {
+            (Need::RichAcl, acls && xattrs)
+        } else {
+            (Need::Xattrs, xattrs && !name.starts_with(b"system."))
         };
         if !is_wanted {
             continue;
@@ -98,12 +134,17 @@ fn copy_xattrs(options: &Options, found: &Found, path: &Path) -> io::Result<Flaw
             Err(Errno::NODATA) => continue,
             value => value?,
         };
+        needs.insert(need);
         if let Err(error) = lsetxattr(path, name, &value, XattrFlags::empty()) {
             let error = of_staging(error);
             flaw = Some(format!("cannot keep {}: {error}", name.escape_ascii()));
         }
     }
-    Ok(flaw)
+    Ok(Copied {
+        flaw,
+        needs,
+        modes: None,
+    })
 }
 
 /// Reads a list of extended attributes, or the value of one. Neither can pass 64 KiB.

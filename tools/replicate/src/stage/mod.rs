@@ -5,17 +5,20 @@
 //! rsync reads by path, and a path on AMFS shows what a section has not yet committed.
 
 mod attributes;
+mod mode;
 
 use amfs_files::printable;
 use anyhow::{Context, Result};
 use rustix::fs::{chmod, mknodat, readlinkat, seek, FileType, Mode, SeekFrom, Timespec, CWD};
 use rustix::io::Errno;
-use std::collections::HashMap;
+use std::cell::Cell;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use crate::capability::Need;
 use crate::options::{Feature, Options};
 use crate::source::Found;
 use crate::work::parent;
@@ -76,6 +79,11 @@ pub struct Stage<'a> {
     pub outward_links: Vec<PathBuf>,
     /// The names that have attributes `user.rsync.*`.
     pub with_reserved_xattrs: Vec<PathBuf>,
+    pub needs: HashMap<PathBuf, BTreeSet<Need>>,
+    /// For each file that needs one, its mode with its ACL and its mode without.
+    modes: Vec<(PathBuf, [u32; 2])>,
+    /// Whether they have the latter now.
+    is_narrow: Cell<bool>,
     /// Where each inode with several names went, by device and number.
     linked: HashMap<(u64, u64), PathBuf>,
 }
@@ -93,6 +101,9 @@ impl<'a> Stage<'a> {
             bytes: 0,
             outward_links: Vec::new(),
             with_reserved_xattrs: Vec::new(),
+            needs: HashMap::new(),
+            modes: Vec::new(),
+            is_narrow: Cell::new(false),
             linked: HashMap::new(),
         };
         fs::create_dir(stage.tree())?;
@@ -148,6 +159,7 @@ impl<'a> Stage<'a> {
         if added.is_err() && path.exists() {
             remove(&path);
             self.names.retain(|other| !other.starts_with(name));
+            self.modes.retain(|(other, _)| !other.starts_with(&path));
         }
         added
     }
@@ -177,10 +189,36 @@ impl<'a> Stage<'a> {
         if status.is_symlink() && fs::read_link(&path).is_ok_and(|target| !is_plain(&target)) {
             self.outward_links.push(name.into());
         }
+        if status.is_symlink() {
+            self.need(name, Need::Symlink);
+        }
+        if self.linked.contains_key(&inode) && self.options.keeps(Feature::HardLinks) {
+            self.need(name, Need::HardLinks);
+        }
         if status.nlink() > 1 {
             self.linked.entry(inode).or_insert(path);
         }
         added
+    }
+
+    fn need(&mut self, name: &Path, need: Need) {
+        self.needs.entry(name.into()).or_default().insert(need);
+    }
+
+    /// Gives the files the modes that suit a call of rsync with ACLs, or one without.
+    pub fn fit_modes(&self, with_acls: bool) -> io::Result<()> {
+        let is_narrow = !with_acls;
+        if self.is_narrow.replace(is_narrow) == is_narrow {
+            return Ok(());
+        }
+        for (path, modes) in &self.modes {
+            match chmod(path, Mode::from_raw_mode(modes[usize::from(is_narrow)])) {
+                // rsync cannot reach such a file either.
+                Err(Errno::ACCESS) => {}
+                changed => changed.map_err(of_staging)?,
+            }
+        }
+        Ok(())
     }
 
     fn copy_attributes(
@@ -191,11 +229,15 @@ impl<'a> Stage<'a> {
         time: Timespec,
     ) -> io::Result<Flaw> {
         let path = self.tree().join(name);
-        let flaw = attributes::copy(self.options, found, &path, mode, time)?;
+        let copied = attributes::copy(self.options, found, &path, mode, time)?;
         if attributes::has_reserved_xattrs(&path) {
             self.with_reserved_xattrs.push(name.into());
         }
-        Ok(flaw)
+        for need in copied.needs {
+            self.need(name, need);
+        }
+        self.modes.extend(copied.modes.map(|modes| (path, modes)));
+        Ok(copied.flaw)
     }
 
     /// Returns the time of the content that it has copied.
