@@ -33,6 +33,14 @@ pub enum Condition {
     OutOfStep(Mismatch),
 }
 
+impl Condition {
+    /// Whether the generations match. If not, a later state of the volume may have data on the
+    /// device, so nothing there may be wiped.
+    pub fn is_current(self, pairing: &Pairing) -> bool {
+        matches!(self, Self::Sound) && pairing.knows_generation()
+    }
+}
+
 /// The offsets of the two headers.
 fn places(pairing: &Pairing) -> [u64; 2] {
     [0, pairing.backup_offset()]

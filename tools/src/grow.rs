@@ -61,7 +61,10 @@ fn grow(options: &Options) -> Result<()> {
 
     if let Some((cold, before)) = cold.zip(pairing) {
         let after = cold.extend(&image)?;
-        wipe_added_space(&cold.file, &image, Block::COLD, before.blocks * BLOCK_BYTES)?;
+        // Otherwise a later state of the volume may have grown already, and have data there.
+        if before.knows_generation() {
+            wipe_added_space(&cold.file, &image, Block::COLD, before.blocks * BLOCK_BYTES)?;
+        }
         report(
             &cold.path,
             before.blocks * BLOCK_BYTES,

@@ -71,6 +71,12 @@ fn remove(device: &Path, cold: Option<&Path>) -> Result<()> {
     let pairing = detached?;
     // An empty device can be removed even if it has died.
     match ColdDevice::find(&pairing, cold, true) {
+        Ok((cold, condition)) if !condition.is_current(&pairing) => writeln!(
+            io::stdout(),
+            "The volume has no cold device now. {:?} is left as it is, since another copy of the \
+             volume may be using it.",
+            cold.path
+        )?,
         Ok((cold, _)) => {
             cold.erase(&pairing)?;
             writeln!(

@@ -126,17 +126,20 @@ pub const LABEL_MAX: usize = 64;
 pub const EPOCHS: usize = 32;
 /// A change number is the mount count, shifted by this much, plus a counter.
 pub const CHANGE_COUNTER_BITS: u32 = 40;
+/// Stands for the generation of the cold device from the loss of the state to the next demotion.
+pub const UNKNOWN_GENERATION: u64 = u64::MAX;
 
 on_media! {
     /// The facts about the whole volume that change, through the journal.
     VolumeState, 640, {
         /// See [`seal`]; the owner is [`STATE_BLOCK`].
         pub checksum: U32,
-        /// 1 once any inode has been given a rich ACL, and else 0.
+        /// 1 once any inode may have been given a rich ACL, and else 0.
         pub has_rich_acls: U32,
         /// Room for a list of bad blocks.
         pub reserved: [u8; 24],
-        /// The last generation that the cold device is known to have stored, or 0 if none is known.
+        /// The last generation that the cold device is known to have stored, or
+        /// [`UNKNOWN_GENERATION`]. A new device has 0.
         pub cold_generation: U64,
         /// The generation that is being written to the cold device, and otherwise the same.
         pub next_cold_generation: U64,

@@ -193,7 +193,7 @@ impl<P: Platform> Volume<P> {
         self.change_state(|state| state.label = label).map(drop)
     }
 
-    /// Whether any inode has ever been given a rich ACL.
+    /// Whether any inode may ever have been given a rich ACL.
     pub fn has_rich_acls(&self) -> bool {
         self.state.lock().has_rich_acls != 0
     }

@@ -166,6 +166,8 @@ fn a_copy_of_either_device_from_before_a_demotion_is_refused() {
     let new = subject.copy_devices();
     subject.move_to(Tier::Cold).unwrap();
     assert_eq!(check_cold(&subject.volume, &new), Err(Mismatch::Older));
+    let (unused, current) = (mount(Device::new(new)), subject.copy_devices());
+    assert_eq!(check_cold(&unused, &current), Err(Mismatch::Newer));
 
     // A promotion, a write and a mount leave the cold device as it is.
     let copy = subject.copy_devices();

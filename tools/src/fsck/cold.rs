@@ -11,7 +11,7 @@ use amfs_host::Image;
 use anyhow::{bail, ensure, Result};
 use std::io::Write;
 
-/// Returns the exit status, and the device if it was found and stays with the volume.
+/// Returns the exit status, and the device if its free blocks are known to be those of the volume.
 pub(super) fn check(
     options: &Options,
     found: &Image,
@@ -60,7 +60,8 @@ pub(super) fn check(
         cold.label(&pairing)?;
         writeln!(out, "{:?}: repaired", cold.path)?;
     }
-    Ok((status, Some(cold)))
+    let is_current = condition.is_current(&pairing);
+    Ok((status, is_current.then_some(cold)))
 }
 
 /// Returns [`REPAIRED`] if the headers are to be written anew.

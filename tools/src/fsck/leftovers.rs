@@ -45,8 +45,18 @@ pub(super) fn check(
     if free.is_empty() && !options.yes && !options.preen {
         return Ok(CLEAN);
     }
-    if !options.allows(true)? {
-        writeln!(out, "{path:?}: not wiped; fsck.amfs -p wipes them")?;
+    // An image of the volume leads to the real cold device, and not every release has advanced the
+    // generation with each demotion. So only the user can say that the two belong together.
+    let may_wipe = !first.is_cold() || options.cold.is_some();
+    if !may_wipe || !options.allows(true)? {
+        if !free.is_empty() {
+            let flag = if first.is_cold() {
+                " --cold DEVICE"
+            } else {
+                ""
+            };
+            writeln!(out, "{path:?}: not wiped; fsck.amfs -p{flag} wipes them")?;
+        }
         return Ok(CLEAN);
     }
 

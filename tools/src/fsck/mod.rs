@@ -56,7 +56,8 @@ pub struct Options {
     /// Accepted for fsck(8). Progress is shown whenever the standard error is a terminal.
     #[arg(short = 'C', value_name = "FD")]
     _progress: Option<i32>,
-    /// The volume's cold device, whose headers are checked too [default: where it was added]
+    /// The volume's cold device, whose headers are checked too. Only if it is named are old
+    /// signatures wiped from it [default: where it was added]
     #[arg(long, value_name = "DEVICE")]
     cold: Option<PathBuf>,
     /// Give up a cold device that is lost. Its data becomes holes, which are listed first.

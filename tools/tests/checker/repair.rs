@@ -5,7 +5,8 @@
 use crate::sample::{slot, Sample, CROWD, NOW};
 use amfs_core::check::{check, Problem};
 use amfs_core::format::{
-    Map, Pointer, Superblock, EPOCHS, FANOUT, INODE_SIZE, JOURNAL_START, STATE_BLOCK, SUPERBLOCK,
+    LaneState, Map, Pointer, Superblock, EPOCHS, FANOUT, INODE_SIZE, JOURNAL_START, STATE_BLOCK,
+    SUPERBLOCK,
 };
 use amfs_core::repair::{repair, Lost};
 use amfs_core::{
@@ -111,6 +112,8 @@ fn the_volume_state_costs_the_label() {
     let sample = Sample::new();
     sample.wipe(STATE_BLOCK);
     assert_eq!(sample.repair(), [loss("", Lost::Label)]);
+    // Nothing says any more that it has none.
+    assert!(open(&sample.image).has_rich_acls());
 }
 
 #[test]
@@ -308,15 +311,44 @@ fn only_a_repair_with_loss_ends_a_mark() {
 }
 
 #[test]
-fn the_loss_of_the_history_itself_ends_a_mark() {
+fn the_loss_of_the_history_itself_is_never_forgotten() {
     let sample = Sample::new();
-    let before = (0..3).map(|_| mark(&sample.image)).collect::<Vec<_>>();
+    let mut before = Vec::from_iter((0..5).map(|_| mark(&sample.image)));
+    // The inodes tell of this mount, but not of those that follow.
+    let volume = Volume::<Host>::open(sample.image.clone(), true).unwrap();
+    volume.make_writable(8).unwrap();
+    let mut file = volume.load(sample.file).unwrap();
+    volume.write(&mut file, 0, 1, &mut &b"x"[..], NOW).unwrap();
+    before.extend((0..2 * EPOCHS).map(|_| mark(&sample.image)));
     sample.wipe(STATE_BLOCK);
-    sample.repair();
-    let volume = open(&sample.image);
-    for since in before.into_iter().map(Some).chain([None]) {
-        let found = volume.continuity(since);
-        assert!(matches!(found, Continuity::Loss | Continuity::Diverged));
+    for image in sample.stops_of_repair() {
+        repair::<Host>(&image, NOW).unwrap();
+        let after = mark(&image);
+        let volume = open(&image);
+        assert_eq!(volume.continuity(Some(after)), Continuity::Unbroken);
+        for since in before.iter().copied().map(Some).chain([None]) {
+            assert_eq!(volume.continuity(since), Continuity::Loss);
+        }
+    }
+}
+
+#[test]
+fn a_loss_in_the_journal_is_on_record_before_its_traces_are_gone() {
+    for lost in [Lost::Lane, Lost::JournalRecord] {
+        let sample = Sample::new();
+        let before = mark(&sample.image);
+        if lost == Lost::Lane {
+            sample.image.poison(JOURNAL_START);
+        } else {
+            let record = JOURNAL_START.addr() + size_of::<LaneState>() as u64;
+            sample.image.store(record, &[0xff; 8]);
+        }
+        let whole = repair::<Host>(&sample.image.snapshot(), NOW).unwrap();
+        assert_eq!(whole.losses[0].what, lost);
+        for image in sample.stops_of_repair() {
+            repair::<Host>(&image, NOW).unwrap();
+            assert_eq!(open(&image).continuity(Some(before)), Continuity::Loss);
+        }
     }
 }
 

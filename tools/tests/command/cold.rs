@@ -3,9 +3,12 @@
 //! The tools on a volume with a cold device.
 
 use crate::bench::{Bench, MIB};
-use std::fs;
+use amfs_core::format::{seal, ColdHeader, STATE_BLOCK};
+use amfs_host::Host;
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use zerocopy::{FromZeros, IntoBytes};
 
 #[test]
 fn a_cold_device_that_does_not_suit_is_refused_before_anything_is_written() {
@@ -91,4 +94,71 @@ fn a_cold_device_is_not_taken_for_a_blank_one_or_for_a_volume() {
     let image = fs::read(bench.image()).unwrap();
     cold.write_all_at(&image[4096..], 4096).unwrap();
     refuses();
+}
+
+/// What a later state of the volume has put in a block that the image calls free.
+const DATA: [u8; 4096] = [7; 4096];
+
+/// An image, and its cold device with [`DATA`] at 1 MiB and a header of this generation.
+fn image_and_used_device(generation: u64) -> (Bench, File) {
+    let bench = Bench::new();
+    let cold = bench.disk("cold", 32 * MIB);
+    bench.expect("mkfs.amfs -q --cold cold image 16M", 0, "");
+    cold.write_all_at(&DATA, MIB).unwrap();
+    let mut header = ColdHeader::new_zeroed();
+    cold.read_exact_at(header.as_mut_bytes(), 0).unwrap();
+    header.generation = generation.into();
+    header.checksum = seal::<Host>(0, &header);
+    cold.write_all_at(header.as_bytes(), 0).unwrap();
+    (bench, cold)
+}
+
+fn has_data(cold: &File, at: u64) -> bool {
+    let mut block = [0; 4096];
+    cold.read_exact_at(&mut block, at).unwrap();
+    block == DATA
+}
+
+#[test]
+fn an_image_from_before_the_first_demotion_does_not_harm_the_cold_device() {
+    let (bench, cold) = image_and_used_device(5);
+    for line in ["fsck.amfs -p image", "fsck.amfs -y --cold cold image"] {
+        bench.expect(line, 4, "the persistent memory is an older copy");
+    }
+    bench.expect("amfs tier remove image", 0, "is left as it is");
+    bench.expect("amfs probe --udev cold", 0, "ID_FS_TYPE=amfs_cold\n");
+    assert!(has_data(&cold, MIB));
+}
+
+/// A module that knows no generations leaves both at 0, so equal ones prove nothing.
+#[test]
+fn fsck_wipes_only_a_cold_device_that_is_named() {
+    let (bench, cold) = image_and_used_device(0);
+    bench.expect("fsck.amfs -y image", 0, "clean");
+    assert!(has_data(&cold, MIB));
+    bench.expect("fsck.amfs -p --cold cold image", 0, "clean");
+    assert!(!has_data(&cold, MIB));
+}
+
+#[test]
+fn a_cold_device_that_has_lost_its_generation_is_not_wiped() {
+    let (bench, cold) = image_and_used_device(5);
+    cold.write_all_at(b"junk", 20).unwrap();
+    bench.expect("fsck.amfs -p --cold cold image", 1, "repaired");
+    bench.expect("fsck.amfs -p image", 0, "clean");
+    assert!(has_data(&cold, MIB));
+}
+
+#[test]
+fn a_volume_that_has_lost_its_generation_accepts_the_device_and_wipes_nothing() {
+    let (bench, cold) = image_and_used_device(5);
+    let state = STATE_BLOCK.addr().0;
+    bench.file().write_all_at(b"junk", state).unwrap();
+    bench.expect("fsck.amfs -y --cold cold image", 1, "the label is lost");
+    bench.expect("fsck.amfs -p --cold cold image", 0, "clean");
+    cold.write_all_at(&DATA, 63 * MIB).unwrap();
+    cold.set_len(64 * MIB).unwrap();
+    bench.expect("amfs grow image", 0, "to 64.00 MiB");
+    bench.expect("amfs tier remove image", 0, "is left as it is");
+    assert!(has_data(&cold, MIB) && has_data(&cold, 63 * MIB));
 }

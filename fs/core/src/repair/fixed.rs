@@ -5,9 +5,12 @@
 use super::{Loss, Lost};
 use crate::check::{check_superblocks, fixed_blocks, heal, is_readable, Report, Witness};
 use crate::error::{MountError, Result};
-use crate::format::{seal, VolumeState, BACKUP_SUPERBLOCK, LANE_BLOCKS, STATE_BLOCK, SUPERBLOCK};
+use crate::format::{
+    seal, VolumeState, BACKUP_SUPERBLOCK, JOURNAL_START, LANE_BLOCKS, STATE_BLOCK, SUPERBLOCK,
+    UNKNOWN_GENERATION,
+};
 use crate::geometry::Geometry;
-use crate::platform::{Media, Platform};
+use crate::platform::{Lock, Media, Platform};
 use crate::superblock;
 use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::Volume;
@@ -15,17 +18,40 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 use zerocopy::{FromZeros, IntoBytes};
 
-/// Whether a part of a lane cannot be read, and the lane is not known to be empty.
-fn may_hide_a_record(media: &impl Media, lane: usize) -> bool {
-    let record = Geometry::lane_record(lane);
-    let start = Block(record.0 / BLOCK_BYTES);
-    media.load(record) != Ok(0) && !(0..LANE_BLOCKS).all(|index| is_readable(media, start + index))
+/// With the state lost, only the inodes tell the count of mounts, and only up to the last change.
+/// The count skips this many more, so that it passes the marks of later mounts too.
+const MOUNTS_WITHOUT_CHANGE: u64 = 1 << 16;
+
+fn lane_blocks(lane: usize) -> impl Iterator<Item = Block> {
+    let start = Block(Geometry::lane_state(lane).0 / BLOCK_BYTES);
+    (0..LANE_BLOCKS).map(move |index| start + index)
 }
 
 /// Ends every mark so far, and tells backup programs that data may be gone.
 pub(super) fn record_loss(state: &mut VolumeState) {
     state.begin_mount(0);
     state.last_loss = state.mounts;
+}
+
+/// Whether [`restore`] found no state. It then leaves the block damaged, so that an interrupted
+/// repair finds it so again, until [`count_mounts`] stores the new one.
+pub(super) fn has_lost_state(losses: &[Loss]) -> bool {
+    losses.iter().any(|loss| loss.what == Lost::Label)
+}
+
+/// Makes the count of mounts at least `seen`, so that change numbers go on growing.
+pub(super) fn count_mounts<P: Platform>(volume: &Volume<P>, seen: u64, losses: &[Loss]) -> Result {
+    let mut least = seen;
+    if has_lost_state(losses) {
+        least += MOUNTS_WITHOUT_CHANGE;
+    }
+    volume.change_state(|state| {
+        if state.mounts.get() < least {
+            state.mounts = least.into();
+            record_loss(state);
+        }
+    })?;
+    Ok(())
 }
 
 /// Returns a volume with an empty journal, which accepts transactions.
@@ -39,10 +65,10 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
         return Err(MountError::ReadOnlyFeatures(found.read_only.get()));
     }
     media.flush(SUPERBLOCK.addr(), found.as_bytes().len());
-    if (0..geometry.lanes).any(|lane| may_hide_a_record(media, lane)) {
-        losses.push(Loss::of_volume(Lost::Lane));
-    }
-    fixed_blocks(&geometry).for_each(|block| heal(media, block));
+    let lanes = JOURNAL_START.0..JOURNAL_START.0 + geometry.lanes as u64 * LANE_BLOCKS;
+    fixed_blocks(&geometry)
+        .filter(|block| !lanes.contains(&block.0))
+        .for_each(|block| heal(media, block));
     // Another tool may have left its signature behind the superblock.
     let len = found.as_bytes().len();
     media.zero(SUPERBLOCK.addr() + len as u64, BLOCK_SIZE - len);
@@ -50,24 +76,53 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
     media.fence();
     media.stream(BACKUP_SUPERBLOCK.addr(), found.as_bytes());
 
-    let replaying = Volume::<P>::unloaded(media.clone())?;
-    for lane in 0..geometry.lanes {
-        if replaying.recover_lane(lane, true).is_err() {
-            replaying.retire(lane);
-            losses.push(Loss::of_volume(Lost::JournalRecord));
-        }
+    empty_journal::<P>(media, losses)?;
+
+    let volume = Volume::<P>::unloaded(media.clone())?;
+    if volume.load_state().is_err() {
+        *volume.state.lock() = VolumeState {
+            has_rich_acls: 1.into(),
+            cold_generation: UNKNOWN_GENERATION.into(),
+            next_cold_generation: UNKNOWN_GENERATION.into(),
+            ..VolumeState::new_zeroed()
+        };
+        losses.push(Loss::of_volume(Lost::Label));
     }
-    if replaying.load_state().is_err() {
-        let mut state = VolumeState::new_zeroed();
+    volume.writable.store(true, Relaxed);
+    Ok(volume)
+}
+
+/// Replays what it can. The other records are given up, but only once that loss is on record.
+fn empty_journal<P: Platform<Media: Witness>>(
+    media: &P::Media,
+    losses: &mut Vec<Loss>,
+) -> Result<(), MountError> {
+    // A failed replay shuts this one down.
+    let volume = Volume::<P>::unloaded(media.clone())?;
+    let lanes = 0..volume.geometry.lanes;
+    let failed = |&lane: &usize| volume.recover_lane(lane, true).is_err();
+    let failed: Vec<usize> = lanes.clone().filter(failed).collect();
+    let is_whole = |&&lane: &&usize| lane_blocks(lane).all(|block| is_readable(media, block));
+    let unreplayable = failed.iter().filter(is_whole).count();
+    if unreplayable < failed.len() {
+        losses.push(Loss::of_volume(Lost::Lane));
+    }
+    losses.extend((0..unreplayable).map(|_| Loss::of_volume(Lost::JournalRecord)));
+
+    if !failed.is_empty() && volume.load_state().is_ok() {
+        // There may be no lane left to use. If this is torn, the state is lost, which is a loss too.
+        let mut state = *volume.state.lock();
         record_loss(&mut state);
         state.checksum = seal::<P>(STATE_BLOCK.0, &state);
         media.stream(STATE_BLOCK.addr(), state.as_bytes());
-        losses.push(Loss::of_volume(Lost::Label));
     }
     media.fence();
-
-    // A failed replay has shut the first one down.
-    open(media)
+    lanes
+        .flat_map(lane_blocks)
+        .for_each(|block| heal(media, block));
+    media.fence();
+    failed.into_iter().for_each(|lane| volume.retire(lane));
+    Ok(())
 }
 
 /// Opens a volume whose fixed structures are sound, for transactions that need no free block.

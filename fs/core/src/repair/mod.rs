@@ -76,10 +76,12 @@ pub fn repair_with<P: Platform<Media: Witness>>(
     for number in 0..ROUNDS {
         let mut losses = Vec::new();
         let volume = fixed::restore::<P>(media, &mut losses)?;
-        volume.change_state(|state| {
-            earlier_loss.get_or_insert(state.last_loss);
-            fixed::record_loss(state);
-        })?;
+        if !fixed::has_lost_state(&losses) {
+            volume.change_state(|state| {
+                earlier_loss.get_or_insert(state.last_loss);
+                fixed::record_loss(state);
+            })?;
+        }
         let mut round = Round {
             owned: BlockSet::of_fixed_structures(&volume.geometry),
             volume: &volume,

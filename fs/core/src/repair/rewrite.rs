@@ -5,7 +5,7 @@
 //! Inodes and bitmaps come first. Then the volume can be opened, and its own allocator and journal
 //! replace each damaged directory and each damaged set of extended attributes in one step.
 
-use super::{Loss, Lost, Name, Round};
+use super::{fixed, Loss, Lost, Name, Round};
 use crate::acl::{Model, Summary};
 use crate::check::blocks::BlockSet;
 use crate::check::{check, Witness};
@@ -125,18 +125,13 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 .put(Geometry::lane_state(lane), state.as_bytes());
         }
         volume.media.fence();
-        // Change numbers must go on growing, even if the count of mounts was lost.
         let newest = self
             .inodes
             .values()
             .map(|saved| saved.record.change.get())
             .max()
             .unwrap_or(0);
-        volume
-            .change_state(|state| {
-                state.mounts = state.mounts.get().max(newest >> CHANGE_COUNTER_BITS).into();
-            })
-            .map(drop)
+        fixed::count_mounts(volume, newest >> CHANGE_COUNTER_BITS, &self.losses)
     }
 
     fn store_map(&self, map: Map, blocks: &BlockSet) -> Result {

@@ -9,7 +9,8 @@
 
 use crate::error::{Error, Result};
 use crate::format::{
-    seal, ColdHeader, Superblock, COLD_MAGIC, COLD_PATH_MAX, FEATURE_COLD, VERSION,
+    seal, ColdHeader, Superblock, COLD_MAGIC, COLD_PATH_MAX, FEATURE_COLD, UNKNOWN_GENERATION,
+    VERSION,
 };
 use crate::platform::{Lock, Media, Platform};
 use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
@@ -68,7 +69,8 @@ impl fmt::Display for Mismatch {
 }
 
 impl Pairing {
-    /// What a sound superblock says, if the volume has a cold device. It knows no generation.
+    /// What a sound superblock says, if the volume has a cold device. The generation is that of a
+    /// new device: [`Volume::pairing`] has the present one.
     pub(crate) fn of(superblock: &Superblock) -> Option<Self> {
         (superblock.incompatible.get() & FEATURE_COLD != 0).then_some(Self {
             volume: superblock.uuid,
@@ -78,6 +80,11 @@ impl Pairing {
             generation: 0,
             next_generation: 0,
         })
+    }
+
+    /// Whether [`Self::check`] can tell the device from its older and newer copies.
+    pub fn knows_generation(&self) -> bool {
+        self.generation != UNKNOWN_GENERATION
     }
 
     /// Where the device was when it was added.
@@ -109,9 +116,9 @@ impl Pairing {
     /// Checks a device of `bytes` by its first block.
     pub fn check<P: Platform>(&self, block: &[u8], bytes: u64) -> Result<(), Mismatch> {
         let found = self.identify::<P>(block, bytes)?.generation.get();
-        if self.generation == 0 || found == self.generation || found == self.next_generation {
+        if !self.knows_generation() || found == self.generation || found == self.next_generation {
             Ok(())
-        } else if found < self.generation {
+        } else if found < self.generation || found == UNKNOWN_GENERATION {
             Err(Mismatch::Older)
         } else {
             Err(Mismatch::Newer)
@@ -167,7 +174,9 @@ impl<P: Platform> Volume<P> {
         }
         let step = 1 + self.latest_mark().epoch % MAX_GENERATION_STEP;
         self.change_state(|state| {
-            state.next_cold_generation = state.cold_generation.get().wrapping_add(step).into();
+            // An unknown generation starts over, but not at the 0 of a new device.
+            let next = state.cold_generation.get().checked_add(step);
+            state.next_cold_generation = next.unwrap_or(step).into();
         })?;
         self.store_next_generation(buffer)
     }
