@@ -65,11 +65,16 @@ remount_spare() {
 	umount /mnt/spare && "${@:-true}" && volume mount /dev/pmem1 /mnt/spare
 }
 
+# usage: mount_40_times [marking]
+# A remount to read-only takes a mark.
 mount_40_times() {
-	python3 -c 'import ctypes
+	python3 -c 'import ctypes, sys
+libc, MS_RDONLY, MS_REMOUNT = ctypes.CDLL(None), 1, 32
 for _ in range(40):
-	assert ctypes.CDLL(None).mount(b"/dev/pmem1", b"/mnt/spare", b"amfs", 0, None) == 0
-	assert ctypes.CDLL(None).umount(b"/mnt/spare") == 0'
+	assert libc.mount(b"/dev/pmem1", b"/mnt/spare", b"amfs", 0, None) == 0
+	if sys.argv[1:]:
+		assert libc.mount(None, b"/mnt/spare", None, MS_REMOUNT | MS_RDONLY, None) == 0
+	assert libc.umount(b"/mnt/spare") == 0' "$@"
 }
 
 # usage: zero_and_repair BLOCK FLAG
@@ -142,13 +147,16 @@ wait $payer || true
 volume format /dev/pmem1
 volume mount /dev/pmem1 /mnt/spare
 check 'a volume is rolled back into a run' roll_back_into_a_run
-check 'that stops a run' fails_with 'rolled back' replicate /mnt/spare /tmp/spare
 remount_spare mount_40_times
-check 'even after many mounts' fails_with 'rolled back' replicate /mnt/spare /tmp/spare --delete
+check 'that stops a run, even after many mounts' fails_with 'rolled back' replicate /mnt/spare /tmp/spare
+remount_spare mount_40_times marking
+check 'and after the volume has forgotten it' fails_with 'rolled back' replicate /mnt/spare /tmp/spare --delete
 check 'and the copy is as it was' grep -x later /tmp/spare/2
 install -d -o 65534 -g 65534 /mnt/spare/own /tmp/nobody
 install -o 65534 -g 65534 /dev/null /mnt/spare/own/file
 check 'until the source is accepted' mirrors /mnt/spare /tmp/spare --delete --accept-source
+remount_spare mount_40_times marking
+check 'a forgotten mark then stops no run' succeeds_with 'mounted too often' replicate /mnt/spare /tmp/spare --json
 check 'an ordinary user has a copy too' as_nobody
 
 remount_spare mount_40_times

@@ -42,6 +42,9 @@ pub struct Header {
     pub scanned: Option<Moment>,
     /// Taken after the last read of the source. The copy holds nothing later.
     pub sealed: Option<Moment>,
+    /// Whether a run has found the source rolled back to before `sealed`, which the volume forgets.
+    #[serde(default)]
+    pub is_rolled_back: bool,
     /// A state that has no table of foreign files may say here why the copy has some. They are
     /// then looked for.
     pub doubt: Option<String>,

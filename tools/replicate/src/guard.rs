@@ -11,9 +11,10 @@ use amfs_abi::Continuity;
 use amfs_files::printable;
 use anyhow::{anyhow, Error, Result};
 use std::collections::BTreeSet;
+use std::mem;
 use std::path::{Path, PathBuf};
 
-use crate::catalog::Tables;
+use crate::catalog::{Catalog, Tables};
 use crate::courier::{is_scratch, Courier, Listing};
 use crate::plan::BATCH_ITEMS;
 use crate::report::Report;
@@ -25,12 +26,31 @@ const ANOTHER: &str = "the source is another volume or directory than before";
 const ROLLED_BACK: &str = "the volume has been rolled back";
 const LOSS: &str = "the volume has been repaired with loss";
 
+/// Stores that the source has been rolled back. This is a change of its own, since the one in which
+/// [`check_source`] refuses the run is undone.
+pub fn remember_rollback(source: &Source, catalog: &Catalog) -> Result<()> {
+    let is_news = catalog.read(|Tables { header, .. }| {
+        Ok(!header.is_rolled_back
+            && header.source == Some(source.identity)
+            && source.continuity(header.sealed)? == Continuity::Diverged)
+    })?;
+    if !is_news {
+        return Ok(());
+    }
+    catalog.change(|tables| {
+        tables.header.is_rolled_back = true;
+        Ok(())
+    })
+}
+
 /// Fails unless the source is what it was, or is accepted. Returns what has been accepted.
 pub fn check_source(
     options: &Options,
     source: &Source,
     tables: &mut Tables,
 ) -> Result<Option<&'static str>> {
+    // A refusal undoes this.
+    let was_rolled_back = mem::take(&mut tables.header.is_rolled_back);
     let Some(recorded) = tables.header.source else {
         return Ok(None);
     };
@@ -43,6 +63,7 @@ pub fn check_source(
         ANOTHER
     } else {
         match source.continuity(tables.header.sealed)? {
+            Continuity::Forgotten if was_rolled_back => ROLLED_BACK,
             Continuity::Unbroken | Continuity::Forgotten => return Ok(None),
             Continuity::Diverged => ROLLED_BACK,
             Continuity::Loss => LOSS,

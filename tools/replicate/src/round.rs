@@ -76,6 +76,7 @@ impl Round<'_> {
     fn survey(&mut self) -> Result<(Work, Strays, StrayLinks)> {
         self.bar.set_message("scanning");
         let (options, courier) = (self.options, self.courier);
+        guard::remember_rollback(courier.source, self.catalog)?;
         self.catalog.change(|tables| {
             let accepted = guard::check_source(options, courier.source, tables)?;
             let is_first_run = tables.header.source.is_none();
