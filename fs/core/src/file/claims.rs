@@ -16,6 +16,8 @@ use core::ops::Range;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Claims {
     pages: u64,
+    /// Those whose block is not private, so that the nodes above them may have to be copied.
+    published: u64,
     /// Those that cannot be written in place.
     blocks: u64,
     /// Those that lie in holes.
@@ -38,10 +40,10 @@ impl Claims {
 
     /// A block for each page that needs one, and the nodes above the pages.
     fn need(&self) -> u64 {
-        if self.pages == 0 {
+        if self.published == 0 {
             return 0;
         }
-        self.blocks + most_nodes(&self.range, self.pages)
+        self.blocks + most_nodes(&self.range, self.published)
     }
 
     /// Notes that a page has got a new block in the place of `old`.
@@ -66,6 +68,7 @@ impl<P: Platform> Volume<P> {
         let old = &inode.claims;
         let mut new = Claims {
             pages: old.pages + 1,
+            published: old.published + u64::from(!plan.is_private),
             blocks: old.blocks + u64::from(needs_block),
             holes: old.holes + u64::from(plan.run.first.is_null()),
             range: hull(old.range.clone(), page..page + 1),
@@ -88,6 +91,7 @@ impl<P: Platform> Volume<P> {
     pub fn keep_claims(&self, inode: &mut Inode, pages: u64) {
         let claims = &mut inode.claims;
         claims.pages = claims.pages.min(pages);
+        claims.published = claims.published.min(pages);
         claims.blocks = claims.blocks.min(pages);
         claims.holes = claims.holes.min(pages);
         if claims.pages == 0 {
