@@ -34,11 +34,10 @@ impl directory::Operations for Amfs {
 
     /// Every change to a directory was durable when it returned.
     fn fsync(file: &File, only_data: bool) -> Result {
-        file.inode().volume().check_alive()?;
-        if only_data {
-            return Ok(());
+        if !only_data {
+            attributes::sync_atime(file.inode())?;
         }
-        attributes::sync_atime(file.inode())
+        file.inode().volume().check_durable()
     }
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result<isize> {

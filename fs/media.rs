@@ -186,6 +186,7 @@ impl Media {
     #[cold]
     fn lost_flush(&self, error: Error) {
         self.log(format_args!("the device has failed a flush: {error:?}"));
+        self.policy.note_lost_flush();
         self.stop();
     }
 

@@ -37,6 +37,7 @@ impl OnError {
 pub(crate) struct Policy {
     action: AtomicU8,
     has_stopped: AtomicBool,
+    has_lost_flush: AtomicBool,
 }
 
 impl Policy {
@@ -44,6 +45,7 @@ impl Policy {
         Self {
             action: AtomicU8::new(action as u8),
             has_stopped: AtomicBool::new(false),
+            has_lost_flush: AtomicBool::new(false),
         }
     }
 
@@ -61,6 +63,15 @@ impl Policy {
     /// The superblock's own flag stays: changing it takes `s_umount`, which no operation may.
     pub(crate) fn stop(&self) -> bool {
         !self.has_stopped.swap(true, Relaxed)
+    }
+
+    pub(crate) fn note_lost_flush(&self) {
+        self.has_lost_flush.store(true, Relaxed);
+    }
+
+    /// Whether the device has failed to make something durable.
+    pub(crate) fn has_lost_flush(&self) -> bool {
+        self.has_lost_flush.load(Relaxed)
     }
 
     pub(crate) fn has_stopped(&self) -> bool {

@@ -90,6 +90,14 @@ impl Volume {
         self.core.check_alive().map_err(errno)
     }
 
+    /// Fails with `EIO` unless everything that has been committed is durable.
+    pub(crate) fn check_durable(&self) -> Result {
+        if self.media().policy.has_lost_flush() {
+            return Err(EIO);
+        }
+        self.check_alive()
+    }
+
     /// Stops all changes, and leaves the media as a power cut would.
     pub(crate) fn shut_down(&self) {
         self.core.shut_down();
@@ -129,7 +137,7 @@ impl super_operations::Operations for Amfs {
     }
 
     fn sync(volume: &SuperBlock) -> Result {
-        volume.data().check_alive()?;
+        volume.data().check_durable()?;
         file::check_nothing_stranded(volume)
     }
 

@@ -71,7 +71,8 @@ pub(super) fn commit_or_flush(open: &Open) -> Result {
         file.write_back(ALL_PAGES)?;
     }
     description.acknowledge(*file);
-    open.take_error()
+    open.take_error()?;
+    file.0.volume().check_durable()
 }
 
 impl Regular<'_> {
