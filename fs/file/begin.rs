@@ -82,6 +82,9 @@ pub(super) fn abort(open: &Open) -> Result {
 /// Ends the section that `open` owns, as its release would. Other processes may still share the
 /// description, so its changes are refused from now on.
 pub(super) fn end(open: &Open) -> Result {
+    if open.is_writable() {
+        open.verify_write()?;
+    }
     let outcome = Regular::of(open).abort_if(Ending::Abandoned, |section| {
         section.owned_by(open.data()).is_some()
     });
