@@ -5,7 +5,7 @@
 
 use super::{
     check::{self, Caller},
-    rich::{self, Value},
+    rich::{self, Unmasked, Value},
 };
 use crate::{
     error::errno,
@@ -136,7 +136,12 @@ fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
             None => super::Acl::from_mode(mode.into(), kind),
         };
         let merged = converted.and_then(|converted| list.with_data_rights(&converted, kind));
-        Value::of(&merged.map_err(errno)?, kind)?
+        // It still counts as inherited, so that it can be changed in this way again.
+        let unmasked = Unmasked {
+            list: merged.map_err(errno)?,
+            is_inherited: true,
+        };
+        Value::masked(&unmasked.list, &unmasked, kind)?
     } else {
         // Of a list that somebody has set, that would drop whatever POSIX cannot express.
         return Err(EOPNOTSUPP);

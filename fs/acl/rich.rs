@@ -14,10 +14,12 @@ use crate::{
     Amfs, Inode,
 };
 use amfs_core::{
-    acl::{Model, Rights},
+    acl::{Model, Rights, Who},
     Changes, Kind, Namespace, Xattr,
 };
-use amfs_vfs::{new_inode::Draft, posix_acl, task::Process, xattr::Precondition};
+use amfs_vfs::{
+    inode::Attributes, new_inode::Draft, posix_acl, task::Process, xattr::Precondition,
+};
 use kernel::{prelude::*, sync::Arc};
 
 const PERMISSIONS: u16 = 0o777;
@@ -52,7 +54,7 @@ impl Route {
     }
 }
 
-type Unmasked = amfs_core::acl::Unmasked<Kernel>;
+pub(super) type Unmasked = amfs_core::acl::Unmasked<Kernel>;
 
 /// A list as it is stored: as the permission bits, and as an attribute unless those say it all.
 pub(crate) struct Value {
@@ -150,7 +152,12 @@ pub(crate) fn set(
         return remove(inode, route);
     };
 
-    let list = Acl::from_xdr(xdr, kind).map_err(errno)?;
+    let mut list = Acl::from_xdr(xdr, kind).map_err(errno)?;
+    if route == Route::Nfs4 && kind == Kind::Directory {
+        if let Some(stored) = list_if_rich(inode)? {
+            list = list.without_shown(&stored).map_err(errno)?;
+        }
+    }
     let mut value = Value::of(&list, kind)?;
     if route == Route::Backup && value.list.is_none() {
         value.list = Some(list.encode().map_err(errno)?);
@@ -216,7 +223,13 @@ pub(super) fn store(inode: &Inode, mode: u16, xattrs: &[Xattr<'_>]) -> Result {
 /// The rich list of an inode after `chmod` to `mode`, unless it has none or that stays as it is.
 /// The caller holds `i_rwsem`.
 pub(crate) fn after_chmod(inode: &Inode, mode: u16) -> Result<Option<Value>> {
-    if inode.data().acl.model() != Model::Rich || is_restoring(inode, mode)? {
+    if inode.data().acl.model() != Model::Rich {
+        return Ok(None);
+    }
+    let restores = is_restoring(inode, mode)?;
+    // A restore has one `chmod`, and the next is an ordinary one.
+    let _restorer = inode.data().acl.restorer.lock().take();
+    if restores {
         return Ok(None);
     }
     let kind = kind_of(inode)?;
@@ -242,6 +255,21 @@ pub(super) fn is_restoring(inode: &Inode, mode: u16) -> Result<bool> {
     Ok(modes.contains(&u32::from(mode & PERMISSIONS)))
 }
 
+/// The caller, as the owner of the inode that they are creating.
+struct Creator<'a>(Caller<'a>, Attributes);
+
+impl amfs_core::acl::Caller for Creator<'_> {
+    fn is(&self, who: Who) -> bool {
+        let Self(caller, new) = self;
+        match who {
+            Who::Owner | Who::Everyone => true,
+            Who::OwningGroup => caller.is_in_group(new.gid),
+            Who::User(id) => id == new.uid,
+            Who::Group(id) => caller.is_in_group(id),
+        }
+    }
+}
+
 /// The rich list that `draft` inherits from its directory, if any.
 pub(crate) fn inherit(directory: &Inode, draft: &Draft<'_, Amfs>) -> Result<Option<Value>> {
     // Nothing keeps the directory's lists from changing under an `O_TMPFILE`.
@@ -249,7 +277,8 @@ pub(crate) fn inherit(directory: &Inode, draft: &Draft<'_, Amfs>) -> Result<Opti
         return Ok(None);
     };
     let kind = Kind::of_mode(draft.attributes().mode.into()).ok_or(EINVAL)?;
-    let Some(list) = parent.inherited(kind).map_err(errno)? else {
+    let creator = Creator(Caller::unmapped(directory), draft.attributes());
+    let Some(list) = parent.inherited(kind, &creator).map_err(errno)? else {
         return Ok(None);
     };
     // By RFC 8275, the umask does not apply to an inode that inherits entries.

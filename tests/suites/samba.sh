@@ -62,7 +62,7 @@ mount --bind /mnt/amfs /srv/data
 	manual_block ini
 } > /tmp/smb.conf
 for user in root $owner $colleague; do
-	printf 'word\nword\n' | smbpasswd -c /tmp/smb.conf -s -a $user > /dev/null
+	printf 'word\nword\n' | smbpasswd -c /tmp/smb.conf -s -a "$user" > /dev/null
 done
 (cd / && exec smbd --configfile=/tmp/smb.conf --foreground) &
 server=$!

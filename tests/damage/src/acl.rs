@@ -19,9 +19,10 @@ pub fn parse(input: &[u8]) {
         for acl in lists.into_iter().flatten() {
             let changed = acl.with_mode(mode, kind).unwrap();
             assert_eq!(changed.permissions(kind), mode);
-            let inherited = acl.inherited(kind).unwrap();
+            let inherited = acl.inherited(kind, &Class::Owner).unwrap();
             let inherited = inherited.map(|list| list.limited_to(mode, kind).unwrap());
             let shown = acl.shown(kind).unwrap();
+            changed.shown(kind).unwrap().without_shown(&acl).unwrap();
             let view = acl.to_posix(kind).unwrap();
             let converted = view.map_or_else(
                 || Acl::from_mode(mode, kind),

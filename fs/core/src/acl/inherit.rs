@@ -2,10 +2,10 @@
 
 //! The list of a new inode, by RFC 8881 section 6.4.3.
 
-use super::{Acl, Builder, Class, Entry, Inheritance, Who};
+use super::{Acl, Builder, Caller, Class, Entry, Inheritance, Who};
 use crate::error::Result;
 use crate::inode::Kind;
-use crate::platform::Platform;
+use crate::platform::{Array, Platform};
 
 /// What a new inode of `kind` gets of a directory's entry.
 fn passed_on(entry: &Entry, kind: Kind) -> Option<Entry> {
@@ -36,15 +36,20 @@ impl<P: Platform> Acl<P> {
     }
 
     /// The list of an inode that is created in a directory that has this one, unless it inherits
-    /// nothing. Its owner has all that no inherited entry denies. The caller goes on to
+    /// nothing. Its `owner` has all that no inherited entry denies them. The caller goes on to
     /// [limit](Self::limited_to) it to the mode that the creator has asked for.
-    pub fn inherited(&self, kind: Kind) -> Result<Option<Self>> {
+    pub fn inherited(&self, kind: Kind, owner: &impl Caller) -> Result<Option<Self>> {
         let Some(passed) = self.passed_on(kind)? else {
             return Ok(None);
         };
-        let missing = passed.undecided(&Class::Owner, passed.pattern(7, kind));
-        let mut list = Builder(passed.entries);
-        list.allow(Who::Owner, missing)?;
+        let all = passed.pattern(7, kind);
+        let mut list = Builder::<P>::with_capacity(passed.entries.len() + 2)?;
+        // The mask can limit an entry that grants these by name. They must not then fall to a later
+        // entry that denies them to everybody.
+        let denied_unnamed = passed.evaluate(&Class::Owner, all).denied;
+        list.allow(Who::Owner, passed.evaluate(owner, denied_unnamed).allowed)?;
+        list.0.extend(passed.entries())?;
+        list.allow(Who::Owner, passed.undecided(&Class::Owner, all))?;
         Ok(Some(list.finish()))
     }
 }

@@ -43,6 +43,47 @@ impl<P: Platform> Acl<P> {
         list.finish().with_creators_rights(kind)
     }
 
+    /// The list to store for a directory when a program sets this one, and was shown `stored`.
+    ///
+    /// Two things that are only shown would mean more if they were stored. `DELETE_CHILD` would
+    /// overrule a child's denial of `DELETE`, and the entries for the creator would outlive the
+    /// inheritable entries that they belong to. So both are taken out again.
+    pub fn without_shown(self, stored: &Self) -> Result<Self> {
+        let shown = stored.shown(Kind::Directory)?;
+        let added = shown.entries().iter().rev().take(2);
+        let added = added.filter(|entry| entry.is_inheritable() && !stored.has_like(entry));
+        let is_denial = |entry: &Entry| entry.effect == Effect::Deny && entry.is_inheritable();
+        let last_denial = self.entries.iter().rposition(is_denial);
+
+        let mut kept = Builder::<P>::with_capacity(self.entries.len())?;
+        let mut implicit = Builder::<P>::with_capacity(self.entries.len())?;
+        for (index, &entry) in self.entries.iter().enumerate() {
+            // Before a denial, an entry for the creator overrules it, and the program has seen that.
+            if Some(index) > last_denial && added.clone().any(|&added| added == entry) {
+                continue;
+            }
+            let was_implied = stored.entries.iter().any(|old| {
+                *old == entry.with(old.rights)
+                    && (old.rights & entry.rights).meets(Rights::ADD_FILE)
+                    && !old.rights.meets(Rights::DELETE_CHILD)
+            });
+            kept.0.push(entry)?;
+            implicit.0.push(match was_implied {
+                true => entry.with(entry.rights - Rights::DELETE_CHILD),
+                false => entry,
+            })?;
+        }
+        let (kept, implicit) = (kept.finish(), implicit.finish());
+        let looks_the_same =
+            implicit.shown(Kind::Directory)?.entries() == kept.shown(Kind::Directory)?.entries();
+        Ok(if looks_the_same { implicit } else { kept })
+    }
+
+    /// Whether an entry differs from `entry` in its rights at most.
+    fn has_like(&self, entry: &Entry) -> bool {
+        (self.entries.iter()).any(|own| *own == entry.with(own.rights))
+    }
+
     /// Adds `right` where it follows from the right `by` because no entry decides on it.
     ///
     /// That is done in the entry that has `by`, in `shown`, unless a later entry could then be

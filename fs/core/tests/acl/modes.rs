@@ -30,7 +30,7 @@ fn chmod_follows_the_rfc() {
         let case = || format!("{mode:o} on {:?} gives {:?}", old.entries(), new.entries());
         assert_eq!(new.permissions(kind), mode, "{}", case());
 
-        let passed_on = |acl: &Acl, kind| acl.inherited(kind).unwrap();
+        let passed_on = |acl: &Acl, kind| acl.inherited(kind, &Class::Owner).unwrap();
         for person in (0..CALLERS).map(|_| Person::any(&mut rng)) {
             let governed = allowed(&new, &person) & Rights::of_permissions(7, kind);
             assert!(
@@ -106,12 +106,37 @@ fn the_unmasked_list_is_void_beside_any_other() {
 }
 
 #[test]
+fn a_private_new_inode_gives_its_creator_what_the_inherited_entries_grant_them() {
+    let mut rng = Rng::with_seed(13);
+    for _ in 0..CASES / 20 {
+        let (parent, creator) = (any_acl(&mut rng, Kind::Directory), Person::any(&mut rng));
+        let full = parent.inherited(Kind::Regular, &creator).unwrap();
+        let Some(full) = full.filter(|_| creator.is(Who::Owner)) else {
+            continue;
+        };
+        let private = full.limited_to(0o700, Kind::Regular).unwrap();
+        let is_denied_by_name = |entry: &Entry| {
+            entry.effect == Effect::Deny && !matches!(entry.who, Who::Owner | Who::Everyone)
+        };
+        if !full.entries().iter().any(is_denied_by_name) {
+            let data = Rights::of_permissions(7, Kind::Regular);
+            assert_eq!(
+                allowed(&private, &creator) & data,
+                allowed(&full, &creator) & data,
+                "{creator:?} under {:?}",
+                parent.entries()
+            );
+        }
+    }
+}
+
+#[test]
 fn a_new_inode_gives_its_owner_the_mode_and_others_no_more_than_they_inherit() {
     let mut rng = Rng::with_seed(5);
     for _ in 0..CASES / 20 {
         let parent = any_acl(&mut rng, Kind::Directory);
         let (kind, mode) = (any_kind(&mut rng), rng.u32(..0o1000));
-        let Some(full) = parent.inherited(kind).unwrap() else {
+        let Some(full) = parent.inherited(kind, &Class::Owner).unwrap() else {
             continue;
         };
         let narrowed = full.limited_to(mode, kind).unwrap();
@@ -175,7 +200,13 @@ fn each_flag_decides_who_inherits() {
             ..Entry::new(Effect::Allow, Who::User(7), Rights::READ_DATA)
         };
         let parent = Acl::new(&[entry]).unwrap();
-        let got = |kind| Some(parent.inherited(kind).unwrap()?.entries()[0].inheritance.0);
+        let got = |kind| {
+            Some(
+                parent.inherited(kind, &Class::Owner).unwrap()?.entries()[0]
+                    .inheritance
+                    .0,
+            )
+        };
         let found = [Kind::Regular, Kind::Directory, Kind::Symlink].map(got);
         assert_eq!(found, [in_file, in_directory, None], "{flags:04b}");
     }

@@ -78,11 +78,27 @@ fn setting_the_shown_list_changes_nothing() {
                     Rights::DELETE_CHILD
                 };
                 let [a, b] = [&acl, &shown].map(|list| {
-                    let inherited = list.inherited(child).unwrap();
+                    let inherited = list.inherited(child, &Class::Owner).unwrap();
                     inherited.map(|list| enforced(&list, &person, child) - moot)
                 });
                 assert_eq!(a, b, "{child:?} for {person:?}: {}", case());
             }
+        }
+    }
+}
+
+#[test]
+fn a_directory_shows_the_same_after_it_is_given_what_it_shows() {
+    let (mut rng, kind) = (Rng::with_seed(14), Kind::Directory);
+    for _ in 0..CASES / 50 {
+        let acl = any_acl(&mut rng, kind);
+        let set = acl.shown(kind).unwrap().without_shown(&acl).unwrap();
+        let [before, after] = [&acl, &set].map(|list| list.shown(kind).unwrap());
+        let case = || format!("{:?} becomes {:?}", acl.entries(), set.entries());
+        assert_eq!(after.entries().len(), before.entries().len(), "{}", case());
+        for person in (0..CALLERS).map(|_| Person::any(&mut rng)) {
+            let [before, after] = [&acl, &set].map(|list| enforced(list, &person, kind));
+            assert_eq!(after, before, "{person:?}: {}", case());
         }
     }
 }

@@ -14,6 +14,7 @@ pub const TESTS: &[Test] = &[
     amfs!(chmod_can_be_undone),
     amfs!(a_new_list_forgets_what_chmod_has_hidden),
     amfs!(the_creator_has_what_no_inherited_entry_denies),
+    amfs!(a_creator_who_is_named_passes_a_closing_denial),
     amfs!(saving_through_a_private_file_keeps_the_inherited_entries),
     amfs!(a_list_is_inherited_in_place_of_the_umask),
 ];
@@ -221,6 +222,17 @@ fn the_creator_has_what_no_inherited_entry_denies(_: &Volume) -> Outcome {
     run("nfs4_setfacl", &["-a", "D:fi:2002:wa", "team"])?;
     as_user(BOB, || Ok(File::create("team/denied").map(drop)?))?;
     assert_eq!(access_of(BOB, "team/denied"), [true, false]);
+    Ok(())
+}
+
+fn a_creator_who_is_named_passes_a_closing_denial(_: &Volume) -> Outcome {
+    directory_with("team", "A:fd:2001:rwax,D:fd:EVERYONE@:rwax")?;
+    as_user(ALICE, || {
+        rustix::fs::open("team/private", OFlags::CREATE, Mode::RUSR | Mode::WUSR)?;
+        Ok(())
+    })?;
+    assert_eq!(mode("team/private")?, 0o600);
+    assert_eq!(access_of(ALICE, "team/private"), [true, true]);
     Ok(())
 }
 

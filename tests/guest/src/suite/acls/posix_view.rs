@@ -81,6 +81,8 @@ fn setfacl_changes_an_inherited_list(_: &Volume) -> Outcome {
     let found = [ALICE, BOB, 3000].map(|user| access_of(user, "dir/file"));
     assert_eq!(found, [[true, true], [true, false], [false, false]]);
     assert!(acl_of("dir/file")?.contains("A::2001:T,"));
+    run("setfacl", &["-m", "u:2002:rw", "dir/file"])?;
+    assert_eq!(access_of(BOB, "dir/file"), [true, true]);
     Ok(())
 }
 

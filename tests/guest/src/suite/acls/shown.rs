@@ -9,6 +9,8 @@ use super::*;
 pub const TESTS: &[Test] = &[
     amfs!(grants_what_each_call_allows),
     amfs!(granting_read_leaves_the_owner_its_attributes),
+    amfs!(editing_a_directorys_list_keeps_a_file_from_being_deleted),
+    amfs!(the_creators_entries_go_with_the_last_inheritable_one),
 ];
 
 const EPOCH: Timespec = Timespec {
@@ -104,4 +106,25 @@ fn granting_read_leaves_the_owner_its_attributes(_: &Volume) -> Outcome {
     run("nfs4_setfacl", &["-a", "A::2002:R", FILE])?;
     only_alice_may(Errno::ACCESS, || set_xattr(FILE, "user.tag", b"1"))?;
     as_user(ALICE, || Ok(xattr(FILE, "user.tag").map(drop)?))
+}
+
+fn editing_a_directorys_list_keeps_a_file_from_being_deleted(_: &Volume) -> Outcome {
+    directory_with("dir", "A::2001:rwx,A::2002:rx")?;
+    file_with("dir/kept", "D::EVERYONE@:d")?;
+    create("dir/other", b"")?;
+    run("nfs4_setfacl", &["-a", "A::3000:rx", "dir"])?;
+    as_user(ALICE, || {
+        fails(fs::remove_file("dir/kept"), Errno::ACCESS);
+        Ok(fs::remove_file("dir/other")?)
+    })
+}
+
+fn the_creators_entries_go_with_the_last_inheritable_one(_: &Volume) -> Outcome {
+    directory_with("dir", "A:fd:2001:r,A::EVERYONE@:rx")?;
+    assert!(acl_of("dir")?.contains("A:fni:OWNER@:"));
+    run("nfs4_setfacl", &["-x", "A:fd:2001:r", "dir"])?;
+    create("plain", b"")?;
+    create("dir/file", b"")?;
+    assert_eq!(mode("dir/file")?, mode("plain")?);
+    Ok(())
 }
