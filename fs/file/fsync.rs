@@ -65,13 +65,18 @@ pub(super) fn commit_or_flush(open: &Open) -> Result {
         Some(section) if may_skip(section, open) => return Ok(()),
         Some(_) => return Err(EBUSY),
     };
-    if has_work && commits {
-        file.commit_section()?;
+    let outcome = if has_work && commits {
+        file.commit_section()
     } else if has_work && !has_section {
-        file.write_back(ALL_PAGES)?;
-    }
+        file.write_back(ALL_PAGES)
+    } else {
+        Ok(())
+    };
+    // A failure may have left its error in the mapping too, and must be reported only once.
+    let earlier = open.take_error();
+    outcome?;
     description.acknowledge(*file);
-    open.take_error()?;
+    earlier?;
     file.0.volume().check_durable()
 }
 

@@ -101,16 +101,20 @@ impl<P: Platform> Acl<P> {
     }
 
     /// The list with the rights to the data that `converted`, a POSIX list or a mode, gives. The
-    /// other rights stay, and so do denials by name and what new inodes inherit.
+    /// other rights stay, and so does what new inodes inherit. A denial by name stays too, but for
+    /// the rights that `converted` grants by the same name.
     pub fn with_data_rights(&self, converted: &Self, kind: Kind) -> Result<Self> {
         let converted = converted.shown(kind)?;
         let mut list = Builder::with_capacity(self.entries.len() + converted.entries.len())?;
         for &entry in self.entries() {
             let mut own = list.split(entry)?;
-            if own.effect == Effect::Allow || !own.who.is_named() {
-                let data = own.rights & Rights::of_permissions(7, kind);
-                own.rights = own.rights - data.with_named_attrs();
+            let mut data = own.rights & Rights::of_permissions(7, kind);
+            if own.effect == Effect::Deny && own.who.is_named() {
+                let grants = (converted.effective())
+                    .filter(|other| other.effect == Effect::Allow && other.who == own.who);
+                data = data & grants.fold(Rights::NONE, |all, other| all | other.rights);
             }
+            own.rights = own.rights - data.with_named_attrs();
             list.add(own)?;
         }
         converted

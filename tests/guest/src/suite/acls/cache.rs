@@ -71,7 +71,10 @@ fn equal_lists_share_memory_and_give_it_back(volume: &Volume) -> Outcome {
         // An inode stays until its access time has been written.
         volume.sync()?;
         drop_all_caches()?;
-        Ok([cached, taken()?].map(|bytes| bytes.saturating_sub(before)))
+        let left = taken()?;
+        // The audit that follows each test would read every list in each of its forms.
+        fs::remove_dir_all(dir)?;
+        Ok([cached, left].map(|bytes| bytes.saturating_sub(before)))
     };
     let [cached, left] = growth("distinct", |index| 3000 + index)?;
     assert!(

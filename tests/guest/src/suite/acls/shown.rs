@@ -122,7 +122,7 @@ fn editing_a_directorys_list_keeps_a_file_from_being_deleted(_: &Volume) -> Outc
 fn the_creators_entries_go_with_the_last_inheritable_one(_: &Volume) -> Outcome {
     directory_with("dir", "A:fd:2001:r,A::EVERYONE@:rx")?;
     assert!(acl_of("dir")?.contains("A:fni:OWNER@:"));
-    run("nfs4_setfacl", &["-x", "A:fd:2001:r", "dir"])?;
+    run("nfs4_setfacl", &["-x", "A:fd:2001:rn", "dir"])?;
     create("plain", b"")?;
     create("dir/file", b"")?;
     assert_eq!(mode("dir/file")?, mode("plain")?);

@@ -51,7 +51,8 @@ fn a_section_forgets_closed_descriptions(_: &Volume) -> Outcome {
     // Each would cost a pointer, and at least 16 bytes behind it.
     charge_for(come_and_go, |bytes| {
         assert!(bytes < DESCRIPTIONS * 24, "{bytes} bytes")
-    })
+    })?;
+    Ok(owner.sync_all()?)
 }
 
 /// A file that takes a page table for each of its blocks, which `mmap` builds at once.
