@@ -23,6 +23,8 @@ const CAUSES: [&str; 6] = [
     REFUSED_FLAG,
     NO_FAKE_SUPER,
 ];
+/// What rsync says if the remote shell ends before rsync has written to it. The cause precedes it.
+const SHELL_IS_GONE: &str = "Broken pipe (32)";
 const REFUSED_FLAG: &str = "rsync: The server is configured to refuse";
 const NO_FAKE_SUPER: &str = "rsync: --fake-super requires";
 /// How ssh and rsync turn a client away.
@@ -52,7 +54,7 @@ impl Complaint {
             lines.partition(|line| line.starts_with(SUMMARY));
         let last = &others[others.len().saturating_sub(LINES)..];
         let is_cause = |line: &&str| {
-            CAUSES.iter().any(|start| line.starts_with(start))
+            (CAUSES.iter().any(|start| line.starts_with(start)) && !line.ends_with(SHELL_IS_GONE))
                 || Capability::refused_in(line).is_some()
         };
         let mut shown = last[last.iter().position(is_cause).unwrap_or(0)..].to_vec();
@@ -137,6 +139,14 @@ mod tests {
             assert_eq!(after(REFUSED).refused_capability(), Some(Capability::Acls));
             assert!(!missing.0.contains(char::is_control));
         }
+    }
+
+    #[test]
+    fn a_broken_pipe_hides_no_denial() {
+        let errors = "me@host: Permission denied (publickey).\r\n\
+             rsync: [Receiver] safe_write failed to write 4 bytes to socket: Broken pipe (32)\n\
+             rsync error: unexplained error (code 255)\n";
+        assert!(parse(errors.as_bytes()).is_denial());
     }
 
     #[test]
