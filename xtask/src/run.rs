@@ -44,6 +44,9 @@ pub struct Args {
     /// Allocate all of the guest's memory first, for steady timings
     #[arg(long)]
     timing: bool,
+    /// Run on one CPU, with a clock that advances by 1 ns for each instruction
+    #[arg(long, conflicts_with = "cpus")]
+    icount: bool,
     /// Stop the guest after this long [default: an hour, or a day for a shell]
     #[arg(long, value_name = "SECONDS")]
     timeout: Option<u32>,
@@ -57,7 +60,8 @@ pub fn main(args: &Args) -> Result<ExitCode> {
         !args.command.is_empty() || stdin().is_terminal(),
         "a shell needs a terminal: give a command after --"
     );
-    let machine = Machine::prepare(args.fs)?;
+    let mut machine = Machine::prepare(args.fs)?;
+    machine.counts_instructions = args.icount;
     let size = args.size.unwrap_or(2 * GIB);
     let default_timeout = if args.command.is_empty() {
         86_400

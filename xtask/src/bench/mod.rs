@@ -30,6 +30,9 @@ pub struct Args {
     /// Draw the manual's plots into DIR
     #[arg(long, value_name = "DIR")]
     plots: Option<PathBuf>,
+    /// Count instructions on one CPU: each microsecond of the report is a thousand of them
+    #[arg(long)]
+    icount: bool,
     /// Measure AMFS alone
     #[arg(long)]
     no_peer: bool,
@@ -128,10 +131,15 @@ impl Args {
         for text in &self.only {
             options += &format!(" --only={}", quote(text));
         }
+        let clock = if self.icount {
+            " at 1 ns for each instruction"
+        } else {
+            ""
+        };
         // Only the guest knows for sure what runs it, since a KVM that hangs gives way to TCG.
         Ok(format!(
             r#"if grep -q 'QEMU TCG' /proc/cpuinfo; then accelerator=TCG; else accelerator=KVM; fi
-            set -- --machine "QEMU with $accelerator on "{cpu} --on amfs=/mnt/amfs
+            set -- --machine "QEMU with $accelerator{clock} on "{cpu} --on amfs=/mnt/amfs
             volume format; volume mount
             {setup}
             amfs-bench "$@" --cold --json /host/report{options} {words}"#
@@ -148,7 +156,13 @@ pub fn main(args: &Args) -> Result<()> {
     if let Some(dir) = &args.plots {
         ensure!(dir.is_dir(), "{} is not a directory", dir.display());
     }
-    let machine = Machine::prepare(Fs::Amfs)?;
+    let waits = args.runs(Name::Tier) || args.runs(Name::Replicate);
+    ensure!(
+        !(args.icount && waits),
+        "--icount cannot time the disks and links of tier and replicate: name other benchmarks"
+    );
+    let mut machine = Machine::prepare(Fs::Amfs)?;
+    machine.counts_instructions = args.icount;
     let names: Vec<_> = SIDE_BY_SIDE
         .into_iter()
         .filter(|&name| args.runs(name))

@@ -74,6 +74,8 @@ pub struct Machine {
     pub fs: Fs,
     pub toolchain: Toolchain,
     pub kernel: Kernel,
+    /// Whether its guests have one CPU, and a clock that counts instructions as nanoseconds.
+    pub counts_instructions: bool,
     pub(super) root: PathBuf,
     /// The guests' `/opt/amfs`. Later builds do not change it.
     payload: Scratch,
@@ -88,6 +90,7 @@ impl Machine {
             root: root::prepare(&toolchain)?,
             kernel: Kernel::prepare(&toolchain)?,
             toolchain,
+            counts_instructions: false,
             payload: Scratch::new()?,
         };
         machine.add_programs()?;

@@ -15,6 +15,8 @@ use crate::size::{GIB, MIB};
 pub enum Accelerator {
     Kvm,
     Tcg,
+    /// TCG with a clock that advances by one nanosecond for each instruction.
+    Icount,
 }
 
 impl Accelerator {
@@ -38,15 +40,19 @@ impl Accelerator {
         }
     }
 
-    fn arguments(self) -> [&'static str; 4] {
+    fn arguments(self) -> &'static [&'static str] {
+        // Emulation makes a fifth page-table level dear, and `rep movsb` the slowest way to copy.
+        const CPU: &str = "max,la57=off,erms=off,fsrm=off";
         match self {
-            Self::Kvm => ["-accel", "kvm", "-cpu", "host"],
-            // Emulation makes a fifth page-table level dear, and `rep movsb` the slowest way to copy.
-            Self::Tcg => [
+            Self::Kvm => &["-accel", "kvm", "-cpu", "host"],
+            Self::Tcg => &["-accel", "tcg,thread=multi", "-cpu", CPU],
+            Self::Icount => &[
                 "-accel",
-                "tcg,thread=multi",
+                "tcg,thread=single",
                 "-cpu",
-                "max,la57=off,erms=off,fsrm=off",
+                CPU,
+                "-icount",
+                "shift=0,sleep=off",
             ],
         }
     }
@@ -56,12 +62,18 @@ impl Accelerator {
 /// files `console`, `control`, `stdout`, `stderr` and `qemu`.
 pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Command> {
     let machine = spec.machine;
+    // With several CPUs, the clock would count the instructions of all of them.
+    let cpus = if accelerator == Accelerator::Icount {
+        1
+    } else {
+        spec.cpus
+    };
     let mut qemu = machine.toolchain.host_command("qemu-system-x86_64");
     qemu.current_dir(dir)
         .args(["-nodefaults", "-no-user-config", "-no-reboot"])
         .args(["-display", "none", "-nic", "none"])
         .args(accelerator.arguments())
-        .args(["-smp", &spec.cpus.to_string()]);
+        .args(["-smp", &cpus.to_string()]);
     for firmware in ["usr/share/qemu", "usr/share/seabios"] {
         qemu.arg("-L").arg(machine.toolchain.file(firmware));
     }

@@ -165,9 +165,12 @@ impl Guest {
     }
 
     fn accelerator(spec: &Spec) -> Accelerator {
-        match spec.takes_machine_checks || KVM_HANGS.load(Ordering::Relaxed) {
-            true => Accelerator::Tcg,
-            false => Accelerator::best(),
+        if spec.machine.counts_instructions {
+            Accelerator::Icount
+        } else if spec.takes_machine_checks || KVM_HANGS.load(Ordering::Relaxed) {
+            Accelerator::Tcg
+        } else {
+            Accelerator::best()
         }
     }
 
@@ -181,9 +184,10 @@ impl Guest {
             KVM_HANGS.store(true, Ordering::Relaxed);
             eprintln!("the guest did not boot on KVM: using TCG (AMFS_NO_KVM=1 skips the attempt)");
         }
+        let emulator = Self::accelerator(spec);
         // These mishaps come before the module is loaded, so another boot hides no fault of it.
         for _ in 0..TCG_RETRIES {
-            let mut guest = Self::spawn(spec, script, Accelerator::Tcg)?;
+            let mut guest = Self::spawn(spec, script, emulator)?;
             guest.set_deadline(TCG_DEADLINE);
             if guest.reach("booted")? {
                 return Ok(guest);
@@ -193,7 +197,7 @@ impl Guest {
             };
             eprintln!("the guest {mishap} before it loaded the module: booting it again");
         }
-        Self::spawn(spec, script, Accelerator::Tcg)
+        Self::spawn(spec, script, emulator)
     }
 
     /// How the guest ended, if it is one of the ways in which TCG itself fails.
