@@ -7,23 +7,33 @@
 
 #![forbid(unsafe_code)]
 
+// The layers, from the bottom up. A module may use only those of an earlier group. The test in
+// `xtask/tests/layers.rs` reads this list and enforces that.
+mod device;
+
+mod state;
+
+mod cache;
+
+mod iget;
+mod section;
+
+mod space;
+
 mod acl;
-mod attributes;
-mod directory;
-mod error;
-mod export;
 mod file;
-mod history;
-mod inode;
-mod ioctl;
-mod media;
-mod mount;
-mod names;
-mod platform;
-mod policy;
-mod tier;
-mod volume;
+
+mod attr;
+mod export;
 mod xattr;
+
+mod ioctl;
+
+mod dir;
+mod file_ops;
+mod mount;
+mod namei;
+mod superblock;
 
 amfs_vfs::module_file_system! {
     type: Amfs,
@@ -34,15 +44,17 @@ amfs_vfs::module_file_system! {
     alias: ["fs-amfs"],
 }
 
-/// The file system type. Each file of this crate implements some of its operations.
+/// The file system type. The layers implement its operations.
 struct Amfs;
 
 impl amfs_vfs::FileSystem for Amfs {
-    type Volume = volume::Volume;
-    type InodeData = inode::InodeData;
-    type FileData = kernel::sync::Arc<file::Description>;
+    type Volume = state::Volume;
+    type InodeData = state::InodeData;
+    type FileData = kernel::sync::Arc<state::FileState>;
 }
 
 type SuperBlock = amfs_vfs::SuperBlock<Amfs>;
 type Inode = amfs_vfs::Inode<Amfs>;
 type File = amfs_vfs::file::File<Amfs>;
+/// A [`File`] that is a regular file, and so has a [`FileState`](state::FileState).
+type Open = amfs_vfs::file_operations::OpenFile<Amfs>;

@@ -2,26 +2,14 @@
 
 //! Finds inodes by number, for file handles.
 
-use crate::{
-    inode::{self, InodeExt},
-    Amfs, Inode, SuperBlock,
-};
+use crate::{iget, state::InodeExt, Amfs, Inode, SuperBlock};
 use amfs_core::{Ino, Kind};
 use amfs_vfs::export;
 use kernel::{prelude::*, sync::aref::ARef};
 
-/// Finds an inode that no locked directory vouches for.
-pub(crate) fn get(volume: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
-    if let Some(inode) = volume.cached_inode(ino.0) {
-        return Ok(inode);
-    }
-    let _no_births = volume.data().births.write();
-    inode::get(volume, ino)
-}
-
 impl export::Operations for Amfs {
     fn find(volume: &SuperBlock, number: u64, generation: u32) -> Result<ARef<Inode>> {
-        let inode = get(volume, Ino(number))?;
+        let inode = iget::get_by_number(volume, Ino(number))?;
         (inode.generation() == generation)
             .then_some(inode)
             .ok_or(ESTALE)
@@ -32,7 +20,7 @@ impl export::Operations for Amfs {
         if attributes.links == 0 {
             return Err(ENOENT);
         }
-        let parent = get(directory.super_block(), attributes.parent)?;
+        let parent = iget::get_by_number(directory.super_block(), attributes.parent)?;
         (parent.kind() == Some(Kind::Directory))
             .then_some(parent)
             .ok_or(ESTALE)

@@ -3,13 +3,9 @@
 //! Mounts and remounts, and their options.
 
 use crate::{
-    acl,
-    error::mount_errno,
-    inode,
-    media::Media,
-    policy::OnError,
-    tier::{self, Cold, Tiering},
-    volume::{Core, Volume},
+    device::{mount_errno, Cold, Media, OnError},
+    iget,
+    state::{AclOptions, Core, TierOptions, Tiering, Volume},
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
@@ -22,12 +18,9 @@ use amfs_vfs::{
     super_block::{NewSuperBlock, Properties},
     uapi::AMFS_SUPER_MAGIC,
 };
-use kernel::{page::PAGE_SIZE, prelude::*, sizes::SZ_1G, sync::aref::ARef};
+use kernel::{page::PAGE_SIZE, prelude::*, sync::aref::ARef};
 
 kernel::static_assert!(BLOCK_SIZE == PAGE_SIZE);
-
-/// The value of the option `prefault` if none is given.
-pub(crate) const DEFAULT_PREFAULT: u64 = SZ_1G as u64;
 
 /// The options that a mount or a remount names. The others keep their values.
 #[derive(Default)]
@@ -36,14 +29,14 @@ pub(crate) struct Options {
     maps_blocks: Option<bool>,
     prealloc: Option<Prealloc>,
     errors: Option<OnError>,
-    acl: acl::Options,
-    tier: tier::Options,
+    acl: AclOptions,
+    tier: TierOptions,
 }
 
 /// Gives a volume its options, and lets it be changed or not.
 fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), MountError> {
     if read_only {
-        crate::history::mark_before_pause(volume);
+        volume.mark_before_pause();
         volume.core.make_read_only();
     } else if volume.core.check_writable().is_err() {
         let mut epoch = [0; size_of::<u64>()];
@@ -153,7 +146,8 @@ impl fs_context::Operations for Amfs {
         let pairing = core.pairing();
         if let Some(pairing) = &pairing {
             let media = core.media_mut();
-            media.cold = Cold::open(pairing, &options.tier, new.name(), log)?;
+            let wanted = (options.tier.cold.as_deref(), options.tier.degraded);
+            media.cold = Cold::open(pairing, wanted, new.name(), log)?;
             media.is_degraded = media.cold.is_none();
         }
         check_cold(core.media(), new.name(), options, new.is_read_only(), log)?;
@@ -173,7 +167,7 @@ impl fs_context::Operations for Amfs {
         let action = options.errors.unwrap_or_default();
         volume.data().media().policy.set_action(action);
         let root = volume.data().core.root();
-        inode::get_named(volume, root, Kind::Directory, root).map_err(|error| {
+        iget::get_named(volume, root, Kind::Directory, root).map_err(|error| {
             log.fail(
                 error,
                 fmt!(

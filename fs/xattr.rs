@@ -4,9 +4,9 @@
 
 use crate::{
     acl::{self, Caller, Route},
-    error::errno,
-    inode::InodeExt,
-    tier::{with_room, METADATA_BLOCKS},
+    device::errno,
+    space::{with_room, METADATA_BLOCKS},
+    state::InodeExt,
     Amfs, Inode,
 };
 use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};

@@ -1,81 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Decoded lists. Inodes that have the same one share it, and it goes with the last of them, so the
-//! inode cache's shrinker reclaims it.
+//! Gets an inode's decoded list from the cache, or from media.
 
-use super::{Acl, State};
-use crate::{error::errno, inode::InodeExt, media::Counter, Inode};
+use crate::{
+    device::{errno, Counter},
+    state::{Acl, AclState, InodeExt},
+    Inode,
+};
 use amfs_core::acl::{Model, Origin};
 use amfs_vfs::task::NoFsReclaim;
-use kernel::{
-    new_mutex,
-    prelude::*,
-    rbtree::RBTree,
-    sync::{Arc, Mutex},
-};
-
-/// An inode's share of a list. It ends in [`Cache::release`].
-pub(super) struct Handle {
-    list: Arc<Acl>,
-    /// Where the cache has the list, unless another with the same digest was there first.
-    key: Option<u64>,
-}
-
-struct Shared {
-    list: Arc<Acl>,
-    inodes: usize,
-}
-
-/// The lists of one volume, by their digests.
-#[pin_data]
-pub(crate) struct Cache {
-    #[pin]
-    lists: Mutex<RBTree<u64, Shared>>,
-}
-
-impl Cache {
-    pub(crate) fn new() -> impl PinInit<Self> {
-        pin_init!(Self { lists <- new_mutex!(RBTree::new()) })
-    }
-
-    fn share(&self, acl: Acl) -> Result<Handle> {
-        let digest = acl.digest();
-        let mut lists = self.lists.lock();
-        let (list, key) = match lists.get_mut(&digest) {
-            Some(shared) if shared.list.entries() == acl.entries() => {
-                shared.inodes += 1;
-                (shared.list.clone(), Some(digest))
-            }
-            Some(_) => (Arc::new(acl, GFP_KERNEL_ACCOUNT)?, None),
-            None => {
-                let list = Arc::new(acl, GFP_KERNEL_ACCOUNT)?;
-                let shared = Shared {
-                    list: list.clone(),
-                    inodes: 1,
-                };
-                lists.try_create_and_insert(digest, shared, GFP_KERNEL_ACCOUNT)?;
-                (list, Some(digest))
-            }
-        };
-        Ok(Handle { list, key })
-    }
-
-    pub(super) fn release(&self, handle: Handle) {
-        let Some(key) = handle.key else { return };
-        let mut lists = self.lists.lock();
-        match lists.get_mut(&key) {
-            Some(Shared {
-                inodes: inodes @ 2..,
-                ..
-            }) => *inodes -= 1,
-            _ => drop(lists.remove(&key)),
-        }
-    }
-}
+use kernel::{prelude::*, sync::Arc};
 
 /// Uses an inode's list if that is cached and short. This never sleeps, so a path walk stays under
 /// RCU.
-pub(super) fn with_cached<R>(state: &State, with: impl FnOnce(&Acl) -> R) -> Option<R> {
+pub(super) fn with_cached<R>(state: &AclState, with: impl FnOnce(&Acl) -> R) -> Option<R> {
     /// Bounds the time for which the spinlock is held.
     const MOST_ENTRIES: usize = 256;
 
@@ -113,7 +51,7 @@ pub(super) fn list_of(inode: &Inode) -> Result<Option<(Arc<Acl>, Counter)>> {
 
 /// This only saves time, so it neither waits for a thaw nor minds a full or read-only volume.
 fn store_conversion(inode: &Inode) {
-    if let Some(_thawed) = inode.super_block().try_start_internal() {
+    if let Some(_thawed) = inode.super_block().try_start_intwrite() {
         let _ = inode.core().store_conversion(&mut inode.lock());
     }
 }

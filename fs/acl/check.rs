@@ -2,8 +2,8 @@
 
 //! Answers a check from the inode's summary if that is certain, and else from its list.
 
-use super::{cache, names, Acl};
-use crate::{media::Counter, Amfs, File};
+use super::{cache, names};
+use crate::{device::Counter, state::Acl, Amfs, File};
 use amfs_core::{
     acl::{self, Caller as _, Class, Model, Rights, Verdict, Who},
     Kind,
@@ -125,7 +125,7 @@ pub(super) fn check(caller: &Caller<'_>, mask: Mask) -> Result {
     loop {
         if let Some(is_granted) = decide(caller, mask)? {
             let is_granted = is_granted || overrides(caller, mask);
-            return is_granted.then_some(()).ok_or(EACCES);
+            return if is_granted { Ok(()) } else { Err(EACCES) };
         }
         let outcome = check_as_posix(caller, mask);
         // That may have seen the mode that came with a rich list, and says too little.
@@ -156,7 +156,10 @@ pub(crate) fn require(caller: &Caller<'_>, right: Rights) -> Result {
         || grants(caller, right)? != Some(false)
         || (only_reads && caller.has(Capability::ReadSearch))
         || caller.has(Capability::Override);
-    is_granted.then_some(()).ok_or(EACCES)
+    if !is_granted {
+        return Err(EACCES);
+    }
+    Ok(())
 }
 
 /// Fails unless the caller may change `user.*` attributes. The VFS has asked whether they may write,
@@ -209,9 +212,10 @@ impl permission::Operations for Amfs {
 
     fn check_stat(caller: &Caller<'_>) -> Result {
         let common = caller.data().acl.of_everybody().1.floor;
-        match caller.volume().acl_settings.uses_bits() && common.meets(Rights::READ_ATTRIBUTES) {
-            true => Ok(()),
-            false => require(caller, Rights::READ_ATTRIBUTES),
+        if caller.volume().acl_settings.uses_bits() && common.meets(Rights::READ_ATTRIBUTES) {
+            Ok(())
+        } else {
+            require(caller, Rights::READ_ATTRIBUTES)
         }
     }
 

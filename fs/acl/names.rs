@@ -35,9 +35,10 @@ pub(crate) fn may_add(directory: &Inode, kind: Option<Kind>) -> Result {
         Some(Kind::Directory) => Rights::ADD_SUBDIRECTORY,
         _ => Rights::ADD_FILE,
     };
-    has(&mount.caller(directory), right)?
-        .then_some(())
-        .ok_or(EACCES)
+    if !has(&mount.caller(directory), right)? {
+        return Err(EACCES);
+    }
+    Ok(())
 }
 
 /// Fails unless the caller may remove a name of `inode` from `directory`.
@@ -46,16 +47,22 @@ pub(crate) fn may_remove(directory: &Inode, inode: &Inode) -> Result {
         return Ok(());
     };
     let (parent, child) = (mount.caller(directory), mount.caller(inode));
-    let verdict = |caller, asked| match is_rich(caller) {
-        true => by_list(caller, asked).map(Option::unwrap_or_default),
-        false => Ok(Verdict::default()),
+    let verdict = |caller, asked| {
+        if is_rich(caller) {
+            by_list(caller, asked).map(Option::unwrap_or_default)
+        } else {
+            Ok(Verdict::default())
+        }
     };
     let is_granted = has(&parent, Rights::DELETE_CHILD)?
         || Verdict::lets_delete(
             verdict(&parent, Rights::DELETE_CHILD | Rights::ADD_FILE)?,
             verdict(&child, Rights::DELETE)?,
         );
-    is_granted.then_some(()).ok_or(EACCES)
+    if !is_granted {
+        return Err(EACCES);
+    }
+    Ok(())
 }
 
 /// A directory without a rich list has refused already, or its check would not have been deferred.

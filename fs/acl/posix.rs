@@ -8,10 +8,9 @@ use super::{
     rich::{self, Unmasked, Value},
 };
 use crate::{
-    error::errno,
-    inode::InodeExt,
-    platform,
-    tier::{with_room, METADATA_BLOCKS},
+    device::{errno, Array},
+    space::{with_room, METADATA_BLOCKS},
+    state::{self, InodeExt},
     Amfs, Inode,
 };
 use amfs_core::{
@@ -84,7 +83,7 @@ impl posix_acl::Operations for Amfs {
 }
 
 /// The value of the POSIX list that an inode shows for its rich one.
-pub(crate) fn view(inode: &Inode) -> Result<Option<platform::Array<u8>>> {
+pub(crate) fn view(inode: &Inode) -> Result<Option<Array<u8>>> {
     match rich::list_if_rich(inode)? {
         Some(list) => list.to_posix(rich::kind_of(inode)?).map_err(errno),
         None => Ok(None),
@@ -132,8 +131,8 @@ fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
     } else if unmasked.is_inherited {
         // `sed -i` gives the old file's list to a new file, which has inherited a rich one.
         let converted = match &wanted {
-            Some(wanted) => super::Acl::from_posix(wanted, kind).map(|(list, _)| list),
-            None => super::Acl::from_mode(mode.into(), kind),
+            Some(wanted) => state::Acl::from_posix(wanted, kind).map(|(list, _)| list),
+            None => state::Acl::from_mode(mode.into(), kind),
         };
         let merged = converted.and_then(|converted| list.with_data_rights(&converted, kind));
         // It still counts as inherited, so that it can be changed in this way again.

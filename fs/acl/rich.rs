@@ -5,12 +5,10 @@
 use super::{
     cache,
     check::{is_delegated, is_rich, require, Caller},
-    Acl,
 };
 use crate::{
-    error::errno,
-    inode::InodeExt,
-    platform::{self, Kernel},
+    device::{errno, Array, Kernel},
+    state::{Acl, InodeExt},
     Amfs, Inode,
 };
 use amfs_core::{
@@ -59,8 +57,8 @@ pub(super) type Unmasked = amfs_core::acl::Unmasked<Kernel>;
 /// A list as it is stored: as the permission bits, and as an attribute unless those say it all.
 pub(crate) struct Value {
     permissions: u16,
-    list: Option<platform::Array<u8>>,
-    unmasked: Option<platform::Array<u8>>,
+    list: Option<Array<u8>>,
+    unmasked: Option<Array<u8>>,
 }
 
 impl Value {
@@ -74,7 +72,7 @@ impl Value {
         Self::new(list, unmasked.encode(list, kind).map_err(errno)?, kind)
     }
 
-    fn new(list: &Acl, unmasked: Option<platform::Array<u8>>, kind: Kind) -> Result<Self> {
+    fn new(list: &Acl, unmasked: Option<Array<u8>>, kind: Kind) -> Result<Self> {
         // `chmod` looks for an unmasked list only beside a rich one.
         let is_needed = unmasked.is_some() || !list.is_mode(kind);
         Ok(Self {

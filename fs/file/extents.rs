@@ -4,8 +4,7 @@
 //!
 //! Dirty folios are written back first, so that the tree alone has the answer.
 
-use super::regular::Regular;
-use crate::{error::errno, inode::InodeExt, Amfs};
+use crate::{cache::RegularFile, device::errno, state::InodeExt, Amfs};
 use amfs_core::{format::MAX_PAGES, Mapping, Page, Storage};
 use amfs_vfs::{
     fiemap::{Extent, Fiemap},
@@ -17,7 +16,7 @@ use kernel::prelude::*;
 
 /// The first run among `pages` that `is_wanted`, and its page.
 fn find(
-    file: Regular<'_>,
+    file: RegularFile<'_>,
     tree: &amfs_core::Inode,
     pages: Range<Page>,
     mut is_wanted: impl FnMut(Page, Storage) -> bool,
@@ -40,9 +39,9 @@ fn find(
     Ok(None)
 }
 
-pub(super) fn seek(file: Regular<'_>, offset: u64, target: Seek) -> Result<u64> {
-    file.flush()?;
-    let tree = file.0.read();
+pub(crate) fn seek(file: RegularFile<'_>, offset: u64, target: Seek) -> Result<u64> {
+    file.write_and_wait()?;
+    let tree = file.inode.read();
     let size = tree.size();
     if offset >= size {
         return Err(ENXIO);
@@ -61,8 +60,8 @@ pub(super) fn seek(file: Regular<'_>, offset: u64, target: Seek) -> Result<u64> 
 }
 
 /// The first extent at or after `from`, whole.
-fn next_extent(file: Regular<'_>, from: Page) -> Result<Option<(Range<Page>, Extent)>> {
-    let (tree, end) = (file.0.read(), Page(MAX_PAGES));
+fn next_extent(file: RegularFile<'_>, from: Page) -> Result<Option<(Range<Page>, Extent)>> {
+    let (tree, end) = (file.inode.read(), Page(MAX_PAGES));
     let Some((start, run)) = find(file, &tree, from..end, |_, storage| {
         storage != Storage::Hole
     })?
@@ -86,8 +85,8 @@ fn next_extent(file: Regular<'_>, from: Page) -> Result<Option<(Range<Page>, Ext
 }
 
 pub(crate) fn fiemap(inode: &Inode<Amfs>, request: &mut Fiemap<'_>) -> Result {
-    let (file, asked) = (Regular(inode), Page::covering(&request.bytes()));
-    file.flush()?;
+    let (file, asked) = (RegularFile::new(inode), Page::covering(&request.bytes()));
+    file.write_and_wait()?;
     let mut next = next_extent(file, asked.start)?;
     while let Some((pages, extent)) = next.filter(|(pages, _)| pages.start < asked.end) {
         next = next_extent(file, pages.end)?;

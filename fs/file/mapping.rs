@@ -5,15 +5,21 @@
 //! Blocks are only ever mapped read-only. The first store to a page copies it to a folio, and the
 //! first since the folio was last clean claims the space that writing it back will take.
 
-use super::{atomic, changers::Change, regular::Regular, Operations};
-use crate::{error::errno, inode::InodeExt, media::Counter, tier::with_room, Amfs};
+use crate::{
+    cache::RegularFile,
+    device::{errno, Counter},
+    section,
+    space::with_room,
+    state::{Change, InodeExt},
+    Amfs,
+};
 use amfs_core::{tier::Access, Block, Extent, Media as _, Page, Storage};
 use amfs_vfs::{
     file::File,
     folio::{Folio, LockedFolio},
     rwsem::ReadGuard,
     task,
-    vm_operations::{Fault, Resolution, VmOperations},
+    vm_operations::{Fault, FaultResult, VmOperations},
     vma::Vma,
 };
 use core::ops::Range;
@@ -25,7 +31,7 @@ const FAULT_AROUND_PAGES: u64 = 64;
 /// More than the claim of one page takes.
 const CLAIM_BLOCKS: u64 = 16;
 
-impl VmOperations for Operations {
+impl VmOperations for Amfs {
     type FileSystem = Amfs;
 
     fn mmap(file: &File<Amfs>, may_store: bool) -> Result {
@@ -40,35 +46,35 @@ impl VmOperations for Operations {
     }
 
     fn mapped(vma: &Vma<Amfs>) {
-        let file = Regular::of(vma.file());
+        let file = RegularFile::of(vma.file());
         if !maps_blocks(file) {
             return;
         }
-        let limit = Page::after(file.0.volume().prefault()).0;
+        let limit = Page::after(file.inode.volume().prefault()).0;
         let Range { start, end } = vma.pages();
         let _faulting = file.mapping().invalidate_lock().read();
         // Faults map whatever this does not, and report its errors.
         let _ = map_blocks(
             vma,
-            &file.0.read(),
+            &file.inode.read(),
             start..end.min(start.saturating_add(limit)),
         );
     }
 
     fn forking(file: &File<Amfs>, pages: Range<u64>) {
-        atomic::forking(Regular::of(file), pages);
+        section::forking(RegularFile::of(file), pages);
     }
 
-    fn fault(fault: &Fault<Amfs>) -> Resolution<'_, Amfs> {
+    fn fault(fault: &Fault<Amfs>) -> FaultResult<'_, Amfs> {
         if fault.is_shared_write() {
             return Self::pfn_mkwrite(fault).map(|()| None);
         }
-        let (file, index) = (Regular::of(fault.vma().file()), fault.index());
+        let (file, index) = (RegularFile::of(fault.vma().file()), fault.index());
         file.count(Counter::Faults);
-        file.0.volume().check_alive()?;
+        file.inode.volume().check_alive()?;
         // `mremap` can reach pages whose positions have no number.
         check_within_file(file, index)?;
-        file.note(Page(index).start()..Page(index + 1).start(), Access::Read);
+        file.record_access(Page(index).start()..Page(index + 1).start(), Access::Read);
         if maps_blocks(file) && map_around(fault.vma(), index)? {
             return Ok(None);
         }
@@ -78,12 +84,12 @@ impl VmOperations for Operations {
             return Ok(None);
         };
         if !folio.is_uptodate() {
-            file.fill(&mut file.0.lock(), &folio)?;
+            file.fill(&mut file.inode.lock(), &folio)?;
         }
         Ok(Some(folio))
     }
 
-    fn page_mkwrite<'a>(fault: &'a Fault<Amfs>, folio: Folio<'a, Amfs>) -> Resolution<'a, Amfs> {
+    fn page_mkwrite<'a>(fault: &'a Fault<Amfs>, folio: Folio<'a, Amfs>) -> FaultResult<'a, Amfs> {
         store(fault, &folio, |folio| {
             folio.mark_dirty();
             Ok(Some(folio))
@@ -91,7 +97,7 @@ impl VmOperations for Operations {
     }
 
     fn pfn_mkwrite(fault: &Fault<Amfs>) -> Result {
-        let file = Regular::of(fault.vma().file());
+        let file = RegularFile::of(fault.vma().file());
         store(fault, &folio_for(fault)?, |folio| {
             fault.map_writable(&folio).map(|()| None)
         })?;
@@ -105,18 +111,19 @@ impl VmOperations for Operations {
 /// A reader can ask for any number of those. Their allocation must be free to enter file systems,
 /// or it would wait for ever rather than call the OOM killer. The file behind a loop device cannot
 /// allow that, since reclaim may wait for a write to it.
-fn maps_blocks(file: Regular<'_>) -> bool {
-    file.0.volume().maps_blocks() && file.mapping().allows_fs_reclaim()
+fn maps_blocks(file: RegularFile<'_>) -> bool {
+    file.inode.volume().maps_blocks() && file.mapping().allows_fs_reclaim()
 }
 
-fn check_within_file(file: Regular<'_>, index: u64) -> Result {
-    (index < Page::after(file.0.size()).0)
-        .then_some(())
-        .ok_or(EFAULT)
+fn check_within_file(file: RegularFile<'_>, index: u64) -> Result {
+    if index >= Page::after(file.inode.size()).0 {
+        return Err(EFAULT);
+    }
+    Ok(())
 }
 
 /// Begins to serve a fault. The size cannot change until the guard is dropped.
-fn enter(file: Regular<'_>, index: u64) -> Result<ReadGuard<'_, ()>> {
+fn enter(file: RegularFile<'_>, index: u64) -> Result<ReadGuard<'_, ()>> {
     let faulting = file.mapping().invalidate_lock().read();
     check_within_file(file, index).map(|()| faulting)
 }
@@ -125,7 +132,7 @@ fn enter(file: Regular<'_>, index: u64) -> Result<ReadGuard<'_, ()>> {
 /// this very file, which that would keep out. Until a new folio is filled, it hides nothing.
 fn folio_for(fault: &Fault<Amfs>) -> Result<Folio<'_, Amfs>> {
     let (open, index) = (fault.vma().file(), fault.index());
-    let file = Regular::of(open);
+    let file = RegularFile::of(open);
     check_within_file(file, index)?;
     match file.fetch_if_cold(Page(index), Some(open))? {
         Some(folio) => Ok(folio),
@@ -137,12 +144,12 @@ fn folio_for(fault: &Fault<Amfs>) -> Result<Folio<'_, Amfs>> {
 fn store<'a>(
     fault: &'a Fault<Amfs>,
     folio: &Folio<'a, Amfs>,
-    dirty: impl Fn(LockedFolio<'a, Amfs>) -> Resolution<'a, Amfs>,
-) -> Resolution<'a, Amfs> {
+    dirty: impl Fn(LockedFolio<'a, Amfs>) -> FaultResult<'a, Amfs>,
+) -> FaultResult<'a, Amfs> {
     let open = fault.vma().file();
-    let file = Regular::of(open);
+    let file = RegularFile::of(open);
     file.count(Counter::Faults);
-    let _thawed = file.0.super_block().start_pagefault();
+    let _thawed = file.inode.super_block().start_pagefault();
     let writer = open.data().ok_or(EBADF)?;
     let attempt = || {
         let _faulting = loop {
@@ -152,20 +159,22 @@ fn store<'a>(
                 break faulting;
             }
             drop(faulting);
-            file.quiet().join(writer, Change::Edit)?;
+            file.lock_invalidate().join(writer, Change::Edit)?;
         };
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);
         };
-        file.prepare_store(&mut file.0.lock(), &folio)?;
+        file.prepare_store(&mut file.inode.lock(), &folio)?;
         dirty(folio)
     };
     let page = Page(folio.index());
-    file.note(page.start()..(page + 1).start(), Access::Write);
-    let resolution = with_room(file.0.super_block(), CLAIM_BLOCKS, |_| match attempt() {
-        // Claims are upper bounds, and an overwrite gives back the block that it replaces.
-        Err(ENOSPC) if file.claimed() > 0 => file.flush().and_then(|()| attempt()),
-        resolution => resolution,
+    file.record_access(page.start()..(page + 1).start(), Access::Write);
+    let resolution = with_room(file.inode.super_block(), CLAIM_BLOCKS, |_| {
+        match attempt() {
+            // Claims are upper bounds, and an overwrite gives back the block that it replaces.
+            Err(ENOSPC) if file.claimed() > 0 => file.write_and_wait().and_then(|()| attempt()),
+            resolution => resolution,
+        }
     });
     // The kernel repeats a fault that has failed for lack of memory.
     if !matches!(resolution, Err(ENOMEM)) {
@@ -175,7 +184,11 @@ fn store<'a>(
 }
 
 /// The pages whose blocks may be mapped. The last may not if it would show bytes past the end.
-fn mappable(file: Regular<'_>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result<Range<u64>> {
+fn mappable(
+    file: RegularFile<'_>,
+    tree: &amfs_core::Inode,
+    pages: Range<u64>,
+) -> Result<Range<u64>> {
     let whole = Page::holding(tree.size()).0;
     if pages.end > whole && !file.core().is_tail_zero(tree).map_err(errno)? {
         return Ok(pages.start..whole);
@@ -184,15 +197,15 @@ fn mappable(file: Regular<'_>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
 }
 
 /// How many of `len` blocks come before the first that is poisoned.
-fn sound(file: Regular<'_>, start: Block, len: u64) -> u64 {
+fn sound(file: RegularFile<'_>, start: Block, len: u64) -> u64 {
     file.core().media().sound_blocks(Extent { start, len })
 }
 
 /// Maps the block of `index` and its neighbours. Returns false if that page needs a folio.
 fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
-    let file = Regular::of(vma.file());
+    let file = RegularFile::of(vma.file());
     let _faulting = enter(file, index)?;
-    let tree = file.0.read();
+    let tree = file.inode.read();
     let has_block = |run: amfs_core::Mapping| match run.storage {
         Storage::Written(block) => sound(file, block, 1) > 0,
         _ => false,
@@ -209,7 +222,7 @@ fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
 
 /// Maps those of `pages` that have sound data and no folio.
 fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result {
-    let file = Regular::of(vma.file());
+    let file = RegularFile::of(vma.file());
     let Range {
         start: mut next,
         end,

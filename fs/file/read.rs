@@ -2,12 +2,12 @@
 
 //! `read`: copies straight from persistent memory, or from the folios that stand in for it.
 
-use super::{
-    cache::within,
-    regular::{indices, Regular},
-    Operations,
+use crate::{
+    cache::{indices, within, RegularFile},
+    device::errno,
+    state::InodeExt,
+    Amfs,
 };
-use crate::{error::errno, inode::InodeExt};
 use amfs_core::{tier::Access, Page, Storage, MAX_ATOMIC_WRITE};
 use amfs_vfs::{
     folio::Folio,
@@ -25,21 +25,18 @@ const FAULT_IN_BYTES: u64 = 1 << 20;
 const LOCKED_BYTES: u64 = MAX_ATOMIC_WRITE as u64;
 
 /// Why a copy has stopped short.
-enum Obstacle {
+enum ShortCopy {
     /// A page of the destination is not present.
     Absent,
     /// This page is cold, and is not cached or is where readahead is to go on.
     Cold(Page),
 }
 
-type Copied = Result<Option<Obstacle>>;
+type Copied = Result<Option<ShortCopy>>;
 
-pub(super) fn read(
-    request: &Kiocb<Operations>,
-    destination: &mut Destination<'_>,
-) -> Result<usize> {
-    let file = Regular::of(request.file());
-    file.0.volume().check_alive()?;
+pub(crate) fn read(request: &Kiocb<Amfs>, destination: &mut Destination<'_>) -> Result<usize> {
+    let file = RegularFile::of(request.file());
+    file.inode.volume().check_alive()?;
     if destination.is_empty() {
         return Ok(0);
     }
@@ -50,7 +47,7 @@ pub(super) fn read(
         if request.file().is_direct() {
             file.mapping().drop_unused(indices(&bytes));
         }
-        file.note(bytes, Access::Read);
+        file.record_access(bytes, Access::Read);
     }
     match destination.consumed() {
         0 => outcome.map(|()| 0),
@@ -59,8 +56,8 @@ pub(super) fn read(
 }
 
 fn read_all(
-    file: Regular<'_>,
-    request: &Kiocb<Operations>,
+    file: RegularFile<'_>,
+    request: &Kiocb<Amfs>,
     destination: &mut Destination<'_>,
 ) -> Result {
     let position =
@@ -68,9 +65,10 @@ fn read_all(
     // It is held so that it cannot be reclaimed before it has been copied.
     let mut fetched = None;
     loop {
-        let tree = match request.is_nowait() {
-            true => file.0.try_read().ok_or(EAGAIN)?,
-            false => file.0.read(),
+        let tree = if request.is_nowait() {
+            file.inode.try_read().ok_or(EAGAIN)?
+        } else {
+            file.inode.read()
         };
         let start = position(destination);
         let end = tree.size().min(start + destination.len() as u64);
@@ -84,14 +82,14 @@ fn read_all(
         match obstacle {
             None if stop == end => return Ok(()),
             None => {}
-            Some(Obstacle::Absent) => {
+            Some(ShortCopy::Absent) => {
                 let wanted = (end - position(destination)).min(FAULT_IN_BYTES);
                 if destination.fault_in(wanted as usize) == 0 {
                     return Err(EFAULT);
                 }
             }
-            Some(Obstacle::Cold(_)) if request.is_nowait() => return Err(EAGAIN),
-            Some(Obstacle::Cold(page)) => {
+            Some(ShortCopy::Cold(_)) if request.is_nowait() => return Err(EAGAIN),
+            Some(ShortCopy::Cold(page)) => {
                 let reader = Some(&**request.file()).filter(|open| !open.is_direct());
                 fetched = Some(file.fetch(page..Page::after(end), reader)?);
             }
@@ -104,7 +102,7 @@ fn read_all(
 
 /// Readahead has been dealt with at the page `passed`.
 fn copy(
-    file: Regular<'_>,
+    file: RegularFile<'_>,
     tree: &amfs_core::Inode,
     mut bytes: Range<u64>,
     passed: Option<u64>,
@@ -119,12 +117,12 @@ fn copy(
         }
         if file.is_tiered() && passed != Some(page.0) {
             if folio.asks_for_readahead() && file.is_cold(tree, page) {
-                return Ok(Some(Obstacle::Cold(page)));
+                return Ok(Some(ShortCopy::Cold(page)));
             }
             folio.mark_accessed();
         }
         if folio.read_to(part.clone(), destination)? < part.len() {
-            return Ok(Some(Obstacle::Absent));
+            return Ok(Some(ShortCopy::Absent));
         }
         bytes.start = (page + 1).start();
         task::cond_resched();
@@ -133,7 +131,7 @@ fn copy(
 }
 
 fn copy_blocks(
-    file: Regular<'_>,
+    file: RegularFile<'_>,
     tree: &amfs_core::Inode,
     mut bytes: Range<u64>,
     destination: &mut Destination<'_>,
@@ -147,11 +145,11 @@ fn copy_blocks(
                 let at = block.addr() + (bytes.start - page.start());
                 file.pmem().read_to(at.0, len, destination)?
             }
-            Storage::Cold(_) => return Ok(Some(Obstacle::Cold(page))),
+            Storage::Cold(_) => return Ok(Some(ShortCopy::Cold(page))),
             Storage::Hole | Storage::Unwritten(_) => destination.zero(len),
         };
         if copied < len {
-            return Ok(Some(Obstacle::Absent));
+            return Ok(Some(ShortCopy::Absent));
         }
         bytes.start += len as u64;
         task::cond_resched();

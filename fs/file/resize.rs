@@ -2,30 +2,26 @@
 
 //! `truncate` and `fallocate`.
 
-use super::{changers::Change, description::Description, regular::Regular, Operations};
 use crate::{
-    error::errno,
-    inode::InodeExt,
-    tier::{with_room, METADATA_BLOCKS},
-    Amfs,
+    cache::RegularFile,
+    device::errno,
+    space::{with_room, METADATA_BLOCKS},
+    state::{Change, FileState, InodeExt},
+    Amfs, Open,
 };
 use amfs_core::{
     format::{FANOUT, MAX_FILE_SIZE},
     tier::Tier,
     Page,
 };
-use amfs_vfs::{
-    file::File,
-    file_operations::{Fallocate, OpenFile},
-    iattr,
-};
+use amfs_vfs::{file::File, file_operations::Fallocate, iattr};
 use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
 
 /// Sets the size and the times, and clears the set-ID bits that `change` drops, as one step.
 pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
     let inode = change.inode();
-    let file = Regular(inode);
+    let file = RegularFile::new(inode);
     // Growth may have to copy a cold last page.
     let blocks = if size > inode.size() {
         METADATA_BLOCKS
@@ -39,7 +35,7 @@ pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
     } else {
         Change::Edit
     };
-    let through = |writer: Option<&Arc<Description>>| {
+    let through = |writer: Option<&Arc<FileState>>| {
         let outcome = with_room(inode.super_block(), blocks, |_| {
             set_size(change, size, writer.map(|writer| (writer, kind)))
         });
@@ -57,17 +53,17 @@ pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
 /// Follows a truncation through `open` that the VFS has refused, as past the limit on size.
 pub(crate) fn note_refused_truncation(open: &File<Amfs>, error: Error) {
     if let Some(writer) = open.data() {
-        Regular::of(open).note_outcome::<()>(writer, Change::Edit, &Err(error));
+        RegularFile::of(open).note_outcome::<()>(writer, Change::Edit, &Err(error));
     }
 }
 
 fn set_size(
     change: &iattr::Change<'_, Amfs>,
     size: u64,
-    writer: Option<(&Arc<Description>, Change)>,
+    writer: Option<(&Arc<FileState>, Change)>,
 ) -> Result {
     let inode = change.inode();
-    let file = Regular(inode).quiet();
+    let file = RegularFile::new(inode).lock_invalidate();
     file.check_writable()?;
     match writer {
         Some((writer, kind)) => {
@@ -87,15 +83,15 @@ fn set_size(
     .map_err(errno)?;
     // Only now that it cannot fail may dirty folios and private copies go.
     if !cut.is_empty() {
-        file.discard(size..u64::MAX);
+        file.truncate_range(size..u64::MAX);
         file.mapping()
             .unmap_with_copies(Page::after(size).0..u64::MAX);
     }
     Ok(())
 }
 
-pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Range<u64>) -> Result {
-    let (file, writer) = (Regular::of(open), open.data());
+pub(crate) fn fallocate(open: &Open, mode: Fallocate, bytes: Range<u64>) -> Result {
+    let (file, writer) = (RegularFile::of(open), open.data());
     let only_allocates = matches!(mode, Fallocate::Allocate { .. });
     if !only_allocates {
         writer.check_may_rewrite()?;
@@ -117,7 +113,7 @@ pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Ran
         // Programs probe for space this way, and the content is no worse for it. But one that has
         // emptied the file before may now give up.
         Err(error) if only_allocates => {
-            if file.0.size() < file.0.read().committed_size() {
+            if file.inode.size() < file.inode.read().committed_size() {
                 file.note_shortfall(writer, change, error);
             }
         }
@@ -127,7 +123,7 @@ pub(super) fn fallocate(open: &OpenFile<Operations>, mode: Fallocate, bytes: Ran
 }
 
 fn check_and_change_blocks(
-    open: &OpenFile<Operations>,
+    open: &Open,
     mode: Fallocate,
     bytes: Range<u64>,
     change: Change,
@@ -162,14 +158,14 @@ fn check_and_change_blocks(
 
 /// `size` is the most that the file grows to.
 fn change_blocks(
-    open: &OpenFile<Operations>,
+    open: &Open,
     mode: Fallocate,
     bytes: Range<u64>,
     size: u64,
     change: Change,
 ) -> Result {
     let inode = open.inode();
-    let file = Regular(inode).quiet();
+    let file = RegularFile::new(inode).lock_invalidate();
     file.join(open.data(), change)?;
     let old_size = inode.size();
     let changed = match mode {
@@ -192,7 +188,7 @@ fn change_blocks(
         tree.keeping_times(open.keeps_times(), |tree| apply(tree, now))
     });
     match outcome {
-        Ok(()) => file.discard(changed),
+        Ok(()) => file.truncate_range(changed),
         Err(_) => file.forget_clean(&changed),
     }
     if inode.size() < old_size {

@@ -2,16 +2,13 @@
 
 //! `write`: one copy to persistent memory, and one commit unless the file has a write section.
 
-use super::{
-    cache::within, changers::Change, description::Description, fsync, regular::Regular,
-    section::Section, Operations,
-};
 use crate::{
-    error::errno,
-    inode::InodeExt,
-    media::{Counter, Media},
-    tier::with_room,
-    volume::Core,
+    cache::{within, RegularFile},
+    device::{errno, Counter, Media},
+    section,
+    space::with_room,
+    state::{Change, Core, FileState, InodeExt, Section},
+    Amfs,
 };
 use amfs_core::{tier::Access, Addr, Error, Page, BLOCK_BYTES, MAX_ATOMIC_WRITE};
 use amfs_vfs::{
@@ -31,21 +28,21 @@ const CACHED_WRITE: usize = 512;
 /// Who writes, and how.
 #[derive(Clone, Copy)]
 struct Writer<'a> {
-    file: Regular<'a>,
-    description: &'a Arc<Description>,
+    file: RegularFile<'a>,
+    description: &'a Arc<FileState>,
     change: Change,
     keeps_times: bool,
 }
 
 /// The caller's buffers, as far as they can be read without a page fault.
-struct Present<'a, 'b> {
+struct NoFaultIter<'a, 'b> {
     source: &'a mut Source<'b>,
-    file: Regular<'a>,
+    file: RegularFile<'a>,
     /// How many bytes the last copy to the media has written.
     copied: usize,
 }
 
-impl amfs_core::Source<Media> for Present<'_, '_> {
+impl amfs_core::Source<Media> for NoFaultIter<'_, '_> {
     fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
         self.copied = 0;
         self.copied = media
@@ -53,7 +50,10 @@ impl amfs_core::Source<Media> for Present<'_, '_> {
             .stream_from(at.0, len, self.source)
             .map_err(|error| media.refused(error, at))?;
         media.count(Counter::BytesFlushed, self.copied);
-        (self.copied == len).then_some(()).ok_or(Error::Fault)
+        if self.copied != len {
+            return Err(Error::Fault);
+        }
+        Ok(())
     }
 
     fn copied_before_failure(&self) -> usize {
@@ -67,9 +67,10 @@ impl amfs_core::Source<Media> for Present<'_, '_> {
 
     fn copy_to_slice(&mut self, buffer: &mut [u8]) -> amfs_core::Result {
         let _no_faults = NoFaults::enter();
-        (self.source.read(buffer) == buffer.len())
-            .then_some(())
-            .ok_or(Error::Fault)
+        if self.source.read(buffer) != buffer.len() {
+            return Err(Error::Fault);
+        }
+        Ok(())
     }
 
     fn copy_cached(&self, media: &Media, bytes: Range<u64>, at: Addr) -> bool {
@@ -79,21 +80,22 @@ impl amfs_core::Source<Media> for Present<'_, '_> {
     }
 }
 
-pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Result<usize> {
-    let (file, description) = (Regular::of(request.file()), request.file().data());
+pub(crate) fn write(request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<usize> {
+    let (file, description) = (RegularFile::of(request.file()), request.file().data());
     let change = if request.is_append() {
         Change::Append
     } else {
         description.check_may_rewrite()?;
         Change::Edit
     };
-    let _writing = match request.is_nowait() {
-        true => file.0.rwsem().try_write().ok_or(EAGAIN)?,
-        false => file.0.rwsem().write(),
+    let _writing = if request.is_nowait() {
+        file.inode.rwsem().try_write().ok_or(EAGAIN)?
+    } else {
+        file.inode.rwsem().write()
     };
     file.check_writable()?;
     if request.is_sync() {
-        fsync::check_may_write_synchronously(request.file())?;
+        section::check_may_write_synchronously(request.file())?;
     }
     let writer = Writer {
         file,
@@ -125,7 +127,7 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
     if request.is_sync()
         && (file.has_section(Section::is_rewrite) || description.has_lost_changes.load(Relaxed))
     {
-        fsync::fsync(request.file())?;
+        section::fsync(request.file())?;
     }
     Ok(done)
 }
@@ -133,7 +135,7 @@ pub(super) fn write(request: &Kiocb<Operations>, source: &mut Source<'_>) -> Res
 /// Returns how many bytes were written, and the cause if that is not all and the cause is known.
 fn write_locked(
     writer: Writer<'_>,
-    request: &Kiocb<Operations>,
+    request: &Kiocb<Amfs>,
     source: &mut Source<'_>,
 ) -> Result<(usize, Option<kernel::error::Error>)> {
     let (file, asked) = (writer.file, source.len());
@@ -146,7 +148,7 @@ fn write_locked(
         return Err(EAGAIN);
     }
     request.file().remove_privileges()?;
-    file.note(bytes, Access::Write);
+    file.record_access(bytes, Access::Write);
 
     // The cache may make a writer wait for memory or for writeback.
     let is_cached = len <= CACHED_WRITE
@@ -182,10 +184,11 @@ fn edges(bytes: &Range<u64>) -> impl Iterator<Item = Page> {
 }
 
 /// Whether a write of `bytes` may need the cold device.
-fn would_wait(file: Regular<'_>, bytes: &Range<u64>) -> bool {
+fn would_wait(file: RegularFile<'_>, bytes: &Range<u64>) -> bool {
     let blocks = Core::blocks_to_write((bytes.end - bytes.start) as usize);
-    (file.0.volume().tiering.as_ref()).is_some_and(|tiering| !tiering.has_room(file.core(), blocks))
-        || edges(bytes).any(|page| file.is_cold(&file.0.read(), page))
+    (file.inode.volume().tiering.as_ref())
+        .is_some_and(|tiering| !tiering.has_room(file.core(), blocks))
+        || edges(bytes).any(|page| file.is_cold(&file.inode.read(), page))
 }
 
 /// Writes up to `len` bytes, all or nothing for the count that it returns.
@@ -199,13 +202,14 @@ fn write_step(
     if !file.is_tiered() {
         return write_once(writer, position, len, source, false);
     }
-    // Read now, they hold up nobody else. The write itself meets any error again, if it matters.
+    // Read the cold edge pages before taking `invalidate_lock`, so that faults do not wait for the
+    // disk. The write itself meets any error again, if it matters.
     let mut cold_edges =
         edges(&(position..position + len as u64)).map(|page| file.fetch_if_cold(page, None));
     let _cached = [cold_edges.next(), cold_edges.next()];
     let start = source.consumed();
     with_room(
-        file.0.super_block(),
+        file.inode.super_block(),
         Core::blocks_to_write(len),
         |has_room| {
             source.revert(source.consumed() - start);
@@ -235,7 +239,7 @@ fn write_once(
         let copied = 0;
         publish(
             len,
-            &mut Present {
+            &mut NoFaultIter {
                 source,
                 file,
                 copied,
@@ -246,7 +250,7 @@ fn write_once(
     if outcome == Err(ENOSPC) && file.claimed() > 0 {
         // Claims are upper bounds: a dirty page may have got its block from a write since.
         source.revert(source.consumed() - start);
-        file.flush()?;
+        file.write_and_wait()?;
         outcome = directly(source);
     }
     match outcome {
@@ -281,7 +285,7 @@ fn write_to_cache(writer: Writer<'_>, position: u64, len: usize, source: &mut So
             && file.core().may_commit_lines(tree, page) == Ok(true)
     };
     let may_open_rewrite = file.is_atomic() && !description.is_database.load(Relaxed);
-    let tree = file.0.read();
+    let tree = file.inode.read();
     if !(may_open_rewrite || tree.section().is_some()) || !suits(&tree) {
         return false;
     }
@@ -291,10 +295,10 @@ fn write_to_cache(writer: Writer<'_>, position: u64, len: usize, source: &mut So
     let copied = source.read(bytes);
     let store = || -> Result {
         let folio = file.mapping().find_or_create(page.0)?;
-        let file = file.quiet();
+        let file = file.lock_invalidate();
         file.join(description, change)?;
         let folio = folio.lock().ok_or(EAGAIN)?;
-        let mut tree = file.0.lock();
+        let mut tree = file.inode.lock();
         if tree.section().is_none() || !suits(&tree) {
             return Err(EAGAIN);
         }
@@ -319,9 +323,9 @@ fn publish(
     source: &mut dyn amfs_core::Source<Media>,
     is_whole: bool,
 ) -> Result<usize> {
-    let file = writer.file.quiet();
+    let file = writer.file.lock_invalidate();
     file.join(writer.description, writer.change)?;
-    if writer.change == Change::Append && position != file.0.size() {
+    if writer.change == Change::Append && position != file.inode.size() {
         return Err(ESTALE);
     }
     let bytes = position..position + len as u64;

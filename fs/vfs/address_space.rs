@@ -133,7 +133,7 @@ impl<T: FileSystem> AddressSpace<T> {
 
     /// Drops the folios that lie within `bytes`, even dirty ones, and zeroes the part of any that
     /// straddles an end. Pages of persistent memory stay mapped.
-    pub fn discard(&self, bytes: Range<u64>) {
+    pub fn truncate_range(&self, bytes: Range<u64>) {
         let (Ok(first), false) = (i64::try_from(bytes.start), bytes.is_empty()) else {
             return;
         };

@@ -82,7 +82,7 @@ impl<J: Job> Background<J> {
         // so until the lock is released. By the invariants, it is of the job's file system.
         let has_more = locked.and_then(|raw| unsafe {
             let volume = SuperBlock::from_raw(raw);
-            let is_thawed = volume.try_start_internal().is_some();
+            let is_thawed = volume.try_start_intwrite().is_some();
             let has_more = is_thawed.then(|| J::step(volume));
             bindings::up_read(&raw mut (*raw).s_umount);
             has_more

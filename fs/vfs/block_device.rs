@@ -98,7 +98,9 @@ impl BlockDevice {
     /// Writes `pages`, which must be aligned to a page, perhaps only as far as the device's cache.
     pub fn write(&self, offset: u64, pages: &[u8]) -> Result {
         const WRITE: bindings::blk_opf_t = bindings::REQ_OP_WRITE | bindings::REQ_SYNC;
-        self.is_writable.then_some(()).ok_or(EROFS)?;
+        if !self.is_writable {
+            return Err(EROFS);
+        }
         // SAFETY: The slice is readable for its length, and a write only reads it.
         unsafe { self.transfer(WRITE, offset, pages.as_ptr().cast_mut(), pages.len()) }
     }
@@ -140,9 +142,10 @@ impl BlockDevice {
                 let (device, pages) = (self.as_raw(), step / PAGE_SIZE as c_uint);
                 bio = bindings::blk_next_bio(bio, device, pages, operation, bindings::GFP_NOIO);
                 bindings::bio_set_offset(bio, offset.wrapping_add(done as u64));
-                match is_virtual {
-                    true => _ = bindings::bio_add_vmalloc(bio, data.add(done).cast(), step),
-                    false => bindings::bio_add_virt_nofail(bio, data.add(done).cast(), step),
+                if is_virtual {
+                    _ = bindings::bio_add_vmalloc(bio, data.add(done).cast(), step)
+                } else {
+                    bindings::bio_add_virt_nofail(bio, data.add(done).cast(), step)
                 }
             }
         }

@@ -27,12 +27,12 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// Waits for a thaw, before a change that no writer asked for.
-    pub fn start_internal(&self) -> Unfrozen<'_, T> {
+    pub fn start_intwrite(&self) -> Unfrozen<'_, T> {
         self.start_level(bindings::SB_FREEZE_FS as c_int)
     }
 
-    /// As [`Self::start_internal`], if that needs no waiting.
-    pub fn try_start_internal(&self) -> Option<Unfrozen<'_, T>> {
+    /// As [`Self::start_intwrite`], if that needs no waiting.
+    pub fn try_start_intwrite(&self) -> Option<Unfrozen<'_, T>> {
         // SAFETY: The superblock is live.
         unsafe { bindings::sb_start_intwrite_trylock(self.as_raw()) }.then(|| Unfrozen {
             super_block: self,

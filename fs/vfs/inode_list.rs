@@ -66,9 +66,10 @@ unsafe fn next_after(
             &raw mut (*volume).s_inode_list_lock,
             &raw mut (*volume).s_inodes,
         );
-        let mut link = match held.is_null() {
-            true => head,
-            false => &raw mut (*held).i_sb_list,
+        let mut link = if held.is_null() {
+            head
+        } else {
+            &raw mut (*held).i_sb_list
         };
         let (mut found, mut is_wanted, mut passed) = (ptr::null_mut::<bindings::inode>(), false, 0);
         bindings::spin_lock(lock);

@@ -159,9 +159,10 @@ impl Memory {
 
     #[inline]
     fn piece(&self, page: usize) -> Option<&Piece> {
-        match page < self.first.run.pages {
-            true => Some(&self.first),
-            false => self.other_piece(page),
+        if page < self.first.run.pages {
+            Some(&self.first)
+        } else {
+            self.other_piece(page)
         }
     }
 

@@ -48,7 +48,7 @@ pub enum Kind<T> {
 }
 
 /// All that the VFS needs to know of an inode.
-pub struct Description<T> {
+pub struct InodeParams<T> {
     /// Must agree with the file type in `attributes`.
     pub kind: Kind<T>,
     /// The mode, the owner and the times.
@@ -74,17 +74,17 @@ pub struct Description<T> {
 /// `raw` must head an unfilled [`Slot`] on a [`SuperBlock<T>`], and belong to the caller alone.
 unsafe fn fill<T: inode_operations::Operations>(
     raw: *mut bindings::inode,
-    description: Description<T>,
+    params: InodeParams<T>,
     data: impl PinInit<T::InodeData>,
 ) -> Result {
     use bindings::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFREG, S_IFSOCK};
 
     let slot = raw.cast::<Slot<T>>();
-    let mode = description.attributes.mode;
+    let mode = params.attributes.mode;
     // SAFETY: The inode is the caller's alone. Each arm fits it for the type that its mode names,
     // with static tables for `T`. The slot keeps a link's target for as long as the inode.
     unsafe {
-        (*raw).i_op = match (description.kind, u32::from(mode) & S_IFMT) {
+        (*raw).i_op = match (params.kind, u32::from(mode) & S_IFMT) {
             (Kind::Regular(file, address_space), S_IFREG) => {
                 (*raw).__bindgen_anon_3.i_fop = file.as_raw();
                 (*raw).i_data.a_ops = address_space.as_raw();
@@ -107,7 +107,7 @@ unsafe fn fill<T: inode_operations::Operations>(
             _ => return Err(EINVAL),
         };
         (*raw).i_mode = mode;
-        (*raw).i_generation = description.generation;
+        (*raw).i_generation = params.generation;
     }
     // SAFETY: The data is uninitialised, and stays in place until `free_inode` drops it. With
     // it the slot is filled, which makes it an `Inode`.
@@ -116,12 +116,12 @@ unsafe fn fill<T: inode_operations::Operations>(
         (*slot).filled = true;
         Inode::<T>::from_raw(raw)
     };
-    inode.set_attributes(&description.attributes);
-    inode.set_flags(description.flags);
-    inode.set_links(description.links);
-    inode.set_size(description.size);
-    inode.set_blocks(description.sectors);
-    if description.has_only_mode {
+    inode.set_attributes(&params.attributes);
+    inode.set_flags(params.flags);
+    inode.set_links(params.links);
+    inode.set_size(params.size);
+    inode.set_blocks(params.sectors);
+    if params.has_only_mode {
         inode.cache_acl(posix_acl::Kind::Access, None);
         if u32::from(mode) & S_IFMT == S_IFDIR {
             inode.let_lookups_trust_mode(true);
@@ -191,11 +191,11 @@ impl<T: inode_operations::Operations> Vacant<'_, T> {
     /// Completes the inode and lets others see it.
     pub fn fill(
         self,
-        description: Description<T>,
+        params: InodeParams<T>,
         data: impl PinInit<T::InodeData>,
     ) -> Result<ARef<Inode<T>>> {
         // SAFETY: By the invariants.
-        unsafe { fill(self.0.as_ptr(), description, data) }?;
+        unsafe { fill(self.0.as_ptr(), params, data) }?;
         let inode = ManuallyDrop::new(self).0;
         // SAFETY: The inode is new and now filled, and the reference that `self` held passes on.
         unsafe {
@@ -322,7 +322,7 @@ impl<T: inode_operations::Operations> Draft<'_, T> {
     pub fn finish(
         mut self,
         number: u64,
-        description: Description<T>,
+        params: InodeParams<T>,
         data: impl PinInit<T::InodeData>,
     ) -> Result<Created<T>> {
         let raw = self.inode.as_ptr();
@@ -330,7 +330,7 @@ impl<T: inode_operations::Operations> Draft<'_, T> {
         // anybody can find it.
         unsafe {
             (*raw).i_ino = number;
-            fill(raw, description, data)?;
+            fill(raw, params, data)?;
             core::mem::take(&mut self.acls).cache_in(Inode::<T>::from_raw(raw));
             to_result(bindings::insert_inode_locked(raw))?;
         }

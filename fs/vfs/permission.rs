@@ -169,9 +169,10 @@ impl<'a, T: FileSystem> Caller<'a, T> {
 
     /// The kernel's own check, by the mode, the POSIX list and the capabilities.
     pub fn check_as_posix(&self, mask: Mask) -> Result {
-        let mask = match self.may_block {
-            true => mask.0,
-            false => mask.0 | bindings::MAY_NOT_BLOCK,
+        let mask = if self.may_block {
+            mask.0
+        } else {
+            mask.0 | bindings::MAY_NOT_BLOCK
         };
         // SAFETY: By the invariants, and the flag says whether the inode is held.
         to_result(unsafe { bindings::generic_permission(self.idmap, self.inode, mask as c_int) })

@@ -92,9 +92,10 @@ impl Pmem {
     #[inline]
     pub fn sound_len(&self, offset: u64, len: usize) -> Result<usize> {
         self.memory.bytes(offset, len)?;
-        match self.device.poison().is_known() {
-            true => self.search_poison(offset, len),
-            false => Ok(len),
+        if self.device.poison().is_known() {
+            self.search_poison(offset, len)
+        } else {
+            Ok(len)
         }
     }
 
@@ -115,9 +116,10 @@ impl Pmem {
     /// Fails unless all of `len` bytes may be read and written.
     #[inline]
     fn check(&self, offset: u64, len: usize) -> Result {
-        match self.sound_len(offset, len)? == len {
-            true => Ok(()),
-            false => Err(EIO),
+        if self.sound_len(offset, len)? == len {
+            Ok(())
+        } else {
+            Err(EIO)
         }
     }
 

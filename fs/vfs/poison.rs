@@ -73,7 +73,7 @@ pub(crate) unsafe fn unmap_all(volume: *mut bindings::super_block) {
         // SAFETY: The inode is held, and the semaphore lives as long as it does.
         let faults = unsafe { RwSem::from_raw(&raw mut (*inode).i_data.invalidate_lock) };
         // A fault that has not seen the mark ends first.
-        let _quiet = faults.write();
+        let _no_faults = faults.write();
         // SAFETY: The inode is held. A count of zero means all of the file.
         unsafe { bindings::unmap_mapping_pages(&raw mut (*inode).i_data, 0, 0, false) };
     };

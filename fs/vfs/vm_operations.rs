@@ -19,7 +19,7 @@ use kernel::{
 
 /// A locked and filled folio for the kernel to map. `None` makes it retry the access, either
 /// because the handler has made an entry itself, or because it lost a race.
-pub type Resolution<'a, T> = Result<Option<LockedFolio<'a, T>>>;
+pub type FaultResult<'a, T> = Result<Option<LockedFolio<'a, T>>>;
 
 /// The operations on mappings. An error in a fault is `SIGBUS`, except for `ENOMEM`.
 ///
@@ -43,13 +43,13 @@ pub trait VmOperations: 'static {
     ///
     /// A private mapping may be given persistent memory even for a store. The store then faults
     /// again, and the kernel copies the page.
-    fn fault(fault: &Fault<Self::FileSystem>) -> Resolution<'_, Self::FileSystem>;
+    fn fault(fault: &Fault<Self::FileSystem>) -> FaultResult<'_, Self::FileSystem>;
 
     /// Prepares for a store to `folio` through a shared mapping, and returns it locked.
     fn page_mkwrite<'a>(
         fault: &'a Fault<Self::FileSystem>,
         folio: Folio<'a, Self::FileSystem>,
-    ) -> Resolution<'a, Self::FileSystem>;
+    ) -> FaultResult<'a, Self::FileSystem>;
 
     /// Serves a store to persistent memory through a shared mapping, by putting a folio in its
     /// place. The access is then retried: persistent memory never becomes writable.
@@ -99,7 +99,10 @@ impl<T: FileSystem> Fault<T> {
         let fits = folio.belongs_to(self.vma().file().inode().mapping())
             && folio.index() == self.index()
             && folio.is_uptodate();
-        fits.then_some(()).ok_or(EIO)
+        if !fits {
+            return Err(EIO);
+        }
+        Ok(())
     }
 
     /// Dirties `folio` and maps it writable, for a [shared write](Self::is_shared_write).
@@ -132,7 +135,7 @@ impl<T: FileSystem> Fault<T> {
     /// Turns a handler's result into the kernel's. `hand_over` passes on a folio's lock.
     fn conclude<'a>(
         &self,
-        resolution: Resolution<'a, T>,
+        resolution: FaultResult<'a, T>,
         hand_over: impl FnOnce(LockedFolio<'a, T>),
     ) -> bindings::vm_fault_t {
         let outcome = resolution.and_then(|folio| match folio {

@@ -127,9 +127,10 @@ pub(crate) unsafe fn _copy_from_iter_flushcache(
 ) -> usize {
     // SAFETY: The caller vouches for the iterator.
     let is_user = unsafe { bindings::user_backed_iter(iter) };
-    let mut recorder = Recorder::lock(match is_user {
-        true => Routine::CopyUserFlushcache,
-        false => Routine::MemcpyFlushcache,
+    let mut recorder = Recorder::lock(if is_user {
+        Routine::CopyUserFlushcache
+    } else {
+        Routine::MemcpyFlushcache
     });
     let mut done = 0;
     loop {

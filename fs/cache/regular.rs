@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Gives access to the parts of a regular file, and takes its `invalidate_lock`.
+
+use crate::{
+    device::{errno, Counter},
+    state::{ContentState, Core, InodeExt},
+    Amfs,
+};
+use amfs_core::{Page, Time};
+use amfs_vfs::{
+    address_space::AddressSpace, file::File, file_attributes::Flags, rwsem::WriteGuard, Inode, Pmem,
+};
+use core::{
+    ops::{Deref, Range},
+    sync::atomic::Ordering::Relaxed,
+};
+use kernel::{prelude::*, sync::atomic};
+
+/// Every page of a file.
+pub(crate) const ALL_PAGES: Range<u64> = 0..u64::MAX;
+
+/// The page cache's indices for the pages that hold any of `bytes`.
+pub(crate) fn indices(bytes: &Range<u64>) -> Range<u64> {
+    let pages = Page::covering(bytes);
+    pages.start.0..pages.end.0
+}
+
+/// A regular file.
+#[derive(Clone, Copy)]
+pub(crate) struct RegularFile<'a> {
+    pub(crate) inode: &'a Inode<Amfs>,
+}
+
+impl<'a> RegularFile<'a> {
+    pub(crate) fn new(inode: &'a Inode<Amfs>) -> Self {
+        Self { inode }
+    }
+
+    pub(crate) fn of(file: &'a File<Amfs>) -> Self {
+        Self::new(file.inode())
+    }
+
+    pub(crate) fn core(self) -> &'a Core {
+        self.inode.core()
+    }
+
+    pub(crate) fn pmem(self) -> &'a Pmem {
+        self.core().media().pmem()
+    }
+
+    pub(crate) fn count(self, counter: Counter) {
+        self.core().media().count(counter, 1);
+    }
+
+    pub(crate) fn mapping(self) -> &'a AddressSpace<Amfs> {
+        self.inode.mapping()
+    }
+
+    pub(crate) fn state(self) -> &'a ContentState {
+        &self.inode.data().content
+    }
+
+    pub(crate) fn flags(self) -> u32 {
+        self.inode.data().flags.load(Relaxed)
+    }
+
+    pub(crate) fn has_writers(self) -> bool {
+        self.state().writers.load(atomic::Relaxed) > 0
+    }
+
+    /// Fails unless the content may change. The VFS checks the immutable flag only at `open`.
+    pub(crate) fn check_writable(self) -> Result {
+        self.core().check_writable().map_err(errno)?;
+        let is_immutable = self.flags() & Flags::IMMUTABLE != 0;
+        if is_immutable {
+            return Err(EPERM);
+        }
+        Ok(())
+    }
+
+    /// Waits for faults and other changes to end, and keeps new ones out.
+    pub(crate) fn lock_invalidate(self) -> InvalidateGuard<'a> {
+        InvalidateGuard {
+            file: self,
+            _lock: self.mapping().invalidate_lock().write(),
+        }
+    }
+
+    /// As [`lock_invalidate`](Self::lock_invalidate), for one of many files that are locked in turn under `nest`.
+    pub(crate) fn lock_invalidate_under(self, nest: &'a WriteGuard<'a, ()>) -> InvalidateGuard<'a> {
+        InvalidateGuard {
+            file: self,
+            _lock: self.mapping().invalidate_lock().write_under(nest),
+        }
+    }
+}
+
+/// Holds a file's `invalidate_lock` exclusively, so that no fault is served. A block that has been
+/// unmapped then stays unmapped and may be freed, and a write-protected folio takes no store.
+pub(crate) struct InvalidateGuard<'a> {
+    file: RegularFile<'a>,
+    _lock: WriteGuard<'a, ()>,
+}
+
+impl<'a> Deref for InvalidateGuard<'a> {
+    type Target = RegularFile<'a>;
+
+    fn deref(&self) -> &RegularFile<'a> {
+        &self.file
+    }
+}
+
+impl InvalidateGuard<'_> {
+    /// Makes a change that may free the blocks of `bytes`, and may extend the file to `size`.
+    pub(crate) fn change<R>(
+        &self,
+        bytes: &Range<u64>,
+        size: u64,
+        change: impl FnOnce(&mut amfs_core::Inode, Time) -> amfs_core::Result<R>,
+    ) -> amfs_core::Result<R> {
+        if !bytes.is_empty() {
+            self.wait_for_reads(indices(bytes));
+            self.mapping().unmap(indices(bytes));
+        }
+        if size > self.inode.size() {
+            self.wait_for_reads(indices(&(self.inode.size()..self.inode.size())));
+        }
+        let mut tree = self.inode.lock();
+        if size > tree.size() {
+            self.zero_cached_tail(tree.size());
+        }
+        let now = tree.now();
+        change(&mut tree, now)
+    }
+}

@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `AMFS_IOC_COMMIT`: commits the sections of several files as one step.
+
+use super::args;
+use crate::{
+    cache::{commit_together, InvalidateGuard, RegularFile, ALL_PAGES},
+    state::{Ending, Locked},
+    Amfs, Open,
+};
+use amfs_vfs::{
+    descriptor::Descriptor,
+    new_rwsem,
+    uapi::{amfs_commit, AMFS_COMMIT_MAX},
+};
+use kernel::{
+    prelude::*,
+    uaccess::{UserPtr, UserSlice},
+};
+use pin_init::stack_pin_init;
+
+kernel::static_assert!(AMFS_COMMIT_MAX as usize == amfs_core::MAX_COMMIT_FILES);
+
+pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
+    let request: amfs_commit = args::request(argument)?;
+    if request.flags != 0 || request.reserved != [0; 5] || request.count == 0 {
+        return Err(EINVAL);
+    }
+    if request.count > AMFS_COMMIT_MAX.into() {
+        return Err(E2BIG);
+    }
+    let files = in_lock_order(through, &request)?;
+
+    let _thawed = through.inode().super_block().start_intwrite();
+    // Lockdep accepts any number of locks of one class under another lock, which need not be shared.
+    stack_pin_init!(let nest = new_rwsem!((), "amfs_commit"));
+    let nest = nest.write();
+    let mut guards = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    let mut trees = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    for open in &files {
+        guards.push_within_capacity(RegularFile::of(open).lock_invalidate_under(&nest))?;
+    }
+    check_sections(&files, &guards)?;
+    // An atomic file that has not been changed since its last commit has no section.
+    guards.retain(|file| file.has_section(|_| true));
+    for file in &guards {
+        trees.push_within_capacity(Locked::under(file.inode, &nest))?;
+    }
+
+    if !guards.is_empty() {
+        commit_together(&guards, &mut trees)?;
+    }
+    for (file, tree) in guards.iter().zip(&mut trees) {
+        file.finish_section(tree, Ending::Committed);
+    }
+    files.iter().try_for_each(|open| {
+        open.data().acknowledge(RegularFile::of(open).state());
+        open.take_error()
+    })
+}
+
+/// Looks up the descriptors. Whatever their order, all callers lock by inode number.
+fn in_lock_order(through: &Open, request: &amfs_commit) -> Result<KVec<Descriptor<Amfs>>> {
+    let count = request.count as usize;
+    let address = UserPtr::from_addr(request.fds as usize);
+    let mut numbers = UserSlice::new(address, count * size_of::<u32>()).reader();
+    let mut files = KVec::<Descriptor<Amfs>>::with_capacity(count, GFP_KERNEL)?;
+    let mut has_twins = false;
+    for _ in 0..count {
+        let open = Descriptor::get(numbers.read()?, through)?;
+        if !open.is_writable() {
+            return Err(EBADF);
+        }
+        // The library's sort has a way to panic that objtool does not know.
+        let place = files.binary_search_by_key(&open.inode().number(), |it| it.inode().number());
+        match place {
+            Ok(_) => has_twins = true,
+            Err(index) => files.insert_within_capacity(index, open)?,
+        }
+    }
+    (!has_twins).then_some(files).ok_or(EINVAL)
+}
+
+/// Fails unless each description owns a section that has lost nothing.
+fn check_sections(files: &[Descriptor<Amfs>], guards: &[InvalidateGuard<'_>]) -> Result {
+    let mut has_lost_changes = false;
+    for (open, file) in files.iter().zip(guards) {
+        has_lost_changes |= file.take_loss(open.data(), true);
+    }
+    if has_lost_changes {
+        return Err(EIO);
+    }
+    for (open, file) in files.iter().zip(guards) {
+        if file.is_unchanged_for(open.data()) {
+            file.write_back(ALL_PAGES)?;
+        } else if !file.has_section(|_| true) {
+            return Err(EINVAL);
+        } else if !file.has_section(|section| section.may_commit(open.data())) {
+            return Err(EBUSY);
+        }
+    }
+    Ok(())
+}

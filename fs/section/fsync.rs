@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsync`: commits a section, makes a file that has none durable, or says why it does neither.
+
+use super::stranded;
+use crate::{
+    cache::{InvalidateGuard, RegularFile, ALL_PAGES},
+    state::{FileState, InodeExt, Section, Style},
+    Open,
+};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
+
+/// Whether `fsync` may succeed although it does not commit `section`. It may for a caller that the
+/// section encloses, and for a reader while all the changes are the owner's.
+fn may_skip(section: &Section, open: &Open) -> bool {
+    section.owner.as_ref().is_some_and(|owner| {
+        owner.encloses_current() || !(open.is_writable() || section.stranded.exist)
+    })
+}
+
+pub(crate) fn fsync(open: &Open) -> Result {
+    let (file, description) = (RegularFile::of(open), open.data());
+    if file.is_owned_in(Style::Batch, description)
+        || file.is_owned_in(Style::Enclosing, description)
+    {
+        return open.inode().volume().check_alive();
+    }
+    commit_or_flush(open)
+}
+
+/// Fails with `EBUSY` if a write through `open` could not be durable on return, because the section
+/// is another's. The caller holds `i_rwsem`, so that no `fbegin` succeeds afterwards.
+pub(crate) fn check_may_write_synchronously(open: &Open) -> Result {
+    let is_foreign = |section: &Section| {
+        !(section.may_commit(open.data())
+            || may_skip(section, open)
+            || section.has_expired(open.data()))
+    };
+    if RegularFile::of(open).has_section(is_foreign) {
+        return Err(EBUSY);
+    }
+    Ok(())
+}
+
+/// Commits the section that `open` may commit, or makes a file that has none durable.
+pub(crate) fn commit_or_flush(open: &Open) -> Result {
+    let (file, description) = (RegularFile::of(open), open.data());
+    file.inode.volume().check_alive()?;
+    // With nothing to write, this must not wait for a frozen volume.
+    let has_work = file.mapping().has_dirty()
+        || file.has_section(|it| it.may_commit(description) || it.has_expired(description));
+    let _thawed = has_work.then(|| file.inode.super_block().start_intwrite());
+    // Even then it waits for a writeback that has cleaned its folios and not yet committed them.
+    let file = file.lock_invalidate();
+    if file.take_loss(description, has_work) {
+        return Err(EIO);
+    }
+    let (has_section, commits) = match &*file.state().section.lock() {
+        None => (false, false),
+        Some(section) if section.may_commit(description) => (true, true),
+        Some(section) if may_skip(section, open) => return Ok(()),
+        Some(_) => return Err(EBUSY),
+    };
+    let outcome = if has_work && commits {
+        file.commit_section()
+    } else if has_work && !has_section {
+        file.write_back(ALL_PAGES)
+    } else {
+        Ok(())
+    };
+    // A failure may have left its error in the mapping too, and must be reported only once.
+    let earlier = open.take_error();
+    outcome?;
+    description.acknowledge(file.state());
+    earlier?;
+    file.inode.volume().check_durable()
+}
+
+impl RegularFile<'_> {
+    pub(crate) fn is_owned_in(self, style: Style, description: &Arc<FileState>) -> bool {
+        description.takes_part.load(Relaxed)
+            && self.has_section(|it| it.owned_by(description).is_some_and(|it| it.style == style))
+    }
+}
+
+impl InvalidateGuard<'_> {
+    /// Precedes a commit. Returns true if the caller must instead report `EIO` for lost changes,
+    /// after which the program starts afresh. If the volume `is_thawed`, this first aborts a section
+    /// that must not be committed.
+    pub(crate) fn take_loss(&self, description: &Arc<FileState>, is_thawed: bool) -> bool {
+        if is_thawed {
+            self.abandon_if(|section| section.has_expired(description));
+        }
+        if description.take_tear(self.state()) {
+            // What it has changed since may build on the torn work, which it could see.
+            if is_thawed {
+                self.abandon_if(|section| section.changers.is_rewriting(description));
+            }
+            description.has_lost_changes.store(true, Relaxed);
+        }
+        let has_lost = description.has_lost_changes.xchg(false, Relaxed);
+        if has_lost {
+            description.acknowledge(self.state());
+        }
+        has_lost || stranded::take_orphans_loss(**self, description)
+    }
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opens, commits and aborts a write section.
+
+use crate::{
+    cache::{InvalidateGuard, RegularFile, ALL_PAGES},
+    device::{errno, Counter},
+    state::{Changers, Ending, InodeExt, Owner, Refusal, Role, Section, Stranded, Style},
+    Open,
+};
+use amfs_core::Page;
+use amfs_vfs::time;
+use kernel::{prelude::*, sync::atomic::Relaxed};
+
+/// Follows a call through `open` that may have aborted a section, and tells the file's watchers that
+/// the content has changed. An abort itself holds locks, and may have no description to name.
+pub(crate) fn announce_abort(open: &Open) {
+    let has_aborted = &RegularFile::of(open).state().has_unannounced_abort;
+    if has_aborted.load(Relaxed) && has_aborted.xchg(false, Relaxed) {
+        open.notify_modified();
+    }
+}
+
+impl RegularFile<'_> {
+    pub(crate) fn has_section(self, test: impl FnOnce(&Section) -> bool) -> bool {
+        self.state().section.lock().as_ref().is_some_and(test)
+    }
+
+    /// Discards the section if `condition` holds, for a caller that holds no lock past `i_rwsem`.
+    /// An error is only that the new ctime is not durable.
+    pub(crate) fn abort_if(
+        self,
+        ending: Ending,
+        condition: impl Fn(&Section) -> bool,
+    ) -> Option<Result> {
+        if !self.has_section(&condition) {
+            return None;
+        }
+        let _thawed = self.inode.super_block().start_intwrite();
+        let file = self.lock_invalidate();
+        file.has_section(condition)
+            .then(|| file.abort_section(ending))
+    }
+}
+
+impl InvalidateGuard<'_> {
+    /// Makes earlier changes durable, and opens a section in a file that has none.
+    pub(crate) fn open_section(
+        &self,
+        owner: impl FnOnce() -> Option<Owner>,
+        changers: Changers,
+    ) -> Result {
+        self.write_back(ALL_PAGES)?;
+        self.state().has_lost_folio.store(false, Relaxed);
+        self.core()
+            .begin_section(&mut self.inode.lock())
+            .map_err(errno)?;
+        *self.state().section.lock() = Some(Section {
+            owner: owner(),
+            since: time::uptime(),
+            changers,
+            stranded: Stranded::default(),
+        });
+        Ok(())
+    }
+
+    pub(crate) fn commit_section(&self) -> Result {
+        let mut tree = self.inode.lock();
+        self.commit(&mut tree)?;
+        self.finish_section(&mut tree, Ending::Committed);
+        Ok(())
+    }
+
+    /// Aborts the section unasked if `condition` holds. The caller keeps the volume thawed.
+    pub(crate) fn abandon_if(&self, condition: impl FnOnce(&Section) -> bool) {
+        if self.has_section(condition) {
+            // The only error is that the new ctime is not durable.
+            _ = self.abort_section(Ending::Abandoned);
+        }
+    }
+
+    /// An error is only that the new ctime is not durable.
+    fn abort_section(&self, ending: Ending) -> Result {
+        let changed = self.inode.read().section().ok_or(EINVAL)?;
+        let (bytes, old_size) = (
+            changed.start.start()..changed.end.start(),
+            self.inode.size(),
+        );
+        let had_changes = !bytes.is_empty() || self.inode.read().has_changes();
+        let outcome = self.change(&bytes, 0, |tree, now| {
+            let outcome = self.core().abort_section(tree, now);
+            self.finish_section(tree, ending);
+            outcome
+        });
+        self.truncate_range(bytes);
+        // A debugger can dirty a folio with no fault, and so without the core's knowledge.
+        for page in self
+            .mapping()
+            .dirty(ALL_PAGES)
+            .map(|folio| Page(folio.index()))
+        {
+            self.truncate_range(page.start()..(page + 1).start());
+        }
+        self.state().has_lost_folio.store(false, Relaxed);
+        if self.inode.size() < old_size {
+            self.mapping()
+                .unmap_with_copies(Page::after(self.inode.size()).0..u64::MAX);
+        }
+        if had_changes {
+            self.state().has_unannounced_abort.store(true, Relaxed);
+        }
+        outcome.map_err(errno)
+    }
+
+    /// Follows a commit or an abort: closes the section, or leaves it open for the next.
+    ///
+    /// The tree must have stayed locked since, or a new mtime could join a section that is over.
+    pub(crate) fn finish_section(&self, tree: &mut amfs_core::Inode, ending: Ending) {
+        let mut slot = self.state().section.lock();
+        let Some(section) = &mut *slot else { return };
+        if ending == Ending::Committed {
+            self.count(Counter::Commits);
+        } else {
+            self.count(Counter::Aborts);
+            self.report_abort(section, ending);
+        }
+        section.stranded.clear(**self);
+        for changer in section.changers.drain() {
+            changer.description.leave();
+        }
+        if let Some(owner) = &mut section.owner {
+            owner.description.leave();
+            if owner.style == Style::Repeating && ending != Ending::Abandoned {
+                owner.description.takes_part.store(true, Relaxed);
+                owner.has_beginner_changed = false;
+                section.since = time::uptime();
+                return;
+            }
+        }
+        *slot = None;
+        drop(slot);
+        self.core().end_section(tree);
+    }
+
+    /// Tells everybody who loses changes by the abort of `section`.
+    fn report_abort(&self, section: &Section, ending: Ending) {
+        for changer in section.changers.iter() {
+            let description = &changer.description;
+            if section.owned_by(description).is_none() {
+                description.has_lost_changes.store(true, Relaxed);
+                description.set_failure(EIO);
+                if changer.role != Role::Guest {
+                    description.refuse_changes(self.state(), Refusal::UntilReported);
+                }
+            }
+        }
+        section.stranded.report_loss(**self);
+        match &section.owner {
+            Some(owner) if ending == Ending::Abandoned => {
+                let refusal = match owner.style {
+                    Style::Repeating => Refusal::UntilBegin,
+                    _ => Refusal::UntilReported,
+                };
+                owner.description.has_lost_changes.store(true, Relaxed);
+                owner.description.refuse_changes(self.state(), refusal);
+            }
+            None if section.is_torn() => self.state().tears.add(1, Relaxed),
+            _ => {}
+        }
+    }
+}

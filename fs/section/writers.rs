@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps track of the descriptions that may write. A file's window ends with the last of them.
+//!
+//! `i_writecount` cannot tell: it drops only after `release`, so two that close together would each
+//! see the other.
+
+use crate::{
+    cache::RegularFile,
+    state::{FileState, InodeExt, StackedWriter},
+};
+use amfs_vfs::task::Process;
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{Full, Relaxed},
+        Arc,
+    },
+};
+
+impl RegularFile<'_> {
+    pub(crate) fn add_writer(self, description: &Arc<FileState>) -> Result {
+        if description.is_backing && self.is_atomic() {
+            let writer = StackedWriter(description.clone(), Process::current());
+            self.state()
+                .stacked
+                .lock()
+                .push(writer, GFP_KERNEL_ACCOUNT)?;
+        }
+        description.is_writer.store(true, Relaxed);
+        self.state().writers.add(1, Relaxed);
+        Ok(())
+    }
+
+    /// Does nothing unless `description` still counts as a writer.
+    pub(crate) fn remove_writer(self, description: &FileState) {
+        if description.is_writer.xchg(false, Relaxed)
+            && self.state().writers.fetch_sub(1, Full) == 1
+        {
+            self.core().release_window(&mut self.inode.lock());
+        }
+    }
+
+    pub(crate) fn remove_stacked_writer(self, description: &Arc<FileState>) {
+        if description.is_backing {
+            let mut stacked = self.state().stacked.lock();
+            stacked.retain(|writer| !Arc::ptr_eq(&writer.0, description));
+        }
+    }
+
+    /// Lets `use_it` have the description that overlayfs has last opened for the current process.
+    /// The description is not released meanwhile.
+    pub(crate) fn with_stacked_writer<R>(
+        self,
+        use_it: impl FnOnce(Option<&Arc<FileState>>) -> R,
+    ) -> R {
+        let stacked = self.state().stacked.lock();
+        let writer = stacked.iter().rfind(|writer| writer.1.is_current());
+        use_it(writer.map(|writer| &writer.0))
+    }
+}

@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What AMFS keeps in DRAM for a volume, an inode and an open file.
+//!
+//! This layer holds data and answers questions about it. The layers above act on it.
+
+mod acl;
+mod acl_cache;
+mod acl_options;
+mod changers;
+mod content;
+mod file;
+mod inode;
+mod section;
+mod stranded;
+mod tier;
+mod tier_options;
+mod volume;
+
+pub(crate) use acl::{Acl, AclState};
+pub(crate) use acl_options::AclOptions;
+pub(crate) use changers::{Change, Changers, Role};
+pub(crate) use content::{ContentState, StackedWriter};
+pub(crate) use file::{FileState, Refusal};
+pub(crate) use inode::{sectors, time, timestamp, InodeData, InodeExt, Locked};
+pub(crate) use section::{Ending, Owner, Section, Style};
+pub(crate) use stranded::{Stranded, StrandedSummary};
+pub(crate) use tier::{can_demote, is_above, Sweep, Tiering};
+pub(crate) use tier_options::TierOptions;
+pub(crate) use volume::{Core, Volume, DEFAULT_PREFAULT};
