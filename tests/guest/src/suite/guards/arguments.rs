@@ -116,29 +116,65 @@ fn every_advice_for_a_mapping(_: &Volume) -> Outcome {
     holds(FILE, &content)
 }
 
+/// Each ioctl of AMFS that takes a pointer, from the list to which every new one is added.
+fn requests_with_a_pointer() -> Outcome<Vec<(&'static str, libc::Ioctl)>> {
+    const SIZE_BITS: u32 = 0x3fff << 16;
+    let mut requests = Vec::new();
+    for line in include_str!("../../../../released/uapi.txt").lines() {
+        if let Some((number, name)) = line.split_once(" AMFS_IOC_") {
+            let number = u32::from_str_radix(number.trim_start_matches("0x"), 16)?;
+            if number & SIZE_BITS != 0 {
+                requests.push((name, number as libc::Ioctl));
+            }
+        }
+    }
+    assert!(requests.len() >= 15, "{requests:?}");
+    requests.extend([
+        ("GETVERSION", libc::FS_IOC_GETVERSION),
+        ("GETFLAGS", libc::FS_IOC_GETFLAGS),
+        ("SETFLAGS", libc::FS_IOC_SETFLAGS),
+        ("GETFSLABEL", libc::_IOR::<[u8; 256]>(0x94, 49)),
+        ("SETFSLABEL", libc::_IOW::<[u8; 256]>(0x94, 50)),
+        ("SHUTDOWN", amfs_abi::request::SHUTDOWN),
+    ]);
+    Ok(requests)
+}
+
 fn every_ioctl_with_a_bad_pointer(_: &Volume) -> Outcome {
-    use amfs_abi::request::{GET_COUNTERS, SHUTDOWN};
-    let (_, content) = sample(1)?;
-    let requests = [
-        (GET_COUNTERS, Errno::FAULT),
-        (libc::FS_IOC_GETVERSION, Errno::FAULT),
-        (libc::FS_IOC_GETFLAGS, Errno::FAULT),
-        (libc::_IOR::<[u8; 256]>(0x94, 49), Errno::FAULT),
-        (libc::_IOW::<[u8; 256]>(0x94, 50), Errno::PERM),
-        (SHUTDOWN, Errno::PERM),
-        (libc::_IO(0xa8, 0xff), Errno::NOTTY),
+    const FOR_ROOT: [&str; 7] = [
+        "GET_HEAT",
+        "MOVE",
+        "MARK",
+        "GET_CHANGES",
+        "GET_SECTIONS",
+        "SETFSLABEL",
+        "SHUTDOWN",
     ];
-    as_user(USER, || {
-        for file in [File::open(FILE)?, File::open(".")?] {
-            for (request, error) in requests {
+    let (_, content) = sample(1)?;
+    let mut requests = requests_with_a_pointer()?;
+    requests.push(("unknown", libc::_IO(0xa8, 0xff)));
+    let try_each = |is_root: bool| {
+        for path in [FILE, "."] {
+            let file = File::open(path)?;
+            for &(name, request) in &requests {
+                let expected = match (name, path) {
+                    ("unknown", _) | ("SNAPSHOT", ".") => Errno::NOTTY,
+                    ("COMMIT" | "DEFRAG", ".") => Errno::INVAL,
+                    _ if !is_root && FOR_ROOT.contains(&name) => Errno::PERM,
+                    _ => Errno::FAULT,
+                };
                 for address in [0, usize::MAX - 2] {
                     // SAFETY: Nothing is mapped at these addresses.
                     let answer = unsafe { libc::ioctl(file.as_raw_fd(), request, address) };
-                    fails(checked(answer.into()), error);
+                    let error = checked(answer.into()).err();
+                    let error = error.as_ref().and_then(Errno::from_io_error);
+                    assert_eq!(error, Some(expected), "{name} on {path}");
                 }
             }
         }
         Ok(())
-    })?;
+    };
+    try_each(true)?;
+    as_user(USER, || try_each(false))?;
     holds(FILE, &content)
 }
