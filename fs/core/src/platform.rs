@@ -33,18 +33,23 @@ pub trait Media {
     fn store(&self, at: Addr, bytes: &[u8]);
 
     /// Starts writing back the cache lines of a range.
+    #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn flush(&self, at: Addr, len: usize);
 
     /// Writes non-temporally, and flushes the ends if they go through the cache.
+    #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn stream(&self, at: Addr, bytes: &[u8]);
 
     /// Streams zeros.
+    #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn zero(&self, at: Addr, len: usize);
 
     /// Streams from one range to another that it does not overlap.
+    #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn copy(&self, from: Addr, to: Addr, len: usize) -> Result;
 
     /// Waits until this thread's flushes and non-temporal writes are durable.
+    #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn fence(&self);
 
     /// Whether something outside the file system still refers to the block's memory.
@@ -84,6 +89,7 @@ pub trait Media {
     }
 
     /// Waits until what has been written to the cold device is durable.
+    #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn flush_cold(&self) -> Result {
         Err(Error::ColdFailed)
     }
@@ -100,6 +106,7 @@ pub(crate) trait MediaExt: Media {
     /// Stores and flushes.
     // The crash explorer tells flushes apart by their callers.
     #[cfg_attr(feature = "check", track_caller)]
+    #[cfg_attr(feature = "sites", deprecated = "a site", allow(deprecated))]
     fn put(&self, at: Addr, bytes: &[u8]) {
         self.store(at, bytes);
         self.flush(at, bytes.len());
