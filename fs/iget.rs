@@ -41,7 +41,7 @@ pub(crate) fn describe(core: &amfs_core::Inode, target: Option<Target>) -> Inode
         flags: Flags(attributes.flags),
         links: attributes.links,
         size: attributes.size,
-        sectors: sectors(attributes.blocks),
+        sectors: sectors(&attributes),
         generation: attributes.generation,
         has_only_mode: core.acl_summary().model == Model::Mode,
     }

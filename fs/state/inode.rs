@@ -76,8 +76,9 @@ pub(crate) fn time(
     }
 }
 
-pub(crate) fn sectors(blocks: u64) -> u64 {
-    blocks * (BLOCK_BYTES / 512)
+/// The value of `st_blocks`.
+pub(crate) fn sectors(attributes: &amfs_core::Attributes) -> u64 {
+    (attributes.blocks + attributes.xattr_blocks) * (BLOCK_BYTES / 512)
 }
 
 /// The ways from an inode to the core.
@@ -182,7 +183,7 @@ impl<'a> Locked<'a> {
     pub(crate) fn refresh(&self) {
         let attributes = self.core.attributes();
         self.inode.set_size(attributes.size);
-        self.inode.set_blocks(sectors(attributes.blocks));
+        self.inode.set_blocks(sectors(&attributes));
         self.inode.set_mtime(timestamp(attributes.mtime));
         self.inode.set_ctime(timestamp(attributes.ctime));
         if self.inode.links() != attributes.links {

@@ -124,6 +124,6 @@ fn xattrs(volume: &Volume, inode: &Inode) -> BTreeMap<(Namespace, Bytes), Bytes>
         );
     };
     volume.list_xattrs(inode, add).unwrap();
-    assert_eq!(inode.attributes().has_xattrs, !xattrs.is_empty());
+    assert_eq!(inode.attributes().xattr_blocks == 0, xattrs.is_empty());
     xattrs
 }

@@ -97,8 +97,8 @@ pub struct Attributes {
     pub ctime: Time,
     /// When it was created.
     pub btime: Time,
-    /// Whether it has any extended attribute.
-    pub has_xattrs: bool,
+    /// How many blocks its extended attributes take.
+    pub xattr_blocks: u64,
 }
 
 /// Changes to make in one step. What is `None` stays.
@@ -142,7 +142,7 @@ impl Inode {
             mtime: self.mtime,
             ctime: self.ctime,
             btime: record.btime.into(),
-            has_xattrs: record.xattr_len != 0,
+            xattr_blocks: self.xattr_blocks,
         }
     }
 }
@@ -174,6 +174,7 @@ impl<P: Platform> Volume<P> {
         inode.mtime = changes.mtime.unwrap_or(inode.mtime);
         if let Some(xattrs) = xattrs {
             xattrs.published();
+            inode.xattr_blocks = self.count_xattr_blocks(&inode.record);
         }
         Ok(())
     }

@@ -126,6 +126,8 @@ impl<'a, P: Platform> Birth<'a, P> {
         self.content.inode.adopt(&self.edit);
         if let Some(xattrs) = self.xattrs {
             xattrs.published();
+            let (volume, inode) = (self.content.volume, &mut *self.content.inode);
+            inode.xattr_blocks = volume.count_xattr_blocks(&inode.record);
         }
     }
 }

@@ -54,6 +54,8 @@ pub struct Inode {
     pub(crate) section: Option<Range<Page>>,
     pub(crate) claims: Claims,
     pub(crate) window: Window,
+    /// How many blocks its extended attributes take. The record does not say.
+    pub(crate) xattr_blocks: u64,
     /// How many snapshots of it are open.
     pub(crate) snapshots: u8,
     /// Whether changes of content leave the times alone.
@@ -75,6 +77,7 @@ impl Inode {
             section: None,
             claims: Claims::default(),
             window: Window::default(),
+            xattr_blocks: 0,
             snapshots: 0,
             keeps_times: false,
         }
@@ -140,7 +143,9 @@ impl<P: Platform> Volume<P> {
     ///
     /// The inode may have no links, if it was open when the volume last stopped.
     pub fn load(&self, ino: Ino) -> Result<Inode> {
-        self.parse_inode(ino, &self.read_slot(ino)?)
+        let mut inode = self.parse_inode(ino, &self.read_slot(ino)?)?;
+        inode.xattr_blocks = self.count_xattr_blocks(&inode.record);
+        Ok(inode)
     }
 
     pub(crate) fn parse_inode(&self, ino: Ino, record: &InodeRecord) -> Result<Inode> {

@@ -15,6 +15,7 @@ use crate::format::{
 };
 use crate::inode::Inode;
 use crate::platform::{Array, MediaExt, Platform};
+use crate::units::Page;
 use crate::volume::Volume;
 use core::iter;
 use zerocopy::FromBytes;
@@ -135,6 +136,27 @@ impl<P: Platform> Volume<P> {
     fn read_xattr_tree(&self, record: &InodeRecord, position: u64, buffer: &mut [u8]) -> Result {
         let root = Pointer(record.xattrs.get());
         self.read_runs(position, buffer, |page, max| self.run(root, page, max))
+    }
+
+    /// How many blocks hold the attributes of `record`. Whoever reads those meets any damage again,
+    /// so this counts only as far as the tree can be read.
+    pub(crate) fn count_xattr_blocks(&self, record: &InodeRecord) -> u64 {
+        let root = Pointer(record.xattrs.get());
+        if root.is_null() {
+            return 0;
+        }
+        let end = Page::after(slot_position(u16::MAX) + XATTR_VALUE_MAX as u64);
+        let (mut page, mut blocks) = (Page(0), 0);
+        while page < end {
+            let Ok(run) = self.run(root, page, end.0 - page.0) else {
+                break;
+            };
+            if !run.first.is_null() {
+                blocks += run.len;
+            }
+            page = page + run.len;
+        }
+        blocks
     }
 
     /// Reads an inode's index, all of which is then known to parse.

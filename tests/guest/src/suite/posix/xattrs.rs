@@ -14,6 +14,7 @@ pub const TESTS: &[Test] = &[
     portable!(trusted_names_are_hidden_from_users),
     amfs!(values_up_to_64_kibibytes),
     amfs!(many_on_one_file),
+    amfs!(count_as_blocks_of_their_file),
 ];
 
 fn in_each_namespace_and_on_each_type(volume: &Volume) -> Outcome {
@@ -113,5 +114,22 @@ fn many_on_one_file(volume: &Volume) -> Outcome {
     for index in kept {
         same(&xattr(FILE, &name(index))?, &value(index));
     }
+    Ok(())
+}
+
+/// `du` must find what fills a volume.
+fn count_as_blocks_of_their_file(volume: &Volume) -> Outcome {
+    let taken = || allocated(&File::open(FILE)?);
+    create(FILE, b"")?;
+    set_xattr(FILE, "user.small", b"1")?;
+    assert_eq!(taken()?, PAGE);
+    set_xattr(FILE, "user.large", &[1; 16 * PAGE])?;
+    assert_eq!(taken()?, 17 * PAGE);
+    volume.remount()?;
+    assert_eq!(taken()?, 17 * PAGE);
+    for name in ["user.small", "user.large"] {
+        removexattr(FILE, name)?;
+    }
+    assert_eq!(taken()?, 0);
     Ok(())
 }
