@@ -10,8 +10,18 @@ without_shown_acls() {
 	awk '/^# file: / { is_rich = /^# file: rich/ } !(is_rich && /^system\.(nfs4_acl|posix_acl_access)=/)'
 }
 
+# The manifest's st_blocks leaves out extended attributes, so it is not compared for the files that
+# have any. The volume's count of free blocks still is.
+without_their_blocks() {
+	awk -F '|' -v 'OFS=|' '$1 ~ /^.\.\/(posix|rich|tagged)/ { $7 = "" } { print }'
+}
+
+comparable() {
+	without_shown_acls | without_their_blocks
+}
+
 matches_manifest() {
-	diff <(without_shown_acls < "$image/manifest.txt") <(/opt/released/describe.sh | without_shown_acls)
+	diff <(comparable < "$image/manifest.txt") <(/opt/released/describe.sh | comparable)
 }
 
 has_replayed() {
