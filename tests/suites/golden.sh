@@ -10,18 +10,17 @@ without_shown_acls() {
 	awk '/^# file: / { is_rich = /^# file: rich/ } !(is_rich && /^system\.(nfs4_acl|posix_acl_access)=/)'
 }
 
-# The manifest's st_blocks leaves out extended attributes, so it is not compared for the files that
-# have any. The volume's count of free blocks still is.
-without_their_blocks() {
-	awk -F '|' -v 'OFS=|' '$1 ~ /^.\.\/(posix|rich|tagged)/ { $7 = "" } { print }'
-}
-
-comparable() {
-	without_shown_acls | without_their_blocks
+# The manifest's st_blocks leaves out extended attributes. An ACL takes one block, and the
+# attributes of the file "tagged" take three.
+with_xattr_blocks() {
+	awk -F '|' -v 'OFS=|' '
+		NF > 7 && $1 ~ /^.\.\/(posix|rich)(\/heir)?.$/ { $7 += 8 }
+		NF > 7 && $1 ~ /^.\.\/tagged.$/ { $7 += 24 }
+		{ print }'
 }
 
 matches_manifest() {
-	diff <(comparable < "$image/manifest.txt") <(/opt/released/describe.sh | comparable)
+	diff <(without_shown_acls < "$image/manifest.txt" | with_xattr_blocks) <(/opt/released/describe.sh | without_shown_acls)
 }
 
 has_replayed() {
