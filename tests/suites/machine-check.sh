@@ -49,7 +49,8 @@ head -c 4k /dev/zero > freed
 sync
 free_block=$(block freed 0)
 rm freed
-for target in "$(block file 1)" "$(block preallocated 0)" "$free_block"; do
+targets=("$(block file 1)" "$(block preallocated 0)" "$free_block")
+for target in "${targets[@]}"; do
 	poison "$target"
 done
 
@@ -66,6 +67,11 @@ check 'the page still gives EIO' is_lost file 1
 check 'it takes an overwrite' dd if=/tmp/content of=file bs=4k skip=1 seek=1 count=1 conv=notrunc
 check 'the file is whole again' cmp file /tmp/content
 check 'the volume fills around the retired blocks' fills_the_volume
+# The ACPI driver of a real NVDIMM lists such a page as bad. Nothing does that for the memory that
+# `memmap=` reserves, and the block driver would oops if fsck happened to read the page.
+for target in "${targets[@]}"; do
+	echo "$((target * 8)) 8" > /sys/block/pmem0/badblocks
+done
 check_volume
 
 # The first block of inodes also has the root's.
