@@ -14,20 +14,20 @@ use crate::{
 use amfs_core::{Ino, Kind, NewInode, Target, Time, Xattr};
 use amfs_vfs::{
     names::{self, Content, Rename, Vacated},
-    new_inode::{self, Created, Draft},
+    new_inode::{self, Created, PendingInode},
 };
 use kernel::{prelude::*, sync::aref::ARef};
 
 type Place<'a> = names::Place<'a, Amfs>;
 
-/// What the core needs to create `draft` in `directory`.
+/// What the core needs to create `pending` in `directory`.
 fn new_inode<'a>(
     directory: &Inode,
-    draft: &Draft<'_, Amfs>,
+    pending: &PendingInode<'_, Amfs>,
     content: Content<'a>,
     xattrs: &'a [Xattr<'a>],
 ) -> NewInode<'a> {
-    let attributes = draft.attributes();
+    let attributes = pending.attributes();
     let mode = attributes.mode.into();
     let (target, device) = match content {
         Content::Empty => (c"", 0),
@@ -49,11 +49,11 @@ fn new_inode<'a>(
 /// stack throughout the commit.
 #[inline(never)]
 fn finish(
-    draft: Draft<'_, Amfs>,
+    pending: PendingInode<'_, Amfs>,
     core: amfs_core::Inode,
     target: Option<new_inode::Target>,
 ) -> Result<Created<Amfs>> {
-    draft.finish(
+    pending.finish(
         core.ino().0,
         iget::describe(&core, target),
         InodeData::new(core),
@@ -96,18 +96,18 @@ impl names::Operations for Amfs {
     fn create(
         directory: &Inode,
         name: Option<&[u8]>,
-        draft: Draft<'_, Self>,
+        pending: PendingInode<'_, Self>,
         content: Content<'_>,
     ) -> Result<Created<Self>> {
-        let mode = draft.attributes().mode;
+        let mode = pending.attributes().mode;
         acl::may_add(directory, Kind::of_mode(mode.into()))?;
         // Whatever can run out of memory comes before the commit.
         let target = match content {
             Content::Target(target) => Some(new_inode::Target::new(target)?),
             _ => None,
         };
-        let initial = InitialXattrs::of(&draft)?;
-        let inherited = acl::inherit(directory, &draft)?;
+        let initial = InitialXattrs::of(&pending)?;
+        let inherited = acl::inherit(directory, &pending)?;
         let mut xattrs = initial.list()?;
         let rich = inherited.iter().flat_map(|acl| acl.xattrs());
         for xattr in rich.filter(|xattr| xattr.value.is_some()) {
@@ -118,7 +118,7 @@ impl names::Operations for Amfs {
                 .as_ref()
                 .map_or(mode, |acl| acl.in_mode(mode))
                 .into(),
-            ..new_inode(directory, &draft, content, &xattrs)
+            ..new_inode(directory, &pending, content, &xattrs)
         };
 
         let volume = directory.volume();
@@ -132,11 +132,11 @@ impl names::Operations for Amfs {
                 }
                 None => volume
                     .core
-                    .create_orphan(&new, time(draft.attributes().ctime)),
+                    .create_orphan(&new, time(pending.attributes().ctime)),
             };
             Ok((creating, created.map_err(errno)?))
         })?;
-        finish(draft, created, target)
+        finish(pending, created, target)
     }
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
@@ -169,16 +169,16 @@ impl names::Operations for Amfs {
         if let (Vacated::Exchanged, Some(other)) = (&rename.vacated, rename.displaced) {
             section::commit_for_naming(other, true)?;
         }
-        let Vacated::Whiteout(draft) = &rename.vacated else {
+        let Vacated::Whiteout(pending) = &rename.vacated else {
             return move_name(&rename, None);
         };
-        let initial = InitialXattrs::of(draft)?;
+        let initial = InitialXattrs::of(pending)?;
         let xattrs = initial.list()?;
         move_name(
             &rename,
             Some(&new_inode(
                 rename.from.directory,
-                draft,
+                pending,
                 Content::Device(0),
                 &xattrs,
             )),

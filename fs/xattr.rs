@@ -11,7 +11,7 @@ use crate::{
 };
 use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};
 use amfs_vfs::{
-    new_inode::Draft,
+    new_inode::PendingInode,
     task,
     xattr::{self, NameList, Precondition},
 };
@@ -56,7 +56,7 @@ fn parse(name: &[u8]) -> Result<XattrName<'_>> {
 pub(crate) struct InitialXattrs(KVec<[KVec<u8>; 2]>);
 
 impl InitialXattrs {
-    pub(crate) fn of(draft: &Draft<'_, Amfs>) -> Result<Self> {
+    pub(crate) fn of(pending: &PendingInode<'_, Amfs>) -> Result<Self> {
         fn join(pieces: &[&[u8]]) -> Result<KVec<u8>> {
             let mut joined = KVec::new();
             for piece in pieces {
@@ -66,7 +66,7 @@ impl InitialXattrs {
         }
 
         let mut all = KVec::new();
-        draft.initial_xattrs(&mut |name, value| {
+        pending.initial_xattrs(&mut |name, value| {
             Ok(all.push([join(name)?, join(&[value])?], GFP_KERNEL)?)
         })?;
         Ok(Self(all))

@@ -16,7 +16,7 @@ use amfs_core::{
     Changes, Kind, Namespace, Xattr,
 };
 use amfs_vfs::{
-    inode::Attributes, new_inode::Draft, posix_acl, task::Process, xattr::Precondition,
+    inode::Attributes, new_inode::PendingInode, posix_acl, task::Process, xattr::Precondition,
 };
 use kernel::{prelude::*, sync::Arc};
 
@@ -268,20 +268,23 @@ impl amfs_core::acl::Caller for Creator<'_> {
     }
 }
 
-/// The rich list that `draft` inherits from its directory, if any.
-pub(crate) fn inherit(directory: &Inode, draft: &Draft<'_, Amfs>) -> Result<Option<Value>> {
+/// The rich list that `pending` inherits from its directory, if any.
+pub(crate) fn inherit(
+    directory: &Inode,
+    pending: &PendingInode<'_, Amfs>,
+) -> Result<Option<Value>> {
     // Nothing keeps the directory's lists from changing under an `O_TMPFILE`.
-    let Some(parent) = list_if_rich(directory)?.filter(|_| !draft.inherits_acl()) else {
+    let Some(parent) = list_if_rich(directory)?.filter(|_| !pending.inherits_acl()) else {
         return Ok(None);
     };
-    let kind = Kind::of_mode(draft.attributes().mode.into()).ok_or(EINVAL)?;
-    let creator = Creator(Caller::unmapped(directory), draft.attributes());
+    let kind = Kind::of_mode(pending.attributes().mode.into()).ok_or(EINVAL)?;
+    let creator = Creator(Caller::unmapped(directory), pending.attributes());
     let Some(list) = parent.inherited(kind, &creator).map_err(errno)? else {
         return Ok(None);
     };
     // By RFC 8275, the umask does not apply to an inode that inherits entries.
     let limited = list
-        .limited_to(draft.requested_mode().into(), kind)
+        .limited_to(pending.requested_mode().into(), kind)
         .map_err(errno)?;
     let unmasked = Unmasked {
         list,

@@ -11,10 +11,10 @@ use crate::{
 };
 use amfs_core::{Page, Storage, MAX_SNAPSHOTS};
 use amfs_vfs::{
+    anon_file::{Content, NewAnonFile},
     file_operations::Seek,
     iov_iter::Destination,
     task, uapi,
-    view::{Content, NewView},
 };
 use kernel::{prelude::*, sizes::SZ_1M, uaccess::UserPtr};
 use zerocopy::FromZeros;
@@ -44,7 +44,7 @@ pub(super) fn open(open: &Open, argument: UserPtr) -> Result {
             file.lock_invalidate().write_back(ALL_PAGES)?;
         }
     }
-    let view = NewView::open(open, c"[amfs-snapshot]", || {
+    let snapshot_file = NewAnonFile::open(open, c"[amfs-snapshot]", || {
         let snapshot = file
             .core()
             .open_snapshot(&mut file.inode.lock())
@@ -58,9 +58,9 @@ pub(super) fn open(open: &Open, argument: UserPtr) -> Result {
         };
         Ok(Snapshot(snapshot))
     })?;
-    state.fd = view.number().into();
+    state.fd = snapshot_file.number().into();
     args::answer(argument, &state)?;
-    view.install();
+    snapshot_file.install();
     Ok(())
 }
 

@@ -2,7 +2,9 @@
 
 //! Work that a volume does by itself: `struct delayed_work`.
 
-use crate::{anchor::Tether, bindings, super_block::NewSuperBlock, FileSystem, SuperBlock};
+use crate::{
+    bindings, super_block::NewSuperBlock, weak_super_block::WeakSuperBlock, FileSystem, SuperBlock,
+};
 use core::marker::PhantomData;
 use kernel::{prelude::*, types::Opaque};
 
@@ -28,7 +30,7 @@ pub trait Job: 'static {
 pub struct Background<J: Job> {
     #[pin]
     work: Opaque<bindings::delayed_work>,
-    volume: Tether,
+    volume: WeakSuperBlock,
     _job: PhantomData<J>,
 }
 
@@ -40,7 +42,7 @@ unsafe impl<J: Job> Sync for Background<J> {}
 impl<J: Job> Background<J> {
     /// For the volume that `new` is about to become.
     pub fn new(new: &NewSuperBlock<J::FileSystem>) -> impl PinInit<Self> {
-        let volume = new.tether();
+        let volume = new.downgrade();
         pin_init!(Self {
             // SAFETY: The slot is writable, and stays in place.
             work <- Opaque::ffi_init(|work| unsafe {
@@ -73,13 +75,14 @@ impl<J: Job> Background<J> {
             &*kernel::container_of!(work, Self, work)
         };
         let Some(locked) = this.volume.with(|raw| {
-            // SAFETY: The tether keeps the superblock live for this call.
+            // SAFETY: The weak reference keeps the superblock live for this call.
             (unsafe { bindings::down_read_trylock(&raw mut (*raw).s_umount) } != 0).then_some(raw)
         }) else {
             return;
         };
-        // SAFETY: The lock was taken through the tether, so the superblock is mounted, and it stays
-        // so until the lock is released. By the invariants, it is of the job's file system.
+        // SAFETY: The lock was taken through the weak reference, so the superblock is mounted, and
+        // it stays so until the lock is released. By the invariants, it is of the job's file
+        // system.
         let has_more = locked.and_then(|raw| unsafe {
             let volume = SuperBlock::from_raw(raw);
             let is_thawed = volume.try_start_intwrite().is_some();

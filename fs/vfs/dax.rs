@@ -3,11 +3,11 @@
 //! The DAX device behind a block device: `struct dax_device`.
 
 use crate::{
-    anchor::Tether,
     bindings,
     memory::Memory,
     poison::{self, Poison},
     super_block::NewSuperBlock,
+    weak_super_block::WeakSuperBlock,
     FileSystem,
 };
 use core::{ops::Range, ptr, ptr::NonNull};
@@ -78,7 +78,7 @@ struct Registration {
     /// The bytes of the disk that the partition covers.
     partition: Range<u64>,
     poison: Poison,
-    volume: Tether,
+    volume: WeakSuperBlock,
 }
 
 /// Pages that follow each other both in physical memory and in the kernel's address space.
@@ -140,7 +140,7 @@ impl DaxDevice {
             holder,
             partition,
             poison: Poison::default(),
-            volume: super_block.tether(),
+            volume: super_block.downgrade(),
         };
         let registration =
             Arc::new(registration, GFP_KERNEL).map_err(|_| OpenError::Failed(ENOMEM))?;
@@ -341,7 +341,7 @@ unsafe extern "C" fn notify_failure(
         return 0;
     }
 
-    // SAFETY: The tether keeps the superblock live for the call.
+    // SAFETY: The weak reference keeps the superblock live for the call.
     let activate = |raw| unsafe { bindings::try_activate_super(raw) }.then_some(raw);
     let active = registration.volume.with(activate).flatten();
     // SAFETY: The device is live, and the driver reports only memory that has page structures.

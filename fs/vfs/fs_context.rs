@@ -3,10 +3,11 @@
 //! A mount or a remount in the making: `struct fs_context`.
 
 use crate::{
-    anchor::Anchor,
     bindings, export,
     super_block::{Mounted, NewSuperBlock},
-    super_operations, xattr, Inode, SuperBlock,
+    super_operations,
+    weak_super_block::Revoker,
+    xattr, Inode, SuperBlock,
 };
 use core::{marker::PhantomData, ptr};
 use kernel::{
@@ -184,15 +185,16 @@ impl<T: Operations> Callbacks<T> {
         context: *mut bindings::fs_context,
     ) -> c_int {
         from_result(|| {
-            // SAFETY: The anchor is dropped here on a failure, and else by `put_super`. The VFS holds
-            // `s_umount` until the mount has ended, and from the start of an unmount past that call.
-            let anchor = unsafe { Anchor::new(raw) }?;
+            // SAFETY: The revoker is dropped here on a failure, and else by `put_super`. The VFS
+            // holds `s_umount` until the mount has ended, and from the start of an unmount past
+            // that call.
+            let revoker = unsafe { Revoker::new(raw) }?;
             // SAFETY: The VFS serialises the calls on a context, and passes a superblock that has
             // a device and that others wait for.
             let ((options, log), new) =
-                unsafe { (Self::parts(context), NewSuperBlock::new(raw, &anchor)) };
+                unsafe { (Self::parts(context), NewSuperBlock::new(raw, &revoker)) };
             let volume = T::open(&new, options, log)?;
-            let data = pin_init!(Mounted::<T> { anchor, volume <- volume });
+            let data = pin_init!(Mounted::<T> { revoker, volume <- volume });
             let data = KBox::pin_init(data, GFP_KERNEL)?;
             // SAFETY: The superblock is ours, the tables are static and for `T`, and with its
             // volume it is a `SuperBlock`.

@@ -7,7 +7,7 @@
 
 pub mod address_space;
 pub mod address_space_operations;
-mod anchor;
+pub mod anon_file;
 pub mod background;
 mod bindings;
 pub mod block_device;
@@ -51,9 +51,9 @@ pub mod time;
 #[cfg(CONFIG_AMFS_TRACE)]
 mod trace;
 pub mod uapi;
-pub mod view;
 pub mod vm_operations;
 pub mod vma;
+mod weak_super_block;
 mod write_queues;
 pub mod xattr;
 

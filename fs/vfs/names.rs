@@ -8,7 +8,7 @@
 
 use crate::{
     bindings,
-    new_inode::{Created, Draft},
+    new_inode::{Created, PendingInode},
     FileSystem, Inode,
 };
 use core::{marker::PhantomData, ptr, slice};
@@ -67,7 +67,7 @@ pub enum Vacated<'a, T: FileSystem> {
     /// The inode that had the new name.
     Exchanged,
     /// A new whiteout, which is a character device with the number zero.
-    Whiteout(Draft<'a, T>),
+    Whiteout(PendingInode<'a, T>),
 }
 
 /// A request to give an inode another name.
@@ -93,7 +93,7 @@ pub trait Operations: FileSystem {
     fn create(
         directory: &Inode<Self>,
         name: Option<&[u8]>,
-        draft: Draft<'_, Self>,
+        pending: PendingInode<'_, Self>,
         content: Content<'_>,
     ) -> Result<Created<Self>>;
 
@@ -154,12 +154,12 @@ impl<T: Operations> Callbacks<T> {
         mode: u16,
         content: Content<'_>,
     ) -> c_int {
-        // SAFETY: The caller vouches for the arguments. A `Created` comes only from a draft, and
-        // the only one at hand is on the dentry's superblock.
+        // SAFETY: The caller vouches for the arguments. A `Created` comes only from a
+        // `PendingInode`, and the only one at hand is on the dentry's superblock.
         from_result(|| unsafe {
             let place = Place::new(directory, dentry);
-            let draft = Draft::new(idmap, place.directory, qstr(dentry), mode)?;
-            T::create(place.directory, Some(place.name), draft, content)
+            let pending = PendingInode::new(idmap, place.directory, qstr(dentry), mode)?;
+            T::create(place.directory, Some(place.name), pending, content)
                 // Whether the name exists after a failure is for the next lookup to find out.
                 .inspect_err(|_| bindings::d_drop(dentry))?
                 .instantiate(dentry);
@@ -244,8 +244,8 @@ impl<T: Operations> Callbacks<T> {
         // dentry is an unhashed negative child that nobody else knows.
         from_result(|| unsafe {
             let directory = Inode::from_raw(directory);
-            let draft = Draft::new(idmap, directory, ptr::null(), mode)?;
-            let inode = T::create(directory, None, draft, Content::Empty)?;
+            let pending = PendingInode::new(idmap, directory, ptr::null(), mode)?;
+            let inode = T::create(directory, None, pending, Content::Empty)?;
             let dentry = (*file).__bindgen_anon_1.f_path.dentry;
             bindings::d_mark_tmpfile(file, inode.as_raw());
             inode.instantiate(dentry);
@@ -303,9 +303,12 @@ impl<T: Operations> Callbacks<T> {
             let vacated = match flags & !bindings::RENAME_NOREPLACE {
                 0 => Vacated::Nothing,
                 bindings::RENAME_EXCHANGE => Vacated::Exchanged,
-                bindings::RENAME_WHITEOUT => {
-                    Vacated::Whiteout(Draft::new(idmap, from.directory, qstr(old), WHITEOUT_MODE)?)
-                }
+                bindings::RENAME_WHITEOUT => Vacated::Whiteout(PendingInode::new(
+                    idmap,
+                    from.directory,
+                    qstr(old),
+                    WHITEOUT_MODE,
+                )?),
                 _ => return Err(EINVAL),
             };
             T::rename(Rename {

@@ -3,8 +3,8 @@
 //! An inode on its way into the inode cache.
 //!
 //! One that is read from a volume starts as [`Vacant`]. One that is being created starts as a
-//! [`Draft`] and is [`Created`] until it gets its name. Dropping one of the first two undoes it.
-//! A [`Created`] that has a link must get its name.
+//! [`PendingInode`] and is [`Created`] until it gets its name. Dropping one of the first two undoes
+//! it. A [`Created`] that has a link must get its name.
 
 use crate::{
     bindings,
@@ -217,8 +217,8 @@ impl<T: FileSystem> Drop for Vacant<'_, T> {
 /// # Invariants
 ///
 /// It owns `inode`, which is unhashed, heads a [`Slot`] and is on the superblock of `parent`. The
-/// slot is unfilled outside [`Draft::finish`]. `name` is null or valid for `'a`.
-pub struct Draft<'a, T: FileSystem> {
+/// slot is unfilled outside [`PendingInode::finish`]. `name` is null or valid for `'a`.
+pub struct PendingInode<'a, T: FileSystem> {
     inode: NonNull<bindings::inode>,
     parent: &'a Inode<T>,
     name: *const bindings::qstr,
@@ -229,7 +229,7 @@ pub struct Draft<'a, T: FileSystem> {
 /// Receives the full name and the value of an extended attribute.
 type XattrSink<'a> = &'a mut dyn FnMut(&[&[u8]], &[u8]) -> Result;
 
-impl<'a, T: FileSystem> Draft<'a, T> {
+impl<'a, T: FileSystem> PendingInode<'a, T> {
     /// # Safety
     ///
     /// `idmap` must be valid, and `name` null or valid for `'a`.
@@ -317,7 +317,7 @@ unsafe extern "C" fn take_labels(
     })
 }
 
-impl<T: inode_operations::Operations> Draft<'_, T> {
+impl<T: inode_operations::Operations> PendingInode<'_, T> {
     /// Completes the inode and enters it in the cache, where it waits for its name.
     pub fn finish(
         mut self,
@@ -339,7 +339,7 @@ impl<T: inode_operations::Operations> Draft<'_, T> {
     }
 }
 
-impl<T: FileSystem> Drop for Draft<'_, T> {
+impl<T: FileSystem> Drop for PendingInode<'_, T> {
     fn drop(&mut self) {
         // SAFETY: By the invariants, the reference is ours.
         unsafe { bindings::iput(self.inode.as_ptr()) }

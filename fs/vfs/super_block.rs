@@ -3,8 +3,9 @@
 //! A mounted volume: `struct super_block`.
 
 use crate::{
-    anchor::{Anchor, Tether},
-    bindings, FileSystem,
+    bindings,
+    weak_super_block::{Revoker, WeakSuperBlock},
+    FileSystem,
 };
 use core::marker::PhantomData;
 use kernel::{error::to_result, prelude::*, types::Opaque};
@@ -12,7 +13,7 @@ use kernel::{error::to_result, prelude::*, types::Opaque};
 /// What `s_fs_info` points to.
 #[pin_data]
 pub(crate) struct Mounted<T: FileSystem> {
-    pub(crate) anchor: Anchor,
+    pub(crate) revoker: Revoker,
     #[pin]
     pub(crate) volume: T::Volume,
 }
@@ -128,21 +129,21 @@ pub struct Properties {
 /// # Invariants
 ///
 /// `raw` is a live superblock of `T` on a block device, and others wait until it is filled.
-/// `tether` leads to it.
+/// `weak` leads to it.
 pub struct NewSuperBlock<T: FileSystem> {
     raw: *mut bindings::super_block,
-    tether: Tether,
+    weak: WeakSuperBlock,
     _file_system: PhantomData<T>,
 }
 
 impl<T: FileSystem> NewSuperBlock<T> {
     /// # Safety
     ///
-    /// `raw` and its `anchor` must satisfy the type's invariants for as long as the result lives.
-    pub(crate) unsafe fn new(raw: *mut bindings::super_block, anchor: &Anchor) -> Self {
+    /// `raw` and its `revoker` must satisfy the type's invariants for as long as the result lives.
+    pub(crate) unsafe fn new(raw: *mut bindings::super_block, revoker: &Revoker) -> Self {
         Self {
             raw,
-            tether: anchor.tether(),
+            weak: revoker.downgrade(),
             _file_system: PhantomData,
         }
     }
@@ -151,8 +152,8 @@ impl<T: FileSystem> NewSuperBlock<T> {
         self.raw
     }
 
-    pub(crate) fn tether(&self) -> Tether {
-        self.tether.clone()
+    pub(crate) fn downgrade(&self) -> WeakSuperBlock {
+        self.weak.clone()
     }
 
     /// The name of the block device, such as `pmem0`.

@@ -146,10 +146,11 @@ impl<T: Operations> Callbacks<T> {
         // SAFETY: By the caller's promise, and its data is still there.
         T::unmount(unsafe { SuperBlock::from_raw(volume) });
         // SAFETY: `fill_super` stored such a box in `s_fs_info`. A path walk under RCU may still be
-        // checking an inode that is gone, but nobody borrows from the box once the anchor is cut.
+        // checking an inode that is gone, but nobody borrows from the box once the weak references
+        // are revoked.
         unsafe {
             let data = (*volume).s_fs_info;
-            (*data.cast::<Mounted<T>>()).anchor.cut();
+            (*data.cast::<Mounted<T>>()).revoker.revoke();
             (*volume).s_fs_info = ptr::null_mut();
             drop(Pin::<KBox<Mounted<T>>>::from_foreign(data));
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The way to a superblock from callbacks that hold no reference to it.
+//! A weak reference to a superblock, for callbacks that may outlive the mount.
 
 use crate::bindings;
 use kernel::{prelude::*, revocable::Revocable, sync::Arc};
@@ -12,13 +12,14 @@ unsafe impl Send for Address {}
 // SAFETY: As above.
 unsafe impl Sync for Address {}
 
-/// Leads to a superblock until its [`Anchor`] cuts it, and may be kept for longer.
+/// A reference that does not keep the superblock alive. It stops working when the superblock's
+/// [`Revoker`] revokes it.
 #[derive(Clone)]
-pub(crate) struct Tether(Arc<Revocable<Address>>);
+pub(crate) struct WeakSuperBlock(Arc<Revocable<Address>>);
 
-impl Tether {
-    /// Calls `access`, which must not sleep, unless the tether is cut. The superblock is live during
-    /// the call. If `access` gets its `s_umount`, it is also mounted.
+impl WeakSuperBlock {
+    /// Calls `access`, which must not sleep, unless the reference has been revoked. The superblock
+    /// is live during the call. If `access` acquires `s_umount`, the superblock is also mounted.
     pub(crate) fn with<R>(
         &self,
         access: impl FnOnce(*mut bindings::super_block) -> R,
@@ -27,10 +28,10 @@ impl Tether {
     }
 }
 
-/// Holds the tethers of one superblock, and cuts them when it is dropped at the latest.
-pub(crate) struct Anchor(Arc<Revocable<Address>>);
+/// Hands out the weak references to one superblock. Dropping it revokes them.
+pub(crate) struct Revoker(Arc<Revocable<Address>>);
 
-impl Anchor {
+impl Revoker {
     /// # Safety
     ///
     /// The result must be dropped before `raw` is freed. Until then, `s_umount` must be held
@@ -39,18 +40,18 @@ impl Anchor {
         Arc::pin_init(Revocable::new(Address(raw)), GFP_KERNEL).map(Self)
     }
 
-    pub(crate) fn tether(&self) -> Tether {
-        Tether(self.0.clone())
+    pub(crate) fn downgrade(&self) -> WeakSuperBlock {
+        WeakSuperBlock(self.0.clone())
     }
 
-    /// The first call waits for an RCU grace period.
-    pub(crate) fn cut(&self) {
+    /// Revokes all weak references. The first call waits for an RCU grace period.
+    pub(crate) fn revoke(&self) {
         self.0.revoke();
     }
 }
 
-impl Drop for Anchor {
+impl Drop for Revoker {
     fn drop(&mut self) {
-        self.cut();
+        self.revoke();
     }
 }

@@ -15,7 +15,7 @@ use kernel::{
     sync::aref::ARef,
 };
 
-/// What a view shows.
+/// What an anonymous file shows.
 pub trait Content: Send + Sync + 'static {
     /// The file system that its inode belongs to.
     type FileSystem: FileSystem;
@@ -34,21 +34,21 @@ pub trait Content: Send + Sync + 'static {
     /// Finds the first data or hole at or after `offset`, which is below the size.
     fn seek(&self, offset: u64, target: Seek) -> Result<u64>;
 
-    /// The view is going away.
+    /// The anonymous file is going away.
     fn close(self, inode: &Inode<Self::FileSystem>);
 }
 
-/// The private data of a view.
+/// The private data of an anonymous file.
 ///
 /// # Invariants
 ///
 /// `origin` is an `O_PATH` description of an inode of `C::FileSystem`, and so keeps that mounted.
-struct View<C: Content> {
+struct AnonFile<C: Content> {
     content: Option<C>,
     origin: ARef<kernel::fs::File>,
 }
 
-impl<C: Content> Drop for View<C> {
+impl<C: Content> Drop for AnonFile<C> {
     fn drop(&mut self) {
         if let Some(content) = self.content.take() {
             content.close(self.inode());
@@ -56,11 +56,11 @@ impl<C: Content> Drop for View<C> {
     }
 }
 
-/// A view that has a number, under which the process cannot use it yet.
-pub struct NewView(FileDescriptorReservation, ARef<kernel::fs::File>);
+/// An anonymous file whose descriptor is reserved but not yet installed.
+pub struct NewAnonFile(FileDescriptorReservation, ARef<kernel::fs::File>);
 
-impl NewView {
-    /// Makes a view of the inode of `file`. It does not keep that description open.
+impl NewAnonFile {
+    /// Makes an anonymous file that refers to the inode of `file`, without keeping `file` open.
     pub fn open<C: Content>(
         file: &File<C::FileSystem>,
         name: &'static CStr,
@@ -70,22 +70,22 @@ impl NewView {
         // SAFETY: The file is open, and the call returns a new one.
         let origin = unsafe { adopt(bindings::file_reopen_as_path(file.as_raw())) }?;
         let content = None;
-        let mut view = KBox::new(View { content, origin }, GFP_KERNEL_ACCOUNT)?;
-        view.content = Some(make()?);
+        let mut this = KBox::new(AnonFile { content, origin }, GFP_KERNEL_ACCOUNT)?;
+        this.content = Some(make()?);
 
-        let view = KBox::into_raw(view);
+        let this = KBox::into_raw(this);
         // SAFETY: The table expects such a box, which the new file owns. Without one it is ours.
         let opened = unsafe {
             let (flags, mode) = (bindings::O_RDONLY as c_int, bindings::FMODE_PREAD);
-            let (name, table) = (name.as_char_ptr(), View::<C>::TABLE);
+            let (name, table) = (name.as_char_ptr(), AnonFile::<C>::TABLE);
             adopt(bindings::anon_inode_getfile_fmode(
                 name,
                 table,
-                view.cast(),
+                this.cast(),
                 flags,
                 mode,
             ))
-            .inspect_err(|_| drop(KBox::from_raw(view)))
+            .inspect_err(|_| drop(KBox::from_raw(this)))
         };
         Ok(Self(number, opened?))
     }
@@ -110,9 +110,9 @@ unsafe fn adopt(raw: *mut bindings::file) -> Result<ARef<kernel::fs::File>> {
     Ok(unsafe { ARef::from_raw(raw.cast()) })
 }
 
-/// The VFS calls these with a file that [`NewView::open`] made, and with the other arguments that
-/// `struct file_operations` documents. That is the safety requirement of each.
-impl<C: Content> View<C> {
+/// The VFS calls these with a file that [`NewAnonFile::open`] made, and with the other arguments
+/// that `struct file_operations` documents. That is the safety requirement of each.
+impl<C: Content> AnonFile<C> {
     const TABLE: &'static bindings::file_operations = &bindings::file_operations {
         owner: (&raw const bindings::__this_module).cast_mut(),
         read_iter: Some(Self::read_iter),
@@ -135,14 +135,14 @@ impl<C: Content> View<C> {
         iter: *mut bindings::iov_iter,
     ) -> isize {
         // SAFETY: The VFS lends both for the call, and a read's iterator is a destination.
-        let (view, position, iter) = unsafe {
-            let view = &*(*(*request).ki_filp).private_data.cast::<Self>();
-            (view, &mut (*request).ki_pos, IovIterDest::from_raw(iter))
+        let (this, position, iter) = unsafe {
+            let this = &*(*(*request).ki_filp).private_data.cast::<Self>();
+            (this, &mut (*request).ki_pos, IovIterDest::from_raw(iter))
         };
         let mut destination = Destination::new(iter);
-        let content = view.content.as_ref().ok_or(EBADF);
+        let content = this.content.as_ref().ok_or(EBADF);
         let outcome =
-            content.and_then(|it| it.read(view.inode(), *position as u64, &mut destination));
+            content.and_then(|it| it.read(this.inode(), *position as u64, &mut destination));
         *position += destination.consumed() as i64;
         signed_size(match destination.consumed() {
             0 => outcome.map(|()| 0),
@@ -154,7 +154,7 @@ impl<C: Content> View<C> {
     ///
     /// See above.
     unsafe extern "C" fn llseek(raw: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
-        // SAFETY: The file is a view.
+        // SAFETY: The file's private data is a `Self`.
         let Some(content) = &unsafe { &*(*raw).private_data.cast::<Self>() }.content else {
             return EBADF.to_errno().into();
         };
