@@ -126,7 +126,7 @@ cases() {
 
 mount -o remount,acl=rich /mnt/amfs
 cases /mnt/amfs "$@" rich::held rich::refused_by_rsync
-cases /tmp rich::held_through_any rich::refused_by_rsync
+cases /tmp rich::held_through_any rich::held_with rich::refused_by_rsync
 mkdir /tmp/bare
 mount -t ramfs ramfs /tmp/bare
 cases /tmp/bare bare::

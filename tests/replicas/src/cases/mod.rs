@@ -47,8 +47,8 @@ const CASES: &[Case] = cases! {
     lacking: only_files_with_acls_are_partial, giving_acls_up_grants_nothing,
         a_build_lacks_everything, a_daemon_refuses_everything;
     bare: modes_are_narrowed;
-    rich: held_through_any_stage, held_through_a_stage_on_amfs, refused_by_the_volume,
-        refused_by_rsync;
+    rich: held_through_any_stage, held_through_a_stage_on_amfs, held_with_an_empty_mask,
+        refused_by_the_volume, refused_by_rsync;
     volume: only_commits_are_sent, lost_writes_stop_no_run,
         nothing_is_missed, a_writer_goes_on, an_ordinary_user_walks;
 };

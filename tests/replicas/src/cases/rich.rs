@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{ensure, Result};
-use rustix::fs::removexattr;
+use rustix::fs::{getxattr, removexattr};
 use serde_json::json;
 use walkdir::WalkDir;
 
@@ -160,6 +160,30 @@ pub fn held_through_a_stage_on_amfs(rig: &mut Rig) -> Result<()> {
     fs::create_dir(&staging)?;
     set_acl(&staging, "A::OWNER@:RWX,A:fd:1003:RWX")?;
     round_trip(rig, &format!("--staging {}", staging.display()))
+}
+
+/// Linux ignores the POSIX ACL of a file whose group has no bit.
+pub fn held_with_an_empty_mask(rig: &mut Rig) -> Result<()> {
+    plant(rig)?;
+    for (name, mode) in [("set", 0o604), ("team/inherited", 0o606), ("closed", 0o705)] {
+        set_mode(&rig.at(name), mode)?;
+    }
+    rig.run("--verify")?;
+    grants_no_more(rig)?;
+
+    // The mode that the original has brings back all of its ACL.
+    let restored = rig.source.with_file_name("restored");
+    let mut rsync = Command::new("rsync");
+    rsync.arg("-aAX").arg(rig.copy.join("set")).arg(&restored);
+    ensure!(rsync.status()?.success());
+    set_mode(&restored, 0o604)?;
+    let stored = |path: &Path| -> Result<Vec<u8>> {
+        let mut value = vec![0; 4096];
+        let len = getxattr(path, "trusted.amfs.acl", &mut value[..])?;
+        Ok(value[..len].to_vec())
+    };
+    ensure!(stored(&rig.at("set"))? == stored(&restored)?);
+    Ok(())
 }
 
 /// The copy must be on AMFS without `acl=rich`.

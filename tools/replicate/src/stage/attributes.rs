@@ -2,6 +2,7 @@
 
 //! Gives a staged file the owner, mode, time, extended attributes and ACLs of its original.
 
+use amfs_core::Kind;
 use rustix::fs::{chmod, getxattr, listxattr, llistxattr, lsetxattr, removexattr, utimensat};
 use rustix::fs::{AtFlags, Mode, Timespec, Timestamps, XattrFlags, CWD, UTIME_OMIT};
 use rustix::io::Errno;
@@ -12,7 +13,7 @@ use std::os::unix::fs::{lchown, MetadataExt};
 use std::path::Path;
 
 use super::mode::bits_within;
-use super::{of_staging, Flaw};
+use super::{of_staging, rich_acl, Flaw};
 use crate::capability::Need;
 use crate::options::{Feature, Options};
 use crate::source::Found;
@@ -23,6 +24,7 @@ const RICH_ACL: &str = "trusted.amfs.acl";
 const UNMASKED_ACL: &str = "trusted.amfs.unmasked";
 const POSIX_ACL: &str = "system.posix_acl_access";
 const SET_ID: u32 = 0o6000;
+const GROUP_BITS: u32 = 0o070;
 
 #[derive(Default)]
 pub struct Copied {
@@ -72,7 +74,11 @@ pub fn copy(
     }
     let narrow = mode & bits_without_acl(found)?;
     if narrow != mode {
-        if sized(|buffer| getxattr(path, POSIX_ACL, buffer)).is_ok() {
+        if mode & GROUP_BITS == 0 && has_rich_acl(found) {
+            // AMFS enforces a rich ACL under such a mode, but Linux ignores a POSIX one.
+            mode = narrow;
+            narrow_rich_acl(path, mode)?;
+        } else if sized(|buffer| getxattr(path, POSIX_ACL, buffer)).is_ok() {
             copied.modes = Some([mode, narrow]);
         } else {
             mode = narrow;
@@ -90,6 +96,39 @@ pub fn copy(
     };
     utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).map_err(of_staging)?;
     Ok(copied)
+}
+
+/// Under `acl=rich` every file answers for the attribute, but only a stored ACL is listed.
+fn has_rich_acl(found: &Found) -> bool {
+    let list = sized(|buffer| listxattr(found.path(), buffer)).unwrap_or_default();
+    let mut names = list.split(|&byte| byte == 0);
+    found.is_amfs && names.any(|name| name == b"system.nfs4_acl")
+}
+
+/// Makes the rich ACL of a staged file agree with `mode`. A destination on AMFS would do that
+/// itself, and would then differ from the stage.
+fn narrow_rich_acl(path: &Path, mode: u32) -> io::Result<()> {
+    let get = |name| sized(|buffer| getxattr(path, name, buffer));
+    let (Ok(rich), Some(kind)) = (get(RICH_ACL), Kind::of_mode(mode)) else {
+        return Ok(());
+    };
+    let unmasked = get(UNMASKED_ACL).unwrap_or_default();
+    let new = rich_acl::after_chmod(&rich, &unmasked, mode, kind).map_err(io::Error::other)?;
+    let values = [
+        (RICH_ACL, Some(new.rich)),
+        (UNMASKED_ACL, new.unmasked),
+        (POSIX_ACL, new.posix),
+    ];
+    for (name, value) in values {
+        let changed = match value {
+            Some(value) => lsetxattr(path, name, &value, XattrFlags::empty()),
+            None => removexattr(path, name),
+        };
+        if changed != Err(Errno::NODATA) {
+            changed.map_err(of_staging)?;
+        }
+    }
+    Ok(())
 }
 
 /// AMFS shows a POSIX ACL for a rich one too.

@@ -6,6 +6,7 @@
 
 mod attributes;
 mod mode;
+mod rich_acl;
 
 use amfs_files::printable;
 use anyhow::{Context, Result};
