@@ -91,11 +91,11 @@ fn build() -> Result<PathBuf> {
         Target::value_variants().iter().try_for_each(|target| {
             step.run(
                 host::command(&cargo_fuzz)
-                    .current_dir(host::checkout().join("tools"))
+                    .current_dir(host::checkout().join("tools/amfs"))
                     .args(["build", &target.name(), "--features=fuzz"])
                     .args(["--sanitizer=none", "--no-trace-compares"])
                     .args(["--release", "--debug-assertions"])
-                    .args(["--fuzz-dir=../tests/damage", "--target", TRIPLE])
+                    .args(["--fuzz-dir=../../tests/damage", "--target", TRIPLE])
                     .arg("--target-dir")
                     .arg(step.dir()),
             )

@@ -10,7 +10,7 @@ use crate::size::{GIB, MIB};
 
 const NODES: [usize; 4] = [1, 2, 4, 8];
 
-/// What `amfs-replicas race` prints.
+/// What `amfs-replicabench` prints.
 #[derive(Deserialize)]
 struct Tree {
     mix: [u32; 5],
@@ -45,7 +45,7 @@ fn trees(machine: &Machine, args: &Args) -> Result<Value> {
         false => "--gigabyte 500000 --seconds 64",
     };
     let script =
-        format!("volume format; volume mount; amfs-replicas race /mnt/amfs {size} > /host/report");
+        format!("volume format; volume mount; amfs-replicabench /mnt/amfs {size} > /host/report");
     let spec = machine.guest().memory(GIB).size(128 * MIB).spare(16 * MIB);
     let report = measure(spec, &script)?;
     for tree in serde_json::from_value::<Vec<Tree>>(report.clone())? {

@@ -5,9 +5,8 @@ use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use amfs_replicas::daemon::Daemon;
 use anyhow::{ensure, Context, Result};
-
-use crate::daemon::Daemon;
 
 pub const DELAY_MS: u32 = 10;
 

@@ -16,10 +16,10 @@ use std::process::ExitCode;
 const RULES: &str = include_str!("../share/61-amfs.rules");
 const OVERVIEW: &str = include_str!("../share/amfs.5");
 const UNITS: [(&str, &str); 2] = [
-    ("tier", include_str!("../tier/amfs-tier@.service")),
+    ("tier", include_str!("../../tier/amfs-tier@.service")),
     (
         "replicate",
-        include_str!("../replicate/amfs-replicate@.service"),
+        include_str!("../../replicate/amfs-replicate@.service"),
     ),
 ];
 

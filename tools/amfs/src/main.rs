@@ -168,7 +168,7 @@ mod tests {
         command.build();
         let mut found = BTreeSet::new();
         list("", &command, &mut found);
-        let released = include_str!("../../tests/released/commands.txt").lines();
+        let released = include_str!("../../../tests/released/commands.txt").lines();
         let released = BTreeSet::from_iter(released.map(String::from));
 
         let gone = Vec::from_iter(released.difference(&found));

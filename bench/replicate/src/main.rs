@@ -3,18 +3,19 @@
 mod links;
 mod tools;
 
+use std::env;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
+use amfs_replicas::daemon::Daemon;
+use amfs_replicas::{compare, trees};
 use anyhow::{anyhow, Context, Result};
+use clap::Parser;
 use serde_json::{json, Value};
 use tempfile::TempDir;
 
-use crate::daemon::Daemon;
-use crate::{compare, trees};
-pub use tools::{dispatch, DISPATCHER};
 use tools::{Job, Tool, Tool::*};
 
 const MIXES: [[u32; 5]; 3] = [[90, 5, 3, 2, 0], [75, 10, 10, 5, 0], [55, 20, 10, 10, 5]];
@@ -41,8 +42,9 @@ const HEATS: [&[Lane]; 3] = [
 /// Keeps the lanes from starting their processes all at once.
 const STAGGER: Duration = Duration::from_millis(500);
 
-#[derive(clap::Args)]
-pub struct Args {
+/// Times copies of generated trees over slow links, and prints JSON.
+#[derive(Parser)]
+struct Args {
     /// Where to generate the trees
     sources: PathBuf,
     /// How many of the three trees to copy
@@ -63,7 +65,15 @@ struct Course<'a> {
     copies: &'a Path,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+fn main() -> Result<()> {
+    let program = env::args_os().next().unwrap_or_default();
+    if Path::new(&program).ends_with(tools::DISPATCHER) {
+        return tools::dispatch();
+    }
+    run(&Args::parse())
+}
+
+fn run(args: &Args) -> Result<()> {
     let copies = TempDir::new()?;
     let needed = HEATS.iter().map(|heat| heat.iter().map(width).sum()).max();
     let nodes = links::create(needed.unwrap_or(0), copies.path())?;
