@@ -5,6 +5,7 @@
 use crate::{
     bindings,
     memory::Memory,
+    pmem_address::Address,
     poison::{self, Poison},
     super_block::NewSuperBlock,
     weak_super_block::WeakSuperBlock,
@@ -84,7 +85,7 @@ struct Registration {
 /// Pages that follow each other both in physical memory and in the kernel's address space.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Run {
-    pub(crate) address: *mut u8,
+    pub(crate) address: Address,
     pub(crate) pfn: usize,
     pub(crate) pages: usize,
 }
@@ -238,7 +239,7 @@ unsafe fn locate(
     };
     match usize::try_from(found) {
         Ok(pages @ 1..) => Ok(Run {
-            address: address.cast(),
+            address: Address::new(address),
             pfn,
             pages,
         }),

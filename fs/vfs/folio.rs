@@ -6,7 +6,7 @@
 
 use crate::{
     address_space::AddressSpace, bindings, block_device::BlockDevice, iov_iter::Destination,
-    FileSystem, Pmem,
+    site::site, FileSystem, Pmem,
 };
 use core::{
     mem::ManuallyDrop,
@@ -152,7 +152,7 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     pub fn stream_to(&self, bytes: Range<usize>, pmem: &Pmem, offset: u64) -> Result {
         let source = self.content(bytes.start, bytes.len())?;
         // SAFETY: `content` vouches for the source.
-        unsafe { pmem.stream_raw(offset, source, bytes.len()) }
+        unsafe { pmem.stream_raw(site!("stream folio"), offset, source, bytes.len()) }
     }
 }
 

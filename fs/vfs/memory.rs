@@ -8,6 +8,7 @@
 use crate::{
     bindings,
     dax::{DaxDevice, OpenError, Run},
+    pmem_address::Address,
 };
 use core::{iter, ops::Range, ptr::NonNull};
 use kernel::{page::PAGE_SIZE, prelude::*};
@@ -76,7 +77,7 @@ impl Piece {
 
 /// Bytes that follow each other in the kernel's address space.
 pub(crate) struct Span {
-    pub(crate) address: *mut c_void,
+    pub(crate) address: Address,
     /// How many of the bytes that were asked for come before these.
     pub(crate) skip: usize,
     pub(crate) len: usize,
@@ -209,7 +210,7 @@ impl Iterator for Spans<'_> {
         let piece = self.memory.piece(self.next / PAGE_SIZE)?;
         let within = self.next - piece.start * PAGE_SIZE;
         let span = Span {
-            address: piece.run.address.wrapping_add(within).cast(),
+            address: piece.run.address.wrapping_add(within),
             skip: self.next - self.bytes.start,
             len: self.bytes.end.min(piece.end() * PAGE_SIZE) - self.next,
         };

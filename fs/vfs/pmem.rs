@@ -12,7 +12,9 @@ use crate::{
     dax::{DaxDevice, Holder, OpenError},
     iov_iter::{Destination, Source},
     memory::{Memory, Span, Spans},
+    pmem_address::{self, IterSites},
     poison,
+    site::{site, Site},
     super_block::NewSuperBlock,
     task::NoFaults,
     write_queues::WriteQueues,
@@ -20,17 +22,6 @@ use crate::{
 };
 use core::mem::MaybeUninit;
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
-
-// Only these may write to the memory. A test build replaces them with ones that keep a record.
-#[cfg(CONFIG_AMFS_TRACE)]
-use crate::trace::routines::*;
-#[cfg(not(CONFIG_AMFS_TRACE))]
-use {
-    bindings::{
-        __memcpy_flushcache, _copy_from_iter_flushcache, arch_wb_cache_pmem, memcpy, pmem_wmb,
-    },
-    core::ptr::write_volatile,
-};
 
 /// How many bytes a copy within the device carries through the stack at a time.
 const BOUNCE_SIZE: usize = 512;
@@ -66,7 +57,7 @@ impl Pmem {
         device.find_poison(&memory).map_err(OpenError::Failed)?;
         #[cfg(CONFIG_AMFS_TRACE)]
         for run in memory.runs() {
-            crate::trace::device(run.address.cast(), run.pages * PAGE_SIZE);
+            crate::trace::device(run.address.as_ptr(), run.pages * PAGE_SIZE);
         }
         let queues = WriteQueues::of(super_block, &memory);
         // INVARIANT: The driver set the memory aside, and the device is claimed.
@@ -134,10 +125,10 @@ impl Pmem {
     }
 
     #[inline]
-    fn word(&self, offset: u64) -> Result<*mut u64> {
+    fn word(&self, offset: u64) -> Result<*const u64> {
         // An aligned word lies in one page, and so in one span.
         let span = self.spans(offset, size_of::<u64>())?.next();
-        let word = span.map(|span| span.address.cast::<u64>());
+        let word = span.map(|span| span.address.as_ptr().cast::<u64>());
         word.filter(|word| word.is_aligned()).ok_or(EUCLEAN)
     }
 
@@ -148,8 +139,9 @@ impl Pmem {
     pub(crate) unsafe fn read_raw(&self, offset: u64, target: *mut u8, len: usize) -> Result {
         for span in self.spans(offset, len)? {
             let (target, len) = (target.wrapping_add(span.skip), c_uint::try_from(span.len)?);
+            let source = span.address.as_ptr();
             // SAFETY: `spans` vouches for the source and the caller for the target.
-            if unsafe { bindings::copy_mc_to_kernel(target.cast(), span.address, len) } != 0 {
+            if unsafe { bindings::copy_mc_to_kernel(target.cast(), source, len) } != 0 {
                 return Err(EIO);
             }
         }
@@ -160,11 +152,16 @@ impl Pmem {
     ///
     /// `source` must be valid for reading `len` initialised bytes.
     #[inline(always)]
-    #[cfg_attr(CONFIG_AMFS_TRACE, track_caller)]
-    pub(crate) unsafe fn stream_raw(&self, offset: u64, source: *const u8, len: usize) -> Result {
+    pub(crate) unsafe fn stream_raw(
+        &self,
+        site: Site,
+        offset: u64,
+        source: *const u8,
+        len: usize,
+    ) -> Result {
         for span in self.spans(offset, len)? {
             // SAFETY: `spans` vouches for the target and the caller for the source.
-            unsafe { __memcpy_flushcache(span.address, source.add(span.skip).cast(), span.len) };
+            unsafe { span.address.stream(site, source.add(span.skip), span.len) };
         }
         Ok(())
     }
@@ -194,14 +191,15 @@ impl Pmem {
             let source = bytes.as_ptr().wrapping_add(span.skip);
             if !is_words {
                 // SAFETY: `spans` vouches for the target, which no slice can overlap.
-                unsafe { memcpy(span.address, source.cast(), span.len) };
+                unsafe { span.address.store(site!("store bytes"), source, span.len) };
                 continue;
             }
             for index in 0..span.len / size_of::<u64>() {
                 // SAFETY: The word lies in the slice, and its place in the span is aligned.
                 unsafe {
                     let value = source.cast::<u64>().add(index).read_unaligned();
-                    write_volatile(span.address.cast::<u64>().add(index), value);
+                    let target = span.address.wrapping_add(index * size_of::<u64>());
+                    target.store_word(site!("store word"), value);
                 }
             }
         }
@@ -213,7 +211,7 @@ impl Pmem {
     pub fn flush(&self, offset: u64, len: usize) -> Result {
         for span in self.spans(offset, len)? {
             // SAFETY: `spans` vouches for the range, and its lines lie in the same pages.
-            unsafe { arch_wb_cache_pmem(span.address, span.len) };
+            unsafe { span.address.flush(site!("flush"), span.len) };
         }
         Ok(())
     }
@@ -221,8 +219,7 @@ impl Pmem {
     /// Waits until all that this thread has streamed or flushed is durable. May sleep.
     #[inline]
     pub fn fence(&self) -> Result {
-        // SAFETY: A barrier has no precondition.
-        unsafe { pmem_wmb() };
+        pmem_address::fence(site!("fence"));
         self.queues.as_ref().map_or(Ok(()), WriteQueues::flush)
     }
 
@@ -230,7 +227,7 @@ impl Pmem {
     #[inline]
     pub fn stream(&self, offset: u64, bytes: &[u8]) -> Result {
         // SAFETY: The slice is readable for its length.
-        unsafe { self.stream_raw(offset, bytes.as_ptr(), bytes.len()) }
+        unsafe { self.stream_raw(site!("stream"), offset, bytes.as_ptr(), bytes.len()) }
     }
 
     /// Streams zeros.
@@ -240,8 +237,9 @@ impl Pmem {
         self.check(offset, len)?;
         for done in (0..len).step_by(PAGE_SIZE) {
             let step = (len - done).min(PAGE_SIZE);
+            let target = offset + done as u64;
             // SAFETY: `ZEROS` is a page long.
-            unsafe { self.stream_raw(offset + done as u64, ZEROS.as_ptr().cast(), step)? };
+            unsafe { self.stream_raw(site!("zero"), target, ZEROS.as_ptr().cast(), step)? };
         }
         Ok(())
     }
@@ -260,7 +258,7 @@ impl Pmem {
             // SAFETY: The buffer has room for `step` bytes, which the read initialises.
             unsafe {
                 self.read_raw(from + done as u64, bounce, step)?;
-                self.stream_raw(to + done as u64, bounce, step)?;
+                self.stream_raw(site!("copy"), to + done as u64, bounce, step)?;
             }
             done += step;
         }
@@ -273,11 +271,14 @@ impl Pmem {
     /// A short copy needs no further flush: only the ends of the copy that the kernel meant to make
     /// go through the cache, and it flushes those in any case.
     pub fn stream_from(&self, offset: u64, len: usize, source: &mut Source<'_>) -> Result<usize> {
+        let sites = IterSites {
+            user: site!("stream user iter"),
+            kernel: site!("stream kernel iter"),
+        };
         let _no_faults = NoFaults::enter();
         for Span { address, skip, len } in self.spans(offset, len)? {
             // SAFETY: `spans` vouches for the target, and the copy returns how far it advanced.
-            let copied =
-                unsafe { source.consume(|iter| _copy_from_iter_flushcache(address, len, iter)) };
+            let copied = unsafe { source.consume(|iter| address.stream_from(sites, len, iter)) };
             if copied < len {
                 return Ok(skip + copied);
             }
@@ -298,7 +299,7 @@ impl Pmem {
         for Span { address, skip, len } in self.spans(offset, len)? {
             // SAFETY: `spans` vouches for the source, and the copy returns how far it advanced.
             copied += unsafe {
-                destination.consume(|iter| bindings::_copy_mc_to_iter(address, len, iter))
+                destination.consume(|iter| bindings::_copy_mc_to_iter(address.as_ptr(), len, iter))
             };
             if copied < skip + len {
                 break;

@@ -42,6 +42,9 @@ pub(crate) enum Routine {
     CopyUserFlushcache,
 }
 
+/// The name of a site, padded with zeros.
+pub(crate) type SiteName = [u8; 18];
+
 /// A run of instructions of one kind.
 #[derive(Clone, Copy, Immutable, IntoBytes, TryFromBytes)]
 #[repr(C)]
@@ -51,10 +54,8 @@ pub(crate) struct Event {
     pub(crate) len: u64,
     /// Not the CPU: the core may rely only on the fences of its own thread.
     pub(crate) thread: i32,
-    /// The line of `file` that caused it.
-    pub(crate) line: u32,
-    /// A name without its directory, cut short or padded with zeros.
-    pub(crate) file: [u8; 14],
+    /// The site that caused it. A `Device` or a `Mark` has none, and holds zeros here.
+    pub(crate) site: SiteName,
     pub(crate) routine: Routine,
     pub(crate) kind: Kind,
 }

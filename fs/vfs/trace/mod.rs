@@ -8,9 +8,10 @@
 mod event;
 pub(crate) mod routines;
 
-use crate::bindings;
+pub(crate) use event::SiteName;
+
+use crate::{bindings, site::Site};
 use core::{
-    panic::Location,
     ptr,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
@@ -27,6 +28,10 @@ use kernel::{
 /// The record is allocated at once, since a store may be on its way to freeing memory.
 const CAPACITY: usize = SZ_128M;
 const MARK_MAX: usize = 64;
+/// For the events that are not instructions of the module.
+const NO_SITE: Site = Site {
+    name: zero_padded(""),
+};
 
 global_lock! {
     /// The innermost lock. Gives `None` once the record has overflowed.
@@ -67,16 +72,15 @@ impl Drop for Trace {
 /// Adds events. It is held while their instructions run, so the record has their true order.
 struct Recorder {
     record: GlobalGuard<RECORD>,
-    caller: &'static Location<'static>,
+    site: Site,
     routine: Routine,
 }
 
 impl Recorder {
-    #[track_caller]
-    fn lock(routine: Routine) -> Self {
+    fn lock(site: Site, routine: Routine) -> Self {
         Self {
             record: RECORD.lock(),
-            caller: Location::caller(),
+            site,
             routine,
         }
     }
@@ -88,19 +92,14 @@ impl Recorder {
         if len == 0 && kind != Kind::Fence {
             return;
         }
-        let mut event = Event {
+        let event = Event {
             address: address as u64,
             len: len as u64,
             thread: current!().pid(),
-            line: self.caller.line(),
-            file: Default::default(),
+            site: self.site.name,
             routine: self.routine,
             kind,
         };
-        let name = self.caller.file().rsplit('/').next().unwrap_or_default();
-        for (to, from) in event.file.iter_mut().zip(name.bytes()) {
-            *to = from;
-        }
         // SAFETY: The event has no padding, and the caller vouches for the bytes.
         unsafe {
             self.append(event.as_bytes().as_ptr().cast(), size_of::<Event>());
@@ -135,10 +134,21 @@ impl Recorder {
     }
 }
 
+/// Copies `text` into an array, for use in constants. A text that is too long fails the build.
+pub(crate) const fn zero_padded<const N: usize>(text: &str) -> [u8; N] {
+    let mut padded = [0; N];
+    let mut index = 0;
+    while index < text.len() {
+        padded[index] = text.as_bytes()[index];
+        index += 1;
+    }
+    padded
+}
+
 /// Notes where a device is mapped.
 pub(crate) fn device(address: *const c_void, len: usize) {
     // SAFETY: It has no bytes.
-    unsafe { Recorder::lock(Routine::Direct).add(Kind::Device, address, len) }
+    unsafe { Recorder::lock(NO_SITE, Routine::Direct).add(Kind::Device, address, len) }
 }
 
 /// Both directions copy user memory outside the lock, as a page fault may store to a device.
@@ -166,7 +176,7 @@ impl BinaryReader for RecordFile {
         let mut buffer = [0; MARK_MAX];
         let mark = buffer.get_mut(..reader.len()).ok_or(EMSGSIZE)?;
         reader.read_slice(mark)?;
-        let mut recorder = Recorder::lock(Routine::Direct);
+        let mut recorder = Recorder::lock(NO_SITE, Routine::Direct);
         // SAFETY: The slice is readable for its length.
         unsafe { recorder.add(Kind::Mark, mark.as_ptr().cast(), mark.len()) };
         Ok(mark.len())

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Stand-ins for all that [`Pmem`](crate::Pmem) writes with. Each calls its namesake, and records
-//! the instructions that this runs, with the bytes that the memory then holds.
+//! Recording versions of the kernel routines that `pmem_address.rs` calls. Each calls the routine
+//! of the same name, and records the instructions that it runs and the bytes that they store.
 //!
 //! How a copy divides into instructions follows `arch/x86/lib/usercopy_64.c` and
 //! `arch/x86/lib/copy_user_uncached_64.S`. Check it against them when moving to a new kernel.
 
 use super::{Kind, Recorder, Routine};
-use crate::bindings;
+use crate::{bindings, pmem_address::IterSites, site::Site};
 use kernel::prelude::*;
 
 const CACHE_LINE: usize = 64;
@@ -55,9 +55,8 @@ fn gap(address: *mut c_void, alignment: usize) -> usize {
 /// # Safety
 ///
 /// As for its namesake.
-#[track_caller]
-pub(crate) unsafe fn write_volatile(target: *mut u64, value: u64) {
-    let mut recorder = Recorder::lock(Routine::Direct);
+pub(crate) unsafe fn write_volatile(site: Site, target: *mut u64, value: u64) {
+    let mut recorder = Recorder::lock(site, Routine::Direct);
     // SAFETY: The caller vouches for the target.
     unsafe {
         target.write_volatile(value);
@@ -68,9 +67,8 @@ pub(crate) unsafe fn write_volatile(target: *mut u64, value: u64) {
 /// # Safety
 ///
 /// As for its namesake.
-#[track_caller]
-pub(crate) unsafe fn memcpy(target: *mut c_void, source: *const c_void, len: usize) {
-    let mut recorder = Recorder::lock(Routine::Direct);
+pub(crate) unsafe fn memcpy(site: Site, target: *mut c_void, source: *const c_void, len: usize) {
+    let mut recorder = Recorder::lock(site, Routine::Direct);
     // SAFETY: The caller vouches for both ranges.
     unsafe {
         bindings::memcpy(target, source, len);
@@ -81,9 +79,8 @@ pub(crate) unsafe fn memcpy(target: *mut c_void, source: *const c_void, len: usi
 /// # Safety
 ///
 /// As for its namesake.
-#[track_caller]
-pub(crate) unsafe fn arch_wb_cache_pmem(start: *mut c_void, len: usize) {
-    let mut recorder = Recorder::lock(Routine::Direct);
+pub(crate) unsafe fn arch_wb_cache_pmem(site: Site, start: *mut c_void, len: usize) {
+    let mut recorder = Recorder::lock(site, Routine::Direct);
     // SAFETY: The caller vouches for the range.
     unsafe { bindings::arch_wb_cache_pmem(start, len) };
     recorder.flush(start, len);
@@ -92,9 +89,8 @@ pub(crate) unsafe fn arch_wb_cache_pmem(start: *mut c_void, len: usize) {
 /// # Safety
 ///
 /// As for its namesake.
-#[track_caller]
-pub(crate) unsafe fn pmem_wmb() {
-    let mut recorder = Recorder::lock(Routine::Direct);
+pub(crate) unsafe fn pmem_wmb(site: Site) {
+    let mut recorder = Recorder::lock(site, Routine::Direct);
     // SAFETY: A barrier has no precondition.
     unsafe { bindings::pmem_wmb() };
     recorder.fence();
@@ -103,9 +99,13 @@ pub(crate) unsafe fn pmem_wmb() {
 /// # Safety
 ///
 /// As for its namesake.
-#[track_caller]
-pub(crate) unsafe fn __memcpy_flushcache(target: *mut c_void, source: *const c_void, len: usize) {
-    let mut recorder = Recorder::lock(Routine::MemcpyFlushcache);
+pub(crate) unsafe fn __memcpy_flushcache(
+    site: Site,
+    target: *mut c_void,
+    source: *const c_void,
+    len: usize,
+) {
+    let mut recorder = Recorder::lock(site, Routine::MemcpyFlushcache);
     // SAFETY: The caller vouches for both ranges.
     unsafe {
         bindings::__memcpy_flushcache(target, source, len);
@@ -119,19 +119,19 @@ pub(crate) unsafe fn __memcpy_flushcache(target: *mut c_void, source: *const c_v
 /// # Safety
 ///
 /// As for its namesake. A page fault must not store to a device.
-#[track_caller]
 pub(crate) unsafe fn _copy_from_iter_flushcache(
+    sites: IterSites,
     target: *mut c_void,
     len: usize,
     iter: *mut bindings::iov_iter,
 ) -> usize {
     // SAFETY: The caller vouches for the iterator.
     let is_user = unsafe { bindings::user_backed_iter(iter) };
-    let mut recorder = Recorder::lock(if is_user {
-        Routine::CopyUserFlushcache
+    let mut recorder = if is_user {
+        Recorder::lock(sites.user, Routine::CopyUserFlushcache)
     } else {
-        Routine::MemcpyFlushcache
-    });
+        Recorder::lock(sites.kernel, Routine::MemcpyFlushcache)
+    };
     let mut done = 0;
     loop {
         let target = target.wrapping_byte_add(done);
@@ -140,10 +140,13 @@ pub(crate) unsafe fn _copy_from_iter_flushcache(
             let segment = bindings::iov_iter_next_segment(iter, len - done);
             let copied = bindings::_copy_from_iter_flushcache(target, segment, iter);
             done += copied;
-            match is_user {
-                _ if segment == 0 => return done,
-                true => recorder.user_copy(target, segment, copied),
-                false => recorder.kernel_copy(target, copied),
+            if segment == 0 {
+                return done;
+            }
+            if is_user {
+                recorder.user_copy(target, segment, copied);
+            } else {
+                recorder.kernel_copy(target, copied);
             }
             if copied < segment {
                 return done;

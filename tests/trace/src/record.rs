@@ -46,11 +46,10 @@ impl FromStr for Mark {
     }
 }
 
-/// The instructions of one kind that one line of the module runs.
+/// The instructions of one kind that one site of the module runs.
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Site<'a> {
-    pub file: &'a str,
-    pub line: u32,
+    pub name: &'a str,
     pub routine: Routine,
     pub kind: Kind,
 }
@@ -148,10 +147,9 @@ impl<'a> Parser<'a> {
                 range.start - self.device.start
             }
         };
-        let file = &header[std::mem::offset_of!(Event, file)..][..event.file.len()];
+        let name = &header[std::mem::offset_of!(Event, site)..][..event.site.len()];
         let site = Site {
-            file: str::from_utf8(file)?.trim_end_matches('\0'),
-            line: event.line,
+            name: str::from_utf8(name)?.trim_end_matches('\0'),
             routine: event.routine,
             kind: event.kind,
         };

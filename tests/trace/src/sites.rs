@@ -1,68 +1,70 @@
-//! The lines of the module that write to persistent memory. They are read from the source, so that
-//! one which the workload does not reach is not overlooked.
+//! The places in the module that store, flush or fence. The test module lists them itself (see
+//! `fs/vfs/site.rs`), so that one which the workload does not reach is not overlooked.
 
-use std::fs;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 
-use crate::event::Routine;
 use crate::record::Site;
 
-/// What `Pmem` calls, and the routines of the kernel that each call can lead to.
-const CALLS: [(&str, &[Routine]); 6] = [
-    (".stream_raw(", &[Routine::MemcpyFlushcache]),
-    (
-        "_copy_from_iter_flushcache(",
-        &[Routine::CopyUserFlushcache, Routine::MemcpyFlushcache],
-    ),
-    (" arch_wb_cache_pmem(", &[Routine::Direct]),
-    (" pmem_wmb(", &[Routine::Direct]),
-    (" memcpy(", &[Routine::Direct]),
-    (" write_volatile(", &[Routine::Direct]),
-];
+/// The file and line of each site, by its name.
+pub struct Declared<'a>(BTreeMap<&'a str, &'a str>);
 
-pub struct Caller {
-    pub file: String,
-    pub line: u32,
-    pub routine: Routine,
-    pub function: String,
-}
-
-impl Caller {
-    pub fn owns(&self, site: &Site) -> bool {
-        self.file.starts_with(site.file) && (self.line, self.routine) == (site.line, site.routine)
-    }
-}
-
-pub fn callers() -> Result<Vec<Caller>> {
-    let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../fs/vfs");
-    let mut callers = Vec::new();
-    let entries = fs::read_dir(&dir);
-    for entry in entries.with_context(|| format!("cannot list {}", dir.display()))? {
-        let entry = entry?;
-        let file = entry.file_name().to_string_lossy().into_owned();
-        if !file.ends_with(".rs") {
-            continue;
-        }
-        let mut function = "";
-        for (line, text) in (1..).zip(fs::read_to_string(entry.path())?.lines()) {
-            if let Some((_, signature)) = text.split_once("fn ") {
-                function = signature.split(['(', '<']).next().unwrap_or_default();
+impl<'a> Declared<'a> {
+    /// Reads the output of `modinfo -F pmem_site`.
+    pub fn parse(text: &'a str) -> Result<Self> {
+        let mut places = BTreeMap::new();
+        for line in text.lines() {
+            let entry = line.split_once(" at ");
+            let (name, place) = entry.with_context(|| format!("{line:?} names no site"))?;
+            if let Some(other) = places.insert(name, place) {
+                bail!("the sites at {other} and {place} are both named {name:?}");
             }
-            let called = CALLS.iter().filter(|(call, _)| text.contains(call));
-            let routines = called.flat_map(|(_, routines)| *routines);
-            callers.extend(routines.map(|&routine| Caller {
-                file: file.clone(),
-                line,
-                routine,
-                function: function.to_owned(),
-            }));
+        }
+        Ok(Self(places))
+    }
+
+    /// Checks that the sites in a record are exactly those that the module lists.
+    pub fn check_reached(&self, recorded: &BTreeSet<Site>) -> Result<String> {
+        for Site { name, .. } in recorded {
+            ensure!(
+                self.0.contains_key(name),
+                "the module does not list {name:?}"
+            );
+        }
+        for (name, place) in &self.0 {
+            let is_reached = recorded.iter().any(|site| site.name == *name);
+            ensure!(is_reached, "no event comes from {name:?} at {place}");
+        }
+        Ok(format!("{} of them", self.0.len()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::event::{Kind, Routine};
+
+    fn check(listed: &str, recorded: &[&str]) -> Result<String> {
+        let sites = recorded.iter().map(|name| Site {
+            name,
+            routine: Routine::Direct,
+            kind: Kind::Store,
+        });
+        Declared::parse(listed)?.check_reached(&sites.collect())
+    }
+
+    #[test]
+    fn the_list_and_the_record_must_agree() {
+        let two = "zero at a.rs:1\ncopy at a.rs:2\n";
+        assert_eq!(check(two, &["copy", "zero"]).unwrap(), "2 of them");
+        for (listed, cause) in [
+            (two, "no event comes from \"copy\" at a.rs:2"),
+            ("", "does not list \"zero\""),
+            ("zero at a.rs:1\nzero at b.rs:2\n", "both named \"zero\""),
+        ] {
+            let error = check(listed, &["zero"]).unwrap_err().to_string();
+            assert!(error.contains(cause), "{error}");
         }
     }
-    ensure!(
-        callers.len() > CALLS.len(),
-        "the search for calls is broken"
-    );
-    Ok(callers)
 }

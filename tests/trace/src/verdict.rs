@@ -5,13 +5,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{bail, Context, Result};
 use clap::builder::RangedU64ValueParser;
 
 use crate::event::{Kind, Routine};
 use crate::record::{Record, Site};
 use crate::replay::{compare, explore};
-use crate::sites::{self, Caller};
+use crate::sites::Declared;
 
 /// The extremes: nothing that is pending survives, or all of it.
 const FEWEST_OUTCOMES: usize = 2;
@@ -22,6 +22,8 @@ pub struct Args {
     record: PathBuf,
     /// The image that the guest left
     image: PathBuf,
+    /// The output of `modinfo -F pmem_site` for the test module
+    sites: PathBuf,
     /// The most crash states to try at one fence
     #[arg(long, default_value_t = 16, value_parser = RangedU64ValueParser::<usize>::new().range(2..))]
     outcomes: usize,
@@ -36,11 +38,15 @@ pub fn main(args: &Args) -> Result<ExitCode> {
     let record = Record::parse(&bytes, initial.size());
     let record = record.with_context(|| format!("{} is no record", args.record.display()))?;
     let sites: BTreeSet<Site> = record.accesses().map(|access| access.site).collect();
-    let callers = sites::callers()?;
+    let listing = String::from_utf8(read(&args.sites)?)?;
+    let declared = Declared::parse(&listing)?;
     describe(&record);
 
     let mut tap = Tap::default();
-    tap.check("the workload reaches every writer", reach(&callers, &sites));
+    tap.check(
+        "the workload reaches every writer",
+        declared.check_reached(&sites),
+    );
     let complete = compare(&initial, record.accesses(), &last);
     let complete = complete.map(|()| format!("{} bytes", last.len()));
     tap.check("the record gives the guest's image", complete);
@@ -50,15 +56,12 @@ pub fn main(args: &Args) -> Result<ExitCode> {
     // A record that fails as it is would fail with any part dropped.
     let can_drop = tap.failures == 0;
     for site in sites.into_iter().filter(|_| can_drop) {
-        let caller = callers.iter().find(|caller| caller.owns(&site));
-        let function = caller.map_or("?", |caller| &caller.function);
         let Site {
-            file,
-            line,
+            name,
             routine,
             kind,
         } = site;
-        let name = format!("{kind:?} of {function} ({file}:{line}, {routine:?})");
+        let name = format!("{kind:?} of {name:?} ({routine:?})");
         let without = || explore(&initial, &record, FEWEST_OUTCOMES, Some(site));
         let outcome = match (kind, routine) {
             (Kind::Store, Routine::Direct) => {
@@ -79,8 +82,8 @@ pub fn main(args: &Args) -> Result<ExitCode> {
 
     if tap.failures > 0 {
         println!(
-            "# to see this again: cargo run --release -p amfs-trace -- replay --outcomes {} {:?} {:?}",
-            args.outcomes, args.record, args.image
+            "# to see this again: cargo run --release -p amfs-trace -- replay --outcomes {} {:?} {:?} {:?}",
+            args.outcomes, args.record, args.image, args.sites
         );
     }
     Ok(ExitCode::from(u8::from(tap.failures > 0)))
@@ -104,22 +107,6 @@ fn describe(record: &Record) {
         count(Kind::Flush),
         count(Kind::Fence),
     );
-}
-
-fn reach(callers: &[Caller], sites: &BTreeSet<Site>) -> Result<String> {
-    for caller in callers {
-        let Caller {
-            file,
-            line,
-            routine,
-            ..
-        } = caller;
-        ensure!(
-            sites.iter().any(|site| caller.owns(site)),
-            "no event comes from {file}:{line} through {routine:?}"
-        );
-    }
-    Ok(format!("{} of them", callers.len()))
 }
 
 fn tried(states: u64) -> String {

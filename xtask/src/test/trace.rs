@@ -36,6 +36,7 @@ pub fn run(&Suites { machine, verbose }: &Suites) -> Result<Report> {
     let script = format!(
         "rmmod amfs
          insmod /host/amfs.ko
+         modinfo -F pmem_site /host/amfs.ko > /host/sites
          volume mount
          (cd /mnt/amfs && amfs-trace run --seed {seed} --random {})
          umount /mnt/amfs
@@ -49,7 +50,7 @@ pub fn run(&Suites { machine, verbose }: &Suites) -> Result<Report> {
 
     let mut replay = machine.program("amfs-trace");
     replay.args(["replay", &format!("--outcomes={}", OUTCOMES * effort)]);
-    let mut report = on_host::check(replay.arg(record).arg(image))?;
+    let mut report = on_host::check(replay.args([record, image, dir.join("sites")]))?;
     report.tally = Tally::of(&report.log);
     if verbose {
         print!("{}", report.log);
