@@ -25,6 +25,7 @@ mod file;
 
 mod attr;
 mod export;
+mod options;
 mod xattr;
 
 mod ioctl;

@@ -1,19 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Mounts and remounts, and their options.
+//! Mounts and remounts.
 
 use crate::{
-    device::{mount_errno, Cold, Media, OnError},
+    device::{mount_errno, Cold, Media},
     iget,
-    state::{AclOptions, Core, TierOptions, Tiering, Volume},
+    options::Options,
+    state::{Core, Tiering, Volume},
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
     format::{LINK_MAX, MAX_FILE_SIZE},
-    Kind, MountError, Prealloc, BLOCK_SIZE,
+    Kind, MountError, BLOCK_SIZE,
 };
 use amfs_vfs::{
-    fs_context::{self, Log, Parameter},
+    fs_context::{self, Log},
+    fs_parser::Parameter,
     random,
     super_block::{NewSuperBlock, Properties},
     uapi::AMFS_SUPER_MAGIC,
@@ -21,17 +23,6 @@ use amfs_vfs::{
 use kernel::{page::PAGE_SIZE, prelude::*, sync::aref::ARef};
 
 kernel::static_assert!(BLOCK_SIZE == PAGE_SIZE);
-
-/// The options that a mount or a remount names. The others keep their values.
-#[derive(Default)]
-pub(crate) struct Options {
-    prefault: Option<u64>,
-    maps_blocks: Option<bool>,
-    prealloc: Option<Prealloc>,
-    errors: Option<OnError>,
-    acl: AclOptions,
-    tier: TierOptions,
-}
 
 /// Gives a volume its options, and lets it be changed or not.
 fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), MountError> {
@@ -88,50 +79,8 @@ fn refuse(log: &Log, device: &CStr, error: MountError) -> Error {
 impl fs_context::Operations for Amfs {
     type Options = Options;
 
-    fn parse(options: &mut Options, parameter: &Parameter<'_>, log: &Log) -> Result {
-        let needs = |what: &str| log.fail(EINVAL, fmt!("{}", what));
-        match parameter.key {
-            b"prefault" => {
-                let size = parameter.size();
-                options.prefault =
-                    Some(size.ok_or_else(|| needs("prefault needs a size, such as 0, 64M or 2G"))?);
-            }
-            b"mmap" => {
-                options.maps_blocks = Some(match parameter.text() {
-                    Some(b"direct") => true,
-                    Some(b"copy") => false,
-                    _ => return Err(needs("mmap needs direct or copy")),
-                });
-            }
-            b"prealloc" => {
-                let text = parameter.text().unwrap_or_default();
-                let prealloc = Prealloc::parse(text).map_err(|error| {
-                    let text = text.escape_ascii();
-                    log.fail(
-                        EINVAL,
-                        fmt!("{}", format_args!("bad prealloc={text}: {error}")),
-                    )
-                });
-                options.prealloc = Some(prealloc?);
-            }
-            b"errors" => {
-                let action = parameter.text().and_then(OnError::named);
-                options.errors = Some(
-                    action.ok_or_else(|| needs("errors needs remount-ro, continue or panic"))?,
-                );
-            }
-            // Lines of fstab that were written for ext4 ask for these, and AMFS always has them.
-            b"user_xattr" => {}
-            b"dax" if matches!(parameter.text(), None | Some(b"always")) => {}
-            b"dax" => return Err(needs("AMFS always uses DAX: leave the option dax out")),
-            // A remount passes back all that /proc/mounts shows.
-            b"emergency_ro" => {}
-            _ => (options.acl.parse(parameter))
-                .or_else(|| options.tier.parse(parameter))
-                .ok_or(ENOPARAM)?
-                .map_err(needs)?,
-        }
-        Ok(())
+    fn parse(options: &mut Options, parameter: &Parameter, log: &Log) -> Result {
+        options.parse(parameter, log)
     }
 
     fn open(

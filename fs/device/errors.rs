@@ -3,6 +3,7 @@
 //! What a volume does when it meets damage: the mount option `errors`.
 
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use kernel::str::CStr;
 
 /// A value of the option.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -18,18 +19,21 @@ pub(crate) enum OnError {
 impl OnError {
     const ALL: [Self; 3] = [Self::Continue, Self::RemountReadOnly, Self::Panic];
 
-    pub(crate) fn name(self) -> &'static str {
+    pub(crate) const fn name(self) -> &'static CStr {
         match self {
-            Self::Continue => "continue",
-            Self::RemountReadOnly => "remount-ro",
-            Self::Panic => "panic",
+            Self::Continue => c"continue",
+            Self::RemountReadOnly => c"remount-ro",
+            Self::Panic => c"panic",
         }
     }
 
-    pub(crate) fn named(name: &[u8]) -> Option<Self> {
-        Self::ALL
-            .into_iter()
-            .find(|action| action.name().as_bytes() == name)
+    /// Its name and its number, for the table of mount options.
+    pub(crate) const fn word(self) -> (&'static CStr, u32) {
+        (self.name(), self as u32)
+    }
+
+    pub(crate) fn from_number(number: u32) -> Self {
+        Self::ALL.get(number as usize).copied().unwrap_or_default()
     }
 }
 
@@ -50,8 +54,7 @@ impl Policy {
     }
 
     pub(crate) fn action(&self) -> OnError {
-        let action = usize::from(self.action.load(Relaxed));
-        OnError::ALL.get(action).copied().unwrap_or_default()
+        OnError::from_number(self.action.load(Relaxed).into())
     }
 
     pub(crate) fn set_action(&self, action: OnError) {

@@ -2,43 +2,26 @@
 
 //! The mount options `acl`, `acl_bits` and `acl_store`.
 
-use amfs_vfs::fs_context::Parameter;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use kernel::{seq_file::SeqFile, seq_print};
 
-const NEVER: usize = usize::MAX;
-const DEFAULT_STORE: usize = NEVER;
+const DEFAULT_STORE: usize = AclOptions::NEVER_STORE;
 
-/// Those that a mount or a remount names.
+/// The ACL options that a mount or a remount names.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct AclOptions {
-    is_rich: Option<bool>,
-    uses_bits: Option<bool>,
-    store_from: Option<usize>,
+    pub(crate) is_rich: Option<bool>,
+    pub(crate) uses_bits: Option<bool>,
+    /// The number of entries from which the conversion of a POSIX ACL is stored.
+    pub(crate) store_from: Option<usize>,
 }
 
 impl AclOptions {
-    /// Takes a parameter if it is one of these. The error says what it needs.
-    pub(crate) fn parse(&mut self, parameter: &Parameter<'_>) -> Option<Result<(), &'static str>> {
-        let number = |text| core::str::from_utf8(text).ok()?.parse().ok();
-        match (parameter.key, parameter.text()) {
-            (b"acl", None) => {}
-            (b"acl", Some(text @ (b"rich" | b"posix"))) => self.is_rich = Some(text == b"rich"),
-            (b"acl", _) => return Some(Err("acl needs rich or posix")),
-            (b"acl_bits", Some(text @ (b"on" | b"off"))) => self.uses_bits = Some(text == b"on"),
-            (b"acl_bits", _) => return Some(Err("acl_bits needs on or off")),
-            (b"acl_store", Some(b"off")) => self.store_from = Some(NEVER),
-            (b"acl_store", text) => match text.and_then(number) {
-                None => return Some(Err("acl_store needs a number of entries, or off")),
-                entries => self.store_from = entries,
-            },
-            _ => return None,
-        }
-        Some(Ok(()))
-    }
+    /// The value of `store_from` for `acl_store=off`.
+    pub(crate) const NEVER_STORE: usize = usize::MAX;
 }
 
-/// Their values on a volume.
+/// The values of the ACL options on a volume.
 pub(crate) struct AclSettings {
     is_rich: AtomicBool,
     uses_bits: AtomicBool,

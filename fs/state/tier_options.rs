@@ -4,13 +4,11 @@
 
 use super::volume::Core;
 use amfs_core::{tier::Tier, BLOCK_BYTES};
-use amfs_vfs::fs_context::Parameter;
 use core::{
     ops::RangeInclusive,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 use kernel::{
-    prelude::*,
     seq_file::SeqFile,
     seq_print,
     sizes::{SZ_1G, SZ_2M},
@@ -22,50 +20,21 @@ const REGION_BYTES: RangeInclusive<u64> = SZ_2M as u64..=SZ_1G as u64;
 /// By default, about so many regions fill persistent memory.
 const FAST_REGIONS: u64 = 256;
 
-/// Those that a mount or a remount names.
+/// The tiering options that a mount or a remount names.
 #[derive(Default)]
 pub(crate) struct TierOptions {
-    /// A remount passes it back, and cannot change it.
+    /// The path of the cold device. A remount accepts the option but cannot change the device.
     pub(crate) cold: Option<CString>,
-    /// Lets the mount do without a cold device that cannot serve. A remount cannot change it.
+    /// Lets the mount succeed if the cold device is unusable. A remount cannot change it.
     pub(crate) degraded: bool,
-    watermark: Option<u64>,
-    region: Option<u64>,
+    pub(crate) watermark: Option<u64>,
+    pub(crate) region: Option<u64>,
 }
 
 impl TierOptions {
-    /// Gives `None` for an option that is not one of these, and else what a bad value lacks.
-    pub(crate) fn parse(&mut self, parameter: &Parameter<'_>) -> Option<Result<(), &'static str>> {
-        Some(match parameter.key {
-            b"cold" => {
-                let path = parameter.string().filter(|path| !path.is_empty());
-                self.cold = path.and_then(|path| path.try_into().ok());
-                self.cold
-                    .as_ref()
-                    .map(drop)
-                    .ok_or("cold needs the path of a block device")
-            }
-            b"degraded" if parameter.text().is_some() => Err("degraded takes no value"),
-            b"degraded" => {
-                self.degraded = true;
-                Ok(())
-            }
-            b"watermark" => {
-                self.watermark = parameter.size().filter(|&percent| percent <= 100);
-                self.watermark
-                    .map(drop)
-                    .ok_or("watermark needs a percentage from 0 to 100")
-            }
-            b"region" => {
-                let is_valid =
-                    |bytes: &u64| bytes.is_power_of_two() && REGION_BYTES.contains(bytes);
-                self.region = parameter.size().filter(is_valid);
-                self.region
-                    .map(drop)
-                    .ok_or("region needs a power of two from 2M to 1G")
-            }
-            _ => return None,
-        })
+    /// Whether `bytes` is a valid value for `region`.
+    pub(crate) fn is_region_size(bytes: u64) -> bool {
+        bytes.is_power_of_two() && REGION_BYTES.contains(&bytes)
     }
 
     /// Whether they make no sense for a volume that has no cold device.
@@ -74,7 +43,7 @@ impl TierOptions {
     }
 }
 
-/// Their values on a volume.
+/// The values of the tiering options on a volume.
 pub(crate) struct TierSettings {
     watermark: AtomicU64,
     region: AtomicU64,

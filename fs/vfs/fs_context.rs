@@ -4,6 +4,7 @@
 
 use crate::{
     bindings, export,
+    fs_parser::Parameter,
     super_block::{Mounted, NewSuperBlock},
     super_operations,
     weak_super_block::Revoker,
@@ -26,7 +27,7 @@ pub trait Operations:
     type Options: Default + Send;
 
     /// Takes note of an option, or fails with `ENOPARAM` if it is not the file system's own.
-    fn parse(options: &mut Self::Options, parameter: &Parameter<'_>, log: &Log) -> Result;
+    fn parse(options: &mut Self::Options, parameter: &Parameter, log: &Log) -> Result;
 
     /// Opens the volume on the superblock's device, and describes it.
     fn open(
@@ -60,44 +61,16 @@ pub trait Operations:
 pub struct Log(Opaque<bindings::fs_context>);
 
 impl Log {
+    pub(crate) fn as_raw(&self) -> *mut bindings::fs_context {
+        self.0.get()
+    }
+
     /// Gives `message` to the mounting program, or to the kernel's log if that is not listening.
     /// Returns `error`.
     pub fn fail(&self, error: Error, message: Arguments<'_>) -> Error {
         // SAFETY: By the invariants, the context is live. `%pA` takes a pointer to `Arguments`.
-        unsafe { bindings::errorfc(self.0.get(), ptr::from_ref(&message).cast()) };
+        unsafe { bindings::errorfc(self.as_raw(), ptr::from_ref(&message).cast()) };
         error
-    }
-}
-
-/// A mount option.
-pub struct Parameter<'a> {
-    /// Its name.
-    pub key: &'a [u8],
-    value: Option<&'a CStr>,
-}
-
-impl Parameter<'_> {
-    /// Its value, unless it is a flag.
-    pub fn text(&self) -> Option<&[u8]> {
-        self.value.map(CStr::to_bytes)
-    }
-
-    /// The same, as a string for C.
-    pub fn string(&self) -> Option<&CStr> {
-        self.value
-    }
-
-    /// The value as a number of bytes, if it is a number with at most a suffix such as `M`.
-    pub fn size(&self) -> Option<u64> {
-        let value = self
-            .value
-            .filter(|value| value.to_bytes().first().is_some_and(u8::is_ascii_digit))?;
-        let mut rest = ptr::null_mut();
-        // SAFETY: The value is a string, and `memparse` leaves `rest` pointing into it.
-        unsafe {
-            let size = bindings::memparse(value.as_char_ptr(), &mut rest);
-            (*rest == 0).then_some(size)
-        }
     }
 }
 
@@ -158,14 +131,10 @@ impl<T: Operations> Callbacks<T> {
         parameter: *mut bindings::fs_parameter,
     ) -> c_int {
         // SAFETY: The VFS serialises the calls on a context, and passes a parameter with a key.
+        // `Parameter` is transparent.
         from_result(|| unsafe {
             let (options, log) = Self::parts(context);
-            let value = bindings::fs_parameter_string(parameter);
-            let parameter = Parameter {
-                key: CStr::from_char_ptr((*parameter).key).to_bytes(),
-                value: (!value.is_null()).then(|| CStr::from_char_ptr(value)),
-            };
-            T::parse(options, &parameter, log).map(|()| 0)
+            T::parse(options, &*parameter.cast::<Parameter>(), log).map(|()| 0)
         })
     }
 

@@ -24,6 +24,7 @@ mod file_system;
 pub mod folio;
 pub mod freeze;
 pub mod fs_context;
+pub mod fs_parser;
 pub mod iattr;
 pub mod inode;
 mod inode_list;

@@ -6,6 +6,7 @@
 #include <linux/exportfs.h>
 #include <linux/fileattr.h>
 #include <linux/fs_context.h>
+#include <linux/fs_parser.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/security.h>
@@ -79,7 +80,17 @@ void amfs_shim_errorfc(struct fs_context *context, const void *rust_arguments)
 
 const char *amfs_shim_fs_parameter_string(const struct fs_parameter *parameter)
 {
-	return parameter->type == fs_value_is_string ? parameter->string : NULL;
+	return parameter->type == fs_value_is_string ? parameter->string : "";
+}
+
+int amfs_shim_fs_parse(struct fs_context *context, const struct fs_parameter_spec *specs,
+		       struct fs_parameter *parameter, u32 *number)
+{
+	struct fs_parse_result result;
+	int option = fs_parse(context, specs, parameter, &result);
+
+	*number = result.uint_32;
+	return option;
 }
 
 loff_t amfs_shim_i_size_read(const struct inode *inode)

@@ -124,7 +124,22 @@ fn device_without_dax_is_named(volume: &Volume) -> Outcome {
 fn wrong_options_are_named(volume: &Volume) -> Outcome {
     volume.fs.format(SPARE_DEVICE, Some(16))?;
     is_refused(SPARE_DEVICE, &[("nonsense", "1")], "nonsense")?;
-    is_refused(SPARE_DEVICE, &[("prefault", "lots")], "prefault")
+    for (option, value) in [
+        ("acl", "nfs4"),
+        ("acl_bits", "1"),
+        ("acl_store", "many"),
+        ("cold", ""),
+        ("dax", "never"),
+        ("errors", "ignore"),
+        ("mmap", ""),
+        ("prealloc", ""),
+        ("prefault", "lots"),
+        ("region", "2X"),
+        ("watermark", "-1"),
+    ] {
+        is_refused(SPARE_DEVICE, &[(option, value)], &format!("{option} needs"))?;
+    }
+    Ok(())
 }
 
 fn copy_mounts_at_another_address(volume: &Volume) -> Outcome {
