@@ -47,7 +47,8 @@ impl<T: FileSystem> AddressSpace<T> {
         unsafe { Inode::from_raw((*self.as_raw()).host) }
     }
 
-    /// Held shared to add folios or page-table entries, and exclusively to keep them out.
+    /// Held shared while adding folios or page-table entries, and exclusively to keep anybody from
+    /// adding them.
     pub fn invalidate_lock(&self) -> &RwSem<()> {
         // SAFETY: The semaphore lives as long as the address space.
         unsafe { RwSem::from_raw(&raw mut (*self.as_raw()).invalidate_lock) }
@@ -91,12 +92,14 @@ impl<T: FileSystem> AddressSpace<T> {
         self.get(index, flags)
     }
 
-    /// The cached folios among `pages`, in order. The cost follows their number.
+    /// Iterates over the cached folios among `pages`, in order, in time proportional to their
+    /// number.
     pub fn cached(&self, pages: Range<u64>) -> Folios<'_, T> {
         self.tagged(pages, bindings::XA_PRESENT)
     }
 
-    /// The dirty folios among `pages`, in order. The cost follows their number.
+    /// Iterates over the dirty folios among `pages`, in order, in time proportional to their
+    /// number.
     pub fn dirty(&self, pages: Range<u64>) -> Folios<'_, T> {
         self.tagged(pages, bindings::PAGECACHE_TAG_DIRTY)
     }
@@ -123,7 +126,8 @@ impl<T: FileSystem> AddressSpace<T> {
     }
 
     fn unmap_pages(&self, pages: Range<u64>, copies: bool) {
-        // To the kernel, a count of zero means the rest of the file.
+        // An empty range must be skipped, as the kernel takes a count of zero for the rest of the
+        // file.
         if !pages.is_empty() {
             let (first, count) = (pages.start as usize, (pages.end - pages.start) as usize);
             // SAFETY: The address space is live.
@@ -180,7 +184,8 @@ impl<T: FileSystem> AddressSpace<T> {
     }
 }
 
-/// New folios wait for the LRU lists in a batch of their CPU, and count as used until then.
+/// Moves this CPU's new folios to the LRU lists. Until then they wait in a per-CPU batch, whose
+/// reference makes them look as if they were in use.
 pub(crate) fn drain_new_folios() {
     // SAFETY: The batch is empty. Releasing one is the way to `lru_add_drain` that modules have.
     unsafe { bindings::__folio_batch_release(&mut pin_init::zeroed()) }

@@ -63,7 +63,8 @@ impl<'a, T: FileSystem> Writeback<'a, T> {
         if control.sync_mode == bindings::writeback_sync_modes_WB_SYNC_ALL
             || control.tagged_writepages() != 0
         {
-            // Folios that are dirtied from now on must not keep the round from ending.
+            // Tag the folios that are dirty now, so that those which are dirtied later cannot keep
+            // the round from ending.
             let (first, last) = (pages.start as usize, pages.end as usize - 1);
             // SAFETY: The address space is live.
             unsafe { bindings::tag_pages_for_writeback(mapping.as_raw(), first, last) };
@@ -87,7 +88,7 @@ impl<'a, T: FileSystem> Writeback<'a, T> {
         }
     }
 
-    /// Whether somebody waits for every folio, as `sync` does.
+    /// Whether a caller such as `sync` is waiting for every folio to be written.
     pub fn is_for_integrity(&self) -> bool {
         self.control.sync_mode == bindings::writeback_sync_modes_WB_SYNC_ALL
     }

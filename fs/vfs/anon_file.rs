@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A read-only descriptor that shows something about an inode: an anonymous `struct file`.
+//! A read-only anonymous `struct file` whose content is derived from an inode, such as a snapshot.
 
 use crate::{
     bindings,
@@ -20,10 +20,11 @@ pub trait Content: Send + Sync + 'static {
     /// The file system that its inode belongs to.
     type FileSystem: FileSystem;
 
-    /// In bytes.
+    /// The size of the content in bytes.
     fn size(&self) -> u64;
 
-    /// Reads from `position`. The count is what `destination` has taken.
+    /// Copies the content from `position` on to `destination`. The read returns as many bytes as
+    /// `destination` has taken.
     fn read(
         &self,
         inode: &Inode<Self::FileSystem>,
@@ -34,7 +35,7 @@ pub trait Content: Send + Sync + 'static {
     /// Finds the first data or hole at or after `offset`, which is below the size.
     fn seek(&self, offset: u64, target: Seek) -> Result<u64>;
 
-    /// The anonymous file is going away.
+    /// Called when the anonymous file is released.
     fn close(self, inode: &Inode<Self::FileSystem>);
 }
 
@@ -90,12 +91,12 @@ impl NewAnonFile {
         Ok(Self(number, opened?))
     }
 
-    /// The descriptor that it will have.
+    /// The number of the descriptor that the file will have.
     pub fn number(&self) -> u32 {
         self.0.reserved_fd()
     }
 
-    /// Gives it to the current process.
+    /// Installs the descriptor in the current process.
     pub fn install(self) {
         self.0.fd_install(self.1);
     }

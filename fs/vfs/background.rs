@@ -16,8 +16,9 @@ pub trait Job: 'static {
     /// The file system whose volumes do it.
     type FileSystem: FileSystem;
 
-    /// Does a bounded part, and returns whether there is more. No freeze, remount or unmount
-    /// completes meanwhile. A freeze may have begun, so this must not call `want_write`.
+    /// Does a bounded amount of work, and returns whether more remains. No freeze, remount or
+    /// unmount can complete during the call. A freeze may already have begun, so calling
+    /// `want_write` here could deadlock.
     fn step(volume: &SuperBlock<Self::FileSystem>) -> bool;
 }
 
@@ -40,7 +41,7 @@ unsafe impl<J: Job> Send for Background<J> {}
 unsafe impl<J: Job> Sync for Background<J> {}
 
 impl<J: Job> Background<J> {
-    /// For the volume that `new` is about to become.
+    /// Prepares the job for the volume that `new` is about to become.
     pub fn new(new: &NewSuperBlock<J::FileSystem>) -> impl PinInit<Self> {
         let volume = new.downgrade();
         pin_init!(Self {
@@ -59,7 +60,7 @@ impl<J: Job> Background<J> {
         unsafe { bindings::queue_long_work(self.work.get(), milliseconds) }
     }
 
-    /// Starts the job at once, even if it was to wait.
+    /// Starts the job at once, even if it was scheduled with a delay.
     pub fn start_now(&self) {
         // SAFETY: By the invariants. Dropping `self` waits for the work.
         unsafe { bindings::hasten_long_work(self.work.get()) }

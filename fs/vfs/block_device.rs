@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A block device that a volume uses beside its own: `struct block_device`.
+//! A second block device that a volume uses besides the one it is mounted from: `struct
+//! block_device`.
 
 use crate::bindings;
 use core::ptr::{self, NonNull};
@@ -10,7 +11,7 @@ use kernel::{
     prelude::*,
 };
 
-/// The most bytes in one `struct bio`, however its pages lie.
+/// The most bytes that always fit in one `struct bio`, even if no two of their pages are adjacent.
 const BIO_BYTES: usize = bindings::BIO_MAX_VECS as usize * PAGE_SIZE;
 
 /// A device that is claimed for this value alone. It is read and written in whole pages.
@@ -32,7 +33,8 @@ unsafe impl Send for BlockDevice {}
 unsafe impl Sync for BlockDevice {}
 
 impl BlockDevice {
-    /// Opens a device, for writing if it allows that. `EINVAL` if it cannot write any page alone.
+    /// Opens a device, for writing if it allows that. Fails with `EINVAL` if the device cannot
+    /// write each page on its own.
     pub fn open(path: &CStr) -> Result<Self> {
         const READ: bindings::blk_mode_t =
             bindings::BLK_OPEN_READ | bindings::BLK_OPEN_RESTRICT_WRITES;
@@ -95,7 +97,8 @@ impl BlockDevice {
         unsafe { self.transfer(bindings::REQ_OP_READ, offset, target, len) }
     }
 
-    /// Writes `pages`, which must be aligned to a page, perhaps only as far as the device's cache.
+    /// Writes `pages`, which must be aligned to a page. The data may stay in the device's volatile
+    /// cache until [`Self::flush`].
     pub fn write(&self, offset: u64, pages: &[u8]) -> Result {
         const WRITE: bindings::blk_opf_t = bindings::REQ_OP_WRITE | bindings::REQ_SYNC;
         if !self.is_writable {
@@ -105,7 +108,7 @@ impl BlockDevice {
         unsafe { self.transfer(WRITE, offset, pages.as_ptr().cast_mut(), pages.len()) }
     }
 
-    /// Empties the device's cache.
+    /// Makes all completed writes durable, by flushing the device's cache.
     pub fn flush(&self) -> Result {
         // SAFETY: The device is open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.as_raw()) })

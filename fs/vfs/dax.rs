@@ -19,7 +19,7 @@ use kernel::{
     sync::{rcu, Arc, ArcBorrow},
 };
 
-/// Hears of failures of the memory that a file system has claimed.
+/// Receives notifications of failures in the memory that a file system has claimed.
 pub trait Holder: Send + Sync {
     /// The given bytes of the volume have lost their content. Their pages are now refused to every
     /// access. May sleep.
@@ -117,8 +117,9 @@ impl DaxDevice {
             return Err(OpenError::NotDax);
         }
 
-        // A first look, without a holder, finds the partition and tells the two refusals apart.
-        // It also avoids a claim that must fail, for which the DAX core would leak a reference.
+        // Look the device up without a holder first. That finds the partition's offset, and tells
+        // an unaligned partition from a device that is already held. It also avoids making a claim
+        // that must fail, for which the DAX core would leak a reference.
         let mut start = 0;
         // SAFETY: `bdev` is open, and the operations are not used without a holder.
         let unclaimed =
@@ -174,7 +175,8 @@ impl DaxDevice {
         unsafe { locate(self.device.as_ptr(), start + page..end, ANY) }
     }
 
-    /// Marks the pages that the driver lists as bad, and notes those that are marked already.
+    /// Marks as poisoned the pages that the driver lists as bad, and takes note of pages that were
+    /// marked before this mount.
     pub(crate) fn find_poison(&self, memory: &Memory) -> Result {
         let Range { start: first, end } = pages_of(&self.registration.partition);
         let (mut next, mut limit) = (first, end);
@@ -205,9 +207,10 @@ impl DaxDevice {
     }
 }
 
-/// Fails for a whole range if the driver lists one block in it as bad.
+/// In this mode, a lookup fails for the whole range if the driver lists any block in it as bad.
 const SOUND: bindings::dax_access_mode = bindings::dax_access_mode_DAX_ACCESS;
-/// Finds bad blocks too, though perhaps in a run of their own. It changes nothing.
+/// In this mode, a lookup also returns bad blocks, though perhaps as a separate run. Despite its
+/// name in C, it changes nothing.
 const ANY: bindings::dax_access_mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;
 
 fn pages_of(bytes: &Range<u64>) -> Range<usize> {
@@ -252,7 +255,8 @@ impl Drop for DaxDevice {
     fn drop(&mut self) {
         // SAFETY: By the invariants, this is our reference and our holder.
         unsafe { bindings::fs_put_dax(self.device.as_ptr(), self.registration.token()) };
-        // The DAX core does not wait for a notification that has already seen the holder.
+        // The DAX core does not wait for a notification that has already read the holder's address,
+        // so wait for it here before the registration is freed.
         rcu::synchronize_rcu();
     }
 }
@@ -273,7 +277,7 @@ unsafe impl Send for NotificationBarrier {}
 unsafe impl Sync for NotificationBarrier {}
 
 impl NotificationBarrier {
-    /// Allocates it now, as unloading cannot fail.
+    /// Allocates the device in advance, because unloading the module must not fail.
     pub(crate) fn new() -> Result<Self> {
         // SAFETY: A device needs neither private data nor operations.
         let device = from_err_ptr(unsafe { bindings::alloc_dax(ptr::null_mut(), ptr::null()) })?;
@@ -355,9 +359,10 @@ unsafe extern "C" fn notify_failure(
             bindings::deactivate_super(volume);
         }
     }
-    // After a machine check, the kernel goes on to take the page out of its own page tables. A task
-    // that checked the page before it was marked must have finished its store by then. None sleeps
-    // between the two, so this waits for them all at no cost to any store.
+    // After a machine check, the kernel goes on to remove the page from its own page tables. A task
+    // that checked the page before it was marked must have finished its store by then. No task
+    // sleeps between the check and the store, so an RCU-tasks grace period waits for all of them,
+    // and the stores themselves need no lock.
     // SAFETY: The caller may sleep.
     unsafe { bindings::synchronize_rcu_tasks() };
     match outcome {

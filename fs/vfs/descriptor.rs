@@ -17,8 +17,8 @@ use kernel::{fs::LocalFile, prelude::*, sync::aref::ARef};
 pub struct Descriptor<O: FileOperations>(ARef<LocalFile>, PhantomData<O>);
 
 impl<O: FileOperations> Descriptor<O> {
-    /// Finds the descriptor `number`. `EXDEV` unless it is on the volume of `like`, and `EINVAL`
-    /// unless it is of a regular file.
+    /// Looks up the descriptor `number`. Fails with `EXDEV` unless it is on the same volume as
+    /// `like`, and with `EINVAL` unless it refers to a regular file.
     pub fn get(number: u32, like: &OpenFile<O>) -> Result<Self> {
         let file = LocalFile::fget(number)?;
         // SAFETY: Both files are live, and so are their inodes. The fields are fixed at open.

@@ -18,7 +18,7 @@ impl Listing {
     /// The first position after those of `.` and `..`.
     pub const AFTER_DOTS: u64 = 2;
 
-    /// Where the listing goes on.
+    /// The position of the next entry.
     pub fn position(&self) -> u64 {
         // SAFETY: By the invariants, the context is live.
         unsafe { (*self.0.get()).pos as u64 }

@@ -72,7 +72,7 @@ impl<T: Operations> Callbacks<T> {
         kind
     }
 
-    /// Finds the first or the second inode that a handle names.
+    /// Finds the inode that a handle names if `INDEX` is 0, or its parent if it is 1.
     ///
     /// # Safety
     ///

@@ -9,9 +9,9 @@ use kernel::{error::to_result, prelude::*};
 /// Where the bytes of an extent are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Extent {
-    /// On the device, from this byte on.
+    /// The bytes are on the device, starting at this offset.
     Written(u64),
-    /// Nowhere: they read as zeros, and have blocks from this byte of the device on.
+    /// The bytes read as zeros, but have blocks that start at this offset of the device.
     Unwritten(u64),
 }
 

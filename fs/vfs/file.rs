@@ -71,12 +71,12 @@ impl<T: FileSystem> File<T> {
         self.has_flag(bindings::O_DIRECT)
     }
 
-    /// While it is being opened: whether the VFS will go on to truncate it.
+    /// Whether the VFS will go on to truncate the file. This is meaningful only during `open`.
     pub fn truncates(&self) -> bool {
         self.has_flag(bindings::O_TRUNC)
     }
 
-    /// Whether opening it created the inode. The VFS then checks no access.
+    /// Whether this `open` created the inode, in which case the VFS does not check access to it.
     pub fn made_its_inode(&self) -> bool {
         self.has_mode(bindings::FMODE_CREATED) || self.has_flag(bindings::__O_TMPFILE)
     }
@@ -107,7 +107,8 @@ impl<T: FileSystem> File<T> {
         Ok(())
     }
 
-    /// Asks the same whether it may be written, for an ioctl that decides on its content or moves it.
+    /// Asks the security modules whether the file may be written, for an ioctl that commits,
+    /// discards or moves its content.
     pub fn verify_write(&self) -> Result {
         self.verify(bindings::WRITE)
     }

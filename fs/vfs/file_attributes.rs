@@ -34,7 +34,7 @@ impl Flags {
 }
 
 impl<T: FileSystem> Inode<T> {
-    /// Has the VFS enforce `flags`.
+    /// Tells the VFS to enforce `flags` on this inode.
     pub(crate) fn set_flags(&self, flags: Flags) {
         let (mut set, mut mask) = (0, 0);
         for (flag, enforced) in Flags::ENFORCED {
@@ -53,7 +53,8 @@ pub trait Operations: FileSystem {
     /// The flags of an inode.
     fn flags(inode: &Inode<Self>) -> Flags;
 
-    /// Replaces them. The caller holds `i_rwsem`, and has the VFS enforce them.
+    /// Replaces the flags of an inode. The caller holds `i_rwsem`, and afterwards tells the VFS to
+    /// enforce them.
     fn set_flags(inode: &Inode<Self>, flags: Flags) -> Result;
 }
 

@@ -92,10 +92,12 @@ pub trait FileOperations: Sized + 'static {
     /// Makes the state of a new description.
     fn open(file: &File<Self::FileSystem>) -> Result<Data<Self>>;
 
-    /// Reads, and returns the count. The position and `destination` then advance by just that.
+    /// Reads, and returns the count. The file position and `destination` then advance by exactly
+    /// that count.
     fn read(request: &Kiocb<Self>, destination: &mut Destination<'_>) -> Result<usize>;
 
-    /// Writes, and returns the count. The position and `source` then advance by just that.
+    /// Writes, and returns the count. The file position and `source` then advance by exactly that
+    /// count.
     fn write(request: &Kiocb<Self>, source: &mut Source<'_>) -> Result<usize>;
 
     /// Finds the first data or hole at or after `offset`, which was inside the file a moment ago.
@@ -169,9 +171,10 @@ impl<T: FileSystem> FileTable<T> {
 struct Callbacks<O>(PhantomData<O>);
 
 impl<O: FileOperations> Callbacks<O> {
-    // There is no owner: an open file holds its mount, and that holds the module.
+    // The table needs no `owner`: an open file holds its mount, and the mount holds the module.
     const TABLE: bindings::file_operations = bindings::file_operations {
-        // Without the first, a `lock` callback would stop NFS servers from queueing lock requests.
+        // Without `FOP_ASYNC_LOCK`, having a `lock` callback would stop NFS servers from queueing
+        // lock requests.
         fop_flags: bindings::FOP_ASYNC_LOCK | bindings::FOP_BUFFER_WASYNC,
         open: Some(Self::open),
         read_iter: Some(Self::read_iter),
@@ -199,7 +202,8 @@ impl<O: FileOperations> Callbacks<O> {
         from_result(|| {
             // SAFETY: Both objects are live.
             to_result(unsafe { bindings::generic_file_open(inode, raw) })?;
-            // Once the file system has seen the description, only `release` may end it.
+            // Allocate first. Once `O::open` has succeeded, this function must not fail, because
+            // the file system would then never see a `release` for the description.
             let data = KBox::new_uninit(GFP_KERNEL_ACCOUNT)?;
             // SAFETY: The table is only given to inodes of its file system.
             let data = KBox::write(data, O::open(unsafe { File::from_raw(raw) })?);
@@ -373,8 +377,9 @@ impl<O: FileOperations> Callbacks<O> {
     unsafe extern "C" fn flush(raw: *mut bindings::file, _owner: bindings::fl_owner_t) -> c_int {
         // SAFETY: The file was opened through this table.
         let file = unsafe { OpenFile::<O>::from_raw(raw) };
-        // `close` drops the process's record locks before the last `fput` begins. A stacking file
-        // system holds a single reference however many descriptors it has.
+        // For the last descriptor, call `closing` here already, because `close` drops the process's
+        // record locks before the last `fput` begins. The count says nothing for a stacking file
+        // system, which holds a single reference however many descriptors it has.
         // SAFETY: The file is open.
         if !file.is_backing() && unsafe { bindings::file_count(raw) } == 1 {
             O::closing(file);

@@ -78,8 +78,9 @@ impl<T: fs_context::Operations> Registration<T> {
         cache_name: &'static CStr,
         module: &'static ThisModule,
     ) -> impl PinInit<Self, Error> {
-        // A hibernation image has no persistent memory, so nothing may change it after the image is
-        // taken. That takes a freeze, as a `Background` job would go on.
+        // A hibernation image does not include persistent memory, so nothing may change the volume
+        // after the image has been taken. Freezing tasks would not stop a `Background` job, so
+        // `FS_POWER_FREEZE` has the volume frozen too.
         const FLAGS: u32 = bindings::FS_REQUIRES_DEV
             | bindings::FS_ALLOW_IDMAP
             | bindings::FS_MGTIME

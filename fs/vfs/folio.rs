@@ -96,7 +96,7 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         to_result(unsafe { bindings::folio_wait_locked_killable(self.as_raw()) })
     }
 
-    /// Waits for the folio's lock. Gives `None` if it has left the cache.
+    /// Waits for the folio's lock. Returns `None` if the folio has left the cache meanwhile.
     pub fn lock(self) -> Option<LockedFolio<'a, T>> {
         let raw = self.as_raw();
         // SAFETY: By the invariants the folio is live, and under its lock its mapping is stable.
@@ -244,7 +244,7 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
         unsafe { bindings::folio_mark_dirty(self.as_raw()) };
     }
 
-    /// Write-protects a dirty folio and marks it clean. Gives `None` if it was clean.
+    /// Write-protects a dirty folio and marks it clean. Returns `None` if it was already clean.
     pub fn start_writeback(&self) -> Option<WritebackFolio<'a, T>> {
         // SAFETY: By the invariants the folio is locked, so nobody else starts writeback after
         // the wait.
@@ -268,7 +268,7 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
     /// from the cache.
     pub fn claim(&self) {
         if !self.is_claimed() {
-            // Migration carries the mark over only if the pointer beside it is not null.
+            // Page migration preserves `PG_private` only if the private pointer is not null.
             // SAFETY: The folio is locked, and the pointer is never followed.
             unsafe { bindings::folio_attach_private(self.as_raw(), NonNull::dangling().as_ptr()) }
         }
@@ -296,8 +296,8 @@ impl<T: FileSystem> Drop for LockedFolio<'_, T> {
     }
 }
 
-/// A clean folio whose content is not yet safe elsewhere. Until this is dropped, reclaim passes it
-/// over and truncation waits, with the folio's lock held.
+/// A folio under writeback: it is marked clean, but its content is not yet durable. Until this is
+/// dropped, reclaim skips the folio, and truncation waits for it while holding its lock.
 ///
 /// # Invariants
 ///

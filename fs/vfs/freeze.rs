@@ -8,7 +8,7 @@
 use crate::{bindings, file::File, FileSystem, SuperBlock};
 use kernel::{error::to_result, prelude::*, types::NotThreadSafe};
 
-/// Holds off one stage of freezing.
+/// Keeps a freeze from passing one of its levels, as `sb_start_write` does.
 ///
 /// # Invariants
 ///
@@ -21,17 +21,18 @@ pub struct Unfrozen<'a, T: FileSystem> {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// Waits for a thaw, before a page fault dirties a page.
+    /// Waits until the volume is thawed, and keeps it so while a page fault dirties a page.
     pub fn start_pagefault(&self) -> Unfrozen<'_, T> {
         self.start_level(bindings::SB_FREEZE_PAGEFAULT as c_int)
     }
 
-    /// Waits for a thaw, before a change that no writer asked for.
+    /// Waits until the volume is thawed, and keeps it so during a change that the file system makes
+    /// on its own account, such as writeback.
     pub fn start_intwrite(&self) -> Unfrozen<'_, T> {
         self.start_level(bindings::SB_FREEZE_FS as c_int)
     }
 
-    /// As [`Self::start_intwrite`], if that needs no waiting.
+    /// As [`Self::start_intwrite`], but returns `None` instead of waiting.
     pub fn try_start_intwrite(&self) -> Option<Unfrozen<'_, T>> {
         // SAFETY: The superblock is live.
         unsafe { bindings::sb_start_intwrite_trylock(self.as_raw()) }.then(|| Unfrozen {
@@ -74,7 +75,8 @@ impl<T: FileSystem> Drop for Unfrozen<'_, T> {
 pub struct MountWrite<'a, T: FileSystem>(&'a File<T>, NotThreadSafe);
 
 impl<T: FileSystem> File<T> {
-    /// Waits for a thaw, before a system call changes the volume. `EROFS` on a read-only mount.
+    /// Waits until the volume is thawed, and keeps it so while a system call changes it. Fails with
+    /// `EROFS` on a read-only mount.
     pub fn want_write(&self) -> Result<MountWrite<'_, T>> {
         // SAFETY: The file is open.
         to_result(unsafe { bindings::mnt_want_write_file(self.as_raw()) })?;

@@ -23,7 +23,8 @@ pub struct Change<'a, T: FileSystem> {
 }
 
 impl<T: inode_operations::Operations> Change<'_, T> {
-    /// Checks the caller's permission, and strips the file's capabilities if the change must.
+    /// Checks the caller's permission, and removes the file's capabilities if the change requires
+    /// that.
     ///
     /// # Safety
     ///
@@ -45,8 +46,8 @@ impl<T: inode_operations::Operations> Change<'_, T> {
             };
             match to_result(bindings::setattr_prepare(idmap, dentry, request)) {
                 Err(EPERM) if change().is_delegated()? => {
-                    // This skips the checks of the owner. It also skips clearing the set-group-ID
-                    // bit, which `setattr_copy` repeats.
+                    // `ATTR_FORCE` skips the checks for ownership. It also skips clearing the
+                    // set-group-ID bit, but `setattr_copy` does that again.
                     (*request).ia_valid |= bindings::ATTR_FORCE;
                     to_result(bindings::setattr_prepare(idmap, dentry, request))?;
                 }
@@ -113,8 +114,8 @@ impl<T: FileSystem> Change<'_, T> {
         unsafe { ((*raw).f_inode == self.inode.as_raw()).then(|| File::from_raw(raw)) }
     }
 
-    /// Whether it asks for a new size, and for nothing but what comes with one: the times, and
-    /// the [loss of set-ID bits](Self::unprivileged_mode).
+    /// Whether the request is only for a new size and for what comes with that: the times, and the
+    /// [loss of set-ID bits](Self::unprivileged_mode).
     pub fn is_only_truncation(&self) -> bool {
         use bindings::{ATTR_ATIME, ATTR_CTIME_SET, ATTR_GID, ATTR_MTIME_SET, ATTR_UID};
         self.includes(bindings::ATTR_SIZE)
@@ -152,12 +153,12 @@ impl<T: FileSystem> Change<'_, T> {
         Some(self.request.ia_mode)
     }
 
-    /// Whether the time of the last change to the content is to change.
+    /// Whether the mtime is to change.
     pub fn sets_mtime(&self) -> bool {
         self.includes(bindings::ATTR_MTIME)
     }
 
-    /// Changes the inode in memory, but for its size.
+    /// Applies the change to the inode in memory, except for the size.
     pub fn apply(&self) {
         // SAFETY: By the invariants, all of them are valid and `i_rwsem` is held.
         unsafe { bindings::setattr_copy(self.idmap, self.inode.as_raw(), self.request) }

@@ -180,7 +180,7 @@ impl<T: FileSystem> Inode<T> {
         unsafe { Attributes::of(self.as_raw()) }
     }
 
-    /// Sets the permissions, the owner and the times. The file type stays.
+    /// Sets the permissions, the owner and the times. The file type does not change.
     pub fn set_attributes(&self, attributes: &Attributes) {
         self.set_permissions(attributes.mode);
         // SAFETY: The inode is live.
@@ -193,7 +193,7 @@ impl<T: FileSystem> Inode<T> {
         self.set_ctime(attributes.ctime);
     }
 
-    /// Sets the mode, but for the file type.
+    /// Sets the permission bits of the mode. The file type does not change.
     pub fn set_permissions(&self, mode: u16) {
         const TYPE: u16 = bindings::S_IFMT as u16;
         // SAFETY: The inode is live, and the field is accessed as by `READ_ONCE` and
@@ -214,7 +214,8 @@ impl<T: FileSystem> Inode<T> {
     pub fn set_ctime(&self, time: Timestamp) {
         // SAFETY: The inode is live.
         let current = unsafe { bindings::inode_get_ctime(self.as_raw()) };
-        // Storing the same time again would forget that somebody has seen it.
+        // Storing the same time again would clear the multigrain flag which records that `stat` has
+        // reported this ctime.
         if time != current.into() {
             // SAFETY: The inode is live.
             unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };

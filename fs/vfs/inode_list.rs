@@ -8,7 +8,8 @@ use core::{mem::offset_of, ptr};
 type Filter = unsafe extern "C" fn(*mut bindings::inode) -> bool;
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// Shows `visit` each inode that is open for writing, with no lock held.
+    /// Calls `visit` on each inode that is open for writing, with no lock held. The caller must
+    /// hold no lock of the volume, because this may drop the last reference to an inode.
     ///
     /// The caller holds no lock of the volume, as this may drop the last reference to an inode.
     pub fn for_each_written(&self, mut visit: impl FnMut(&Inode<T>)) {
@@ -19,7 +20,7 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 }
 
-/// Shows `visit` each inode that is `wanted`, with a reference held and no lock.
+/// Calls `visit` on each inode for which `wanted` is true, with a reference held and no lock.
 ///
 /// # Safety
 ///
@@ -47,8 +48,10 @@ pub(crate) unsafe fn for_each(
     }
 }
 
-/// Takes a reference to the first inode after `held` that is `wanted`, or that is a good place to
-/// drop the list's lock, and says which. Null stands for both ends of the list.
+/// Takes a reference to the next inode after `held` at which the walk should pause. That is one
+/// which is `wanted`, or one at which the list's lock should be dropped for a moment, and the
+/// result says which. A null pointer stands for the start of the list in `held`, and for its end in
+/// the result.
 ///
 /// # Safety
 ///

@@ -31,10 +31,11 @@ pub trait Operations:
     /// Changes the size, the mode, the owner or the times. The caller holds `i_rwsem`.
     fn change(change: &Change<'_, Self>) -> Result;
 
-    /// The VFS has refused a truncation through `file`, which so never reaches [`change`](Self::change).
+    /// Reports that the VFS has refused a truncation through `file`. Such a truncation never
+    /// reaches [`change`](Self::change).
     fn truncation_refused(file: &File<Self>, error: Error);
 
-    /// Sets the times of change to now, in memory. The caller marks the inode dirty.
+    /// Sets the mtime and the ctime to now, in memory. The caller marks the inode dirty.
     fn touch(inode: &Inode<Self>);
 
     /// Reports the extents of a regular file.
@@ -83,7 +84,8 @@ impl<T: Operations> Tables<T> {
 
     pub(crate) const SYMLINK: &'static bindings::inode_operations = &bindings::inode_operations {
         get_link: Some(bindings::simple_get_link),
-        // The VFS leaves it to the table to keep ACLs, and so other modes, off symbolic links.
+        // The VFS does not itself refuse an ACL on a symbolic link, and setting one would change
+        // the link's mode.
         set_acl: None,
         ..Self::COMMON
     };
@@ -148,7 +150,7 @@ impl<T: Operations> Tables<T> {
             // SAFETY: The caller holds the inode.
             return unsafe { bindings::generic_update_time(inode, which as c_uint, flags) };
         }
-        // The only flag forbids waiting.
+        // The only flag is `IOCB_NOWAIT`, and the update may have to wait.
         if flags != 0 {
             return EAGAIN.to_errno();
         }

@@ -48,9 +48,9 @@ pub struct Cursor<'a, D> {
     consumed: usize,
 }
 
-/// The bytes that a write brings.
+/// The buffers from which a write takes its bytes.
 pub type Source<'a> = Cursor<'a, IovIterSource<'a>>;
-/// The room that a read fills.
+/// The buffers that a read fills.
 pub type Destination<'a> = Cursor<'a, IovIterDest<'a>>;
 
 impl<'a, D: sealed::Direction> Cursor<'a, D> {
@@ -100,14 +100,15 @@ impl<'a, D: sealed::Direction> Cursor<'a, D> {
 }
 
 impl Source<'_> {
-    /// Faults in the next `len` bytes, and returns how many of them could be.
+    /// Faults in the next `len` bytes, and returns how many of them are accessible.
     pub fn fault_in(&mut self, len: usize) -> usize {
         let len = len.min(self.len());
         // SAFETY: The iterator is valid.
         len - unsafe { bindings::fault_in_iov_iter_readable(self.as_raw(), len) }
     }
 
-    /// Whether it is a splice that the process's limit on the size of files may have cut off at `end`.
+    /// Whether this is a splice that ends at `end` and may have been shortened to fit
+    /// `RLIMIT_FSIZE`.
     pub fn is_splice_up_to_limit(&mut self, end: u64) -> bool {
         // SAFETY: The iterator is valid.
         unsafe { bindings::splice_ends_at_limit(self.as_raw(), end) }
@@ -122,7 +123,7 @@ impl Source<'_> {
 }
 
 impl Destination<'_> {
-    /// Faults in the next `len` bytes for writing, and returns how many of them could be.
+    /// Faults in the next `len` bytes for writing, and returns how many of them are accessible.
     pub fn fault_in(&mut self, len: usize) -> usize {
         let len = len.min(self.len());
         // SAFETY: The iterator is valid.

@@ -39,8 +39,9 @@ impl<O: FileOperations> Kiocb<O> {
         unsafe { (*self.0.get()).ki_pos as u64 }
     }
 
-    /// Makes the position and the buffers agree with the count that the caller is given. That is
-    /// never more than was copied: a splice would hand out the rest of its pages uninitialised.
+    /// Advances the position and the buffers by the count that is returned to the caller. The count
+    /// is limited to what was copied, because a splice would otherwise hand out the rest of its
+    /// pages uninitialised.
     pub(crate) fn finish<D: Direction>(
         &self,
         cursor: &mut Cursor<'_, D>,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Log lines that a damaged volume or a user can cause at will, and that are therefore rationed.
+//! Rate-limited log lines, for messages that a damaged volume or a user can cause at will.
 
 use crate::bindings;
 use kernel::{fmt::Arguments, prelude::*};
@@ -17,7 +17,7 @@ pub fn error(line: Arguments<'_>) {
     }
 }
 
-/// Stops the machine, because its administrator has asked for that.
+/// Panics the kernel, for `errors=panic`.
 pub fn halt(line: Arguments<'_>) {
     // SAFETY: `%pA` takes a pointer to `Arguments`.
     unsafe { bindings::halt_with(core::ptr::from_ref(&line).cast()) }

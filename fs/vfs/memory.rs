@@ -13,7 +13,9 @@ use crate::{
 use core::{iter, ops::Range, ptr::NonNull};
 use kernel::{page::PAGE_SIZE, prelude::*};
 
-/// Far more than joining takes, and far fewer than striping does. [`OpenError::message`] names it.
+/// The most ranges of addresses that a device may consist of. That is far more than concatenating
+/// devices produces, and far fewer than striping them does. [`OpenError::message`] repeats the
+/// number.
 const MAX_PIECES: usize = 1024;
 
 /// A reference to a `struct dev_pagemap`. While it exists, a driver that is unbound waits rather
@@ -104,7 +106,8 @@ impl Memory {
             if last.end() >= pages {
                 break;
             }
-            // A stacked device answers one segment at a time, and so does one with bad blocks.
+            // A stacked device returns one segment for each lookup, and so does a device with bad
+            // blocks. Adjacent segments are merged here.
             let next = Piece::find(device, last.end())?;
             if last.continues_in(&next) {
                 // INVARIANT: Both runs lie within the same map.
@@ -181,7 +184,8 @@ impl Memory {
         Ok(piece.run.pfn + (page - piece.start))
     }
 
-    /// The addresses of as many of `bytes` as lie within the device. Spans meet between pages.
+    /// Iterates over the address ranges of those of `bytes` that lie within the device. A range
+    /// ends only at a page boundary or at the end of `bytes`.
     #[inline]
     pub(crate) fn spans(&self, bytes: Range<usize>) -> Spans<'_> {
         Spans {
@@ -192,7 +196,8 @@ impl Memory {
     }
 }
 
-/// Every access to the device goes through this. A closure in its place would not be inlined.
+/// The iterator behind every access to the device. It is a struct because a closure in its place
+/// would not be inlined.
 pub(crate) struct Spans<'a> {
     memory: &'a Memory,
     bytes: Range<usize>,

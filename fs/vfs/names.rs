@@ -18,7 +18,7 @@ use kernel::{error::from_result, prelude::*, sync::aref::ARef};
 pub struct Place<'a, T: FileSystem> {
     /// The directory.
     pub directory: &'a Inode<T>,
-    /// The name, of any length that a path can have.
+    /// The name. It may be as long as a path, so the file system must check its length.
     pub name: &'a [u8],
 }
 
@@ -89,7 +89,8 @@ pub trait Operations: FileSystem {
     /// Finds the inode that has a name.
     fn lookup(place: Place<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
 
-    /// Creates an inode of any type. One without a name has no link.
+    /// Creates an inode of any type. Without a name, as for `O_TMPFILE`, it has a link count of
+    /// zero.
     fn create(
         directory: &Inode<Self>,
         name: Option<&[u8]>,
@@ -160,7 +161,8 @@ impl<T: Operations> Callbacks<T> {
             let place = Place::new(directory, dentry);
             let pending = PendingInode::new(idmap, place.directory, qstr(dentry), mode)?;
             T::create(place.directory, Some(place.name), pending, content)
-                // Whether the name exists after a failure is for the next lookup to find out.
+                // After a failure, the name may or may not exist. Drop the dentry, so that the next
+                // lookup asks the file system.
                 .inspect_err(|_| bindings::d_drop(dentry))?
                 .instantiate(dentry);
             Ok(0)
@@ -299,7 +301,7 @@ impl<T: Operations> Callbacks<T> {
         // which the old one is positive.
         from_result(|| unsafe {
             let from = Place::new(old_directory, old);
-            // The VFS itself refuses to replace a name if it is told not to.
+            // The VFS enforces `RENAME_NOREPLACE` itself.
             let vacated = match flags & !bindings::RENAME_NOREPLACE {
                 0 => Vacated::Nothing,
                 bindings::RENAME_EXCHANGE => Vacated::Exchanged,

@@ -63,7 +63,7 @@ pub struct InodeParams<T> {
     pub sectors: u64,
     /// Tells the inode from others that had its number.
     pub generation: u32,
-    /// Whether no access control list bears on access to it.
+    /// Whether the mode alone decides on access, because the inode has no ACL.
     pub has_only_mode: bool,
 }
 
@@ -141,8 +141,8 @@ impl<T: FileSystem> SuperBlock<T> {
         }
     }
 
-    /// Finds an inode in the cache, or has `load` read it while others who want it wait.
-    /// One that is being created does not exist yet, and gives `ESTALE`.
+    /// Finds an inode in the cache, or calls `load` to read it while other tasks that want it wait.
+    /// Fails with `ESTALE` for an inode that is still being created.
     pub fn inode(
         &self,
         number: u64,
@@ -159,10 +159,11 @@ impl<T: FileSystem> SuperBlock<T> {
         }
     }
 
-    /// `iget_locked`, which gives null both for an inode that is being created and for a lack of
-    /// memory.
+    /// Calls `iget_locked`, and tells apart its two reasons for returning null: the inode is being
+    /// created, or memory has run out.
     fn find_or_allocate(&self, number: u64) -> Result<NonNull<bindings::inode>> {
-        // Such an inode may get its name between the two calls.
+        // The creation may finish between `iget_locked` and the test for it, which then looks like
+        // a lack of memory. So try a few times.
         const ATTEMPTS: usize = 3;
 
         for _ in 0..ATTEMPTS {
@@ -265,12 +266,12 @@ impl<'a, T: FileSystem> PendingInode<'a, T> {
         unsafe { Attributes::of(self.inode.as_ptr()) }
     }
 
-    /// The mode that its creator asked for, before the umask or a POSIX list narrowed it.
+    /// The mode that its creator asked for, before the umask or a POSIX ACL narrowed it.
     pub fn requested_mode(&self) -> u16 {
         self.requested_mode
     }
 
-    /// Whether it inherits a POSIX list.
+    /// Whether it inherits a POSIX ACL.
     pub fn inherits_acl(&self) -> bool {
         self.acls.iter().next().is_some()
     }

@@ -58,7 +58,7 @@ pub enum Capability {
     Override = bindings::CAP_DAC_OVERRIDE as isize,
 }
 
-/// The current task before one inode, as one mount presents it.
+/// The current task as it asks for access to one inode, with the ID mapping of one mount.
 ///
 /// # Invariants
 ///
@@ -84,13 +84,14 @@ impl<'a, T: FileSystem> Caller<'a, T> {
         }
     }
 
-    /// For where the VFS does not name the mount. Ids are taken as the volume has them.
+    /// Makes a caller for operations to which the VFS does not pass the mount. IDs are not mapped.
     pub fn unmapped(inode: &'a Inode<T>) -> Self {
         // SAFETY: That mapping is static.
         unsafe { Self::new(&raw mut bindings::nop_mnt_idmap, inode) }
     }
 
-    /// The inode. In a path walk under RCU this is `ECHILD`, which makes the VFS ask again.
+    /// Returns the inode. In a path walk under RCU it fails with `ECHILD`, which makes the VFS
+    /// repeat the check outside RCU.
     pub fn inode(&self) -> Result<&'a Inode<T>> {
         match self.may_block {
             // SAFETY: By the invariants.
@@ -99,7 +100,8 @@ impl<'a, T: FileSystem> Caller<'a, T> {
         }
     }
 
-    /// The file system's state for the inode. Only [`Self::inode`] gives leave to sleep.
+    /// The file system's state for the inode. This may be under RCU, so the caller must not sleep
+    /// unless [`Self::inode`] has succeeded.
     pub fn data(&self) -> &'a T::InodeData {
         // SAFETY: By the invariants the slot was filled, and its data is dropped only after a grace
         // period.
@@ -130,7 +132,7 @@ impl<'a, T: FileSystem> Caller<'a, T> {
         unsafe { bindings::current_in_owning_group(self.idmap, self.inode) }
     }
 
-    /// The number that its user has on the volume, if any.
+    /// The task's user ID as the volume stores it, or `None` if it has no mapping.
     pub fn user(&self) -> Option<u32> {
         // SAFETY: By the invariants, both may be read.
         let id = unsafe { bindings::current_user_on_volume(self.idmap, self.inode) };
@@ -155,19 +157,19 @@ impl<'a, T: FileSystem> Caller<'a, T> {
         unsafe { bindings::inode_owner_or_capable(self.idmap, self.inode) }
     }
 
-    /// Whether the set-group-ID bit survives its change of the permissions.
+    /// Whether the set-group-ID bit survives if the task changes the permissions.
     pub fn keeps_setgid(&self) -> bool {
         // SAFETY: By the invariants, both may be read.
         unsafe { bindings::current_keeps_setgid(self.idmap, self.inode) }
     }
 
-    /// Whether [`Self::check_as_posix`] would find the inode's POSIX list in the cache.
+    /// Whether [`Self::check_as_posix`] would find the inode's POSIX ACL in the cache.
     pub fn has_cached_acl(&self) -> bool {
         // SAFETY: By the invariants, the inode may be read.
         unsafe { bindings::is_access_acl_cached(self.inode) }
     }
 
-    /// The kernel's own check, by the mode, the POSIX list and the capabilities.
+    /// The kernel's own check, by the mode, the POSIX ACL and the capabilities.
     pub fn check_as_posix(&self, mask: Mask) -> Result {
         let mask = if self.may_block {
             mask.0
@@ -180,7 +182,7 @@ impl<'a, T: FileSystem> Caller<'a, T> {
 }
 
 impl<T: FileSystem> File<T> {
-    /// The current task, before the inode as this description's mount presents it.
+    /// The current task as a caller for this file's inode, with the ID mapping of the file's mount.
     pub fn caller(&self) -> Caller<'_, T> {
         // SAFETY: The file holds its mount, and that its mapping.
         unsafe { Caller::new(bindings::file_mnt_idmap(self.as_raw()), self.inode()) }
@@ -195,7 +197,7 @@ impl<T: FileSystem> File<T> {
 pub struct IdMap(NonNull<bindings::mnt_idmap>);
 
 impl IdMap {
-    /// The current task, before `inode` as that mount presents it.
+    /// The current task as a caller for `inode`, with this ID mapping.
     pub fn caller<'a, T: FileSystem>(&'a self, inode: &'a Inode<T>) -> Caller<'a, T> {
         // SAFETY: By the invariants.
         unsafe { Caller::new(self.0.as_ptr(), inode) }
@@ -209,7 +211,8 @@ impl Drop for IdMap {
     }
 }
 
-/// The mount of a directory's last change of names, if the answer to that was deferred.
+/// The ID mapping of the mount through which a directory's names are being changed, if the
+/// permission check for that change was deferred.
 ///
 /// # Invariants
 ///
@@ -240,7 +243,8 @@ impl Drop for Deferral {
 }
 
 impl<T: FileSystem> Inode<T> {
-    /// The directory's deferral, if the current task may use that.
+    /// The directory's [`Deferral`], if the current task holds `i_rwsem` exclusively and so may use
+    /// it.
     fn deferral(&self) -> Option<&Deferral> {
         let raw = self.as_raw();
         // SAFETY: The inode is live, and heads a slot.
@@ -249,8 +253,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// In an operation on a directory's names: the mount that it comes through, if the check of
-    /// this directory was [deferred](Answer::Deferred).
+    /// Returns the ID mapping of the mount through which an operation on this directory's names has
+    /// come, if its permission check was [deferred](Answer::Deferred).
     pub fn deferred_check(&self) -> Option<IdMap> {
         let idmap = NonNull::new(self.deferral()?.0.load(Relaxed))?;
         // SAFETY: The deferral holds a reference, which only this task could drop.
@@ -259,15 +263,16 @@ impl<T: FileSystem> Inode<T> {
         Some(IdMap(idmap))
     }
 
-    /// Says whether a path walk may pass a directory that everybody may search by its mode, and
-    /// that has no POSIX list, without asking. It may not at first.
+    /// Allows or forbids a shortcut of path walks, which is forbidden at first. With the shortcut,
+    /// the VFS does not call `permission` for a directory that has no POSIX ACL and whose mode lets
+    /// everybody search it.
     pub fn let_lookups_trust_mode(&self, trust: bool) {
         // SAFETY: The inode is live.
         unsafe { bindings::set_lookups_trust_mode(self.as_raw(), trust) }
     }
 }
 
-/// A check of a directory that has not failed.
+/// The result of a directory's permission check that has not refused the change.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Answer {
     /// The operation may go ahead.
@@ -276,7 +281,7 @@ pub enum Answer {
     Deferred,
 }
 
-/// Changes of attributes that POSIX keeps for the owner or for the privileged.
+/// Changes of attributes that POSIX reserves for the owner or for privileged users.
 #[derive(Clone, Copy)]
 pub struct OwnersChanges {
     /// To give the inode to oneself, or to one of one's groups.
@@ -292,11 +297,12 @@ pub trait Operations: FileSystem {
     /// Fails with `EACCES` unless the caller may do what `mask` names.
     fn check(caller: &Caller<'_, Self>, mask: Mask) -> Result;
 
-    /// Takes the place of [`check`](Self::check) before a name of the directory comes or goes.
+    /// Called instead of [`check`](Self::check) before a name is added to the directory or removed
+    /// from it.
     fn check_names(caller: &Caller<'_, Self>, mask: Mask) -> Result<Answer>;
 
-    /// Takes the place of [`check`](Self::check) before the times are set to now. The VFS asks the
-    /// same before it changes a `user.*` attribute, so that operation must check again.
+    /// Called instead of [`check`](Self::check) before the times are set to now. The VFS makes the
+    /// same call before it changes a `user.*` attribute, so that operation must check again itself.
     fn check_touch(caller: &Caller<'_, Self>) -> Result;
 
     /// Fails unless the caller may `stat` the inode.
@@ -325,13 +331,15 @@ pub(crate) unsafe extern "C" fn check<T: Operations>(
         _borrows: PhantomData,
     };
     from_result(|| {
-        // Only `may_setattr` and `xattr_permission` ask for this alone under the inode's lock.
+        // Only `may_setattr` and `xattr_permission` ask for `MAY_WRITE` alone while they hold the
+        // inode's lock.
         // SAFETY: By the invariants of `caller`, the inode may be read.
         if mask == bindings::MAY_WRITE && unsafe { bindings::current_has_locked_inode(inode) } {
             return T::check_touch(&caller).map(|()| 0);
         }
         let held = caller.inode().ok().filter(|_| mask == CHANGE_NAMES);
-        // Others ask the same without the lock, to learn whether a file could be created.
+        // Other callers pass the same mask without holding the lock, only to learn whether a file
+        // could be created. No operation follows, so their answer cannot be deferred.
         let Some(deferral) = held.and_then(Inode::deferral) else {
             return T::check(&caller, Mask(mask)).map(|()| 0);
         };

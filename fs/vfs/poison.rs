@@ -11,12 +11,14 @@ use core::{
     sync::atomic::{fence, AtomicBool, Ordering},
 };
 
-/// Whether one device has any poisoned page. Until it does, no access looks at the flags.
+/// Whether a device has any poisoned page. As long as it has none, accesses skip the test of each
+/// page's flag.
 #[derive(Default)]
 pub(crate) struct Poison(AtomicBool);
 
 impl Poison {
-    /// Notes that a page is poisoned. Whoever next takes a lock that the caller has held sees that.
+    /// Marks a page as poisoned. The mark is visible to whoever takes a lock after the caller has
+    /// released it.
     ///
     /// # Safety
     ///
@@ -25,11 +27,12 @@ impl Poison {
         // SAFETY: By the caller's promise.
         unsafe { bindings::set_page_poisoned(bindings::pfn_to_page(pfn)) };
         self.0.store(true, Ordering::Relaxed);
-        // A file that `unmap_all` finds unmapped must see the mark once it is mapped.
+        // If `unmap_all` skips a file because it is not mapped, a later fault on that file must see
+        // the mark.
         fence(Ordering::SeqCst);
     }
 
-    /// Takes over the marks that were made before this mount.
+    /// Takes note of any pages among `frames` that were marked before this mount.
     ///
     /// # Safety
     ///
@@ -62,8 +65,9 @@ pub(crate) unsafe fn is_marked(pfn: usize) -> bool {
     unsafe { bindings::is_pfn_poisoned(pfn) }
 }
 
-/// Empties the page tables of every mapped file of a volume, but for private copies. Nothing leads
-/// from a page to its file, and faults bring back all that is sound.
+/// Removes the page-table entries of every mapped file of a volume, except for private copies. All
+/// files are unmapped because there is no way from a page to its file. Page faults then map the
+/// pages that are not poisoned again.
 ///
 /// # Safety
 ///
@@ -72,7 +76,7 @@ pub(crate) unsafe fn unmap_all(volume: *mut bindings::super_block) {
     let unmap = |inode: *mut bindings::inode| {
         // SAFETY: The inode is held, and the semaphore lives as long as it does.
         let faults = unsafe { RwSem::from_raw(&raw mut (*inode).i_data.invalidate_lock) };
-        // A fault that has not seen the mark ends first.
+        // Wait for the faults in progress, which may have missed the mark.
         let _no_faults = faults.write();
         // SAFETY: The inode is held. A count of zero means all of the file.
         unsafe { bindings::unmap_mapping_pages(&raw mut (*inode).i_data, 0, 0, false) };

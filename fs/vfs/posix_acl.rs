@@ -123,7 +123,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Drops a list from the cache. While the list is being read, this keeps it from being cached.
+    /// Drops an ACL from the cache. If another task is reading the ACL at this moment, its result
+    /// is not cached either.
     pub fn forget_acl(&self, kind: Kind) {
         // SAFETY: The inode is live.
         unsafe { bindings::forget_cached_acl(self.as_raw(), kind as c_int) }
@@ -170,7 +171,8 @@ impl Inherited {
     }
 
     pub(crate) fn cache_in<T: FileSystem>(self, inode: &Inode<T>) {
-        // Without one, the inode's description has said whether it shows another.
+        // If no access ACL is inherited, leave its cache entry as `InodeParams::has_only_mode` has
+        // set it. The file system may still show one, in place of a rich ACL.
         if self.access.is_some() {
             inode.cache_acl(Kind::Access, self.access.as_ref());
         }

@@ -67,7 +67,7 @@ impl<'a, T: FileSystem> Readahead<'a, T> {
         Self { control, mapping }
     }
 
-    /// How many folios are left, with the last one that was yielded.
+    /// How many folios are left, counting the one that was yielded last.
     pub fn remaining(&self) -> usize {
         // SAFETY: By the invariants.
         unsafe { bindings::readahead_count(self.control) as usize }
@@ -95,19 +95,19 @@ impl<'a, T: FileSystem> Iterator for Readahead<'a, T> {
 pub struct FolioReads<'a> {
     device: &'a BlockDevice,
     bio: *mut bindings::bio,
-    /// Where on the device it ends.
+    /// The offset on the device at which `bio` ends.
     end: u64,
 }
 
 impl<'a> FolioReads<'a> {
-    /// It has nothing to read yet.
+    /// Makes an empty batch of reads.
     pub fn new(device: &'a BlockDevice) -> Self {
         let (bio, end) = (ptr::null_mut(), 0);
         Self { device, bio, end }
     }
 
-    /// Will fill a new `folio` with `len` bytes from `offset`, and then zeros. Up to `more` folios
-    /// may follow it.
+    /// Queues a read that fills a new `folio` with `len` bytes from `offset`, and the rest of it
+    /// with zeros. `more` is the most folios that may be added after it.
     pub fn add<T: FileSystem>(
         &mut self,
         folio: LockedFolio<'_, T>,
@@ -141,7 +141,7 @@ impl<'a> FolioReads<'a> {
         }
     }
 
-    /// Starts what has been gathered.
+    /// Submits the queued reads.
     pub fn submit(&mut self) {
         let bio = core::mem::replace(&mut self.bio, ptr::null_mut());
         if !bio.is_null() {

@@ -89,14 +89,14 @@ impl<T> RwSem<T> {
         WriteGuard(self, NotThreadSafe)
     }
 
-    /// Takes the lock shared, if that needs no waiting.
+    /// Takes the lock shared, or returns `None` instead of waiting.
     pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
         // SAFETY: By the invariants, the semaphore is initialised.
         let taken = unsafe { bindings::down_read_trylock(self.semaphore.get()) } != 0;
         taken.then(|| ReadGuard(self, NotThreadSafe))
     }
 
-    /// Takes the lock exclusively, if that needs no waiting.
+    /// Takes the lock exclusively, or returns `None` instead of waiting.
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         // SAFETY: By the invariants, the semaphore is initialised.
         let taken = unsafe { bindings::down_write_trylock(self.semaphore.get()) } != 0;

@@ -69,7 +69,8 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::current_has_record_lock(self.as_raw(), includes_overlays) }
     }
 
-    /// Records a loss for the next `syncfs`. Unlike an error of `sync_fs`, `sync` does not drop it.
+    /// Records an error for the next `syncfs`. An error that `sync_fs` returns would be lost if the
+    /// caller were `sync`, but this one is kept.
     pub fn set_error(&self, error: Error) {
         // SAFETY: The superblock is live.
         unsafe { bindings::sb_set_error(self.as_raw(), error.to_errno()) }
@@ -79,7 +80,8 @@ impl<T: FileSystem> SuperBlock<T> {
     /// or an unmount is under way.
     pub fn try_write_back(&self) -> bool {
         const REASON: bindings::wb_reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
-        // `try_to_writeback_inodes_sb` would not wait for a flusher that is at work already.
+        // `try_to_writeback_inodes_sb` would not do, as it does not wait for a flusher that is
+        // already at work.
         // SAFETY: The superblock is live, and the call is made under the lock that it asks for.
         unsafe {
             let lock = &raw mut (*self.as_raw()).s_umount;

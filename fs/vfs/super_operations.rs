@@ -13,17 +13,17 @@ use kernel::{error::from_result, prelude::*, seq_file::SeqFile, types::ForeignOw
 pub struct Usage {
     /// The blocks of the volume.
     pub blocks: u64,
-    /// Those that are free.
+    /// The blocks that are free.
     pub free_blocks: u64,
-    /// The inodes that exist or could.
+    /// The inodes that exist, plus those that could still be created.
     pub inodes: u64,
-    /// Those that could.
+    /// The inodes that could still be created.
     pub free_inodes: u64,
     /// The length of the longest name.
     pub max_name: usize,
 }
 
-/// Prints a mount option after a comma, with what would end its value escaped.
+/// Prints a comma and a mount option, and escapes the characters that would end its value.
 pub fn show_option(output: &SeqFile, name: &CStr, value: &CStr) {
     let output = ptr::from_ref(output).cast_mut().cast();
     // SAFETY: `SeqFile` is transparent and ours to write to, and the other two are strings.
@@ -35,7 +35,7 @@ pub trait Operations: FileSystem {
     /// Stores the attributes of an inode that the VFS has marked dirty.
     fn write_inode(inode: &Inode<Self>) -> Result;
 
-    /// Lets go of an inode that nobody uses, and whose page cache is gone. Its data is dropped
+    /// Evicts an inode that nobody uses and whose page cache is gone. Its data is dropped
     /// afterwards.
     fn evict(inode: &Inode<Self>);
 
@@ -45,7 +45,8 @@ pub trait Operations: FileSystem {
     /// Completes a freeze, after the VFS has synced the volume and stopped its writers.
     fn freeze(volume: &SuperBlock<Self>);
 
-    /// Begins to let go of a volume, after the last of its inodes.
+    /// Called during unmount, after the last inode has been evicted and before the volume is
+    /// dropped.
     fn unmount(volume: &SuperBlock<Self>);
 
     /// Reports the space on the volume.
@@ -160,7 +161,8 @@ impl<T: Operations> Callbacks<T> {
     ///
     /// Only for `super_operations::sync_fs` of a superblock of `T`.
     unsafe extern "C" fn sync_fs(volume: *mut bindings::super_block, wait: c_int) -> c_int {
-        // The VFS calls this before it waits for writeback too, and an error would skip that wait.
+        // The VFS also calls this before it waits for writeback. Do nothing then, because an error
+        // would make it skip the wait.
         if wait == 0 {
             return 0;
         }

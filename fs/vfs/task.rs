@@ -5,7 +5,7 @@
 use crate::bindings;
 use kernel::{prelude::*, sync::aref::ARef, task::Task, types::NotThreadSafe};
 
-/// A process, which can still be asked how it ended after it has been reaped.
+/// A reference to a process, which still tells how the process ended after it has been reaped.
 ///
 /// It holds one of the process's threads, and that holds the `struct signal_struct` which they share.
 pub struct Process(ARef<Task>);
@@ -110,7 +110,8 @@ pub fn cond_resched() {
     unsafe { bindings::cond_resched() }
 }
 
-/// While it lives, a copy from or to user memory stops short where it would have faulted.
+/// While this guard lives, a copy from or to user memory stops short instead of taking a page
+/// fault.
 ///
 /// # Invariants
 ///
@@ -135,7 +136,8 @@ impl Drop for NoFaults {
     }
 }
 
-/// While it lives, no allocation of this task reclaims memory by entering a file system.
+/// While this guard lives, the task's allocations do not enter any file system to reclaim memory:
+/// `memalloc_nofs_save`.
 #[must_use = "the scope ends when the guard is dropped"]
 pub struct NoFsReclaim(c_uint, NotThreadSafe);
 

@@ -17,8 +17,8 @@ use kernel::{
     types::Opaque,
 };
 
-/// A locked and filled folio for the kernel to map. `None` makes it retry the access, either
-/// because the handler has made an entry itself, or because it lost a race.
+/// A locked and filled folio for the kernel to map. `None` makes the kernel retry the access,
+/// either because the handler has installed a page-table entry itself, or because it lost a race.
 pub type FaultResult<'a, T> = Result<Option<LockedFolio<'a, T>>>;
 
 /// The operations on mappings. An error in a fault is `SIGBUS`, except for `ENOMEM`.
@@ -28,7 +28,8 @@ pub trait VmOperations: 'static {
     /// The file system that the files belong to.
     type FileSystem: FileSystem;
 
-    /// Allows or refuses a new mapping of `file`, through which stores may reach it or not.
+    /// Allows or refuses a new mapping of `file`. `may_store` says whether stores through it can
+    /// reach the file.
     fn mmap(file: &File<Self::FileSystem>, may_store: bool) -> Result;
 
     /// Builds page tables for a new mapping before `mmap` returns. Some mappings do not get this
@@ -126,7 +127,8 @@ impl<T: FileSystem> Fault<T> {
             }
         };
         match insert() {
-            // That is also the answer if `MADV_DONTNEED` freed the page table meanwhile.
+            // The kernel also reports `VM_FAULT_OOM` if `MADV_DONTNEED` has freed the page table
+            // meanwhile, so try once more.
             Err(ENOMEM) => insert(),
             outcome => outcome,
         }
@@ -162,7 +164,8 @@ pub(crate) unsafe extern "C" fn mmap_prepare<O: VmOperations>(
     from_result(|| {
         // SAFETY: By the caller's promise.
         unsafe {
-            // Stores go to the page cache, where flushing the processor's cache saves nothing.
+            // Refuse `MAP_SYNC`. Stores go to the page cache, where flushing the processor's cache
+            // does not make them durable.
             if bindings::vma_desc_is_sync(request) {
                 return Err(EOPNOTSUPP);
             }
@@ -215,8 +218,9 @@ impl<O: VmOperations> Callbacks<O> {
         file: *const bindings::file,
         _private: *mut *mut c_void,
     ) -> c_int {
-        // A stacking file system calls this before the mapping is linked, when truncation would
-        // miss its entries. What is found at the address is then an older mapping, or nothing.
+        // A stacking file system calls this before the mapping is linked to the file, so a
+        // truncation would miss any entries made now. A lookup of the address would also find an
+        // older mapping, or none.
         // SAFETY: The file belongs to the file system.
         if unsafe { File::<O::FileSystem>::from_raw(file) }.is_backing() {
             return 0;
@@ -234,7 +238,8 @@ impl<O: VmOperations> Callbacks<O> {
             (found.start(), found.end()) == (start, end)
                 && bindings::vma_start_pgoff(raw) == first_page
                 && (*raw).vm_file.cast_const() == file
-                // Coda stacks on ordinary files. A mapping that it is replacing is still found.
+                // Coda stacks on ordinary files, so the test above misses it. In that case the
+                // lookup can find the detached mapping that is being replaced.
                 && bindings::vma_is_attached(raw)
         };
         if is_new_mapping {
@@ -266,7 +271,8 @@ impl<O: VmOperations> Callbacks<O> {
         let written = unsafe { bindings::page_folio((*raw).page) };
         // SAFETY: Persistent memory goes to `pfn_mkwrite`, so this came from the file's cache.
         let folio = unsafe { Folio::acquire(written, fault.vma().file().inode().mapping()) };
-        // The kernel goes on with the folio that it has, and unlocks that one.
+        // The kernel continues with its own folio and unlocks that one. So if the handler has
+        // locked a different folio, the fault must be retried.
         let resolution = O::page_mkwrite(fault, folio)
             .map(|locked| locked.filter(|locked| locked.as_raw() == written));
         fault.conclude(resolution, |locked| {

@@ -78,7 +78,8 @@ impl<T: FileSystem> Vma<T> {
             // SAFETY: The first `count` entries came from `pmem`, which is still borrowed.
             let done = unsafe { self.insert(address, batch.split_at_mut(count).0)? };
             next += done as u64;
-            // An entry that is present ends a batch, and seldom comes alone.
+            // The kernel stops a batch at the first page that is already mapped. Such pages usually
+            // come in runs, so start again with a small batch.
             limit = if done < count {
                 1
             } else {
@@ -88,7 +89,8 @@ impl<T: FileSystem> Vma<T> {
         Ok(())
     }
 
-    /// Returns how many of `pages` it has dealt with, which is at least one.
+    /// Maps `pages` from `address` on. Returns how many it has mapped or skipped, which is at least
+    /// one.
     ///
     /// # Safety
     ///
@@ -106,7 +108,8 @@ impl<T: FileSystem> Vma<T> {
         };
         match to_result(status) {
             Err(EBUSY) => Ok(pages.len() - left + 1),
-            // There is no page table: `MADV_DONTNEED` frees them without keeping faults out.
+            // The page table is gone, since `MADV_DONTNEED` frees page tables without excluding
+            // faults. Skip these pages.
             Err(EFAULT) => Ok(pages.len()),
             result => result.map(|()| pages.len()),
         }

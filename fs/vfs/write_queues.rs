@@ -18,7 +18,8 @@ use kernel::{error::to_result, fs::File, prelude::*, sync::aref::ARef};
 pub(crate) struct WriteQueues(ARef<File>);
 
 impl WriteQueues {
-    /// Those of the device of a superblock, which has `memory`, if they must be flushed.
+    /// Returns the queues in front of `memory`, the device of a superblock, or `None` if they need
+    /// no flushing.
     pub(crate) fn of<T: FileSystem>(
         super_block: &NewSuperBlock<T>,
         memory: &Memory,

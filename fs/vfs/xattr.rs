@@ -15,7 +15,8 @@ use kernel::{error::from_result, prelude::*};
 pub struct Precondition(u32);
 
 impl Precondition {
-    /// Fails as `setxattr` must if the attribute does or does not exist, and asks only if needed.
+    /// Fails if `XATTR_CREATE` or `XATTR_REPLACE` rules the change out. It calls `exists` only if
+    /// one of those flags is set.
     pub fn check(self, exists: impl FnOnce() -> Result<bool>) -> Result {
         if self.0 == 0 {
             return Ok(());
@@ -99,7 +100,8 @@ unsafe fn full_name<'a>(handler: *const bindings::xattr_handler, name: *const c_
     unsafe { CStr::from_char_ptr(bindings::xattr_full_name(handler, name)) }.to_bytes()
 }
 
-/// The VFS copies `length` bytes out of its buffer of `size`, unless it only asked for the length.
+/// Checks that a result of `length` bytes fits the VFS's buffer of `size`, from which the VFS will
+/// copy that many. A `size` of zero asks only for the length.
 fn fitting(length: usize, size: usize) -> Result<usize> {
     (size == 0 || length <= size)
         .then_some(length)
