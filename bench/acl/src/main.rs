@@ -8,6 +8,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use amfs_bench_common::{median, write_json};
 use anyhow::{Context, Result};
 use clap::Parser;
 use fastrand::Rng;
@@ -35,11 +36,6 @@ struct Options {
 struct Case {
     dir: PathBuf,
     options: &'static str,
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 fn drop_caches() -> Result<()> {
@@ -97,9 +93,9 @@ impl Options {
 
     fn shares(&self) -> Result<Vec<Value>> {
         println!("Throughput as a share of mode only, and the requests that take a full list");
-        println!(
-            "share      entries  caches  mode only, µs  bits off  bits on  peer   lists, off    on"
-        );
+        let heading =
+            "share\tentries\tcaches\tmode only, µs\tbits off\tbits on\tpeer\tlists, off\ton\t";
+        let mut table = vec![heading.to_owned()];
         let mut rows = Vec::new();
         for (share, (mean, sizes)) in SHARES.iter().flat_map(|s| DISTRIBUTIONS.map(|d| (s, d))) {
             let case = |top: &Path, label, protection, options| -> Result<Case> {
@@ -126,18 +122,19 @@ impl Options {
             let mut rng = Rng::with_seed(0);
             for caches in ["cold", "warm"] {
                 let round = |_| {
-                    (caches == "cold").then(drop_caches).transpose()?;
+                    if caches == "cold" {
+                        drop_caches()?;
+                    }
                     self.round(share, &cases, &mut rng)
                 };
                 let rounds = (0..self.rounds.get())
                     .map(round)
                     .collect::<Result<Vec<_>>>()?;
-                let of =
-                    |figure: &dyn Fn(&Vec<f64>) -> f64| median(rounds.iter().map(figure).collect());
+                let of = |figure: &dyn Fn(&Vec<f64>) -> f64| median(rounds.iter().map(figure));
                 let micros = of(&|seconds| seconds[0] / 5000.0 * 1e6);
                 let [a, b, c] = [1, 2, 3].map(|case| of(&|seconds| seconds[0] / seconds[case]));
                 let name = share.name;
-                println!("{name:11}{mean:>7}  {caches:6}{micros:15.1}{a:10.3}{b:9.3}{c:6.2}{off:12.1}%{on:5.1}%");
+                table.push(format!("{name}\t{mean}\t{caches}\t{micros:.1}\t{a:.3}\t{b:.3}\t{c:.2}\t{off:.1}%\t{on:.1}%\t"));
                 rows.push(json!({
                     "share": name, "mean_entries": mean, "caches": caches, "mode_micros": micros,
                     "bits_off": a, "bits_on": b, "peer": c,
@@ -145,6 +142,7 @@ impl Options {
                 }));
             }
         }
+        print!("{}", amfs_table::format(1, table));
         Ok(rows)
     }
 
@@ -152,7 +150,7 @@ impl Options {
     fn conversions(&self) -> Result<Vec<Value>> {
         const SIZES: [shares::Sizes; 5] = [|_| 1.0, |_| 2.0, |_| 12.0, |_| 60.0, |_| 252.0];
         println!("\nThe first access to a file with a POSIX ACL, µs");
-        println!("entries  converting  storing  stored");
+        let mut table = vec!["entries\tconverting\tstoring\tstored\t".to_owned()];
         let mut rows = Vec::new();
         for sizes in SIZES {
             let entries = sizes(&mut Rng::new()) + 4.0;
@@ -185,9 +183,12 @@ impl Options {
                 }
             }
             let [converting, stored] = micros.map(median);
-            println!("{entries:7}{converting:12.1}{storing:9.1}{stored:8.1}");
+            table.push(format!(
+                "{entries}\t{converting:.1}\t{storing:.1}\t{stored:.1}\t"
+            ));
             rows.push(json!({"entries": entries, "converting": converting, "storing": storing, "stored": stored}));
         }
+        print!("{}", amfs_table::format(0, table));
         Ok(rows)
     }
 }
@@ -195,9 +196,5 @@ impl Options {
 fn main() -> Result<()> {
     let options = Options::parse();
     let report = json!({"shares": options.shares()?, "conversions": options.conversions()?});
-    if let Some(path) = &options.json {
-        let written = fs::write(path, format!("{report:#}\n"));
-        written.with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    write_json(options.json.as_deref(), &report)
 }

@@ -1,5 +1,6 @@
 //! Times clients that each send a request as soon as their last is answered.
 
+use amfs_bench_common::median;
 use anyhow::{anyhow, Context, Result};
 use serde_json::{json, Value};
 use std::fs;
@@ -57,7 +58,7 @@ pub fn measure(
         "mean_ms": mean(&[false, true]),
         "read_mean_ms": mean(&[false]),
         "write_mean_ms": mean(&[true]),
-        "median_ms": times[times.len() / 2].0,
+        "median_ms": median(times.iter().map(|time| time.0)),
         "p99_ms": times[times.len() * 99 / 100].0,
     });
     if let (Some(disk), Some(before)) = (disk, before) {

@@ -7,6 +7,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use amfs_bench_common::{median, write_json};
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
@@ -55,8 +56,15 @@ struct Row {
 impl Row {
     fn new(mut samples: Vec<Sample>) -> Self {
         samples.sort_by_key(|sample| sample.micros);
+        let of =
+            |field: fn(&Sample) -> u64| median(samples.iter().map(|one| field(one) as f64)) as u64;
         Self {
-            median: samples[samples.len() / 2],
+            median: Sample {
+                inodes: of(|sample| sample.inodes),
+                micros: of(|sample| sample.micros),
+                fences: of(|sample| sample.fences),
+                bytes_flushed: of(|sample| sample.bytes_flushed),
+            },
             least_micros: samples[0].micros,
             most_micros: samples[samples.len() - 1].micros,
         }
@@ -96,7 +104,9 @@ fn time(timing: &Timing) -> Result<()> {
         {
             let sample = crash_and_mount(device, &timing.mount_point);
             let sample = sample.with_context(|| device.display().to_string())?;
-            samples.extend((round > 0).then_some(sample));
+            if round > 0 {
+                samples.push(sample);
+            }
         }
     }
     let rows = samples.map(Row::new);
@@ -106,25 +116,23 @@ fn time(timing: &Timing) -> Result<()> {
         "mount: after a crash that left a journal record and {ORPHANS} unlinked files; {} rounds",
         timing.rounds
     );
-    println!("    inodes  median µs   least    most  fences  bytes flushed");
-    for Row {
-        median,
-        least_micros,
-        most_micros,
-    } in &rows
-    {
-        println!(
-            "{:>10} {:>10} {least_micros:>7} {most_micros:>7} {:>7} {:>14}",
-            median.inodes, median.micros, median.fences, median.bytes_flushed
-        );
+    let mut table = vec!["inodes\tmedian µs\tleast\tmost\tfences\tbytes flushed\t".to_owned()];
+    for row in &rows {
+        let Sample {
+            inodes,
+            micros,
+            fences,
+            bytes_flushed,
+        } = row.median;
+        let (least, most) = (row.least_micros, row.most_micros);
+        table.push(format!(
+            "{inodes}\t{micros}\t{least}\t{most}\t{fences}\t{bytes_flushed}\t"
+        ));
     }
+    print!("{}", amfs_table::format(0, table));
     println!("The fuller volume takes {ratio:.2} times as long.");
-    if let Some(path) = &timing.json {
-        let report = serde_json::json!({ "rounds": timing.rounds, "rows": rows, "ratio": ratio });
-        let written = fs::write(path, format!("{report:#}\n"));
-        written.with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    let report = serde_json::json!({ "rounds": timing.rounds, "rows": rows, "ratio": ratio });
+    write_json(timing.json.as_deref(), &report)
 }
 
 fn main() -> Result<()> {

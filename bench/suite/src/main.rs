@@ -8,15 +8,15 @@ mod report;
 mod stores;
 mod target;
 
+use std::mem;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::{fs, mem};
 
+use amfs_bench_common::{write_json, Benchmark};
 use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
-use clap::{Parser, ValueEnum};
+use clap::Parser;
 
-use benchmarks::Benchmark;
 use plan::Setup;
 use report::{Report, Table};
 use target::Target;
@@ -25,6 +25,7 @@ use target::Target;
 #[derive(Parser)]
 struct Options {
     /// The benchmarks to run [default: all]
+    #[arg(value_parser = Benchmark::parser(Benchmark::is_in_suite))]
     benchmarks: Vec<Benchmark>,
     /// A file system to measure: its name in the report and a directory on it. May be repeated
     #[arg(long = "on", value_name = "NAME=DIR", required = true, value_parser = Target::parse)]
@@ -53,7 +54,7 @@ struct Options {
 }
 
 fn run(benchmark: Benchmark, options: &Options, noise: &Noise) -> Result<Table> {
-    let scratch = format!("amfs-bench-{benchmark:?}").to_lowercase();
+    let scratch = format!("amfs-bench-{benchmark}");
     let targets = options
         .targets
         .iter()
@@ -66,7 +67,7 @@ fn run(benchmark: Benchmark, options: &Options, noise: &Noise) -> Result<Table> 
         quick: options.quick,
         cold: options.cold,
     };
-    let table = benchmark.plan(&setup).and_then(|mut plan| {
+    let table = benchmarks::plan(benchmark, &setup).and_then(|mut plan| {
         let mut cases = mem::take(&mut plan.cases);
         let only = &options.only;
         cases.retain(|case| only.is_empty() || only.iter().any(|text| case.label.contains(text)));
@@ -89,22 +90,18 @@ fn main() -> Result<()> {
         ensure!(unique, "two file systems are named {:?}", target.name);
     }
     let benchmarks = match &options.benchmarks[..] {
-        [] => Benchmark::value_variants(),
-        named => named,
+        [] => Benchmark::all(Benchmark::is_in_suite).collect(),
+        named => named.to_vec(),
     };
 
     let noise = Noise::new(0);
     let mut report = Report::new(options.machine.clone(), options.rounds);
     println!("{report}");
-    for &benchmark in benchmarks {
+    for benchmark in benchmarks {
         let table =
             run(benchmark, &options, &noise).with_context(|| format!("benchmark {benchmark:?}"))?;
         println!("\n{table}");
         report.benchmarks.push(table);
     }
-    if let Some(path) = &options.json {
-        let json = serde_json::to_string_pretty(&report)? + "\n";
-        fs::write(path, json).with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    write_json(options.json.as_deref(), &report)
 }

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
 use amfs_abi::Counters;
+use amfs_bench_common::median;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
@@ -140,7 +141,7 @@ fn summarize(rounds: &[Round], units: usize, is_one_pass: bool) -> Row {
     let last = sorted.len() - 1;
     let figure = match is_one_pass {
         true => mean(&sorted),
-        false => mean(&sorted[last / 2..=last.div_ceil(2)]),
+        false => median(means.iter().copied()),
     };
 
     let per_unit = |total: u64| total as f64 / (operations * units) as f64;

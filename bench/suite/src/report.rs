@@ -2,11 +2,11 @@
 
 use std::fmt::{self, Display};
 use std::num::NonZeroUsize;
-use std::thread;
+use std::{iter, thread};
 
+use amfs_bench_common::Benchmark;
 use serde::Serialize;
 
-use crate::benchmarks::Benchmark;
 use crate::compare::Ratio;
 use crate::measure::{self, Row};
 use crate::plan::Plan;
@@ -77,10 +77,7 @@ impl Table {
     }
 }
 
-/// Columns of text, before those of numbers.
-const TEXT_COLUMNS: usize = 2;
-
-fn cells(row: &Row) -> [String; 9] {
+fn cells(row: &Row) -> String {
     let number = |value: Option<f64>, decimals| match value {
         Some(value) => format!("{value:.decimals$}"),
         None => "-".into(),
@@ -97,35 +94,18 @@ fn cells(row: &Row) -> [String; 9] {
         number(amfs.map(|costs| costs.fences), 2),
         number(amfs.map(|costs| costs.bytes_flushed), 0),
     ]
+    .map(|cell| cell + "\t")
+    .concat()
 }
 
 impl Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let name = format!("{:?}", self.name);
-        let heading = [
-            &name,
-            "on",
-            &self.figure,
-            "spread",
-            "p99 µs",
-            "faults",
-            "in AMFS",
-            "fences",
-            "bytes flushed",
-        ];
-        let mut lines = vec![heading.map(String::from)];
-        lines.extend(self.rows.iter().map(cells));
-        for line in &lines {
-            for (column, cell) in line.iter().enumerate() {
-                let widths = lines.iter().map(|line| line[column].chars().count());
-                let width = widths.max().unwrap_or(0) + 2;
-                match column {
-                    ..TEXT_COLUMNS => write!(f, "{cell:<width$}")?,
-                    _ => write!(f, "{cell:>width$}")?,
-                }
-            }
-            writeln!(f)?;
-        }
+        let heading = format!(
+            "{:?}\ton\t{}\tspread\tp99 µs\tfaults\tin AMFS\tfences\tbytes flushed\t",
+            self.name, self.figure
+        );
+        let rows = iter::once(heading).chain(self.rows.iter().map(cells));
+        f.write_str(&amfs_table::format(2, rows))?;
         for ratio in &self.ratios {
             write!(f, "\n{ratio}")?;
         }

@@ -199,7 +199,10 @@ pub unsafe extern "C" fn amfs_heap_remove_root(handle: Handle, name: *const c_ch
         // SAFETY: It is a C string. It may lie in the root, so it is copied.
         let name = unsafe { text(name)? }.to_vec();
         let existed = change(handle, |contents| contents.remove_root(name))?;
-        existed.then_some(()).ok_or_else(no_root)
+        if !existed {
+            return Err(no_root());
+        }
+        Ok(())
     })
 }
 

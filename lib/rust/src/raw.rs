@@ -16,7 +16,10 @@ static COMMITS: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) fn require_amfs(volume: &StatFs) -> Result {
     let is_amfs = volume.f_type == i64::from(amfs_abi::SUPER_MAGIC);
-    is_amfs.then_some(()).ok_or(Error::NotAmfs)
+    if !is_amfs {
+        return Err(Error::NotAmfs);
+    }
+    Ok(())
 }
 
 /// Names the cause of a failed call on `files`. `invalid` is what `EINVAL` means for that call.

@@ -13,7 +13,7 @@ use clap::Parser;
 enum Command {
     /// Fail unless two trees are equal in all that a copy keeps
     Compare { source: PathBuf, copy: PathBuf },
-    /// Run test cases, and report in TAP
+    /// Run test cases
     Check(cases::Args),
 }
 

@@ -10,6 +10,7 @@ use indicatif::HumanBytes;
 use rustix::fs::OFlags;
 use serde::Serialize;
 use std::io::{self, BufWriter, Write};
+use std::iter;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -93,7 +94,9 @@ impl Report {
     fn add(&mut self, file: FileReport, is_listed: bool) {
         self.file_count += 1;
         self.extent_count += file.extents;
-        self.files.extend(is_listed.then_some(file));
+        if is_listed {
+            self.files.push(file);
+        }
     }
 
     fn set_free_space(&mut self, space: &FreeSpace) {
@@ -108,27 +111,29 @@ impl Report {
     }
 
     fn print(&self, out: &mut impl Write) -> io::Result<()> {
-        let human = |bytes| HumanBytes(bytes).to_string();
         if !self.files.is_empty() {
-            writeln!(out, "{:>9} {:>12}  path", "extents", "size")?;
-        }
-        for file in &self.files {
-            let size = human(file.size);
-            writeln!(out, "{:>9} {size:>12}  {}", file.extents, file.path)?;
+            let row = |file: &FileReport| {
+                format!("{}\t{}\t{}", file.extents, HumanBytes(file.size), file.path)
+            };
+            let rows = iter::once("extents\tsize\tpath".into()).chain(self.files.iter().map(row));
+            write!(out, "{}", amfs_table::format(0, rows))?;
         }
         let (files, extents) = (self.file_count, self.extent_count);
         let mean = extents as f64 / files.max(1) as f64;
         writeln!(out, "files: {files}; extents: {extents}, {mean:.2} a file")?;
 
         let free: u64 = self.free.iter().map(|class| class.bytes).sum();
-        writeln!(out, "\nfree extents of    count        total  share")?;
+        let mut table = vec!["free extents of\tcount\ttotal\tshare\t".to_owned()];
         for class in &self.free {
-            let (least, total) = (human(class.least), human(class.bytes));
+            let (least, total) = (HumanBytes(class.least), HumanBytes(class.bytes));
             let share = 100.0 * class.bytes as f64 / free as f64;
-            let count = class.extents;
-            writeln!(out, "{least:>14}+ {count:>8} {total:>12} {share:>5.1}%")?;
+            table.push(format!(
+                "{least}+\t{}\t{total}\t{share:.1}%\t",
+                class.extents
+            ));
         }
-        let (free, aside) = (human(free), human(self.window_bytes));
-        writeln!(out, "free: {free}, of which {aside} is in windows")
+        write!(out, "\n{}", amfs_table::format(0, table))?;
+        let (free, in_windows) = (HumanBytes(free), HumanBytes(self.window_bytes));
+        writeln!(out, "free: {free}, of which {in_windows} is in windows")
     }
 }

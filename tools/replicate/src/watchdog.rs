@@ -5,9 +5,9 @@
 //! rsync's `--timeout` does not: it leaves out the greeting, and later takes the keep-alive messages
 //! that it writes itself for signs of life. It does make the other side send such messages.
 
+use procfs::process::Process;
 use rustix::event::{poll, PollFd, PollFlags, Timespec};
 use rustix::io::retry_on_intr;
-use std::fs;
 use std::os::fd::AsFd;
 
 const SECOND: Timespec = Timespec {
@@ -51,11 +51,8 @@ impl Watchdog {
 
     /// Grows with each byte that the process reads, and with more than a trickle of writes.
     fn measure(&self) -> Option<u64> {
-        let text = fs::read_to_string(format!("/proc/{}/io", self.process)).ok()?;
-        let count = |name| {
-            text.lines()
-                .find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok())
-        };
-        Some(count("rchar: ")? + count("wchar: ")? / 1024)
+        let process = Process::new(self.process.try_into().ok()?);
+        let io = process.and_then(|process| process.io()).ok()?;
+        Some(io.rchar + io.wchar / 1024)
     }
 }

@@ -1,17 +1,19 @@
 //! `cargo xtask bench`: times AMFS in a guest, for the most part beside its peers.
+//!
+//! The benchmarks are in `bench/`. This module boots a guest with the devices that each needs.
 
-mod plots;
 mod prealloc;
 mod replicate;
 mod tier;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::num::{NonZeroU64, NonZeroUsize};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
+use amfs_bench_common::{write_json, Benchmark};
 use anyhow::{bail, ensure, Context, Result};
-use clap::ValueEnum;
+use procfs::{CpuInfo, Current};
 use serde_json::Value;
 
 use crate::guest::{quote, Fs, Image, Machine, Spec, Volume};
@@ -22,8 +24,8 @@ use crate::size::{GIB, MIB};
 #[derive(clap::Args)]
 pub struct Args {
     /// What to time [default: all]
-    #[arg(value_enum, value_name = "NAME")]
-    names: Vec<Name>,
+    #[arg(value_parser = Benchmark::parser(is_offered), value_name = "NAME")]
+    names: Vec<Benchmark>,
     /// Also write the report to FILE as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -50,57 +52,15 @@ pub struct Args {
     scale: Option<NonZeroU64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-enum Name {
-    /// Replace one page of a file durably
-    Commit,
-    /// Commit from 100 B to 100 MB of a mapped file, in sequence and scattered
-    Sizes,
-    /// Append, read, and use mapped pages
-    Access,
-    /// Create, unlink, rename and mkdir
-    Names,
-    /// Map files of several sizes, and load from each page
-    Map,
-    /// Fill and read the heap's map, LevelDB, LMDB and SQLite
-    Records,
-    /// The same stores, with a commit for each record
-    Sync,
-    /// fs_mark, dbench and fio
-    Programs,
-    /// One thread and two, on separate files and directories
-    Threads,
-    /// The kernel's memory for a job, and for one of ten times the size. It has no peer
-    Memory,
-    /// Look up and create names in a small and in a large directory. It has no peer
-    Dirs,
-    /// Mount after a crash, with 1,000 files and with 1,000,000. It has no peer
-    Mount,
-    /// Grow 530 files at once with each of nine window functions, and on both peers
-    Prealloc,
-    /// Allocate on a fresh and on an aged volume. It has no peer
-    Ageing,
-    /// A file server's requests under modes, rich ACLs, and POSIX ACLs on ext4
-    Acl,
-    /// A hot spot that walks over a slow disk, under AMFS's policies and under ext4 on dm's caches
-    Tier,
-    /// Copy trees to 1, 2, 4 and 8 nodes, beside rsync and fpsync
-    Replicate,
+/// `allocate` is the timed part of `ageing`, and is not run alone.
+fn is_offered(benchmark: Benchmark) -> bool {
+    benchmark != Benchmark::Allocate
 }
 
-/// Those that share one guest with the peers.
-const SIDE_BY_SIDE: [Name; 10] = [
-    Name::Commit,
-    Name::Sizes,
-    Name::Access,
-    Name::Names,
-    Name::Map,
-    Name::Records,
-    Name::Sync,
-    Name::Programs,
-    Name::Threads,
-    Name::Memory,
-];
+/// Whether it shares one guest with the peers.
+fn is_beside_peers(benchmark: Benchmark) -> bool {
+    is_offered(benchmark) && benchmark.is_in_suite() && benchmark != Benchmark::Dirs
+}
 
 const MOUNT_PEERS: &str = r#"
     until [ -b /dev/pmem2 ]; do sleep 0.01; done
@@ -112,7 +72,7 @@ const MOUNT_PEERS: &str = r#"
 "#;
 
 impl Args {
-    fn runs(&self, name: Name) -> bool {
+    fn runs(&self, name: Benchmark) -> bool {
         self.names.is_empty() || self.names.contains(&name)
     }
 
@@ -156,64 +116,53 @@ pub fn main(args: &Args) -> Result<()> {
     if let Some(dir) = &args.plots {
         ensure!(dir.is_dir(), "{} is not a directory", dir.display());
     }
-    let waits = args.runs(Name::Tier) || args.runs(Name::Replicate);
+    let waits = args.runs(Benchmark::Tier) || args.runs(Benchmark::Replicate);
     ensure!(
         !(args.icount && waits),
         "--icount cannot time the disks and links of tier and replicate: name other benchmarks"
     );
     let mut machine = Machine::prepare(Fs::Amfs)?;
     machine.counts_instructions = args.icount;
-    let names: Vec<_> = SIDE_BY_SIDE
-        .into_iter()
-        .filter(|&name| args.runs(name))
-        .collect();
-    let mut report = match names.is_empty() {
-        true => Value::Null,
-        false => beside_peers(&machine, args, &names)?,
+    let chosen = |is_wanted| Benchmark::all(is_wanted).filter(|&name| args.runs(name));
+    let names = Vec::from_iter(chosen(is_beside_peers));
+    let mut report = if names.is_empty() {
+        Value::Null
+    } else {
+        beside_peers(&machine, args, &names)?
     };
-    if args.runs(Name::Dirs) {
-        let spec = machine.guest().spare(16 * MIB);
-        report["dirs"] = measure(spec, &args.script("", "--keep dirs")?)?;
+    for name in chosen(is_offered) {
+        report[name.to_string()] = match name {
+            Benchmark::Dirs => dirs(&machine, args)?,
+            Benchmark::Mount => mounts(&machine, args)?,
+            Benchmark::Prealloc => prealloc::growth(&machine, args)?,
+            Benchmark::Ageing => prealloc::ageing(&machine, args)?,
+            Benchmark::Acl => acls(&machine, args)?,
+            Benchmark::Tier => tier::run(&machine, args)?,
+            Benchmark::Replicate => replicate::run(&machine, args)?,
+            _ => continue,
+        };
     }
-    if args.runs(Name::Mount) {
-        report["mount"] = mounts(&machine, args)?;
-    }
-    if args.runs(Name::Prealloc) {
-        report["prealloc"] = prealloc::growth(&machine, args)?;
-    }
-    if args.runs(Name::Acl) {
-        report["acl"] = acls(&machine, args)?;
-    }
-    if args.runs(Name::Ageing) {
-        report["ageing"] = prealloc::ageing(&machine, args)?;
-    }
-    if args.runs(Name::Tier) {
-        report["tier"] = tier::run(&machine, args)?;
-    }
-    if args.runs(Name::Replicate) {
-        report["replicate"] = replicate::run(&machine, args)?;
-    }
-    if let Some(path) = &args.json {
-        fs::write(path, format!("{report:#}\n"))?;
-    }
+    write_json(args.json.as_deref(), &report)?;
     match &args.plots {
-        Some(dir) => plots::draw(&report, dir),
+        Some(dir) => amfs_bench_plots::draw(&report, dir),
         None => Ok(()),
     }
 }
 
-fn beside_peers(machine: &Machine, args: &Args, names: &[Name]) -> Result<Value> {
+fn beside_peers(machine: &Machine, args: &Args, names: &[Benchmark]) -> Result<Value> {
     let size = if args.quick { GIB } else { 2 * GIB };
     let spec = machine.guest().memory(size).size(size);
     let (spec, setup) = match args.no_peer {
         true => (spec.spare(16 * MIB), ""),
         false => (spec.spare(size).third(size), MOUNT_PEERS),
     };
-    let words: Vec<_> = names
-        .iter()
-        .map(|name| format!("{name:?}").to_lowercase())
-        .collect();
+    let words = Vec::from_iter(names.iter().map(Benchmark::to_string));
     measure(spec, &args.script(setup, &words.join(" "))?)
+}
+
+fn dirs(machine: &Machine, args: &Args) -> Result<Value> {
+    let spec = machine.guest().spare(16 * MIB);
+    measure(spec, &args.script("", "--keep dirs")?)
 }
 
 /// A volume with so many files. The host fills it, which is far quicker.
@@ -283,11 +232,6 @@ fn measure(spec: Spec, script: &str) -> Result<Value> {
 }
 
 fn host_cpu() -> Result<String> {
-    let cpuinfo = host::read(Path::new("/proc/cpuinfo"))?;
-    let model = cpuinfo
-        .lines()
-        .find_map(|line| line.strip_prefix("model name")?.split_once(':'));
-    Ok(model
-        .map_or("an unnamed CPU", |(_, name)| name.trim())
-        .into())
+    let cpus = CpuInfo::current()?;
+    Ok(cpus.model_name(0).unwrap_or("an unnamed CPU").into())
 }

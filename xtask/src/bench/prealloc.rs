@@ -63,13 +63,17 @@ pub fn growth(machine: &Machine, args: &Args) -> Result<Value> {
     let rows: Vec<(String, Figures)> = serde_json::from_value(report.clone())?;
     let total = rows.first().context("no figures")?.1.bytes / MIB as f64;
     println!("\n530 files, {total:.0} MiB in all, grow at once by synchronous appends of 64 KiB");
-    println!("prealloc            extents a file  peak unused  write MiB/s  read MiB/s  delete ms");
+    let heading = "prealloc\textents a file\tpeak unused\twrite MiB/s\tread MiB/s\tdelete ms\t";
+    let mut table = vec![heading.to_owned()];
     for (name, row) in rows {
         let unused = 100.0 * row.peak_unused_bytes / row.bytes;
         let (write, read) = (total / row.write_seconds, total / row.read_seconds);
         let (extents, delete) = (row.extents_per_file, row.delete_seconds * 1e3);
-        println!("{name:20}{extents:14.2}{unused:12.1}%{write:13.0}{read:12.0}{delete:11.0}");
+        table.push(format!(
+            "{name}\t{extents:.2}\t{unused:.1}%\t{write:.0}\t{read:.0}\t{delete:.0}\t"
+        ));
     }
+    print!("{}", amfs_table::format(1, table));
     Ok(report)
 }
 

@@ -1,6 +1,7 @@
 //! `cargo xtask bench replicate`: skewed trees over slow links, and a few changes among many files.
 
-use anyhow::{Context, Result};
+use amfs_bench_common::median;
+use anyhow::Result;
 use serde::Deserialize;
 use serde_json::{json, Value};
 
@@ -54,7 +55,7 @@ fn trees(machine: &Machine, args: &Args) -> Result<Value> {
             "\nThe mix {:?}: {megabytes:.1} MB over links of {rate:.0} kB/s",
             tree.mix
         );
-        println!("seconds   1 node  2 nodes  4 nodes  8 nodes  8 to 1");
+        let mut table = vec!["seconds\t1 node\t2 nodes\t4 nodes\t8 nodes\t8 to 1\t".to_owned()];
         let seconds = |tool: &str, nodes| {
             // A split into one part is one rsync.
             let tool = if (tool, nodes) == ("split", 1) {
@@ -69,11 +70,12 @@ fn trees(machine: &Machine, args: &Args) -> Result<Value> {
         };
         for tool in ["rsync", "split", "fpsync", "amfs"] {
             let cells = NODES.iter().filter_map(|&nodes| seconds(tool, nodes));
-            let cells: String = cells.map(|seconds| format!("{seconds:9.1}")).collect();
+            let cells: String = cells.map(|seconds| format!("{seconds:.1}\t")).collect();
             let gain = seconds(tool, 1).zip(seconds(tool, 8));
-            let gain = gain.map(|(one, eight)| format!("{:7.2}×", one / eight));
-            println!("{tool:7}{cells}{}", gain.unwrap_or_default());
+            let gain = gain.map(|(one, eight)| format!("{:.2}×\t", one / eight));
+            table.push(format!("{tool}\t{cells}{}", gain.unwrap_or_default()));
         }
+        print!("{}", amfs_table::format(1, table));
     }
     Ok(report)
 }
@@ -119,15 +121,8 @@ fn changes(machine: &Machine, args: &Args) -> Result<Value> {
         .image(&source)
         .spare_image(&copy);
     let microseconds: Vec<f64> = serde_json::from_value(measure(spec, &script)?)?;
-    let median = |first: usize| {
-        let mut times: Vec<_> = microseconds.iter().skip(first).step_by(2).collect();
-        times.sort_by(|one, other| one.total_cmp(other));
-        times
-            .get(times.len() / 2)
-            .map(|&time| time / 1e6)
-            .context("no times")
-    };
-    let (ours, rsync) = (median(0)?, median(1)?);
+    let seconds = |first| median(microseconds.iter().copied().skip(first).step_by(2)) / 1e6;
+    let (ours, rsync) = (seconds(0), seconds(1));
     println!("\n10 changed files among {files}");
     println!(
         "amfs replicate {ours:.2} s, rsync -a {rsync:.2} s: {:.1}×",

@@ -189,10 +189,8 @@ fn print(rows: &[Row], bytes: u64) {
         );
         let peers = rows.iter().filter(|row| row.name.starts_with("ext4, dm-"));
         let best = peers.map(|row| row.workloads[at].mean_ms).reduce(f64::min);
-        println!(
-            "{:36} mean ms   reads  writes  median     p99  disk KiB a request  best dm / this",
-            ""
-        );
+        let heading = "\tmean ms\treads\twrites\tmedian\tp99\tdisk KiB a request\tbest dm / this\t";
+        let mut table = vec![heading.to_owned()];
         for Row { name, workloads } in rows {
             let row = &workloads[at];
             let times = [
@@ -202,12 +200,12 @@ fn print(rows: &[Row], bytes: u64) {
                 row.median_ms,
                 row.p99_ms,
             ];
-            let times = times.map(|time| format!("{time:8.2}")).concat();
+            let times = times.map(|time| format!("{time:.2}\t")).concat();
             let moved = (row.disk.read_bytes + row.disk.written_bytes) / 1024.0 / row.requests;
             let best = best.filter(|_| !name.starts_with("variant"));
-            let ratio =
-                best.map_or_else(String::new, |best| format!("{:16.2}", best / row.mean_ms));
-            println!("{name:36}{times}{moved:20.1}{ratio}");
+            let ratio = best.map_or_else(String::new, |best| format!("{:.2}", best / row.mean_ms));
+            table.push(format!("{name}\t{times}{moved:.1}\t{ratio}\t"));
         }
+        print!("{}", amfs_table::format(1, table));
     }
 }

@@ -6,9 +6,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
+use procfs::{CpuInfo, Current};
 
 use super::{nfit, Disk, Image, Spec};
-use crate::host;
 use crate::size::{GIB, MIB};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -23,11 +23,13 @@ impl Accelerator {
     /// The faster one that may work. Some nested hosts offer a `/dev/kvm` whose guests hang; their
     /// CPUs show no virtualisation flag.
     pub fn best() -> Self {
-        let flags = host::read(Path::new("/proc/cpuinfo")).unwrap_or_default();
+        let cpus = CpuInfo::current().ok();
+        let flags = cpus
+            .as_ref()
+            .and_then(|cpus| cpus.flags(0))
+            .unwrap_or_default();
         let usable = env::var_os("AMFS_NO_KVM").is_none()
-            && flags
-                .split_whitespace()
-                .any(|flag| flag == "vmx" || flag == "svm")
+            && flags.iter().any(|&flag| flag == "vmx" || flag == "svm")
             && File::options()
                 .read(true)
                 .write(true)

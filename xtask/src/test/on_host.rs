@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result};
+use anyhow::{anyhow, Context, Result};
 use walkdir::WalkDir;
 
 use super::{Report, Tally};
@@ -85,7 +85,11 @@ pub fn check(command: &mut Command) -> Result<Report> {
     let output = command.stdin(Stdio::null()).output();
     let output = output.with_context(|| format!("cannot start {:?}", command.get_program()))?;
     let status = output.status;
-    let result = status.success().then_some(()).context(status);
+    let result = if status.success() {
+        Ok(())
+    } else {
+        Err(anyhow!(status))
+    };
     Ok(Report {
         log: String::from_utf8_lossy(&[output.stderr, output.stdout].concat()).into_owned(),
         ..Report::of_check(result)

@@ -9,6 +9,7 @@ use amfs_abi::{fbegin, PAGE};
 use amfs_mapping::Mapping;
 use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
+use procfs::{Current, Meminfo};
 
 use super::dirs::{create, entry_name};
 use crate::plan::{Plan, Setup, Work, MIB};
@@ -73,21 +74,12 @@ fn slab_objects() -> Result<i64> {
 /// KiB of slab objects, page tables, vmalloc space and page cache.
 fn kernel_memory() -> Result<i64> {
     fs::write("/proc/sys/vm/stat_refresh", "1")?;
-    let text = fs::read_to_string("/proc/meminfo")?;
-    let field = |name: &str| {
-        let mut values = text.lines().filter_map(|line| line.strip_prefix(name));
-        let value = values
-            .next()
-            .and_then(|rest| rest.split_whitespace().next());
-        Ok(value
-            .with_context(|| format!("/proc/meminfo lacks {name}"))?
-            .parse::<i64>()?)
-    };
-    ["PageTables:", "VmallocUsed:", "Cached:"]
-        .into_iter()
-        .map(field)
-        .chain([slab_objects()])
-        .sum()
+    let memory = Meminfo::current()?;
+    let page_tables = memory
+        .page_tables
+        .context("/proc/meminfo lacks PageTables")?;
+    let bytes = page_tables + memory.vmalloc_used + memory.cached;
+    Ok(bytes as i64 / 1024 + slab_objects()?)
 }
 
 /// [`kernel_memory`], once it has stopped falling. What was dropped is freed after grace periods.

@@ -1,6 +1,6 @@
 //! Stores of keys and values, behind one interface.
 //!
-//! LevelDB and LMDB are loaded when first used, so that only a machine that runs them needs them.
+//! LevelDB is loaded when it is first used, so that only a machine that runs it needs it.
 
 mod heap;
 mod leveldb;

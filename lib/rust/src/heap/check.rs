@@ -20,7 +20,10 @@ pub struct Usage {
 }
 
 fn require(holds: bool, otherwise: &'static str) -> Result {
-    holds.then_some(()).ok_or(Error::Corrupt(otherwise))
+    if !holds {
+        return Err(Error::Corrupt(otherwise));
+    }
+    Ok(())
 }
 
 pub(super) fn check(heap: &impl Memory) -> Result<Usage> {

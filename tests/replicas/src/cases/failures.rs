@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::{chown, symlink, MetadataExt};
 
 use anyhow::{ensure, Context, Result};
+use procfs::process::all_processes;
 use rustix::process::{kill_process, Pid, Signal};
 
 use super::tree::{restore, RATES};
@@ -83,12 +84,9 @@ pub fn a_daemon_hangs(rig: &mut Rig) -> Result<()> {
 
 pub fn a_worker_is_killed(rig: &mut Rig) -> Result<()> {
     let running = start_slowly(rig, 1, "")?;
-    let parent = format!("\nPPid:\t{}\n", running.id());
-    let worker = fs::read_dir("/proc")?.flatten().find_map(|process| {
-        let status = fs::read_to_string(process.path().join("status")).ok()?;
-        let id = process.file_name().to_str()?.parse().ok()?;
-        Pid::from_raw(id).filter(|_| status.contains(&parent))
-    });
+    let mut processes = all_processes()?.filter_map(|process| process.ok()?.stat().ok());
+    let worker = processes.find(|process| process.ppid as u32 == running.id());
+    let worker = worker.and_then(|process| Pid::from_raw(process.pid));
     kill_process(worker.context("no rsync runs")?, Signal::KILL)?;
     expect(&running.report(0)?, "nodes/0/failure", ())?;
     compare::equal(&rig.source, &rig.copy)

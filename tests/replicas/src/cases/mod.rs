@@ -13,9 +13,9 @@ mod tree;
 mod volume;
 
 use std::path::PathBuf;
-use std::time::Instant;
 
 use anyhow::{ensure, Result};
+use libtest_mimic::{Arguments, Trial};
 
 use crate::rig::Rig;
 use crate::trees::is_root;
@@ -72,24 +72,21 @@ pub fn run(args: &Args) -> Result<()> {
         );
     }
     let is_chosen = |(name, _): &&Case| args.words.iter().any(|word| name.contains(word));
-    let mut failures = 0;
-    for (name, case) in CASES.iter().filter(is_chosen) {
-        if name.contains("as_root") && !is_root() {
-            println!("ok - {name} # SKIP it needs root");
-            continue;
-        }
-        let start = Instant::now();
-        match Rig::new(&args.sources, &args.copies).and_then(|mut rig| case(&mut rig)) {
-            Ok(()) => println!("ok - {name} # {:.1} s", start.elapsed().as_secs_f64()),
-            Err(error) => {
-                failures += 1;
-                println!(
-                    "# {}\nnot ok - {name}",
-                    format!("{error:#}").replace('\n', "\n# ")
-                );
-            }
-        }
-    }
-    ensure!(failures == 0, "{failures} cases failed");
+    let trial = |&(name, case): &Case| {
+        let (sources, copies) = (args.sources.clone(), args.copies.clone());
+        let run = move || Rig::new(&sources, &copies).and_then(|mut rig| case(&mut rig));
+        Trial::test(name, move || {
+            run().map_err(|error| format!("{error:#}").into())
+        })
+        .with_ignored_flag(name.contains("as_root") && !is_root())
+    };
+    let arguments = Arguments {
+        // Some cases limit the bandwidth or set deadlines, which other cases would disturb.
+        test_threads: Some(1),
+        ..Arguments::default()
+    };
+    let trials = CASES.iter().filter(is_chosen).map(trial).collect();
+    let failed = libtest_mimic::run(&arguments, trials).num_failed;
+    ensure!(failed == 0, "{failed} cases failed");
     Ok(())
 }

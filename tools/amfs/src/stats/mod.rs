@@ -127,22 +127,24 @@ impl Report {
 
     fn print(&self, out: &mut impl Write, last: Option<&Self>) -> io::Result<()> {
         writeln!(out, "{}, since it was mounted:", self.path)?;
+        let mut table = Vec::new();
         for (index, (name, count)) in self.counters.into_iter().enumerate() {
-            write!(out, "  {:18}{count:>16}", name.replace('_', " "))?;
-            if let Some(last) = last {
+            let rate = last.map_or_else(String::new, |last| {
                 let change = count.saturating_sub(last.counters[index].1) as f64;
-                write!(
-                    out,
-                    "{:>14.0}/s",
+                format!(
+                    "{:.0}/s\t",
                     change / (self.taken - last.taken).as_secs_f64()
-                )?;
-            }
-            writeln!(out)?;
+                )
+            });
+            table.push(format!("  {}\t{count}\t{rate}", name.replace('_', " ")));
         }
-        let Some((total, sections)) = self.open_sections.zip(self.sections.as_ref()) else {
+        if let Some(total) = self.open_sections {
+            table.push(format!("  open sections\t{total}\t"));
+        }
+        write!(out, "{}", amfs_table::format(1, table))?;
+        let Some(sections) = &self.sections else {
             return writeln!(out, "  open sections: run this as root to see them\n");
         };
-        writeln!(out, "  {:18}{total:>16}", "open sections")?;
         for section in sections {
             let inode = format!("inode {}", section.inode);
             let name = section.path.as_ref().unwrap_or(&inode);

@@ -164,18 +164,16 @@ impl Tally {
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "{}", self.trace)?;
-        writeln!(
-            out,
-            "busiest space  regions  requests overall  interval by interval"
-        )?;
+        let heading = "busiest space\tregions\trequests overall\tinterval by interval\t";
+        let mut table = vec![heading.to_owned()];
         for row in &self.concentration {
             let (space, regions) = (row.space_percent, row.regions);
             let (overall, by_interval) = (row.overall_percent, row.by_interval_percent);
-            writeln!(
-                out,
-                "{space:12}%{regions:9}{overall:17.1}%{by_interval:21.1}%"
-            )?;
+            table.push(format!(
+                "{space}%\t{regions}\t{overall:.1}%\t{by_interval:.1}%\t"
+            ));
         }
+        out.write_str(&amfs_table::format(0, table))?;
         match &self.spots {
             Some(Spots { regions, request_percent, stay_intervals, continued_percent }) => writeln!(
                 out,

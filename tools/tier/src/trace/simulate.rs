@@ -127,23 +127,21 @@ impl fmt::Display for Report {
             self.trace,
             HumanBytes(self.budget_bytes)
         )?;
-        writeln!(out, "policy          cold reads  promotions  demotions   most held  cold device, s  overloads")?;
+        let heading =
+            "policy\tcold reads\tpromotions\tdemotions\tmost held\tcold device, s\toverloads\t";
+        let mut table = vec![heading.to_owned()];
         for Row { name, outcome, .. } in &self.policies {
-            let Outcome {
-                promotions,
-                demotions,
-                cold_seconds,
-                overloaded_intervals,
-                ..
-            } = outcome;
-            let cold = percent(outcome.cold_reads, self.trace.reads);
-            let held = HumanBytes(outcome.peak_bytes).to_string();
-            write!(
-                out,
-                "{name:16}{cold:9.1}%{promotions:12}{demotions:11}{held:>12}"
-            )?;
-            writeln!(out, "{cold_seconds:16.1}{overloaded_intervals:11}")?;
+            table.push(format!(
+                "{name}\t{:.1}%\t{}\t{}\t{}\t{:.1}\t{}\t",
+                percent(outcome.cold_reads, self.trace.reads),
+                outcome.promotions,
+                outcome.demotions,
+                HumanBytes(outcome.peak_bytes),
+                outcome.cold_seconds,
+                outcome.overloaded_intervals,
+            ));
         }
+        out.write_str(&amfs_table::format(1, table))?;
         for settings in self.policies.iter().filter_map(|row| row.settings) {
             writeln!(out, "\nTuning ended on {}", settings.as_flags())?;
         }

@@ -127,7 +127,6 @@ impl fmt::Display for Status {
             usage(self.fast_used_bytes, self.fast_bytes),
             self.watermark_percent,
         );
-        writeln!(out, "persistent memory: {fast}, watermark {watermark}%")?;
         let cold = match &self.cold_device {
             Some(name) => format!("{}, {name}", usage(self.cold_used_bytes, self.cold_bytes)),
             None => format!(
@@ -135,37 +134,33 @@ impl fmt::Display for Status {
                 HumanBytes(self.cold_used_bytes)
             ),
         };
-        writeln!(out, "cold device:       {cold}")?;
-        writeln!(out, "region:            {}", HumanBytes(self.region_bytes))?;
-        writeln!(
-            out,
-            "since the mount:   {} reads, {} writes",
-            self.reads, self.writes
-        )?;
         let share = percent(self.cold_waits, self.reads + self.writes);
         let mean = self.cold_wait_ns as f64 / 1e6 / self.cold_waits.max(1) as f64;
         let waits = self.cold_waits;
-        writeln!(
-            out,
-            "  cold waits:      {waits} ({share:.1}%), {mean:.1} ms on average"
-        )?;
-        writeln!(
-            out,
-            "  promoted:        {}",
-            HumanBytes(self.promoted_bytes)
-        )?;
-        writeln!(out, "  demoted:         {}", HumanBytes(self.demoted_bytes))?;
-        writeln!(out, "  throttles:       {}", self.throttles)?;
-        writeln!(out, "  cold errors:     {}", self.cold_errors)?;
-        if !self.files.is_empty() {
-            writeln!(out, "\n{:>12}{:>12}  pinned  file", "fast", "cold")?;
+        let summary = [
+            format!("persistent memory:\t{fast}, watermark {watermark}%"),
+            format!("cold device:\t{cold}"),
+            format!("region:\t{}", HumanBytes(self.region_bytes)),
+            format!(
+                "since the mount:\t{} reads, {} writes",
+                self.reads, self.writes
+            ),
+            format!("  cold waits:\t{waits} ({share:.1}%), {mean:.1} ms on average"),
+            format!("  promoted:\t{}", HumanBytes(self.promoted_bytes)),
+            format!("  demoted:\t{}", HumanBytes(self.demoted_bytes)),
+            format!("  throttles:\t{}", self.throttles),
+            format!("  cold errors:\t{}", self.cold_errors),
+        ];
+        out.write_str(&amfs_table::format(1, summary))?;
+        if self.files.is_empty() {
+            return Ok(());
         }
+        let mut table = vec!["fast\tcold\tpinned\tfile".to_owned()];
         for file in &self.files {
-            let [fast, cold] =
-                [file.fast_bytes, file.cold_bytes].map(|n| HumanBytes(n).to_string());
+            let (fast, cold) = (HumanBytes(file.fast_bytes), HumanBytes(file.cold_bytes));
             let pinned = if file.pinned { "yes" } else { "no" };
-            writeln!(out, "{fast:>12}{cold:>12}  {pinned:6}  {}", file.path)?;
+            table.push(format!("{fast}\t{cold}\t{pinned}\t{}", file.path));
         }
-        Ok(())
+        write!(out, "\n{}", amfs_table::format(0, table))
     }
 }

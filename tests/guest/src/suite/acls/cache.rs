@@ -1,7 +1,7 @@
 //! Which checks read a list, and the memory that decoded lists take.
 
 use super::*;
-use crate::support::kernel::{drop_all_caches, memory};
+use crate::support::kernel::{drop_all_caches, kernel_memory};
 
 pub const TESTS: &[Test] = &[
     amfs!(the_bits_answer_when_they_are_certain),
@@ -61,17 +61,16 @@ fn equal_lists_share_memory_and_give_it_back(volume: &Volume) -> Outcome {
                 &changes::list_from(first_id(index), ENTRIES),
             )?;
         }
-        let taken = || memory(&["Slab", "VmallocUsed"]);
         drop_all_caches()?;
-        let before = taken()?;
+        let before = kernel_memory()?;
         as_user(ALICE, || {
             (0..FILES).try_for_each(|i| holds(format!("{dir}/{i}"), b""))
         })?;
-        let cached = taken()?;
+        let cached = kernel_memory()?;
         // An inode stays until its access time has been written.
         volume.sync()?;
         drop_all_caches()?;
-        let left = taken()?;
+        let left = kernel_memory()?;
         // The audit that follows each test would read every list in each of its forms.
         fs::remove_dir_all(dir)?;
         Ok([cached, left].map(|bytes| bytes.saturating_sub(before)))

@@ -133,8 +133,8 @@ fn requests_with_a_pointer() -> Outcome<Vec<(&'static str, libc::Ioctl)>> {
         ("GETVERSION", libc::FS_IOC_GETVERSION),
         ("GETFLAGS", libc::FS_IOC_GETFLAGS),
         ("SETFLAGS", libc::FS_IOC_SETFLAGS),
-        ("GETFSLABEL", libc::_IOR::<[u8; 256]>(0x94, 49)),
-        ("SETFSLABEL", libc::_IOW::<[u8; 256]>(0x94, 50)),
+        ("GETFSLABEL", linux_raw_sys::ioctl::FS_IOC_GETFSLABEL.into()),
+        ("SETFSLABEL", linux_raw_sys::ioctl::FS_IOC_SETFSLABEL.into()),
         ("SHUTDOWN", amfs_abi::request::SHUTDOWN),
     ]);
     Ok(requests)

@@ -3,6 +3,10 @@
 use std::os::fd::{AsRawFd, FromRawFd};
 
 use amfs_abi::ioctl;
+use linux_raw_sys::general::{
+    uffdio_api, uffdio_range, uffdio_register, UFFDIO_REGISTER_MODE_MISSING, UFFD_API,
+};
+use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_REGISTER};
 use rustix::fs::{fadvise, Advice};
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags};
 
@@ -82,8 +86,6 @@ fn holding_pages_keeps_nobody_out(_: &Volume) -> Outcome {
 
 /// Memory whose every access waits for ever, and the userfaultfd that hears of each.
 fn tar_pit(len: usize) -> Outcome<(Mapping, File)> {
-    const MAGIC: u32 = 0xaa;
-    const MISSING: u64 = 1;
     let memory = File::from(rustix::fs::memfd_create(
         "pit",
         rustix::fs::MemfdFlags::CLOEXEC,
@@ -93,12 +95,23 @@ fn tar_pit(len: usize) -> Outcome<(Mapping, File)> {
     // SAFETY: The call takes no pointer, and nothing else owns the descriptor that it returns.
     let faults =
         unsafe { File::from_raw_fd(checked(libc::syscall(libc::SYS_userfaultfd, 0))? as i32) };
-    let mut version = [u64::from(MAGIC), 0, 0];
-    let mut range = [map.pointer(0, len) as u64, len as u64, MISSING, 0];
-    // SAFETY: `UFFDIO_API` takes three words, and `UFFDIO_REGISTER` four.
+    let mut version = uffdio_api {
+        api: UFFD_API.into(),
+        features: 0,
+        ioctls: 0,
+    };
+    let mut range = uffdio_register {
+        range: uffdio_range {
+            start: map.pointer(0, len) as u64,
+            len: len as u64,
+        },
+        mode: UFFDIO_REGISTER_MODE_MISSING.into(),
+        ioctls: 0,
+    };
+    // SAFETY: Each ioctl is given the structure that it takes.
     unsafe {
-        ioctl(&faults, libc::_IOWR::<[u64; 3]>(MAGIC, 0x3f), &mut version)?;
-        ioctl(&faults, libc::_IOWR::<[u64; 4]>(MAGIC, 0), &mut range)?;
+        ioctl(&faults, UFFDIO_API.into(), &mut version)?;
+        ioctl(&faults, UFFDIO_REGISTER.into(), &mut range)?;
     }
     Ok((map, faults))
 }

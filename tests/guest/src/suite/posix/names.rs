@@ -6,7 +6,7 @@ use std::os::unix::fs::{symlink, FileTypeExt};
 
 use rustix::fs::{linkat, makedev, mknodat, AtFlags, FileType, Mode, CWD};
 
-use crate::support::kernel::{drop_all_caches, memory, quarantine};
+use crate::support::kernel::{drop_all_caches, kernel_memory, quarantine};
 use crate::support::prelude::*;
 use crate::support::process::eventually;
 
@@ -162,7 +162,7 @@ fn churn_leaves_kernel_memory_bounded(_: &Volume) -> Outcome {
     };
     let in_use = || {
         drop_all_caches()?;
-        memory(&["Slab", "VmallocUsed"])
+        kernel_memory()
     };
     churn(0..1000)?;
     // The least that a file could leak is 32 bytes or so, and the slab caches waver by less.

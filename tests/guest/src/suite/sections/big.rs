@@ -1,7 +1,7 @@
 //! A section is bounded by persistent memory, not by DRAM.
 
 use super::*;
-use crate::support::kernel::memory;
+use crate::support::kernel::total_memory;
 use crate::support::outcome::Failure;
 
 pub const TESTS: &[Test] = &[
@@ -28,7 +28,7 @@ pub fn assert_stamped(map: &Mapping, version: u64) {
 
 /// Grows the old file in a section to a quarter more than the DRAM, and stores to every page.
 fn big_section(volume: &Volume, owner: &File) -> Outcome<Mapping> {
-    let len = (memory(&["MemTotal"])? * 5 / 4).next_multiple_of(PAGE);
+    let len = (total_memory()? * 5 / 4).next_multiple_of(PAGE);
     let (free, needed) = (volume.free_bytes()? / MIB, len / MIB * 21 / 20);
     if free < needed {
         let reason = format!("this guest's DRAM calls for {needed} MiB of volume, not {free}");

@@ -9,7 +9,9 @@ use std::os::fd::{AsRawFd, FromRawFd};
 
 use amfs_abi::ioctl;
 use amfs_mapping::Mapping;
-use libc::{c_long, _IOR, _IOW, _IOWR};
+use libc::{c_long, _IOR};
+use linux_raw_sys::general::{__NR_cachestat, cachestat, cachestat_range, fsuuid2, FSLABEL_MAX};
+use linux_raw_sys::ioctl::{BLKPG, FIFREEZE, FITHAW, FS_IOC_GETFSLABEL, FS_IOC_SETFSLABEL};
 
 use super::prelude::PAGE;
 
@@ -19,20 +21,29 @@ pub fn checked(returned: c_long) -> io::Result<usize> {
 }
 
 /// The pages of a file in the page cache, as `cachestat` counts them.
-#[repr(C)]
-#[derive(Default)]
 pub struct Cache {
     pub pages: u64,
     pub dirty: u64,
-    others: [u64; 3],
 }
 
 pub fn cache(file: &File) -> io::Result<Cache> {
-    const SYS_CACHESTAT: c_long = 451;
-    let (whole_file, mut cache) = ([0u64; 2], Cache::default());
-    // SAFETY: The call reads a range of two words and fills five.
-    checked(unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &whole_file, &mut cache, 0) })?;
-    Ok(cache)
+    let whole_file = cachestat_range { off: 0, len: 0 };
+    let (call, mut counts) = (__NR_cachestat.into(), MaybeUninit::<cachestat>::uninit());
+    // SAFETY: The call reads the range, and has filled the counts if it succeeds.
+    let counts = unsafe {
+        checked(libc::syscall(
+            call,
+            file.as_raw_fd(),
+            &whole_file,
+            counts.as_mut_ptr(),
+            0,
+        ))?;
+        counts.assume_init()
+    };
+    Ok(Cache {
+        pages: counts.nr_cache,
+        dirty: counts.nr_dirty,
+    })
 }
 
 /// The page faults that this thread has taken.
@@ -98,12 +109,12 @@ pub fn lock_records(file: &File, command: i32) -> io::Result<()> {
 
 pub fn freeze(root: &File) -> io::Result<()> {
     // SAFETY: `FIFREEZE` ignores its argument.
-    unsafe { ioctl(root, _IOWR::<i32>(b'X'.into(), 119), &mut 0) }
+    unsafe { ioctl(root, FIFREEZE.into(), &mut 0) }
 }
 
 pub fn thaw(root: &File) -> io::Result<()> {
     // SAFETY: `FITHAW` ignores its argument.
-    unsafe { ioctl(root, _IOWR::<i32>(b'X'.into(), 120), &mut 0) }
+    unsafe { ioctl(root, FITHAW.into(), &mut 0) }
 }
 
 /// Tells the kernel which bytes of a disk are its first partition, or that it has none.
@@ -120,31 +131,34 @@ pub fn set_partition(disk: &File, bytes: Option<Range<usize>>) -> io::Result<()>
     let partition = Partition(bytes.start, bytes.len(), 1, [0; 128]);
     let mut request = Request(operation, 0, size_of::<Partition>() as i32, &partition);
     // SAFETY: `BLKPG` only reads the request and the partition.
-    unsafe { ioctl(disk, libc::_IO(0x12, 105), &mut request) }
+    unsafe { ioctl(disk, BLKPG.into(), &mut request) }
 }
 
-type Label = [u8; 256];
+type Label = [u8; FSLABEL_MAX as usize];
 
 pub fn label(file: &File) -> io::Result<String> {
-    let mut label: Label = [0xff; 256];
+    let mut label: Label = [0xff; _];
     // SAFETY: `FS_IOC_GETFSLABEL` fills at most one `Label`.
-    unsafe { ioctl(file, _IOR::<Label>(0x94, 49), &mut label)? };
+    unsafe { ioctl(file, FS_IOC_GETFSLABEL.into(), &mut label)? };
     let label = CStr::from_bytes_until_nul(&label).map_err(io::Error::other)?;
     Ok(label.to_string_lossy().into_owned())
 }
 
 pub fn set_label(file: &File, text: &str) -> io::Result<()> {
-    let mut label: Label = [0; 256];
+    let mut label: Label = [0; _];
     label[..text.len()].copy_from_slice(text.as_bytes());
     // SAFETY: `FS_IOC_SETFSLABEL` reads at most one `Label`.
-    unsafe { ioctl(file, _IOW::<Label>(0x94, 50), &mut label) }
+    unsafe { ioctl(file, FS_IOC_SETFSLABEL.into(), &mut label) }
 }
 
 pub fn uuid(file: &File) -> io::Result<Vec<u8>> {
-    let mut answer = [0u8; 17];
-    // SAFETY: `FS_IOC_GETFSUUID` fills a length and 16 bytes.
-    unsafe { ioctl(file, _IOR::<[u8; 17]>(0x15, 0), &mut answer)? };
-    Ok(answer[1..][..answer[0].into()].to_vec())
+    let mut answer = fsuuid2 {
+        len: 0,
+        uuid: [0; _],
+    };
+    // SAFETY: `FS_IOC_GETFSUUID` fills one `fsuuid2`.
+    unsafe { ioctl(file, _IOR::<fsuuid2>(0x15, 0), &mut answer)? };
+    Ok(answer.uuid[..answer.len.into()].to_vec())
 }
 
 /// `struct file_handle`, with room for the longest handle.

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::path::Path;
 
+use procfs::{Current, Meminfo};
 use rustix::fs::OFlags;
 use rustix::mount::{mount, MountFlags};
 
@@ -85,18 +86,15 @@ pub fn quarantine() -> Option<&'static str> {
     (slowdown() > 1).then_some("KASAN holds freed memory back; kmemleak looks for leaks instead")
 }
 
-/// The sum of some fields of `/proc/meminfo`, in bytes.
-pub fn memory(fields: &[&str]) -> Outcome<usize> {
-    let table = fs::read_to_string("/proc/meminfo")?;
-    let mut sum = 0;
-    for field in fields {
-        let mut rows = table.lines().filter_map(|row| row.split_once(':'));
-        let Some((_, value)) = rows.find(|(name, _)| name == field) else {
-            return Err(Failure::new(format!("/proc/meminfo has no {field}")));
-        };
-        sum += value.trim_end_matches("kB").trim().parse::<usize>()? * 1024;
-    }
-    Ok(sum)
+/// The bytes of DRAM that the guest has.
+pub fn total_memory() -> Outcome<usize> {
+    Ok(Meminfo::current()?.mem_total as usize)
+}
+
+/// The bytes that the kernel has allocated from slabs and by `vmalloc`.
+pub fn kernel_memory() -> Outcome<usize> {
+    let memory = Meminfo::current()?;
+    Ok((memory.slab + memory.vmalloc_used) as usize)
 }
 
 /// Evicts every clean page, dentry and inode that nothing uses.

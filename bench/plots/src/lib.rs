@@ -206,7 +206,7 @@ mod tests {
         }]});
         let dir = tempfile::tempdir().unwrap();
         draw(&report, dir.path()).unwrap();
-        let read = |name| crate::host::read(&dir.path().join(name)).unwrap();
+        let read = |name| std::fs::read_to_string(dir.path().join(name)).unwrap();
         for text in ["a&lt;b: walk", "10 kB", "1 ms"] {
             assert!(read("legs.svg").contains(text), "{text}");
         }
