@@ -15,7 +15,8 @@ const TRIPLE: &str = "x86_64-unknown-linux-gnu";
 
 /// What one input may take. `tests/damage/src/heap.rs` limits each allocation.
 const LIMITS: [&str; 2] = ["-timeout=10", "-rss_limit_mb=1024"];
-/// Twelve changes. More leave little of the volume, and fewer than twelve bytes change nothing.
+/// An input has at most 12 edits of 12 bytes, since more would leave little of the volume intact.
+/// Inputs start at full length, because one of fewer than 12 bytes changes nothing.
 const LENGTH: [&str; 2] = ["-max_len=144", "-len_control=0"];
 
 #[derive(clap::Args)]
@@ -87,7 +88,7 @@ fn build() -> Result<PathBuf> {
     }
     let step = Step::new("fuzz-targets", &Key::default().path(host::checkout()))?;
     let dir = step.update(&sources, |step| {
-        // Given no name, cargo-fuzz would take the package's program for guests for a target too.
+        // Name each target. Otherwise cargo-fuzz would also take `amfs-damage` for one.
         Target::value_variants().iter().try_for_each(|target| {
             step.run(
                 host::command(&cargo_fuzz)
@@ -154,7 +155,7 @@ fn fuzz(programs: &Path, name: &str, seconds: u32) -> Result<bool> {
     Ok(true)
 }
 
-/// Starts a line on which a target names a kind of damage that it has been told of.
+/// The prefix of a line on which a fuzz target names a kind of damage that was reported to it.
 const COMPLAINT: &str = "complaint: ";
 
 fn summary(log: &str) -> Option<String> {

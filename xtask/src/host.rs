@@ -49,12 +49,13 @@ impl Scratch {
             flock(&dir, operation)?;
             Ok(dir)
         };
-        // This keeps a directory from being swept between its creation and its locking.
+        // The lock keeps another xtask from removing the directory before it has been locked.
         let _creating = lock(&top, FlockOperation::LockExclusive)?;
         for entry in top.read_dir()? {
             let path = entry?.path();
             if lock(&path, FlockOperation::NonBlockingLockExclusive).is_ok() {
-                // A killed xtask left it. If it cannot go now, the next sweep tries again.
+                // A killed xtask left this directory. If removing it fails, the next xtask tries
+                // again.
                 let _ = fs::remove_dir_all(path);
             }
         }

@@ -24,7 +24,8 @@ const TIERS: (u64, u64) = (24 * MIB, 192 * MIB);
 /// The longest time from when every lane of the load is under way to the cut.
 const MOST_DELAY: Duration = Duration::from_millis(400);
 
-/// An emptied root directory keeps a block, so the first count follows a deletion too.
+/// Prints the free blocks. An emptied root directory keeps a block, so the first count must also be
+/// taken after a deletion.
 const SHOW_FREE: &str = "stat --file-system --format='free %f' .";
 
 #[derive(clap::Args)]
@@ -71,7 +72,7 @@ fn run_with_seed(
         cold: cold.as_ref(),
         acks: &Image::temporary(16 * MIB)?,
         checkpoints: HashMap::new(),
-        hits: Hits::default(),
+        coverage: Coverage::default(),
     };
     load.run(count)
         .with_context(|| format!("power cuts with --seed {seed}"))
@@ -141,9 +142,9 @@ struct Lanes {
     in_flight: u64,
 }
 
-/// How often the cuts fell where it matters.
+/// How often the cuts hit each of the states that the test is meant to cover.
 #[derive(Default)]
-struct Hits {
+struct Coverage {
     in_flight: u64,
     journal: u64,
     orphans: u64,
@@ -158,7 +159,7 @@ struct Load<'a> {
     acks: &'a Image,
     /// One for each number of CPUs.
     checkpoints: HashMap<usize, Checkpoint<'a>>,
-    hits: Hits,
+    coverage: Coverage,
 }
 
 impl<'a> Load<'a> {
@@ -196,7 +197,7 @@ impl<'a> Load<'a> {
             "the emptied volume has {freed} free blocks, and had {free}"
         );
 
-        let hits = &self.hits;
+        let coverage = &self.coverage;
         println!(
             "{count} power cuts with --seed {}, amid {} commits of sections and {} plain \
              operations: nothing acknowledged was lost, and no block leaked. {} cuts left a record \
@@ -204,14 +205,15 @@ impl<'a> Load<'a> {
             self.seed,
             verified.sections.changes,
             verified.trees.changes,
-            hits.journal,
-            hits.orphans,
-            hits.in_flight,
+            coverage.journal,
+            coverage.orphans,
+            coverage.in_flight,
         );
         Ok(())
     }
 
-    /// Checks what a cut left. If that fails, it is kept as it was before the mount changed it.
+    /// Checks the image that a cut has left. If the check fails, the image is saved as it was
+    /// before the mount changed it.
     fn recover(&mut self, cut: usize, is_last: bool) -> Result<(Guest, Verified)> {
         let evidence = [
             ("image", fs::read(self.image.path())?),
@@ -223,10 +225,10 @@ impl<'a> Load<'a> {
                 // The guest that verifies one cut goes on to suffer the next.
                 false => self.resume(cut)?,
             };
-            let (verified, hits) = (verification(&mut guest)?, &mut self.hits);
-            hits.in_flight += verified.sections.in_flight + verified.trees.in_flight;
-            hits.journal += u64::from(verdict.contains("journal is not empty"));
-            hits.orphans += u64::from(!verdict.contains("(0 unlinked)"));
+            let (verified, coverage) = (verification(&mut guest)?, &mut self.coverage);
+            coverage.in_flight += verified.sections.in_flight + verified.trees.in_flight;
+            coverage.journal += u64::from(verdict.contains("journal is not empty"));
+            coverage.orphans += u64::from(!verdict.contains("(0 unlinked)"));
             Ok((guest, verified))
         });
         recovered.or_else(|error| {
@@ -247,9 +249,9 @@ impl<'a> Load<'a> {
             .boot(&format!("{verify}; rm --recursive load-*; {SHOW_FREE}"))
     }
 
-    /// Booting would take most of the time of a cut.
+    /// Resumes a guest from a checkpoint, since booting would take most of the time of a cut.
     fn resume(&mut self, cut: usize) -> Result<Guest> {
-        // Nothing on media may depend on the machine.
+        // Vary the number of CPUs, because nothing on the media may depend on it.
         let cpus = [1, 2, 2, 2, 4, 1, 2, 4][cut % 8];
         let (spec, command) = (self.guest().cpus(cpus), self.command(""));
         match self.checkpoints.entry(cpus) {

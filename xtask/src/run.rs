@@ -103,7 +103,7 @@ pub fn main(args: &Args) -> Result<ExitCode> {
         Some(path) => {
             let image = Image::create(path, size)?;
             start(spec.image(&image), &args.command).inspect_err(|_| {
-                // The next run would take this unformatted image for a volume.
+                // Remove the unformatted image, which the next run would take for a volume.
                 let _ = fs::remove_file(path);
             })?
         }

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use rustix::fs::{setxattr, XattrFlags};
 
 pub const FILES: usize = 200;
-/// What ext4 can store.
+/// The most entries that ext4 can store in an ACL.
 const MOST_ENTRIES: usize = 400;
 
 /// A user's number and that of their group.
@@ -17,13 +17,13 @@ pub type Ids = (u32, u32);
 
 const OWNER: Ids = (1000, 1000);
 const MEMBER: Ids = (1001, 1000);
-/// Somebody whom only an entry of their own lets in.
+/// A user who has access only through an ACL entry that names them.
 pub const NAMED: Ids = (2000, 2000);
 const STRANGER: Ids = (3000, 3000);
 
 pub struct Share {
     pub name: &'static str,
-    /// Who asks, each with their part of fifty.
+    /// The users who make requests, each with their share in fiftieths.
     pub callers: &'static [(Ids, usize)],
     /// Whether the group, and everybody, may read and write.
     open_to: [bool; 2],

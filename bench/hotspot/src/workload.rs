@@ -36,7 +36,8 @@ impl Shape {
         let mut rng = Rng::with_seed(self.seed << 8 | u64::from(reads));
         let start = rng.u64(..chunks);
         (0u64..).map(move |index| {
-            // A triangle, so that a region warms up and cools down as the spot passes.
+            // The distribution is triangular, so that a region warms up and cools down as the spot
+            // passes.
             let place = index as f64 / self.pace as f64 + (rng.f64() + rng.f64()) / 2.0 * WIDTH;
             let chunk = match rng.u8(..100) < self.spot {
                 true => (start + (place * per_region) as u64) % chunks,

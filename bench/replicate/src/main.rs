@@ -21,11 +21,12 @@ use tools::{Job, Tool, Tool::*};
 const MIXES: [[u32; 5]; 3] = [[90, 5, 3, 2, 0], [75, 10, 10, 5, 0], [55, 20, 10, 10, 5]];
 
 /// A tool, and the numbers of nodes that it is given one after the other.
-type Lane = (Tool, &'static [usize]);
+type Series = (Tool, &'static [usize]);
 
-/// The lanes of a heat run side by side, on separate links. They mostly wait for those, but fpsync
-/// polls, and eight nodes leave little time to start processes in. So these have a heat each.
-const HEATS: [&[Lane]; 3] = [
+/// The runs of one group go side by side, on separate links, since they mostly wait for the
+/// network. With eight nodes, fpsync's polling and the starting of processes need the CPUs, so each
+/// of those runs has a group to itself.
+const GROUPS: [&[Series]; 3] = [
     &[
         (Fpsync, &[1]),
         (Amfs, &[1]),
@@ -39,7 +40,7 @@ const HEATS: [&[Lane]; 3] = [
     &[(Fpsync, &[8])],
     &[(Amfs, &[8])],
 ];
-/// Keeps the lanes from starting their processes all at once.
+/// Keeps the series of a group from starting their processes all at once.
 const STAGGER: Duration = Duration::from_millis(500);
 
 /// Times copies of generated trees over slow links, and prints JSON.
@@ -58,7 +59,7 @@ struct Args {
     seconds: usize,
 }
 
-struct Course<'a> {
+struct Runner<'a> {
     args: &'a Args,
     source: &'a Path,
     bytes: usize,
@@ -75,7 +76,10 @@ fn main() -> Result<()> {
 
 fn run(args: &Args) -> Result<()> {
     let copies = TempDir::new()?;
-    let needed = HEATS.iter().map(|heat| heat.iter().map(width).sum()).max();
+    let needed = GROUPS
+        .iter()
+        .map(|group| group.iter().map(width).sum())
+        .max();
     let nodes = links::create(needed.unwrap_or(0), copies.path())?;
     let mut results = Vec::new();
     for mix in MIXES.into_iter().take(args.trees) {
@@ -84,15 +88,15 @@ fn run(args: &Args) -> Result<()> {
         let bytes = trees::skewed(source.path(), mix, args.gigabyte)?;
         let rate = bytes / args.seconds;
         links::shape(nodes.len(), rate)?;
-        let course = Course {
+        let runner = Runner {
             args,
             source: source.path(),
             bytes,
             copies: copies.path(),
         };
         let mut times = Vec::new();
-        for heat in HEATS {
-            times.extend(course.heat(heat, &nodes)?);
+        for group in GROUPS {
+            times.extend(runner.run_group(group, &nodes)?);
         }
         results.push(json!({
             "mix": mix,
@@ -106,16 +110,16 @@ fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn width((_, counts): &Lane) -> usize {
+fn width((_, counts): &Series) -> usize {
     counts.iter().copied().max().unwrap_or(0)
 }
 
-impl Course<'_> {
-    fn heat(&self, lanes: &[Lane], mut nodes: &[Daemon]) -> Result<Vec<Value>> {
+impl Runner<'_> {
+    fn run_group(&self, all_series: &[Series], mut nodes: &[Daemon]) -> Result<Vec<Value>> {
         let times = thread::scope(|scope| {
             let mut threads = Vec::new();
-            for lane @ &(tool, counts) in lanes {
-                let own = nodes.split_off(..width(lane)).context("too few nodes")?;
+            for series @ &(tool, counts) in all_series {
+                let own = nodes.split_off(..width(series)).context("too few nodes")?;
                 threads.push(scope.spawn(move || {
                     let times = counts.iter().map(|&count| self.time(tool, &own[..count]));
                     times.collect::<Result<Vec<_>>>()
@@ -124,7 +128,7 @@ impl Course<'_> {
             }
             let ended = threads
                 .into_iter()
-                .map(|thread| thread.join().map_err(|_| anyhow!("a lane panicked"))?);
+                .map(|thread| thread.join().map_err(|_| anyhow!("a series panicked"))?);
             ended.collect::<Result<Vec<_>>>()
         })?;
         for copy in fs::read_dir(self.copies)? {

@@ -48,7 +48,8 @@ impl Tool {
                     .env("NODES", job.urls.join(" "))
                     .env("LOCKS", job.spare);
                 command.arg("-T").arg(dispatcher).arg("-t").arg(job.spare);
-                // Its default, scaled down, would leave nodes idle. This gives each about two parts.
+                // fpsync's default part size, scaled down, would leave nodes idle. This size gives
+                // each node about two parts.
                 command.args([
                     "-n",
                     &nodes.to_string(),

@@ -23,15 +23,15 @@ pub struct Row {
     pub kind: Kind,
     pub point: Option<(String, usize)>,
     pub operations: usize,
-    /// The mean of each round. A mean, because a file system may do in one call the work of many.
+    /// The mean of each round. A median would hide a call that does the work of many others.
     pub rounds: Vec<f64>,
     /// The median of the rounds, or their mean if they are the parts of one job.
     pub figure: f64,
     /// The highest round less the lowest, as a share of the figure.
     pub spread: f64,
-    /// Of single operations.
+    /// The 99th percentile of single operations.
     pub p99: Option<f64>,
-    /// Those that the kernel charged to the process, whatever served them.
+    /// The page faults that the kernel charged to the process, whichever file system served them.
     pub page_faults: Option<f64>,
     pub amfs: Option<Costs>,
 }
@@ -82,7 +82,7 @@ fn interleave(cases: &mut [Case], rounds: usize, warm_ups: usize) -> Result<Vec<
                 results[turn].push(round);
             }
         }
-        // No case always inherits the background work of the same neighbour.
+        // Shuffle, so that no case always follows the same one and inherits its background work.
         rng.shuffle(&mut turns);
     }
     Ok(results)
@@ -90,7 +90,7 @@ fn interleave(cases: &mut [Case], rounds: usize, warm_ups: usize) -> Result<Vec<
 
 fn run_round(case: &mut Case) -> Result<Round> {
     let operations = case.work.start_round()?;
-    // Not zeros, which would leave the pages to be faulted in during the round.
+    // Fill with NaN, because zeroed pages would be faulted in only during the timed round.
     let mut figures = vec![f64::NAN; operations];
     let counters = case.target.counters()?;
     let faults = page_faults();

@@ -114,7 +114,7 @@ impl Target {
         )?;
         let mut listing: Listing = serde_json::from_slice(&listing)?;
         let mount = listing.filesystems.pop();
-        // A directory inside a mount is no leave to unmount what lies above it.
+        // Unmount only if the user named the mount point itself, and not a directory inside it.
         Ok(mount.filter(|mount| mount.target == self.top && mount.source.starts_with("/dev")))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 
 use libamfs::{raw, Error, Heap, Result};
 
-/// In the order of their addresses, in which they are locked.
+/// The open heaps, sorted by address. That is also the order in which they are locked.
 static OPEN: RwLock<Vec<Arc<Open>>> = RwLock::new(Vec::new());
 
 const CLOSED: Error = Error::Invalid("no such heap is open");
@@ -85,7 +85,7 @@ pub fn find(address: usize) -> Result<Arc<Open>> {
     }
 }
 
-/// The address of the one heap.
+/// The address of the only open heap. It is an error if there are none or several.
 pub fn only() -> Result<usize> {
     match &all()[..] {
         [open] => Ok(open.address),

@@ -31,7 +31,8 @@ fn with<T>(handle: Handle, call: impl FnOnce(&mut Heap) -> Result<T>) -> Result<
     call(&mut handles::find(handle.addr())?.lock().heap)
 }
 
-/// C stores whenever it likes, so its transaction is always open.
+/// Runs `call` on the heap's contents. A C program can store to the heap at any time, so its
+/// transaction is always open.
 fn change<T>(handle: Handle, call: impl FnOnce(&mut Contents) -> Result<T>) -> Result<T> {
     with(handle, |heap| call(&mut ManuallyDrop::new(heap.begin()?)))
 }

@@ -18,10 +18,10 @@ pub extern "C" fn amfs_error() -> *const c_char {
         .unwrap_or(c"".as_ptr())
 }
 
-/// The value, or `failed` once the error has been recorded.
+/// Returns the value of `result`. On an error, records it and returns `failed`.
 pub fn or<T>(failed: T, result: Result<T>) -> T {
     result.unwrap_or_else(|error| {
-        // The destructors of C++ statics run after those of thread-locals.
+        // The thread-local may be gone: the destructors of C++ statics run after it is destroyed.
         let _ =
             LAST.try_with(|last| last.replace(CString::new(error.to_string()).unwrap_or_default()));
         let errno = error.errno();

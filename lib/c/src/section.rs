@@ -33,7 +33,7 @@ pub extern "C" fn fcommit(fd: c_int) -> c_int {
 
 #[no_mangle]
 pub unsafe extern "C" fn fcommit_together(fds: *const c_int, count: usize) -> c_int {
-    // One more than the limit is enough to be refused.
+    // Read at most one descriptor beyond the limit, which is enough for the commit to refuse.
     let count = count.min(raw::COMMIT_MAX + 1);
     // SAFETY: The caller passes at least `count` numbers.
     let fds = (!fds.is_null()).then(|| unsafe { slice::from_raw_parts(fds, count) });

@@ -58,7 +58,7 @@ impl<'a> Section<'a> {
 impl Drop for Section<'_> {
     fn drop(&mut self) {
         if self.beginner == process::current() {
-            // Whatever the error, the changes are gone.
+            // The changes are discarded even if the call reports an error.
             let _ = raw::abort(self.file);
         }
     }

@@ -1,4 +1,4 @@
-//! Prints each kind of complaint the first time that it is drawn. That shows how far past the
+//! Prints each kind of damage the first time that it is reported. That shows how far past the
 //! checksums the inputs get. `cargo xtask fuzz` collects the lines.
 
 use std::collections::HashSet;

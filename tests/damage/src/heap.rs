@@ -4,7 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::{stderr, Write};
 use std::process::abort;
 
-/// libFuzzer limits the sum. The specimen's whole device has this size.
+/// The limit on one allocation, which is the size of the seed image. libFuzzer limits their sum.
 const LARGEST: usize = 16 << 20;
 
 struct Limited;

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use amfs_core::format::MIN_BLOCKS;
 use amfs_core::repair::repair;
 use amfs_core::{Block, Media, MountError, BLOCK_SIZE};
-use amfs_damage::specimen::{random_input, Specimen, NOW};
+use amfs_damage::seed_image::{random_input, SeedImage, NOW};
 use amfs_host::{Host, Image};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
@@ -17,7 +17,7 @@ use rustix::fs::{fadvise, fallocate, Advice, FallocateFlags, SeekFrom, XattrFlag
 use rustix::mm::Advice::{LinuxPopulateRead, LinuxPopulateWrite};
 use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
 
-/// The specimen, and whatever the module adds to it, lies within so many blocks and the last.
+/// The seed image, and whatever the module adds to it, lies within so many blocks and the last.
 const FRONT: u64 = 128;
 
 /// Mounts damaged images and uses them. The device is overwritten.
@@ -52,7 +52,7 @@ fn main() -> Result<()> {
 
 /// Returns whether the module mounted it.
 fn try_image(options: &Options, seed: u64) -> Result<bool> {
-    let image = Specimen::get().damaged(&random_input(seed)).image;
+    let image = SeedImage::get().damaged(&random_input(seed)).image;
     let device = OpenOptions::new()
         .read(true)
         .write(true)
@@ -60,7 +60,7 @@ fn try_image(options: &Options, seed: u64) -> Result<bool> {
     for (start, count) in [(0, FRONT), (MIN_BLOCKS - 1, 1)] {
         let mut bytes = vec![0; count as usize * BLOCK_SIZE];
         for (block, bytes) in (start..).zip(bytes.chunks_mut(BLOCK_SIZE)) {
-            // Poison would outlast the image, so zeros stand in for it.
+            // Poison on a real device would outlast this image, so write zeros in its place.
             let _poisoned = image.read(Block(block).addr(), bytes);
         }
         device.write_all_at(&bytes, Block(start).addr().0)?;
@@ -132,7 +132,7 @@ fn use_directory(dir: &Path, depth: usize) {
 fn use_file(mut file: File) {
     let _ = file.read(&mut [0; 8 * BLOCK_SIZE]);
     let _ = rustix::fs::seek(&file, SeekFrom::Data(1 << 20));
-    // These take the faults, and report a bad page by an error instead of a signal.
+    // These calls take the page faults, and report a bad page by an error instead of a signal.
     if let Ok(mut mapping) = amfs_mapping::Mapping::shared(&file, 2 * BLOCK_SIZE) {
         let _ = mapping.advise(LinuxPopulateRead);
         let _ = mapping.advise(LinuxPopulateWrite);

@@ -1,5 +1,5 @@
 //! What the fuzzer runs. Any error is fine. A panic, a hang, a huge allocation or an access outside
-//! the device is not, and neither is a repair that leaves damage or harms a bystander.
+//! the device is not, and neither is a repair that leaves damage or harms an undamaged file.
 
 use std::collections::BTreeSet;
 
@@ -16,7 +16,7 @@ use amfs_host::{Host, Image};
 use zerocopy::{FromZeros, IntoBytes};
 
 use crate::complaints;
-use crate::specimen::{of_kind, user_xattr, Specimen, EDIT_LEN, NOW};
+use crate::seed_image::{of_kind, user_xattr, SeedImage, EDIT_LEN, NOW};
 
 fn assert_stayed_inside(image: &Image) {
     for damage in image.take_damage() {
@@ -34,14 +34,14 @@ fn try_mount(image: &Image) -> Option<Volume<Host>> {
 
 /// Opens the volume, and deletes its orphans.
 pub fn mount(input: &[u8]) {
-    let image = Specimen::get().damaged(input).image;
+    let image = SeedImage::get().damaged(input).image;
     try_mount(&image);
     assert_stayed_inside(&image);
 }
 
 /// Reads, changes and deletes everything that a name leads to.
 pub fn walk(input: &[u8]) {
-    let image = Specimen::get().damaged(input).image;
+    let image = SeedImage::get().damaged(input).image;
     if let Some(volume) = try_mount(&image) {
         if let Ok(mut root) = volume.load(volume.root()) {
             let _ = walk_directory(&volume, &mut root, &mut BTreeSet::from([volume.root().0]));
@@ -119,8 +119,8 @@ fn use_content(volume: &Volume<Host>, file: &mut Inode) {
 
 /// Checks and repairs.
 pub fn fsck(input: &[u8]) {
-    let wreck = Specimen::get().damaged(input);
-    let checked = wreck.image.snapshot();
+    let corrupt = SeedImage::get().damaged(input);
+    let checked = corrupt.image.snapshot();
     for finding in check::<Host>(checked.clone())
         .into_iter()
         .flat_map(|report| report.findings)
@@ -132,15 +132,15 @@ pub fn fsck(input: &[u8]) {
         }
     }
     assert_stayed_inside(&checked);
-    wreck.repair();
-    assert_stayed_inside(&wreck.image);
+    corrupt.repair();
+    assert_stayed_inside(&corrupt.image);
 }
 
 /// Replays a record with a sound checksum, on a volume with one change. One input in eight has a
 /// repair do it, and not a mount.
 pub fn replay(input: &[u8]) {
     let (edit, input) = input.split_at(input.len().min(EDIT_LEN));
-    let image = Specimen::get().damaged(edit).image;
+    let image = SeedImage::get().damaged(edit).image;
     let mut record = RecordHeader::new_zeroed().as_bytes().to_vec();
     // Raw bytes are seldom an operation, so most inputs are shaped into some.
     match input.split_first() {
@@ -203,17 +203,17 @@ mod tests {
     use super::*;
 
     fn inputs() -> impl Iterator<Item = Vec<u8>> {
-        (0..1000).map(crate::specimen::random_input)
+        (0..1000).map(crate::seed_image::random_input)
     }
 
     #[test]
     fn damage_gets_past_the_checksums() {
-        assert!(check::<Host>(Specimen::get().damaged(&[]).image)
+        assert!(check::<Host>(SeedImage::get().damaged(&[]).image)
             .unwrap()
             .is_clean());
         let (mut damaged, mut by_checksum) = (0, 0);
         for input in inputs() {
-            let findings = check::<Host>(Specimen::get().damaged(&input).image)
+            let findings = check::<Host>(SeedImage::get().damaged(&input).image)
                 .map_or(Vec::new(), |report| report.findings);
             damaged += usize::from(!findings.is_empty());
             by_checksum += usize::from(

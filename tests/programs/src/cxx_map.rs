@@ -38,7 +38,7 @@ impl CxxMap {
 }
 
 impl Subject for CxxMap {
-    /// The program does that as it starts.
+    /// The C++ program has already verified its map when it started.
     fn verify(&mut self) -> Result<u64> {
         self.round()
     }

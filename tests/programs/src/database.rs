@@ -29,7 +29,8 @@ impl Database {
         Ok(Self(connection))
     }
 
-    /// SQLite falls back to its journal silently. Creating that would change the directory.
+    /// Fails if a commit creates a journal file, which would change the directory. SQLite falls
+    /// back to its journal silently.
     pub fn prove_that_it_keeps_no_journal(&mut self) -> Result<()> {
         const ROUNDS: u64 = 20;
         let (last, directory) = (self.verify()?, File::open(".")?);

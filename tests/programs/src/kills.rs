@@ -31,7 +31,7 @@ pub fn run(count: u32) -> Result<()> {
     waiter.0.busy_handler(Some(|_| true))?;
     let aborts = || amfs_abi::counters(File::open(".")?).map(|counters| counters.aborts);
     let (before, mut kills) = (aborts()?, 0);
-    // Kills that miss every batch would prove nothing.
+    // Go on until a kill has hit an open batch, or the test would prove nothing.
     while kills < count || aborts()? == before {
         kills += 1;
         ensure!(kills <= count + 100, "no kill has hit an open batch");

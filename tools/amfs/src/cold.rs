@@ -18,7 +18,8 @@ use std::path::{self, Path, PathBuf};
 
 pub struct ColdDevice {
     pub file: File,
-    /// Absolute, and with its links kept: one in /dev/disk outlasts the name that it leads to.
+    /// An absolute path whose symbolic links are not resolved, since a link in /dev/disk is more
+    /// stable than the device name that it points to.
     pub path: PathBuf,
     pub bytes: u64,
 }
@@ -27,9 +28,9 @@ pub struct ColdDevice {
 #[derive(Clone, Copy)]
 pub enum Condition {
     Sound,
-    /// One of the two is damaged, and can be restored from the other.
+    /// One of the two headers is damaged, and can be restored from the other.
     HeaderLost,
-    /// It or the persistent memory is an older copy.
+    /// Either the cold device or the persistent memory is an older copy.
     OutOfStep(Mismatch),
 }
 

@@ -106,7 +106,7 @@ impl Run<'_> {
 
     /// Returns how many extents the file then has, and how many bytes were moved.
     fn repack(&self, candidate: &Candidate) -> io::Result<(usize, u64)> {
-        // A file with the append-only flag opens in no other way.
+        // `O_APPEND` is needed to open a file that has the append-only flag.
         let file = files::open_file(&candidate.path, OFlags::WRONLY | OFlags::APPEND)?;
         let (mut progress, mut moved) = (Defrag::up_to(candidate.size), 0);
         while progress.length > 0 {

@@ -42,7 +42,7 @@ pub fn peek(path: &Path) -> Result<File> {
     open_with(path, false, OFlags::empty())
 }
 
-/// The volume in `file`, to be changed in place and around its known bad blocks.
+/// Opens the volume in `file` for changes in place, which avoid its known bad blocks.
 pub fn editable(file: File) -> Result<Image> {
     let poisoned = poison::listed(&file).context("cannot read the list of bad blocks")?;
     let image = Image::shared(file)?;
@@ -79,14 +79,16 @@ fn open_with(path: &Path, write: bool, flags: OFlags) -> Result<File> {
         }
         opened => opened?,
     };
-    // A mounted volume changes the memory behind the back of the device's page cache.
+    // Drop the device's cached pages, since a mounted volume changes the memory without updating
+    // them.
     fadvise(&file, 0, None, Advice::DontNeed)?;
     // Metadata lies between file data, which reading ahead would copy for nothing.
     fadvise(&file, 0, None, Advice::Random)?;
     Ok(file)
 }
 
-/// Fails unless the device starts blank. No list of magic numbers would be complete.
+/// Fails unless the start of the device is all zeros. Checking for known magic numbers would miss
+/// some formats.
 pub fn require_blank(file: &File) -> Result<()> {
     let start = read_start(file)?;
     if start.iter().all(|&byte| byte == 0) {

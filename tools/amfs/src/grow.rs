@@ -61,7 +61,8 @@ fn grow(options: &Options) -> Result<()> {
 
     if let Some((cold, before)) = cold.zip(pairing) {
         let after = cold.extend(&image)?;
-        // Otherwise a later state of the volume may have grown already, and have data there.
+        // If the generation is unknown, a later state of the volume may already have grown and have
+        // data in the added space, so that space must not be wiped.
         if before.knows_generation() {
             wipe_added_space(&cold.file, &image, Block::COLD, before.blocks * BLOCK_BYTES)?;
         }
@@ -74,8 +75,9 @@ fn grow(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Wipes the signatures in what the volume on `image` has gained of the device `file`, whose first
-/// block is `first` and of which it had `old_bytes`.
+/// Wipes other formats' signatures from the space that the volume has gained on the device `file`.
+/// `first` is the volume's number for that device's first block, and `old_bytes` is how much of the
+/// device it used before.
 fn wipe_added_space(file: &File, image: &Image, first: Block, old_bytes: u64) -> Result<()> {
     let (volume, device) = (
         Volume::<Host>::open(image.clone(), true)?,
@@ -87,7 +89,8 @@ fn wipe_added_space(file: &File, image: &Image, first: Block, old_bytes: u64) ->
     wiped.context("cannot wipe the signatures in the new space")
 }
 
-/// The persistent memory can grow without the cold device, unless that was asked for by name.
+/// Opens the cold device. If it is missing, the persistent memory can still grow, so that is an
+/// error only if the user has named the device.
 fn find_cold(pairing: Option<&Pairing>, named: Option<&Path>) -> Result<Option<ColdDevice>> {
     let Some(pairing) = pairing else {
         ensure!(

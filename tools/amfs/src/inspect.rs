@@ -209,7 +209,7 @@ fn tree(volume: &Volume<Host>, inode: &Inode) -> Result<Value> {
     )
 }
 
-/// Prints a field to a line, and an element of a list to a line below its name.
+/// Prints each field on a line, and each element of a list on a line below the list's name.
 fn print(out: &mut impl Write, value: &Value) -> io::Result<()> {
     for (name, field) in value.as_object().into_iter().flatten() {
         match field.as_array() {

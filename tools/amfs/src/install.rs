@@ -45,7 +45,8 @@ enum Content {
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
-    // The rule and the units name the program, and each has its own quoting.
+    // The udev rule and the systemd units contain the program's path, and quote differently. So
+    // allow only characters that need no quoting.
     let is_plain = |letter: char| letter.is_alphanumeric() || "/._-+".contains(letter);
     let prefix = &options.prefix;
     ensure!(

@@ -32,7 +32,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::UNIX_EPOCH;
 
-/// The exit status of `fsck` for a wrong command line. The other tools may as well agree.
+/// The exit status that fsck(8) defines for a wrong command line. The other tools use it too.
 const USAGE_ERROR: u8 = 16;
 
 /// Makes, checks, repairs, grows, inspects, tunes and replicates AMFS volumes.
@@ -80,7 +80,7 @@ impl Command {
             _ => ("amfs", ExitCode::FAILURE),
         };
         match error.downcast_ref().map(io::Error::kind) {
-            // The reader has seen all that it wants.
+            // The reader has closed the pipe, as `head` does, which needs no message.
             Some(ErrorKind::BrokenPipe) => {}
             Some(ErrorKind::PermissionDenied) if !geteuid().is_root() => {
                 eprintln!("{name}: {error:#}: run it as root");

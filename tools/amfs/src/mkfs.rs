@@ -48,7 +48,7 @@ pub struct Options {
 #[derive(Clone, Copy)]
 struct Size {
     bytes: u64,
-    /// Whether it had no suffix. mkfs(8) documents such a number as one of blocks.
+    /// Whether the size had no suffix. mkfs(8) documents such a number as a count of blocks.
     is_bare: bool,
 }
 
@@ -63,8 +63,8 @@ impl Size {
         })
     }
 
-    /// Lets a bare number stand for bytes only if they make a volume, and so many blocks would not
-    /// fit in the `room` that the device has.
+    /// Accepts a number without a suffix as bytes only if that is unambiguous: it must be large
+    /// enough for a volume, and too large to be a count of blocks on a device of `room` bytes.
     fn check_unit(self, room: u64) -> Result<()> {
         let Self {
             bytes: number,
@@ -116,7 +116,8 @@ fn format(options: &Options) -> Result<()> {
         now: crate::now()?,
     };
     if let Some(cold) = &cold {
-        // The bitmap of the cold device must fit, or the old volume would be gone for nothing.
+        // Try the format in memory first. If the cold device's bitmap did not fit, the real attempt
+        // would fail after it had destroyed the old volume.
         let trial = Image::in_memory(room);
         amfs_core::mkfs::<Host>(&trial, &blueprint)?;
         amfs_core::reshape::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
@@ -166,7 +167,7 @@ fn prepare_device(options: &Options) -> Result<File> {
     let file = device::open(&options.device, true)?;
     if let Some(size) = options.size {
         size.check_unit((&file).seek(SeekFrom::End(0))?)?;
-        // An image file could grow to either size.
+        // An image file can be extended, so the number would fit as bytes and as blocks.
         if size.is_bare && file.metadata()?.is_file() {
             eprintln!("mkfs.amfs: taking the size {0} as {0}B", size.bytes);
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finds the mounted volumes.
+//! Finds the mounted volumes. The tables are parsed as bytes, since a path need not be UTF-8.
 
 use rustix::fs::{major, minor};
 use std::collections::HashSet;
@@ -10,10 +10,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-/// One mount point of each.
+/// Lists one mount point of each mounted volume.
 pub fn of_amfs() -> io::Result<Vec<PathBuf>> {
     let mut points = listed_in(&fs::read("/proc/self/mounts")?);
-    // A later mount may hide one.
+    // A mount point may be hidden by a later mount on top of it.
     points.retain(|point| amfs_files::require_amfs(point).is_ok());
     Ok(points)
 }

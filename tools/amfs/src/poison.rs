@@ -16,7 +16,7 @@ const SECTORS_PER_BLOCK: u64 = BLOCK_BYTES / 512;
 /// How many blocks a scan reads at a time.
 const BATCH: u64 = 256;
 
-/// Those that the device's driver knows of. It shows at most a page of text.
+/// The bad blocks that the device's driver lists in sysfs. The list is cut off after one page.
 pub fn listed(file: &File) -> Result<Vec<Block>> {
     let metadata = file.metadata()?;
     if !metadata.file_type().is_block_device() {
@@ -26,7 +26,8 @@ pub fn listed(file: &File) -> Result<Vec<Block>> {
     listed_in(Path::new(&format!("/sys/dev/block/{major}:{minor}")))
 }
 
-/// `dir` describes a disk or a partition in sysfs. The list is the disk's, in its sectors.
+/// Reads the list of the disk or partition whose sysfs directory is `dir`. Only the whole disk has
+/// a list, which counts sectors from the start of the disk.
 fn listed_in(dir: &Path) -> Result<Vec<Block>> {
     let read = |name| match fs::read_to_string(dir.join(name)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -39,7 +40,7 @@ fn listed_in(dir: &Path) -> Result<Vec<Block>> {
     let size = read("size")?.map_or(Ok(0), |size| size.trim().parse::<u64>())?;
 
     let mut blocks = Vec::new();
-    // A disk that keeps no list shows an empty line, and a long list ends within one.
+    // A disk that keeps no list shows an empty line, and a long list is cut off in mid-line.
     let lines = list.iter().flat_map(|list| list.split_inclusive('\n'));
     for line in lines.filter_map(|line| line.strip_suffix('\n').filter(|line| !line.is_empty())) {
         let sectors = parse_range(line).with_context(|| format!("it has the line {line:?}"))?;

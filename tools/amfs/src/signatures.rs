@@ -38,7 +38,7 @@ const XFS_GROUP_BYTES: Range<u64> = 16 * MIB..(1 << 40) + 1;
 const XFS_GUESSED_GROUPS: u64 = 128;
 const BTRFS_MIRRORS: [u64; 2] = [64 * MIB, 256 << 30];
 
-/// A block device or an image file, whose bad blocks count as blank: no tool can read them.
+/// A block device or an image file. Its bad blocks count as blank, since no tool can read them.
 pub struct Device<'a> {
     file: &'a File,
     bytes: u64,
@@ -87,7 +87,7 @@ impl<'a> Device<'a> {
 
     /// Zeroes `blocks` durably.
     pub fn wipe(&self, blocks: &[Block]) -> io::Result<()> {
-        // The first superblock tells where its backups are, so it goes last.
+        // Wipe the primary superblock last, because it tells a later attempt where the backups are.
         for block in blocks.iter().rev() {
             let offset = block.addr().0;
             let len = self.bytes.saturating_sub(offset).min(BLOCK_BYTES) as usize;
@@ -130,8 +130,8 @@ impl<'a> Device<'a> {
         Ok(())
     }
 
-    /// Where e2fsck looks and mke2fs writes by default for each block size, and where the first
-    /// superblock, if it is still there, says that its backups are.
+    /// The offsets at which ext may have a superblock: the default places of backups for each block
+    /// size, and those that the primary superblock implies if it still exists.
     fn ext_places(&self) -> io::Result<Vec<u64>> {
         let mut layouts = Vec::from_iter(ExtGeometry::parse(&self.sector(EXT_PRIMARY)?));
         for block_bytes in (0..=6).map(|shift| KIB << shift) {

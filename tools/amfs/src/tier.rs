@@ -69,7 +69,7 @@ fn remove(device: &Path, cold: Option<&Path>) -> Result<()> {
     let detached = reshape::detach::<Host>(image.clone());
     image.take_failure().context("writing failed")?;
     let pairing = detached?;
-    // An empty device can be removed even if it has died.
+    // A cold device that holds no data can be removed from the volume even if it has failed.
     match ColdDevice::find(&pairing, cold, true) {
         Ok((cold, condition)) if !condition.is_current(&pairing) => writeln!(
             io::stdout(),

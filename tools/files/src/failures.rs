@@ -21,7 +21,7 @@ impl Failures {
         eprintln!("amfs: {error:#}");
     }
 
-    /// A file that has gone is no failure, and neither is a reader who has seen enough.
+    /// Reports a failed `outcome`. Neither a vanished file nor a closed pipe counts as a failure.
     pub fn check<T>(&mut self, verb: &str, path: &Path, outcome: Result<T>) -> Option<T> {
         let error = match outcome {
             Ok(value) => return Some(value),

@@ -17,7 +17,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use walkdir::{DirEntry, WalkDir};
 
-/// A path as text that no terminal takes for a command.
+/// A path with its control characters and non-ASCII bytes escaped, so that it is safe to print.
 pub fn printable(path: &Path) -> impl Display + '_ {
     path.as_os_str().as_bytes().escape_ascii()
 }
@@ -73,7 +73,8 @@ pub fn under(top: &Path) -> impl Iterator<Item = Result<PathBuf, (PathBuf, io::E
     files.map(|entry| entry.map(DirEntry::into_path))
 }
 
-/// Opens what was listed a moment ago, and may by now be a link or a pipe.
+/// Opens a path that was just listed. It may since have become a symbolic link or a FIFO, so this
+/// neither follows links nor blocks.
 pub fn open_any(path: &Path, access: OFlags) -> io::Result<File> {
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     Ok(open(path, access | flags, Mode::empty())?.into())

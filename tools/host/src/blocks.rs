@@ -26,9 +26,9 @@ pub(crate) struct Blocks {
     cached: BTreeMap<Block, Arc<Content>>,
     /// The blocks that are known to be unreadable. None of them is in the other two tables.
     poisoned: BTreeSet<Block>,
-    /// Those that reading the file has brought to light, healed or not.
+    /// The bad blocks that were found by reading the file, including those overwritten since.
     pub(crate) discovered: Vec<Block>,
-    /// One that was poisoned, and has been overwritten since the last write-back.
+    /// A block that was poisoned, and has been overwritten since the last write-back.
     healing: Option<Block>,
     /// The first failure of the file, other than poison. Nothing is written after it.
     pub(crate) failure: Option<io::Error>,
@@ -75,7 +75,8 @@ impl Blocks {
         if !self.cached.contains_key(&block) {
             let mut content = [0; BLOCK_SIZE];
             if let Err(error) = file.read_exact_at(&mut content, block.addr().0) {
-                // Any other error says nothing of the block, so no repair may act on it.
+                // Only `EIO` means a bad block. Any other error must not make a repair discard the
+                // block.
                 if Errno::from_io_error(&error) != Some(Errno::IO) {
                     self.failure.get_or_insert(failed("read", block, &error));
                 }
@@ -115,7 +116,7 @@ impl Blocks {
             let written = file.write_all_at(&**content, block.addr().0);
             written.map_err(|error| failed("write", block, &error))
         });
-        // A driver that cannot clear poison fails the write, which shows only here.
+        // If the driver cannot clear the poison, the write fails, and only the sync reports it.
         let healing = self.healing.take();
         let explain = |error| match healing {
             Some(block) => failed("overwrite the bad", block, &error),

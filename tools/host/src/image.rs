@@ -27,7 +27,8 @@ struct State {
 pub struct Image {
     size: u64,
     state: Arc<Mutex<State>>,
-    /// Opening a volume asks about each free block, and this spares it the lock.
+    /// Whether any block has been poisoned. Opening a volume asks about every free block, and this
+    /// flag saves taking the lock for each.
     has_met_poison: Arc<AtomicBool>,
     progress: Option<Arc<Progress>>,
     observer: Option<Arc<Observer>>,
@@ -94,8 +95,8 @@ impl Image {
         Self::new(self.size, self.state().blocks.snapshot())
     }
 
-    /// Makes a block unreadable until it is overwritten whole. One that the file fails to read
-    /// becomes so by itself.
+    /// Makes a block unreadable until it is overwritten whole. A block that cannot be read from the
+    /// file is poisoned automatically.
     pub fn poison(&self, block: Block) {
         self.state().blocks.poison(block);
         self.has_met_poison.store(true, Relaxed);
@@ -112,7 +113,7 @@ impl Image {
         take(&mut self.state().damage)
     }
 
-    /// Fails if the file did, for a reason other than poison. [`Media`] has no way to say so.
+    /// Returns the file's first I/O error other than poison, which [`Media`] has no way to report.
     pub fn take_failure(&self) -> io::Result<()> {
         self.state().blocks.failure.take().map_or(Ok(()), Err)
     }

@@ -19,9 +19,9 @@ pub enum Transport {
 #[derive(Clone, Debug)]
 pub struct Address {
     pub transport: Transport,
-    /// Ends in one slash, so that rsync takes it for a directory.
+    /// The address always ends in one slash, so that rsync takes it for a directory.
     text: OsString,
-    /// Where its path starts, which for a daemon is the module's name.
+    /// The index in `text` at which the path starts. A daemon's path starts with the module's name.
     path_start: usize,
 }
 
@@ -73,8 +73,9 @@ impl Address {
         OsString::from_vec([host, &path].concat())
     }
 
-    /// A daemon unquotes a path only by matching it with what exists. So a path that needs quoting
-    /// must first be created from above. This gives the module, and the path within it.
+    /// A daemon unquotes a path only by matching it against names that exist, so a path that needs
+    /// quoting must first be created from the top of the module. For such a path, this returns the
+    /// module's address and the path within the module.
     pub fn to_create_from_above(&self) -> Option<(Self, PathBuf)> {
         if self.transport != Transport::Daemon || self.quoted() == self.text {
             return None;
@@ -98,13 +99,14 @@ impl Address {
     }
 }
 
-/// rsync's own quoting leaves wildcards to the shell, and in some versions more. A leading tilde
-/// stays, as the only way to name a home directory other than the user's.
+/// Quotes a path for the remote shell. rsync's own quoting is not enough, since it lets the shell
+/// expand wildcards, and in some versions other characters too. A leading tilde is not quoted,
+/// because it is the only way to name another user's home directory.
 fn quote_for_shell(path: &[u8]) -> Vec<u8> {
     let mut quoted = Vec::new();
     for (index, &byte) in path.iter().enumerate() {
         match byte {
-            // After a backslash, the shell would drop it.
+            // The shell would drop a newline that follows a backslash, so put it in quotes.
             b'\n' => quoted.extend(b"'\n'"),
             b'~' if index == 0 => quoted.push(byte),
             b'/' | b'.' | b'_' | b'-' | 0x80.. => quoted.push(byte),

@@ -38,7 +38,7 @@ impl Capability {
         }
     }
 
-    /// The one that a line of rsync's standard error refuses.
+    /// The capability that a line of rsync's standard error says is unsupported, if any.
     pub fn refused_in(line: &str) -> Option<Self> {
         let message = line.strip_prefix("rsync: ")?;
         Self::ALL.into_iter().find(|capability| {
@@ -49,7 +49,8 @@ impl Capability {
     }
 }
 
-/// What a node has refused so far. Each run finds that out anew, as rsync may have been replaced.
+/// The capabilities that a node has refused so far. They are not kept between runs, since the
+/// node's rsync may be replaced.
 #[derive(Default)]
 pub struct Lacks([AtomicBool; Capability::ALL.len()]);
 
@@ -69,7 +70,7 @@ impl Lacks {
     }
 }
 
-/// Something about a file that only an rsync with the capability carries.
+/// A property of a file that rsync can transfer only if it has the matching capability.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
     PosixAcl,
@@ -100,7 +101,7 @@ impl Need {
     }
 }
 
-/// Says what a file has left behind, and why.
+/// Describes the properties that a file has lost on its way to `node`, and why.
 pub fn explain(unmet: &[Need], node: &str) -> String {
     let capabilities: BTreeSet<_> = unmet.iter().map(|need| need.capability()).collect();
     let lost: Vec<_> = unmet.iter().map(|need| need.name()).collect();

@@ -38,21 +38,24 @@ pub struct Header {
     pub destination: String,
     pub without: Vec<Feature>,
     pub source: Option<Identity>,
-    /// Taken before the last scan. Whatever was committed earlier has arrived or is due.
+    /// The moment before the last scan. Every change that was committed earlier has either arrived
+    /// in the copy or is marked as due.
     pub scanned: Option<Moment>,
-    /// Taken after the last read of the source. The copy holds nothing later.
+    /// The moment after the last read of the source. The copy holds no state later than this.
     pub sealed: Option<Moment>,
-    /// Whether a run has found the source rolled back to before `sealed`, which the volume forgets.
+    /// Whether a run has found that the source was rolled back to before `sealed`. It is stored
+    /// because the volume does not remember that for ever.
     #[serde(default)]
     pub is_rolled_back: bool,
-    /// A state that has no table of foreign files may say here why the copy has some. They are
-    /// then looked for.
+    /// In a state without a table of foreign files, this may give the reason why the copy has such
+    /// files. The next run then looks for them.
     pub doubt: Option<String>,
-    /// Whether the copy may have names that no entry has.
-    pub has_strays: bool,
+    /// Whether the copy may have names that the catalog lacks.
+    #[serde(rename = "has_strays")]
+    pub has_extraneous: bool,
     /// Whether the copy may have hard links that the source lacks.
-    #[serde(default)]
-    pub has_stray_links: bool,
+    #[serde(default, rename = "has_stray_links")]
+    pub has_extra_links: bool,
     /// The directories of temporary files that may exist in the copy.
     pub scratches: Vec<PathBuf>,
     pub timings: Option<Timings>,
@@ -62,7 +65,7 @@ pub struct Header {
 pub struct Entry {
     pub inode: u64,
     pub size: u64,
-    /// Changes with the inode. Only a walk needs it.
+    /// A value that changes whenever the inode does. Only a scan that walks the tree uses it.
     pub stamp: u64,
     pub is_directory: bool,
     /// Whether it is a file with several names.
@@ -83,15 +86,15 @@ impl From<Row> for Entry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Due {
-    /// The copy may well be right, and stays if its checksum is.
+    /// The file in the copy may be up to date, so it is replaced only if its checksum differs.
     Compare,
-    /// The copy is replaced, which also parts it from other names.
+    /// The file in the copy is replaced, which also breaks its hard links to other names.
     Send,
 }
 
 pub struct Catalog {
     database: Database,
-    /// Whether changes last.
+    /// Whether transactions are committed. In a dry run they are not.
     commits: bool,
 }
 
@@ -230,7 +233,7 @@ impl Tables<'_> {
         Ok(())
     }
 
-    /// Never lowers what an entry is due for.
+    /// Marks an entry as due. An entry that is due to be sent is never lowered to a comparison.
     pub fn make_due(&mut self, path: &Path, due: Due) -> Result<()> {
         if due == Due::Send || !self.is_due(path)? {
             self.due.insert(&*key(path), due == Due::Send)?;
@@ -238,7 +241,7 @@ impl Tables<'_> {
         Ok(())
     }
 
-    pub fn settle(&mut self, path: &Path) -> Result<()> {
+    pub fn clear_due(&mut self, path: &Path) -> Result<()> {
         self.due.remove(&*key(path))?;
         Ok(())
     }
@@ -247,7 +250,7 @@ impl Tables<'_> {
         Ok(self.due.get(&*key(path))?.is_some())
     }
 
-    /// The names of one directory come together.
+    /// Lists the entries that are due, grouped by directory.
     pub fn due(&self) -> Result<Vec<(PathBuf, Due)>> {
         let rows = self.due.iter()?.map(|row| {
             let (key, sends) = row?;

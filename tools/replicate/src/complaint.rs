@@ -83,12 +83,13 @@ impl Complaint {
         self.0.contains("The temp-dir does not exist")
     }
 
-    /// Whether the other side takes files, and gives none.
+    /// Whether the other side accepts files but does not allow them to be read.
     pub fn is_about_write_only(&self) -> bool {
         self.0.contains("ERROR: module is write only") || self.0.contains("write-only server")
     }
 
-    /// Whether the other side is there, and will not have us until somebody changes a setting.
+    /// Whether the other side is reachable but denies access, which lasts until somebody changes a
+    /// setting.
     pub fn is_denial(&self) -> bool {
         DENIALS.iter().any(|words| self.0.contains(words))
     }

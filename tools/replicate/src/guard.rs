@@ -15,9 +15,9 @@ use std::mem;
 use std::path::{Path, PathBuf};
 
 use crate::catalog::{Catalog, Tables};
-use crate::courier::{is_scratch, Courier, Listing};
 use crate::plan::BATCH_ITEMS;
 use crate::report::Report;
+use crate::sender::{is_scratch, Listing, Sender};
 use crate::source::Source;
 use crate::transcript::Difference;
 use crate::{Fatal, Options};
@@ -26,8 +26,8 @@ const ANOTHER: &str = "the source is another volume or directory than before";
 const ROLLED_BACK: &str = "the volume has been rolled back";
 const LOSS: &str = "the volume has been repaired with loss";
 
-/// Stores that the source has been rolled back. This is a change of its own, since the one in which
-/// [`check_source`] refuses the run is undone.
+/// Records that the source has been rolled back. This is a separate transaction, because the one in
+/// which [`check_source`] refuses the run is aborted.
 pub fn remember_rollback(source: &Source, catalog: &Catalog) -> Result<()> {
     let is_news = catalog.read(|Tables { header, .. }| {
         Ok(!header.is_rolled_back
@@ -43,20 +43,22 @@ pub fn remember_rollback(source: &Source, catalog: &Catalog) -> Result<()> {
     })
 }
 
-/// Fails unless the source is what it was, or is accepted. Returns what has been accepted.
+/// Fails unless the source is the one that the last run copied, or the user has accepted another.
+/// In the second case, returns why the source was in doubt.
 pub fn check_source(
     options: &Options,
     source: &Source,
     tables: &mut Tables,
 ) -> Result<Option<&'static str>> {
-    // A refusal undoes this.
+    // If the run is refused, the transaction is aborted and the flag stays set.
     let was_rolled_back = mem::take(&mut tables.header.is_rolled_back);
     let Some(recorded) = tables.header.source else {
         return Ok(None);
     };
     let doubt = if recorded != source.identity {
         if tables.children(Path::new(""))?.is_empty() {
-            // It may have been a bare mount point, and says nothing about the copy: start over.
+            // The earlier source may have been an empty mount point, which says nothing about the
+            // copy. So treat this as a first run.
             tables.header.source = None;
             return Ok(None);
         }
@@ -76,20 +78,20 @@ pub fn check_source(
     Ok(Some(doubt))
 }
 
-/// Fails if the run would replace or delete a foreign file. It follows the scan.
+/// Fails if the run would replace or delete a foreign file. Call this after the scan.
 pub fn protect_foreign_files(
-    courier: &Courier,
+    sender: &Sender,
     tables: &mut Tables,
     is_first_run: bool,
     report: &mut Report,
 ) -> Result<()> {
-    let options = courier.options;
+    let options = sender.options;
     let has_doubt = tables.header.doubt.take().is_some();
     if options.accept_source {
         return tables.clear_foreign();
     }
     if (is_first_run || has_doubt) && !options.assume_copied && !options.dry_run {
-        find_foreign_files(courier, tables, is_first_run, report)?;
+        find_foreign_files(sender, tables, is_first_run, report)?;
     }
     let Some(any) = tables.any_foreign()? else {
         return Ok(());
@@ -100,7 +102,7 @@ pub fn protect_foreign_files(
              before this state was made",
             printable(path)
         );
-        Err(refusal(courier.source, &cause, true))
+        Err(refusal(sender.source, &cause, true))
     };
     for (path, _) in tables.due()? {
         if tables.is_foreign(&path)? {
@@ -114,24 +116,24 @@ pub fn protect_foreign_files(
 }
 
 fn find_foreign_files(
-    courier: &Courier,
+    sender: &Sender,
     tables: &mut Tables,
     is_first_run: bool,
     report: &mut Report,
 ) -> Result<()> {
     let mut files = BTreeSet::new();
-    let listing = courier.list(|path, is_directory| {
+    let listing = sender.list(|path, is_directory| {
         if !is_directory && !is_scratch(&path) {
             files.insert(path);
         }
     })?;
-    let listing = listing.ok_or_else(|| courier.unreachable())?;
-    if is_first_run && !files.is_empty() && courier.source.continuity(None)? == Continuity::Loss {
-        // Equal content would not show that no attribute was lost.
-        return Err(refusal(courier.source, LOSS, false));
+    let listing = listing.ok_or_else(|| sender.unreachable())?;
+    if is_first_run && !files.is_empty() && sender.source.continuity(None)? == Continuity::Loss {
+        // The repair may have lost attributes, and comparing content would not reveal that.
+        return Err(refusal(sender.source, LOSS, false));
     }
     if listing == Listing::Whole && files.is_empty() {
-        tables.header.has_stray_links = false;
+        tables.header.has_extra_links = false;
     }
 
     let mut shared = Vec::new();
@@ -149,8 +151,8 @@ fn find_foreign_files(
         }
     }
     if is_first_run {
-        // One is enough, as it is due.
-        if let Some(path) = find_other_content(courier, &shared, listing)? {
+        // One file is enough to refuse the run, because that file is due to be replaced.
+        if let Some(path) = find_other_content(sender, &shared, listing)? {
             tables.set_foreign(&path)?;
         }
     }
@@ -159,16 +161,16 @@ fn find_foreign_files(
 
 /// The first of these files whose copy cannot be shown to have the source's content.
 fn find_other_content(
-    courier: &Courier,
+    sender: &Sender,
     names: &[PathBuf],
     listing: Listing,
 ) -> Result<Option<PathBuf>> {
     let mut names = names.iter().peekable();
     while names.peek().is_some() {
-        let mut stage = courier.stage()?;
-        while stage.bytes < courier.options.batch_size && stage.names.len() < BATCH_ITEMS {
+        let mut stage = sender.stage()?;
+        while stage.bytes < sender.options.batch_size && stage.names.len() < BATCH_ITEMS {
             let Some(name) = names.next() else { break };
-            let staged = match courier.source.find(name) {
+            let staged = match sender.source.find(name) {
                 Ok(found) if !found.status.is_dir() => stage.add_file(name, &found).is_ok(),
                 _ => false,
             };
@@ -178,11 +180,11 @@ fn find_other_content(
         }
         // rsync does not compare the content of a name that it would link to another.
         let flags = ["--no-hard-links".into()];
-        let differences = courier.on_any_node(|node| courier.compare(node, &stage, &flags))?;
-        let differences = differences.ok_or_else(|| courier.unreachable())?;
+        let differences = sender.on_any_node(|node| sender.compare(node, &stage, &flags))?;
+        let differences = differences.ok_or_else(|| sender.unreachable())?;
         let differs = |name: &&PathBuf| match differences.get(*name) {
             Some(Difference::Content) => true,
-            // If the copy has the name, it is of another kind there, or cannot be read.
+            // If the copy has the name, it has another type there, or cannot be read.
             Some(Difference::Missing | Difference::Unknown) => listing != Listing::Forbidden,
             _ => false,
         };
@@ -193,7 +195,8 @@ fn find_other_content(
     Ok(None)
 }
 
-/// A person must decide, unless the source looks like a mount point whose volume may come back.
+/// The error that refuses a run. It is fatal unless the source looks like an empty mount point,
+/// whose volume may be mounted later.
 fn refusal(source: &Source, cause: &str, may_be_unmounted: bool) -> Error {
     let is_empty = may_be_unmounted && source.is_empty();
     let hint = if is_empty {

@@ -12,11 +12,9 @@ mod address;
 mod capability;
 mod catalog;
 mod complaint;
-mod courier;
 mod directories;
-mod fate;
+mod extraneous;
 mod guard;
-mod home;
 mod links;
 mod options;
 mod plan;
@@ -25,12 +23,14 @@ mod report;
 mod round;
 mod rsync;
 mod scan;
+mod sender;
 mod source;
 mod stage;
-mod strays;
+mod state_dir;
 mod survey;
 mod transcript;
 mod transfer;
+mod transfer_status;
 mod verify;
 mod watchdog;
 mod work;
@@ -41,12 +41,12 @@ use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::Instant;
 
-use home::Home;
 pub use options::Options;
 use report::Outcome;
+use state_dir::StateDir;
 
 const PARTIAL: u8 = 2;
-/// The unit `amfs-replicate@.service` is not restarted after these two.
+/// systemd does not restart `amfs-replicate@.service` after `STOPPED` or `WRONG_USAGE`.
 const STOPPED: u8 = 3;
 const WRONG_USAGE: u8 = 16;
 
@@ -67,9 +67,9 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         eprintln!("amfs: {error}");
         return Ok(WRONG_USAGE.into());
     }
-    let home = Home::lock(options)?;
+    let state_dir = StateDir::lock(options)?;
     let once = || -> Result<ExitCode> {
-        let report = round::run(options, &home)?;
+        let report = round::run(options, &state_dir)?;
         report.print(options.json)?;
         Ok(match report.outcome {
             Outcome::Partial => PARTIAL.into(),
@@ -83,7 +83,8 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         let start = Instant::now();
         if let Err(error) = once() {
             eprintln!("amfs: {error:#}");
-            // A volume or a network that is merely away may be back next time.
+            // Any other error, such as an unmounted volume or a network outage, may clear by
+            // itself.
             if error.is::<Fatal>() {
                 return Ok(STOPPED.into());
             }

@@ -6,23 +6,24 @@ use anyhow::{ensure, Result};
 use serde::{Deserialize, Serialize};
 use std::time::Instant;
 
-use crate::courier::Courier;
 use crate::options::Options;
 use crate::plan::Rates;
+use crate::sender::Sender;
 
-/// A trial grows until it takes this much longer than a call that does next to nothing.
+/// A trial is enlarged until it takes this much longer than an almost empty call of rsync.
 const LEAST_SECONDS: f64 = 0.1;
 const FILES: [u64; 3] = [32, 256, 2048];
 const BYTES: [u64; 3] = [8 << 20, 32 << 20, 128 << 20];
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Timings {
-    /// To create an empty file durably, which writes one block of its directory.
+    /// The time to create an empty file durably, which writes one block of its directory.
     seconds_a_name: f64,
     bytes_a_second: f64,
 }
 
-/// Flags go before timings, and those before the figures of GPFS.
+/// The rates to plan with. Each comes from a flag if one was given, else from the probe's timings,
+/// and else from the published figures of GPFS.
 pub fn rates(options: &Options, timings: Option<Timings>) -> Rates {
     let block_size = options.block_size as f64;
     let (directory_rate, file_rate) = match timings {
@@ -43,16 +44,16 @@ pub fn is_needed(options: &Options) -> bool {
     !options.nodes.is_empty() && (options.directory_rate.is_none() || options.file_rate.is_none())
 }
 
-/// Writes to the scratch directory of a node.
-pub fn measure(courier: &Courier, node: usize) -> Result<Timings> {
+/// Measures the destination by writing to the scratch directory of a node.
+pub fn measure(sender: &Sender, node: usize) -> Result<Timings> {
     let time = |label: &str, count: u64, size: u64, flag: &str| -> Result<f64> {
-        let mut stage = courier.stage()?;
+        let mut stage = sender.stage()?;
         for number in 0..count {
             let name = format!("probe-{label}-{count}-{number}");
-            stage.add_zeros(&courier.scratch_of(node).join(name), size)?;
+            stage.add_zeros(&sender.scratch_of(node).join(name), size)?;
         }
         let start = Instant::now();
-        let ending = courier
+        let ending = sender
             .rsync(node, &stage)
             .with(["--whole-file", flag])
             .push(|_| {})?;

@@ -12,10 +12,10 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::courier::Courier;
-use crate::fate::Fate;
+use crate::extraneous::Extraneous;
 use crate::plan::{Batch, Rates};
-use crate::strays::Strays;
+use crate::sender::Sender;
+use crate::transfer_status::TransferStatus;
 use crate::work::{Item, Work};
 use crate::Options;
 
@@ -45,20 +45,20 @@ pub struct Report {
     destination: String,
     pub outcome: Outcome,
     pub method: Method,
-    /// The reason for one.
+    /// Why the whole tree was compared, if it was.
     pub full_comparison: Option<&'static str>,
     files: usize,
     bytes: u64,
     pub directories: usize,
     pub deleted: usize,
-    /// Files that the next run is left with, though nothing is wrong with them.
+    /// The number of files that are left for the next run, although they had no error.
     pub deferred: usize,
     pub verified: Option<usize>,
     seconds: f64,
     nodes: Vec<Node>,
     model: Option<Model>,
     plan: Option<Plan>,
-    /// By path.
+    /// The cause of each problem, by path.
     problems: BTreeMap<String, String>,
     notes: BTreeSet<String>,
 }
@@ -114,7 +114,7 @@ impl Report {
         }
     }
 
-    /// The first problem with a path is the cause of any others.
+    /// Records a problem. Only the first for each path is kept, since it causes any later ones.
     pub fn problem(&mut self, path: &Path, cause: String) {
         self.problems.entry(text(path)).or_insert(cause);
     }
@@ -127,16 +127,16 @@ impl Report {
         self.note(format!("{}: {note}", text(path)));
     }
 
-    pub fn judge(&mut self, path: &Path, fate: &Fate) {
-        if let Some(cause) = fate.cause() {
+    pub fn record_status(&mut self, path: &Path, status: &TransferStatus) {
+        if let Some(cause) = status.cause() {
             self.problem(path, cause.into());
         }
     }
 
-    pub fn count(&mut self, node: usize, item: &Item, fate: &Fate) {
-        self.judge(&item.names[0], fate);
-        self.deferred += usize::from(*fate == Fate::Moved);
-        if fate.is_there() {
+    pub fn count(&mut self, node: usize, item: &Item, status: &TransferStatus) {
+        self.record_status(&item.names[0], status);
+        self.deferred += usize::from(*status == TransferStatus::Moved);
+        if status.is_there() {
             let node = &mut self.nodes[node];
             (node.files, node.bytes) = (node.files + 1, node.bytes.saturating_add(item.size));
             (self.files, self.bytes) = (self.files + 1, self.bytes.saturating_add(item.size));
@@ -155,7 +155,7 @@ impl Report {
         options: &Options,
         work: &Work,
         plan: &[Vec<Batch>],
-        strays: &Strays,
+        extraneous: &Extraneous,
     ) {
         let (workers, mut batches) = (usize::from(options.workers), Vec::new());
         for (index, lane) in plan.iter().enumerate() {
@@ -164,7 +164,7 @@ impl Report {
                 let items = batch.items.iter().map(|&index| &work.items[index]);
                 items
                     .clone()
-                    .for_each(|item| self.count(node, item, &Fate::Arrived));
+                    .for_each(|item| self.count(node, item, &TransferStatus::Arrived));
                 let files = items
                     .flat_map(|item| &item.names)
                     .map(|name| text(name))
@@ -177,16 +177,16 @@ impl Report {
                 });
             }
         }
-        let mut deletions: Vec<_> = strays.all().map(text).collect();
+        let mut deletions: Vec<_> = extraneous.all().map(text).collect();
         deletions.sort();
         (self.directories, self.deleted) = (work.directories.len(), deletions.len());
         self.plan = Some(Plan { batches, deletions });
     }
 
-    pub fn conclude(&mut self, courier: &Courier, elapsed: Duration) {
+    pub fn conclude(&mut self, sender: &Sender, elapsed: Duration) {
         self.seconds = elapsed.as_secs_f64();
-        self.notes.extend(courier.take_complaints());
-        for (shown, node) in self.nodes.iter_mut().zip(&courier.nodes) {
+        self.notes.extend(sender.take_complaints());
+        for (shown, node) in self.nodes.iter_mut().zip(&sender.nodes) {
             shown.wire_bytes = node.sent.load(Relaxed);
             shown.failure = node.failure.get().map(ToString::to_string);
         }

@@ -10,36 +10,40 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use crate::catalog::{Catalog, Due, Tables};
-use crate::courier::Courier;
 use crate::directories::{self, Pass};
-use crate::fate::Fate;
-use crate::home::Home;
-use crate::links::StrayLinks;
+use crate::extraneous::Extraneous;
+use crate::links::ExtraLinks;
 use crate::plan::{self, Batch, Shape};
 use crate::report::Report;
+use crate::sender::Sender;
 use crate::source::Source;
 use crate::stage::Private;
-use crate::strays::Strays;
-use crate::survey::{self, Occasion};
+use crate::state_dir::StateDir;
+use crate::survey::{self, ScanReason};
 use crate::transfer::Transfer;
+use crate::transfer_status::TransferStatus;
 use crate::work::{parent, Item, Work};
 use crate::{guard, probe, verify, Options};
 
 /// How many files are looked for in the copy, to notice one that has been emptied or replaced.
-const WITNESSES: usize = 8;
+const SPOT_CHECKS: usize = 8;
 
 pub struct Round<'a> {
     pub options: &'a Options,
     pub catalog: &'a Catalog,
-    pub courier: &'a Courier<'a>,
+    pub sender: &'a Sender<'a>,
     pub bar: &'a ProgressBar,
     pub report: Report,
 }
 
-pub fn run(options: &Options, home: &Home) -> Result<Report> {
+pub fn run(options: &Options, state_dir: &StateDir) -> Result<Report> {
     let start = Instant::now();
     let source = Source::open(&options.source)?;
-    let courier = Courier::new(options, &source, Private::create(home.staging.clone())?);
+    let sender = Sender::new(
+        options,
+        &source,
+        Private::create(state_dir.staging.clone())?,
+    );
     let style = ProgressStyle::with_template(
         "{spinner} {msg:12} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}",
     )?;
@@ -51,63 +55,70 @@ pub fn run(options: &Options, home: &Home) -> Result<Report> {
     }
     let mut round = Round {
         options,
-        catalog: &Catalog::open(&home.state, !options.dry_run)?,
-        courier: &courier,
+        catalog: &Catalog::open(&state_dir.path, !options.dry_run)?,
+        sender: &sender,
         bar: &bar,
         report: Report::new(options),
     };
 
-    let (work, strays, links) = round.survey()?;
+    let (work, extraneous, links) = round.survey()?;
     if options.dry_run {
         let plan = round.plan(&work.items)?;
-        round.report.show_plan(options, &work, &plan, &strays);
+        round.report.show_plan(options, &work, &plan, &extraneous);
     } else {
-        round.send(work, &strays, &links)?;
+        round.send(work, &extraneous, &links)?;
     }
     if options.verify {
         verify::run(&mut round)?;
     }
-    round.report.conclude(&courier, start.elapsed());
+    round.report.conclude(&sender, start.elapsed());
     Ok(round.report)
 }
 
 impl Round<'_> {
-    /// Records all that is to be done, in one step, before any of it is.
-    fn survey(&mut self) -> Result<(Work, Strays, StrayLinks)> {
+    /// Scans the source, and records all the work in one transaction before any of it starts.
+    fn survey(&mut self) -> Result<(Work, Extraneous, ExtraLinks)> {
         self.bar.set_message("scanning");
-        let (options, courier) = (self.options, self.courier);
-        guard::remember_rollback(courier.source, self.catalog)?;
+        let (options, sender) = (self.options, self.sender);
+        guard::remember_rollback(sender.source, self.catalog)?;
         self.catalog.change(|tables| {
-            let accepted = guard::check_source(options, courier.source, tables)?;
+            let accepted = guard::check_source(options, sender.source, tables)?;
             let is_first_run = tables.header.source.is_none();
-            let witnesses = witnesses(options, tables)?;
-            let occasion = match accepted {
-                Some(doubt) => Occasion::Accepted(doubt),
-                None if witnesses.is_empty() || courier.has_all(&witnesses)? => Occasion::Start,
-                None => Occasion::CopyLost,
+            let spot_checks = spot_checks(options, tables)?;
+            let scan_reason = match accepted {
+                Some(doubt) => ScanReason::Accepted(doubt),
+                None if spot_checks.is_empty() || sender.has_all(&spot_checks)? => {
+                    ScanReason::Start
+                }
+                None => ScanReason::CopyLost,
             };
-            let findings =
-                survey::run(options, courier.source, tables, occasion, &mut self.report)?;
-            guard::protect_foreign_files(courier, tables, is_first_run, &mut self.report)?;
-            let mut links = StrayLinks::default();
-            if tables.header.has_stray_links && !options.dry_run {
-                links = StrayLinks::find(courier, tables, &mut self.report)?
-                    .ok_or_else(|| courier.unreachable())?;
+            let findings = survey::run(
+                options,
+                sender.source,
+                tables,
+                scan_reason,
+                &mut self.report,
+            )?;
+            guard::protect_foreign_files(sender, tables, is_first_run, &mut self.report)?;
+            let mut links = ExtraLinks::default();
+            if tables.header.has_extra_links && !options.dry_run {
+                links = ExtraLinks::find(sender, tables, &mut self.report)?
+                    .ok_or_else(|| sender.unreachable())?;
                 links.make_due(tables)?;
             }
-            let strays = match (options.delete, tables.header.has_strays) {
-                (false, _) => Strays::default(),
-                (true, true) => Strays::find(courier, tables, &mut self.report)?,
-                (true, false) => Strays {
+            let extraneous = match (options.delete, tables.header.has_extraneous) {
+                (false, _) => Extraneous::default(),
+                (true, true) => Extraneous::find(sender, tables, &mut self.report)?,
+                (true, false) => Extraneous {
                     obstacles: findings.obstacles.clone(),
                     others: findings.removed.clone(),
                     is_partial: false,
                 },
             };
-            tables.header.has_strays |= findings.has_losses();
+            tables.header.has_extraneous |= findings.has_losses();
 
             let mut work = Work::gather(tables, tables.due()?)?;
-            strays
+            extraneous
                 .all()
                 .try_for_each(|path| work.add_directory(tables, parent(path)))?;
             if !tables.header.scratches.is_empty() {
@@ -116,13 +127,13 @@ impl Round<'_> {
             for dir in work.directories.keys() {
                 tables.make_due(dir, Due::Send)?;
             }
-            Ok((work, strays, links))
+            Ok((work, extraneous, links))
         })
     }
 
     pub fn plan(&mut self, items: &[Item]) -> Result<Vec<Vec<Batch>>> {
         let timings = self.catalog.read(|tables| Ok(tables.header.timings))?;
-        let (options, nodes) = (self.options, self.courier.nodes.len());
+        let (options, nodes) = (self.options, self.sender.nodes.len());
         let rates = probe::rates(options, timings);
         if timings.is_none() && probe::is_needed(options) && !items.is_empty() {
             self.report.note(
@@ -141,16 +152,17 @@ impl Round<'_> {
         Ok(plan::make(items, shape))
     }
 
-    fn send(&mut self, mut work: Work, strays: &Strays, links: &StrayLinks) -> Result<()> {
+    fn send(&mut self, mut work: Work, extraneous: &Extraneous, links: &ExtraLinks) -> Result<()> {
         if work.directories.is_empty() {
-            return self.delete(strays, true);
+            return self.delete(extraneous, true);
         }
         let opened = self.open(&work)?;
-        // rsync would follow a symbolic link that still stands where a directory belongs.
+        // Skip the names below a directory that could not be created. A symbolic link may still be
+        // in its place in the copy, and rsync would follow it.
         let is_open = |name: &Path| {
             name.ancestors()
                 .skip(1)
-                .all(|dir| opened.get(dir).is_some_and(Fate::is_there))
+                .all(|dir| opened.get(dir).is_some_and(TransferStatus::is_there))
         };
         let count = work.items.len();
         work.items
@@ -159,40 +171,43 @@ impl Round<'_> {
         let reachable = |names: &[PathBuf]| -> Vec<PathBuf> {
             names.iter().filter(|name| is_open(name)).cloned().collect()
         };
-        let mut left = Strays {
+        let mut left = Extraneous {
             obstacles: Vec::new(),
-            others: reachable(&strays.others),
-            is_partial: strays.is_partial || !strays.all().all(is_open),
+            others: reachable(&extraneous.others),
+            is_partial: extraneous.is_partial || !extraneous.all().all(is_open),
         };
-        left.is_partial |= !self.remove(&reachable(&strays.obstacles))?;
-        if !self.courier.delete(&reachable(&links.special))? {
+        left.is_partial |= !self.remove(&reachable(&extraneous.obstacles))?;
+        if !self.sender.delete(&reachable(&links.special))? {
             let cause = "not every hard link that only the copy has could be removed";
             self.report.problem(Path::new(""), cause.into());
         }
 
         let has_arrived = self.send_files(&work.items)?;
-        let is_whole = has_arrived && !opened.values().any(|fate| matches!(fate, Fate::Failed(_)));
+        let is_whole = has_arrived
+            && !opened
+                .values()
+                .any(|status| matches!(status, TransferStatus::Failed(_)));
         self.delete(&left, is_whole)?;
         self.close(&work)
     }
 
-    fn open(&mut self, work: &Work) -> Result<BTreeMap<PathBuf, Fate>> {
+    fn open(&mut self, work: &Work) -> Result<BTreeMap<PathBuf, TransferStatus>> {
         self.bar.set_message("directories");
-        let courier = self.courier;
+        let sender = self.sender;
         let obsolete = self.catalog.change(|tables| {
             let older = tables.header.scratches.clone();
-            tables.header.scratches.push(courier.scratch.clone());
+            tables.header.scratches.push(sender.scratch.clone());
             Ok(older)
         })?;
-        let opened = directories::send(courier, &work.directories, Pass::Open, &obsolete)?;
+        let opened = directories::send(sender, &work.directories, Pass::Open, &obsolete)?;
         if opened.len() < work.directories.len() {
-            return Err(courier.unreachable());
+            return Err(sender.unreachable());
         }
-        for (dir, fate) in opened.iter().filter(|(_, fate)| !fate.is_there()) {
-            self.report.judge(dir, fate);
+        for (dir, status) in opened.iter().filter(|(_, status)| !status.is_there()) {
+            self.report.record_status(dir, status);
         }
         self.catalog.change(|tables| {
-            tables.header.scratches = vec![courier.scratch.clone()];
+            tables.header.scratches = vec![sender.scratch.clone()];
             Ok(opened)
         })
     }
@@ -206,8 +221,8 @@ impl Round<'_> {
         }
         self.bar.set_message("probing");
         match self
-            .courier
-            .on_any_node(|node| probe::measure(self.courier, node).map(Some))
+            .sender
+            .on_any_node(|node| probe::measure(self.sender, node).map(Some))
         {
             Ok(timings) => self.catalog.change(|tables| {
                 tables.header.timings = timings;
@@ -220,7 +235,7 @@ impl Round<'_> {
         }
     }
 
-    /// Returns whether the copy has the content of them all.
+    /// Returns whether the content of every item has reached the copy.
     fn send_files(&mut self, items: &[Item]) -> Result<bool> {
         if probe::is_needed(self.options) && !items.is_empty() {
             self.probe()?;
@@ -228,51 +243,54 @@ impl Round<'_> {
         let plan = self.plan(items)?;
         self.bar.set_message("sending");
         let transfer = Transfer {
-            courier: self.courier,
+            sender: self.sender,
             items,
             verifies: false,
             bar: self.bar,
         };
         let mut has_arrived = true;
-        let rest = transfer.run(plan, |node, fates| {
-            for (item, fate) in &fates {
-                has_arrived &= !matches!(fate, Fate::Failed(_));
-                self.report.count(node, item, fate);
+        let rest = transfer.run(plan, |node, statuses| {
+            for (item, status) in &statuses {
+                has_arrived &= !matches!(status, TransferStatus::Failed(_));
+                self.report.count(node, item, status);
             }
-            let arrived = fates.iter().filter(|(_, fate)| *fate == Fate::Arrived);
-            self.settle(arrived.flat_map(|(item, _)| &item.names), false)
+            let arrived = statuses
+                .iter()
+                .filter(|(_, status)| *status == TransferStatus::Arrived);
+            self.clear_due(arrived.flat_map(|(item, _)| &item.names), false)
         })?;
         self.report.deferred += rest.len();
         Ok(has_arrived && rest.is_empty())
     }
 
-    fn settle<'p>(
+    fn clear_due<'p>(
         &self,
         mut paths: impl Iterator<Item = &'p PathBuf>,
         is_clean: bool,
     ) -> Result<()> {
         self.catalog.change(|tables| {
-            paths.try_for_each(|path| tables.settle(path))?;
+            paths.try_for_each(|path| tables.clear_due(path))?;
             if is_clean {
                 tables.header.scratches.clear();
             }
-            survey::seal(self.courier.source, &mut tables.header)
+            survey::record_last_read(self.sender.source, &mut tables.header)
         })
     }
 
-    /// Comes after the files, since what is to go may be the only copy of one that was renamed.
-    fn delete(&mut self, strays: &Strays, is_whole: bool) -> Result<()> {
+    /// Deletes the extraneous names. This comes after the files are sent, because an extraneous
+    /// name may hold the only copy of a file that was renamed in the source.
+    fn delete(&mut self, extraneous: &Extraneous, is_whole: bool) -> Result<()> {
         if !self.options.delete {
             return Ok(());
         }
-        if !is_whole && !strays.others.is_empty() {
+        if !is_whole && !extraneous.others.is_empty() {
             self.report
                 .note("deleting waits until every file has arrived".into());
             return Ok(());
         }
-        if self.remove(&strays.others)? && !strays.is_partial {
+        if self.remove(&extraneous.others)? && !extraneous.is_partial {
             self.catalog.change(|tables| {
-                tables.header.has_strays = false;
+                tables.header.has_extraneous = false;
                 Ok(())
             })?;
         }
@@ -281,7 +299,7 @@ impl Round<'_> {
 
     fn remove(&mut self, names: &[PathBuf]) -> Result<bool> {
         self.bar.set_message("deleting");
-        let are_gone = self.courier.delete(names)?;
+        let are_gone = self.sender.delete(names)?;
         match are_gone {
             true => self.report.deleted += names.len(),
             false => self
@@ -293,36 +311,39 @@ impl Round<'_> {
 
     fn close(&mut self, work: &Work) -> Result<()> {
         self.bar.set_message("directories");
-        let (courier, top) = (self.courier, Path::new(""));
-        let mut scratch = vec![courier.scratch.clone()];
-        // rsync sets the mode of the top before it deletes in it.
-        if courier.source.find(top)?.status.mode() & 0o300 != 0o300 && courier.delete(&scratch)? {
+        let (sender, top) = (self.sender, Path::new(""));
+        let mut scratch = vec![sender.scratch.clone()];
+        // rsync sets the mode of the top directory before it deletes in it. If that mode forbids
+        // writing, delete the scratch directory in an earlier call.
+        if sender.source.find(top)?.status.mode() & 0o300 != 0o300 && sender.delete(&scratch)? {
             scratch.clear();
         }
-        let closed = directories::send(courier, &work.directories, Pass::Close, &scratch)?;
-        for (dir, fate) in &closed {
-            self.report.directories += usize::from(fate.is_there());
-            self.report.judge(dir, fate);
+        let closed = directories::send(sender, &work.directories, Pass::Close, &scratch)?;
+        for (dir, status) in &closed {
+            self.report.directories += usize::from(status.is_there());
+            self.report.record_status(dir, status);
         }
-        let arrived = closed.iter().filter(|(_, fate)| **fate == Fate::Arrived);
-        self.settle(
+        let arrived = closed
+            .iter()
+            .filter(|(_, status)| **status == TransferStatus::Arrived);
+        self.clear_due(
             arrived.map(|(dir, _)| dir),
             closed.len() == work.directories.len(),
         )
     }
 }
 
-/// Some files that have arrived.
-fn witnesses(options: &Options, tables: &Tables) -> Result<Vec<PathBuf>> {
+/// A few files that have arrived, whose presence shows that the copy still exists.
+fn spot_checks(options: &Options, tables: &Tables) -> Result<Vec<PathBuf>> {
     let mut names = Vec::new();
     for row in tables.entries()? {
         let (path, entry) = row?;
-        // Something of size zero may be a device that was left out.
+        // An entry of size zero may be a device that `--without` has left out of the copy.
         let is_kept = entry.size > 0 || tables.header.without.is_empty();
         if !entry.is_directory && is_kept && !tables.is_due(&path)? {
             names.push(path);
         }
-        if names.len() == WITNESSES {
+        if names.len() == SPOT_CHECKS {
             break;
         }
     }

@@ -24,7 +24,8 @@ use crate::watchdog::Watchdog;
 use crate::work::parent;
 use crate::Fatal;
 
-/// rsync is silent while it checksums, which goes at least this fast, in bytes a second.
+/// The lowest rate at which rsync is assumed to compute checksums, in bytes a second. It prints
+/// nothing meanwhile, so the timeout must allow for that.
 const CHECKSUM_RATE: u64 = 20 << 20;
 
 pub struct Rsync<'a> {
@@ -47,7 +48,7 @@ impl Ending {
         self.status.success()
     }
 
-    /// Whether it came to its end, though perhaps not with every file.
+    /// Whether rsync ran to its end, even if some files failed.
     pub fn is_orderly(&self) -> bool {
         matches!(self.status.code(), Some(0 | 23 | 24))
     }
@@ -96,8 +97,8 @@ impl<'a> Rsync<'a> {
         self
     }
 
-    /// Adds the flags that keep all that is to be kept.
-    pub fn keeping(mut self) -> Self {
+    /// Adds the flags that preserve every attribute which `--without` does not exclude.
+    pub fn preserving(mut self) -> Self {
         let features: [(Feature, &[&str]); 6] = [
             (Feature::Owners, &["--owner", "--group"]),
             (Feature::Acls, &["--acls"]),
@@ -115,7 +116,7 @@ impl<'a> Rsync<'a> {
         if self.options.keeps(Feature::Xattrs) && !self.options.fake_super {
             self = self.with(["--xattrs"]);
         }
-        // Without --super, a receiver that is not root drops what it cannot keep in silence.
+        // Without --super, a receiver that is not root silently drops what it cannot preserve.
         let privilege = match self.options.fake_super {
             true => "--remote-option=--fake-super",
             false => "--super",
@@ -130,25 +131,26 @@ impl<'a> Rsync<'a> {
     }
 
     pub fn push_only(mut self, names: &[PathBuf], on_line: impl FnMut(&[u8])) -> Result<Ending> {
-        let doomed = &self.stage.doomed;
-        if !doomed.is_empty() {
+        let deletions = &self.stage.deletions;
+        if !deletions.is_empty() {
             let mut merge = OsString::from("--filter=merge ");
-            merge.push(self.write("rules", &deletion_rules(doomed))?);
-            // The file is read at once, so --from0 comes first. The protection does not depend on it.
+            merge.push(self.write("rules", &deletion_rules(deletions))?);
+            // rsync reads the file of rules as soon as it sees the option, so --from0 must come
+            // first. The rule that protects all other names does not depend on that file.
             self = self.with(["--from0"]).with([merge]);
             self = self.with(["--filter=protect *", "--delete"]);
             // Removing a large tree would otherwise be silent, and look like a hang.
             self = self.with(["--info=del"]);
         }
         // rsync deletes only in a directory that is named with a slash.
-        let swept: BTreeSet<_> = doomed.iter().map(|name| parent(name).join("")).collect();
+        let swept: BTreeSet<_> = deletions.iter().map(|name| parent(name).join("")).collect();
         let paths = [self.stage.tree().join("").into(), self.address.quoted()];
         self.choose(names.iter().chain(&swept))?
             .run(&paths, on_line)
     }
 
     /// Tells what fetching these names, or else the whole copy, into the stage would change.
-    pub fn rehearse_pull(
+    pub fn dry_run_pull(
         self,
         names: Option<&[PathBuf]>,
         on_line: impl FnMut(&[u8]),
@@ -161,7 +163,7 @@ impl<'a> Rsync<'a> {
         rsync.with(["--dry-run"]).with(ITEMIZE).run(&paths, on_line)
     }
 
-    /// The directories on the way to the names stay as they are.
+    /// Restricts the call to `names`. The directories that lead to them are not changed.
     fn choose<'n>(self, names: impl IntoIterator<Item = &'n PathBuf>) -> Result<Self> {
         let mut list = Vec::new();
         for name in names {
@@ -189,7 +191,8 @@ impl<'a> Rsync<'a> {
             .run(&paths, on_line)
     }
 
-    /// Leaves out each flag that is refused. A refusal comes before anything is done or listed.
+    /// Runs rsync, and retries without each flag that the node refuses. That is safe because a
+    /// refusal comes before rsync has changed or listed anything.
     fn run(mut self, paths: &[OsString], mut on_line: impl FnMut(&[u8])) -> Result<Ending> {
         loop {
             self = self.lacks.all().fold(self, Self::without);
@@ -260,8 +263,8 @@ impl<'a> Rsync<'a> {
     }
 }
 
-/// Exempts these names from protection. `--delete-missing-args` would be simpler, but some
-/// widespread builds of rsync, such as Debian's 3.2.7, reject what it sends.
+/// The filter rules that allow rsync to delete these names. `--delete-missing-args` would be
+/// simpler, but some widespread builds of rsync, such as Debian's 3.2.7, reject what it sends.
 fn deletion_rules(names: &[PathBuf]) -> Vec<u8> {
     let mut rules = Vec::new();
     for name in names.iter().map(|name| name.as_os_str().as_bytes()) {
@@ -278,7 +281,8 @@ fn deletion_rules(names: &[PathBuf]) -> Vec<u8> {
     rules
 }
 
-/// The lock ends with this process, and so must its transfers.
+/// Makes the kernel kill `command` when this process ends. The lock on the state is released then,
+/// so no transfer may go on.
 #[allow(unsafe_code)]
 fn die_with_parent(command: &mut Command) {
     // SAFETY: The closure makes one system call and allocates nothing.

@@ -84,20 +84,22 @@ impl Source {
         examine().with_context(|| format!("cannot use {} as the source", printable(path)))
     }
 
-    /// Writes mapped pages back. Only then does a store count as a change, on any file system.
-    /// Returns whether AMFS has reported that somebody's uncommitted writes were lost.
+    /// Writes dirty mapped pages back, because on any file system a store counts as a change only
+    /// after that. Returns whether AMFS has reported that some process's uncommitted writes were
+    /// lost.
     pub fn flush(&self) -> Result<bool> {
         match syncfs(&self.root) {
-            // All is synced but what an open section holds, which is not to be sent.
+            // Everything has been synced except the changes in open sections, which must not be
+            // sent.
             Err(Errno::BUSY) if self.is_amfs => Ok(false),
-            // What is committed is unharmed, unless the volume has shut down. It then has no present.
+            // Committed data is intact unless the volume has shut down, in which case `now` fails.
             Err(Errno::IO) if self.is_amfs => self.now().map(|_| true),
             synced => Ok(synced.map(|()| false)?),
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        // Every directory has two names for itself and its parent.
+        // Every directory lists `.` and `..`, so an empty one has no third name.
         Dir::read_from(&self.root).is_ok_and(|mut names| names.nth(2).is_none())
     }
 
@@ -106,7 +108,8 @@ impl Source {
         amfs_abi::mark(&self.root).map(Moment::from)
     }
 
-    /// The present, for any user. Only AMFS has a history.
+    /// The current moment in the volume's history, which any user may read. It is `None` unless the
+    /// source is on AMFS.
     pub fn now(&self) -> Result<Option<Moment>> {
         Ok(self.history(None)?.map(|(_, now)| now.into()))
     }
@@ -139,7 +142,8 @@ impl Source {
         }
     }
 
-    /// Follows no symbolic link, and enters no other mount.
+    /// Opens a directory of the source, without following a symbolic link or entering another
+    /// mount.
     pub fn open_directory(&self, path: &Path, access: OFlags) -> io::Result<File> {
         let flags = access | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let resolve = ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
@@ -193,7 +197,7 @@ impl Found {
     }
 }
 
-/// Whether an error means that a path no longer leads where it did.
+/// Whether an error means that a path has been removed or replaced since it was scanned.
 pub fn has_moved(error: &io::Error) -> bool {
     matches!(
         Errno::from_io_error(error),

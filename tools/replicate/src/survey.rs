@@ -11,15 +11,15 @@ use crate::scan::{self, Findings, Scope};
 use crate::source::{Moment, Source};
 use crate::Options;
 
-/// What the caller knows beyond the record.
+/// Why the source is scanned, as far as the catalog does not show it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Occasion {
+pub enum ScanReason {
     Start,
-    /// The same, and files that had arrived are no longer in the copy.
+    /// The start of a run that has found files missing from the copy after they had arrived.
     CopyLost,
-    /// The start, with a source that is accepted in spite of this.
+    /// The start of a run whose source the user has accepted, with the reason reason it was in doubt.
     Accepted(&'static str),
-    /// A later scan in the same run, to which the flags for its start do not apply.
+    /// A later scan in the same run. `--full` and `--assume-copied` do not apply to it.
     Again,
 }
 
@@ -27,16 +27,16 @@ pub fn run(
     options: &Options,
     source: &Source,
     tables: &mut Tables,
-    occasion: Occasion,
+    scan_reason: ScanReason,
     report: &mut Report,
 ) -> Result<Findings> {
     if source.flush().context("cannot write the source back")? {
-        // The volume says this once, so whoever it was meant for would not hear of it otherwise.
+        // The volume reports this error only once, and this call has consumed it, so pass it on.
         report.note("the source reports that writes were lost before their commit, as when a section is aborted; what is committed is not affected".into());
     }
     let now = mark(source, report);
     let header = &mut tables.header;
-    let mut reason = reason_to_compare(options, header, now, occasion);
+    let mut reason = reason_to_compare(options, header, now, scan_reason);
     let mut changes = None;
     if let Some(scanned) = header.scanned.filter(|_| reason.is_none()) {
         changes = source.changes(scanned)?;
@@ -45,7 +45,7 @@ pub fn run(
         }
     }
     let scope = match (reason, &changes) {
-        _ if options.assume_copied && occasion != Occasion::Again => Scope::Nothing,
+        _ if options.assume_copied && scan_reason != ScanReason::Again => Scope::Nothing,
         (Some(_), _) => Scope::Everything,
         (None, Some(_)) => Scope::Listed,
         (None, None) => Scope::Walk,
@@ -53,10 +53,10 @@ pub fn run(
     match scope {
         Scope::Everything => {
             report.full_comparison = reason;
-            (header.has_strays, header.has_stray_links) = (true, true);
+            (header.has_extraneous, header.has_extra_links) = (true, true);
             header.timings = None;
         }
-        Scope::Nothing => (header.has_strays, header.has_stray_links) = (false, false),
+        Scope::Nothing => (header.has_extraneous, header.has_extra_links) = (false, false),
         Scope::Listed | Scope::Walk => {}
     }
     header.destination = options.destination.to_string();
@@ -74,7 +74,7 @@ pub fn run(
         findings.removed.clear();
         findings.obstacles.clear();
     }
-    seal(source, &mut tables.header)?;
+    record_last_read(source, &mut tables.header)?;
     for dir in &findings.mount_points {
         report.note_on(
             dir,
@@ -87,9 +87,10 @@ pub fn run(
     Ok(findings)
 }
 
-/// Records that the copy may hold states as late as the present. A volume that is rolled back to
-/// the middle of a run still knows the mark of its start, but not this one.
-pub fn seal(source: &Source, header: &mut Header) -> Result<()> {
+/// Records that the copy may hold states as late as the present. This detects a volume that is
+/// rolled back to the middle of a run: its history has the mark from the start of the run, but not
+/// this one.
+pub fn record_last_read(source: &Source, header: &mut Header) -> Result<()> {
     header.sealed = source.now()?;
     Ok(())
 }
@@ -116,9 +117,9 @@ fn reason_to_compare(
     options: &Options,
     header: &Header,
     now: Option<Moment>,
-    occasion: Occasion,
+    scan_reason: ScanReason,
 ) -> Option<&'static str> {
-    if let Occasion::Accepted(doubt) = occasion {
+    if let ScanReason::Accepted(doubt) = scan_reason {
         return Some(doubt);
     }
     let keeps_more = header.without.iter().any(|&feature| options.keeps(feature));
@@ -129,7 +130,7 @@ fn reason_to_compare(
             "the destination is another than before",
         ),
         (
-            occasion == Occasion::CopyLost,
+            scan_reason == ScanReason::CopyLost,
             "files that had arrived are gone from the copy",
         ),
         (
@@ -138,7 +139,7 @@ fn reason_to_compare(
         ),
         (keeps_more, "the last run kept less"),
         (
-            options.full && occasion != Occasion::Again,
+            options.full && scan_reason != ScanReason::Again,
             "--full was given",
         ),
     ];

@@ -6,10 +6,11 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-/// Makes rsync print a line for [`itemized`] about each name. No name has two slashes in a row.
+/// Makes rsync print a line about each name, for [`itemized`]. Two slashes separate the name from
+/// its link target, since no name contains two in a row.
 pub const ITEMIZE: [&str; 2] = ["-ii", "--out-format=@%i %n//%L"];
 
-/// Follows a name that is to be linked to another.
+/// The separator after a name that rsync would hard-link to another.
 const HARD_LINK: &[u8] = b"// => ";
 
 /// Two names of one inode.
@@ -31,7 +32,7 @@ pub enum Difference {
     Target,
     /// The other side uses `user.rsync.*` for itself, and the file has such attributes.
     ReservedXattrs,
-    /// It has gone without something that the node's rsync refuses, as the text says.
+    /// It was sent without a property that the node's rsync refuses. The text says which.
     Stripped(String),
     /// The node's rsync refuses files of its kind.
     Skipped(String),
@@ -44,7 +45,8 @@ impl Difference {
     pub const XATTRS: Self = Self::Attribute("extended attributes or rich ACL", Some("xattrs"));
 }
 
-/// The columns of `%i` after the kind, with the likeliest cause of the others first.
+/// The columns of `%i` after the file's type. A difference that tends to cause others comes before
+/// them.
 const ATTRIBUTES: [(u8, Difference); 6] = [
     (b'o', Difference::Attribute("owner", Some("owners"))),
     (b'g', Difference::Attribute("group", Some("owners"))),

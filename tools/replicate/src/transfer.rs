@@ -10,14 +10,14 @@ use std::sync::mpsc;
 use std::thread;
 
 use crate::catalog::Due;
-use crate::courier::Courier;
-use crate::fate::Fate;
 use crate::plan::{Batch, Queue};
+use crate::sender::Sender;
 use crate::stage::Stage;
+use crate::transfer_status::TransferStatus;
 use crate::work::Item;
 
 pub struct Transfer<'a> {
-    pub courier: &'a Courier<'a>,
+    pub sender: &'a Sender<'a>,
     pub items: &'a [Item],
     /// Whether the batches are only compared with the copy.
     pub verifies: bool,
@@ -25,14 +25,14 @@ pub struct Transfer<'a> {
 }
 
 impl Transfer<'_> {
-    /// Calls `on_done` with the node and the fates of each batch that ends. Returns the items that
-    /// no node was left for.
+    /// Runs the plan, and calls `on_done` with the node and the items' statuses as each batch ends.
+    /// Returns the items that were not sent because every node had failed.
     pub fn run(
         &self,
         plan: Vec<Vec<Batch>>,
-        mut on_done: impl FnMut(usize, Vec<(&Item, Fate)>) -> Result<()>,
+        mut on_done: impl FnMut(usize, Vec<(&Item, TransferStatus)>) -> Result<()>,
     ) -> Result<Vec<&Item>> {
-        let (courier, workers) = (self.courier, usize::from(self.courier.options.workers));
+        let (sender, workers) = (self.sender, usize::from(self.sender.options.workers));
         self.bar.set_length(
             plan.iter()
                 .flatten()
@@ -41,20 +41,21 @@ impl Transfer<'_> {
         self.bar.reset();
         let mut is_busy = vec![false; plan.len()];
         let mut queue = Queue::new(plan, workers);
-        let (sender, receiver) = mpsc::channel();
+        let (done_tx, done_rx) = mpsc::channel();
         thread::scope(|scope| loop {
             let alive: Vec<_> = (0..is_busy.len())
-                .filter(|worker| courier.is_alive(worker / workers))
+                .filter(|worker| sender.is_alive(worker / workers))
                 .collect();
             for (node, is_busy) in is_busy.chunks(workers).enumerate() {
-                if !courier.is_alive(node) && !is_busy.contains(&true) {
+                if !sender.is_alive(node) && !is_busy.contains(&true) {
                     queue.release(node);
                 }
             }
-            // The sharers only get fewer, so those that run on with an older share use less.
+            // The number of transfers that share the bandwidth limit never rises. Those that
+            // started earlier therefore have smaller shares, and the sum stays within the limit.
             let running = is_busy.iter().filter(|&&is_busy| is_busy).count();
             let sharers = (running + queue.len()).min(alive.len()).max(running).max(1);
-            let rate = courier.options.bwlimit.map(|limit| limit / sharers as u64);
+            let rate = sender.options.bwlimit.map(|limit| limit / sharers as u64);
 
             for take in [Queue::take_own, Queue::take_other] {
                 for &worker in &alive {
@@ -65,24 +66,25 @@ impl Transfer<'_> {
                         continue;
                     };
                     is_busy[worker] = true;
-                    let sender = sender.clone();
+                    let done_tx = done_tx.clone();
                     scope.spawn(move || {
                         let carry = AssertUnwindSafe(|| self.carry(worker / workers, &batch, rate));
-                        let fates = catch_unwind(carry)
+                        let statuses = catch_unwind(carry)
                             .unwrap_or_else(|_| Err(anyhow!("a worker has failed")));
-                        let _ = sender.send((worker, batch, fates));
+                        let _ = done_tx.send((worker, batch, statuses));
                     });
                 }
             }
             if !is_busy.contains(&true) {
                 return anyhow::Ok(());
             }
-            let (worker, batch, fates) = receiver.recv()?;
+            let (worker, batch, statuses) = done_rx.recv()?;
             is_busy[worker] = false;
-            match fates? {
-                Some(fates) => {
-                    on_done(worker / workers, self.items_of(&batch).zip(fates).collect())?
-                }
+            match statuses? {
+                Some(statuses) => on_done(
+                    worker / workers,
+                    self.items_of(&batch).zip(statuses).collect(),
+                )?,
                 None => queue.give_back(worker, batch),
             }
         })?;
@@ -94,10 +96,15 @@ impl Transfer<'_> {
         batch.items.iter().map(|&index| &self.items[index])
     }
 
-    /// The fate of each item, or nothing if the node has failed.
-    fn carry(&self, node: usize, batch: &Batch, rate: Option<u64>) -> Result<Option<Vec<Fate>>> {
-        let courier = self.courier;
-        let mut stage = courier.stage()?;
+    /// Sends a batch. Returns the status of each item, or `None` if the node has failed.
+    fn carry(
+        &self,
+        node: usize,
+        batch: &Batch,
+        rate: Option<u64>,
+    ) -> Result<Option<Vec<TransferStatus>>> {
+        let sender = self.sender;
+        let mut stage = sender.stage()?;
         let staged: Vec<_> = self
             .items_of(batch)
             .map(|item| self.add(&mut stage, item))
@@ -109,48 +116,48 @@ impl Transfer<'_> {
             self.bar.inc(shown);
         };
         let differences = match self.verifies {
-            true => courier.compare(node, &stage, &[])?,
-            false => courier.deliver(node, &stage, &self.flags(node, batch, rate), &mut show)?,
+            true => sender.compare(node, &stage, &[])?,
+            false => sender.deliver(node, &stage, &self.flags(node, batch, rate), &mut show)?,
         };
         show(differences.as_ref().map_or(0, |_| batch.bytes));
         Ok(differences.map(|differences| {
-            let fates = self.items_of(batch).zip(staged).map(|(item, fate)| {
+            let statuses = self.items_of(batch).zip(staged).map(|(item, status)| {
                 let names = item.names.iter();
                 names
-                    .map(|name| Fate::of_delivery(differences.get(name)))
-                    .fold(fate, Fate::max)
+                    .map(|name| TransferStatus::of_delivery(differences.get(name)))
+                    .fold(status, TransferStatus::max)
             });
-            fates.collect()
+            statuses.collect()
         }))
     }
 
-    /// A name that now belongs to another file is sent too, or one that is replaced all the time
-    /// would never be.
-    fn add(&self, stage: &mut Stage, item: &Item) -> Fate {
-        let fates = item
+    /// Stages an item. A name that now refers to another inode is staged too, since a file that is
+    /// replaced constantly would otherwise never be sent.
+    fn add(&self, stage: &mut Stage, item: &Item) -> TransferStatus {
+        let statuses = item
             .names
             .iter()
-            .map(|name| match self.courier.source.find(name) {
-                Ok(found) if found.status.is_dir() => Fate::Moved,
-                Ok(found) => Fate::of_staging(
+            .map(|name| match self.sender.source.find(name) {
+                Ok(found) if found.status.is_dir() => TransferStatus::Moved,
+                Ok(found) => TransferStatus::of_staging(
                     stage.add_file(name, &found),
                     found.status.ino() == item.inode,
                 ),
-                Err(error) => Fate::of_staging(Err(error), false),
+                Err(error) => TransferStatus::of_staging(Err(error), false),
             });
-        fates.fold(Fate::Arrived, Fate::max)
+        statuses.fold(TransferStatus::Arrived, TransferStatus::max)
     }
 
     fn flags(&self, node: usize, batch: &Batch, rate: Option<u64>) -> Vec<String> {
-        // Sizes and times prove nothing: a program can put an mtime back.
+        // rsync must not trust sizes and times, because a program can restore an old mtime.
         let choice = match self.items_of(batch).all(|item| item.due == Due::Compare) {
             true => "--checksum",
             false => "--ignore-times",
         };
-        let scratch = format!("--temp-dir={}", self.courier.scratch_of(node).display());
+        let scratch = format!("--temp-dir={}", self.sender.scratch_of(node).display());
         let mut flags = vec![choice.into(), "--sparse".into(), "--fsync".into(), scratch];
         flags.extend(rate.map(|rate| format!("--bwlimit={}", (rate / 1024).max(1))));
-        flags.extend(self.courier.options.compress.then(|| "--compress".into()));
+        flags.extend(self.sender.options.compress.then(|| "--compress".into()));
         flags.extend((!self.bar.is_hidden()).then(|| "--info=progress2".into()));
         flags
     }

@@ -7,16 +7,16 @@ use std::path::PathBuf;
 
 use crate::catalog::Due;
 use crate::directories::{self, Pass};
-use crate::fate::Fate;
-use crate::links::StrayLinks;
+use crate::extraneous::Extraneous;
+use crate::links::ExtraLinks;
 use crate::round::Round;
-use crate::strays::Strays;
-use crate::survey::{self, Occasion};
+use crate::survey::{self, ScanReason};
 use crate::transfer::Transfer;
+use crate::transfer_status::TransferStatus;
 use crate::work::Work;
 
 pub fn run(round: &mut Round) -> Result<()> {
-    let (options, courier) = (round.options, round.courier);
+    let (options, sender) = (round.options, round.sender);
     let work = round.catalog.read(|tables| {
         let all = tables.entries()?.map(|row| Ok((row?.0, Due::Compare)));
         Work::gather(tables, all.collect::<Result<_>>()?)
@@ -24,27 +24,28 @@ pub fn run(round: &mut Round) -> Result<()> {
     let plan = round.plan(&work.items)?;
     round.bar.set_message("verifying");
     let transfer = Transfer {
-        courier,
+        sender,
         items: &work.items,
         verifies: true,
         bar: round.bar,
     };
     let links = round
         .catalog
-        .read(|tables| StrayLinks::find(courier, tables, &mut round.report))?
+        .read(|tables| ExtraLinks::find(sender, tables, &mut round.report))?
         .unwrap_or_default();
-    let mut fates: Vec<(PathBuf, Fate)> = Vec::new();
+    let mut statuses: Vec<(PathBuf, TransferStatus)> = Vec::new();
     transfer.run(plan, |_, batch| {
-        for (item, mut fate) in batch {
+        for (item, mut status) in batch {
             if item.names.iter().any(|name| links.names.contains(name)) {
-                fate = Fate::Failed("the copy has a hard link that the source lacks".into());
+                status =
+                    TransferStatus::Failed("the copy has a hard link that the source lacks".into());
             }
-            fates.push((item.names[0].clone(), fate));
+            statuses.push((item.names[0].clone(), status));
         }
         Ok(())
     })?;
-    fates.extend(directories::send(
-        courier,
+    statuses.extend(directories::send(
+        sender,
         &work.directories,
         Pass::Verify,
         &[],
@@ -52,24 +53,25 @@ pub fn run(round: &mut Round) -> Result<()> {
 
     let report = &mut round.report;
     round.catalog.change(|tables| {
-        if options.delete && !tables.header.has_strays {
-            let strays = Strays::find(courier, tables, report)?;
-            for path in &strays.others {
+        if options.delete && !tables.header.has_extraneous {
+            let extraneous = Extraneous::find(sender, tables, report)?;
+            for path in &extraneous.others {
                 report.problem(path, "only the copy has it; the next run deletes it".into());
             }
-            tables.header.has_strays = strays.all().next().is_some();
+            tables.header.has_extraneous = extraneous.all().next().is_some();
         }
-        // What has changed since it was sent differs for a good reason, and this makes it due.
-        let findings = survey::run(options, courier.source, tables, Occasion::Again, report)?;
-        tables.header.has_strays |= findings.has_losses();
-        tables.header.has_stray_links |= !links.names.is_empty();
+        // A file that has changed since it was sent is expected to differ. This scan marks such
+        // files as due, so that they are not reported.
+        let findings = survey::run(options, sender.source, tables, ScanReason::Again, report)?;
+        tables.header.has_extraneous |= findings.has_losses();
+        tables.header.has_extra_links |= !links.names.is_empty();
         let mut verified = 0;
-        for (path, fate) in fates {
+        for (path, status) in statuses {
             if tables.get(&path)?.is_none() || tables.is_due(&path)? {
                 continue;
             }
-            verified += usize::from(fate == Fate::Arrived);
-            if let Some(cause) = fate.cause() {
+            verified += usize::from(status == TransferStatus::Arrived);
+            if let Some(cause) = status.cause() {
                 report.problem(&path, format!("verification failed: {cause}"));
                 tables.make_due(&path, Due::Send)?;
             }

@@ -49,7 +49,8 @@ impl Watchdog {
         true
     }
 
-    /// Grows with each byte that the process reads, and with more than a trickle of writes.
+    /// A measure of the process's activity. It grows with each byte read, but only with each KiB
+    /// written, so that rsync's own keep-alive messages hardly count.
     fn measure(&self) -> Option<u64> {
         let process = Process::new(self.process.try_into().ok()?);
         let io = process.and_then(|process| process.io()).ok()?;

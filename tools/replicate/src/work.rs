@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use crate::catalog::{Due, Tables};
 use crate::Fatal;
 
-/// Anything but a directory, with all of its names. They travel together, or rsync would not link
-/// them.
+/// A file other than a directory, with all of its names. The names must be sent in one call, or
+/// rsync would not link them.
 #[derive(Clone, Debug)]
 pub struct Item {
     pub names: Vec<PathBuf>,
@@ -22,7 +22,8 @@ pub struct Item {
 #[derive(Default)]
 pub struct Work {
     pub items: Vec<Item>,
-    /// With their inode numbers. Every ancestor of one of them, or of an item, is among them.
+    /// The directories and their inode numbers. It includes every ancestor of each directory and of
+    /// each item.
     pub directories: BTreeMap<PathBuf, u64>,
 }
 
@@ -44,7 +45,8 @@ impl Work {
                     continue;
                 }
                 names = tables.names_of(entry.inode)?;
-                // A number that was used again during the scan may still be a directory's too.
+                // If the inode number was reused during the scan, a directory may still be listed
+                // under it.
                 names.retain(
                     |name| matches!(tables.get(name), Ok(Some(other)) if !other.is_directory),
                 );

@@ -62,7 +62,7 @@ pub fn run(command: &Command) -> Result<ExitCode> {
     }
 }
 
-/// Prints a report as JSON or as text. A reader that has seen enough is no failure.
+/// Prints a report as JSON or as text. A closed pipe is not an error.
 fn print(report: &(impl serde::Serialize + std::fmt::Display), as_json: bool) -> Result<()> {
     let text = match as_json {
         true => serde_json::to_string_pretty(report)? + "\n",
@@ -74,7 +74,7 @@ fn print(report: &(impl serde::Serialize + std::fmt::Display), as_json: bool) ->
     }
 }
 
-/// Nothing is 0% of nothing.
+/// `part` as a percentage of `whole`, or 0 if `whole` is 0.
 fn percent(part: u64, whole: u64) -> f64 {
     100.0 * part as f64 / whole.max(1) as f64
 }

@@ -75,7 +75,7 @@ impl Parameters {
         }
     }
 
-    /// What the user has not set is left to tuning.
+    /// The settings that the user has not given, which tuning may change.
     pub fn free(&self) -> Free {
         Free {
             share: self.detection.share.is_none(),
@@ -86,7 +86,7 @@ impl Parameters {
 }
 
 impl Settings {
-    /// The options that fix the three which are tuned.
+    /// The command-line flags that set the three tunable settings to these values.
     pub fn as_flags(&self) -> String {
         let (c, m, o) = (self.promote_after, self.share, self.demote_after);
         format!("--promote-after {c} --share {m} --demote-after {o}")

@@ -96,7 +96,7 @@ impl Args {
         } else {
             ""
         };
-        // Only the guest knows for sure what runs it, since a KVM that hangs gives way to TCG.
+        // Ask the guest which accelerator runs it, since xtask falls back to TCG if KVM hangs.
         Ok(format!(
             r#"if grep -q 'QEMU TCG' /proc/cpuinfo; then accelerator=TCG; else accelerator=KVM; fi
             set -- --machine "QEMU with $accelerator{clock} on "{cpu} --on amfs=/mnt/amfs
@@ -165,7 +165,7 @@ fn dirs(machine: &Machine, args: &Args) -> Result<Value> {
     measure(spec, &args.script("", "--keep dirs")?)
 }
 
-/// A volume with so many files. The host fills it, which is far quicker.
+/// Makes a volume with `files` files. The host fills it, which is far quicker than a guest.
 fn populated(machine: &Machine, size: u64, files: u64) -> Result<Image> {
     let image = Image::temporary(size)?;
     let mut program = machine.program("amfs-mountbench");

@@ -56,7 +56,7 @@ pub fn growth(machine: &Machine, args: &Args) -> Result<Value> {
     }
     script += r#"IFS=,; echo "[${rows[*]}]" > /host/report"#;
 
-    // The files, what ext4 keeps for itself, and room for the windows to show.
+    // The volume holds the files, ext4's own overhead, and enough free space for the windows.
     let size = (16 * GIB / scale).next_multiple_of(2 * MIB) + 512 * MIB;
     let spec = machine.guest().memory(GIB).size(size).spare(16 * MIB);
     let report = measure(spec, &script)?;

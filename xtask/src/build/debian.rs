@@ -12,7 +12,7 @@ use crate::host;
 
 pub const SUITE: &str = "trixie";
 
-/// The host's apt settings that decide whether a mirror can be reached and believed.
+/// The host's apt settings that decide whether a mirror can be reached and is trusted.
 const INHERITED_APT_OPTIONS: [&str; 5] = [
     "Acquire::Check-Valid-Until ",
     "Acquire::Check-Date ",
@@ -87,7 +87,7 @@ fn mirror() -> Result<Option<String>> {
 /// Installs each of the `(package, file)` pairs whose file the host lacks. Nothing else in xtask
 /// needs privilege.
 pub fn install_on_host(packages: &[(&str, &str)]) -> Result<()> {
-    // apt fails rather than wait for itself.
+    // apt fails if another apt is running, so take turns.
     let _lock = step::lock(&host::cache("steps")?.join("apt.lock"), "apt")?;
     let missing = packages
         .iter()

@@ -42,7 +42,8 @@ impl Module<'_> {
         )
     }
 
-    /// Builds under clippy. That has its own objects, as Kbuild would redo them on each switch.
+    /// Builds under clippy, in a separate directory. Kbuild would otherwise rebuild every object on
+    /// each switch between clippy and rustc.
     pub fn lint(&self) -> Result<()> {
         let step = self.step("module-clippy")?;
         step.update(&sources()?, |step| self.make(step, &STRICT))?;

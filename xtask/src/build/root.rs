@@ -24,7 +24,7 @@ pub fn prepare(toolchain: &Toolchain) -> Result<PathBuf> {
     let dir = Step::new("root", &key)?.once(|step| {
         let archive = step.dir().join("root.tar");
         debian::bootstrap(step, &packages, &customize, &archive)?;
-        // Reading the archive keeps the files' owners without any privilege.
+        // Reading from the archive preserves the files' owners, and needs no privilege.
         make_image(toolchain, step, step.dir(), "root.tar")?;
         Ok(fs::remove_file(archive)?)
     })?;

@@ -21,7 +21,7 @@ pub fn fsx() -> Result<PathBuf> {
 
 pub fn pjdfstest() -> Result<PathBuf> {
     debian::install_on_host(&[("libacl1-dev", "/usr/include/sys/acl.h")])?;
-    // Optimising it would take longer than running it.
+    // Use the dev profile, since optimising pjdfstest would take longer than running it.
     install_crate("pjdfstest", "0.2.2", "dev")
 }
 

@@ -18,12 +18,13 @@ use crate::build::kernel::Flavour;
 use crate::host::{self, Scratch};
 
 const POLL: Duration = Duration::from_millis(5);
-/// From QEMU's start to just before the module is loaded, beyond which KVM counts as broken.
+/// The time from QEMU's start to just before the module is loaded. If a guest takes longer under
+/// KVM, KVM counts as broken.
 const KVM_DEADLINE: Duration = Duration::from_secs(30);
-/// The same for TCG, beyond which the boot is tried again.
+/// The same limit for TCG. If a guest takes longer, it is booted again.
 const TCG_DEADLINE: Duration = Duration::from_secs(60);
 const TCG_RETRIES: usize = 2;
-/// From QEMU's start to the script's.
+/// The time from QEMU's start to the start of the script.
 const BOOT_DEADLINE: Duration = Duration::from_secs(240);
 
 static KVM_HANGS: AtomicBool = AtomicBool::new(false);
@@ -185,23 +186,23 @@ impl Guest {
             eprintln!("the guest did not boot on KVM: using TCG (AMFS_NO_KVM=1 skips the attempt)");
         }
         let emulator = Self::accelerator(spec);
-        // These mishaps come before the module is loaded, so another boot hides no fault of it.
+        // These failures happen before the module is loaded, so booting again hides no bug in it.
         for _ in 0..TCG_RETRIES {
             let mut guest = Self::spawn(spec, script, emulator)?;
             guest.set_deadline(TCG_DEADLINE);
             if guest.reach("booted")? {
                 return Ok(guest);
             }
-            let Some(mishap) = guest.mishap() else {
+            let Some(tcg_failure) = guest.tcg_failure() else {
                 return Ok(guest);
             };
-            eprintln!("the guest {mishap} before it loaded the module: booting it again");
+            eprintln!("the guest {tcg_failure} before it loaded the module: booting it again");
         }
         Self::spawn(spec, script, emulator)
     }
 
     /// How the guest ended, if it is one of the ways in which TCG itself fails.
-    fn mishap(&self) -> Option<&'static str> {
+    fn tcg_failure(&self) -> Option<&'static str> {
         if console::hit_breakpoint(&self.console()) {
             return Some("ran into a stale breakpoint");
         }

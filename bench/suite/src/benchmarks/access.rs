@@ -65,7 +65,8 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
                 buffer: vec![0; len],
                 offsets: Vec::new(),
             };
-            // A store leaves a page of AMFS cached, which is not what the others are to measure.
+            // On AMFS a store leaves its page in the page cache, which would distort the other
+            // cases.
             plan.add(&label(way), target, work)
                 .in_stage((method == Method::Store).into());
         }
@@ -120,7 +121,7 @@ impl Work for Access<'_> {
             Method::Load => mapping.read(offset, &mut self.buffer),
             Method::Store => mapping.write(offset, expected),
         }
-        // Comparing it all would take as long as the copy.
+        // Check only the first word, since comparing everything would take as long as the copy.
         let is_right = self.method == Method::Store || self.buffer[..8] == expected[..8];
         ensure!(is_right, "wrong bytes at {offset}");
         Ok(())

@@ -103,7 +103,8 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
 
     let mut plan = Plan::default();
     for target in setup.targets {
-        // One large file is all that a volume need have room for. Its cases keep to different pages.
+        // The cases share one large file, so that a volume needs room for only one. Each case
+        // changes different pages of it.
         let mut large_file = None;
         for (index, way) in ways
             .into_iter()

@@ -11,8 +11,8 @@ use rustix::fs::{openat, statat, unlinkat, AtFlags, Mode, OFlags};
 use crate::plan::{Plan, Setup, Work};
 use crate::target::Mount;
 
-/// Few enough that a round leaves even the small directory much as it was, in size and in what is
-/// cached of it.
+/// A round uses so few names that it hardly changes the size of even the small directory, or how
+/// much of it is cached.
 const NAMES_PER_ROUND: usize = 500;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -88,7 +88,7 @@ impl Work for Change {
             }
         }
         ensure!(fs::read_dir(&self.path)?.next().is_none(), "a name is left");
-        // What a file system puts off must not fall into another's round.
+        // Sync, so that work which the file system has deferred is not charged to the next round.
         Ok(rustix::fs::syncfs(&self.directory)?)
     }
 }

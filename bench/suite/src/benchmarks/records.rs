@@ -224,7 +224,7 @@ impl<'a> Table<'a> {
 impl Drop for Table<'_> {
     fn drop(&mut self) {
         if self.store.take().is_some() {
-            // This only makes room. The benchmark's own cleaning reports what is in the way.
+            // This only frees space, so errors are ignored. The final clean-up reports any.
             let _ = fs::remove_dir_all(&self.path);
         }
     }

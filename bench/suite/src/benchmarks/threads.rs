@@ -14,7 +14,7 @@ use super::dirs::{create, entry_name};
 use crate::compare::Pick;
 use crate::plan::{Plan, Setup, Work};
 
-/// Of each thread in a round.
+/// The steps that each thread takes in a round.
 const STEPS: usize = 1000;
 
 /// Does [`STEPS`] steps in a directory, and fails unless they had their effect.

@@ -35,8 +35,8 @@ pub(super) fn chunk_size(size: u64) -> Result<u64> {
     Ok((size + TAG).next_multiple_of(GRAIN).max(MIN_CHUNK))
 }
 
-/// How far into a chunk at `at` another must start for its allocation to be aligned. What it skips
-/// is nothing, or enough for a free chunk.
+/// How many bytes to skip in a chunk at `at`, so that the allocation of a chunk that starts there
+/// is aligned. The result is either zero or large enough to form a free chunk.
 pub(super) fn gap(at: u64, align: u64) -> u64 {
     if (at + TAG).is_multiple_of(align) {
         return 0;
@@ -44,7 +44,8 @@ pub(super) fn gap(at: u64, align: u64) -> u64 {
     (at + TAG + MIN_CHUNK).next_multiple_of(align) - TAG - at
 }
 
-/// An allocation is known by the offset of its first byte. A call that fails changes nothing.
+/// The allocator of a heap. An allocation is identified by the offset of its first byte. A call
+/// that fails changes nothing.
 pub(super) trait Allocator: Memory {
     fn top(&self) -> Result<u64> {
         let top = self.extent(field!(Header.top))?;
@@ -86,7 +87,8 @@ pub(super) trait Allocator: Memory {
         carve(self, free, size, align)
     }
 
-    /// Allocates bytes to which no store fails before the next commit.
+    /// Allocates bytes and reserves their space, so that no store to them fails before the next
+    /// commit.
     fn allocate(&mut self, size: u64, align: u64) -> Result<u64> {
         self.atomically(|heap| {
             let allocation = heap.place(size, align)?;
@@ -200,7 +202,7 @@ pub(super) fn take(heap: &mut (impl Memory + ?Sized), chunk: Chunk) -> Result<Ch
     )
 }
 
-/// Makes two chunks that are in use out of one.
+/// Splits a chunk into two, both of which are in use.
 fn split(heap: &mut (impl Memory + ?Sized), chunk: Chunk, size: u64) -> Result<(Chunk, Chunk)> {
     let back = Chunk {
         at: chunk.at + size,

@@ -69,7 +69,7 @@ pub(super) fn check(heap: &impl Memory) -> Result<Usage> {
     Ok(usage)
 }
 
-/// Returns its length. A cycle would break a backward link.
+/// Checks one free list, and returns its length. A cycle shows as a wrong backward link.
 fn check_list(heap: &impl Memory, class: usize) -> Result<u64> {
     let (mut at, mut previous, mut count) = (heap.word(list(class))?, 0, 0);
     let (word, bit) = occupancy(class);

@@ -41,7 +41,7 @@ pub struct Ref<T>(u64, PhantomData<T>);
 #[repr(transparent)]
 pub struct Array<T>([u64; 2], PhantomData<T>);
 
-/// Deriving these would ask the same of `T`.
+/// Implements the traits of a handle by hand, because deriving them would require them of `T` too.
 macro_rules! handle {
     ($name:ident) => {
         impl<T> Clone for $name<T> {

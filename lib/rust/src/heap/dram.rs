@@ -116,7 +116,7 @@ impl Memory for Dram {
         &mut self.scratch
     }
 
-    /// A long one stops halfway, as a `write` does.
+    /// A long put that runs out of space stops halfway, as a `write` does.
     fn put(&mut self, at: u64, bytes: &[u8]) -> Result {
         let step = if bytes.len() < LONG as usize {
             LONG

@@ -32,7 +32,7 @@ pub(super) struct HeapFile {
     is_writable: bool,
     /// Whether the volume has a cold device.
     is_tiered: bool,
-    /// Pages that are known to have their space in this section. A page keeps that through
+    /// The pages whose space is known to be reserved in this section. A page stays reserved through
     /// writeback, which gives it a block that the section may overwrite.
     reserved: PageSet,
     /// What [`raw::commits`] was when `reserved` was last empty.
@@ -94,7 +94,7 @@ impl HeapFile {
         self.is_writable
     }
 
-    /// For a commit, which changes no byte.
+    /// The descriptor to commit through. A shared borrow is enough, since a commit changes no byte.
     pub fn descriptor(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }
@@ -162,7 +162,8 @@ impl HeapFile {
         Ok(())
     }
 
-    /// Takes the faults that stores to `pages` would. It gives `EFAULT` in the place of `SIGBUS`.
+    /// Takes the page faults that stores to `pages` would take, but fails with `EFAULT` where a
+    /// store would raise `SIGBUS`.
     fn populate(&self, pages: Range<u64>) -> rustix::io::Result<()> {
         let start =
             ptr::without_provenance_mut(self.addresses.start + (pages.start * PAGE) as usize);
@@ -171,22 +172,24 @@ impl HeapFile {
         unsafe { madvise(start, len, Advice::LinuxPopulateWrite) }
     }
 
-    /// A fault does not say why it has failed. A `write` of the byte at `at` over itself does. That
-    /// byte is about to be changed anyway, so no other thread is storing to it.
+    /// Faults in the page of `at`. A failed fault does not give its cause, so this then writes the
+    /// byte at `at` over itself to get an `errno`. That byte is about to be changed anyway, so no
+    /// other thread is storing to it.
     fn populate_or_explain(&self, at: u64) -> Result {
         let page = at / PAGE..at / PAGE + 1;
         if self.populate(page.clone()).is_err() {
             let mut byte = [0];
             self.file.read_exact_at(&mut byte, at)?;
             self.file.write_all_at(&byte, at)?;
-            // A fault asks for more space than a write takes, which has now got the page its block.
+            // The write has succeeded, since it needs less free space than a fault. The page now
+            // has its block, so try the fault again.
             self.populate(page)?;
         }
         Ok(())
     }
 
-    /// Puts the whole pages of `bytes` by `write`. That copies them once, where stores would take a
-    /// fault and two more copies for each. The ends share their pages, and are stored.
+    /// Writes the whole pages of `bytes` with `write`, which copies them once. Stores would take a
+    /// fault and two more copies for each page. The partial pages at both ends are stored.
     fn write_through(&mut self, at: u64, bytes: &[u8]) -> Result {
         self.pointer_mut(at, bytes.len() as u64)?;
         let (head, rest) = bytes.split_at((at.next_multiple_of(PAGE) - at) as usize);
@@ -203,7 +206,7 @@ impl Memory for HeapFile {
         self.len
     }
 
-    /// The new part is a hole, so that the heap takes no space that it has not handed out.
+    /// Extends the file with a hole, so that the heap takes no space that it has not allocated.
     fn grow(&mut self, len: u64) -> Result {
         if len > self.capacity() {
             return Err(Error::Full);
@@ -218,7 +221,7 @@ impl Memory for HeapFile {
     }
 
     fn shrink(&mut self, len: u64) {
-        // A file that stays longer does no harm.
+        // If the truncation fails, the file is only longer than it needs to be.
         if len < self.len && self.file.set_len(len).is_ok() {
             self.len = len;
             self.reserved.clear();
@@ -240,7 +243,8 @@ impl Memory for HeapFile {
         let (at, len) = (pages.start * PAGE, (pages.end - pages.start) * PAGE);
         self.pointer_mut(at, len)?;
         self.notice_commits();
-        // With a cold device the blocks might lie there, and a store needs persistent memory.
+        // On a tiered volume the blocks might be allocated on the cold device, whereas a store
+        // needs persistent memory.
         if self.is_tiered || self.reserved.first_gap(pages.clone()).is_none() {
             return Ok(());
         }

@@ -13,7 +13,7 @@ pub const MAX_CAPACITY: u64 = 1 << 45;
 /// What every allocation is aligned to, and the unit of a chunk's size.
 pub const GRAIN: u64 = 16;
 
-/// Below this size each size has a class. Above, each doubling has eight.
+/// Below this size, each chunk size has its own class. Above it, each power of two has eight.
 const EXACT_SIZES: u64 = 256;
 pub const CLASSES: usize = class_of(MAX_CAPACITY) + 1;
 
@@ -46,7 +46,8 @@ pub struct Header {
     pub lists: [u64; CLASSES],
 }
 
-/// Less than a page, so that the first roots share the page that most commits change anyway.
+/// The header takes less than a page, so that the first roots share its page, which most commits
+/// change anyway.
 const HEADER_SPACE: u64 = 3072;
 const _: () = assert!(size_of::<Header>() <= HEADER_SPACE as usize);
 
@@ -55,7 +56,8 @@ pub const FIRST_CHUNK: u64 = HEADER_SPACE + TAG;
 /// The bytes of a chunk before its allocation.
 pub const TAG: u64 = 8;
 
-/// A free chunk. Its last word repeats its size, and no two are neighbours.
+/// The start of a free chunk. The chunk's last word repeats its size. No two free chunks are
+/// adjacent.
 #[repr(C)]
 pub struct FreeChunk {
     pub tag: u64,
@@ -75,7 +77,8 @@ pub const fn seal(at: u64) -> u64 {
     (at.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1 << 63) & SEAL
 }
 
-/// An allocation that names another. The name and then the layout follow it.
+/// The record of a root, which gives a name to an allocation. The name and then the layout follow
+/// it.
 #[repr(C)]
 pub struct Root {
     pub next: u64,

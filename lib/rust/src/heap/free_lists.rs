@@ -102,7 +102,8 @@ pub(super) fn link(heap: &mut (impl Memory + ?Sized), chunk: Chunk) -> Result {
     heap.set_word(word, heap.word(word)? | bit)
 }
 
-/// The rest of the call may overwrite the chunk with data, so its words go to the undo log.
+/// Takes a chunk off its free list. The caller may go on to overwrite the chunk with data, so its
+/// words are saved in the undo log.
 pub(super) fn unlink(heap: &mut (impl Memory + ?Sized), chunk: Chunk) -> Result {
     let class = class_of(chunk.size);
     let next = heap.extent(chunk.at + field!(FreeChunk.next))?;

@@ -11,7 +11,8 @@ use crate::{Error, Result};
 
 pub(super) const OUTSIDE: Error = Error::Corrupt("an offset lies outside the file");
 
-/// From this many bytes on, it costs too much to dirty pages that may never get a store.
+/// A value of this size or more is not reserved when it is lent, because it costs too much to dirty
+/// pages that may never be stored to.
 pub(super) const LONG: u64 = 4 * PAGE;
 
 /// The fewest pages for which [`Memory::preallocate`] is worth its system calls.
@@ -50,7 +51,8 @@ pub(super) trait Memory {
     /// Makes sure that no store to these bytes fails before the next commit or abort.
     fn reserve(&mut self, at: u64, len: u64) -> Result;
 
-    /// May reserve whole pages by a way that is cheaper, but loses their content even if it fails.
+    /// Reserves whole pages more cheaply, where that is possible. Their content is lost even if the
+    /// call fails.
     fn preallocate(&mut self, pages: Range<u64>) -> Result;
 
     fn bytes(&self, at: u64, len: u64) -> Result<&[u8]>;
@@ -60,7 +62,8 @@ pub(super) trait Memory {
 
     fn scratch(&mut self) -> &mut Scratch;
 
-    /// What is stored through the result is not in the undo log.
+    /// Reserves the bytes and lends them. Stores through the result are not recorded in the undo
+    /// log.
     #[inline(always)]
     fn bytes_mut(&mut self, at: u64, len: u64) -> Result<&mut [u8]> {
         self.reserve(at, len)?;
@@ -93,7 +96,7 @@ pub(super) trait Memory {
         Ok(u64::from_le_bytes(word))
     }
 
-    /// A word that holds an offset or a length, and so cannot exceed the file's.
+    /// Reads a word that holds an offset or a length, and fails if it exceeds the file's length.
     fn extent(&self, at: u64) -> Result<u64> {
         let value = self.word(at)?;
         if value > self.len() {
@@ -147,8 +150,8 @@ pub(super) trait Memory {
         Ok(())
     }
 
-    /// Puts back what a failed call has overwritten. It stores only to bytes that have changed,
-    /// whose pages so have their space.
+    /// Restores the bytes that a failed call has overwritten. It stores only to bytes that have
+    /// changed, whose pages are therefore already reserved.
     fn restore(&mut self, at: u64, old: &[u8]) -> Result {
         for (byte, old) in self
             .unreserved_mut(at, old.len() as u64)?
@@ -202,7 +205,8 @@ pub(super) trait Memory {
         Ok(())
     }
 
-    /// Copies bytes to a place that lies before them, or apart. A failure changes nothing.
+    /// Copies bytes to a lower offset, or to a range that does not overlap them. A failure changes
+    /// nothing.
     fn copy(&mut self, from: u64, to: u64, len: u64) -> Result {
         self.bytes(from, len)?;
         self.reserve(to, len)?;

@@ -166,7 +166,7 @@ impl DerefMut for Transaction<'_> {
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
         if self.0.lock.is_used_here() {
-            // Whatever the error, the changes are gone.
+            // The changes are discarded even if the call reports an error.
             let _ = self.file().abort();
         }
     }

@@ -67,7 +67,7 @@ impl Options {
         Self { waits, ..self }
     }
 
-    /// Where a new heap lives for good. By default that is chosen at random.
+    /// The address at which a new heap will always be mapped. By default it is chosen at random.
     pub fn address(self, address: usize) -> Self {
         Self {
             address: Some(address),
@@ -112,7 +112,7 @@ impl Options {
         })
     }
 
-    /// Creates nothing on another file system.
+    /// Opens or creates the file. It is not created if its directory is not on AMFS.
     fn open_file(&self, path: &Path) -> Result<File> {
         let access = if self.is_writable {
             OFlags::RDWR

@@ -28,7 +28,7 @@ pub(super) fn reallocate(
         _ if free.is_some() || !is_last => move_to(heap, free, chunk, size),
         _ => return stay_or_slide(heap, previous, chunk, size),
     };
-    // Growing in place takes less of the volume than a copy does.
+    // The copy did not fit, but growing in place needs less of the volume's space, so try that.
     if is_last && moved.as_ref().is_err_and(Error::is_lack_of_space) {
         return stay_or_slide(heap, previous, chunk, size);
     }
@@ -68,7 +68,8 @@ fn room(heap: &(impl Memory + ?Sized), chunk: Chunk) -> Result<u64> {
     })
 }
 
-/// Makes `chunk` have `wanted` bytes, and returns its allocation. It has the room, or is the last.
+/// Resizes `chunk` to `wanted` bytes in place, and returns its allocation. The chunk must have
+/// enough free space after it, or be the last one.
 fn resize(heap: &mut (impl Memory + ?Sized), mut chunk: Chunk, wanted: u64) -> Result<u64> {
     if chunk.size < wanted {
         match after(heap, chunk)? {
@@ -91,8 +92,9 @@ fn stay(heap: &mut (impl Memory + ?Sized), chunk: Chunk, size: u64) -> Result<u6
     heap.atomically(|heap| {
         let allocation = resize(heap, chunk, chunk_size(size)?)?;
         let kept = size.min(chunk.size - TAG);
-        // Appending to a long allocation must not copy all of it. Its last bytes may be new to the
-        // program, since a chunk can be a little larger than was asked for.
+        // Reserve only the end of a long allocation, so that appending does not copy all of it. Its
+        // last bytes may be new to the program, since a chunk can be a little larger than was asked
+        // for.
         let last = if kept < LONG { kept } else { 2 * MIN_CHUNK };
         heap.reserve_blank(allocation + kept, size - kept)?;
         heap.reserve(allocation + kept - last, last)?;

@@ -13,12 +13,14 @@ use crate::{Error, Result};
 /// A key's hash, and then its entry or 0.
 const SLOT: u64 = 16;
 const MIN_SLOTS: u64 = 16;
-/// An entry starts with a word that has the lengths of its key and, above, of its value.
+/// An entry starts with a word that holds the key's length in its low half and the value's in its
+/// high half.
 const LENGTHS: u64 = 8;
 
 const BROKEN: Error = Error::Corrupt("a map is overwritten");
 
-/// All zeros is an empty table. The methods that change it take its `home`, where it lies in the heap.
+/// A hash table with linear probing. All zeros is an empty table. The methods that change it take
+/// `home`, which is its own offset in the heap.
 #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]
 pub(super) struct Table {
@@ -52,7 +54,7 @@ impl Table {
         SipHasher13::new_with_key(&self.hash_key).hash(key)
     }
 
-    /// Indices count round the table.
+    /// The offset of a slot. Indices wrap around at the end of the table.
     fn slot(&self, index: u64) -> u64 {
         self.slots + SLOT * (index & (self.slot_count - 1))
     }
@@ -69,7 +71,8 @@ impl Table {
         heap.set_word(self.slot(index) + 8, entry)
     }
 
-    /// The index and the entry that have `key`, or the index where it would go and 0.
+    /// Returns the slot index and the entry of `key`. If the key is absent, returns the index where
+    /// it would go, and 0.
     fn probe(&self, heap: &impl Memory, hash: u64, key: Option<&[u8]>) -> Result<(u64, u64)> {
         for index in (hash & (self.slot_count - 1)..).take(self.slot_count as usize) {
             let (its_hash, entry) = self.read(heap, index)?;
@@ -196,7 +199,7 @@ impl Table {
         }
     }
 
-    /// Returns whether the key was there. If space runs out, it still is.
+    /// Removes `key`, and returns whether it was there. If space runs out, the key stays.
     pub fn remove(&mut self, heap: &mut impl Memory, home: u64, key: &[u8]) -> Result<bool> {
         let Some((index, _)) = self.find(heap, key)? else {
             return Ok(false);

@@ -27,7 +27,7 @@ fn start_slowly(rig: &mut Rig, nodes: usize, more: &str) -> Result<Running> {
     Ok(running)
 }
 
-/// No file of the copy may be half there.
+/// Counts the files in the copy, and fails if one of them is incomplete.
 fn count_whole_files(rig: &Rig) -> Result<usize> {
     let mut count = 0;
     for name in FILES {
@@ -72,7 +72,7 @@ pub fn a_daemon_hangs(rig: &mut Rig) -> Result<()> {
     let running = start_slowly(rig, 2, "--timeout 2")?;
     rig.daemons[0].signal(Signal::STOP);
     mentions(&running.report(0)?, "nodes/0/failure", "time")?;
-    // What wakes up must not bring an old version back.
+    // When the stopped daemon resumes, it must not overwrite a file with an old version.
     rig.fill(&FILES, 10)?;
     rig.nodes.rotate_left(1);
     rig.nodes.pop();

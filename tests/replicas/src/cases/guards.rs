@@ -57,7 +57,7 @@ pub fn a_new_machine_overwrites_nothing(rig: &mut Rig) -> Result<()> {
     rig.refuses("", 1, "would replace log")?;
     compare::equal(&before, &rig.copy)?;
 
-    // A run that harms nothing does not clear the way for one that would.
+    // A harmless run must not lift the protection for a later run that would overwrite files.
     fs::remove_dir_all(rig.at("log"))?;
     rig.fill(&["dir/harmless"], 10)?;
     rig.run("")?;
@@ -96,7 +96,7 @@ pub fn a_write_only_copy_is_not_overwritten(rig: &mut Rig) -> Result<()> {
     rig.refuses("", 1, "would replace file")
 }
 
-/// It may be a mount point whose volume comes late.
+/// An empty source may be a mount point whose volume is mounted later.
 pub fn an_empty_first_source_binds_nothing(rig: &mut Rig) -> Result<()> {
     rig.run("--delete")?;
     replace_source(rig)?;

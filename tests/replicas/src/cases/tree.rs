@@ -71,7 +71,7 @@ pub fn changes_follow(rig: &mut Rig) -> Result<()> {
     fs::rename(rig.at("old"), rig.at("a/new"))?;
     fs::remove_file(rig.at("gone"))?;
     fs::hard_link(rig.at("a/one"), rig.at("b/one"))?;
-    // The two names part, and stay the same in all else.
+    // The two names become separate files, and are otherwise unchanged.
     let modified = fs::metadata(rig.at("twin"))?.modified()?;
     fs::remove_file(rig.at("twin"))?;
     fs::copy(rig.at("b/two"), rig.at("twin"))?;
@@ -129,7 +129,7 @@ pub fn deleting_is_opt_in(rig: &mut Rig) -> Result<()> {
     expect(&report, "deleted", AWKWARD_NAMES.len() + 2)
 }
 
-/// By the daemons' own logs, and with batches so small that workers take each other's.
+/// The daemons' logs are the evidence. The batches are so small that workers steal from each other.
 pub fn a_directory_goes_to_one_node(rig: &mut Rig) -> Result<()> {
     for n in 0..24 {
         rig.fill(&[&format!("small{}/{n}", n % 3)], 30_000)?;

@@ -124,9 +124,10 @@ impl<'a> Transaction<'a> {
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        // Closing would not abort while a process that the command has left behind holds the file.
+        // Abort explicitly. Closing the file would not abort while a process that the command has
+        // left behind still has it open.
         for file in &self.files {
-            // Whatever the error, the changes are gone.
+            // The changes are discarded even if the call reports an error.
             _ = amfs_abi::fabort(file);
         }
         for path in &self.created {

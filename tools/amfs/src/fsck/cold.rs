@@ -41,7 +41,7 @@ pub(super) fn check(
     let (cold, condition) = match opened {
         Ok(opened) => opened,
         Err(error) if options.cold.is_some() || options.accept_cold => return Err(error),
-        // Devices change their names, and the mount may be given the new one.
+        // The device may only have been renamed, and the mount can be given its new name.
         Err(error) => {
             writeln!(
                 out,

@@ -12,7 +12,8 @@ use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 
-/// Checks one device of the sound volume `found`, which calls the device's first block `first`.
+/// Looks for leftover signatures on one device of the undamaged volume `found`. `first` is the
+/// volume's number for the first block of that device.
 ///
 /// Leftovers are no damage, so they change the exit status only if a superblock is wiped.
 pub(super) fn check(
@@ -45,8 +46,9 @@ pub(super) fn check(
     if free.is_empty() && !options.yes && !options.preen {
         return Ok(CLEAN);
     }
-    // An image of the volume leads to the real cold device, and not every release has advanced the
-    // generation with each demotion. So only the user can say that the two belong together.
+    // An image copied from the volume still names the original's cold device, and some releases did
+    // not advance the generation with each demotion. So wipe the cold device only if the user has
+    // named it.
     let may_wipe = !first.is_cold() || options.cold.is_some();
     if !may_wipe || !options.allows(true)? {
         if !free.is_empty() {

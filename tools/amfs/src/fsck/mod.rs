@@ -106,13 +106,13 @@ fn check_all(options: &Options, out: &mut impl Write) -> Result<u8> {
     let file = device::open(&options.device, options.may_write())?;
     let found = load(options, &file)?;
     let mut status = check_volume(options, &file, &found, out)?;
-    // Whatever keeps the volume from opening has been reported.
+    // The check has already reported why the volume does not open.
     let Ok(volume) = Volume::<Host>::open(found.snapshot(), true) else {
         return Ok(status);
     };
     let (cold_status, cold) = cold::check(options, &found, volume.pairing(), out)?;
     status |= cold_status;
-    // Only a sound volume knows which of its blocks are free.
+    // The bitmap of free blocks can be trusted only if the volume is undamaged.
     if status & DAMAGED == 0 {
         status |= leftovers::check(options, &found, (&options.device, &file), Block(0), out)?;
         if let Some(cold) = &cold {
@@ -123,8 +123,9 @@ fn check_all(options: &Options, out: &mut impl Write) -> Result<u8> {
     Ok(status)
 }
 
-/// Checks a volume that is mounted read-only, as the root is when init asks. The mount has checked the
-/// cold device. Nothing is repaired, since the module would go on with what it has read before.
+/// Checks a volume that is mounted read-only, as the root file system is during boot. The mount has
+/// already checked the cold device. Nothing is repaired, since the module would go on using the
+/// metadata that it has cached.
 fn check_mounted(options: &Options, out: &mut impl Write) -> Result<u8> {
     anyhow::ensure!(
         !options.drop_cold && !options.accept_cold,
@@ -183,7 +184,7 @@ fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Wr
     if report.is_clean() {
         return Ok(CLEAN);
     }
-    // The backup superblock may be all that is left of a volume that was given up on purpose.
+    // The device may have been reformatted on purpose, leaving only the backup superblock.
     let has_lost_superblock = report
         .findings
         .iter()
@@ -192,8 +193,8 @@ fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Wr
     offer_repair(options, found, ColdData::Keep, occupant, out)
 }
 
-/// Says what a repair would lose, and makes it if the options allow that. It would overwrite the
-/// start of `occupant`.
+/// Reports what a repair would lose, and repairs if the options allow it. `occupant` names another
+/// format found at the start of the device, which the repair would overwrite.
 fn offer_repair(
     options: &Options,
     found: &Image,
@@ -202,7 +203,7 @@ fn offer_repair(
     out: &mut impl Write,
 ) -> Result<u8> {
     let (path, now) = (&options.device, crate::now()?);
-    let plan = match rehearse(found, now, cold)? {
+    let plan = match try_repair(found, now, cold)? {
         Ok(plan) if plan.report.is_clean() => plan,
         failed => {
             let cause = failed.map_or_else(
@@ -250,8 +251,9 @@ fn offer_repair(
     Ok(REPAIRED)
 }
 
-/// Repairs a private copy. One that meets a bad block starts over, so that it can keep clear of it.
-fn rehearse(found: &Image, now: Time, cold: ColdData) -> io::Result<Result<Outcome, MountError>> {
+/// Tries the repair on a private copy. If it discovers a bad block, it starts again so that it can
+/// avoid that block.
+fn try_repair(found: &Image, now: Time, cold: ColdData) -> io::Result<Result<Outcome, MountError>> {
     loop {
         let copy = found.snapshot();
         let outcome = work_on(copy.clone(), |image| repair_with::<Host>(image, now, cold))?;
@@ -263,7 +265,7 @@ fn rehearse(found: &Image, now: Time, cold: ColdData) -> io::Result<Result<Outco
     }
 }
 
-/// Fails if the device did, whatever `work` made of that.
+/// Runs `work` on the image. Fails if the device had an I/O error, even if `work` ignored it.
 fn work_on<T>(image: Image, work: impl FnOnce(&Image) -> T) -> io::Result<T> {
     let outcome = with_progress(|progress| work(&image.clone().with_progress(progress)));
     image.take_failure().map(|()| outcome)

@@ -38,7 +38,7 @@ struct Report {
     path: String,
     #[serde(serialize_with = "as_object")]
     counters: [(&'static str, u64); 9],
-    /// Of which `sections` lists at most [`SECTIONS_MAX`].
+    /// The number of open sections. `sections` lists at most [`SECTIONS_MAX`] of them.
     open_sections: Option<u64>,
     sections: Option<Vec<Section>>,
     #[serde(skip)]
@@ -169,7 +169,8 @@ fn describe(device: u64, mut sections: Vec<amfs_abi::Section>) -> Vec<Section> {
     let mut writers = owners::writers(device, sections.iter().map(|section| section.inode));
     let describe = |section: Raw| {
         let writers = writers.remove(&section.inode).unwrap_or_default();
-        // An atomic file's section belongs to all its writers, and another may outlive its beginner.
+        // The pid is 0 for an atomic file's section, which belongs to all its writers, and for a
+        // section that has outlived the process that began it.
         let pids = match section.pid {
             0 => writers.pids,
             pid => [pid].into(),

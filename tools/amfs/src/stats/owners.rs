@@ -36,7 +36,7 @@ pub struct Writers {
     pub pids: BTreeSet<u32>,
 }
 
-/// Those of each of the `inodes` of a volume.
+/// Finds the writers of each of `inodes` on the volume whose device number is `device`.
 pub fn writers(device: u64, inodes: impl Iterator<Item = u64>) -> HashMap<u64, Writers> {
     let mut found: HashMap<_, _> = inodes.map(|inode| (inode, Writers::default())).collect();
     if found.is_empty() {
@@ -45,7 +45,7 @@ pub fn writers(device: u64, inodes: impl Iterator<Item = u64>) -> HashMap<u64, W
     for pid in numbers_in(Path::new("/proc")) {
         let process = PathBuf::from(format!("/proc/{pid}"));
         for fd in numbers_in(&process.join("fdinfo")) {
-            // This comes first because it cannot hang on another file system, as `stat` can.
+            // Filter by fdinfo first, because `stat` could hang on a file of another file system.
             let inode = written_inode(&process.join(format!("fdinfo/{fd}")));
             let Some(writers) = inode.and_then(|inode| found.get_mut(&inode)) else {
                 continue;

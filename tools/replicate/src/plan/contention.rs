@@ -6,7 +6,7 @@
 
 use serde::Serialize;
 
-/// In bytes, and bytes a second.
+/// The block size is in bytes, and the rates are in bytes a second.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Rates {
     pub block_size: f64,

@@ -17,16 +17,16 @@ use crate::work::{parent, Item};
 pub use contention::Rates;
 pub use queue::Queue;
 
-/// What creating a name costs, in bytes of content that take as long.
+/// The cost of creating a name, as the number of bytes that take as long to send.
 const NAME_COST: u64 = 4096;
 pub const BATCH_ITEMS: usize = 4096;
-/// A directory that weighs less is not worth a second rsync.
+/// A piece of work that weighs less than this is not worth an rsync process of its own.
 const LEAST_PIECE: u64 = 1 << 20;
 
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub nodes: usize,
-    /// On each node. Worker `w` belongs to node `w / workers`.
+    /// The number of workers on each node. Worker `w` belongs to node `w / workers`.
     pub workers: usize,
     /// The size from which a file is large.
     pub threshold: u64,
@@ -39,7 +39,7 @@ pub struct Batch {
     pub items: Vec<usize>,
     pub bytes: u64,
     weight: u64,
-    /// Batches with the same tie hold small files of the same directory.
+    /// Batches with the same value hold small files of the same directory, and must go to one node.
     tie: Option<usize>,
 }
 
@@ -121,7 +121,8 @@ fn leader(leaders: &mut [usize], mut index: usize) -> usize {
     index
 }
 
-/// Joins neighbours, as far as the bounds of a batch allow and until one weighs `enough`.
+/// Merges adjacent pieces into batches. A batch ends when it reaches the limits on its size, or
+/// weighs `enough`.
 fn pack(pieces: Vec<Batch>, most_bytes: u64, enough: u64) -> Vec<Batch> {
     let mut batches: Vec<Batch> = Vec::new();
     for piece in pieces {
@@ -142,7 +143,8 @@ fn pack(pieces: Vec<Batch>, most_bytes: u64, enough: u64) -> Vec<Batch> {
     batches
 }
 
-/// What any node may take comes last, since that is the end which idle workers take from.
+/// Merges a worker's batches. Those that any node may send go last, because idle workers steal from
+/// the end of the queue.
 fn merge(lane: Vec<Batch>, shape: Shape) -> Vec<Batch> {
     let (mut tied, mut free): (Vec<_>, Vec<_>) =
         lane.into_iter().partition(|piece| piece.tie.is_some());

@@ -10,7 +10,7 @@ use super::{weight, Batch};
 pub struct Queue {
     lanes: Vec<VecDeque<Batch>>,
     workers: usize,
-    /// For each tie, the node that has started on it.
+    /// For each group of tied batches, the node that has started to send it.
     holders: HashMap<usize, usize>,
 }
 
@@ -34,7 +34,7 @@ impl Queue {
         self.take(worker, worker, position)
     }
 
-    /// A batch of whichever worker has the most left.
+    /// Steals a batch from the worker that has the most work left.
     pub fn take_other(&mut self, worker: usize) -> Option<Batch> {
         let mut lanes: Vec<usize> = (0..self.lanes.len()).collect();
         lanes.sort_by_cached_key(|&lane| Reverse(weight(&self.lanes[lane])));
@@ -49,7 +49,7 @@ impl Queue {
         self.lanes[worker].push_back(batch);
     }
 
-    /// Frees the directories of a node that writes no more.
+    /// Lets other nodes take over the directories of a node that has stopped writing.
     pub fn release(&mut self, node: usize) {
         self.holders.retain(|_, holder| *holder != node);
     }

@@ -40,7 +40,7 @@ pub enum Scope {
 
 #[derive(Default)]
 pub struct Findings {
-    /// What the source has lost, without what was below it.
+    /// The names that have been removed from the source. Names below them are not listed.
     pub removed: Vec<PathBuf>,
     /// Directories whose name now belongs to a file.
     pub obstacles: Vec<PathBuf>,
@@ -66,7 +66,7 @@ struct Scan<'a, 't> {
     tick: Duration,
 }
 
-/// In any scope, an inode that is `listed` needs no `stat`.
+/// Brings the catalog up to date. The inodes in `listed` need no `stat`, whatever the scope.
 pub fn run(
     source: &Source,
     tables: &mut Tables,
@@ -95,7 +95,8 @@ pub fn run(
     while let Some(dir) = scan.queue.pop_first() {
         scan.read(&dir)?;
     }
-    // A write in the same tick as a stamp leaves that as it is, so it must precede the copying.
+    // A write in the same clock tick as a stamp would not change that stamp. Wait for the tick to
+    // end, so that any such write happens before the file is copied.
     sleep(scan.tick);
     Ok(scan.findings)
 }
@@ -117,7 +118,8 @@ impl Scan<'_, '_> {
         let new = entry(change);
         for path in self.tables.names_of(change.inode)? {
             let old = self.tables.get(&path)?;
-            // Otherwise the number has been used again, and the directory has changed too.
+            // If the type differs, the inode number has been reused. Its directory has then changed
+            // too, and reading that handles the name.
             if old.is_some_and(|old| old.is_directory == new.is_directory) {
                 self.update(&path, old, new)?;
             }
@@ -153,7 +155,7 @@ impl Scan<'_, '_> {
                 Ok(new) => self.update(&child, old, new)?,
                 Err(error) => {
                     self.tables.set_unread(path)?;
-                    self.distrust(&child)?;
+                    self.forget_unread(&child)?;
                     if !has_moved(&error) {
                         self.findings.unreadable.push((child, error));
                     }
@@ -186,10 +188,11 @@ impl Scan<'_, '_> {
     fn give_up(&mut self, dir: &Path, error: io::Error) -> Result<()> {
         self.tables.set_unread(dir)?;
         for (child, _) in self.tables.children(dir)? {
-            self.distrust(&child)?;
+            self.forget_unread(&child)?;
         }
         if has_moved(&error) {
-            // An unmount changes what a name leads to, and yet is no change of its directory.
+            // Read the parent again next time. An unmount changes what the name refers to, but does
+            // not count as a change of the parent.
             self.tables.set_unread(dir.parent().unwrap_or(dir))?;
         } else if error.kind() == io::ErrorKind::CrossesDevices {
             self.findings.mount_points.push(dir.into());
@@ -199,8 +202,9 @@ impl Scan<'_, '_> {
         Ok(())
     }
 
-    /// What a full comparison cannot reach must not pass for unchanged later, so it becomes new.
-    fn distrust(&mut self, path: &Path) -> Result<()> {
+    /// Handles a path that a full comparison could not read. A later scan must treat it as new
+    /// rather than as unchanged.
+    fn forget_unread(&mut self, path: &Path) -> Result<()> {
         match self.scope {
             Scope::Everything => self.tables.remove(path),
             _ => Ok(()),
@@ -209,7 +213,8 @@ impl Scan<'_, '_> {
 
     fn describe(&mut self, found: &Found) -> Entry {
         let status = &found.status;
-        // `stat` shows a section's changes before they are committed, and nothing when they are.
+        // `stat` shows a section's changes before they are committed, and does not change at the
+        // commit. So on AMFS the stamp must come from the committed state.
         let committed = (found.is_amfs && status.is_file() && self.scope != Scope::Listed)
             .then(|| found.open().and_then(amfs_abi::snapshot).ok())
             .flatten();
@@ -243,17 +248,19 @@ impl Scan<'_, '_> {
             self.queue.insert(path.into());
         }
         match self.scope {
-            Scope::Nothing if old.is_some() => self.tables.settle(path),
+            Scope::Nothing if old.is_some() => self.tables.clear_due(path),
             Scope::Nothing => Ok(()),
             Scope::Walk if old == Some(new) => Ok(()),
-            // Equal checksums would leave names linked in the copy that have parted in the source.
+            // A name that had hard links is sent instead. Equal checksums would leave it linked in
+            // the copy even if it is no longer linked in the source.
             Scope::Everything if !old.is_some_and(|old| old.is_linked) => {
                 self.tables.make_due(path, Due::Compare)
             }
             _ => {
-                // Sending parts the names of a regular file, but those of nothing else.
+                // Sending a regular file breaks its old hard links in the copy, but sending any
+                // other type of file does not.
                 let is_special = |found: Found| !found.status.is_file();
-                self.tables.header.has_stray_links |= old.is_some_and(|old| old.is_linked)
+                self.tables.header.has_extra_links |= old.is_some_and(|old| old.is_linked)
                     && new.size == 0
                     && self.source.find(path).is_ok_and(is_special);
                 self.tables.make_due(path, Due::Send)

@@ -171,7 +171,7 @@ impl World {
                             .clone()
                             .map(|(content, _)| (content, first.clone()));
                         self.copy.insert(name.clone(), file);
-                        tables.settle(name)?;
+                        tables.clear_due(name)?;
                     }
                     sent.extend(names.into_iter().filter(|_| !is_directory));
                 }

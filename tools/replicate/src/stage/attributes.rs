@@ -34,8 +34,8 @@ pub struct Copied {
     pub modes: Option<[u32; 2]>,
 }
 
-/// Keeps a directory from passing an ACL on. It is no error that it has none.
-pub fn disinherit(dir: &Path) {
+/// Removes the ACLs that new files would inherit from a directory, if it has any.
+pub fn remove_default_acls(dir: &Path) {
     for name in ["system.posix_acl_default", RICH_ACL] {
         let _ = removexattr(dir, name);
     }
@@ -48,7 +48,8 @@ pub fn has_reserved_xattrs(path: &Path) -> bool {
     names.any(|name| name.starts_with(b"user.rsync."))
 }
 
-/// The order is rsync's: a new owner clears set-ID bits and capabilities, and an ACL sets the mode.
+/// Copies attributes in the order that rsync uses. The order matters, because a change of owner
+/// clears set-ID bits and capabilities, and setting an ACL changes the mode.
 pub fn copy(
     options: &Options,
     found: &Found,
@@ -69,7 +70,7 @@ pub fn copy(
     copied.flaw = copied.flaw.or(flaw);
     let staged = fs::symlink_metadata(path)?;
     if !status.is_dir() && (staged.uid(), staged.gid()) != owners {
-        // It would run as somebody who never agreed to that.
+        // The owner could not be kept, so a set-ID program would run as the wrong user or group.
         mode &= !SET_ID;
     }
     let narrow = mode & bits_without_acl(found)?;
@@ -135,7 +136,7 @@ fn narrow_rich_acl(path: &Path, mode: u32) -> io::Result<()> {
 fn bits_without_acl(found: &Found) -> io::Result<u32> {
     match sized(|buffer| getxattr(found.path(), POSIX_ACL, buffer)) {
         Err(Errno::NODATA | Errno::NOTSUP) => Ok(!0),
-        // An ACL that the caller may not read could deny anybody.
+        // The caller may not read the ACL. It could deny anybody, so keep only the owner's bits.
         Err(Errno::ACCESS) => Ok(!0o77),
         acl => Ok(bits_within(&acl?)),
     }
@@ -151,7 +152,7 @@ fn copy_xattrs(options: &Options, found: &Found, path: &Path) -> io::Result<Copi
         .split(|&byte| byte == 0)
         .filter(|name| !name.is_empty())
         .collect();
-    // An ACL may take away the right to set the others.
+    // The ACLs are set last, since one may remove the permission to set other attributes.
     let is_posix = |name: &[u8]| name.starts_with(b"system.posix_acl_");
     names.sort_by_key(|name| is_posix(name));
     let has = |name: &str| names.contains(&name.as_bytes());

@@ -24,7 +24,7 @@ use crate::options::{Feature, Options};
 use crate::source::Found;
 use crate::work::parent;
 
-/// A directory that only its owner can enter, and that goes away with this value.
+/// A directory that only its owner can enter. It is removed when this value is dropped.
 pub struct Private(PathBuf);
 
 impl Private {
@@ -40,7 +40,7 @@ impl Private {
                     printable(&path)
                 )
             })?;
-        attributes::disinherit(&path);
+        attributes::remove_default_acls(&path);
         Ok(Self(path))
     }
 }
@@ -51,7 +51,7 @@ impl Drop for Private {
     }
 }
 
-/// What stays is noticed by the next [`Private::create`].
+/// Removes a tree and ignores errors. The next [`Private::create`] notices anything that remains.
 fn remove(top: &Path) {
     fn unlock(dir: &Path) {
         let _ = chmod(dir, Mode::RWXU);
@@ -71,10 +71,10 @@ fn remove(top: &Path) {
 pub struct Stage<'a> {
     options: &'a Options,
     dir: Private,
-    /// What rsync is told to send.
+    /// The names that rsync is told to send.
     pub names: Vec<PathBuf>,
-    /// What it is told to delete, with all below it.
-    pub doomed: Vec<PathBuf>,
+    /// The names that rsync is told to delete, with everything below them.
+    pub deletions: Vec<PathBuf>,
     pub bytes: u64,
     /// The symbolic links that may lead out of the tree.
     pub outward_links: Vec<PathBuf>,
@@ -83,9 +83,9 @@ pub struct Stage<'a> {
     pub needs: HashMap<PathBuf, BTreeSet<Need>>,
     /// For each file that needs one, its mode with its ACL and its mode without.
     modes: Vec<(PathBuf, [u32; 2])>,
-    /// Whether they have the latter now.
+    /// Whether the files in `modes` currently have their modes without ACLs.
     is_narrow: Cell<bool>,
-    /// Where each inode with several names went, by device and number.
+    /// The staged path of each inode with several names, by device and inode number.
     linked: HashMap<(u64, u64), PathBuf>,
 }
 
@@ -98,7 +98,7 @@ impl<'a> Stage<'a> {
             options,
             dir: Private::create(staging.0.join(format!("{:x}", fastrand::u64(..))))?,
             names: Vec::new(),
-            doomed: Vec::new(),
+            deletions: Vec::new(),
             bytes: 0,
             outward_links: Vec::new(),
             with_reserved_xattrs: Vec::new(),
@@ -127,8 +127,8 @@ impl<'a> Stage<'a> {
             .create(self.tree().join(name))
     }
 
-    pub fn doom(&mut self, name: &Path) -> io::Result<()> {
-        self.doomed.push(name.into());
+    pub fn add_deletion(&mut self, name: &Path) -> io::Result<()> {
+        self.deletions.push(name.into());
         self.make_directory(parent(name))
     }
 
@@ -144,7 +144,8 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Comes after all that is below it. If it fails, that is withdrawn too.
+    /// Adds a directory. Call this after adding everything below it, which is withdrawn if this
+    /// fails.
     pub fn add_directory(
         &mut self,
         name: &Path,
@@ -182,7 +183,7 @@ impl<'a> Stage<'a> {
                 .and_then(|time| self.copy_attributes(name, found, status.mode(), time)),
         };
         if added.is_err() {
-            // The rest of the batch may need the room.
+            // Remove the partial file, since the rest of the batch may need its space.
             let _ = fs::remove_file(&path);
             return added;
         }
@@ -241,7 +242,7 @@ impl<'a> Stage<'a> {
         Ok(copied.flaw)
     }
 
-    /// Returns the time of the content that it has copied.
+    /// Copies a file's content, and returns the modification time of that content.
     fn copy_content(&mut self, found: &Found, path: &Path) -> io::Result<Timespec> {
         let status = &found.status;
         let mut time = modified(status);
@@ -315,7 +316,7 @@ fn modified(status: &fs::Metadata) -> Timespec {
     }
 }
 
-/// Keeps a failure of the stage from being taken for one of the source.
+/// Wraps an error of the staging directory, so that it is not mistaken for an error of the source.
 fn of_staging(error: impl Into<io::Error>) -> io::Error {
     let error = error.into();
     io::Error::other(format!(

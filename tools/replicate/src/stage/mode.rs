@@ -21,7 +21,8 @@ pub fn bits_within(acl: &[u8]) -> u32 {
     };
     let mask = common(MASK).unwrap_or(7);
     let granted = |tag| common(tag).map_or(7, |rights| rights & mask & 7);
-    // A named user may be in any group. A named group takes nothing from the owning one.
+    // A named user may belong to any group, so its entry limits the group's bits. The entry of a
+    // named group takes no rights from members of the owning group.
     let group = granted(GROUP_OBJ) & granted(USER);
     let other = granted(GROUP) & granted(USER);
     !0o77 | group << 3 | other

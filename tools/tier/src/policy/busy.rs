@@ -5,9 +5,10 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::{Disk, Placement, Region, Sample, Wishes};
+use super::{Disk, Placement, Region, Sample, Targets};
 
-/// Busy rates, from 0 to 1. Leaving the outer two makes the policy go for the middle one.
+/// Busy rates, from 0 to 1. When the rate leaves the range between the outer two, the policy moves
+/// regions to bring it to the middle one.
 #[derive(Clone, Copy, Debug)]
 pub struct Band {
     pub low: f64,
@@ -20,7 +21,7 @@ type Rates = BTreeMap<Region, f64>;
 
 pub(super) struct BusyRate {
     band: Band,
-    /// Decisions rest on the mean of two intervals.
+    /// The figures of the previous interval. Each decision uses the mean of two intervals.
     previous: Option<(f64, Rates)>,
 }
 
@@ -30,12 +31,12 @@ impl BusyRate {
         Self { band, previous }
     }
 
-    pub fn step(&mut self, sample: &Sample, busy: f64, held: &Placement, disk: &Disk) -> Wishes {
+    pub fn step(&mut self, sample: &Sample, busy: f64, held: &Placement, disk: &Disk) -> Targets {
         let read = sample.regions.iter().filter(|(_, counts)| counts.reads > 0);
         let latest = read.map(|&(region, counts)| (region, counts.reads as f64 / sample.seconds));
         let latest: Rates = latest.collect();
         let Some((earlier, mut rates)) = self.previous.replace((busy, latest.clone())) else {
-            return Wishes::default();
+            return Targets::default();
         };
         for (region, rate) in latest {
             *rates.entry(region).or_default() += rate;
@@ -50,10 +51,10 @@ impl BusyRate {
             false => disk.access_seconds,
         };
         let rate = |region: &Region| rates.get(region).copied().unwrap_or(0.0);
-        // The bits of numbers that are not negative sort as the numbers do.
+        // The bit patterns of non-negative floats sort in the same order as their values.
         let rank = |region: &Region| rate(region).to_bits();
 
-        let mut wishes = Wishes::default();
+        let mut targets = Targets::default();
         if busy > self.band.high {
             let mut regions: Vec<_> = rates.keys().copied().collect();
             regions.sort_by_key(|region| Reverse(rank(region)));
@@ -64,7 +65,7 @@ impl BusyRate {
                 if !held.has(region) {
                     busy -= rate(&region) * per_read;
                 }
-                wishes.hot.push(region);
+                targets.hot.push(region);
             }
         } else if busy < self.band.low {
             let mut regions: Vec<_> = held.regions().collect();
@@ -73,8 +74,8 @@ impl BusyRate {
                 busy += rate(region) * per_read;
                 busy <= self.band.aim
             };
-            wishes.cooled = regions.into_iter().take_while(fits).collect();
+            targets.cooled = regions.into_iter().take_while(fits).collect();
         }
-        wishes
+        targets
     }
 }

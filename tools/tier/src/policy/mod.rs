@@ -25,15 +25,15 @@ use tuner::Tuner;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
 pub struct Settings {
-    /// i, in requests a second.
+    /// The lowest load at which spots are looked for, in requests a second. The manual calls it i.
     pub min_load: u32,
-    /// n.
+    /// How many of the busiest regions are considered. The manual calls it n.
     pub top: u32,
-    /// m, in percent.
+    /// The percentage of the requests that the spots must cover. The manual calls it m.
     pub share: u32,
-    /// c.
+    /// How many intervals a spot must last before it is promoted. The manual calls it c.
     pub promote_after: u32,
-    /// o.
+    /// How many intervals a region must be unwanted before it is demoted. The manual calls it o.
     pub demote_after: u32,
     /// The regions to add to a prediction. `None` makes no proactive moves.
     pub lead: Option<u32>,
@@ -54,11 +54,11 @@ impl Default for Settings {
 
 /// What a rule asks for after one interval. Each list starts with the most urgent.
 #[derive(Debug, Default)]
-struct Wishes {
+struct Targets {
     hot: Vec<Region>,
     /// Where spots are heading.
     ahead: Vec<Region>,
-    /// What may go, unless it is in one of the other lists.
+    /// The regions that may be demoted, unless they are also in one of the other lists.
     cooled: Vec<Region>,
 }
 
@@ -99,31 +99,31 @@ impl Policy {
         Self { tuner, ..self }
     }
 
-    /// Makes the moves that follow from an interval in which the cold device was `busy`, from 0
-    /// to 1, with other work than the policy's moves.
+    /// Makes the moves that one interval calls for. `busy` is the share of that interval, from 0 to
+    /// 1, that the cold device spent on work other than the policy's moves.
     pub fn step(&mut self, sample: &Sample, busy: f64, mover: &mut impl Mover) {
         self.placement.next_interval();
         let (settings, placement) = (&self.settings, &self.placement);
-        let wishes = match &mut self.rule {
-            Rule::Spots(spots) => Wishes {
+        let targets = match &mut self.rule {
+            Rule::Spots(spots) => Targets {
                 cooled: placement.out_for(settings.demote_after),
                 ..spots.step(sample, settings)
             },
             Rule::BusyRate(rate) => rate.step(sample, busy, placement, &mover.disk()),
         };
-        self.placement.follow(&wishes, settings, mover);
+        self.placement.follow(&targets, settings, mover);
         if let Some(tuner) = &mut self.tuner {
             self.settings = tuner.step(sample, self.settings, &self.placement, mover.disk());
         }
     }
 
-    /// After a step with the `idle` sample, passes over the further such steps that would decide
-    /// nothing, but no more than `most`. Returns how many those are.
+    /// Skips up to `most` further idle intervals in which the policy would do nothing, and returns
+    /// how many it has skipped. Call this only after a step with the `idle` sample.
     fn skip_idle(&mut self, most: u64, idle: &Sample) -> u64 {
         if self.tuner.as_ref().is_some_and(Tuner::is_due) {
             return 0;
         }
-        // One idle interval has made either rule forget all requests. Only demotions are left.
+        // After one idle interval neither rule remembers any request, so only demotions can follow.
         let patience = match self.rule {
             Rule::Spots(_) => self.settings.demote_after,
             Rule::BusyRate(_) => 0,

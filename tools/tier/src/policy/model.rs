@@ -6,12 +6,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Mover, Policy, Region, Sample};
 
-/// The cold device does one thing at a time.
+/// A model of the cold device, which serves one request at a time.
 #[derive(Clone, Copy, Debug)]
 pub struct Disk {
-    /// For a scattered read.
+    /// The time of a scattered read.
     pub access_seconds: f64,
-    /// For a region, in either direction.
+    /// The time to move a region in either direction.
     pub move_seconds: f64,
     /// The wait above which demotions are put off.
     pub limit_seconds: f64,
@@ -23,9 +23,10 @@ pub struct Outcome {
     pub promotions: u64,
     pub demotions: u64,
     pub peak_bytes: u64,
-    /// For reads and for moves, and to demote what is still held at the end.
+    /// The cold device's time for reads and moves, including the demotion of what is held at the
+    /// end.
     pub cold_seconds: f64,
-    /// Those that asked for more of the cold device's time than they lasted.
+    /// The intervals that needed more of the cold device's time than they lasted.
     pub overloaded_intervals: u64,
 }
 
@@ -44,8 +45,9 @@ struct Moves {
     spent: f64,
     /// How far into the next interval each promoted region arrives.
     arrivals: BTreeMap<Region, f64>,
-    /// Trials are too small to count, and so is undoing them.
-    nibbled: BTreeSet<Region>,
+    /// The regions that a trial has partly demoted. The model charges nothing for a trial or for
+    /// undoing it, since both are small.
+    partly_demoted: BTreeSet<Region>,
     outcome: Outcome,
 }
 
@@ -58,7 +60,7 @@ impl Simulation {
             busy: 0.0,
             spent: 0.0,
             arrivals: BTreeMap::new(),
-            nibbled: BTreeSet::new(),
+            partly_demoted: BTreeSet::new(),
             outcome: Outcome::default(),
         };
         Self { policy, moves }
@@ -92,7 +94,7 @@ impl Simulation {
         while intervals > 0 {
             self.step(&sample);
             intervals -= 1;
-            // Moves may overload the interval that follows them, so that one is not skipped.
+            // Do not skip an interval that follows moves, because they may overload it.
             if self.moves.spent == 0.0 {
                 intervals -= self.policy.skip_idle(intervals, &sample);
             }
@@ -116,7 +118,7 @@ impl Mover for Moves {
     }
 
     fn promote(&mut self, region: Region) -> Option<u64> {
-        if self.nibbled.remove(&region) {
+        if self.partly_demoted.remove(&region) {
             return Some(self.region_bytes);
         }
         self.spent += self.disk.move_seconds;
@@ -126,14 +128,14 @@ impl Mover for Moves {
     }
 
     fn demote(&mut self, region: Region) -> bool {
-        self.nibbled.remove(&region);
+        self.partly_demoted.remove(&region);
         self.spent += self.disk.move_seconds;
         self.outcome.demotions += 1;
         true
     }
 
     fn try_demoting(&mut self, region: Region) -> bool {
-        self.nibbled.insert(region);
+        self.partly_demoted.insert(region);
         self.stayed_quick()
     }
 

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Disk, Region, Settings, Wishes};
+use super::{Disk, Region, Settings, Targets};
 
 /// A volume, or a model of one.
 pub trait Mover {
@@ -13,7 +13,7 @@ pub trait Mover {
     /// Returns the bytes that the region now takes in persistent memory, or 0 if none had to move.
     /// `None` is a failure.
     fn promote(&mut self, region: Region) -> Option<u64>;
-    /// Returns whether the region is off the policy's hands.
+    /// Demotes a region, and returns whether the policy can stop tracking it.
     fn demote(&mut self, region: Region) -> bool;
     /// Demotes a small part of the region, and returns whether requests stayed quick.
     fn try_demoting(&mut self, region: Region) -> bool;
@@ -66,8 +66,8 @@ impl Placement {
         self.held.get(&region).is_some_and(|held| held.is_whole)
     }
 
-    /// Takes note of what others have done. `locate` gives a region's bytes in persistent memory
-    /// and on the cold device.
+    /// Updates the held regions for moves that the module or the user has made. `locate` returns a
+    /// region's bytes in persistent memory and on the cold device.
     pub fn reconcile(&mut self, mut locate: impl FnMut(Region) -> (u64, u64)) {
         self.held.retain(|&region, held| {
             let (fast, cold) = locate(region);
@@ -98,8 +98,13 @@ impl Placement {
         out.into_iter().map(|(&region, _)| region).collect()
     }
 
-    pub(super) fn follow(&mut self, wishes: &Wishes, settings: &Settings, mover: &mut impl Mover) {
-        for region in wishes.hot.iter().chain(&wishes.ahead) {
+    pub(super) fn follow(
+        &mut self,
+        targets: &Targets,
+        settings: &Settings,
+        mover: &mut impl Mover,
+    ) {
+        for region in targets.hot.iter().chain(&targets.ahead) {
             if let Some(held) = self.held.get_mut(region) {
                 held.wanted = self.now;
             }
@@ -108,11 +113,12 @@ impl Placement {
         self.held
             .retain(|_, held| held.bytes > 0 || now - held.wanted < patience);
 
-        // Many moves at once would hold requests up, so guesses wait until nothing else is due.
-        if !self.promote(&wishes.hot, settings, mover) {
-            self.promote(&wishes.ahead, settings, mover);
+        // Many moves at once would delay requests, so predicted regions are promoted only in an
+        // interval in which no hot region had to be.
+        if !self.promote(&targets.hot, settings, mover) {
+            self.promote(&targets.ahead, settings, mover);
         }
-        self.demote(&wishes.cooled, mover);
+        self.demote(&targets.cooled, mover);
     }
 
     /// Returns whether any of them had to move.

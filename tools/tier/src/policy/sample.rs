@@ -11,7 +11,7 @@ pub struct FileId {
     pub generation: u64,
 }
 
-/// Neighbours sort next to each other.
+/// A region of a file. Adjacent regions sort next to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Region {
     pub file: FileId,

@@ -5,9 +5,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 
-use super::{Region, Sample, Settings, Wishes};
+use super::{Region, Sample, Settings, Targets};
 
-/// The intervals over which the speed of a spot is taken.
+/// The number of intervals over which the speed of a spot is measured.
 const TRAIL: usize = 24;
 
 /// Neighbours among the busiest regions.
@@ -76,7 +76,7 @@ pub fn groups(sample: &Sample, settings: &Settings) -> Vec<Group> {
     groups
 }
 
-/// A group with its past.
+/// A group that is tracked from one interval to the next.
 #[derive(Clone)]
 struct Spot {
     group: Group,
@@ -90,7 +90,7 @@ struct Spot {
 }
 
 impl Spot {
-    /// In regions an interval. A drift of well under a region is noise.
+    /// The spot's speed in regions an interval. A drift of much less than a region counts as none.
     fn speed(&self) -> Option<f64> {
         let distance = self.trail.back()? - self.trail.front()?;
         (distance.abs() >= 0.75).then(|| distance / (self.trail.len() - 1) as f64)
@@ -101,7 +101,7 @@ impl Spot {
         let (Some(lead), Some(speed)) = (settings.lead, self.speed()) else {
             return Vec::new();
         };
-        // The next chance to promote is an interval away.
+        // Add one interval, because the next chance to promote comes only after it.
         let distance = (f64::from(self.growth + 1) * speed.abs()).round() as u64;
         let distance = (distance + u64::from(lead)).min(settings.top.into());
         let Region { file, index: first } = self.group.first();
@@ -122,24 +122,24 @@ pub(super) struct Spots {
 }
 
 impl Spots {
-    pub fn step(&mut self, sample: &Sample, settings: &Settings) -> Wishes {
+    pub fn step(&mut self, sample: &Sample, settings: &Settings) -> Targets {
         let older = |region| self.seniority.get(&region).map_or(0, |count| count + 1);
         let top = sample.busiest(settings.top as usize).iter();
         self.seniority = top.map(|&(region, _)| (region, older(region))).collect();
         let groups = groups(sample, settings).into_iter();
         self.spots = groups.map(|group| self.continued(group)).collect();
 
-        let mut wishes = Wishes::default();
+        let mut targets = Targets::default();
         for spot in &self.spots {
             if spot.age >= settings.promote_after {
-                wishes.hot.extend(spot.group.busiest_first());
-                wishes.ahead.extend(spot.ahead(settings));
+                targets.hot.extend(spot.group.busiest_first());
+                targets.ahead.extend(spot.ahead(settings));
             }
         }
-        wishes
+        targets
     }
 
-    /// A group carries on the oldest spot that it touches.
+    /// Makes a spot of a group, which inherits the history of the oldest spot that it touches.
     fn continued(&self, group: Group) -> Spot {
         let touched = self.spots.iter().filter(|spot| spot.group.touches(&group));
         let past = touched.max_by_key(|spot| (spot.age, spot.group.requests));

@@ -9,9 +9,11 @@ use super::{Disk, Placement, Policy, Sample, Settings, Simulation};
 /// The intervals that are simulated, and those between two choices.
 const HISTORY: usize = 60;
 const PERIOD: u32 = 10;
-/// A simulation starts with nothing promoted, which favours haste. So its start is not counted.
+/// A simulation starts with nothing promoted, which favours settings that promote early. So this
+/// many intervals at its start are not counted.
 const WARM_UP: usize = 10;
-/// A rival must cost less than this much of the current settings, or noise would change them.
+/// Other settings are adopted only if they cost less than this share of the current ones. Noise
+/// would otherwise change the settings all the time.
 const MARGIN: f64 = 0.97;
 /// The regions kept of each interval, in multiples of n. Reads of the rest count as cold.
 const DEPTH: usize = 4;
@@ -44,12 +46,12 @@ impl Tuner {
         }
     }
 
-    /// Whether it chooses as soon as its history is long enough.
+    /// Whether the tuner will choose new settings as soon as its history is long enough.
     pub fn is_due(&self) -> bool {
         self.fresh >= PERIOD
     }
 
-    /// Stands for `intervals` steps with the `idle` sample, while no choice is due.
+    /// Has the effect of `intervals` steps with the `idle` sample. No choice may be due.
     pub fn remember_idle(&mut self, intervals: u64, idle: &Sample) {
         for _ in 0..intervals.min(HISTORY as u64) {
             self.remember(idle.clone());
@@ -94,34 +96,35 @@ impl Tuner {
             cost_after(WARM_UP..self.history.len()) - warm
         };
         let mut best = (cost(now) * MARGIN, now);
-        for rival in self.rivals(now) {
-            let cost = cost(rival);
+        for candidate in self.candidates(now) {
+            let cost = cost(candidate);
             if cost < best.0 {
-                best = (cost, rival);
+                best = (cost, candidate);
             }
         }
         best.1
     }
 
-    /// Each differs in one value: 13 simulations, where the whole grid would take 150.
-    fn rivals(&self, now: Settings) -> Vec<Settings> {
-        let mut rivals = Vec::new();
+    /// The settings that differ from `now` in one value. Trying them takes 13 simulations, where
+    /// the whole grid would take 150.
+    fn candidates(&self, now: Settings) -> Vec<Settings> {
+        let mut candidates = Vec::new();
         if self.free.share {
-            rivals.extend(SHARES.map(|share| Settings { share, ..now }));
+            candidates.extend(SHARES.map(|share| Settings { share, ..now }));
         }
         if self.free.promote_after {
-            rivals.extend(PROMOTE_AFTER.map(|promote_after| Settings {
+            candidates.extend(PROMOTE_AFTER.map(|promote_after| Settings {
                 promote_after,
                 ..now
             }));
         }
         if self.free.demote_after {
-            rivals.extend(DEMOTE_AFTER.map(|demote_after| Settings {
+            candidates.extend(DEMOTE_AFTER.map(|demote_after| Settings {
                 demote_after,
                 ..now
             }));
         }
-        rivals.retain(|rival| *rival != now);
-        rivals
+        candidates.retain(|candidate| *candidate != now);
+        candidates
     }
 }

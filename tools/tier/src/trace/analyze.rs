@@ -38,7 +38,7 @@ pub struct Options {
 struct Report {
     trace: Summary,
     concentration: Vec<Concentration>,
-    /// Those with at least the minimum load.
+    /// The number of intervals with at least the minimum load.
     busy_intervals: u64,
     spots: Option<Spots>,
     heat_map: HeatMap,
@@ -49,9 +49,9 @@ struct Report {
 struct Concentration {
     space_percent: u64,
     regions: u64,
-    /// If that part is chosen once.
+    /// The share if the busiest part is chosen once for the whole trace.
     overall_percent: f64,
-    /// If it is chosen anew for each interval.
+    /// The share if the busiest part is chosen anew for each interval.
     by_interval_percent: f64,
 }
 
@@ -62,7 +62,8 @@ struct Spots {
     request_percent: f64,
     /// How many intervals in a row a region is part of a spot.
     stay_intervals: f64,
-    /// Of the intervals that follow a busy one: those whose busiest spot touches one before it.
+    /// The percentage of the intervals after a busy one whose busiest spot touches a spot of the
+    /// interval before.
     continued_percent: f64,
 }
 

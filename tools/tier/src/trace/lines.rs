@@ -50,12 +50,12 @@ const OTHER_FORMATS: [(usize, &[u8], &str); 7] = [
 
 pub struct Lines {
     input: Box<dyn BufRead>,
-    /// Of the line that was returned last.
+    /// The number of the line that was returned last.
     pub number: u64,
     follows_return: bool,
 }
 
-/// The start of `input`, and all of it again.
+/// Returns the first bytes of `input`, and a reader that still yields all of it.
 fn peek(mut input: Box<dyn Read>) -> Result<(Vec<u8>, Box<dyn Read>)> {
     let mut start = Vec::new();
     input

@@ -55,7 +55,7 @@ struct Request {
     offset: u64,
 }
 
-/// What a whole trace comes to.
+/// The totals of a whole trace.
 #[derive(Debug, Default, PartialEq, Serialize)]
 struct Summary {
     format: String,
@@ -66,14 +66,14 @@ struct Summary {
     interval_seconds: f64,
     region_bytes: u64,
     skipped_lines: u64,
-    /// In the order of the numbers that their regions have as files.
+    /// The disks, indexed by the file number in their regions.
     disks: Vec<TracedDisk>,
 }
 
 #[derive(Debug, PartialEq, Serialize)]
 struct TracedDisk {
     name: String,
-    /// Up to the last that has a request.
+    /// The number of regions up to the last that has a request.
     regions: u64,
 }
 
@@ -99,7 +99,7 @@ impl Source {
 
 /// The times of the requests so far, in nanoseconds.
 struct Span {
-    /// That of the first request, from which intervals are measured.
+    /// The time of the first request, from which intervals are measured.
     origin: i128,
     earliest: i128,
     latest: i128,

@@ -28,7 +28,7 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// From the first line, be that a header or a request.
+    /// Learns the layout from the first line, which may be a header or a request.
     pub fn of(line: &str) -> Option<Self> {
         [',', ';', '\t', '|', ' ']
             .into_iter()
@@ -47,7 +47,7 @@ impl Layout {
             })
     }
 
-    /// `None` for a header, which files that were joined repeat.
+    /// Returns `None` for a header. Concatenated files have more than one.
     pub fn parse(&self, line: &str) -> Result<Option<Request>> {
         let fields = split(line, self.separator);
         ensure!(

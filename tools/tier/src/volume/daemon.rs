@@ -90,7 +90,7 @@ struct Daemon<'a> {
     first: Tiers,
     last: Reading,
     last_busy: Duration,
-    /// In the last interval, and in all.
+    /// The work of the last interval, and the total since the start.
     work: Work,
     total: Work,
 }
@@ -125,7 +125,8 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 impl Options {
-    /// The rest is for new writes, and for the ten points by which the module undershoots.
+    /// The bytes that the policy may hold. The rest of the space below the watermark is left for
+    /// new writes, and for the ten percentage points by which the module demotes below it.
     fn budget(&self, volume: &Volume) -> u64 {
         let room = volume.watermark_bytes();
         self.budget.map_or(room / 3 * 2, |budget| budget.min(room))
@@ -182,7 +183,7 @@ impl<'a> Daemon<'a> {
             return Ok(());
         }
         let sample = now.since(&self.last);
-        // Counting the policy's own moves would make each promotion call for the next.
+        // Leave out the time of the policy's own moves, or each promotion would cause another.
         let busy = now_busy.saturating_sub(self.last_busy + self.work.time);
         let free = (sample.seconds - self.work.time.as_secs_f64()).max(1e-3);
         let busy = (busy.as_secs_f64() / free).min(1.0);
@@ -222,7 +223,8 @@ impl<'a> Daemon<'a> {
         Ok(())
     }
 
-    /// What the cold device has shown so far. A disk stands in for what it has not.
+    /// A model of the cold device from its measured times. The figures of a typical disk are used
+    /// for whatever has not been measured yet.
     fn disk(&self, now: &Tiers) -> Disk {
         let waited = now.cold_wait_ns.saturating_sub(self.first.cold_wait_ns) as f64 / 1e9;
         let access_seconds = match now.cold_waits.saturating_sub(self.first.cold_waits) {

@@ -22,7 +22,8 @@ pub struct Options {
     path: PathBuf,
 }
 
-/// Blocks that are only allocated read as zeros, with or without their device.
+/// Whether an extent holds data on the cold device. Unwritten extents do not count, since they read
+/// as zeros even without the device.
 fn is_cold_data(extent: &Extent) -> bool {
     extent.is_cold() && extent.flags & Extent::UNWRITTEN == 0
 }

@@ -74,7 +74,7 @@ impl Batch<'_> {
     }
 
     /// How much of the chosen data lies in persistent memory, and how much on the cold device.
-    /// What cannot be examined fails again when it is moved, and is reported then.
+    /// Errors are ignored here, because the move meets them again and reports them.
     fn survey(&self, bytes: &Range<u64>) -> Result<(u64, u64)> {
         let (mut fast, mut cold, mut seen) = (0, 0, HashSet::new());
         let files = self.tops.iter().flat_map(|top| amfs_files::under(top));
@@ -94,7 +94,7 @@ impl Batch<'_> {
         Ok((fast, cold))
     }
 
-    /// Moves the files, each inside `around`, and returns the bytes that have moved.
+    /// Moves the files, and returns the bytes that have moved. Each move is wrapped in `around`.
     fn shift(
         &self,
         verb: &str,
@@ -160,8 +160,9 @@ pub fn shift(part: &Part, direction: Direction) -> Result<ExitCode> {
 }
 
 pub fn pin(paths: &Paths) -> Result<ExitCode> {
-    // The attribute comes first, or the module could demote the start of a file while its end comes
-    // in. A file that does not arrive must not go on holding a part of the tier.
+    // Set the attribute before promoting, or the module could demote the start of a file while its
+    // end is being promoted. If the promotion fails, restore the attribute, so that the file does
+    // not hold on to a part of the fast tier.
     let pinning = |file: &File, promote: &dyn Fn() -> Result<()>| {
         let was_pinned = amfs_abi::is_pinned(file)?;
         set_pinned(file, true)?;

@@ -25,7 +25,7 @@ use std::path::Path;
 struct Volume {
     handle: File,
     device: u64,
-    /// As they were when it was opened.
+    /// The state of the tiers when the volume was opened.
     tiers: Tiers,
 }
 

@@ -15,7 +15,7 @@ use crate::policy::{Disk, Mover, Region};
 /// A trial copies a twentieth of a region, but at least this.
 const SMALLEST_TRIAL: u64 = 256 << 10;
 
-/// What the moves of an interval, or of all, have come to.
+/// The totals of the moves of one interval, or of all intervals.
 #[derive(Clone, Copy, Default)]
 pub struct Work {
     pub promoted: u64,
@@ -94,7 +94,8 @@ impl Moves<'_> {
         Ok(outcome)
     }
 
-    /// Earlier trials may have taken the start of the region.
+    /// Demotes a small part of the region that is still in persistent memory. Earlier trials may
+    /// already have demoted its start.
     fn trial(&mut self, region: Region) -> io::Result<()> {
         let whole = self.bytes(region);
         let size = (self.volume.tiers.region_bytes / 20).next_multiple_of(SMALLEST_TRIAL);
@@ -137,7 +138,7 @@ impl Mover for Moves<'_> {
 
     fn demote(&mut self, region: Region) -> bool {
         match self.observe(|moves| moves.shift(region, moves.bytes(region), Direction::ToCold)) {
-            // A file that has been deleted or pinned is no longer the policy's.
+            // The policy stops tracking a file that has been deleted or pinned.
             Err(error) if !is(&error, Errno::STALE) && !is(&error, Errno::BUSY) => {
                 complain("demote", region, error);
                 self.was_quick = false;
@@ -148,7 +149,7 @@ impl Mover for Moves<'_> {
     }
 
     fn try_demoting(&mut self, region: Region) -> bool {
-        // The demotion meets the same error, and deals with it.
+        // An error counts as a pass, since the full demotion will meet it too and handle it.
         self.observe(|moves| moves.trial(region)).is_err() || self.was_quick
     }
 

@@ -72,7 +72,8 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 impl Residency {
-    /// From the extents, which unlike a move take no privilege.
+    /// Counts the bytes from the file's extents, which needs no privilege, unlike the ioctl that
+    /// moves.
     fn of(path: &Path, file: &File) -> Result<Self> {
         let mut bytes = [0, 0];
         for extent in amfs_abi::extents(file)? {

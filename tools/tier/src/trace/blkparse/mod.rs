@@ -73,7 +73,7 @@ fn split_at_event(line: &str) -> Option<(&str, &str)> {
         let digits = line[..comma].bytes().rev().take_while(u8::is_ascii_digit);
         let width = match digits.count() {
             all if all == comma => all,
-            // Text that was cut may end in digits of its own.
+            // Text that was cut off before the event may itself end in digits.
             some => some.min(MAJOR_WIDTH),
         };
         (width > 0 && is_digits(minor) && is_digits(cpu)).then(|| line.split_at(comma - width))

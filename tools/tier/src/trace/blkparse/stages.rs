@@ -7,7 +7,8 @@ use std::collections::{BTreeSet, HashMap};
 /// The requests that are read, from a disk's first on, to learn which of its stages were traced.
 pub const LOOKAHEAD: usize = 10_000;
 
-/// Where a request was seen. The earlier, the closer to what the program asked for.
+/// The stage at which a request was traced. An earlier stage is closer to what the program asked
+/// for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     /// Queued.
@@ -46,7 +47,7 @@ impl Stages {
         self.disks.get(disk).is_some_and(|known| known.1 == stage)
     }
 
-    /// Those that count for some disk, such as `Q and D`.
+    /// The names of the stages that count for at least one disk, such as `Q and D`.
     pub fn names(&self) -> String {
         let stages: BTreeSet<_> = self.disks.values().map(|known| known.1).collect();
         let names: Vec<_> = stages.iter().map(|stage| format!("{stage:?}")).collect();

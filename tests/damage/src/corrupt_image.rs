@@ -1,4 +1,4 @@
-//! A damaged copy of the specimen, and what a repair owes to it.
+//! A damaged copy of the seed image, and the checks that a repair of it must pass.
 
 use std::ops::Range;
 
@@ -7,22 +7,22 @@ use amfs_core::repair::{repair, Loss, Lost};
 use amfs_core::{Block, Kind, Volume};
 use amfs_host::{Host, Image};
 
-use crate::belongings::{bytes_of, Belonging};
-use crate::specimen::{Specimen, NOW};
+use crate::expected_file::{bytes_of, ExpectedFile};
+use crate::seed_image::{SeedImage, NOW};
 
 /// Bytes that have been changed, or made unreadable.
-pub struct Hit {
+pub struct Mutation {
     pub bytes: Range<u64>,
     /// Whether the checksums over them have been corrected.
     pub is_forged: bool,
 }
 
-pub struct Wreck {
+pub struct CorruptImage {
     pub image: Image,
-    pub hits: Vec<Hit>,
+    pub mutations: Vec<Mutation>,
 }
 
-impl Hit {
+impl Mutation {
     pub fn of(block: Block) -> Self {
         Self {
             bytes: bytes_of(block),
@@ -35,15 +35,15 @@ impl Hit {
     }
 }
 
-impl Wreck {
+impl CorruptImage {
     pub fn poison(&mut self, block: Block) {
         self.image.poison(block);
-        self.hits.push(Hit::of(block));
+        self.mutations.push(Mutation::of(block));
     }
 
     /// Repairs the image, and returns the losses unless it is beyond repair.
     ///
-    /// Panics unless the volume is then clean, and each file that no hit touched is intact. Only a
+    /// Panics unless the volume is then clean, and each file that no mutation touched is intact. Only a
     /// volume whose superblock lies, or that has lost both, may be beyond repair.
     pub fn repair(&self) -> Option<Vec<Loss>> {
         let superblock_lies = self.is_forged(bytes_of(SUPERBLOCK));
@@ -52,40 +52,40 @@ impl Wreck {
             Err(error) => {
                 let has_lost_both = [SUPERBLOCK, BACKUP_SUPERBLOCK]
                     .iter()
-                    .all(|&block| self.is_hit(bytes_of(block)));
+                    .all(|&block| self.is_mutated(bytes_of(block)));
                 assert!(superblock_lies || has_lost_both, "beyond repair: {error}");
                 return None;
             }
         };
         assert_eq!(outcome.report.findings, []);
         if !superblock_lies {
-            self.assert_bystanders_are_intact(&outcome.losses);
+            self.assert_untouched_files_are_intact(&outcome.losses);
         }
         Some(outcome.losses)
     }
 
-    fn assert_bystanders_are_intact(&self, losses: &[Loss]) {
-        let specimen = Specimen::get();
+    fn assert_untouched_files_are_intact(&self, losses: &[Loss]) {
+        let seed_image = SeedImage::get();
         let volume = Volume::<Host>::open(self.image.clone(), false).unwrap();
-        let mut directories = specimen
-            .belongings
+        let mut directories = seed_image
+            .files
             .iter()
             .filter(|one| one.kind == Kind::Directory);
-        let names_are_hit = directories.any(|directory| self.touches(directory));
+        let names_are_mutated = directories.any(|directory| self.touches(directory));
         // With its entry and its bit in the bitmap both gone, nothing leads to an inode.
-        let may_vanish = names_are_hit && self.is_hit(bytes_of(specimen.inode_map));
+        let may_vanish = names_are_mutated && self.is_mutated(bytes_of(seed_image.inode_map));
 
-        for bystander in specimen.belongings.iter().filter(|one| !self.touches(one)) {
-            let ino = bystander.ino;
+        for untouched in seed_image.files.iter().filter(|one| !self.touches(one)) {
+            let ino = untouched.ino;
             if may_vanish && volume.load(ino).is_err() {
                 continue;
             }
             assert!(
-                bystander.is_intact_in(&volume),
+                untouched.is_intact_in(&volume),
                 "{ino:?} has changed: {losses:?}"
             );
             assert!(
-                names_are_hit || bystander.has_its_path_in(&volume),
+                names_are_mutated || untouched.has_its_path_in(&volume),
                 "{ino:?} has moved: {losses:?}"
             );
             let is_false = |loss: &&Loss| {
@@ -104,20 +104,22 @@ impl Wreck {
     }
 
     /// A forged header of its inode block can say that the inode has been deleted.
-    pub fn touches(&self, belonging: &Belonging) -> bool {
-        let header = Block(belonging.ino.0 / INODE_SLOTS).addr().0;
-        belonging.places().any(|place| self.is_hit(place))
+    pub fn touches(&self, file: &ExpectedFile) -> bool {
+        let header = Block(file.ino.0 / INODE_SLOTS).addr().0;
+        file.places().any(|place| self.is_mutated(place))
             || self.is_forged(header..header + size_of::<InodeBlockHeader>() as u64)
     }
 
-    fn is_hit(&self, bytes: Range<u64>) -> bool {
-        self.hits.iter().any(|hit| hit.touches(&bytes))
+    fn is_mutated(&self, bytes: Range<u64>) -> bool {
+        self.mutations
+            .iter()
+            .any(|mutation| mutation.touches(&bytes))
     }
 
     fn is_forged(&self, bytes: Range<u64>) -> bool {
-        self.hits
+        self.mutations
             .iter()
-            .any(|hit| hit.is_forged && hit.touches(&bytes))
+            .any(|mutation| mutation.is_forged && mutation.touches(&bytes))
     }
 }
 
@@ -131,26 +133,27 @@ mod tests {
 
     #[test]
     fn poison_in_any_block_costs_only_what_the_repair_names() {
-        let specimen = Specimen::get();
+        let seed_image = SeedImage::get();
         let (mut noticed, mut named) = (0, 0);
-        for &block in &specimen.blocks {
-            let mut wreck = specimen.damaged(&[]);
-            wreck.poison(block);
-            let is_noticed = !check::<Host>(wreck.image.snapshot()).unwrap().is_clean();
-            let losses = wreck.repair().unwrap();
+        for &block in &seed_image.blocks {
+            let mut corrupt = seed_image.damaged(&[]);
+            corrupt.poison(block);
+            let is_noticed = !check::<Host>(corrupt.image.snapshot()).unwrap().is_clean();
+            let losses = corrupt.repair().unwrap();
             assert!(is_noticed || losses.is_empty(), "{block:?}");
             noticed += usize::from(is_noticed);
 
-            let volume = Volume::<Host>::open(wreck.image.clone(), false).unwrap();
-            for one in &specimen.belongings {
+            let volume = Volume::<Host>::open(corrupt.image.clone(), false).unwrap();
+            for one in &seed_image.files {
                 let is_named =
-                    |one: &Belonging| losses.iter().any(|loss| loss.ino == Some(one.ino));
+                    |one: &ExpectedFile| losses.iter().any(|loss| loss.ino == Some(one.ino));
                 // A file that went in one block with its directory is told by that.
-                let mut above = specimen
-                    .belongings
+                let mut above = seed_image
+                    .files
                     .iter()
                     .filter(|dir| one.path.starts_with(&dir.path));
-                let is_told = is_named(one) || above.any(|dir| is_named(dir) && wreck.touches(dir));
+                let is_told =
+                    is_named(one) || above.any(|dir| is_named(dir) && corrupt.touches(dir));
                 assert!(
                     one.is_intact_in(&volume) || is_told,
                     "{block:?}, {:?}",
@@ -159,13 +162,13 @@ mod tests {
                 named += usize::from(is_named(one));
             }
             // Not every device can heal a block, so one that has no fixed place is left alone.
-            if specimen
-                .belongings
+            if seed_image
+                .files
                 .iter()
                 .any(|one| one.blocks.contains(&block))
             {
                 assert_eq!(
-                    wreck.image.sound_blocks(Extent {
+                    corrupt.image.sound_blocks(Extent {
                         start: block,
                         len: 1
                     }),
@@ -182,42 +185,42 @@ mod tests {
 
     /// Where the root's inode points to its attributes. No other tree takes its blocks earlier.
     fn first_tree() -> Addr {
-        let root = Specimen::get().belongings[0].ino;
+        let root = SeedImage::get().files[0].ino;
         root.addr() + std::mem::offset_of!(InodeRecord, xattrs) as u64
     }
 
     #[test]
     fn a_file_stays_whole_when_another_takes_any_of_its_blocks_at_any_level() {
-        let specimen = Specimen::get();
-        for &block in specimen.belongings.iter().flat_map(|one| &one.blocks) {
+        let seed_image = SeedImage::get();
+        for &block in seed_image.files.iter().flat_map(|one| &one.blocks) {
             for level in 0..=4 {
-                let wreck = specimen.forged(first_tree(), Pointer::new(block, level, false));
-                wreck.repair().unwrap();
+                let corrupt = seed_image.forged(first_tree(), Pointer::new(block, level, false));
+                corrupt.repair().unwrap();
             }
         }
     }
 
     #[test]
     fn a_lost_root_is_replaced_even_if_a_tree_has_taken_its_block() {
-        let specimen = Specimen::get();
-        let block_of = |one: &Belonging| Block(one.ino.0 / INODE_SLOTS);
-        let root = block_of(&specimen.belongings[0]);
-        let other = specimen.belongings.iter().find(|one| block_of(one) != root);
+        let seed_image = SeedImage::get();
+        let block_of = |one: &ExpectedFile| Block(one.ino.0 / INODE_SLOTS);
+        let root = block_of(&seed_image.files[0]);
+        let other = seed_image.files.iter().find(|one| block_of(one) != root);
         let at = other.unwrap().ino.addr() + std::mem::offset_of!(InodeRecord, xattrs) as u64;
-        let mut wreck = specimen.forged(at, Pointer::new(root, 0, false));
-        wreck.image.zero(root.addr(), BLOCK_SIZE);
-        wreck.hits.push(Hit::of(root));
-        let losses = wreck.repair().unwrap();
+        let mut corrupt = seed_image.forged(at, Pointer::new(root, 0, false));
+        corrupt.image.zero(root.addr(), BLOCK_SIZE);
+        corrupt.mutations.push(Mutation::of(root));
+        let losses = corrupt.repair().unwrap();
         assert!(losses.iter().any(|loss| loss.what == Lost::Root));
     }
 
     #[test]
     #[should_panic(expected = "has changed")]
-    fn a_change_that_no_hit_explains_is_noticed() {
-        let specimen = Specimen::get();
-        let file = specimen.belongings.iter().find(|one| one.path == [b"tiny"]);
-        let wreck = specimen.damaged(&[]);
-        wreck.image.store(file.unwrap().blocks[0].addr(), b"T");
-        wreck.repair();
+    fn a_change_that_no_mutation_explains_is_noticed() {
+        let seed_image = SeedImage::get();
+        let file = seed_image.files.iter().find(|one| one.path == [b"tiny"]);
+        let corrupt = seed_image.damaged(&[]);
+        corrupt.image.store(file.unwrap().blocks[0].addr(), b"T");
+        corrupt.repair();
     }
 }

@@ -15,8 +15,8 @@ use amfs_core::{
 use amfs_host::{Host, Image};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::belongings::Belonging;
-use crate::wreck::{Hit, Wreck};
+use crate::corrupt_image::{CorruptImage, Mutation};
+use crate::expected_file::ExpectedFile;
 
 pub const NOW: Time = Time {
     seconds: 1,
@@ -25,14 +25,14 @@ pub const NOW: Time = Time {
 /// How many bytes of input make one change.
 pub const EDIT_LEN: usize = 12;
 
-/// The first bytes of an edit that repeat its word through a block, so that many ways
+/// An edit whose first byte is in this range fills a block with its word, so that many pointers
 /// lead to one node.
 const FILLS: Range<u8> = 0xe0..0xe8;
-/// Those that make a block unreadable.
+/// An edit whose first byte is in this range makes a block unreadable.
 const POISONS: Range<u8> = 0xe8..0xf0;
-/// Those from here on leave the checksums wrong.
+/// An edit whose first byte is at least this leaves the checksums wrong.
 const UNSEALED: u8 = 0xf0;
-/// Starts each page of a file that is not worth damaging.
+/// The marker at the start of each page of file data, which is not worth damaging.
 const DATA: [u8; 8] = [7; 8];
 
 /// A block that holds metadata.
@@ -48,13 +48,13 @@ struct Sealed {
     owner: u64,
 }
 
-pub struct Specimen {
+pub struct SeedImage {
     image: Image,
     /// Every block up to the last that is in use, and the backup superblock.
     pub(crate) blocks: Vec<Block>,
     /// The bitmap of inode blocks.
     pub(crate) inode_map: Block,
-    pub(crate) belongings: Vec<Belonging>,
+    pub(crate) files: Vec<ExpectedFile>,
     metadata: Vec<Target>,
     sealed: Vec<Sealed>,
     /// Each inode that has extended attributes, and where their index lies.
@@ -177,10 +177,10 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
     Ok(inodes)
 }
 
-impl Specimen {
+impl SeedImage {
     pub fn get() -> &'static Self {
-        static SPECIMEN: OnceLock<Specimen> = OnceLock::new();
-        SPECIMEN.get_or_init(|| Self::new().unwrap())
+        static SEED_IMAGE: OnceLock<SeedImage> = OnceLock::new();
+        SEED_IMAGE.get_or_init(|| Self::new().unwrap())
     }
 
     fn new() -> anyhow::Result<Self> {
@@ -199,26 +199,26 @@ impl Specimen {
             let used: Vec<u64> = used.map(|(offset, _)| offset).collect();
             (!used.is_empty() && words[0] != DATA).then_some(Target { block, used })
         };
-        let belongings = Belonging::all(&volume)?;
-        let last = belongings.iter().flat_map(|one| &one.blocks).max();
+        let files = ExpectedFile::all(&volume)?;
+        let last = files.iter().flat_map(|one| &one.blocks).max();
         let last = last.map_or(0, |block| block.0);
         let blocks: Vec<Block> = (0..=last).map(Block).chain([BACKUP_SUPERBLOCK]).collect();
         let maps = get::<Superblock>(&image, SUPERBLOCK.addr()).maps.get();
-        let mut specimen = Self {
+        let mut seed_image = Self {
             metadata: blocks.iter().copied().filter_map(as_target).collect(),
             image,
             blocks,
             inode_map: Block(maps + Map::Inodes as u64),
-            belongings,
+            files,
             sealed: Vec::new(),
             indexes: Vec::new(),
         };
-        specimen.note(SUPERBLOCK.addr(), size_of::<Superblock>(), 0);
-        specimen.note(STATE_BLOCK.addr(), size_of::<VolumeState>(), STATE_BLOCK.0);
+        seed_image.note(SUPERBLOCK.addr(), size_of::<Superblock>(), 0);
+        seed_image.note(STATE_BLOCK.addr(), size_of::<VolumeState>(), STATE_BLOCK.0);
         for inode in &inodes {
-            specimen.note_inode(&volume, inode)?;
+            seed_image.note_inode(&volume, inode)?;
         }
-        Ok(specimen)
+        Ok(seed_image)
     }
 
     fn note(&mut self, at: Addr, len: usize, owner: u64) {
@@ -262,9 +262,9 @@ impl Specimen {
     }
 
     /// A copy with one change for each [`EDIT_LEN`] bytes of `input`.
-    pub fn damaged(&self, input: &[u8]) -> Wreck {
+    pub fn damaged(&self, input: &[u8]) -> CorruptImage {
         let image = self.image.snapshot();
-        let (mut hits, mut poisoned) = (Vec::new(), Vec::new());
+        let (mut mutations, mut poisoned) = (Vec::new(), Vec::new());
         for edit in input.chunks_exact(EDIT_LEN) {
             let (how, value) = (edit[0], u64::from_le_bytes(edit[4..].try_into().unwrap()));
             if POISONS.contains(&how) {
@@ -294,32 +294,32 @@ impl Specimen {
             if FILLS.contains(&how) {
                 let block = Block(at.0 / BLOCK_BYTES);
                 image.store(block.addr(), [new; BLOCK_SIZE / 8].as_bytes());
-                hits.push(Hit::of(block));
+                mutations.push(Mutation::of(block));
                 continue;
             }
             image.store(at, new.as_bytes());
             let (bytes, is_forged) = (at.0..at.0 + 8, how < UNSEALED);
-            hits.push(Hit { bytes, is_forged });
+            mutations.push(Mutation { bytes, is_forged });
             if is_forged {
                 self.reseal(&image, at);
             }
         }
-        let mut wreck = Wreck { image, hits };
-        poisoned.into_iter().for_each(|block| wreck.poison(block));
-        wreck
+        let mut corrupt = CorruptImage { image, mutations };
+        poisoned.into_iter().for_each(|block| corrupt.poison(block));
+        corrupt
     }
 
     /// A copy in which the word at `at` is `pointer`, under a sound checksum.
     #[cfg(test)]
-    pub(crate) fn forged(&self, at: Addr, pointer: Pointer) -> Wreck {
-        let mut wreck = self.damaged(&[]);
-        wreck.image.store(at, pointer.0.as_bytes());
-        self.reseal(&wreck.image, at);
-        wreck.hits.push(Hit {
+    pub(crate) fn forged(&self, at: Addr, pointer: Pointer) -> CorruptImage {
+        let mut corrupt = self.damaged(&[]);
+        corrupt.image.store(at, pointer.0.as_bytes());
+        self.reseal(&corrupt.image, at);
+        corrupt.mutations.push(Mutation {
             bytes: at.0..at.0 + 8,
             is_forged: true,
         });
-        wreck
+        corrupt
     }
 
     /// A word of metadata. Half of all choices fall on those that are not zero.
@@ -350,7 +350,7 @@ impl Specimen {
     }
 }
 
-/// An input for [`Specimen::damaged`] with a few changes.
+/// An input for [`SeedImage::damaged`] with a few changes.
 pub fn random_input(seed: u64) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut input = vec![0; random.usize(1..8) * EDIT_LEN];

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The directories of one copy on this machine, and the lock that keeps two runs apart.
+//! The local state and staging directories of one copy, and the lock that allows one run at a time.
 
 use amfs_files::printable;
 use anyhow::{bail, ensure, Context, Result};
@@ -13,16 +13,17 @@ use std::path::{self, Path, PathBuf};
 
 use crate::Options;
 
-pub struct Home {
-    pub state: PathBuf,
-    /// A directory that does not outlast a round, unless that is killed.
+pub struct StateDir {
+    pub path: PathBuf,
+    /// This directory is removed at the end of each round, unless the round is killed.
     pub staging: PathBuf,
     _lock: File,
 }
 
-impl Home {
+impl StateDir {
     pub fn lock(options: &Options) -> Result<Self> {
-        // The source has no part in the name, so that a wrong one meets the record of the right one.
+        // The directory is named after the destination alone. A run with the wrong source therefore
+        // finds the record of the right one, and is refused.
         let state = resolve(&match &options.state {
             Some(dir) => dir.clone(),
             None => default_base()?.join(digest(options.destination.as_os_str())),
@@ -46,7 +47,7 @@ impl Home {
         let lock = open().with_context(advice)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self {
-                state,
+                path: state,
                 staging,
                 _lock: lock,
             }),
@@ -75,7 +76,7 @@ fn digest(text: &OsStr) -> String {
     digest.to_string()[..16].into()
 }
 
-/// The canonical form of a path whose end need not exist.
+/// Canonicalizes a path whose last components need not exist.
 fn resolve(path: &Path) -> Result<PathBuf> {
     let path = path::absolute(path).context("a path is empty")?;
     let resolved = path.ancestors().find_map(|start| {
@@ -86,7 +87,8 @@ fn resolve(path: &Path) -> Result<PathBuf> {
     Ok(resolved.unwrap_or(path))
 }
 
-/// A run must not copy, overwrite or delete what it works with.
+/// Fails if the source and a local copy overlap, or if either contains the state or staging
+/// directory. A run would otherwise copy, overwrite or delete its own files.
 fn keep_apart(options: &Options, state: &Path, staging: &Path) -> Result<()> {
     let source = resolve(&options.source)?;
     let mut trees = vec![source.clone()];

@@ -1,4 +1,4 @@
-//! The files of the specimen: where each lies, and what a repair must keep of it.
+//! The files of the seed image: where each lies, and what a repair must keep of it.
 
 use std::ops::Range;
 
@@ -6,17 +6,17 @@ use amfs_core::format::{Pointer, INODE_SIZE, XATTR_VALUE_MAX};
 use amfs_core::{Block, Ino, Inode, Kind, Page, Result, Time, Volume, BLOCK_SIZE, FIRST_COOKIE};
 use amfs_host::{Host, Image};
 
-use crate::specimen::{get, record};
+use crate::seed_image::{get, record};
 
 /// An inode that has a name.
-pub struct Belonging {
+pub struct ExpectedFile {
     pub ino: Ino,
     pub kind: Kind,
     /// The first of its paths.
     pub path: Vec<Vec<u8>>,
     /// The blocks of its two trees.
     pub blocks: Vec<Block>,
-    /// The pages that have a block. Those of a directory are its own affair.
+    /// The pages that have a block. It is empty for a directory, whose layout a repair may change.
     pages: Vec<Page>,
     state: State,
 }
@@ -30,7 +30,7 @@ struct State {
     xattrs: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-impl Belonging {
+impl ExpectedFile {
     pub fn all(volume: &Volume<Host>) -> Result<Vec<Self>> {
         let mut found: Vec<Self> = Vec::new();
         let mut pending = vec![(volume.root(), Vec::new())];

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Takes stages to the nodes, and finds out what has arrived.
+//! Sends stages to the nodes with rsync, and finds out what has arrived.
 
 use anyhow::{anyhow, Result};
 use std::collections::{HashMap, HashSet};
@@ -18,7 +18,8 @@ use crate::stage::{Private, Stage};
 use crate::transcript::{self, Difference, HardLink};
 use crate::Fatal;
 
-/// rsync tries each of these against each name in their directories.
+/// The most names to delete in one call. rsync matches each of them against every name in their
+/// directories, so the cost is quadratic.
 const DELETIONS_A_CALL: usize = 512;
 
 const SCRATCH_PREFIX: &str = ".amfs-replicate-";
@@ -34,19 +35,19 @@ pub fn is_scratch(path: &Path) -> bool {
 pub enum Listing {
     Whole,
     Partial,
-    /// The node takes files, and shows none.
+    /// The node is write-only, so it lists nothing.
     Forbidden,
 }
 
 pub struct Node<'a> {
     pub address: &'a Address,
-    /// Once it has failed, it gets no more work in this round.
+    /// Why the node has failed. A node that has failed gets no more work in this round.
     pub failure: OnceLock<Complaint>,
     pub sent: AtomicU64,
     lacks: Lacks,
 }
 
-pub struct Courier<'a> {
+pub struct Sender<'a> {
     pub options: &'a Options,
     pub source: &'a Source,
     pub nodes: Vec<Node<'a>>,
@@ -60,7 +61,7 @@ pub struct Courier<'a> {
 
 pub type Differences = HashMap<PathBuf, Difference>;
 
-impl<'a> Courier<'a> {
+impl<'a> Sender<'a> {
     pub fn new(options: &'a Options, source: &'a Source, staging: Private) -> Self {
         let node = |address| Node {
             address,
@@ -102,7 +103,8 @@ impl<'a> Courier<'a> {
         self.nodes[node].failure.get().is_none()
     }
 
-    /// Tries the nodes in turn. A call gives `None` if its node has failed.
+    /// Runs `call` on each live node in turn until it returns a value. `call` returns `None` if its
+    /// node has failed.
     pub fn on_any_node<T>(
         &self,
         mut call: impl FnMut(usize) -> Result<Option<T>>,
@@ -122,8 +124,8 @@ impl<'a> Courier<'a> {
         anyhow!(text)
     }
 
-    /// Gives the node up unless rsync came to its end.
-    fn survives(&self, node: usize, ending: &Ending) -> bool {
+    /// Returns whether rsync ran to its end. If it did not, marks the node as failed.
+    fn check_node(&self, node: usize, ending: &Ending) -> bool {
         if !ending.is_orderly() {
             self.give_up(node, &ending.complaint);
         }
@@ -145,7 +147,8 @@ impl<'a> Courier<'a> {
         }
     }
 
-    /// Creates the top of the copy, where sending to it would not. Returns whether the node lives.
+    /// Creates the top directory of the copy, if sending files to it would not create it. Returns
+    /// whether the node is still alive.
     pub fn create_top(&self, node: usize) -> Result<bool> {
         let Some((module, path)) = self.nodes[node].address.to_create_from_above() else {
             return Ok(true);
@@ -160,14 +163,10 @@ impl<'a> Courier<'a> {
         Ok(ending.is_success())
     }
 
-    /// What the call would change, without changing it.
-    fn rehearse(
-        &self,
-        node: usize,
-        rsync: Rsync,
-        names: &[PathBuf],
-    ) -> Result<Option<Differences>> {
-        // Only rsync's word counts: it is silent about a name that it may not look at.
+    /// Runs `rsync` as a dry run, and returns what it would change.
+    fn dry_run(&self, node: usize, rsync: Rsync, names: &[PathBuf]) -> Result<Option<Differences>> {
+        // Every name starts as unknown until rsync reports on it, because rsync says nothing about
+        // a name that it has no permission to examine.
         let unknown = |name: &PathBuf| (name.clone(), Difference::Unknown);
         let mut differences: Differences = names.iter().map(unknown).collect();
         let ending = rsync
@@ -180,7 +179,7 @@ impl<'a> Courier<'a> {
                     None => None,
                 };
             })?;
-        Ok(self.survives(node, &ending).then_some(differences))
+        Ok(self.check_node(node, &ending).then_some(differences))
     }
 
     pub fn compare(
@@ -189,16 +188,16 @@ impl<'a> Courier<'a> {
         stage: &Stage,
         flags: &[String],
     ) -> Result<Option<Differences>> {
-        let rsync = self.rsync(node, stage).keeping().with(flags);
-        let differences = self.rehearse(node, rsync.with(["--checksum"]), &stage.names)?;
+        let rsync = self.rsync(node, stage).preserving().with(flags);
+        let differences = self.dry_run(node, rsync.with(["--checksum"]), &stage.names)?;
         differences
             .map(|found| self.read_back(node, stage, found))
             .transpose()
     }
 
-    /// Adds the differences that rsync is silent about, in a dry run too. A daemon without a chroot
-    /// may cut `/` and `..` off the targets of links. One with `fake super` drops or misreads
-    /// `user.rsync.*`. Only asking it for those names shows that.
+    /// Adds the differences that rsync does not report when it sends, even in a dry run. A daemon
+    /// without a chroot may cut `/` and `..` off the targets of links, and one with `fake super`
+    /// drops or misreads `user.rsync.*`. Both show only in a dry run that fetches those names.
     fn read_back(
         &self,
         node: usize,
@@ -232,7 +231,7 @@ impl<'a> Courier<'a> {
         for (names, flags, difference) in checks.iter().filter(|check| !check.0.is_empty()) {
             let mut changed = HashSet::new();
             let rsync = self.rsync(node, stage).with(*flags);
-            let ending = rsync.rehearse_pull(Some(names), |line| {
+            let ending = rsync.dry_run_pull(Some(names), |line| {
                 if let Some((name, Some(_))) = transcript::itemized(line) {
                     changed.insert(name);
                 }
@@ -264,15 +263,16 @@ impl<'a> Courier<'a> {
         differences
     }
 
-    /// Where the destination's file system has refused an ACL, rsync has still set the mode that
-    /// belongs to it. This sets the one that is safe without it. Returns whether the node lives.
+    /// If the destination's file system has refused an ACL, rsync has still set the mode that goes
+    /// with that ACL. This sets a mode that is safe without it. Returns whether the node is still
+    /// alive.
     fn narrow_modes(&self, node: usize, stage: &Stage, differences: &Differences) -> Result<bool> {
         let lacks_acl = |name: &&PathBuf| differences.get(*name) == Some(&Difference::ACL);
         let names: Vec<_> = stage.names.iter().filter(lacks_acl).cloned().collect();
         if names.is_empty() {
             return Ok(true);
         }
-        let rsync = self.rsync(node, stage).keeping();
+        let rsync = self.rsync(node, stage).preserving();
         let rsync = rsync.without(Capability::Acls).without(Capability::Xattrs);
         let ending = rsync
             .with(["--existing", "--size-only"])
@@ -283,11 +283,12 @@ impl<'a> Courier<'a> {
                 ending.complaint
             ));
         }
-        Ok(self.survives(node, &ending))
+        Ok(self.check_node(node, &ending))
     }
 
     /// Sends a stage, and returns how the copy then differs from it. rsync does not say which files
-    /// a failure has touched, so they are compared. That also tells a dead node from a bad file.
+    /// a failure has affected, so after one they are all compared. The comparison also shows
+    /// whether the node has died or only some files were refused.
     pub fn deliver(
         &self,
         node: usize,
@@ -297,7 +298,7 @@ impl<'a> Courier<'a> {
     ) -> Result<Option<Differences>> {
         let mut may_retry = true;
         loop {
-            let rsync = self.rsync(node, stage).keeping().with(flags);
+            let rsync = self.rsync(node, stage).preserving().with(flags);
             let ending = rsync.with(["--info=stats1"]).push(|line| {
                 transcript::progress(line).map(&mut on_progress);
                 self.nodes[node]
@@ -328,7 +329,7 @@ impl<'a> Courier<'a> {
         let mut stage = self.stage()?;
         names.iter().try_for_each(|name| stage.add_zeros(name, 0))?;
         let ask = |node| {
-            self.rehearse(
+            self.dry_run(
                 node,
                 self.rsync(node, &stage).with(["--ignore-existing"]),
                 &[],
@@ -338,8 +339,9 @@ impl<'a> Courier<'a> {
         Ok(!names.iter().any(|name| missing.contains_key(name)))
     }
 
-    /// Calls `visit` with each name in the copy, and whether it is a directory's. Returns nothing
-    /// if no node is left. A second node starts the list again.
+    /// Calls `visit` with each name in the copy, and with whether it is a directory. Returns `None`
+    /// if every node has failed. If a node fails midway, the next one lists from the start, so
+    /// `visit` may see a name twice.
     pub fn list(&self, mut visit: impl FnMut(PathBuf, bool)) -> Result<Option<Listing>> {
         self.read_all(|rsync| {
             let mut is_empty = true;
@@ -357,9 +359,9 @@ impl<'a> Courier<'a> {
     pub fn list_links(&self, mut visit: impl FnMut(HardLink)) -> Result<Option<Listing>> {
         self.read_all(|rsync| {
             let mut is_empty = true;
-            let rsync = rsync.keeping().with(["--hard-links"]);
+            let rsync = rsync.preserving().with(["--hard-links"]);
             let rsync = rsync.without(Capability::Acls).without(Capability::Xattrs);
-            let ending = rsync.rehearse_pull(None, |line| {
+            let ending = rsync.dry_run_pull(None, |line| {
                 is_empty &= transcript::itemized(line).is_none();
                 transcript::hard_link(line).map(&mut visit);
             })?;
@@ -367,7 +369,8 @@ impl<'a> Courier<'a> {
         })
     }
 
-    /// `read` also tells whether rsync has named nothing at all.
+    /// Runs `read` on the first node that answers, and says how complete its listing was. `read`
+    /// returns how rsync ended, and whether it listed no name at all.
     fn read_all(
         &self,
         mut read: impl FnMut(Rsync) -> Result<(Ending, bool)>,
@@ -382,7 +385,7 @@ impl<'a> Courier<'a> {
             if ending.complaint.is_about_write_only() {
                 return Ok(Some(Listing::Forbidden));
             }
-            if !self.survives(node, &ending) {
+            if !self.check_node(node, &ending) {
                 return Ok(None);
             }
             self.complain(ending.complaint);
@@ -397,10 +400,10 @@ impl<'a> Courier<'a> {
         names.sort();
         for names in names.chunks(DELETIONS_A_CALL) {
             let mut stage = self.stage()?;
-            names.iter().try_for_each(|name| stage.doom(name))?;
+            names.iter().try_for_each(|name| stage.add_deletion(name))?;
             let deleted = self.on_any_node(|node| {
                 let ending = self.rsync(node, &stage).with(["--existing"]).push(|_| {})?;
-                if !self.survives(node, &ending) {
+                if !self.check_node(node, &ending) {
                     return Ok(None);
                 }
                 if !ending.is_success() {

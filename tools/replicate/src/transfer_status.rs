@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What became of a file or directory on its way to the copy.
+//! The result of transferring a file or directory to the copy.
 
 use std::io;
 
@@ -8,18 +8,18 @@ use crate::source::has_moved;
 use crate::stage::Flaw;
 use crate::transcript::Difference;
 
-/// A later variant is worse. All but the first leave an entry due.
+/// The variants are ordered from best to worst. Each but `Arrived` leaves the entry due.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fate {
+pub enum TransferStatus {
     Arrived,
-    /// Its name has led to something else, or to nothing, since the scan.
+    /// Since the scan, its name has been removed or has come to refer to another inode.
     Moved,
     /// It is there, but not with all of its attributes.
     Flawed(String),
     Failed(String),
 }
 
-impl Fate {
+impl TransferStatus {
     pub fn of_staging(staged: io::Result<Flaw>, is_same_inode: bool) -> Self {
         match staged {
             Ok(None) if is_same_inode => Self::Arrived,
