@@ -220,10 +220,11 @@ impl<'a> Load<'a> {
             ("acks", fs::read(self.acks.path())?),
         ];
         let recovered = fsck(self.machine, self.image).and_then(|verdict| {
-            let mut guest = match is_last {
-                true => self.verify_and_empty()?,
-                // The guest that verifies one cut goes on to suffer the next.
-                false => self.resume(cut)?,
+            let mut guest = if is_last {
+                self.verify_and_empty()?
+            } else {
+                // The guest that verifies one cut keeps running until the next.
+                self.resume(cut)?
             };
             let (verified, coverage) = (verification(&mut guest)?, &mut self.coverage);
             coverage.in_flight += verified.sections.in_flight + verified.trees.in_flight;

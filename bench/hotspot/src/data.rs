@@ -88,9 +88,10 @@ impl Data {
             stamp(buffer, chunk, *version);
         }
         let (offset, start) = (chunk * CHUNK as u64, Instant::now());
-        let outcome = match request.is_write {
-            true => self.file.write_all_at(buffer, offset),
-            false => self.file.read_exact_at(buffer, offset),
+        let outcome = if request.is_write {
+            self.file.write_all_at(buffer, offset)
+        } else {
+            self.file.read_exact_at(buffer, offset)
         };
         let time = start.elapsed();
         outcome.with_context(|| format!("the request at {offset} failed"))?;

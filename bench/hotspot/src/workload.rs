@@ -39,9 +39,10 @@ impl Shape {
             // The distribution is triangular, so that a region warms up and cools down as the spot
             // passes.
             let place = index as f64 / self.pace as f64 + (rng.f64() + rng.f64()) / 2.0 * WIDTH;
-            let chunk = match rng.u8(..100) < self.spot {
-                true => (start + (place * per_region) as u64) % chunks,
-                false => rng.u64(..chunks),
+            let chunk = if rng.u8(..100) < self.spot {
+                (start + (place * per_region) as u64) % chunks
+            } else {
+                rng.u64(..chunks)
             };
             let is_write = rng.u8(..100) >= reads;
             Request { chunk, is_write }

@@ -139,9 +139,10 @@ fn summarize(rounds: &[Round], units: usize, is_one_pass: bool) -> Row {
     let mut sorted = means.clone();
     sorted.sort_by(f64::total_cmp);
     let last = sorted.len() - 1;
-    let figure = match is_one_pass {
-        true => mean(&sorted),
-        false => median(means.iter().copied()),
+    let figure = if is_one_pass {
+        mean(&sorted)
+    } else {
+        median(means.iter().copied())
     };
 
     let per_unit = |total: u64| total as f64 / (operations * units) as f64;

@@ -22,9 +22,10 @@ fn bench(arguments: &str) -> Result<Value, String> {
     for path in directories {
         assert_eq!(fs::read_dir(path).unwrap().count(), 0, "files are left");
     }
-    match output.status.success() {
-        true => Ok(serde_json::from_slice(&fs::read(top.path().join("report")).unwrap()).unwrap()),
-        false => Err(String::from_utf8(output.stderr).unwrap()),
+    if output.status.success() {
+        Ok(serde_json::from_slice(&fs::read(top.path().join("report")).unwrap()).unwrap())
+    } else {
+        Err(String::from_utf8(output.stderr).unwrap())
     }
 }
 

@@ -149,17 +149,23 @@ pub extern "C" fn amfs_heap_calloc(handle: Handle, count: usize, size: usize) ->
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_realloc(handle: Handle, old: *mut c_void, size: usize) -> *mut c_void {
-    allocation(handle, |contents| match old.is_null() {
-        true => contents.allocate(size, ALIGN),
-        false => contents.reallocate(offset(handle, old), size),
+    allocation(handle, |contents| {
+        if old.is_null() {
+            contents.allocate(size, ALIGN)
+        } else {
+            contents.reallocate(offset(handle, old), size)
+        }
     })
 }
 
 #[no_mangle]
 pub extern "C" fn amfs_heap_free(handle: Handle, old: *mut c_void) -> c_int {
-    status(|| match old.is_null() {
-        true => Ok(()),
-        false => change(handle, |contents| contents.free(offset(handle, old))),
+    status(|| {
+        if old.is_null() {
+            Ok(())
+        } else {
+            change(handle, |contents| contents.free(offset(handle, old)))
+        }
     })
 }
 

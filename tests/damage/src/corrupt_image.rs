@@ -43,7 +43,7 @@ impl CorruptImage {
 
     /// Repairs the image, and returns the losses unless it is beyond repair.
     ///
-    /// Panics unless the volume is then clean, and each file that no mutation touched is intact. Only a
+    /// Panics unless the volume is then clean, and each untouched file is intact. Only a
     /// volume whose superblock lies, or that has lost both, may be beyond repair.
     pub fn repair(&self) -> Option<Vec<Loss>> {
         let superblock_lies = self.is_forged(bytes_of(SUPERBLOCK));

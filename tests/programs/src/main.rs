@@ -124,9 +124,10 @@ impl Load {
         lane: u64,
         subject: &mut dyn Subject,
     ) -> Result<Record<'a>> {
-        let mut record = match self.create {
-            true => Record::create(device, lane, self.entries)?,
-            false => Record::read(device, lane, self.entries)?,
+        let mut record = if self.create {
+            Record::create(device, lane, self.entries)?
+        } else {
+            Record::read(device, lane, self.entries)?
         };
         let (found, acknowledged) = (subject.verify()?, record.last.number);
         ensure!(

@@ -86,9 +86,10 @@ impl ColdDevice {
     pub fn claim(path: &Path, volume: &Path, force: bool) -> Result<Self> {
         let identity = |path| {
             let found = fs::metadata(path).ok()?;
-            Some(match found.is_file() {
-                true => (found.dev(), found.ino()),
-                false => (found.rdev(), 0),
+            Some(if found.is_file() {
+                (found.dev(), found.ino())
+            } else {
+                (found.rdev(), 0)
             })
         };
         ensure!(

@@ -73,9 +73,10 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     );
 
     let mut out = BufWriter::new(io::stdout().lock());
-    match options.json {
-        true => writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?,
-        false => report.print(&mut out)?,
+    if options.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
+    } else {
+        report.print(&mut out)?;
     }
     out.flush()?;
     Ok(status)

@@ -119,8 +119,9 @@ fn find_cold(pairing: Option<&Pairing>, named: Option<&Path>) -> Result<Option<C
 
 fn report(path: &Path, before: u64, after: u64) -> io::Result<()> {
     let [from, to] = [before, after].map(HumanBytes);
-    match after / BLOCK_BYTES > before / BLOCK_BYTES {
-        true => writeln!(io::stdout(), "{path:?}: grown from {from} to {to}"),
-        false => writeln!(io::stdout(), "{path:?}: stays at {from}"),
+    if after / BLOCK_BYTES > before / BLOCK_BYTES {
+        writeln!(io::stdout(), "{path:?}: grown from {from} to {to}")
+    } else {
+        writeln!(io::stdout(), "{path:?}: stays at {from}")
     }
 }

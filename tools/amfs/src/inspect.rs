@@ -55,9 +55,10 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         });
     let value = value.with_context(|| format!("cannot inspect {path:?}"))?;
     let mut out = io::stdout().lock();
-    match options.json {
-        true => writeln!(out, "{value:#}")?,
-        false => print(&mut out, &value)?,
+    if options.json {
+        writeln!(out, "{value:#}")?;
+    } else {
+        print(&mut out, &value)?;
     }
     Ok(ExitCode::SUCCESS)
 }

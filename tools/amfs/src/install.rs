@@ -56,9 +56,10 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     let top = options.destdir.join(prefix.trim_start_matches('/'));
     for (name, content) in files(&format!("{}/bin/amfs", prefix.trim_end_matches('/')))? {
         let path = top.join(name);
-        match options.uninstall {
-            true => remove(&path).with_context(|| format!("cannot remove {path:?}"))?,
-            false => place(&path, &content).with_context(|| format!("cannot install {path:?}"))?,
+        if options.uninstall {
+            remove(&path).with_context(|| format!("cannot remove {path:?}"))?;
+        } else {
+            place(&path, &content).with_context(|| format!("cannot install {path:?}"))?;
         }
     }
     let done = if options.uninstall {

@@ -142,9 +142,10 @@ mod tests {
                 .map(|letter| format!("-{letter}"));
             let long = argument.get_long().map(|long| format!("--{long}"));
             let operand = argument.get_index().map(|index| format!("${index}"));
-            let values = match argument.get_action().takes_values() {
-                true => argument.get_possible_values(),
-                false => Vec::new(),
+            let values = if argument.get_action().takes_values() {
+                argument.get_possible_values()
+            } else {
+                Vec::new()
             };
             for word in letters.chain(long).chain(operand) {
                 if !matches!(&*word, "-h" | "--help") {

@@ -121,9 +121,10 @@ fn encode(label: &[u8], replace: impl Fn(u8) -> String) -> String {
         for letter in chunk.valid().chars() {
             let is_kept =
                 !letter.is_ascii() || letter.is_alphanumeric() || "#+-.:=@_".contains(letter);
-            match is_kept {
-                true => text.push(letter),
-                false => text += &replace(letter as u8),
+            if is_kept {
+                text.push(letter);
+            } else {
+                text += &replace(letter as u8);
             }
         }
         text.extend(chunk.invalid().iter().map(|&byte| replace(byte)));

@@ -46,9 +46,10 @@ pub fn require_plain(path: &Path) -> Result<()> {
 /// only `top` is followed, and no other mount is entered.
 fn walk(top: &Path, depth: usize) -> impl Iterator<Item = Result<DirEntry, (PathBuf, io::Error)>> {
     // A link named by the user resolves here, so that no later open has to follow one.
-    let top = match top.is_symlink() {
-        true => top.canonicalize().unwrap_or(top.into()),
-        false => top.into(),
+    let top = if top.is_symlink() {
+        top.canonicalize().unwrap_or(top.into())
+    } else {
+        top.into()
     };
     let walk = WalkDir::new(top).max_depth(depth).same_file_system(true);
     walk.sort_by_file_name().into_iter().map(|entry| {
@@ -83,10 +84,10 @@ pub fn open_any(path: &Path, access: OFlags) -> io::Result<File> {
 /// As [`open_any`], for a regular file.
 pub fn open_file(path: &Path, access: OFlags) -> io::Result<File> {
     let file = open_any(path, access)?;
-    match file.metadata()?.is_file() {
-        true => Ok(file),
-        false => Err(io::Error::other("not a regular file")),
+    if !file.metadata()?.is_file() {
+        return Err(io::Error::other("not a regular file"));
     }
+    Ok(file)
 }
 
 /// A file that has gone since it was listed is no failure.

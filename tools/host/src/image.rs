@@ -239,9 +239,10 @@ impl Media for Image {
 
     #[inline]
     fn sound_blocks(&self, extent: Extent) -> u64 {
-        match self.has_met_poison.load(Relaxed) {
-            true => self.blocks_before_poison(extent),
-            false => extent.len,
+        if self.has_met_poison.load(Relaxed) {
+            self.blocks_before_poison(extent)
+        } else {
+            extent.len
         }
     }
 

@@ -141,9 +141,10 @@ impl Catalog {
             header.insert((), &*serde_json::to_vec(&tables.header)?)?;
             result
         };
-        match commit {
-            true => transaction.commit().context("cannot store the state")?,
-            false => transaction.abort()?,
+        if commit {
+            transaction.commit().context("cannot store the state")?;
+        } else {
+            transaction.abort()?;
         }
         Ok(result)
     }

@@ -91,13 +91,13 @@ pub fn send(
 
 fn add(sender: &Sender, stage: &mut Stage, name: &Path, inode: u64, pass: Pass) -> TransferStatus {
     let more_mode = if pass == Pass::Open { 0o700 } else { 0 };
-    let found = sender
-        .source
-        .find(name)
-        .and_then(|found| match found.status.is_dir() {
-            true => Ok(found),
-            false => Err(Errno::NOTDIR.into()),
-        });
+    let found = sender.source.find(name).and_then(|found| {
+        if found.status.is_dir() {
+            Ok(found)
+        } else {
+            Err(Errno::NOTDIR.into())
+        }
+    });
     // For a mount point, `readdir` gives the inode number of the directory under the mount.
     let is_same = matches!(&found, Ok(found) if found.status.ino() == inode || found.is_foreign);
     TransferStatus::of_staging(stage.add_directory(name, found, more_mode), is_same)

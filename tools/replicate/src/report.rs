@@ -94,9 +94,10 @@ struct PlannedBatch {
 }
 
 fn text(path: &Path) -> String {
-    match path.as_os_str().is_empty() {
-        true => ".".into(),
-        false => printable(path).to_string(),
+    if path.as_os_str().is_empty() {
+        ".".into()
+    } else {
+        printable(path).to_string()
     }
 }
 
@@ -202,9 +203,10 @@ impl Report {
 
     pub fn print(&self, as_json: bool) -> Result<()> {
         let mut out = io::stdout().lock();
-        let written = match as_json {
-            true => writeln!(out, "{}", serde_json::to_string(self)?),
-            false => self.warn().and_then(|()| self.summarise(&mut out)),
+        let written = if as_json {
+            writeln!(out, "{}", serde_json::to_string(self)?)
+        } else {
+            self.warn().and_then(|()| self.summarise(&mut out))
         };
         match written {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),

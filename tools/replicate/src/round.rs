@@ -300,11 +300,11 @@ impl Round<'_> {
     fn remove(&mut self, names: &[PathBuf]) -> Result<bool> {
         self.bar.set_message("deleting");
         let are_gone = self.sender.delete(names)?;
-        match are_gone {
-            true => self.report.deleted += names.len(),
-            false => self
-                .report
-                .problem(Path::new(""), "not everything could be deleted".into()),
+        if are_gone {
+            self.report.deleted += names.len();
+        } else {
+            self.report
+                .problem(Path::new(""), "not everything could be deleted".into());
         }
         Ok(are_gone)
     }

@@ -117,9 +117,10 @@ impl<'a> Rsync<'a> {
             self = self.with(["--xattrs"]);
         }
         // Without --super, a receiver that is not root silently drops what it cannot preserve.
-        let privilege = match self.options.fake_super {
-            true => "--remote-option=--fake-super",
-            false => "--super",
+        let privilege = if self.options.fake_super {
+            "--remote-option=--fake-super"
+        } else {
+            "--super"
         };
         self.with(["--links", "--perms", "--times", "--numeric-ids", privilege])
     }

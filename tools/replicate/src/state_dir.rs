@@ -61,11 +61,12 @@ impl StateDir {
 
 fn default_base() -> Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-    let base = match geteuid().is_root() {
-        true => Some("/var/lib".into()),
-        false => variable("XDG_STATE_HOME")
+    let base = if geteuid().is_root() {
+        Some("/var/lib".into())
+    } else {
+        variable("XDG_STATE_HOME")
             .map(PathBuf::from)
-            .or_else(|| Some(Path::new(&variable("HOME")?).join(".local/state"))),
+            .or_else(|| Some(Path::new(&variable("HOME")?).join(".local/state")))
     };
     let base = base.context("HOME is not set; choose a place for the state with --state")?;
     Ok(base.join("amfs/replicate"))

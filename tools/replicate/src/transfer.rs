@@ -115,9 +115,10 @@ impl Transfer<'_> {
             shown = bytes.min(batch.bytes);
             self.bar.inc(shown);
         };
-        let differences = match self.verifies {
-            true => sender.compare(node, &stage, &[])?,
-            false => sender.deliver(node, &stage, &self.flags(node, batch, rate), &mut show)?,
+        let differences = if self.verifies {
+            sender.compare(node, &stage, &[])?
+        } else {
+            sender.deliver(node, &stage, &self.flags(node, batch, rate), &mut show)?
         };
         show(differences.as_ref().map_or(0, |_| batch.bytes));
         Ok(differences.map(|differences| {
@@ -150,9 +151,10 @@ impl Transfer<'_> {
 
     fn flags(&self, node: usize, batch: &Batch, rate: Option<u64>) -> Vec<String> {
         // rsync must not trust sizes and times, because a program can restore an old mtime.
-        let choice = match self.items_of(batch).all(|item| item.due == Due::Compare) {
-            true => "--checksum",
-            false => "--ignore-times",
+        let choice = if self.items_of(batch).all(|item| item.due == Due::Compare) {
+            "--checksum"
+        } else {
+            "--ignore-times"
         };
         let scratch = format!("--temp-dir={}", self.sender.scratch_of(node).display());
         let mut flags = vec![choice.into(), "--sparse".into(), "--fsync".into(), scratch];

@@ -64,9 +64,10 @@ pub fn run(command: &Command) -> Result<ExitCode> {
 
 /// Prints a report as JSON or as text. A closed pipe is not an error.
 fn print(report: &(impl serde::Serialize + std::fmt::Display), as_json: bool) -> Result<()> {
-    let text = match as_json {
-        true => serde_json::to_string_pretty(report)? + "\n",
-        false => report.to_string(),
+    let text = if as_json {
+        serde_json::to_string_pretty(report)? + "\n"
+    } else {
+        report.to_string()
     };
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),

@@ -152,9 +152,10 @@ pub fn main(args: &Args) -> Result<()> {
 fn beside_peers(machine: &Machine, args: &Args, names: &[Benchmark]) -> Result<Value> {
     let size = if args.quick { GIB } else { 2 * GIB };
     let spec = machine.guest().memory(size).size(size);
-    let (spec, setup) = match args.no_peer {
-        true => (spec.spare(16 * MIB), ""),
-        false => (spec.spare(size).third(size), MOUNT_PEERS),
+    let (spec, setup) = if args.no_peer {
+        (spec.spare(16 * MIB), "")
+    } else {
+        (spec.spare(size).third(size), MOUNT_PEERS)
     };
     let words = Vec::from_iter(names.iter().map(Benchmark::to_string));
     measure(spec, &args.script(setup, &words.join(" "))?)

@@ -41,9 +41,10 @@ pub fn run(machine: &Machine, args: &Args) -> Result<Value> {
 }
 
 fn trees(machine: &Machine, args: &Args) -> Result<Value> {
-    let size = match args.quick {
-        true => "--trees 1 --gigabyte 250000 --seconds 16",
-        false => "--gigabyte 500000 --seconds 64",
+    let size = if args.quick {
+        "--trees 1 --gigabyte 250000 --seconds 16"
+    } else {
+        "--gigabyte 500000 --seconds 64"
     };
     let script =
         format!("volume format; volume mount; amfs-replicabench /mnt/amfs {size} > /host/report");

@@ -139,9 +139,10 @@ fn add_memory(qemu: &mut Command, spec: &Spec, dir: &Path) -> Result<String> {
         add_nvdimm(qemu, size, total * MIB);
     }
 
-    let (anonymous, prealloc) = match spec.timing {
-        true => ("memory-backend-ram", "on"),
-        false => ("memory-backend-ram,reserve=off", "off"),
+    let (anonymous, prealloc) = if spec.timing {
+        ("memory-backend-ram", "on")
+    } else {
+        ("memory-backend-ram,reserve=off", "off")
     };
     let device = |image: Option<&Image>| match image {
         Some(image) => format!(

@@ -193,10 +193,10 @@ impl Guest {
             if guest.reach("booted")? {
                 return Ok(guest);
             }
-            let Some(tcg_failure) = guest.tcg_failure() else {
+            let Some(failure) = guest.tcg_failure() else {
                 return Ok(guest);
             };
-            eprintln!("the guest {tcg_failure} before it loaded the module: booting it again");
+            eprintln!("the guest {failure} before it loaded the module: booting it again");
         }
         Self::spawn(spec, script, emulator)
     }

@@ -33,9 +33,10 @@ impl Suites<'_> {
 
         let mut log = String::new();
         let mut check = |name, outcome: &Outcome, holds: bool| {
-            log += &match holds && outcome.failure().is_some() {
-                true => format!("ok - {name}\n"),
-                false => format!("{}not ok - {name}\n", outcome.transcript(20)),
+            log += &if holds && outcome.failure().is_some() {
+                format!("ok - {name}\n")
+            } else {
+                format!("{}not ok - {name}\n", outcome.transcript(20))
             }
         };
         let passed_through = failed.stdout == "out\n" && failed.stderr == "err\n";
@@ -125,16 +126,13 @@ impl Suites<'_> {
     pub fn errors(&self) -> Result<Report> {
         let mut report = run(self.guest(), ". /opt/suites/errors.sh")?;
         let halted = self.guest().run(". /opt/suites/errors.sh panic")?;
-        match halted.ending == Ending::Crashed
-            && halted.console.contains("damage with errors=panic")
-        {
-            true => report.tally += Tally::ONE_PASSED,
-            false => {
-                report.failure = Some(format!(
-                    "errors=panic did not halt the guest\n{}",
-                    halted.transcript(20)
-                ))
-            }
+        if halted.ending == Ending::Crashed && halted.console.contains("damage with errors=panic") {
+            report.tally += Tally::ONE_PASSED;
+        } else {
+            report.failure = Some(format!(
+                "errors=panic did not halt the guest\n{}",
+                halted.transcript(20)
+            ));
         }
         Ok(report)
     }

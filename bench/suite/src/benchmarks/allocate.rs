@@ -83,9 +83,10 @@ impl Work for Grow<'_> {
     fn operate(&mut self, index: usize) -> Result<()> {
         let file = self.file.as_ref().context("no round is open")?;
         let len = self.bytes.len() as u64;
-        match self.writes {
-            true => file.write_all_at(self.bytes, index as u64 * len)?,
-            false => fallocate(file, FallocateFlags::empty(), index as u64 * len, len)?,
+        if self.writes {
+            file.write_all_at(self.bytes, index as u64 * len)?;
+        } else {
+            fallocate(file, FallocateFlags::empty(), index as u64 * len, len)?;
         }
         Ok(file.sync_all()?)
     }

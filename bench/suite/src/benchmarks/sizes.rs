@@ -22,9 +22,10 @@ const SIZES: [usize; 6] = [100, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_
 const SAMPLES: usize = 256;
 
 pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
-    let (file_size, sizes) = match setup.quick {
-        true => (10 * MIB, &SIZES[..4]),
-        false => (250 * MIB, &SIZES[..]),
+    let (file_size, sizes) = if setup.quick {
+        (10 * MIB, &SIZES[..4])
+    } else {
+        (250 * MIB, &SIZES[..])
     };
     let (large, largest) = (sizes[sizes.len() - 2], sizes[sizes.len() - 1]);
     let label = |curve: &str, size| format!("commit {}, {curve}", size_name(size));

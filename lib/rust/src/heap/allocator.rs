@@ -59,9 +59,10 @@ pub(super) trait Allocator: Memory {
         let tag = self.word(at)?;
         let (size, flags) = (tag & !SEAL & !(GRAIN - 1), tag & (GRAIN - 1));
         let is_placed = at >= FIRST_CHUNK && at % GRAIN == TAG && at + size <= self.top()?;
-        match is_placed && tag & SEAL == seal(at) && size >= MIN_CHUNK {
-            true => Ok(Chunk { at, size, flags }),
-            false => Err(Error::Corrupt("the tag of a chunk is overwritten")),
+        if is_placed && tag & SEAL == seal(at) && size >= MIN_CHUNK {
+            Ok(Chunk { at, size, flags })
+        } else {
+            Err(Error::Corrupt("the tag of a chunk is overwritten"))
         }
     }
 

@@ -74,9 +74,10 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         let reports = reports.collect::<Result<Vec<_>>>()?;
         let mut out = io::stdout().lock();
         for (index, report) in reports.iter().enumerate() {
-            match options.json {
-                true => writeln!(out, "{}", serde_json::to_string(report)?)?,
-                false => report.print(&mut out, last.get(index))?,
+            if options.json {
+                writeln!(out, "{}", serde_json::to_string(report)?)?;
+            } else {
+                report.print(&mut out, last.get(index))?;
             }
         }
         let Some(interval) = options.watch else {

@@ -46,9 +46,10 @@ impl BusyRate {
 
         let cold = rates.iter().filter(|(&region, _)| !held.has(region));
         let cold: f64 = cold.map(|(_, rate)| rate).sum();
-        let per_read = match cold > 0.0 && busy > 0.0 {
-            true => busy / cold,
-            false => disk.access_seconds,
+        let per_read = if cold > 0.0 && busy > 0.0 {
+            busy / cold
+        } else {
+            disk.access_seconds
         };
         let rate = |region: &Region| rates.get(region).copied().unwrap_or(0.0);
         // The bit patterns of non-negative floats sort in the same order as their values.

@@ -174,9 +174,10 @@ impl Placement {
                 return;
             }
             held.is_whole &= has_tried;
-            let is_quick = match has_tried {
-                true => mover.stayed_quick(),
-                false => mover.try_demoting(region),
+            let is_quick = if has_tried {
+                mover.stayed_quick()
+            } else {
+                mover.try_demoting(region)
             };
             if !is_quick {
                 return;

@@ -105,9 +105,12 @@ impl Spot {
         let distance = (f64::from(self.growth + 1) * speed.abs()).round() as u64;
         let distance = (distance + u64::from(lead)).min(settings.top.into());
         let Region { file, index: first } = self.group.first();
-        let index = |step: u64| match speed > 0.0 {
-            true => Some(self.group.end() + step),
-            false => first.checked_sub(step + 1),
+        let index = |step: u64| {
+            if speed > 0.0 {
+                Some(self.group.end() + step)
+            } else {
+                first.checked_sub(step + 1)
+            }
         };
         let indices = (0..distance).map_while(index);
         indices.map(|index| Region { file, index }).collect()

@@ -81,15 +81,15 @@ impl Source {
     /// Calls `each` for every interval that has requests, with the number of idle ones before it.
     fn stream(&self, interval: Duration, each: impl FnMut(u64, &Sample)) -> Result<Summary> {
         let is_piped = self.trace.as_os_str() == "-";
-        let name = match is_piped {
-            true => "standard input".into(),
-            false => printable(&self.trace).to_string(),
+        let name = if is_piped {
+            "standard input".into()
+        } else {
+            printable(&self.trace).to_string()
         };
-        let input: Box<dyn Read> = match is_piped {
-            true => Box::new(io::stdin()),
-            false => {
-                Box::new(File::open(&self.trace).with_context(|| format!("cannot open {name}"))?)
-            }
+        let input: Box<dyn Read> = if is_piped {
+            Box::new(io::stdin())
+        } else {
+            Box::new(File::open(&self.trace).with_context(|| format!("cannot open {name}"))?)
         };
         let reader = Reader::new(input, self.skip_bad_lines);
         let summary = reader.and_then(|reader| cut(reader, self.region, interval, each));

@@ -35,9 +35,10 @@ impl Layout {
             .find_map(|separator| {
                 let fields = split(line, separator);
                 let is_request = (6..=7).contains(&fields.len()) && is_write(fields[3]).is_some();
-                let (places, width) = match is_request {
-                    true => ([0, 1, 2, 3, 4, 5], 7),
-                    false => (header(&fields)?, fields.len()),
+                let (places, width) = if is_request {
+                    ([0, 1, 2, 3, 4, 5], 7)
+                } else {
+                    (header(&fields)?, fields.len())
                 };
                 Some(Self {
                     separator,

@@ -115,9 +115,10 @@ impl Reader {
             return Ok(None);
         }
         if self.format.is_none() {
-            self.format = match blkparse::is_event(text) {
-                true => Some(Format::Blkparse(blkparse::Parser::default())),
-                false => Layout::of(text).map(Format::Msr),
+            self.format = if blkparse::is_event(text) {
+                Some(Format::Blkparse(blkparse::Parser::default()))
+            } else {
+                Layout::of(text).map(Format::Msr)
             };
         }
         match &mut self.format {

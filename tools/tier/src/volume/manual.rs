@@ -115,11 +115,9 @@ impl Batch<'_> {
                 }
                 let order = Move::of(file, bytes.clone(), direction)?;
                 let (fast, cold) = self.volume.carry_out(order, &bar).map_err(explain)?;
-                let left = match is_promotion {
-                    true => cold,
-                    // A move counts only what is committed, and a section may have added to that.
-                    false => fast.max(fast_bytes(file, bytes)?),
-                };
+                let left = if is_promotion { cold } else {
+// A move counts only what is committed, and a section may have added to that.
+ fast.max(fast_bytes(file, bytes)?) };
                 ensure!(
                     left == 0,
                     "{} cannot move while a snapshot, a section or a writer has it: try again later",
@@ -185,8 +183,11 @@ pub fn unpin(paths: &Paths) -> Result<ExitCode> {
 }
 
 fn set_pinned(file: &File, is_on: bool) -> Result<()> {
-    amfs_abi::set_pinned(file, is_on).map_err(|error| match is(&error, Errno::PERM) {
-        true => anyhow!("it is immutable or append-only, or changing it takes root"),
-        false => error.into(),
+    amfs_abi::set_pinned(file, is_on).map_err(|error| {
+        if is(&error, Errno::PERM) {
+            anyhow!("it is immutable or append-only, or changing it takes root")
+        } else {
+            error.into()
+        }
     })
 }
