@@ -184,7 +184,7 @@ impl<'a> Load<'a> {
                 .recover(cut, cut == count)
                 .with_context(|| format!("after cut {cut}"))?;
             println!(
-                "cut {cut} of {count}, after {} commits and {} plain operations: verified; fsck is clean",
+                "cut {cut} of {count}, after {} sections and {} plain operations: verified; fsck is clean",
                 verified.sections.changes - before.sections.changes,
                 verified.trees.changes - before.trees.changes,
             );
@@ -199,7 +199,7 @@ impl<'a> Load<'a> {
 
         let coverage = &self.coverage;
         println!(
-            "{count} power cuts with --seed {}, amid {} commits of sections and {} plain \
+            "{count} power cuts with --seed {}, amid {} sections and {} plain \
              operations: nothing acknowledged was lost, and no block leaked. {} cuts left a record \
              in the journal, and {} left unlinked files. {} changes survived unacknowledged.",
             self.seed,

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use amfs_abi::PAGE;
-use amfs_workloads::Noise;
+use amfs_bench_common::Noise;
 use anyhow::{Context, Result};
 use clap::Parser;
 
@@ -52,7 +52,7 @@ fn main() -> Result<()> {
             // From 4 KiB to 4 MiB, with as many files in each doubling.
             let order = rng.u32(..10);
             growing.push(Growing {
-                file: amfs_workloads::create(&path)?,
+                file: amfs_bench_common::create(&path)?,
                 path,
                 pages: 0,
                 final_pages: rng.usize(1 << order..2 << order),

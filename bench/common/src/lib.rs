@@ -1,5 +1,6 @@
 //! What the benchmark programs and `cargo xtask bench` share.
 
+mod files;
 mod list;
 
 use std::fs;
@@ -8,6 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+pub use files::{create, open, Noise};
 pub use list::Benchmark;
 
 /// The middle value, or the mean of the two middle ones.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use amfs_core::{mkfs, Blueprint, Inode, Kind, Media, NewInode, Time, Volume, BLOCK_SIZE};
 use amfs_host::{Host, Image};
-use amfs_workloads::crash::Crash;
+use amfs_interrupt::Crash;
 use anyhow::{ensure, Result};
 
 const FILES_IN_A_DIRECTORY: u64 = 1000;
@@ -35,7 +35,7 @@ fn fill(volume: &Volume<Host>, file: &mut Inode, len: usize) -> Result<()> {
 
 /// Formats a device and creates `files` files.
 pub fn populate(device: &Path, files: u64) -> Result<()> {
-    let image = Image::private(amfs_workloads::open(device)?)?;
+    let image = Image::private(amfs_bench_common::open(device)?)?;
     mkfs::<Host>(&image, &Blueprint::default())?;
     let volume = Volume::<Host>::open(image.clone(), false)?;
     volume.make_writable(1)?;

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use amfs_abi::{fragments, PAGE};
-use amfs_workloads::Noise;
+use amfs_bench_common::Noise;
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 use serde::Serialize;
@@ -83,7 +83,7 @@ fn subjects(dir: &Path, scale: usize) -> Vec<Subject> {
 /// Returns the time, and the peak of that space.
 fn write(subjects: &[Subject], noise: &Noise, step: usize) -> Result<(Duration, u64)> {
     const SAMPLES: usize = 32;
-    let files = subjects.iter().map(|s| amfs_workloads::create(&s.path));
+    let files = subjects.iter().map(|s| amfs_bench_common::create(&s.path));
     let files = files.collect::<Result<Vec<_>>>()?;
     let mut growing: Vec<_> = subjects.iter().zip(&files).collect();
     let largest = subjects.iter().map(|subject| subject.size).max();

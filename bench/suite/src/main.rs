@@ -12,8 +12,7 @@ use std::mem;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use amfs_bench_common::{write_json, Benchmark};
-use amfs_workloads::Noise;
+use amfs_bench_common::{write_json, Benchmark, Noise};
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 

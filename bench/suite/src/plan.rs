@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 
-use amfs_workloads::Noise;
+use amfs_bench_common::Noise;
 use anyhow::Result;
 
 use crate::compare::{Comparison, Pick};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use amfs_abi::Counters;
-use amfs_workloads::Noise;
+use amfs_bench_common::Noise;
 use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
 
@@ -81,7 +81,7 @@ impl Target {
     /// Creates a durable file with no holes, whose byte at each offset is the noise for that offset.
     pub fn filled_file(&self, name: &str, size: usize, noise: &Noise) -> Result<PathBuf> {
         let path = self.path(name);
-        let file = amfs_workloads::create(&path)?;
+        let file = amfs_bench_common::create(&path)?;
         for offset in (0..size).step_by(Noise::SPAN) {
             let bytes = noise.slice(offset, Noise::SPAN.min(size - offset));
             let written = file.write_all_at(bytes, offset as u64);

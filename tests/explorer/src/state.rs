@@ -1,9 +1,9 @@
-//! The model: what the inodes of a volume should hold, in plain maps.
+//! The inodes of a volume as plain maps, which is the form of both the model and what a mount finds.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::{Arc, LazyLock};
 
 use amfs_core::format::MAX_PAGES;
 use amfs_core::{Ino, Kind, Namespace, NewInode, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
@@ -12,7 +12,7 @@ pub type Nodes = BTreeMap<Ino, Node>;
 
 /// Bytes that print briefly.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Bytes(pub Rc<[u8]>);
+pub struct Bytes(pub Arc<[u8]>);
 
 impl Bytes {
     /// No byte is zero, so they never pass for a hole.
@@ -24,11 +24,12 @@ impl Bytes {
     }
 
     pub fn zero_page() -> Self {
-        Self([0; BLOCK_SIZE].into())
+        static ZEROS: LazyLock<Bytes> = LazyLock::new(|| Bytes([0; BLOCK_SIZE].into()));
+        ZEROS.clone()
     }
 
     pub fn edit(&mut self) -> &mut [u8] {
-        Rc::make_mut(&mut self.0)
+        Arc::make_mut(&mut self.0)
     }
 }
 
@@ -46,6 +47,13 @@ pub fn within(page: Page, bytes: &Range<u64>) -> Range<usize> {
     clamp(bytes.start)..clamp(bytes.end)
 }
 
+/// Copies into `bytes`, which are those of `page`, their part of `data` at `position`.
+pub fn overlay(page: Page, bytes: &mut Bytes, position: u64, data: &[u8]) {
+    let place = within(page, &(position..position + data.len() as u64));
+    let piece = &data[page.start().saturating_sub(position) as usize..][..place.len()];
+    bytes.edit()[place].copy_from_slice(piece);
+}
+
 /// The part of an inode that a write section covers.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Content {
@@ -61,18 +69,22 @@ impl Content {
         (self.mtime, self.ctime) = (now, now);
     }
 
-    pub fn write(&mut self, position: u64, mut data: &[u8]) {
+    /// The bytes of a page, which are zeros unless it has been written.
+    pub fn page(&self, page: Page) -> Bytes {
+        let written = self.pages.get(&page).cloned().flatten();
+        written.unwrap_or_else(Bytes::zero_page)
+    }
+
+    pub fn write(&mut self, position: u64, data: &[u8]) {
         let bytes = position..position + data.len() as u64;
         for page in each(Page::covering(&bytes)) {
-            let place = within(page, &bytes);
-            let (piece, rest) = data.split_at(place.len());
-            let block = self
-                .pages
-                .entry(page)
-                .or_default()
-                .get_or_insert_with(Bytes::zero_page);
-            block.edit()[place].copy_from_slice(piece);
-            data = rest;
+            let block = self.pages.entry(page).or_default();
+            overlay(
+                page,
+                block.get_or_insert_with(Bytes::zero_page),
+                position,
+                data,
+            );
         }
         self.size = self.size.max(bytes.end);
     }

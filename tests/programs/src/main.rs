@@ -11,7 +11,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use amfs_workloads::acks::{self, Record};
+use amfs_crashload::{self as acks, Record};
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 

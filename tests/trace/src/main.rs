@@ -7,7 +7,6 @@
 #[path = "../../../fs/vfs/trace/event.rs"]
 mod event;
 mod guest;
-mod model;
 mod record;
 mod replay;
 mod sites;

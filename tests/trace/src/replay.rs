@@ -5,10 +5,10 @@ use std::panic::{self, AssertUnwindSafe};
 use amfs_core::Media;
 use amfs_explorer::{Device, Explorer, Image};
 use amfs_host::Host;
+use amfs_model::{Durable, Model};
 use anyhow::{anyhow, ensure, Context, Result};
 
 use crate::event::Kind;
-use crate::model::Model;
 use crate::record::{Access, Entry, Mark, Record, Site};
 
 /// Does `access`. At the `weakened` site, a flush or a fence does nothing, and a non-temporal store
@@ -49,8 +49,8 @@ pub fn explore(
 ) -> Result<u64> {
     let device = Device::new(initial.clone());
     let mut model = Model::default();
-    let mut explorer = Explorer::new(&device, model.clone(), outcomes, record.workload.seed);
-    let mut follow = |model: &Model| violation(|| explorer.follow(&device, model.clone()));
+    let mut explorer = Explorer::new(&device, Durable::of(&model), outcomes, record.workload.seed);
+    let mut follow = |model: &Model| violation(|| explorer.follow(&device, Durable::of(model)));
     let mut calls = record.workload.calls().into_iter().enumerate().peekable();
     for entry in &record.entries {
         let next = || "the record has more calls than its workload";
@@ -63,7 +63,7 @@ pub fn explore(
             }
             Entry::Mark(Mark::Return) => {
                 let (number, call) = calls.next().with_context(next)?;
-                model.apply(number, call);
+                model.play(&call);
                 follow(&model).with_context(|| format!("call {number}, {call:?}"))?;
             }
         }

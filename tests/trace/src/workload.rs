@@ -1,76 +1,32 @@
 //! The calls of a run. The guest and the host each derive them from the same two numbers.
 
-use amfs_abi::PAGE;
-use amfs_explorer::state::Bytes;
-use fastrand::Rng;
+use amfs_core::{Ino, Kind};
+use amfs_model::generator::{data, Draw, Profile};
+use amfs_model::op::FileOp::*;
+use amfs_model::op::*;
 
-use crate::model::Model;
+const FILE: Id = Ino(1);
+const SECOND: Id = Ino(2);
 
-/// No file grows beyond this.
-pub const FILE_MAX: usize = 32 * PAGE;
-
-pub type Name = &'static str;
-
-#[derive(Clone, Copy, Debug)]
-pub enum Call {
-    /// The file stays open and mapped under this name.
-    Create(Name),
-    Mkdir(Name),
-    /// With a target of that many bytes.
-    Symlink(Name, usize),
-    Link(Name, Name),
-    Rename(Name, Name),
-    Unlink(Name),
-    Rmdir(Name),
-    Chmod(Name, u32),
-    /// With a value of that many bytes.
-    SetXattr(Name, usize),
-    File(Name, FileCall),
-    /// Lets the kernel's flusher thread clean every dirty page.
-    Background,
-    /// A new thread makes the calls from here on.
-    NextThread,
-}
-
-/// Each pair of numbers is a position and a length.
-#[derive(Clone, Copy, Debug)]
-pub enum FileCall {
-    Write(usize, usize, Via),
-    /// Through the shared mapping.
-    Store(usize, usize),
-    Truncate(usize),
-    Allocate(usize, usize),
-    Punch(usize, usize),
-    Zero(usize, usize),
-    Begin,
-    Fsync,
-    Msync,
-    Abort,
-    Close,
-}
-
-/// How a write gets its bytes.
-#[derive(Clone, Copy, Debug)]
-pub enum Via {
-    Buffer,
-    /// Segments of many lengths, some of them empty.
-    Vectors,
-    /// The write is short, as a further segment cannot be read.
-    BadVector,
-    Direct,
-    Splice,
-    /// The file's own mapping, from this position.
-    Mapping(usize),
-}
-
-/// The name of the extended attribute, after `user.`.
-pub const XATTR: &str = "note";
-
-/// The bytes that the call of that number brings. All are letters, to suit a symbolic link too.
-pub fn data(number: usize, len: usize) -> Vec<u8> {
-    let random = Bytes::random(number as u64, len);
-    random.0.iter().map(|byte| b'a' + byte / 2 % 26).collect()
-}
+const RANDOM: Profile = Profile {
+    max_size: 7 * PAGE,
+    max_len: 2 * PAGE,
+    ..Profile::of(Draw::Mix(&[
+        (5, data::WRITE),
+        (2, data::APPEND),
+        (6, data::WRITE_FROM_ELSEWHERE),
+        (1, data::FAULTY_WRITE),
+        (4, data::STORE),
+        (1, data::SYNC),
+        (1, data::TRUNCATE),
+        (1, data::PUNCH),
+        (1, data::ZERO),
+        (1, data::ALLOCATE),
+        (1, data::BEGIN),
+        (2, data::COMMIT),
+        (1, data::ABORT),
+    ]))
+};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Workload {
@@ -83,224 +39,183 @@ pub struct Workload {
 }
 
 impl Workload {
-    pub fn calls(self) -> Vec<Call> {
-        let fixed = [writes, edges, mappings, sections, resizes, names];
-        let mut calls: Vec<Call> = fixed.iter().flat_map(|part| part()).collect();
-        calls.extend(self.random_calls());
-        calls
-    }
-
-    fn random_calls(self) -> Vec<Call> {
-        const NAMES: [Name; 2] = ["first", "second"];
-        let (mut rng, mut model) = (Rng::with_seed(self.seed), Model::default());
-        let mut calls = NAMES.map(Call::Create).to_vec();
-        calls.iter().for_each(|&call| model.apply(0, call));
-        while calls.len() < NAMES.len() + self.random {
-            let name = NAMES[rng.usize(..NAMES.len())];
-            let next = random_call(&mut rng, model.size(name), model.has_section(name));
-            calls.push(Call::File(name, next));
-            model.apply(0, Call::File(name, next));
-            if matches!(next, Store(..)) && rng.u8(..4) == 0 {
-                calls.push(Call::Background);
-            }
-        }
-        calls
+    /// [`Op::Sync`] stands for a round of the kernel's flusher thread.
+    pub fn calls(self) -> Vec<Op> {
+        let fixed = [
+            writes(),
+            edges(),
+            mappings(),
+            sections(),
+            resizes(),
+            names(),
+        ];
+        let files = [create_file("first", FILE), create_file("second", SECOND)];
+        let random = RANDOM.steps(self.seed, &files, self.random);
+        [fixed.concat(), files.into(), random.concat()].concat()
     }
 }
 
-use FileCall::*;
-use Via::*;
-
-fn random_call(rng: &mut Rng, size: usize, has_section: bool) -> FileCall {
-    let longest = [8, 130, 2048, 2 * PAGE][rng.usize(..4)];
-    let len = rng.usize(1..=longest);
-    let at = match rng.u8(..4) {
-        0 if size < 6 * PAGE => size,
-        1 => (rng.usize(1..5) * PAGE).saturating_sub(rng.usize(..=len)),
-        _ => rng.usize(..5 * PAGE),
-    };
-    match rng.u8(..24) {
-        0..=3 if at + len <= size => Store(at, len),
-        4..=5 if len <= at && at <= size => Write(at, len, Mapping(at - len)),
-        6..=7 => Write(at, len, Vectors),
-        8..=9 => Write(at, len, Splice),
-        10 => Write(at, len, BadVector),
-        11 => Truncate(at),
-        12 => Punch(at, len),
-        13 => Zero(at, len),
-        14 => Allocate(at, len),
-        15 => Fsync,
-        16 => Msync,
-        17 if has_section => Abort,
-        17..=18 if !has_section => Begin,
-        _ => Write(at, len, Buffer),
-    }
+fn create_file(name: &str, id: Id) -> Op {
+    create(entry(ROOT, name), id, Kind::Regular)
 }
 
-/// Makes a file, and removes it after `calls` so that later states have less to compare.
-fn on_file(name: Name, calls: impl IntoIterator<Item = FileCall>) -> Vec<Call> {
-    let calls = calls.into_iter().map(|call| Call::File(name, call));
-    let mut all = vec![Call::Create(name)];
-    all.extend(calls);
-    all.extend([Call::Unlink(name), Call::File(name, Close)]);
-    all
+/// Makes the file, and removes it after `calls` so that later states have less to compare.
+fn with_file(calls: Vec<Op>) -> Vec<Op> {
+    let removal = vec![Op::Unlink(entry(ROOT, "file")), Op::Close(FILE)];
+    [vec![create_file("file", FILE)], calls, removal].concat()
+}
+
+fn write_via(start: u64, len: u64, via: Via) -> FileOp {
+    Write(span(start, len), via)
 }
 
 /// Each kind of buffer, in each way that a write can take.
-fn writes() -> Vec<Call> {
+fn writes() -> Vec<Op> {
     let ways = |via| {
-        [
+        let write = |start, len| write_via(start, len, via);
+        let calls = [
             // A new block, appends in place, and one that crosses into new blocks.
-            Write(0, 1, via),
-            Write(1, 1024, via),
-            Write(1025, 8, via),
-            Write(1033, 2 * PAGE + 2, via),
+            write(0, 1),
+            write(1, 1024),
+            write(1025, 8),
+            write(1033, 2 * PAGE + 2),
             // Through the journal, in one block and in two.
-            Write(0, 1024, via),
-            Write(PAGE - 3, 10, via),
+            write(0, 1024),
+            write(PAGE - 3, 10),
             // New blocks that keep old bytes at both ends, and one after a hole.
-            Write(5, 3001, via),
-            Write(PAGE - 1001, PAGE + 1500, via),
-            Write(4 * PAGE + 61, 6, via),
+            write(5, 3001),
+            write(PAGE - 1001, PAGE + 1500),
+            write(4 * PAGE + 61, 6),
             // A preallocated block.
-            Allocate(5 * PAGE, PAGE),
-            Write(5 * PAGE + 3, 70, via),
-        ]
+            Allocate(span(5 * PAGE, PAGE), Size::Extend),
+            write(5 * PAGE + 3, 70),
+        ];
+        with_file(on(FILE, calls))
     };
     let others = [
-        Write(0, 2 * PAGE, Direct),
-        Write(512, 512, Direct),
-        Write(PAGE, 2 * PAGE, Direct),
+        write_via(0, 2 * PAGE, Via::Direct),
+        write_via(512, 512, Via::Direct),
+        write_via(PAGE, 2 * PAGE, Via::Direct),
         // The source stays mapped. Then it shares a page with the target, so the copy faults at its
         // start or on its way and is made again.
-        Write(3 * PAGE, 1001, Mapping(3)),
-        Write(3 * PAGE + 1001, 301, Mapping(3 * PAGE + 1)),
-        Write(2 * PAGE + 7, PAGE + 2, Mapping(PAGE + 2)),
+        write_via(3 * PAGE, 1001, Via::Mapping(3)),
+        write_via(3 * PAGE + 1001, 301, Via::Mapping(3 * PAGE + 1)),
+        write_via(2 * PAGE + 7, PAGE + 2, Via::Mapping(PAGE + 2)),
         // So many pages that the shadow copies a node.
-        Write(3, 20 * PAGE, Buffer),
-        Write(7, 19 * PAGE, Buffer),
+        write(3, 20 * PAGE),
+        write(7, 19 * PAGE),
     ];
-    let kinds = [Buffer, Vectors, BadVector, Splice].into_iter();
-    let kinds = kinds.flat_map(|via| on_file("ways", ways(via)));
-    kinds.chain(on_file("others", others)).collect()
+    let kinds = [Via::Buffer, Via::Vectors, Via::Faulty, Via::Splice];
+    [kinds.map(ways).concat(), with_file(on(FILE, others))].concat()
 }
 
 /// Writes in place, of each short length from each byte of a cache line's last word. That is where
 /// the kernel's copies change instructions, and where one flush does not cover both ends.
-fn edges() -> Vec<Call> {
-    let pairs = || (1..=8).flat_map(|before| (1..=13).map(move |len| (before, len)));
+fn edges() -> Vec<Op> {
     let appends = |via| {
-        (1..)
-            .zip(pairs())
-            .map(move |(line, (before, len))| Write(line * 2 * 64 - before, len, via))
+        let pairs = (1..=8).flat_map(|before| (1..=13).map(move |len| (before, len)));
+        let append =
+            |(line, (before, len)): (u64, (u64, u64))| write_via(line * 2 * 64 - before, len, via);
+        with_file(on(FILE, (1..).zip(pairs).map(append)))
     };
-    let kinds = [Buffer, Splice].into_iter();
-    kinds
-        .flat_map(|via| on_file("edges", appends(via)))
-        .collect()
+    [Via::Buffer, Via::Splice].map(appends).concat()
 }
 
-fn mappings() -> Vec<Call> {
-    let file = |call| Call::File("mapped", call);
+fn mappings() -> Vec<Op> {
     let before = [
-        Write(0, 3 * PAGE + 100, Buffer),
-        Store(10, 20),
-        Fsync,
-        Store(PAGE - 5, PAGE + 10),
-        Store(3 * PAGE + 90, 10),
-        Msync,
+        write(0, 3 * PAGE + 100),
+        store(10, 20),
+        FSYNC,
+        store(PAGE - 5, PAGE + 10),
+        store(3 * PAGE + 90, 10),
+        MSYNC,
         // Writes to a clean folio, and to a dirty one.
-        Write(3, 100, Buffer),
-        Write(PAGE + 1, 3000, Buffer),
-        Store(2 * PAGE + 50, 500),
-        Write(2 * PAGE + 101, 11, Buffer),
-        Write(2 * PAGE + 301, 3000, Buffer),
-        Write(3 * PAGE + 100, 33, Buffer),
-        Fsync,
+        write(3, 100),
+        write(PAGE + 1, 3000),
+        store(2 * PAGE + 50, 500),
+        write(2 * PAGE + 101, 11),
+        write(2 * PAGE + 301, 3000),
+        write(3 * PAGE + 100, 33),
+        FSYNC,
         // A hole, and a preallocated block.
         Truncate(5 * PAGE),
-        Allocate(5 * PAGE, PAGE),
-        Store(5 * PAGE - 7, 20),
-        Store(0, 8),
+        Allocate(span(5 * PAGE, PAGE), Size::Extend),
+        store(5 * PAGE - 7, 20),
+        store(0, 8),
     ];
-    let after = [Store(100, 2 * PAGE), Truncate(PAGE + 9), Punch(50, 99)];
-    let mut calls = vec![Call::Create("mapped")];
-    calls.extend(before.map(file));
-    calls.push(Call::Background);
-    calls.extend(after.map(file));
-    calls.extend([Call::Background, Call::Unlink("mapped"), file(Close)]);
-    calls
+    let after = [store(100, 2 * PAGE), Truncate(PAGE + 9), Punch(50..149)];
+    let flusher = vec![Op::Sync];
+    with_file([on(FILE, before), flusher.clone(), on(FILE, after), flusher].concat())
 }
 
 /// One thread changes the file, the flusher moves its folios, and a third ends the section.
-fn sections() -> Vec<Call> {
-    let file = |call| Call::File("section", call);
-    let mut calls = vec![
-        Call::Create("section"),
-        file(Write(0, 3 * PAGE + 9, Buffer)),
+fn sections() -> Vec<Op> {
+    let first = [
+        store(PAGE, 5),
+        BEGIN,
+        store(7, PAGE + 100),
+        write(2 * PAGE + 5, 30),
+        // In place, as the section has replaced the block.
+        write_via(2 * PAGE + 101, 1000, Via::Splice),
+        write_via(2 * PAGE + 2000, 1900, Via::Mapping(PAGE + 3000)),
     ];
-    for ending in [Fsync, Abort, Msync, Close] {
-        let first = [
-            Store(PAGE, 5),
-            Begin,
-            Store(7, PAGE + 100),
-            Write(2 * PAGE + 5, 30, Buffer),
-            // In place, as the section has replaced the block.
-            Write(2 * PAGE + 101, 1000, Splice),
-            Write(2 * PAGE + 2000, 1900, Mapping(PAGE + 3000)),
-        ];
-        let second = [
-            Store(20, 3),
-            Punch(PAGE + 10, 200),
-            Truncate(3 * PAGE + 3),
-            Write(3 * PAGE + 3, 77, Vectors),
-        ];
-        calls.extend(first.map(file));
-        calls.extend([Call::Background, Call::Chmod("section", 0o600)]);
-        calls.extend(second.map(file));
-        calls.extend([Call::NextThread, file(ending)]);
+    let second = [
+        store(20, 3),
+        Punch(span(PAGE + 10, 200)),
+        Truncate(3 * PAGE + 3),
+        write_via(3 * PAGE + 3, 77, Via::Vectors),
+    ];
+    let mut calls = on(FILE, [write(0, 3 * PAGE + 9)]);
+    for ending in [on(FILE, [FSYNC, Abort, MSYNC]), vec![Op::Close(FILE)]].concat() {
+        calls.extend(on(FILE, first.clone()));
+        calls.extend([Op::Sync, chmod(FILE, 0o600)]);
+        calls.extend(on(FILE, second.clone()));
+        calls.extend([Op::Migrate(0), ending]);
     }
-    calls.push(Call::Unlink("section"));
-    calls
+    with_file(calls)
 }
 
-fn resizes() -> Vec<Call> {
+fn resizes() -> Vec<Op> {
     let calls = [
-        Write(0, 10, Buffer),
+        write(0, 10),
         Truncate(4),
         Truncate(100),
-        Write(0, 4 * PAGE, Buffer),
-        Punch(101, 2 * PAGE),
-        Punch(3, 7),
-        Zero(3 * PAGE - 9, 18),
+        write(0, 4 * PAGE),
+        Punch(span(101, 2 * PAGE)),
+        Punch(span(3, 7)),
+        Zero(span(3 * PAGE - 9, 18), Size::Extend),
         Truncate(3 * PAGE + 61),
-        Write(3 * PAGE + 131, 5, Buffer),
+        write(3 * PAGE + 131, 5),
         Truncate(3 * PAGE + 1),
-        Allocate(3 * PAGE, 2 * PAGE),
+        Allocate(span(3 * PAGE, 2 * PAGE), Size::Extend),
         Truncate(0),
     ];
-    on_file("resized", calls)
+    with_file(on(FILE, calls))
 }
 
-fn names() -> Vec<Call> {
+fn names() -> Vec<Op> {
+    let (dir, link) = (Ino(3), Ino(4));
+    let rename = |from, to| Op::Rename(from, to, Rename::Plain);
     vec![
-        Call::Mkdir("dir"),
-        Call::Create("a"),
-        Call::File("a", Write(0, 10, Buffer)),
-        Call::Create("b"),
-        Call::File("b", Write(0, 20, Buffer)),
-        Call::Rename("b", "a"),
-        Call::File("a", Close),
-        Call::File("b", Close),
-        Call::Rename("a", "dir/a"),
-        Call::Link("dir/a", "c"),
-        Call::SetXattr("c", 11),
-        Call::SetXattr("c", PAGE + 1001),
-        Call::Unlink("dir/a"),
-        Call::Symlink("dir/link", 1001),
-        Call::Rename("dir/link", "link"),
-        Call::Rmdir("dir"),
-        Call::Unlink("c"),
-        Call::Unlink("link"),
+        create(entry(ROOT, "dir"), dir, Kind::Directory),
+        create_file("a", FILE),
+        Op::File(FILE, write(0, 10)),
+        create_file("b", SECOND),
+        Op::File(SECOND, write(0, 20)),
+        rename(entry(ROOT, "b"), entry(ROOT, "a")),
+        Op::Close(FILE),
+        rename(entry(ROOT, "a"), entry(dir, "a")),
+        Op::Link(SECOND, entry(ROOT, "c")),
+        xattr(SECOND, "note", Some(11)),
+        xattr(SECOND, "note", Some(5097)),
+        Op::Unlink(entry(dir, "a")),
+        symlink(entry(dir, "link"), link, 1001),
+        rename(entry(dir, "link"), entry(ROOT, "link")),
+        Op::Unlink(entry(ROOT, "dir")),
+        Op::Close(dir),
+        Op::Unlink(entry(ROOT, "c")),
+        Op::Close(SECOND),
+        Op::Unlink(entry(ROOT, "link")),
+        Op::Close(link),
     ]
 }

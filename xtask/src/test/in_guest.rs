@@ -96,6 +96,13 @@ impl Suites<'_> {
         run(self.guest(), &script)
     }
 
+    pub fn full_volume(&self) -> Result<Report> {
+        let seed = super::trace::setting("AMFS_MODEL_SEED")?;
+        let guest = self.guest().size(24 * MIB).spare(32 * MIB);
+        let script = format!(". /opt/suites/full-volume.sh {seed}");
+        run(guest.cold(Disk::of(16 * MIB)), &script)
+    }
+
     pub fn abi_selftests(&self) -> Result<Report> {
         let programs = suites::abi_selftests(&self.machine.toolchain, &self.machine.kernel)?;
         let guest = self.guest().attach(&programs, "/opt/selftests");

@@ -163,6 +163,7 @@ impl Runner<'_> {
             Part::Races => self.guests()?.races(Duration::from_secs(14)),
             Part::RacesLong => self.guests()?.races(Duration::from_secs(30 * 60)),
             Part::Exercise => self.guests()?.exercise(),
+            Part::FullVolume => self.guests()?.full_volume(),
             Part::Selftests => self.guests()?.abi_selftests(),
             Part::Kselftests => self.guests()?.kernel_selftests(),
             Part::Pjdfstest => self.guests()?.pjdfstest(),

@@ -26,6 +26,8 @@ pub enum Part {
     Races,
     /// Random operations and sections against a model
     Exercise,
+    /// Random operations on nearly full volumes, which must find the space that they are promised
+    FullVolume,
     /// The C selftests of the user ABI
     Selftests,
     /// The kernel's selftests that exercise a file system
@@ -102,6 +104,7 @@ impl Part {
         matches!(
             self,
             Self::ProgramsLong
+                | Self::FullVolume
                 | Self::FsxLong
                 | Self::KernelTree
                 | Self::DamageLong
@@ -126,6 +129,7 @@ impl Part {
             || !matches!(
                 self,
                 Self::BigSection
+                    | Self::FullVolume
                     | Self::Selftests
                     | Self::Trace
                     | Self::Kills

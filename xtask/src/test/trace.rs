@@ -59,7 +59,7 @@ pub fn run(&Suites { machine, verbose }: &Suites) -> Result<Report> {
 }
 
 /// The number in an environment variable, or one.
-fn setting(variable: &str) -> Result<u64> {
+pub fn setting(variable: &str) -> Result<u64> {
     let number = env::var(variable).map_or(Ok(1), |text| text.parse());
     number.with_context(|| format!("{variable} is not a number"))
 }

@@ -4,7 +4,7 @@ use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
 use amfs_abi::PAGE;
-use amfs_workloads::Noise;
+use amfs_bench_common::Noise;
 use anyhow::{ensure, Result};
 
 use super::allocate::Grow;

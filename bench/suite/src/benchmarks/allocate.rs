@@ -76,7 +76,7 @@ impl<'a> Grow<'a> {
 
 impl Work for Grow<'_> {
     fn start_round(&mut self) -> Result<usize> {
-        self.file = Some(amfs_workloads::create(&self.path)?);
+        self.file = Some(amfs_bench_common::create(&self.path)?);
         Ok(self.count)
     }
 

@@ -7,8 +7,8 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use amfs_abi::{fbegin, PAGE};
+use amfs_bench_common::Noise;
 use amfs_mapping::Mapping;
-use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{fadvise, Advice};
 
@@ -173,13 +173,13 @@ impl<'a> Update<'a> {
         noise: &'a Noise,
     ) -> Result<Self> {
         let staging = (way.method == Method::Exchange)
-            .then(|| amfs_workloads::create(&target.path("staging")));
+            .then(|| amfs_bench_common::create(&target.path("staging")));
         Ok(Self {
             way,
             target,
             noise,
             first,
-            file: amfs_workloads::open(&path)?,
+            file: amfs_bench_common::open(&path)?,
             mapping: None,
             staging: staging.transpose()?,
             round: 0,

@@ -3,8 +3,8 @@
 use std::fs::File;
 
 use amfs_abi::PAGE;
+use amfs_bench_common::Noise;
 use amfs_mapping::Mapping;
-use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
 
 use crate::plan::{size_name, Plan, Setup, Work, MIB};
@@ -29,7 +29,7 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         for touches in [false, true] {
             for &size in sizes {
                 let work = Map {
-                    file: amfs_workloads::open(&path)?,
+                    file: amfs_bench_common::open(&path)?,
                     noise: setup.noise,
                     size,
                     touches,

@@ -6,8 +6,8 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use amfs_abi::{fbegin, PAGE};
+use amfs_bench_common::Noise;
 use amfs_mapping::Mapping;
-use amfs_workloads::Noise;
 use anyhow::{ensure, Context, Result};
 use procfs::{Current, Meminfo};
 
@@ -131,7 +131,7 @@ impl Work for Hold<'_> {
                 .try_for_each(|index| create(&directory, &entry_name(index)).map(drop))?;
             None
         } else {
-            let file = amfs_workloads::open(&self.path)?;
+            let file = amfs_bench_common::open(&self.path)?;
             let mapping = Mapping::shared(&file, self.file_size())?;
             fbegin(&file)?;
             for offset in (0..mapping.size()).step_by(PAGE) {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use amfs_workloads::Noise;
+use amfs_bench_common::Noise;
 use anyhow::{ensure, Result};
 
 use crate::compare::Pick;

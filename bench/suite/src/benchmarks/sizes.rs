@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
 use amfs_abi::{fbegin, PAGE};
+use amfs_bench_common::Noise;
 use amfs_mapping::Mapping;
-use amfs_workloads::Noise;
 use anyhow::{ensure, Result};
 use rustix::fs::{fadvise, Advice as FileAdvice};
 use rustix::mm::{madvise, Advice};
@@ -77,7 +77,7 @@ pub(super) struct MappedFile {
 
 impl MappedFile {
     pub(super) fn new(target: &Target, size: usize, noise: &Noise) -> Result<Rc<Self>> {
-        let file = amfs_workloads::open(&target.filled_file("mapped", size, noise)?)?;
+        let file = amfs_bench_common::open(&target.filled_file("mapped", size, noise)?)?;
         let mapping = Mapping::shared(&file, size)?;
         Ok(Rc::new(Self { file, mapping }))
     }

@@ -23,7 +23,7 @@ type Job = fn(&Path, &[u8]) -> Result<()>;
 const JOBS: [(&str, Job); 2] = [("append, fsync", append), ("create, unlink", churn)];
 
 fn append(directory: &Path, page: &[u8]) -> Result<()> {
-    let file = amfs_workloads::create(&directory.join("file"))?;
+    let file = amfs_bench_common::create(&directory.join("file"))?;
     for step in 0..STEPS {
         file.write_all_at(page, (step * PAGE) as u64)?;
         file.sync_all()?;

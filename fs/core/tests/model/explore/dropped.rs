@@ -7,8 +7,8 @@ use amfs_explorer::sites::{drop_site, Site};
 use super::formatting::explore_mkfs;
 use super::operations::{every_operation, repacking};
 use super::scenarios::explore_scenarios;
+use super::sites;
 use super::tiers::{every_operation_on_cold_data, moves};
-use crate::sites;
 
 /// Shows that the explorer can fail, and that no flush or fence is needless.
 #[test]

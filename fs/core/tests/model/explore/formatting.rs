@@ -3,16 +3,16 @@
 use amfs_core::format::MIN_BLOCKS;
 use amfs_core::{mkfs, Blueprint};
 use amfs_explorer::{fsck, observe, Device, Simulated, Volume};
+use amfs_model::CoreVolume;
 
-use super::vocabulary::*;
 use super::{effort, report};
-use crate::world::World;
+use crate::workloads::small_tree;
 
 /// An interrupted mkfs leaves the old volume, none, or the new one.
 pub fn explore_mkfs() -> u64 {
-    let mut world = World::new(MIN_BLOCKS, 0);
-    small_tree().iter().for_each(|op| world.apply(op));
-    let device = world.volume.media();
+    let mut old = CoreVolume::new(MIN_BLOCKS, 0);
+    old.run(&small_tree());
+    let device = old.device();
     device.take_moments();
     let uuid = [1; 16];
     mkfs::<Simulated>(
@@ -35,7 +35,7 @@ pub fn explore_mkfs() -> u64 {
                 Ok(volume) if volume.uuid() == uuid => {
                     assert_eq!(observe::volume(&volume).len(), 1)
                 }
-                Ok(volume) => assert!(!is_over && observe::volume(&volume) == world.durable()),
+                Ok(volume) => assert!(!is_over && observe::volume(&volume) == old.durable()),
                 Err(_) => assert!(!is_over),
             }
             if is_over {

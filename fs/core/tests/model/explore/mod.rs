@@ -7,71 +7,60 @@ mod dropped;
 mod formatting;
 mod operations;
 mod scenarios;
+mod sites;
 mod tiers;
-mod vocabulary;
 
-use std::env;
 use std::panic::{self, AssertUnwindSafe};
 
 use amfs_core::format::MIN_BLOCKS;
 use amfs_explorer::Explorer;
-use proptest::prelude::*;
-use proptest::strategy::ValueTree;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use amfs_model::generator::{Draw, Profile};
+use amfs_model::{CoreVolume, FileOp, Op};
 
-use crate::ops::{FileOp, Op};
-use crate::world::World;
-use vocabulary::small_tree;
+use crate::setting;
+use crate::workloads::small_tree;
 
 fn effort() -> usize {
-    env::var("AMFS_CRASH_EFFORT").map_or(1, |effort| effort.parse().unwrap())
+    setting("AMFS_CRASH_EFFORT").unwrap_or(1) as usize
 }
 
 /// Runs `setup` and then explores `workload`. Returns how many crash states that tried.
 fn explore(setup: &[Op], workload: &[Op], outcomes: usize, seed: u64) -> u64 {
-    explore_with(setup, workload, outcomes, seed, |_| {})
+    let steps = Vec::from_iter(workload.chunks(1));
+    explore_steps(setup, &steps, outcomes, seed, |_| {})
 }
 
-fn explore_with(
+fn explore_steps(
     setup: &[Op],
-    workload: &[Op],
+    steps: &[&[Op]],
     outcomes: usize,
     seed: u64,
     adjust: fn(&mut Explorer),
 ) -> u64 {
     let run = || {
-        let moves =
-            (setup.iter().chain(workload)).any(|op| matches!(op, Op::File(_, FileOp::Move { .. })));
-        let mut world = World::new(MIN_BLOCKS, if moves { MIN_BLOCKS } else { 0 });
-        setup.iter().for_each(|op| world.apply(op));
-        let (device, outcomes) = (world.volume.media(), outcomes * effort());
-        let explorer = Explorer::new(device, world.durable(), outcomes, seed);
-        adjust(world.explorer.insert(explorer));
-        workload.iter().for_each(|op| world.apply(op));
-        world.explorer.unwrap().states
+        let mut ops = setup.iter().chain(steps.iter().copied().flatten());
+        let moves = ops.any(|op| matches!(op, Op::File(_, FileOp::Move(..))));
+        let mut volume = CoreVolume::new(MIN_BLOCKS, if moves { MIN_BLOCKS } else { 0 });
+        volume.run(setup);
+        let explorer = Explorer::new(volume.device(), volume.durable(), outcomes * effort(), seed);
+        adjust(volume.explorer.insert(explorer));
+        steps.iter().for_each(|step| volume.run(step));
+        volume.explorer.unwrap().states
     };
     panic::catch_unwind(AssertUnwindSafe(run))
-        .unwrap_or_else(|_| panic!("seed {seed}, after {setup:?}, in {workload:?}"))
+        .unwrap_or_else(|_| panic!("seed {seed}, after {setup:?}, in {steps:?}"))
+}
+
+fn explore_random(mix: &'static [(u32, Draw)], count: usize) -> u64 {
+    let run = |seed| {
+        let steps = Profile::of(Draw::Mix(mix)).steps(seed, &small_tree(), 30);
+        let steps = Vec::from_iter(steps.iter().map(Vec::as_slice));
+        explore_steps(&small_tree(), &steps, 3, seed, |_| {})
+    };
+    (0..(count * effort()) as u64).map(run).sum()
 }
 
 fn report(states: u64) {
     assert!(states > 0);
     println!("{states} crash states");
-}
-
-fn explore_random(op: impl Strategy<Value = Op>, count: u64) -> u64 {
-    let workloads = prop::collection::vec(op, 30);
-    let run = |seed| {
-        let mut runner = TestRunner::new(Config {
-            rng_seed: RngSeed::Fixed(seed),
-            ..Config::default()
-        });
-        explore(
-            &small_tree(),
-            &workloads.new_tree(&mut runner).unwrap().current(),
-            3,
-            seed,
-        )
-    };
-    (0..count * effort() as u64).map(run).sum()
 }

@@ -1,109 +1,97 @@
 //! Sequences that are fixed, each for a reason.
 
 use amfs_core::format::FANOUT;
-use amfs_core::Kind;
+use amfs_core::{Kind, Page};
 use amfs_explorer::Explorer;
+use amfs_model::op::FileOp::*;
+use amfs_model::op::*;
+use amfs_model::Model;
 
-use super::vocabulary::*;
-use super::{explore_with, report};
-use crate::create_file;
-use crate::ops::{FileOp, Name, NameOp, Op, Position, RenameFlag, Span};
+use super::{explore_steps, report};
+use crate::workloads::*;
 
 /// The sequences in which users of other file systems for persistent memory met faults, and those
-/// that the short workloads do not reach.
+/// that the short workloads do not reach. Each has a setup and a workload.
 fn scenarios() -> Vec<(Vec<Op>, Vec<Op>)> {
-    let empty = || vec![create_file(0)];
-    let append = |len| {
-        first(FileOp::Write(Span {
-            start: Position::FromEnd(0),
-            len,
-        }))
+    let rename = |from, to| Op::Rename(from, to, Rename::Plain);
+    let unlink = |number| Op::Unlink(name(number));
+    let crowd = |numbers: std::ops::Range<u16>| {
+        Vec::from_iter(numbers.map(|number| create_numbered(number, Kind::Fifo)))
     };
-    let crowd = |first, count| {
-        Op::Name(NameOp::Populate {
-            dir: 0,
-            first,
-            count,
-        })
+    let on_cpu = |cpu: u16| {
+        let append = Op::File(A, write(u64::from(cpu) * PAGE, PAGE));
+        let create = create_numbered(1 + cpu, Kind::Regular);
+        [Op::Migrate(cpu.into()), create, append]
     };
-    let second = |op| Op::File(1, op);
-    let preallocate = first(FileOp::Allocate {
-        span: span(0, 2 * PAGE),
-        keep_size: false,
-    });
-    let on_four_cpus =
-        (0..4).flat_map(|cpu| [Op::Migrate(cpu), create_file(1 + cpu as u16), append(PAGE)]);
-    vec![
-        (
-            small_tree(),
-            vec![
-                rename(1, 0, Name::Taken(0), RenameFlag::Plain),
-                Op::Evict(1),
-            ],
+    let from_an_empty_file = [
+        vec![rename(name(0), name(6))],
+        vec![symlink(name(1), B, 99)],
+        on(A, [write(0, 10), Truncate(4), Truncate(100)]),
+        on(A, [write(0, 1), write(1, 1024), write(1025, 8)]),
+        on(A, [write(0, 1), write(1, 8)]),
+        on(A, [write(0, 1), write(0, 8)]),
+        on(A, [write(0, PAGE), Truncate(0)]),
+        on(A, [Allocate(0..2 * PAGE, Size::Extend), write(5, PAGE)]),
+        on(
+            A,
+            [write(0, PAGE), write(0, 1024), write(5, 3000), Truncate(0)],
         ),
-        (
-            small_tree(),
-            vec![
-                rename(0, 1, Name::Numbered(6), RenameFlag::Plain),
-                link(0, 0),
-                unlink(2),
-            ],
-        ),
-        (
-            empty(),
-            vec![rename(0, 0, Name::Numbered(6), RenameFlag::Plain)],
-        ),
-        (empty(), vec![write(0, 10), truncate(4), truncate(100)]),
-        (empty(), vec![write(0, 1), append(1024), append(8)]),
-        (empty(), vec![create(1, Kind::Symlink)]),
-        (empty(), vec![write(0, 1), append(8)]),
-        (empty(), vec![write(0, 1), write(0, 8)]),
-        (empty(), vec![write(0, PAGE), truncate(0)]),
-        (empty(), vec![preallocate, write(5, PAGE)]),
-        (empty(), on_four_cpus.collect()),
-        (
-            empty(),
-            vec![write(0, PAGE), write(0, 1024), write(5, 3000), truncate(0)],
-        ),
-        (small_tree(), vec![unlink(2), unlink(0), Op::Evict(1)]),
-        // A bucket splits.
-        (vec![crowd(0, 44)], vec![crowd(44, 4)]),
+        (0..4).flat_map(on_cpu).collect(),
+    ];
+    let from_the_small_tree = [
+        vec![rename(name(1), name(0)), Op::Evict(A)],
+        vec![
+            rename(name(0), entry(DIR, numbered(6))),
+            Op::Link(A, name(9)),
+            unlink(9),
+        ],
+        vec![unlink(2), unlink(0), Op::Evict(A)],
         // A tree copies its leaf, grows, and is cut.
-        (
-            small_tree(),
-            vec![write(0, 20 * PAGE), write(FANOUT * PAGE, 1), truncate(PAGE)],
+        on(
+            A,
+            [write(0, 20 * PAGE), write(FANOUT * PAGE, 1), Truncate(PAGE)],
         ),
         // Commits of two files interleave, on changing CPUs.
-        (
-            small_tree(),
-            vec![
-                first(BEGIN),
-                second(BEGIN),
-                store(0, 0, 2),
-                second(FileOp::Write(span(5, PAGE))),
-                Op::Migrate(1),
-                first(FileOp::WriteBack { nth: 2 }),
-                second(COMMIT),
-                store(0, 2, 1),
-                Op::Migrate(2),
-                first(COMMIT),
-                Op::Migrate(0),
-                write(0, 10),
-            ],
-        ),
+        vec![
+            Op::File(A, BEGIN),
+            Op::File(B, BEGIN),
+            Op::File(A, store(0, PAGE + 100)),
+            Op::File(B, write(5, PAGE)),
+            Op::Migrate(1),
+            Op::File(A, WriteBack(vec![Page(0)])),
+            Op::File(B, FSYNC),
+            Op::File(A, store(2 * PAGE, PAGE)),
+            Op::Migrate(2),
+            Op::File(A, FSYNC),
+            Op::Migrate(0),
+            Op::File(A, write(0, 10)),
+        ],
+    ];
+    let mut all = vec![
+        // A bucket splits.
+        (crowd(0..44), crowd(44..48)),
         // A full volume overwrites, truncates and deletes.
         (
-            [small_tree(), vec![second(FileOp::Fill { leave: 0 })]].concat(),
-            vec![write(0, 2 * PAGE), truncate(5), unlink(0), Op::Evict(1)],
+            [small_tree(), on(B, [Fill(0)])].concat(),
+            [
+                on(A, [write(0, 2 * PAGE), Truncate(5)]),
+                vec![unlink(0), Op::Evict(A)],
+            ]
+            .concat(),
         ),
-    ]
+    ];
+    all.extend(from_an_empty_file.map(|workload| (files(1, 0), workload)));
+    all.extend(from_the_small_tree.map(|workload| (small_tree(), workload)));
+    all
 }
 
 pub fn explore_scenarios(adjust: fn(&mut Explorer)) -> u64 {
-    scenarios()
-        .iter()
-        .map(|(setup, workload)| explore_with(setup, workload, 8, 1, adjust))
-        .sum()
+    let explore = |(setup, workload): (Vec<Op>, Vec<Op>)| {
+        // The explorer would skip an operation that is not possible, but this fails.
+        Model::after(setup.iter().chain(&workload));
+        explore_steps(&setup, &Vec::from_iter(workload.chunks(1)), 8, 1, adjust)
+    };
+    scenarios().into_iter().map(explore).sum()
 }
 
 /// Every recovery is itself cut short.

@@ -1,36 +1,31 @@
 //! Moves between the tiers, and operations on cold data.
 
 use amfs_core::tier::Tier;
-use proptest::prelude::*;
+use amfs_core::Page;
+use amfs_model::generator::{data, mixes, names};
+use amfs_model::op::*;
 
-use super::vocabulary::*;
+use super::operations::explore_alphabet;
 use super::{explore, explore_random, report};
-use crate::create_file;
-use crate::ops::{self, FileOp, Op, Position};
+use crate::workloads::*;
 
-fn move_to(to: Tier, meanwhile: Vec<FileOp>) -> Op {
-    let from = Position::At(0);
-    first(FileOp::Move {
-        from,
-        to,
-        meanwhile,
-    })
-}
+const DEMOTE: FileOp = FileOp::Move(Page(0), Tier::Cold, Vec::new());
+const PROMOTE: FileOp = FileOp::Move(Page(0), Tier::Fast, Vec::new());
 
 #[test]
 pub fn every_operation_on_cold_data() {
-    let setup = [small_tree(), vec![move_to(Tier::Cold, vec![])]].concat();
-    let explore = |op| explore(&setup, &[op, move_to(Tier::Cold, vec![])], 6, 1);
-    report(alphabet().into_iter().map(explore).sum());
+    let setup = [small_tree(), on(A, [DEMOTE])].concat();
+    report(explore_alphabet(&setup, &on(A, [DEMOTE]), 6, 1));
 }
 
 /// Each way, with each operation between the copy and the commit.
 #[test]
 fn every_operation_during_a_move() {
     let mut states = 0;
-    for op in alphabet() {
+    for op in alphabet(&small_tree()) {
         if let Op::File(_, op) = op {
-            let moves = [Tier::Cold, Tier::Fast].map(|to| move_to(to, vec![op.clone()]));
+            let move_to = |tier| FileOp::Move(Page(0), tier, vec![op.clone()]);
+            let moves = on(A, [Tier::Cold, Tier::Fast].map(move_to));
             states += explore(&small_tree(), &moves, 6, 1);
         }
     }
@@ -39,52 +34,30 @@ fn every_operation_during_a_move() {
 
 #[test]
 pub fn moves() {
-    let (demote, promote) = (move_to(Tier::Cold, vec![]), move_to(Tier::Fast, vec![]));
-    let filled = |pages| vec![create_file(0), write(0, pages * PAGE - 5)];
-    let scatter = (0..6).map(|index| write(3 * index * PAGE, PAGE));
-    let mut workloads = vec![
-        // The only block of a file, whose pointer is in its inode.
-        (
-            filled(1),
-            vec![demote.clone(), write(9, 9), demote.clone(), promote.clone()],
-        ),
-        // A leaf in many pieces is written anew, and its old blocks are used again.
-        (
-            [filled(20), vec![demote.clone()], scatter.collect()].concat(),
-            vec![demote.clone(), write(0, 20 * PAGE), demote.clone()],
-        ),
-    ];
+    let explore = |pages, setup: &[FileOp], workload: &[Op]| {
+        let setup = [files(1, pages * PAGE - 5), on(A, setup.to_vec())].concat();
+        explore(&setup, workload, 12, 1)
+    };
+    // The only block of a file, whose pointer is in its inode.
+    let mut states = explore(1, &[], &on(A, [DEMOTE, write(9, 9), DEMOTE, PROMOTE]));
+    // A leaf in many pieces is written anew, and its old blocks are used again.
+    let mut scatter = vec![DEMOTE];
+    scatter.extend((0..6).map(|index| write(3 * index * PAGE, PAGE)));
+    states += explore(20, &scatter, &on(A, [DEMOTE, write(0, 20 * PAGE), DEMOTE]));
     // A section that shares the leaf, one that has a copy of it, and one that has outgrown the root.
-    for (pages, change) in [
-        (4, write(0, PAGE)),
-        (24, write(0, 20 * PAGE)),
-        (1, write(PAGE, 9)),
-    ] {
-        for ending in [COMMIT, FileOp::Abort { repeat: false }] {
-            let setup = [filled(pages), vec![first(BEGIN), change.clone()]].concat();
-            workloads.push((
-                setup,
-                vec![
-                    demote.clone(),
-                    Op::Migrate(1),
-                    first(ending),
-                    promote.clone(),
-                ],
-            ));
+    let changes = [write(0, PAGE), write(0, 20 * PAGE), write(PAGE, 9)];
+    for (pages, change) in [4, 24, 1].into_iter().zip(changes) {
+        for ending in [FSYNC, FileOp::Abort] {
+            let mut workload = on(A, [DEMOTE, ending, PROMOTE]);
+            workload.insert(1, Op::Migrate(1));
+            states += explore(pages, &[BEGIN, change.clone()], &workload);
         }
     }
-    let explore = |(setup, workload): &(Vec<Op>, Vec<Op>)| explore(setup, workload, 12, 1);
-    report(workloads.iter().map(explore).sum());
+    report(states);
 }
 
 #[test]
 fn long_workloads_with_moves() {
-    let op = prop_oneof![
-        6 => ops::data(),
-        2 => ops::dirty_pages(),
-        3 => ops::sections(),
-        6 => ops::moves(),
-        2 => (0..4usize).prop_map(Op::Migrate),
-    ];
-    report(explore_random(op, 4));
+    let mix = &[(11, mixes::CONTENT), (6, data::MOVE), (2, names::MIGRATE)];
+    report(explore_random(mix, 4));
 }

@@ -16,7 +16,7 @@ use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use amfs_workloads::churn;
+use amfs_churn as churn;
 use fastrand::Rng;
 use rustix::mount::{unmount, UnmountFlags};
 use rustix::process::{kill_process, Signal};
