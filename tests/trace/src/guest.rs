@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use amfs_model::op::PAGE;
 use amfs_model::{Model, Mounted, Op};
 use anyhow::{ensure, Context, Result};
+use linux_raw_sys::general::{__NR_cachestat, cachestat, cachestat_range};
 
 use crate::record::Mark;
 use crate::workload::Workload;
@@ -64,12 +66,14 @@ fn await_flusher(mounted: &Mounted) -> Result<()> {
 
 /// Whether no page is dirty or under writeback.
 fn is_clean(file: &File) -> io::Result<bool> {
-    const SYS_CACHESTAT: libc::c_long = 451;
-    let (fd, whole, mut counts) = (file.as_raw_fd(), [0u64; 2], [0u64; 5]);
-    // SAFETY: The arrays are laid out as `struct cachestat_range` and `struct cachestat`.
-    if unsafe { libc::syscall(SYS_CACHESTAT, fd, &raw const whole, &raw mut counts, 0) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    let [_, dirty, under_writeback, ..] = counts;
-    Ok(dirty + under_writeback == 0)
+    let (call, whole) = (__NR_cachestat.into(), cachestat_range { off: 0, len: 0 });
+    let mut counts = MaybeUninit::<cachestat>::uninit();
+    // SAFETY: The call reads the range, and has filled the counts if it succeeds.
+    let counts = unsafe {
+        if libc::syscall(call, file.as_raw_fd(), &whole, counts.as_mut_ptr(), 0) < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        counts.assume_init()
+    };
+    Ok(counts.nr_dirty + counts.nr_writeback == 0)
 }
