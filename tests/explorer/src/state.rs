@@ -51,7 +51,11 @@ pub fn within(page: Page, bytes: &Range<u64>) -> Range<usize> {
 pub fn overlay(page: Page, bytes: &mut Bytes, position: u64, data: &[u8]) {
     let place = within(page, &(position..position + data.len() as u64));
     let piece = &data[page.start().saturating_sub(position) as usize..][..place.len()];
-    bytes.edit()[place].copy_from_slice(piece);
+    if piece.len() == BLOCK_SIZE {
+        *bytes = Bytes(piece.into());
+    } else {
+        bytes.edit()[place].copy_from_slice(piece);
+    }
 }
 
 /// The part of an inode that a write section covers.

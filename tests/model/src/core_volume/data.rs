@@ -207,7 +207,7 @@ impl CoreVolume {
     fn write(&mut self, id: Id, bytes: &Span) {
         let (len, need, free) = (bytes.end - bytes.start, blocks_for(bytes), self.free());
         let data = self.model.data(len);
-        let count = self.write_from(id, bytes, Some(need), &mut &*data.0);
+        let count = self.write_from(id, bytes, Some(need), &mut &*data);
         if let Some(count) = count.filter(|&count| count < len) {
             let is_full = free < need + OVERHEAD;
             assert!(
@@ -225,7 +225,7 @@ impl CoreVolume {
         if self.free() / 2 < blocks_for(&bytes) + OVERHEAD {
             return;
         }
-        let (rest, copied) = (&*self.model.data(len).0, 0);
+        let (rest, copied) = (&*self.model.data(len), 0);
         let count = self.write_from(id, &bytes, None, &mut Vanishing { rest, copied });
         // Only a section keeps a part, and then exactly as much as the write has reported.
         if let Some(count @ 1..) = count {

@@ -1,6 +1,8 @@
 //! The model of one inode: its content, its dirty pages and its write section.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use amfs_core::format::MAX_FILE_SIZE;
 use amfs_core::{Error, Kind, Page, Time, BLOCK_SIZE};
@@ -20,8 +22,19 @@ pub struct Inode {
     committed: Option<Content>,
 }
 
-pub(super) fn data(now: Time, len: u64) -> Bytes {
-    Bytes::random(now.seconds as u64, len as usize)
+/// The bytes that an operation at `now` writes. They are cut from one endless pattern, because
+/// making new ones would take longer than writing them. Its period is prime, so no two pages match.
+pub(super) fn data(now: Time, len: u64) -> Cow<'static, [u8]> {
+    const PERIOD: usize = 1_000_003;
+    static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| Bytes::random(1, PERIOD).0.repeat(2));
+    let start = fastrand::Rng::with_seed(now.seconds as u64).usize(..PERIOD);
+    let (period, len) = (&PATTERN[start..][..PERIOD], len as usize);
+    if len <= PERIOD {
+        return period[..len].into();
+    }
+    let mut bytes = period.repeat(len.div_ceil(PERIOD));
+    bytes.truncate(len);
+    bytes.into()
 }
 
 impl Inode {
@@ -173,7 +186,7 @@ impl Inode {
         let len = span.end - span.start;
         let data = match via {
             Via::Mapping(from) => self.read(&(from..from + len)).into(),
-            _ => data(now, len).0,
+            _ => data(now, len),
         };
         for (&page, versions) in self.dirty.range_mut(Page::covering(span)) {
             for version in versions {
@@ -193,7 +206,7 @@ impl Inode {
                 content.touch(now);
             }
             let mut version = self.page(page);
-            overlay(page, &mut version, span.start, &data.0);
+            overlay(page, &mut version, span.start, &data);
             self.dirty.entry(page).or_default().push(version);
         }
     }

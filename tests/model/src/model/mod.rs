@@ -3,11 +3,12 @@
 mod file;
 mod names;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use amfs_core::format::{SYMLINK_MAX, XATTR_VALUE_MAX};
 use amfs_core::{Changes, Error, Kind, Time, MAX_COMMIT_FILES};
-use amfs_explorer::state::{Bytes, Node, Nodes};
+use amfs_explorer::state::{Node, Nodes};
 
 use crate::op::{FileOp, Id, New, Op, Xattrs, ROOT};
 pub use file::Inode;
@@ -132,7 +133,7 @@ impl Model {
     }
 
     /// The bytes that the next operation writes. A shorter write takes the start of them.
-    pub fn data(&self, len: u64) -> Bytes {
+    pub fn data(&self, len: u64) -> Cow<'static, [u8]> {
         file::data(self.now, len)
     }
 

@@ -91,26 +91,24 @@ impl Mounted {
     fn run_with(&mut self, op: &Op, resumes: bool) -> Result<Option<Op>> {
         ensure!(self.model.admits(op), "the model has nothing to do it to");
         let refusal = self.model.refusal(op).map(errno);
-        let result = match *op {
-            Op::File(id, FileOp::Read(ref bytes, reader))
-            | Op::Foreign(id, FileOp::Read(ref bytes, reader)) => {
-                self.read(op, id, bytes, reader)?;
+        let on_file = match *op {
+            Op::File(id, ref op) | Op::Foreign(id, ref op) => Some((id, op)),
+            _ => None,
+        };
+        if let Op::Close(id) = *op {
+            if self.model[id].is_orphan() && self.model[id].kind() == Kind::Regular {
+                self.verify(id).context("a file with no name has changed")?;
+            }
+        }
+        let result = match on_file {
+            Some((id, FileOp::Read(bytes, reader))) => {
+                self.read(op, id, bytes, *reader)?;
                 Ok(None)
             }
-            Op::File(id, ref change @ (FileOp::Write(ref bytes, _) | FileOp::Store(ref bytes)))
-            | Op::Foreign(
-                id,
-                ref change @ (FileOp::Write(ref bytes, _) | FileOp::Store(ref bytes)),
-            ) => {
+            Some((id, change @ (FileOp::Write(bytes, _) | FileOp::Store(bytes)))) => {
                 let data = self.model.data(bytes.end - bytes.start);
-                let count = self.description(op, id)?.put(change, &data.0, resumes);
+                let count = self.description(op, id)?.put(change, &data, resumes);
                 count.map(|count| split(id, change, bytes, count as u64))
-            }
-            Op::Close(id)
-                if self.model[id].is_orphan() && self.model[id].kind() == Kind::Regular =>
-            {
-                self.verify(id).context("a file with no name has changed")?;
-                self.call(op).map(|()| None)
             }
             _ => self.call(op).map(|()| None),
         };
@@ -125,11 +123,13 @@ impl Mounted {
                 None
             }
             Ok(Some((done, failed))) => {
-                done.inspect(|done| self.model.apply(done));
+                if let Some(done) = done {
+                    self.model.apply(&done);
+                }
                 Some(failed)
             }
         };
-        if let Op::File(id, _) | Op::Foreign(id, _) = *op {
+        if let Some((id, _)) = on_file {
             let (found, expected) = (self.file(id).metadata()?.len(), self.model[id].size());
             ensure!(found == expected, "the size is {found}, not {expected}");
         }
