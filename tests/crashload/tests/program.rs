@@ -25,7 +25,10 @@ fn the_load_accepts_what_it_wrote_and_not_an_older_state() {
     load("--seed 5 --create --changes 10").unwrap();
     let file = directory.path().join("load-2/file");
     let older = fs::read(&file).unwrap();
-    load("--seed 5 --changes 300").unwrap();
+    // Each start makes the open files that have no name again.
+    for _ in 0..10 {
+        load("--seed 5 --changes 30").unwrap();
+    }
     assert!(verify().unwrap().starts_with("verified"));
     let other_seed = load("--seed 6 --changes 0");
     assert!(other_seed.unwrap_err().contains("seed 5, not 6"));

@@ -47,7 +47,7 @@ pub const DRAIN: Draw = One(|dice| {
     Some(Op::Drain(dice.directory()?, keep))
 });
 
-/// Changes the mode or one extended attribute, as one system call can.
+/// Changes the mode or one extended attribute of an inode with a name, as one system call can.
 pub const CHMOD_OR_XATTR: Draw = One(|dice| {
     let id = dice.inode(|inode| matches!(inode.kind(), Kind::Regular | Kind::Directory))?;
     let (name, len) = (dice.rng.choice(["a", "b", "c"])?, dice.value_len());
@@ -57,7 +57,7 @@ pub const CHMOD_OR_XATTR: Draw = One(|dice| {
         1..4 if is_set => xattr(id, name, None),
         _ => xattr(id, name, Some(len)),
     };
-    (id != ROOT).then_some(op)
+    (id != ROOT && !dice.model[id].is_orphan()).then_some(op)
 });
 /// Changes any attributes in one step, as the core can.
 pub const SET_ATTRIBUTES: Draw = One(|dice| {

@@ -36,8 +36,8 @@ pub struct Mounted {
 
 impl Mounted {
     /// Opens the inodes of `model`, whose root is `directory`. The model must have no uncommitted
-    /// change. What a power cut takes from such a state is made again: the regular files that have
-    /// no name, and the open sections.
+    /// change. What a power cut takes from such a state is made again: the open sections, and the
+    /// regular files that have no name, though without their attributes.
     pub fn open(directory: &Path, model: Model, map_len: u64) -> Result<Self> {
         let root = File::open(directory).with_context(|| format!("cannot open {directory:?}"))?;
         let mut this = Self {
