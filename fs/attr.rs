@@ -6,7 +6,8 @@ use crate::{
     acl,
     device::errno,
     file, section,
-    state::{time, InodeExt},
+    space::with_reservation,
+    state::{time, InodeExt, Reservation},
     Amfs, File, Inode,
 };
 use amfs_core::{
@@ -53,7 +54,10 @@ pub(crate) fn store_times(inode: &Inode) -> Result {
         atime: Some(locked.atime()),
         ..Changes::default()
     };
-    inode.core().update(&mut locked, &changes).map_err(errno)
+    inode
+        .core()
+        .update(&inode.core().reservation(), &mut locked, &changes)
+        .map_err(errno)
 }
 
 /// The part of `fsync` that `fdatasync` leaves out.
@@ -73,7 +77,10 @@ fn store_flags(inode: &Inode, flags: u32) -> Result {
         ctime: Some(locked.now()),
         ..Changes::default()
     };
-    inode.core().update(&mut locked, &changes).map_err(errno)?;
+    inode
+        .core()
+        .update(&inode.core().reservation(), &mut locked, &changes)
+        .map_err(errno)?;
     inode.data().flags.store(flags, Relaxed);
     Ok(())
 }
@@ -112,7 +119,7 @@ pub(crate) fn set_own_flags(open: &File, mask: u32, values: u32) -> Result {
 }
 
 /// Makes all of a change but its size durable. A new mode and the ACL that it implies are one step.
-fn store(change: &Change<'_, Amfs>) -> Result {
+fn store(reservation: &Reservation<'_>, change: &Change<'_, Amfs>) -> Result {
     let inode = change.inode();
     let acl = if change.sets_mode() && inode.data().acl.model() != Model::Rich {
         inode.acl(posix_acl::Kind::Access)?
@@ -148,7 +155,7 @@ fn store(change: &Change<'_, Amfs>) -> Result {
             ctime: Some(time(after.ctime)),
             xattrs: rich.as_ref().map_or(posix.as_slice(), |xattrs| xattrs),
         };
-        acl::commit(inode, &mut locked, &changes, || {
+        acl::commit(reservation, inode, &mut locked, &changes, || {
             if acl.is_some() {
                 inode.cache_acl(posix_acl::Kind::Access, acl.as_ref());
             }
@@ -169,7 +176,9 @@ impl inode_operations::Operations for Amfs {
         if change.is_only_truncation() {
             return Ok(());
         }
-        store(change)
+        with_reservation(change.inode().super_block(), |reservation| {
+            store(reservation, change)
+        })
     }
 
     fn truncation_refused(file: &File, error: Error) {

@@ -6,7 +6,7 @@ use crate::{
     device::{mount_errno, Cold, Media},
     iget,
     options::Options,
-    state::{Core, Tiering, Volume},
+    state::{Core, Reclaim, Tiering, Volume},
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
@@ -49,7 +49,7 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
     }
     if let Some(tiering) = &volume.tiering {
         tiering.settings.apply(&options.tier);
-        tiering.watch(&volume.core);
+        volume.watch_room();
     }
     Ok(())
 }
@@ -100,14 +100,15 @@ impl fs_context::Operations for Amfs {
             media.is_degraded = media.cold.is_none();
         }
         check_cold(core.media(), new.name(), options, new.is_read_only(), log)?;
-        let tiering = pairing.map(|_| Tiering::new(new, &core));
+        let tiering = pairing.map(|_| Tiering::new(&core));
+        let reclaim = Reclaim::new(new)?;
         new.describe(&Properties {
             magic: AMFS_SUPER_MAGIC,
             max_file_size: MAX_FILE_SIZE,
             max_links: LINK_MAX,
             uuid: core.uuid(),
         })?;
-        Ok(Volume::new(core, tiering.transpose()?))
+        Ok(Volume::new(core, reclaim, tiering.transpose()?))
     }
 
     fn mount(volume: &SuperBlock, options: &Options, log: &Log) -> Result<ARef<Inode>> {

@@ -6,8 +6,8 @@ use crate::{
     acl, attr,
     device::errno,
     iget, section,
-    space::{with_room, METADATA_BLOCKS},
-    state::{time, InodeData, InodeExt, Locked},
+    space::with_reservation,
+    state::{time, InodeData, InodeExt, Locked, Reservation},
     xattr::InitialXattrs,
     Amfs, Inode,
 };
@@ -122,17 +122,21 @@ impl names::Operations for Amfs {
         };
 
         let volume = directory.volume();
-        let (_creating, created) = with_room(directory.super_block(), METADATA_BLOCKS, |_| {
+        let (_creating, created) = with_reservation(directory.super_block(), |reservation| {
             let creating = volume.create_lock.read();
             let created = match name {
                 Some(name) => {
                     let mut directory = directory.lock();
                     let now = directory.now();
-                    volume.core.create(&mut directory, name, &new, now)
+                    volume
+                        .core
+                        .create(reservation, &mut directory, name, &new, now)
                 }
-                None => volume
-                    .core
-                    .create_orphan(&new, time(pending.attributes().ctime)),
+                None => {
+                    volume
+                        .core
+                        .create_orphan(reservation, &new, time(pending.attributes().ctime))
+                }
             };
             Ok((creating, created.map_err(errno)?))
         })?;
@@ -143,9 +147,9 @@ impl names::Operations for Amfs {
         acl::may_add(directory, inode.kind())?;
         section::commit_for_naming(inode, false)?;
         let core = directory.core();
-        with_room(directory.super_block(), METADATA_BLOCKS, |_| {
+        with_reservation(directory.super_block(), |reservation| {
             change_entry(directory, inode, |directory, inode, now| {
-                core.link(directory, name, inode, now)
+                core.link(reservation, directory, name, inode, now)
             })
         })
     }
@@ -203,10 +207,16 @@ fn may_rename(rename: &Rename<'_, Amfs>) -> Result {
 
 fn move_name(rename: &Rename<'_, Amfs>, whiteout: Option<&NewInode<'_>>) -> Result {
     let volume = rename.moved.super_block();
-    with_room(volume, METADATA_BLOCKS, |_| commit_move(rename, whiteout))
+    with_reservation(volume, |reservation| {
+        commit_move(reservation, rename, whiteout)
+    })
 }
 
-fn commit_move(rename: &Rename<'_, Amfs>, whiteout: Option<&NewInode<'_>>) -> Result {
+fn commit_move(
+    reservation: &Reservation<'_>,
+    rename: &Rename<'_, Amfs>,
+    whiteout: Option<&NewInode<'_>>,
+) -> Result {
     let Rename {
         from,
         to,
@@ -237,5 +247,9 @@ fn commit_move(rename: &Rename<'_, Amfs>, whiteout: Option<&NewInode<'_>>) -> Re
         whiteout,
     };
     // A whiteout holds nothing in DRAM, and a lookup loads it if anybody asks.
-    moved.core().rename(rename, now).map(drop).map_err(errno)
+    moved
+        .core()
+        .rename(reservation, rename, now)
+        .map(drop)
+        .map_err(errno)
 }

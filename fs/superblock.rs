@@ -52,6 +52,9 @@ impl super_operations::Operations for Amfs {
     /// The next mount may be read-only. A mount that has given no mark takes none now, or it would
     /// displace one that has.
     fn unmount(volume: &SuperBlock) {
+        if cfg!(debug_assertions) {
+            volume.data().core.assert_idle();
+        }
         if volume.data().core.has_given_mark() {
             volume.data().mark_before_pause();
         }

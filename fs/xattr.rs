@@ -5,8 +5,8 @@
 use crate::{
     acl::{self, Caller, Route},
     device::errno,
-    space::{with_room, METADATA_BLOCKS},
-    state::InodeExt,
+    space::with_reservation,
+    state::{InodeExt, Reservation},
     Amfs, Inode,
 };
 use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};
@@ -89,13 +89,14 @@ impl InitialXattrs {
 }
 
 fn set(
+    reservation: &Reservation<'_>,
     caller: &Caller<'_>,
     name: &[u8],
     value: Option<&[u8]>,
     precondition: Precondition,
 ) -> Result {
     if let Some(route) = route(name) {
-        return acl::set(caller, route, value, precondition);
+        return acl::set(reservation, caller, route, value, precondition);
     }
     let (inode, name) = (caller.inode()?, parse(name)?);
     if name.namespace == Namespace::User {
@@ -111,7 +112,10 @@ fn set(
         xattrs: &[Xattr { name, value }],
         ..Changes::default()
     };
-    inode.core().update(&mut locked, &changes).map_err(errno)
+    inode
+        .core()
+        .update(reservation, &mut locked, &changes)
+        .map_err(errno)
 }
 
 impl xattr::Operations for Amfs {
@@ -137,8 +141,8 @@ impl xattr::Operations for Amfs {
         precondition: Precondition,
     ) -> Result {
         let volume = caller.inode()?.super_block();
-        with_room(volume, METADATA_BLOCKS, |_| {
-            set(caller, name, value, precondition)
+        with_reservation(volume, |reservation| {
+            set(reservation, caller, name, value, precondition)
         })
     }
 

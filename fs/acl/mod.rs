@@ -15,7 +15,7 @@ pub(crate) use rich::{after_chmod, get, inherit, set, Route};
 
 use crate::{
     device::errno,
-    state::{InodeExt, Locked},
+    state::{InodeExt, Locked, Reservation},
     Inode,
 };
 use amfs_core::{acl::Model, Changes};
@@ -27,12 +27,16 @@ use kernel::prelude::*;
 /// A check that runs meanwhile follows the old state or the new one. The mode is never in charge
 /// while it is only the summary of a rich list.
 pub(crate) fn commit(
+    reservation: &Reservation<'_>,
     inode: &Inode,
     locked: &mut Locked<'_>,
     changes: &Changes<'_>,
     show: impl FnOnce(),
 ) -> Result {
-    inode.core().update(locked, changes).map_err(errno)?;
+    inode
+        .core()
+        .update(reservation, locked, changes)
+        .map_err(errno)?;
     let (state, summary) = (&inode.data().acl, locked.acl_summary());
     if !changes.xattrs.is_empty() {
         forget(inode);

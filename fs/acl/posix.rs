@@ -9,8 +9,8 @@ use super::{
 };
 use crate::{
     device::{errno, Array},
-    space::{with_room, METADATA_BLOCKS},
-    state::{self, InodeExt},
+    space::with_reservation,
+    state::{self, InodeExt, Reservation},
     Amfs, Inode,
 };
 use amfs_core::{
@@ -63,10 +63,12 @@ impl posix_acl::Operations for Amfs {
 
     fn set_acl(inode: &Inode, kind: Kind, acl: Option<&Acl>, mode: Option<u16>) -> Result {
         if inode.data().acl.model() == Model::Rich {
-            return beside_rich(inode, acl, mode);
+            return with_reservation(inode.super_block(), |reservation| {
+                beside_rich(reservation, inode, acl, mode)
+            });
         }
         let value = acl.map(Acl::to_xattr).transpose()?;
-        with_room(inode.super_block(), METADATA_BLOCKS, |_| {
+        with_reservation(inode.super_block(), |reservation| {
             let mut locked = inode.lock();
             let changes = Changes {
                 mode: mode.map(Into::into),
@@ -74,7 +76,7 @@ impl posix_acl::Operations for Amfs {
                 xattrs: &[xattr(kind, value.as_deref())],
                 ..Changes::default()
             };
-            super::commit(inode, &mut locked, &changes, || {
+            super::commit(reservation, inode, &mut locked, &changes, || {
                 inode.set_permissions(mode.unwrap_or(inode.mode()));
                 inode.cache_acl(kind, acl);
             })
@@ -103,7 +105,12 @@ fn show_rich(inode: &Inode) -> Result<Option<Acl>> {
 
 /// Sets a POSIX list on an inode that has a rich one. There is no `mode` for a default list or for a
 /// removal, and no `acl` if the mode says it all.
-fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
+fn beside_rich(
+    reservation: &Reservation<'_>,
+    inode: &Inode,
+    acl: Option<&Acl>,
+    mode: Option<u16>,
+) -> Result {
     let Some(mode) = mode else {
         return acl.map_or(Ok(()), |_| Err(EOPNOTSUPP));
     };
@@ -115,7 +122,7 @@ fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
 
     // rsync may set the same with the bits of the mode, which it goes on to restore.
     if rich::is_restoring(inode, mode)? {
-        return rich::store(inode, mode, &[]);
+        return rich::store(reservation, inode, mode, &[]);
     }
 
     let unmasked = inode.core().unmasked_acl(&inode.read()).map_err(errno)?;
@@ -145,5 +152,5 @@ fn beside_rich(inode: &Inode, acl: Option<&Acl>, mode: Option<u16>) -> Result {
         // Of a list that somebody has set, that would drop whatever POSIX cannot express.
         return Err(EOPNOTSUPP);
     };
-    rich::store(inode, value.in_mode(mode), &value.xattrs())
+    rich::store(reservation, inode, value.in_mode(mode), &value.xattrs())
 }

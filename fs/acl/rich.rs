@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     device::{errno, Array, Kernel},
-    state::{Acl, InodeExt},
+    state::{Acl, InodeExt, Reservation},
     Amfs, Inode,
 };
 use amfs_core::{
@@ -132,6 +132,7 @@ pub(crate) fn get(inode: &Inode, route: Route, buffer: &mut [u8]) -> Result<usiz
 /// Replaces all the lists of an inode by the one in `xdr`. With none, it removes a rich list and
 /// leaves a mode. The caller holds `i_rwsem`.
 pub(crate) fn set(
+    reservation: &Reservation<'_>,
     caller: &Caller<'_>,
     route: Route,
     xdr: Option<&[u8]>,
@@ -147,7 +148,7 @@ pub(crate) fn set(
     }
     precondition.check(|| Ok(route == Route::Nfs4 || is_rich(caller)))?;
     let Some(xdr) = xdr else {
-        return remove(inode, route);
+        return remove(reservation, inode, route);
     };
 
     let mut list = Acl::from_xdr(xdr, kind).map_err(errno)?;
@@ -171,6 +172,7 @@ pub(crate) fn set(
     let posix = [Namespace::PosixAccess, Namespace::PosixDefault].map(|name| name.set_to(None));
     let [list, unmasked] = value.xattrs();
     store(
+        reservation,
         inode,
         mode,
         route.own(&[posix[0], posix[1], list, unmasked]),
@@ -182,7 +184,7 @@ pub(crate) fn set(
 }
 
 /// Leaves only the mode, in which the group must not inherit the rights of whoever was named.
-fn remove(inode: &Inode, route: Route) -> Result {
+fn remove(reservation: &Reservation<'_>, inode: &Inode, route: Route) -> Result {
     let Some(list) = list_if_rich(inode)? else {
         return Ok(());
     };
@@ -192,7 +194,7 @@ fn remove(inode: &Inode, route: Route) -> Result {
         list: None,
         unmasked: None,
     };
-    store(inode, mode, route.own(&nothing.xattrs()))
+    store(reservation, inode, mode, route.own(&nothing.xattrs()))
 }
 
 pub(super) fn list_if_rich(inode: &Inode) -> Result<Option<Arc<Acl>>> {
@@ -203,7 +205,12 @@ pub(super) fn list_if_rich(inode: &Inode) -> Result<Option<Arc<Acl>>> {
 }
 
 /// Commits a mode and lists, none of which is a POSIX one.
-pub(super) fn store(inode: &Inode, mode: u16, xattrs: &[Xattr<'_>]) -> Result {
+pub(super) fn store(
+    reservation: &Reservation<'_>,
+    inode: &Inode,
+    mode: u16,
+    xattrs: &[Xattr<'_>],
+) -> Result {
     let mut locked = inode.lock();
     let changes = Changes {
         mode: Some(mode.into()),
@@ -211,7 +218,7 @@ pub(super) fn store(inode: &Inode, mode: u16, xattrs: &[Xattr<'_>]) -> Result {
         xattrs,
         ..Changes::default()
     };
-    super::commit(inode, &mut locked, &changes, || {
+    super::commit(reservation, inode, &mut locked, &changes, || {
         inode.set_permissions(mode);
         inode.forget_acl(posix_acl::Kind::Access);
         inode.cache_acl(posix_acl::Kind::Default, None);

@@ -48,16 +48,8 @@ impl<'a> RegularFile<'a> {
         }
     }
 
-    /// Follows a commit or a writeback, which may have given the demoter something to take.
-    #[inline]
-    pub(crate) fn watch_room(self) {
-        if let Some(tiering) = &self.inode.volume().tiering {
-            tiering.watch(self.core());
-        }
-    }
-
     pub(crate) fn is_cold(self, tree: &amfs_core::Inode, page: Page) -> bool {
-        let storage = || self.core().map(tree, page, 1).map(|run| run.storage);
+        let storage = || self.core().map_blocks(tree, page, 1).map(|run| run.storage);
         tree.has_cold_data() && matches!(storage(), Ok(Storage::Cold(_)))
     }
 
@@ -131,7 +123,11 @@ impl<'a> RegularFile<'a> {
                 self.inode.read()
             });
             let page = Page(folio.index());
-            let storage = self.core().map(&tree, page, 1).map_err(errno)?.storage;
+            let storage = self
+                .core()
+                .map_blocks(&tree, page, 1)
+                .map_err(errno)?
+                .storage;
             let len = within(page, &(0..tree.size())).end;
             drop(tree);
             match (storage, &mut reads) {

@@ -5,7 +5,7 @@
 use super::regular::{indices, InvalidateGuard, RegularFile};
 use crate::{
     device::{errno, Counter},
-    state::{InodeExt, Locked},
+    state::{InodeExt, Locked, Reservation},
     Amfs,
 };
 use amfs_core::{Page, Storage, BLOCK_BYTES, BLOCK_SIZE};
@@ -37,7 +37,12 @@ impl<'a> RegularFile<'a> {
         }
         let page = Page(folio.index());
         self.mapping().unmap(page.0..page.0 + 1);
-        match self.core().map(tree, page, 1).map_err(errno)?.storage {
+        match self
+            .core()
+            .map_blocks(tree, page, 1)
+            .map_err(errno)?
+            .storage
+        {
             Storage::Written(block) => {
                 self.count(Counter::PagesCopied);
                 folio.fill(
@@ -57,17 +62,18 @@ impl<'a> RegularFile<'a> {
     }
 
     /// Reserves space for a folio that is about to be dirty.
-    pub(crate) fn claim(
+    pub(crate) fn reserve(
         self,
+        reservation: &Reservation<'_>,
         tree: &mut amfs_core::Inode,
         folio: &LockedFolio<'_, Amfs>,
     ) -> Result {
-        if !folio.is_claimed() {
+        if !folio.is_reserved() {
             self.core()
-                .claim(tree, Page(folio.index()))
+                .reserve_page(reservation, tree, Page(folio.index()))
                 .map_err(errno)?;
-            folio.claim();
-            self.state().claimed.add(1, Relaxed);
+            folio.set_reserved();
+            self.state().reserved_pages.add(1, Relaxed);
         }
         Ok(())
     }
@@ -75,23 +81,25 @@ impl<'a> RegularFile<'a> {
     /// Does all that must come before a folio is changed and made dirty.
     pub(crate) fn prepare_store(
         self,
+        reservation: &Reservation<'_>,
         tree: &mut Locked<'_>,
         folio: &LockedFolio<'_, Amfs>,
     ) -> Result {
         self.fill(tree, folio)?;
-        self.claim(tree, folio)?;
+        self.reserve(reservation, tree, folio)?;
         let now = tree.now();
         self.core().touch(tree, now);
         Ok(())
     }
 
-    /// Notes that a folio has lost its claim.
-    pub(crate) fn count_unclaimed(self) {
-        self.state().claimed.fetch_sub(1, Relaxed);
+    /// Notes that a folio has lost its reservation.
+    pub(crate) fn count_unreserved(self) {
+        self.state().reserved_pages.fetch_sub(1, Relaxed);
     }
 
-    pub(crate) fn claimed(self) -> u64 {
-        self.state().claimed.load(Relaxed)
+    /// How many of its folios have a reservation.
+    pub(crate) fn reserved_pages(self) -> u64 {
+        self.state().reserved_pages.load(Relaxed)
     }
 }
 
@@ -109,7 +117,11 @@ impl InvalidateGuard<'_> {
     pub(crate) fn update_cache(&self, tree: &amfs_core::Inode, bytes: &Range<u64>) -> Result {
         for folio in self.filled(indices(bytes)).filter_map(Folio::lock) {
             let page = Page(folio.index());
-            let Storage::Written(block) = self.core().map(tree, page, 1).map_err(errno)?.storage
+            let Storage::Written(block) = self
+                .core()
+                .map_blocks(tree, page, 1)
+                .map_err(errno)?
+                .storage
             else {
                 return Err(EUCLEAN);
             };
@@ -129,13 +141,13 @@ impl InvalidateGuard<'_> {
         let _ = self.mapping().invalidate(indices(bytes));
     }
 
-    /// Drops the folios within `bytes`, with their claims, and zeroes the part of any at an end.
+    /// Drops the folios within `bytes`, with their reservations, and zeroes the part of any at an end.
     pub(crate) fn truncate_range(&self, bytes: Range<u64>) {
-        let claimed = self.claimed();
+        let reserved = self.reserved_pages();
         self.mapping().truncate_range(bytes);
-        if claimed > 0 {
+        if reserved > 0 {
             self.core()
-                .keep_claims(&mut self.inode.lock(), self.claimed());
+                .trim_reservation(&mut self.inode.lock(), self.reserved_pages());
         }
     }
 }

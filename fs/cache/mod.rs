@@ -10,8 +10,9 @@
 //!
 //! 1. `i_rwsem`. Held by `write`, `truncate`, `fallocate` and `fbegin`. Then the lock around the
 //!    descriptions that overlayfs has opened.
-//! 2. The mmap lock or a VMA's lock, and then the sweep and the stage of [tiering](crate::state::Tiering).
-//!    So whoever makes room holds no lock of a file but `i_rwsem`.
+//! 2. The mmap lock or a VMA's lock, then the lock of whoever [makes room](crate::state::Reclaim), and
+//!    then the buffer for moves between the tiers. So space is awaited with no lock of a file but
+//!    `i_rwsem`.
 //! 3. `invalidate_lock`. Shared in a fault. Exclusive to change the file: see [`InvalidateGuard`].
 //! 4. A folio's lock.
 //! 5. The tree lock, around the core's inode. Shared to use a block, exclusive to change the tree
@@ -32,6 +33,7 @@
 //! Reclaim may then evict an inode, which waits for the core's own locks and for nothing else.
 
 mod cold;
+mod dirty;
 mod folios;
 mod regular;
 mod writeback;

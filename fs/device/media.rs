@@ -261,10 +261,10 @@ impl amfs_core::Media for Media {
     }
 
     #[inline]
-    fn sound_blocks(&self, extent: Extent) -> u64 {
+    fn unpoisoned_len(&self, extent: Extent) -> u64 {
         let len = extent.len as usize * BLOCK_SIZE;
-        let sound = self.pmem.sound_len(extent.start.addr().0, len);
-        (sound.unwrap_or(len) / BLOCK_SIZE) as u64
+        let unpoisoned = self.pmem.unpoisoned_len(extent.start.addr().0, len);
+        (unpoisoned.unwrap_or(len) / BLOCK_SIZE) as u64
     }
 
     fn report(&self, damage: Damage) {

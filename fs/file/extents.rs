@@ -25,7 +25,7 @@ fn find(
     while page < pages.end {
         let run = file
             .core()
-            .map(tree, page, pages.end.0 - page.0)
+            .map_blocks(tree, page, pages.end.0 - page.0)
             .map_err(errno)?;
         if is_wanted(page, run.storage) {
             return Ok(Some((page, run)));

@@ -3,14 +3,14 @@
 //! `mmap`: loads read through to persistent memory, and stores are cached in DRAM.
 //!
 //! Blocks are only ever mapped read-only. The first store to a page copies it to a folio, and the
-//! first since the folio was last clean claims the space that writing it back will take.
+//! first since the folio was last clean reserves the space that writing it back will take.
 
 use crate::{
     cache::RegularFile,
     device::{errno, Counter},
     section,
-    space::with_room,
-    state::{Change, InodeExt},
+    space::with_reservation,
+    state::{Change, InodeExt, Reservation},
     Amfs,
 };
 use amfs_core::{tier::Access, Block, Extent, Media as _, Page, Storage};
@@ -27,9 +27,6 @@ use kernel::{prelude::*, sync::atomic::Relaxed};
 
 /// A fault maps the blocks of the aligned window of this many pages around it.
 const FAULT_AROUND_PAGES: u64 = 64;
-
-/// More than the claim of one page takes.
-const CLAIM_BLOCKS: u64 = 16;
 
 impl VmOperations for Amfs {
     type FileSystem = Amfs;
@@ -54,7 +51,7 @@ impl VmOperations for Amfs {
         let Range { start, end } = vma.pages();
         let _faulting = file.mapping().invalidate_lock().read();
         // Faults map whatever this does not, and report its errors.
-        let _ = map_blocks(
+        let _ = map_pages(
             vma,
             &file.inode.read(),
             start..end.min(start.saturating_add(limit)),
@@ -151,7 +148,7 @@ fn store<'a>(
     file.count(Counter::Faults);
     let _thawed = file.inode.super_block().start_pagefault();
     let writer = open.data().ok_or(EBADF)?;
-    let attempt = || {
+    let attempt = |reservation: &Reservation<'_>| {
         let _faulting = loop {
             let faulting = enter(file, fault.index())?;
             file.check_writable()?;
@@ -164,23 +161,17 @@ fn store<'a>(
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);
         };
-        file.prepare_store(&mut file.inode.lock(), &folio)?;
+        file.prepare_store(reservation, &mut file.inode.lock(), &folio)?;
         dirty(folio)
     };
     let page = Page(folio.index());
     file.record_access(page.start()..(page + 1).start(), Access::Write);
-    let resolution = with_room(file.inode.super_block(), CLAIM_BLOCKS, |_| {
-        match attempt() {
-            // Claims are upper bounds, and an overwrite gives back the block that it replaces.
-            Err(ENOSPC) if file.claimed() > 0 => file.write_and_wait().and_then(|()| attempt()),
-            resolution => resolution,
-        }
-    });
+    let outcome = with_reservation(file.inode.super_block(), attempt);
     // The kernel repeats a fault that has failed for lack of memory.
-    if !matches!(resolution, Err(ENOMEM)) {
-        file.note_outcome(writer, Change::Edit, &resolution);
+    if !matches!(outcome, Err(ENOMEM)) {
+        file.note_outcome(writer, Change::Edit, &outcome);
     }
-    resolution
+    outcome
 }
 
 /// The pages whose blocks may be mapped. The last may not if it would show bytes past the end.
@@ -197,8 +188,8 @@ fn mappable(
 }
 
 /// How many of `len` blocks come before the first that is poisoned.
-fn sound(file: RegularFile<'_>, start: Block, len: u64) -> u64 {
-    file.core().media().sound_blocks(Extent { start, len })
+fn unpoisoned_len(file: RegularFile<'_>, start: Block, len: u64) -> u64 {
+    file.core().media().unpoisoned_len(Extent { start, len })
 }
 
 /// Maps the block of `index` and its neighbours. Returns false if that page needs a folio.
@@ -207,21 +198,25 @@ fn map_around(vma: &Vma<Amfs>, index: u64) -> Result<bool> {
     let _faulting = enter(file, index)?;
     let tree = file.inode.read();
     let has_block = |run: amfs_core::Mapping| match run.storage {
-        Storage::Written(block) => sound(file, block, 1) > 0,
+        Storage::Written(block) => unpoisoned_len(file, block, 1) > 0,
         _ => false,
     };
     if file.mapping().find(index).is_some()
-        || !has_block(file.core().map(&tree, Page(index), 1).map_err(errno)?)
+        || !has_block(
+            file.core()
+                .map_blocks(&tree, Page(index), 1)
+                .map_err(errno)?,
+        )
         || mappable(file, &tree, index..index + 1)?.is_empty()
     {
         return Ok(false);
     }
     let start = index - index % FAULT_AROUND_PAGES;
-    map_blocks(vma, &tree, start..start + FAULT_AROUND_PAGES).map(|()| true)
+    map_pages(vma, &tree, start..start + FAULT_AROUND_PAGES).map(|()| true)
 }
 
-/// Maps those of `pages` that have sound data and no folio.
-fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result {
+/// Maps those of `pages` that have readable data and no folio.
+fn map_pages(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Result {
     let file = RegularFile::of(vma.file());
     let Range {
         start: mut next,
@@ -232,10 +227,10 @@ fn map_blocks(vma: &Vma<Amfs>, tree: &amfs_core::Inode, pages: Range<u64>) -> Re
         while next < gap_end {
             let mut run = file
                 .core()
-                .map(tree, Page(next), gap_end - next)
+                .map_blocks(tree, Page(next), gap_end - next)
                 .map_err(errno)?;
             if let Storage::Written(block) = run.storage {
-                let pages = sound(file, block, run.pages);
+                let pages = unpoisoned_len(file, block, run.pages);
                 vma.map_pmem(next..next + pages, file.pmem(), block.addr().0)?;
                 run.pages = pages.max(1);
             }

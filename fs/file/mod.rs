@@ -6,6 +6,7 @@ mod extents;
 mod mapping;
 mod read;
 mod resize;
+mod source;
 mod write;
 
 pub(crate) use extents::{fiemap, seek};

@@ -138,7 +138,10 @@ fn copy_blocks(
 ) -> Copied {
     while !bytes.is_empty() {
         let Range { start: page, end } = Page::covering(&bytes);
-        let run = file.core().map(tree, page, end.0 - page.0).map_err(errno)?;
+        let run = file
+            .core()
+            .map_blocks(tree, page, end.0 - page.0)
+            .map_err(errno)?;
         let len = ((page + run.pages).start().min(bytes.end) - bytes.start) as usize;
         let copied = match run.storage {
             Storage::Written(block) => {

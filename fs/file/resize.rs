@@ -5,15 +5,11 @@
 use crate::{
     cache::RegularFile,
     device::errno,
-    space::{with_room, METADATA_BLOCKS},
-    state::{Change, FileState, InodeExt},
+    space::with_reservation,
+    state::{Change, FileState, InodeExt, Reservation},
     Amfs, Open,
 };
-use amfs_core::{
-    format::{FANOUT, MAX_FILE_SIZE},
-    tier::Tier,
-    Page,
-};
+use amfs_core::{format::MAX_FILE_SIZE, Page};
 use amfs_vfs::{file::File, file_operations::Fallocate, iattr};
 use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
@@ -22,12 +18,6 @@ use kernel::{prelude::*, sync::Arc};
 pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
     let inode = change.inode();
     let file = RegularFile::new(inode);
-    // Growth may have to copy a cold last page.
-    let blocks = if size > inode.size() {
-        METADATA_BLOCKS
-    } else {
-        0
-    };
     let kind = if size == inode.size() {
         Change::Append
     } else if change.is_by_open() {
@@ -36,8 +26,13 @@ pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
         Change::Edit
     };
     let through = |writer: Option<&Arc<FileState>>| {
-        let outcome = with_room(inode.super_block(), blocks, |_| {
-            set_size(change, size, writer.map(|writer| (writer, kind)))
+        let outcome = with_reservation(inode.super_block(), |reservation| {
+            set_size(
+                reservation,
+                change,
+                size,
+                writer.map(|writer| (writer, kind)),
+            )
         });
         if let Some(writer) = writer {
             file.note_outcome(writer, kind, &outcome);
@@ -58,6 +53,7 @@ pub(crate) fn note_refused_truncation(open: &File<Amfs>, error: Error) {
 }
 
 fn set_size(
+    reservation: &Reservation<'_>,
     change: &iattr::Change<'_, Amfs>,
     size: u64,
     writer: Option<(&Arc<FileState>, Change)>,
@@ -75,9 +71,11 @@ fn set_size(
     let cut = size..inode.size();
     file.change(&cut, size, |tree, now| {
         let Some(mode) = change.unprivileged_mode() else {
-            return file.core().truncate(tree, size, now);
+            return file.core().truncate(reservation, tree, size, now);
         };
-        let outcome = file.core().truncate_with_mode(tree, size, mode.into(), now);
+        let outcome = file
+            .core()
+            .truncate_with_mode(reservation, tree, size, mode.into(), now);
         outcome.inspect(|()| inode.set_permissions(mode))
     })
     .map_err(errno)?;
@@ -143,21 +141,14 @@ fn check_and_change_blocks(
     }
     open.remove_privileges()?;
 
-    // Blocks that do not fit in persistent memory go to the cold device at once, but their nodes cannot.
-    let pages = Page::after(len).0.min(inode.core().room(Tier::Cold).free);
-    let blocks = match mode {
-        Fallocate::Allocate { .. } | Fallocate::Zero { .. } => {
-            METADATA_BLOCKS + pages / (FANOUT - 1)
-        }
-        _ => METADATA_BLOCKS,
-    };
-    with_room(inode.super_block(), blocks, |_| {
-        change_blocks(open, mode, bytes.clone(), size, change)
+    with_reservation(inode.super_block(), |reservation| {
+        change_blocks(reservation, open, mode, bytes.clone(), size, change)
     })
 }
 
 /// `size` is the most that the file grows to.
 fn change_blocks(
+    reservation: &Reservation<'_>,
     open: &Open,
     mode: Fallocate,
     bytes: Range<u64>,
@@ -178,11 +169,15 @@ fn change_blocks(
     };
     let volume = file.core();
     let apply = |tree: &mut _, now| match mode {
-        Fallocate::Allocate { keep_size } => volume.allocate(tree, bytes, keep_size, now),
-        Fallocate::Zero { keep_size } => volume.zero_range(tree, bytes, keep_size, now),
-        Fallocate::Punch => volume.punch_hole(tree, bytes, now),
-        Fallocate::Collapse => volume.collapse_range(tree, bytes, now),
-        Fallocate::Insert => volume.insert_range(tree, bytes, now),
+        Fallocate::Allocate { keep_size } => {
+            volume.allocate(reservation, tree, bytes, keep_size, now)
+        }
+        Fallocate::Zero { keep_size } => {
+            volume.zero_range(reservation, tree, bytes, keep_size, now)
+        }
+        Fallocate::Punch => volume.punch_hole(reservation, tree, bytes, now),
+        Fallocate::Collapse => volume.collapse_range(reservation, tree, bytes, now),
+        Fallocate::Insert => volume.insert_range(reservation, tree, bytes, now),
     };
     let outcome = file.change(&changed, size, |tree, now| {
         tree.keeping_times(open.keeps_times(), |tree| apply(tree, now))

@@ -2,25 +2,26 @@
 
 //! `write`: one copy to persistent memory, and one commit unless the file has a write section.
 
+use super::source::UserSource;
 use crate::{
-    cache::{within, RegularFile},
-    device::{errno, Counter, Media},
+    cache::{indices, RegularFile},
+    device::{errno, Media},
     section,
-    space::with_room,
-    state::{Change, Core, FileState, InodeExt, Section},
+    space::with_reservation_nowait,
+    state::{Change, FileState, InodeExt, Reservation, Section},
     Amfs,
 };
-use amfs_core::{tier::Access, Addr, Error, Page, BLOCK_BYTES, MAX_ATOMIC_WRITE};
-use amfs_vfs::{
-    iov_iter::Source,
-    kiocb::Kiocb,
-    task::{self, NoFaults},
-};
+use amfs_core::{tier::Access, Page, Time, BLOCK_BYTES, MAX_ATOMIC_WRITE};
+use amfs_vfs::{iov_iter::Source, kiocb::Kiocb, task};
 use core::ops::Range;
 use kernel::{
     prelude::*,
+    sizes::SZ_64K,
     sync::{atomic::Relaxed, Arc},
 };
+
+/// The most bytes that are copied through DRAM at a time.
+const MAX_BOUNCE: usize = SZ_64K;
 
 /// The longest write in a section that may go to the page cache.
 const CACHED_WRITE: usize = 512;
@@ -32,52 +33,7 @@ struct Writer<'a> {
     description: &'a Arc<FileState>,
     change: Change,
     keeps_times: bool,
-}
-
-/// The caller's buffers, as far as they can be read without a page fault.
-struct NoFaultIter<'a, 'b> {
-    source: &'a mut Source<'b>,
-    file: RegularFile<'a>,
-    /// How many bytes the last copy to the media has written.
-    copied: usize,
-}
-
-impl amfs_core::Source<Media> for NoFaultIter<'_, '_> {
-    fn copy_to_media(&mut self, media: &Media, at: Addr, len: usize) -> amfs_core::Result {
-        self.copied = 0;
-        self.copied = media
-            .pmem()
-            .stream_from(at.0, len, self.source)
-            .map_err(|error| media.refused(error, at))?;
-        media.count(Counter::BytesFlushed, self.copied);
-        if self.copied != len {
-            return Err(Error::Fault);
-        }
-        Ok(())
-    }
-
-    fn copied_before_failure(&self) -> usize {
-        self.copied
-    }
-
-    fn is_present(&mut self, len: usize) -> bool {
-        let _no_faults = NoFaults::enter();
-        self.source.fault_in(len) == len
-    }
-
-    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> amfs_core::Result {
-        let _no_faults = NoFaults::enter();
-        if self.source.read(buffer) != buffer.len() {
-            return Err(Error::Fault);
-        }
-        Ok(())
-    }
-
-    fn copy_cached(&self, media: &Media, bytes: Range<u64>, at: Addr) -> bool {
-        let page = Page::holding(bytes.start);
-        let (part, folio) = (within(page, &bytes), self.file.mapping().find(page.0));
-        folio.is_some_and(|folio| folio.stream_to(part, media.pmem(), at.0).is_ok())
-    }
+    nowait: bool,
 }
 
 pub(crate) fn write(request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<usize> {
@@ -102,6 +58,7 @@ pub(crate) fn write(request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<us
         description,
         change,
         keeps_times: request.file().keeps_times(),
+        nowait: request.is_nowait(),
     };
     let outcome = loop {
         match write_locked(writer, request, source) {
@@ -144,7 +101,10 @@ fn write_locked(
         return Ok((0, None));
     }
     let bytes = request.position()..request.position() + len as u64;
-    if request.is_nowait() && file.is_tiered() && would_wait(file, &bytes) {
+    if writer.nowait
+        && file.is_tiered()
+        && edges(&bytes).any(|page| file.is_cold(&file.inode.read(), page))
+    {
         return Err(EAGAIN);
     }
     request.file().remove_privileges()?;
@@ -152,7 +112,7 @@ fn write_locked(
 
     // The cache may make a writer wait for memory or for writeback.
     let is_cached = len <= CACHED_WRITE
-        && !request.is_nowait()
+        && !writer.nowait
         && !writer.keeps_times
         && write_to_cache(writer, request.position(), len, source);
     let mut done = if is_cached { len } else { 0 };
@@ -164,9 +124,8 @@ fn write_locked(
             Err(error) => return Err(error),
         };
         done += count;
-        // Outside a section, a short write must stay one step. In a section it goes on, since the
-        // cause may be only that a page of the buffer was reclaimed.
-        if task::is_killed() || (count < step && !file.has_section(|_| true)) {
+        // A short step goes on. On a full volume, each overwrite frees the blocks for the next.
+        if task::is_killed() {
             return Ok((done, None));
         }
         source.revert(source.consumed() - done);
@@ -183,14 +142,6 @@ fn edges(bytes: &Range<u64>) -> impl Iterator<Item = Page> {
         .map(Page::holding)
 }
 
-/// Whether a write of `bytes` may need the cold device.
-fn would_wait(file: RegularFile<'_>, bytes: &Range<u64>) -> bool {
-    let blocks = Core::blocks_to_write((bytes.end - bytes.start) as usize);
-    (file.inode.volume().tiering.as_ref())
-        .is_some_and(|tiering| !tiering.has_room(file.core(), blocks))
-        || edges(bytes).any(|page| file.is_cold(&file.inode.read(), page))
-}
-
 /// Writes up to `len` bytes, all or nothing for the count that it returns.
 fn write_step(
     writer: Writer<'_>,
@@ -199,71 +150,78 @@ fn write_step(
     source: &mut Source<'_>,
 ) -> Result<usize> {
     let file = writer.file;
-    if !file.is_tiered() {
-        return write_once(writer, position, len, source, false);
-    }
     // Read the cold edge pages before taking `invalidate_lock`, so that faults do not wait for the
     // disk. The write itself meets any error again, if it matters.
-    let mut cold_edges =
-        edges(&(position..position + len as u64)).map(|page| file.fetch_if_cold(page, None));
-    let _cached = [cold_edges.next(), cold_edges.next()];
-    let start = source.consumed();
-    with_room(
-        file.inode.super_block(),
-        Core::blocks_to_write(len),
-        |has_room| {
-            source.revert(source.consumed() - start);
-            write_once(writer, position, len, source, has_room)
-        },
-    )
+    let _cached = file.is_tiered().then(|| {
+        let bytes = position..position + len as u64;
+        let mut cold_edges = edges(&bytes).map(|page| file.fetch_if_cold(page, None));
+        [cold_edges.next(), cold_edges.next()]
+    });
+    let (start, len) = (source.consumed(), source.fault_in(len));
+    if len == 0 {
+        return Err(EFAULT);
+    }
+    let outcome = writer.publish(position, len, |reservation, tree, now| {
+        source.revert(source.consumed() - start);
+        let source = &mut UserSource::without_faults(source, file);
+        file.core()
+            .write(reservation, tree, position, len, source, now)
+    });
+    if outcome != Err(EFAULT) {
+        return outcome;
+    }
+
+    // A page of the buffer went away. Memory is short, or it maps the very range that is written.
+    source.revert(source.consumed() - start);
+    if len > MAX_BOUNCE {
+        match write_staged(writer, position, len, source) {
+            Err(ENOSPC) => source.revert(source.consumed() - start),
+            outcome => return outcome,
+        }
+    }
+    write_bounced(writer, position, len.min(MAX_BOUNCE), source)
 }
 
-/// If `is_whole`, a lack of space gives no short count.
-fn write_once(
+/// Copies to new blocks before it locks the file, so that the copy can wait for page faults.
+#[cold]
+fn write_staged(
     writer: Writer<'_>,
     position: u64,
     len: usize,
     source: &mut Source<'_>,
-    is_whole: bool,
 ) -> Result<usize> {
-    let file = writer.file;
-    let publish = |len, source: &mut dyn amfs_core::Source<Media>| {
-        publish(writer, position, len, source, is_whole)
-    };
-    let len = source.fault_in(len);
+    let core = writer.file.core();
+    let stage =
+        |reservation: &Reservation<'_>| core.stage_write(reservation, position, len).map_err(errno);
+    let mut staged = writer.with_reservation(stage)?;
+    staged
+        .copy(&mut UserSource::with_faults(source, writer.file))
+        .map_err(errno)?;
+    writer.publish(position, staged.size(), |reservation, tree, now| {
+        core.publish_write(reservation, tree, &mut staged, now)
+    })
+}
+
+/// Copies to DRAM before it locks the file. That needs no free block.
+#[cold]
+fn write_bounced(
+    writer: Writer<'_>,
+    position: u64,
+    len: usize,
+    source: &mut Source<'_>,
+) -> Result<usize> {
+    let mut bounce = KVVec::from_elem(0, len, GFP_KERNEL_ACCOUNT)?;
+    let len = source.read(&mut bounce);
     if len == 0 {
         return Err(EFAULT);
     }
-    let start = source.consumed();
-    let directly = |source: &mut Source<'_>| {
-        let copied = 0;
-        publish(
-            len,
-            &mut NoFaultIter {
-                source,
-                file,
-                copied,
-            },
-        )
-    };
-    let mut outcome = directly(source);
-    if outcome == Err(ENOSPC) && file.claimed() > 0 {
-        // Claims are upper bounds: a dirty page may have got its block from a write since.
-        source.revert(source.consumed() - start);
-        file.write_and_wait()?;
-        outcome = directly(source);
-    }
-    match outcome {
-        Err(EFAULT) => source.revert(source.consumed() - start),
-        outcome => return outcome,
-    }
-
-    // A page of the buffer went away, perhaps because it maps the very range that is written.
-    let mut bounce = KVVec::from_elem(0, len, GFP_KERNEL_ACCOUNT)?;
-    match source.read(&mut bounce) {
-        0 => Err(EFAULT),
-        len => publish(len, &mut bounce.as_slice()),
-    }
+    writer.publish(position, len, |reservation, tree, now| {
+        let source: &mut dyn amfs_core::Source<Media> = &mut bounce.as_slice();
+        writer
+            .file
+            .core()
+            .write(reservation, tree, position, len, source, now)
+    })
 }
 
 /// Treats a small overwrite of committed data in a section as a store to its page, so that the
@@ -302,7 +260,7 @@ fn write_to_cache(writer: Writer<'_>, position: u64, len: usize, source: &mut So
         if tree.section().is_none() || !suits(&tree) {
             return Err(EAGAIN);
         }
-        file.prepare_store(&mut tree, &folio)?;
+        file.prepare_store(&file.core().reservation(), &mut tree, &folio)?;
         folio.write((position - page.start()) as usize, bytes)?;
         folio.mark_dirty();
         Ok(())
@@ -316,35 +274,49 @@ fn write_to_cache(writer: Writer<'_>, position: u64, len: usize, source: &mut So
     true
 }
 
-fn publish(
-    writer: Writer<'_>,
-    position: u64,
-    len: usize,
-    source: &mut dyn amfs_core::Source<Media>,
-    is_whole: bool,
-) -> Result<usize> {
-    let file = writer.file.lock_invalidate();
-    file.join(writer.description, writer.change)?;
-    if writer.change == Change::Append && position != file.inode.size() {
-        return Err(ESTALE);
+impl Writer<'_> {
+    #[inline]
+    fn with_reservation<R>(
+        self,
+        operation: impl FnMut(&Reservation<'_>) -> Result<R>,
+    ) -> Result<R> {
+        with_reservation_nowait(self.file.inode.super_block(), self.nowait, operation)
     }
-    let bytes = position..position + len as u64;
-    let written = file.change(&bytes, bytes.end, |tree, now| {
-        let write = if is_whole {
-            Core::write_whole
-        } else {
-            Core::write
-        };
-        let count = tree.keeping_times(writer.keeps_times, |tree| {
-            write(file.core(), tree, position, len, source, now)
-        })?;
-        Ok(file
-            .update_cache(tree, &(position..position + count as u64))
-            .map(|()| count))
-    });
-    let outcome = written.map_err(errno).and_then(|updated| updated);
-    if outcome.is_err() {
-        file.forget_clean(&bytes);
+
+    /// Locks the file, lets `write` change up to `len` bytes at `position`, and updates the cache.
+    #[inline]
+    fn publish(
+        self,
+        position: u64,
+        len: usize,
+        mut write: impl FnMut(&Reservation<'_>, &mut amfs_core::Inode, Time) -> amfs_core::Result<usize>,
+    ) -> Result<usize> {
+        let bytes = position..position + len as u64;
+        self.with_reservation(|reservation| {
+            let file = self.file.lock_invalidate();
+            file.join(self.description, self.change)?;
+            if self.change == Change::Append && position != file.inode.size() {
+                return Err(ESTALE);
+            }
+            if file.reserved_pages() > 0
+                && file
+                    .inode
+                    .read()
+                    .needs_write_back_before(&Page::covering(&bytes))
+            {
+                file.write_back(indices(&bytes))?;
+            }
+            let written = file.change(&bytes, bytes.end, |tree, now| {
+                let count =
+                    tree.keeping_times(self.keeps_times, |tree| write(reservation, tree, now))?;
+                let updated = file.update_cache(tree, &(position..position + count as u64));
+                Ok(updated.map(|()| count))
+            });
+            let outcome = written.map_err(errno).and_then(|updated| updated);
+            if outcome.is_err() {
+                file.forget_clean(&bytes);
+            }
+            outcome
+        })
     }
-    outcome
 }

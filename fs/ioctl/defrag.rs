@@ -1,9 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `AMFS_IOC_DEFRAG`: one step of repacking a file.
+//! `AMFS_IOC_DEFRAG`: one step of defragmenting a file.
 
 use super::args;
-use crate::{cache::RegularFile, device::errno, state::InodeExt, Open};
+use crate::{
+    cache::RegularFile,
+    device::errno,
+    space::with_reservation,
+    state::{InodeExt, Reservation},
+    Open,
+};
 use amfs_core::{Page, BLOCK_BYTES};
 use amfs_vfs::uapi::amfs_defrag;
 use core::ops::Range;
@@ -22,7 +28,11 @@ pub(super) fn step(open: &Open, argument: UserPtr) -> Result {
     open.data().check_may_rewrite()?;
     open.verify_write()?;
 
-    let (next, moved) = repack(open, request.offset, end)?;
+    let thawed = open.want_write()?;
+    let (next, moved) = with_reservation(open.inode().super_block(), |reservation| {
+        defrag(open, reservation, request.offset, end)
+    })?;
+    drop(thawed);
     request.offset = next.min(end).max(request.offset);
     request.length = end - request.offset;
     request.moved = moved;
@@ -30,8 +40,7 @@ pub(super) fn step(open: &Open, argument: UserPtr) -> Result {
 }
 
 /// Returns where the next step starts, and how many bytes this one moved.
-fn repack(open: &Open, start: u64, end: u64) -> Result<(u64, u64)> {
-    let _thawed = open.want_write()?;
+fn defrag(open: &Open, reservation: &Reservation<'_>, start: u64, end: u64) -> Result<(u64, u64)> {
     let file = RegularFile::of(open).lock_invalidate();
     file.check_writable()?;
     let mut tree = file.inode.lock();
@@ -41,7 +50,10 @@ fn repack(open: &Open, start: u64, end: u64) -> Result<(u64, u64)> {
     }
     let pages = Page::covering(&(start..end.min(size)));
     let unmap = |pages: Range<Page>| file.mapping().unmap(pages.start.0..pages.end.0);
-    let done = file.core().repack(&mut tree, pages, unmap).map_err(errno)?;
+    let done = file
+        .core()
+        .defrag(reservation, &mut tree, pages, unmap)
+        .map_err(errno)?;
     let next = done.next.start();
     Ok((
         if next < size { next } else { end },

@@ -5,12 +5,12 @@
 use super::args::{answer, answer_to, request, require_administrator};
 use crate::{
     device::{errno, Counter},
-    space::{move_part, with_room},
+    space::{move_part, with_reservation},
     state::{InodeExt, Tiering, Volume},
     Amfs, File, Inode,
 };
 use amfs_core::{
-    format::{FANOUT, MAX_FILE_SIZE},
+    format::MAX_FILE_SIZE,
     tier::{Access, Tier, HEAT_ENTRIES},
     Block, Kind, Page, BLOCK_BYTES,
 };
@@ -34,7 +34,7 @@ fn tiering(volume: &Volume) -> Result<&Tiering> {
 pub(super) fn get_tiers(volume: &Volume, argument: UserSlice) -> Result {
     let mut writer = answer_to(argument)?;
     let (settings, media) = (&tiering(volume)?.settings, volume.media());
-    let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| volume.core.room(tier));
+    let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| volume.core.tier_usage(tier));
     let tiers = uapi::amfs_tiers {
         region_bytes: settings.region_bytes(),
         watermark: settings.watermark(),
@@ -113,26 +113,30 @@ fn take_step(inode: &Inode, step: &mut uapi::amfs_move, end: u64, to: Option<Tie
     if step.offset == end {
         pages.end = pages.start;
     }
-    let survey = |pages| inode.core().survey(&inode.read(), pages).map_err(errno);
+    let scan_leaf = |pages| inode.core().scan_leaf(&inode.read(), pages).map_err(errno);
     (step.moved, step.fast_bytes, step.cold_bytes) = (0, 0, 0);
     for _ in 0..STEP_PARTS {
         if pages.is_empty() || step.moved > 0 {
             break;
         }
-        let mut part = survey(pages.clone())?;
-        let work = |to| move_part(inode, part.pages.clone(), to);
+        let mut part = scan_leaf(pages.clone())?;
+        let work = |to| {
+            with_reservation(volume, |reservation| {
+                move_part(inode, part.pages.clone(), to, reservation)
+            })
+        };
         let moved = match to {
             Some(Tier::Cold) if part.fast > 0 => work(Tier::Cold)?,
             Some(Tier::Fast) if part.cold > 0 => {
                 let start = part.pages.start.start();
                 tiering.record_access(inode, start..start + 1, Access::Promotion);
-                with_room(volume, FANOUT, |_| work(Tier::Fast))?
+                work(Tier::Fast)?
             }
             _ => 0,
         };
         if moved > 0 {
             step.moved = moved * BLOCK_BYTES;
-            part = survey(part.pages)?;
+            part = scan_leaf(part.pages)?;
         }
         step.fast_bytes += part.fast * BLOCK_BYTES;
         step.cold_bytes += part.cold * BLOCK_BYTES;

@@ -16,12 +16,12 @@ use zerocopy::{FromZeros, IntoBytes};
 
 pub(super) fn get_free_space(volume: &Volume, argument: UserSlice) -> Result {
     let mut writer = answer_to(argument)?;
-    let census = volume.core.census();
+    let histogram = volume.core.free_space();
     let space = uapi::amfs_free_space {
-        window_blocks: census.window_blocks,
-        peak_window_blocks: census.peak_window_blocks,
-        extents: census.extents,
-        blocks: census.blocks,
+        window_blocks: histogram.window_blocks,
+        peak_window_blocks: histogram.peak_window_blocks,
+        extents: histogram.extents,
+        blocks: histogram.blocks,
         ..FromZeros::new_zeroed()
     };
     writer.write_slice(space.as_bytes())

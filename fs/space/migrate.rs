@@ -5,33 +5,38 @@
 use crate::{
     cache::RegularFile,
     device::{errno, Counter},
-    state::InodeExt,
+    state::{InodeExt, Reservation},
     Inode,
 };
-use amfs_core::{format::FLAG_PINNED, tier::Tier, Page};
+use amfs_core::{tier::Tier, Page};
 use core::ops::Range;
 use kernel::prelude::*;
 
 /// Moves those of `pages` that share a leaf with the first, and returns how many changed their tier.
+/// Only a promotion takes blocks from `reservation`.
 ///
 /// The caller keeps the volume thawed, and holds no lock of a file but `i_rwsem`.
-pub(crate) fn move_part(inode: &Inode, pages: Range<Page>, to: Tier) -> Result<u64> {
+pub(crate) fn move_part(
+    inode: &Inode,
+    pages: Range<Page>,
+    to: Tier,
+    reservation: &Reservation<'_>,
+) -> Result<u64> {
     let file = RegularFile::new(inode);
     let check_unpinned = |tree: &amfs_core::Inode| {
-        let is_refused = to == Tier::Cold && tree.attributes().flags & FLAG_PINNED != 0;
-        if is_refused {
+        if to == Tier::Cold && tree.is_pinned() {
             return Err(EBUSY);
         }
         Ok(())
     };
-    let mut stage = inode.volume().tiering.as_ref().ok_or(ENODEV)?.stage.lock();
+    let mut buffer = inode.volume().tiering.as_ref().ok_or(ENODEV)?.buffer.lock();
     let planned = {
         let tree = inode.read();
         check_unpinned(&tree)?;
-        file.core().plan_move(&tree, pages, to, &mut stage)
+        file.core().plan_move(&tree, pages, to, &mut buffer)
     };
     let transferred = planned
-        .and_then(|planned| planned.transfer())
+        .and_then(|planned| planned.transfer(reservation))
         .map_err(errno)?;
     let pages = transferred.pages().start.0..transferred.pages().end.0;
     if pages.is_empty() {
@@ -46,7 +51,7 @@ pub(crate) fn move_part(inode: &Inode, pages: Range<Page>, to: Tier) -> Result<u
     let mut tree = inode.lock();
     check_unpinned(&tree)?;
     let moved = transferred.commit(&mut tree).map_err(errno)?;
-    drop((tree, no_faults, stage));
+    drop((tree, no_faults, buffer));
 
     let counter = match to {
         Tier::Cold => Counter::Demoted,

@@ -15,7 +15,7 @@ use crate::{
 };
 use amfs_core::{
     format::FANOUT,
-    tier::{Part, Tier},
+    tier::{LeafUsage, Tier},
     Ino, Kind, Page,
 };
 use amfs_vfs::task::NoFsReclaim;
@@ -94,12 +94,13 @@ impl Sweep {
             if page >= end || inode.kind() != Some(Kind::Regular) || !tree.may_demote() {
                 return Ok(());
             }
-            let part = inode.core().survey(&tree, page..end).map_err(errno)?;
+            let part = inode.core().scan_leaf(&tree, page..end).map_err(errno)?;
             drop(tree);
             page = part.pages.end;
             if self.is_worth_it(tiering, inode, &part) {
                 self.file = Some((Ino(inode.number()), page));
-                self.lap.has_demoted |= move_part(inode, part.pages, Tier::Cold)? > 0;
+                let moved = move_part(inode, part.pages, Tier::Cold, &inode.core().reservation())?;
+                self.lap.has_demoted |= moved > 0;
                 return Ok(());
             }
         }
@@ -107,7 +108,7 @@ impl Sweep {
         Ok(())
     }
 
-    fn is_worth_it(&mut self, tiering: &Tiering, inode: &Inode, part: &Part) -> bool {
+    fn is_worth_it(&mut self, tiering: &Tiering, inode: &Inode, part: &LeafUsage) -> bool {
         if part.fast == 0 {
             return false;
         }

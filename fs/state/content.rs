@@ -17,8 +17,8 @@ pub(crate) struct ContentState {
     /// exclusive `invalidate_lock`.
     #[pin]
     pub(crate) section: Mutex<Option<Section>>,
-    /// How many folios are claimed.
-    pub(crate) claimed: Atomic<u64>,
+    /// How many folios have a reservation.
+    pub(crate) reserved_pages: Atomic<u64>,
     /// How many descriptions are open for writing.
     pub(crate) writers: Atomic<u32>,
     #[pin]
@@ -39,7 +39,7 @@ impl ContentState {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             section <- new_mutex!(None),
-            claimed: Atomic::new(0),
+            reserved_pages: Atomic::new(0),
             writers: Atomic::new(0),
             stacked <- new_mutex!(KVec::new()),
             refused: Atomic::new(0),

@@ -171,7 +171,7 @@ impl<'a> Locked<'a> {
 
     /// The time for a change to this inode: later than any that `stat` has shown for it.
     pub(crate) fn now(&self) -> Time {
-        time(self.inode.stamp())
+        time(self.inode.current_time())
     }
 
     /// The access time, which may be later than the core's.

@@ -51,7 +51,7 @@ pub(crate) struct TierSettings {
 
 impl TierSettings {
     pub(crate) fn new(core: &Core) -> Self {
-        let share = core.room(Tier::Fast).blocks * BLOCK_BYTES / FAST_REGIONS;
+        let share = core.tier_usage(Tier::Fast).blocks * BLOCK_BYTES / FAST_REGIONS;
         let region = share.clamp(*REGION_BYTES.start(), *REGION_BYTES.end());
         Self {
             watermark: AtomicU64::new(DEFAULT_WATERMARK),

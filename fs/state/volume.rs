@@ -3,7 +3,11 @@
 //! The state of a mounted volume.
 
 use super::{
-    acl_cache::AclCache, acl_options::AclSettings, stranded::StrandedSummary, tier::Tiering,
+    acl_cache::AclCache,
+    acl_options::AclSettings,
+    reclaim::Reclaim,
+    stranded::StrandedSummary,
+    tier::{can_demote, is_above, Tiering},
 };
 use crate::device::{errno, Kernel, Media};
 use amfs_core::{Damage, Ino, Media as _};
@@ -17,9 +21,14 @@ pub(crate) const DEFAULT_PREFAULT: u64 = SZ_1G as u64;
 /// The core's side of a volume.
 pub(crate) type Core = amfs_core::Volume<Kernel>;
 
+/// The space of one operation.
+pub(crate) type Reservation<'a> = amfs_core::Reservation<'a, Kernel>;
+
 /// What a superblock carries.
 #[pin_data]
 pub(crate) struct Volume {
+    /// It comes first, so that its worker has stopped before anything else is dropped.
+    pub(crate) reclaim: Pin<KBox<Reclaim>>,
     /// Set if it has a cold device.
     pub(crate) tiering: Option<Pin<KBox<Tiering>>>,
     pub(crate) core: Core,
@@ -36,9 +45,14 @@ pub(crate) struct Volume {
 }
 
 impl Volume {
-    pub(crate) fn new(core: Core, tiering: Option<Pin<KBox<Tiering>>>) -> impl PinInit<Self> {
+    pub(crate) fn new(
+        core: Core,
+        reclaim: Pin<KBox<Reclaim>>,
+        tiering: Option<Pin<KBox<Tiering>>>,
+    ) -> impl PinInit<Self> {
         let acl_settings = AclSettings::new(core.has_rich_acls());
         pin_init!(Self {
+            reclaim,
             tiering,
             core,
             acl_settings,
@@ -52,6 +66,20 @@ impl Volume {
 
     pub(crate) fn media(&self) -> &Media {
         self.core.media()
+    }
+
+    /// Starts demotion in the background if usage is above the watermark. It follows whatever may have
+    /// taken persistent memory, or made some of it movable.
+    #[inline]
+    pub(crate) fn watch_room(&self) {
+        let Some(tiering) = &self.tiering else {
+            return;
+        };
+        if is_above(&self.core, tiering.settings.watermark()) && can_demote(&self.core) {
+            self.reclaim
+                .worker
+                .start_in(self.reclaim.pause.load(Relaxed));
+        }
     }
 
     /// How many bytes of a mapping get their page tables before `mmap` returns.

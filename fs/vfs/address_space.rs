@@ -150,7 +150,7 @@ impl<T: FileSystem> AddressSpace<T> {
         unsafe { bindings::truncate_inode_pages_range(self.as_raw(), first, last) }
     }
 
-    /// Unmaps and drops the folios among `pages`. `EBUSY` if a dirty or claimed one had to stay.
+    /// Unmaps and drops the folios among `pages`. `EBUSY` if a dirty or reserved one had to stay.
     pub fn invalidate(&self, pages: Range<u64>) -> Result {
         if pages.is_empty() {
             return Ok(());

@@ -33,14 +33,14 @@ pub trait AddressSpaceOperations: 'static {
 
     /// Writes back the folios that `writeback` yields.
     ///
-    /// Direct I/O into a mapping dirties folios without a fault, so some may not be claimed.
+    /// Direct I/O into a mapping dirties folios without a fault, so some may have no reservation.
     fn write_pages(
         inode: &Inode<Self::FileSystem>,
         writeback: &mut Writeback<'_, Self::FileSystem>,
     ) -> Result;
 
-    /// Truncation or a memory failure is removing the claimed folio at `index`, under its lock.
-    fn claim_dropped(inode: &Inode<Self::FileSystem>, index: u64);
+    /// Truncation or a memory failure is removing the reserved folio at `index`, under its lock.
+    fn reservation_dropped(inode: &Inode<Self::FileSystem>, index: u64);
 
     /// A memory failure has hit a dirty folio, which is locked and about to leave the cache.
     fn dirty_folio_lost(inode: &Inode<Self::FileSystem>);
@@ -190,7 +190,7 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
                 let mapping = AddressSpace::from_raw(bindings::folio_file_mapping(raw));
                 (mapping, bindings::folio_page_index(raw))
             };
-            O::claim_dropped(mapping.inode(), index as u64);
+            O::reservation_dropped(mapping.inode(), index as u64);
         }
     }
 
@@ -210,7 +210,7 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
         }
     }
 
-    /// Only claimed folios come here. Reclaim may not take the locks that giving up a claim needs.
+    /// Only reserved folios come here. Reclaim may not take the locks that ending a reservation needs.
     extern "C" fn release_folio(_: *mut bindings::folio, _: bindings::gfp_t) -> bool {
         false
     }

@@ -182,7 +182,7 @@ impl DaxDevice {
         let (mut next, mut limit) = (first, end);
         while next < end {
             // SAFETY: By the invariants, the device is live.
-            match unsafe { locate(self.device.as_ptr(), next..limit, SOUND) } {
+            match unsafe { locate(self.device.as_ptr(), next..limit, UNPOISONED) } {
                 Ok(run) => (next, limit) = (next + run.pages, end),
                 Err(EHWPOISON) if limit > next + 1 => limit = next + (limit - next) / 2,
                 Err(EHWPOISON) => {
@@ -208,7 +208,7 @@ impl DaxDevice {
 }
 
 /// In this mode, a lookup fails for the whole range if the driver lists any block in it as bad.
-const SOUND: bindings::dax_access_mode = bindings::dax_access_mode_DAX_ACCESS;
+const UNPOISONED: bindings::dax_access_mode = bindings::dax_access_mode_DAX_ACCESS;
 /// In this mode, a lookup also returns bad blocks, though perhaps as a separate run. Despite its
 /// name in C, it changes nothing.
 const ANY: bindings::dax_access_mode = bindings::dax_access_mode_DAX_RECOVERY_WRITE;

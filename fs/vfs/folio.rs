@@ -258,16 +258,16 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
         Some(WritebackFolio(self.0.clone()))
     }
 
-    /// Whether the file system has [claimed](Self::claim) it.
-    pub fn is_claimed(&self) -> bool {
+    /// Whether the file system has [reserved](Self::set_reserved) space for it.
+    pub fn is_reserved(&self) -> bool {
         // SAFETY: The folio is live.
         unsafe { bindings::folio_test_private(self.as_raw()) }
     }
 
     /// Marks it as backed by a reservation. Only truncation or a memory failure then removes it
     /// from the cache.
-    pub fn claim(&self) {
-        if !self.is_claimed() {
+    pub fn set_reserved(&self) {
+        if !self.is_reserved() {
             // Page migration preserves `PG_private` only if the private pointer is not null.
             // SAFETY: The folio is locked, and the pointer is never followed.
             unsafe { bindings::folio_attach_private(self.as_raw(), NonNull::dangling().as_ptr()) }
@@ -275,7 +275,7 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
     }
 
     /// Removes the mark, and tells whether it was there.
-    pub fn unclaim(&self) -> bool {
+    pub fn clear_reserved(&self) -> bool {
         // SAFETY: The folio is locked.
         !unsafe { bindings::folio_detach_private(self.as_raw()) }.is_null()
     }

@@ -224,7 +224,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// Sets the time of the last change to now, and returns it. It differs from any that `stat`
     /// has reported for this inode.
-    pub fn stamp(&self) -> Timestamp {
+    pub fn current_time(&self) -> Timestamp {
         // SAFETY: The inode is live.
         unsafe { bindings::inode_set_ctime_current(self.as_raw()) }.into()
     }

@@ -10,13 +10,19 @@ type Filter = unsafe extern "C" fn(*mut bindings::inode) -> bool;
 impl<T: FileSystem> SuperBlock<T> {
     /// Calls `visit` on each inode that is open for writing, with no lock held. The caller must
     /// hold no lock of the volume, because this may drop the last reference to an inode.
-    ///
-    /// The caller holds no lock of the volume, as this may drop the last reference to an inode.
     pub fn for_each_written(&self, mut visit: impl FnMut(&Inode<T>)) {
         // SAFETY: An inode of this volume that has been opened is filled.
         let visit = |inode| visit(unsafe { Inode::from_raw(inode) });
         // SAFETY: By the invariants, the superblock is live. The filter reads one counter.
         unsafe { for_each(self.as_raw(), bindings::inode_is_open_for_write, visit) }
+    }
+
+    /// As [`Self::for_each_written`], and also for each inode that has folios to write back.
+    pub fn for_each_written_or_dirty(&self, mut visit: impl FnMut(&Inode<T>)) {
+        // SAFETY: An inode of this volume that has been opened, as any with a dirty folio has, is filled.
+        let visit = |inode| visit(unsafe { Inode::from_raw(inode) });
+        // SAFETY: By the invariants, the superblock is live. The filter reads a counter and two flags.
+        unsafe { for_each(self.as_raw(), bindings::inode_is_written_or_dirty, visit) }
     }
 }
 

@@ -93,11 +93,11 @@ impl<'a, T: FileSystem> Caller<'a, T> {
     /// Returns the inode. In a path walk under RCU it fails with `ECHILD`, which makes the VFS
     /// repeat the check outside RCU.
     pub fn inode(&self) -> Result<&'a Inode<T>> {
-        match self.may_block {
-            // SAFETY: By the invariants.
-            true => Ok(unsafe { Inode::from_raw(self.inode) }),
-            false => Err(ECHILD),
+        if !self.may_block {
+            return Err(ECHILD);
         }
+        // SAFETY: By the invariants.
+        Ok(unsafe { Inode::from_raw(self.inode) })
     }
 
     /// The file system's state for the inode. This may be under RCU, so the caller must not sleep

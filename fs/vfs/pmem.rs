@@ -81,7 +81,7 @@ impl Pmem {
 
     /// How many of `len` bytes come before the first page that is known to be poisoned.
     #[inline]
-    pub fn sound_len(&self, offset: u64, len: usize) -> Result<usize> {
+    pub fn unpoisoned_len(&self, offset: u64, len: usize) -> Result<usize> {
         self.memory.bytes(offset, len)?;
         if self.device.poison().is_known() {
             self.search_poison(offset, len)
@@ -92,14 +92,14 @@ impl Pmem {
 
     #[cold]
     fn search_poison(&self, offset: u64, len: usize) -> Result<usize> {
-        let mut sound = 0;
-        while sound < len {
-            let next = offset + sound as u64;
+        let mut unpoisoned = 0;
+        while unpoisoned < len {
+            let next = offset + unpoisoned as u64;
             // SAFETY: Every frame of the memory has a page structure.
             if unsafe { poison::is_marked(self.memory.frame(next)?) } {
-                return Ok(sound);
+                return Ok(unpoisoned);
             }
-            sound += PAGE_SIZE - next as usize % PAGE_SIZE;
+            unpoisoned += PAGE_SIZE - next as usize % PAGE_SIZE;
         }
         Ok(len)
     }
@@ -107,7 +107,7 @@ impl Pmem {
     /// Fails unless all of `len` bytes may be read and written.
     #[inline]
     fn check(&self, offset: u64, len: usize) -> Result {
-        if self.sound_len(offset, len)? == len {
+        if self.unpoisoned_len(offset, len)? == len {
             Ok(())
         } else {
             Err(EIO)
@@ -294,7 +294,7 @@ impl Pmem {
         len: usize,
         destination: &mut Destination<'_>,
     ) -> Result<usize> {
-        let len = self.sound_len(offset, len)?.max(len.min(1));
+        let len = self.unpoisoned_len(offset, len)?.max(len.min(1));
         let mut copied = 0;
         for Span { address, skip, len } in self.spans(offset, len)? {
             // SAFETY: `spans` vouches for the source, and the copy returns how far it advanced.

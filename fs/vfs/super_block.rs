@@ -76,24 +76,6 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::sb_set_error(self.as_raw(), error.to_errno()) }
     }
 
-    /// Writes back what is dirty. Returns false instead while a mount, a remount, a freeze, a thaw
-    /// or an unmount is under way.
-    pub fn try_write_back(&self) -> bool {
-        const REASON: bindings::wb_reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
-        // `try_to_writeback_inodes_sb` would not do, as it does not wait for a flusher that is
-        // already at work.
-        // SAFETY: The superblock is live, and the call is made under the lock that it asks for.
-        unsafe {
-            let lock = &raw mut (*self.as_raw()).s_umount;
-            let is_locked = bindings::down_read_trylock(lock) != 0;
-            if is_locked {
-                bindings::writeback_inodes_sb(self.as_raw(), REASON);
-                bindings::up_read(lock);
-            }
-            is_locked
-        }
-    }
-
     /// Runs `action` while the volume is frozen: written back, and with no writer at work.
     pub fn while_frozen(&self, action: impl FnOnce()) -> Result {
         // SAFETY: By the invariants, the superblock holds a block device.

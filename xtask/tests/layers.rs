@@ -1,16 +1,16 @@
-//! No layer of the module uses one that is above it or beside it.
+//! No layer of the module or of the core uses one that is above it or beside it.
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
-use syn::{ImplItem, Item, Type, Visibility};
+use syn::{ImplItem, Item, TraitItem, Type, Visibility};
 use walkdir::WalkDir;
 
-/// One source file of the module.
+/// One source file of a crate.
 struct Source {
-    /// Its path below `fs`.
+    /// Its path below the directory of the crate's root.
     path: String,
     text: String,
 }
@@ -35,9 +35,11 @@ impl Source {
 fn layers(root: &str) -> BTreeMap<&str, usize> {
     let mut layers = BTreeMap::new();
     for (layer, group) in root.split("\n\n").enumerate() {
-        let modules = group
-            .lines()
-            .filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';'));
+        let modules = group.lines().filter_map(|line| {
+            line.trim_start_matches("pub ")
+                .strip_prefix("mod ")?
+                .strip_suffix(';')
+        });
         layers.extend(modules.map(|module| (module, layer)));
     }
     layers
@@ -121,12 +123,35 @@ fn added_methods(source: &Source, sources: &[Source]) -> Vec<String> {
     methods
 }
 
+/// The methods that `source` defines, for any type or trait.
+fn defined_methods(source: &Source) -> Vec<String> {
+    let mut methods = Vec::new();
+    for item in source.items() {
+        match item {
+            Item::Impl(block) => methods.extend(block.items.iter().filter_map(|item| match item {
+                ImplItem::Fn(it) => Some(it.sig.ident.to_string()),
+                _ => None,
+            })),
+            Item::Trait(block) => {
+                methods.extend(block.items.iter().filter_map(|item| match item {
+                    TraitItem::Fn(it) => Some(it.sig.ident.to_string()),
+                    _ => None,
+                }))
+            }
+            _ => {}
+        }
+    }
+    methods
+}
+
 fn violations(root: &str, sources: &[Source]) -> Vec<String> {
     let layers = layers(root);
-    let mut providers = Vec::new();
+    let (mut providers, mut definers) = (Vec::new(), Vec::new());
     for source in sources {
         let methods = added_methods(source, sources).into_iter();
         providers.extend(methods.map(|method| (method, source.module())));
+        let methods = defined_methods(source).into_iter();
+        definers.extend(methods.map(|method| (method, source.module())));
     }
 
     let mut found = Vec::new();
@@ -140,8 +165,14 @@ fn violations(root: &str, sources: &[Source]) -> Vec<String> {
         for module in mentions.roots.iter().filter(|it| is_forbidden(it)) {
             found.push(format!("{} uses {module}", source.path));
         }
+        // Types are not resolved, so a name that a permitted module defines too proves nothing.
+        let is_permitted = |name: &String| {
+            definers
+                .iter()
+                .any(|(method, module)| method == name && !is_forbidden(module))
+        };
         for (method, module) in &providers {
-            if is_forbidden(module) && mentions.methods.contains(method) {
+            if is_forbidden(module) && mentions.methods.contains(method) && !is_permitted(method) {
                 found.push(format!("{} calls {method} of {module}", source.path));
             }
         }
@@ -149,10 +180,10 @@ fn violations(root: &str, sources: &[Source]) -> Vec<String> {
     found
 }
 
-#[test]
-fn the_module_keeps_to_its_layers() {
-    let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fs");
-    let root = fs::read_to_string(dir.join("amfs.rs")).unwrap();
+/// Checks the crate whose root is the file `root` in the directory `dir` of the repository.
+fn check_crate(dir: &str, root: &str) {
+    let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(dir);
+    let root = fs::read_to_string(dir.join(root)).unwrap();
     let layers = layers(&root);
     let mut sources = Vec::new();
     for entry in WalkDir::new(&dir).min_depth(1) {
@@ -170,8 +201,18 @@ fn the_module_keeps_to_its_layers() {
 }
 
 #[test]
+fn the_module_keeps_to_its_layers() {
+    check_crate("fs", "amfs.rs");
+}
+
+#[test]
+fn the_core_keeps_to_its_layers() {
+    check_crate("fs/core/src", "lib.rs");
+}
+
+#[test]
 fn each_way_of_reaching_upwards_is_refused() {
-    let root = "mod low;\n\nmod high;\nmod peer;\n";
+    let root = "mod low;\n\npub mod high;\nmod peer;\n";
     let high = "use crate::low::Data; impl Data { pub(crate) fn act(&self) {} }";
     let cases = [
         ("low.rs", "use crate::{high::act, Root};", Some("uses high")),

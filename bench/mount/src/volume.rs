@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use amfs_core::{mkfs, Blueprint, Inode, Kind, Media, NewInode, Time, Volume, BLOCK_SIZE};
+use amfs_core::{mkfs, Inode, Kind, Media, MkfsOptions, NewInode, Time, Volume, BLOCK_SIZE};
 use amfs_host::{Host, Image};
 use amfs_interrupt::Crash;
 use anyhow::{ensure, Result};
@@ -29,20 +29,33 @@ fn of_kind(kind: Kind) -> NewInode<'static> {
 }
 
 fn fill(volume: &Volume<Host>, file: &mut Inode, len: usize) -> Result<()> {
-    volume.write(file, 0, len, &mut &*vec![1; len], NOW)?;
+    volume.write(
+        &volume.reservation(),
+        file,
+        0,
+        len,
+        &mut &*vec![1; len],
+        NOW,
+    )?;
     Ok(())
 }
 
 /// Formats a device and creates `files` files.
 pub fn populate(device: &Path, files: u64) -> Result<()> {
     let image = Image::private(amfs_bench_common::open(device)?)?;
-    mkfs::<Host>(&image, &Blueprint::default())?;
+    mkfs::<Host>(&image, &MkfsOptions::default())?;
     let volume = Volume::<Host>::open(image.clone(), false)?;
     volume.make_writable(1)?;
     let mut root = volume.load(volume.root())?;
     for first in (0..files).step_by(FILES_IN_A_DIRECTORY as usize) {
         let create = |dir: &mut Inode, number: u64, kind| {
-            volume.create(dir, number.to_string().as_bytes(), &of_kind(kind), NOW)
+            volume.create(
+                &volume.reservation(),
+                dir,
+                number.to_string().as_bytes(),
+                &of_kind(kind),
+                NOW,
+            )
         };
         let mut dir = create(&mut root, first, Kind::Directory)?;
         for number in first..files.min(first + FILES_IN_A_DIRECTORY) {
@@ -54,7 +67,13 @@ pub fn populate(device: &Path, files: u64) -> Result<()> {
     }
     // Making room for the name may take a commit of its own, which must not be the one in flight.
     let name = IN_FLIGHT.as_bytes();
-    let mut file = volume.create(&mut root, name, &of_kind(Kind::Regular), NOW)?;
+    let mut file = volume.create(
+        &volume.reservation(),
+        &mut root,
+        name,
+        &of_kind(Kind::Regular),
+        NOW,
+    )?;
     volume.unlink(&mut root, name, &mut file, NOW)?;
     volume.evict(&mut file)?;
 
@@ -70,12 +89,14 @@ pub fn crash(device: &Path) -> Result<u64> {
     let volume = &crash.volume;
     let inodes = volume.usage().inodes;
     for _ in 0..ORPHANS {
-        let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
+        let mut orphan =
+            volume.create_orphan(&volume.reservation(), &of_kind(Kind::Regular), NOW)?;
         fill(volume, &mut orphan, ORPHAN_SIZE)?;
     }
     let mut root = volume.load(volume.root())?;
     let create = || {
         volume.create(
+            &volume.reservation(),
             &mut root,
             IN_FLIGHT.as_bytes(),
             &of_kind(Kind::Regular),

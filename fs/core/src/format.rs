@@ -5,10 +5,10 @@
 //! All integers are little-endian, and reserved fields are written as zero.
 
 use crate::platform::Platform;
-use crate::units::{Block, Time, BLOCK_BYTES, BLOCK_SIZE};
+use crate::units::{Addr, Block, Ino, Time, BLOCK_BYTES, BLOCK_SIZE};
 use core::mem::size_of;
 use zerocopy::little_endian::{I64, U16, U32, U64};
-use zerocopy::{Immutable, IntoBytes};
+use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 /// Declares a structure that can be copied to and from media, and asserts its size.
 macro_rules! on_media {
@@ -24,14 +24,18 @@ macro_rules! on_media {
     };
 }
 
-/// The checksum of `bytes`. The `owner` tells a structure from a valid copy in the wrong place.
-pub fn checksum<P: Platform>(owner: u64, bytes: &[u8]) -> u32 {
-    P::crc32c(!(owner ^ (owner >> 32)) as u32, bytes)
+/// The checksum of `bytes`. The `seed` says where a structure belongs, so that a valid copy in the
+/// wrong place does not pass.
+pub fn checksum<P: Platform>(seed: u64, bytes: &[u8]) -> u32 {
+    P::crc32c(!(seed ^ (seed >> 32)) as u32, bytes)
 }
 
 /// The checksum of a structure that keeps it in its first four bytes.
-pub fn seal<P: Platform>(owner: u64, value: &(impl IntoBytes + Immutable + ?Sized)) -> U32 {
-    checksum::<P>(owner, value.as_bytes().get(4..).unwrap_or_default()).into()
+pub fn struct_checksum<P: Platform>(
+    seed: u64,
+    value: &(impl IntoBytes + Immutable + ?Sized),
+) -> U32 {
+    checksum::<P>(seed, value.as_bytes().get(4..).unwrap_or_default()).into()
 }
 
 // The volume.
@@ -136,7 +140,7 @@ on_media! {
         pub checksum: U32,
         /// 1 once any inode may have been given a rich ACL, and else 0.
         pub has_rich_acls: U32,
-        /// Room for a list of bad blocks.
+        /// TierUsage for a list of bad blocks.
         pub reserved: [u8; 24],
         /// The last generation that the cold device is known to have stored, or
         /// [`UNKNOWN_GENERATION`]. A new device has 0.
@@ -203,7 +207,7 @@ on_media! {
         pub checksum: U32,
         /// The size of the record, with this header.
         pub len: U32,
-        /// Room for a chain of overflow blocks.
+        /// TierUsage for a chain of overflow blocks.
         pub reserved: U64,
     }
 }
@@ -443,6 +447,39 @@ on_media! {
 }
 
 const _: () = assert!(size_of::<InodeRecord>() + size_of::<OrphanLinks>() == INODE_SIZE as usize);
+
+impl Ino {
+    /// The block that holds the inode.
+    pub(crate) fn block(self) -> Block {
+        Block(self.0 / INODE_SLOTS)
+    }
+
+    /// The inode's bit in the `used` mask of that block.
+    pub(crate) fn bit(self) -> u16 {
+        1 << (self.0 % INODE_SLOTS)
+    }
+
+    /// Where the inode lies.
+    pub fn addr(self) -> Addr {
+        Addr(self.0.wrapping_mul(INODE_SIZE))
+    }
+
+    /// Where the inode's links in an orphan list lie.
+    pub(crate) fn links_addr(self) -> Addr {
+        self.addr() + size_of::<InodeRecord>() as u64
+    }
+}
+
+impl InodeBlockHeader {
+    pub(crate) fn with_checksum<P: Platform>(block: Block, used: u16) -> Self {
+        let mut header = Self {
+            used: used.into(),
+            ..Self::new_zeroed()
+        };
+        header.checksum = struct_checksum::<P>(block.0, &header);
+        header
+    }
+}
 
 // Directories.
 

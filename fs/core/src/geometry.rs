@@ -76,9 +76,15 @@ impl Geometry {
         }
     }
 
-    /// The size of both devices, which no sound tree exceeds.
+    /// The size of both devices, which no valid tree exceeds.
     pub(crate) fn all_blocks(&self) -> u64 {
         self.blocks + self.cold_blocks
+    }
+
+    /// How many runs a tree can have. One ends before a block, after one, or with its node. Only a
+    /// damaged tree, which reaches a node by many ways, has more.
+    pub(crate) fn most_runs(&self) -> u64 {
+        4 * self.all_blocks()
     }
 
     /// Lays out a new volume.
@@ -138,9 +144,10 @@ impl Geometry {
     #[inline]
     pub(crate) fn map_word(&self, map: Map, block: Block) -> Addr {
         let group = block.on_device() / GROUP_BLOCKS;
-        let bitmap = match block.is_cold() {
-            true => self.cold_map.start + group,
-            false => self.maps.start + (group * MAPS + map as u64),
+        let bitmap = if block.is_cold() {
+            self.cold_map.start + group
+        } else {
+            self.maps.start + (group * MAPS + map as u64)
         };
         bitmap.addr() + block.0 % GROUP_BLOCKS / 64 * 8
     }

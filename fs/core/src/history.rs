@@ -120,7 +120,7 @@ impl<P: Platform> Volume<P> {
     pub fn take_mark(&self) -> Result<Mark> {
         // A counter of zero would say that this mount has given no mark.
         let first = (self.state.lock().mounts.get() << CHANGE_COUNTER_BITS) + 1;
-        let change = self.last_change.fetch_max(first, SeqCst).max(first);
+        let change = self.journal.last_change.fetch_max(first, SeqCst).max(first);
         // Whoever has taken a lower number holds a lane until that is on media.
         self.journal.states().for_each(drop);
         self.change_state(|state| {
@@ -168,14 +168,14 @@ impl<P: Platform> Volume<P> {
         if since.is_some() && self.continuity(since) != Continuity::Unbroken {
             return Err(Error::Stale);
         }
-        self.scan_inodes(cursor, |ino| {
+        self.inodes.scan(self.disk(), cursor, |ino| {
             let at = ino.addr() + offset_of!(InodeRecord, change) as u64;
-            let change = self.media.load(at)?;
+            let change = self.media().load(at)?;
             if since.is_some_and(|mark| change <= mark.change) {
                 return Ok(true);
             }
             // If a commit tears this, the next listing has the inode again.
-            let record: InodeRecord = self.media.get(ino.addr())?;
+            let record: InodeRecord = self.media().get(ino.addr())?;
             Ok(visit(Changed {
                 ino,
                 generation: record.generation.get(),

@@ -6,7 +6,9 @@
 //! them only through [`Platform`] and [`Media`].
 //!
 //! Every operation is a method of [`Volume`] on one or more [`Inode`]s. Unless the file has a write
-//! section, an operation that succeeds is durable and one that fails has changed nothing.
+//! section, an operation that succeeds is durable and one that fails has changed nothing. An
+//! operation that may allocate takes a [`Reservation`], which tells the caller what was missing if
+//! space runs out.
 //!
 //! # Lock order
 //!
@@ -24,45 +26,79 @@
 #[cfg(feature = "check")]
 extern crate alloc;
 
-pub mod acl;
-#[cfg(feature = "check")]
-pub mod check;
-mod directory;
-mod error;
-mod file;
-pub mod format;
-mod geometry;
-mod history;
-mod inode;
-mod journal;
-mod mkfs;
-mod names;
-mod platform;
-#[cfg(feature = "check")]
-pub mod repair;
-#[cfg(feature = "check")]
-pub mod reshape;
-mod shards;
-mod space;
-mod superblock;
-pub mod tier;
-mod tree;
+// The layers, from the bottom up. A module may use only those of an earlier group. The test in
+// `xtask/tests/layers.rs` reads this list and enforces that.
+mod kind;
 mod units;
+mod xattr_name;
+
+mod error;
+
+mod platform;
+
+pub mod format;
+mod shards;
+
+pub mod acl;
+mod geometry;
+mod mount_error;
+mod pairing;
+
+mod bitmap;
+mod superblock;
+
+mod disk;
+
+mod tree;
+
+mod space;
+
+mod journal;
+
+mod inode_table;
+mod shadow;
+
+mod inode;
+
 mod volume;
+
+mod file;
+mod history;
+
+mod directory;
+pub mod tier;
 mod xattr;
 
+mod inode_ops;
+
+mod mkfs;
+mod mount;
+mod namei;
+
+#[cfg(feature = "check")]
+pub mod check;
+
+#[cfg(feature = "check")]
+pub mod offline;
+
+#[cfg(feature = "check")]
+pub mod repair;
+
 pub use directory::{Directory, Entry, FIRST_COOKIE};
-pub use error::{Damage, Error, MountError, Result};
+pub use error::{Damage, Error, Result};
 pub use file::{
-    DirtyPage, DirtyPages, Mapping, Member, PageCopier, Repacked, Snapshot, Storage,
-    COMPARED_PAGES, MAX_ATOMIC_WRITE, MAX_COMMIT_FILES, MAX_SNAPSHOTS,
+    DefragStep, DirtyPages, Mapping, Member, Snapshot, StagedWrite, Storage, COMPARED_PAGES,
+    MAX_ATOMIC_WRITE, MAX_COMMIT_FILES, MAX_SNAPSHOTS,
 };
 pub use history::{Changed, Continuity, Mark, MARKED_MOUNTS};
-pub use inode::{Attributes, Changes, Inode, Kind, NewInode};
-pub use mkfs::{mkfs, Blueprint};
-pub use names::{Rename, Target};
+pub use inode::{Attributes, Inode};
+pub use inode_ops::{Changes, NewInode};
+pub use kind::Kind;
+pub use mkfs::{mkfs, MkfsOptions};
+pub use mount_error::MountError;
+pub use namei::{Rename, Target};
 pub use platform::{Array, Lock, LockClass, Media, Platform, Source};
-pub use space::{Census, Prealloc, PreallocError};
+pub use space::{FreeSpaceHistogram, Prealloc, PreallocError, Reservation, Shortage};
 pub use units::{Addr, Block, Extent, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
 pub use volume::{Usage, Volume};
-pub use xattr::{Namespace, Xattr, XattrName};
+pub use xattr_name::{Namespace, Xattr, XattrName};

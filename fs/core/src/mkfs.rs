@@ -2,22 +2,25 @@
 
 //! Writes an empty volume.
 
-use crate::error::{MountError, Result};
+use crate::bitmap;
+use crate::error::Result;
 use crate::format::{
-    seal, InodeBlockHeader, InodeRecord, Map, Superblock, VolumeState, BACKUP_SUPERBLOCK,
-    INODE_SIZE, INODE_SLOTS, MAGIC, MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK, VERSION,
+    struct_checksum, InodeBlockHeader, InodeRecord, Map, Superblock, VolumeState,
+    BACKUP_SUPERBLOCK, INODE_SIZE, INODE_SLOTS, MAGIC, MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK,
+    VERSION,
 };
 use crate::geometry::Geometry;
-use crate::inode::{Kind, NewInode};
+use crate::inode_ops::NewInode;
+use crate::kind::Kind;
+use crate::mount_error::MountError;
 use crate::platform::{Media, Platform};
-use crate::space::bitmap;
 use crate::units::{Block, Extent, Ino, Time, BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::padded_label;
 use zerocopy::{FromZeros, IntoBytes};
 
 /// What a new volume is made from.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Blueprint<'a> {
+pub struct MkfsOptions<'a> {
     /// Its size, if it is not to fill the device.
     pub bytes: Option<u64>,
     /// Random.
@@ -31,9 +34,9 @@ pub struct Blueprint<'a> {
 }
 
 /// Formats `media`. If this is interrupted, the device holds no volume.
-pub fn mkfs<P: Platform>(media: &P::Media, blueprint: &Blueprint<'_>) -> Result<(), MountError> {
+pub fn mkfs<P: Platform>(media: &P::Media, options: &MkfsOptions<'_>) -> Result<(), MountError> {
     let device = media.size();
-    let volume = blueprint.bytes.unwrap_or(device);
+    let volume = options.bytes.unwrap_or(device);
     if volume > device {
         return Err(MountError::Truncated { volume, device });
     }
@@ -42,8 +45,8 @@ pub fn mkfs<P: Platform>(media: &P::Media, blueprint: &Blueprint<'_>) -> Result<
     }
     let geometry = Geometry::plan(volume / BLOCK_BYTES).ok_or(MountError::TooLarge(volume))?;
     let mut state = VolumeState::new_zeroed();
-    state.label = padded_label(blueprint.label)?;
-    state.checksum = seal::<P>(STATE_BLOCK.0, &state);
+    state.label = padded_label(options.label)?;
+    state.checksum = struct_checksum::<P>(STATE_BLOCK.0, &state);
 
     for block in [SUPERBLOCK, BACKUP_SUPERBLOCK] {
         media.zero(block.addr(), BLOCK_SIZE);
@@ -57,21 +60,21 @@ pub fn mkfs<P: Platform>(media: &P::Media, blueprint: &Blueprint<'_>) -> Result<
         bitmap::mark(media, &geometry, Map::Used, extent, true)?;
     }
     media.stream(STATE_BLOCK.addr(), state.as_bytes());
-    let root = write_root::<P>(media, &geometry, blueprint.now)?;
+    let root = write_root::<P>(media, &geometry, options.now)?;
     media.fence();
 
     let mut superblock = Superblock {
         version: VERSION.into(),
         magic: MAGIC,
         blocks: geometry.blocks.into(),
-        uuid: blueprint.uuid,
-        hash_key: blueprint.hash_key.map(Into::into),
+        uuid: options.uuid,
+        hash_key: options.hash_key.map(Into::into),
         root: root.0.into(),
         maps: geometry.maps.start.0.into(),
         lanes: (geometry.lanes as u32).into(),
         ..Superblock::new_zeroed()
     };
-    superblock.checksum = seal::<P>(0, &superblock);
+    superblock.checksum = struct_checksum::<P>(0, &superblock);
     for block in [BACKUP_SUPERBLOCK, SUPERBLOCK] {
         media.stream(block.addr(), superblock.as_bytes());
     }
@@ -93,7 +96,7 @@ fn write_root<P: Platform>(
     }
     media.stream(
         block.addr(),
-        InodeBlockHeader::sealed::<P>(block, 0b11).as_bytes(),
+        InodeBlockHeader::with_checksum::<P>(block, 0b11).as_bytes(),
     );
 
     let root = Ino(block.0 * INODE_SLOTS + 1);
@@ -103,7 +106,7 @@ fn write_root<P: Platform>(
     };
     let mut record = new.record(now);
     record.parent = root.0.into();
-    record.checksum = seal::<P>(root.0, &record);
+    record.checksum = struct_checksum::<P>(root.0, &record);
     let mut slot = [0; INODE_SIZE as usize];
     slot[..size_of::<InodeRecord>()].copy_from_slice(record.as_bytes());
     media.stream(root.addr(), &slot);

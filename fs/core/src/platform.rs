@@ -60,7 +60,7 @@ pub trait Media {
     /// How many blocks of `extent` come before the first that is known to be poisoned.
     ///
     /// Such a block is neither written nor handed out again.
-    fn sound_blocks(&self, extent: Extent) -> u64 {
+    fn unpoisoned_len(&self, extent: Extent) -> u64 {
         extent.len
     }
 
@@ -115,7 +115,7 @@ pub(crate) trait MediaExt: Media {
     /// Whether the block that holds `at` is known to be poisoned.
     #[inline]
     fn is_poisoned(&self, at: Addr) -> bool {
-        self.sound_blocks(Extent::one(Block(at.0 / BLOCK_BYTES))) == 0
+        self.unpoisoned_len(Extent::one(Block(at.0 / BLOCK_BYTES))) == 0
     }
 
     /// Reports damage and returns the error that stands for it.

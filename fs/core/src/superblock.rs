@@ -2,12 +2,13 @@
 
 //! Decides whether a device holds a volume that this code can use.
 
-use crate::error::{MountError, Result};
+use crate::error::Result;
 use crate::format::{
-    seal, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, FEATURE_COLD, MAGIC, MIN_BLOCKS,
-    SUPERBLOCK, VERSION,
+    struct_checksum, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, FEATURE_COLD, MAGIC,
+    MIN_BLOCKS, SUPERBLOCK, VERSION,
 };
 use crate::geometry::Geometry;
+use crate::mount_error::MountError;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Block, BLOCK_BYTES};
 
@@ -31,7 +32,7 @@ pub(crate) fn read<P: Platform>(
     if found.version != VERSION {
         return Err(MountError::Version(found.version.get()));
     }
-    if found.checksum != seal::<P>(0, &found) {
+    if found.checksum != struct_checksum::<P>(0, &found) {
         return Err(MountError::BadSuperblock);
     }
     let features = found.incompatible.get();

@@ -1,20 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An open volume, and the state that belongs to no one file.
+//! An open volume: the public face of the layers below, and the state that belongs to no one file.
 
-use crate::error::{Error, MountError, Result};
+use crate::disk::Disk;
+use crate::error::{Error, Result};
 use crate::format::{
-    seal, VolumeState, CHANGE_COUNTER_BITS, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
+    struct_checksum, Pointer, VolumeState, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
 };
 use crate::geometry::Geometry;
-use crate::inode::InodeTable;
-use crate::journal::Journal;
-use crate::platform::{Lock, LockClass, Media, MediaExt, Platform};
-use crate::space::Allocator;
+use crate::inode::Inode;
+use crate::inode_table::InodeTable;
+use crate::journal::{Journal, Transaction};
+use crate::mount_error::MountError;
+use crate::pairing::Pairing;
+use crate::platform::{Lock, LockClass, MediaExt, Platform};
+use crate::space::{
+    Allocator, FreeSpaceHistogram, Prealloc, Reservation, ReserveClass, Tier, TierUsage,
+};
 use crate::superblock;
-use crate::tier::{Pairing, Tier};
-use crate::units::Ino;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use crate::tree::Tree;
+use crate::units::{Ino, Time};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
 
 /// How full a volume is. The emergency reserve counts as neither total nor free.
@@ -22,7 +28,7 @@ use zerocopy::{FromZeros, IntoBytes};
 pub struct Usage {
     /// Blocks that files can take, on both devices.
     pub blocks: u64,
-    /// Those of them that are neither used nor promised.
+    /// Those of them that are neither used nor reserved.
     pub free_blocks: u64,
     /// Inodes that exist.
     pub inodes: u64,
@@ -32,66 +38,44 @@ pub struct Usage {
 
 /// An open volume.
 pub struct Volume<P: Platform> {
-    pub(crate) media: P::Media,
-    pub(crate) geometry: Geometry,
-    pub(crate) hash_key: [u64; 2],
+    /// It owns the allocator, which owns the disk.
     pub(crate) journal: Journal<P>,
-    pub(crate) allocator: Allocator<P>,
     pub(crate) inodes: InodeTable<P>,
+    pub(crate) hash_key: [u64; 2],
     /// As in the superblock. [`Self::pairing`] adds what the state says.
     pub(crate) pairing: Option<Pairing>,
     uuid: [u8; 16],
     root: Ino,
     pub(crate) read_only_features: u64,
     pub(crate) state: P::Lock<VolumeState>,
-    pub(crate) writable: AtomicBool,
-    shut_down: AtomicBool,
     /// Until the volume is first writable, every orphan was left by an earlier mount.
-    was_writable: AtomicBool,
-    pub(crate) last_change: AtomicU64,
-    generation_salt: AtomicU32,
+    pub(crate) was_writable: AtomicBool,
+    pub(crate) generation_salt: AtomicU32,
 }
 
 impl<P: Platform> Volume<P> {
-    /// Opens a volume read-only. It writes only to finish what a crash left in the journal, and
-    /// fails instead unless `may_recover`.
-    pub fn open(media: P::Media, may_recover: bool) -> Result<Self, MountError> {
-        let volume = Self::unloaded(media)?;
-        volume.recover(may_recover)?;
-        volume.load_state()?;
-        volume.load_allocator()?;
-        volume.load_inode_table()?;
-        Ok(volume)
-    }
-
     /// A volume of which only the superblock has been read. It has no free block.
     pub(crate) fn unloaded(media: P::Media) -> Result<Self, MountError> {
         let (found, geometry) = superblock::read::<P>(&media, SUPERBLOCK)?;
         Ok(Self {
-            media,
-            geometry,
             hash_key: found.hash_key.map(Into::into),
-            journal: Journal::new(&geometry)?,
-            allocator: Allocator::new(&geometry)?,
+            journal: Journal::new(Allocator::new(Disk::new(media, geometry))?)?,
             inodes: InodeTable::new(&geometry)?,
             pairing: Pairing::of(&found),
             uuid: found.uuid,
             root: Ino(found.root.get()),
             read_only_features: found.read_only.get(),
             state: Lock::new(VolumeState::new_zeroed(), LockClass::State)?,
-            writable: AtomicBool::new(false),
-            shut_down: AtomicBool::new(false),
             was_writable: AtomicBool::new(false),
-            last_change: AtomicU64::new(0),
             generation_salt: AtomicU32::new(0),
         })
     }
 
     pub(crate) fn load_state(&self) -> Result {
-        let state: VolumeState = self.media.get(STATE_BLOCK.addr())?;
-        if state.checksum != seal::<P>(STATE_BLOCK.0, &state) {
+        let state: VolumeState = self.media().get(STATE_BLOCK.addr())?;
+        if state.checksum != struct_checksum::<P>(STATE_BLOCK.0, &state) {
             return Err(self
-                .media
+                .media()
                 .corrupt("bad checksum of the volume state", STATE_BLOCK.addr()));
         }
         *self.state.lock() = state;
@@ -105,7 +89,7 @@ impl<P: Platform> Volume<P> {
         let mut current = self.state.lock();
         let mut state = *current;
         change(&mut state);
-        state.checksum = seal::<P>(STATE_BLOCK.0, &state);
+        state.checksum = struct_checksum::<P>(STATE_BLOCK.0, &state);
         let mut txn = self.begin()?;
         txn.store(STATE_BLOCK.addr(), state.as_bytes())?;
         txn.commit();
@@ -113,63 +97,57 @@ impl<P: Platform> Volume<P> {
         Ok(state)
     }
 
-    /// Allows changes. `epoch` is a random number that names this mount.
-    ///
-    /// The first time, this deletes the files that an earlier mount left unlinked but open.
-    pub fn make_writable(&self, epoch: u64) -> Result<(), MountError> {
-        if self.read_only_features != 0 {
-            return Err(MountError::ReadOnlyFeatures(self.read_only_features));
-        }
-        self.writable.store(true, Relaxed);
-        let state = self.change_state(|state| state.begin_mount(epoch))?;
-        // A mark may have been taken already.
-        self.last_change
-            .fetch_max(state.mounts.get() << CHANGE_COUNTER_BITS, Relaxed);
-        self.generation_salt.store(epoch as u32, Relaxed);
-        if !self.was_writable.swap(true, Relaxed) {
-            self.delete_orphans();
-        }
-        Ok(())
-    }
-
     /// Makes later changes fail with [`Error::ReadOnly`].
     pub fn make_read_only(&self) {
         // The VFS does not wait for a mark that is being taken, as it does for other changes.
         let _no_mark = self.state.lock();
-        self.writable.store(false, Relaxed);
+        self.disk().set_writable(false);
     }
 
     /// Makes later changes fail with [`Error::ShutDown`], for good. The media then stays as a
     /// power cut would leave it.
     pub fn shut_down(&self) {
-        self.shut_down.store(true, Relaxed);
+        self.disk().shut_down();
     }
 
     /// Fails if the volume has been shut down.
     pub fn check_alive(&self) -> Result {
-        if self.shut_down.load(Relaxed) {
-            return Err(Error::ShutDown);
-        }
-        Ok(())
+        self.disk().check_alive()
     }
 
     /// Fails unless the volume may be changed.
     pub fn check_writable(&self) -> Result {
-        self.check_alive()?;
-        if !self.writable.load(Relaxed) || !self.media.allows_changes() {
-            return Err(Error::ReadOnly);
-        }
-        Ok(())
+        self.disk().check_writable()
     }
 
     /// The memory that the volume lives in.
     pub fn media(&self) -> &P::Media {
-        &self.media
+        &self.disk().media
     }
 
     /// The same, for a caller that has yet to give it the cold device.
     pub fn media_mut(&mut self) -> &mut P::Media {
-        &mut self.media
+        &mut self.journal.allocator.disk.media
+    }
+
+    pub(crate) fn allocator(&self) -> &Allocator<P> {
+        &self.journal.allocator
+    }
+
+    pub(crate) fn disk(&self) -> &Disk<P> {
+        self.journal.disk()
+    }
+
+    pub(crate) fn geometry(&self) -> &Geometry {
+        &self.disk().geometry
+    }
+
+    pub(crate) fn tree(&self, root: Pointer) -> Tree<'_, P> {
+        Tree::new(self.disk(), root)
+    }
+
+    pub(crate) fn begin(&self) -> Result<Transaction<'_, P>> {
+        self.journal.begin()
     }
 
     /// The root directory.
@@ -208,8 +186,8 @@ impl<P: Platform> Volume<P> {
 
     /// How full the volume is.
     pub fn usage(&self) -> Usage {
-        self.reclaim_unpinned();
-        let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| self.room(tier));
+        self.allocator().reclaim_unpinned();
+        let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| self.tier_usage(tier));
         let free_blocks = fast.free + cold.free;
         Usage {
             blocks: fast.blocks + cold.blocks,
@@ -219,13 +197,67 @@ impl<P: Platform> Volume<P> {
         }
     }
 
-    /// A change number above all earlier ones, those of earlier mounts included.
-    pub(crate) fn next_change(&self) -> u64 {
-        self.last_change.fetch_add(1, Relaxed).wrapping_add(1)
+    /// How full a tier is. The emergency reserve counts as neither total nor free, and so does the
+    /// unused part of a cold device that is missing.
+    pub fn tier_usage(&self, tier: Tier) -> TierUsage {
+        self.allocator().tier_usage(tier)
+    }
+
+    /// How the free space is laid out. On a busy volume this is not of one instant.
+    pub fn free_space(&self) -> FreeSpaceHistogram {
+        self.allocator().free_space()
+    }
+
+    /// An empty reservation, for one operation.
+    pub fn reservation(&self) -> Reservation<'_, P> {
+        Reservation::new(self.allocator())
+    }
+
+    /// How many blocks of persistent memory are free and not reserved, the emergency reserve included.
+    pub fn available_blocks(&self) -> u64 {
+        self.allocator().available_to(ReserveClass::Reclaim)
+    }
+
+    /// How many blocks of persistent memory can be allocated at all.
+    pub fn capacity(&self) -> u64 {
+        self.geometry().capacity()
+    }
+
+    /// The most that can become available once dirty pages are written back and running operations end.
+    pub fn attainable_blocks(&self) -> u64 {
+        self.allocator().attainable()
+    }
+
+    /// Panics if the accounting of space is wrong. No inode may be loaded, and no operation running.
+    pub fn assert_idle(&self) {
+        self.allocator().assert_idle();
+    }
+
+    /// How large new windows are.
+    pub fn prealloc(&self) -> Prealloc {
+        self.allocator().prealloc()
+    }
+
+    /// Changes that. Open windows stay as they are.
+    pub fn set_prealloc(&self, prealloc: Prealloc) {
+        self.allocator().set_prealloc(prealloc);
+    }
+
+    /// Frees what is left of the window of a file that has stopped growing.
+    pub fn release_window(&self, inode: &mut Inode) {
+        self.allocator().close_window(&mut inode.window);
+    }
+
+    /// Notes that the content is changing. The times become durable with the content.
+    pub fn touch(&self, inode: &mut Inode, now: Time) {
+        inode.change = self.journal.next_change();
+        if !inode.keeps_times {
+            (inode.mtime, inode.ctime) = (now, now);
+        }
     }
 
     pub(crate) fn next_generation(&self) -> u32 {
-        (self.next_change() as u32).wrapping_add(self.generation_salt.load(Relaxed))
+        (self.journal.next_change() as u32).wrapping_add(self.generation_salt.load(Relaxed))
     }
 }
 

@@ -4,9 +4,10 @@
 
 mod support;
 
+use std::ops::Range;
+
 use amfs_core::{
-    Addr, DirtyPage, DirtyPages, Error, Inode, Media, Page, PageCopier, Result, Volume, BLOCK_SIZE,
-    COMPARED_PAGES,
+    Addr, DirtyPages, Error, Inode, Media, Member, Page, Result, Volume, BLOCK_SIZE, COMPARED_PAGES,
 };
 use amfs_host::{Host, Image};
 use support::{regular_file, smallest_volume, NOW};
@@ -24,27 +25,28 @@ impl Ones {
     }
 }
 
-impl DirtyPage<Image> for Ones {
-    fn read(&self, offset: usize, buffer: &mut [u8]) -> Result {
-        buffer.copy_from_slice(&self.bytes()?[offset..][..buffer.len()]);
-        Ok(())
-    }
-
-    fn copy_to_media(&self, media: &Image, at: Addr) -> Result {
-        self.bytes().map(|bytes| media.stream(at, &bytes))
-    }
-}
-
 /// The first pages of a file.
 struct Cache<'a> {
     pages: &'a [Ones],
+    has_started: bool,
     was_taken_back: bool,
 }
 
 impl DirtyPages<Image> for Cache<'_> {
-    fn copy_each(&mut self, copy: &mut PageCopier<'_, Image>) -> Result {
-        let mut pages = (0..).map(Page).zip(self.pages);
-        pages.try_for_each(|(page, content)| copy(page, content))
+    fn next_run(&mut self) -> Result<Option<Range<Page>>> {
+        let is_first = !std::mem::replace(&mut self.has_started, true);
+        Ok(is_first.then_some(Page(0)..Page(self.pages.len() as u64)))
+    }
+
+    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result {
+        buffer.copy_from_slice(&self.pages[page.0 as usize].bytes()?[offset..][..buffer.len()]);
+        Ok(())
+    }
+
+    fn copy_to_media(&self, page: Page, media: &Image, at: Addr) -> Result {
+        let bytes = self.pages[page.0 as usize].bytes()?;
+        media.stream(at, &bytes);
+        Ok(())
     }
 
     fn take_back(&mut self) {
@@ -59,10 +61,19 @@ impl DirtyPages<Image> for Cache<'_> {
 /// A file of zeros with a section.
 fn sample() -> (Volume<Host>, Inode) {
     let (volume, new) = (smallest_volume(), regular_file());
-    let mut file = volume.create_orphan(&new, NOW).unwrap();
+    let mut file = volume
+        .create_orphan(&volume.reservation(), &new, NOW)
+        .unwrap();
     let zeros = vec![0; PAGES * BLOCK_SIZE];
     volume
-        .write(&mut file, 0, zeros.len(), &mut &zeros[..], NOW)
+        .write(
+            &volume.reservation(),
+            &mut file,
+            0,
+            zeros.len(),
+            &mut &zeros[..],
+            NOW,
+        )
         .unwrap();
     volume.begin_section(&mut file).unwrap();
     (volume, file)
@@ -70,13 +81,17 @@ fn sample() -> (Volume<Host>, Inode) {
 
 fn commit(volume: &Volume<Host>, file: &mut Inode, pages: &[Ones]) -> (Result, bool) {
     for page in 0..pages.len() {
-        volume.claim(file, Page(page as u64)).unwrap();
+        volume
+            .reserve_page(&volume.reservation(), file, Page(page as u64))
+            .unwrap();
     }
     let mut cache = Cache {
         pages,
+        has_started: false,
         was_taken_back: false,
     };
-    (volume.commit(file, &mut cache), cache.was_taken_back)
+    let outcome = volume.commit(&mut [Member::new(file, &mut cache)]);
+    (outcome, cache.was_taken_back)
 }
 
 /// Commits changes of these lengths to the first pages, and tells which pages moved.
@@ -85,7 +100,7 @@ fn moved_by(lengths: &[usize]) -> Vec<bool> {
     let places = |file: &Inode| -> Vec<_> {
         let pages = (0..lengths.len() as u64).map(Page);
         pages
-            .map(|page| volume.map(file, page, 1).unwrap().storage)
+            .map(|page| volume.map_blocks(file, page, 1).unwrap().storage)
             .collect()
     };
     let (before, change) = (places(&file), file.attributes().change);

@@ -28,7 +28,15 @@ fn populated(count: usize) -> (Volume, Inode, Vec<Inode>) {
         mode: Kind::Regular.mode(),
         ..NewInode::default()
     };
-    let create = |index: usize| volume.create(&mut root, index.to_string().as_bytes(), &new, NOW);
+    let create = |index: usize| {
+        volume.create(
+            &volume.reservation(),
+            &mut root,
+            index.to_string().as_bytes(),
+            &new,
+            NOW,
+        )
+    };
     let files = (0..count).map(create).collect::<Result<_>>().unwrap();
     (volume, root, files)
 }
@@ -47,19 +55,41 @@ fn a_listing_has_just_what_was_committed_since_the_mark() {
     assert_eq!(changed(&volume, mark), Ok(vec![]));
 
     volume
-        .write(&mut files[5], 0, 1, &mut &b"x"[..], NOW)
+        .write(
+            &volume.reservation(),
+            &mut files[5],
+            0,
+            1,
+            &mut &b"x"[..],
+            NOW,
+        )
         .unwrap();
     volume
-        .link(&mut root, b"link", &mut files[50], NOW)
+        .link(
+            &volume.reservation(),
+            &mut root,
+            b"link",
+            &mut files[50],
+            NOW,
+        )
         .unwrap();
     let read = Changes {
         atime: Some(Time::default()),
         ..Changes::default()
     };
-    volume.update(&mut files[70], &read).unwrap();
+    volume
+        .update(&volume.reservation(), &mut files[70], &read)
+        .unwrap();
     volume.begin_section(&mut files[90]).unwrap();
     volume
-        .write(&mut files[90], 0, 1, &mut &b"x"[..], NOW)
+        .write(
+            &volume.reservation(),
+            &mut files[90],
+            0,
+            1,
+            &mut &b"x"[..],
+            NOW,
+        )
         .unwrap();
     let expected = [&root, &files[5], &files[50]].map(Inode::ino);
     assert_eq!(changed(&volume, mark), sorted(expected.into()));
@@ -70,7 +100,9 @@ fn a_change_that_began_before_the_mark_counts_from_its_commit() {
     let (volume, _, mut files) = populated(1);
     volume.touch(&mut files[0], NOW);
     let mark = Some(volume.take_mark().unwrap());
-    volume.update(&mut files[0], &Changes::default()).unwrap();
+    volume
+        .update(&volume.reservation(), &mut files[0], &Changes::default())
+        .unwrap();
     assert_eq!(changed(&volume, mark), Ok(vec![files[0].ino()]));
 }
 
@@ -79,7 +111,14 @@ fn a_copy_from_earlier_in_the_same_mount_does_not_know_a_mark() {
     let (volume, _, mut files) = populated(1);
     let (older, copy) = (volume.take_mark().unwrap(), volume.media().visible());
     volume
-        .write(&mut files[0], 0, 1, &mut &b"x"[..], NOW)
+        .write(
+            &volume.reservation(),
+            &mut files[0],
+            0,
+            1,
+            &mut &b"x"[..],
+            NOW,
+        )
         .unwrap();
     let newer = volume.take_mark().unwrap();
     let restored = mount(Device::new(copy));

@@ -4,8 +4,8 @@
 
 use amfs_core::format::GROUP_BLOCKS;
 use amfs_core::{
-    mkfs, Block, Blueprint, Error, Extent, Inode, Kind, NewInode, Page, Prealloc, Storage, Time,
-    Volume, BLOCK_BYTES, BLOCK_SIZE,
+    mkfs, Block, Error, Extent, Inode, Kind, Mapping, MkfsOptions, NewInode, Page, Prealloc,
+    Storage, Time, Volume, BLOCK_BYTES, BLOCK_SIZE,
 };
 use amfs_host::{Host, Image};
 use std::ops::Range;
@@ -22,7 +22,7 @@ struct Bench(Volume<Host>);
 impl Bench {
     fn new(blocks: u64, prealloc: &str) -> Self {
         let image = Image::in_memory(blocks * BLOCK_BYTES);
-        mkfs::<Host>(&image, &Blueprint::default()).unwrap();
+        mkfs::<Host>(&image, &MkfsOptions::default()).unwrap();
         let volume = Volume::<Host>::open(image, true).unwrap();
         volume.make_writable(1).unwrap();
         volume.set_prealloc(Prealloc::parse(prealloc.as_bytes()).unwrap());
@@ -34,27 +34,39 @@ impl Bench {
             mode: Kind::Regular.mode(),
             ..NewInode::default()
         };
-        let file = |_| self.0.create_orphan(&new, NOW).unwrap();
+        let file = |_| {
+            self.0
+                .create_orphan(&self.0.reservation(), &new, NOW)
+                .unwrap()
+        };
         (0..count).map(file).collect()
     }
 
     /// Grows a file as an append does, but touches no data block.
     fn grow(&self, file: &mut Inode, pages: u64) -> Result<(), Error> {
         let bytes = file.size()..file.size() + pages * BLOCK_BYTES;
-        self.0.allocate(file, bytes, false, NOW)
+        self.0
+            .allocate(&self.0.reservation(), file, bytes, false, NOW)
     }
 
     fn write(&self, file: &mut Inode, pages: Range<u64>) {
         let bytes = vec![1; (pages.end - pages.start) as usize * BLOCK_SIZE];
         let at = Page(pages.start).start();
-        let written = self.0.write(file, at, bytes.len(), &mut &bytes[..], NOW);
+        let written = self.0.write(
+            &self.0.reservation(),
+            file,
+            at,
+            bytes.len(),
+            &mut &bytes[..],
+            NOW,
+        );
         assert_eq!(written, Ok(bytes.len()));
     }
 
     fn extents(&self, file: &Inode) -> Vec<Extent> {
         let (mut found, mut page) = (Vec::<Extent>::new(), 0);
         while page < Page::after(file.size()).0 {
-            let run = self.0.map(file, Page(page), CHUNK).unwrap();
+            let run = self.0.map_blocks(file, Page(page), CHUNK).unwrap();
             if let Storage::Written(start) | Storage::Unwritten(start) = run.storage {
                 match found.last_mut() {
                     Some(last) if last.start + last.len == start => last.len += run.pages,
@@ -70,12 +82,12 @@ impl Bench {
     }
 
     fn in_windows(&self) -> u64 {
-        self.0.census().window_blocks
+        self.0.free_space().window_blocks
     }
 
     /// The free blocks that lie in extents of two chunks or more.
     fn in_large_extents(&self) -> u64 {
-        self.0.census().blocks[10..].iter().sum()
+        self.0.free_space().blocks[10..].iter().sum()
     }
 }
 
@@ -118,6 +130,36 @@ fn a_large_window_starts_at_a_chunk() {
 }
 
 #[test]
+fn a_large_file_lies_so_that_huge_pages_can_map_it() {
+    let bench = Bench::new(2 * GROUP_BLOCKS, "linear");
+    let misplaced_chunks = |file: &Inode| {
+        let chunks = (0..file.size() / BLOCK_BYTES / CHUNK).map(|chunk| Page(chunk * CHUNK));
+        let runs = chunks.map(|page| bench.0.map_blocks(file, page, CHUNK).unwrap());
+        let is_huge = |run: &Mapping| {
+            matches!(run.storage, Storage::Written(block) if block.0 % CHUNK == 0)
+                && run.pages == CHUNK
+        };
+        runs.filter(|run| !is_huge(run)).count()
+    };
+    let mut files = bench.files(4);
+    for (step, file) in [1, 77, 300, 4000].into_iter().zip(&mut files) {
+        // A small start puts the file into a gap.
+        bench.write(file, 0..3);
+        for start in (3..4 * CHUNK + 4000).step_by(step) {
+            bench.write(file, start..start + step as u64);
+        }
+        assert!(misplaced_chunks(file) <= 2, "in steps of {step} pages");
+
+        // An overwrite of whole chunks puts them right, wherever it starts.
+        bench.write(file, 5..6);
+        bench.write(file, CHUNK + 5..CHUNK + 6);
+        bench.write(file, CHUNK - 9..3 * CHUNK);
+        bench.write(file, 0..CHUNK);
+        assert_eq!(misplaced_chunks(file), 0, "in steps of {step} pages");
+    }
+}
+
+#[test]
 fn rewrites_and_nodes_stay_out_of_the_window() {
     let bench = Bench::new(GROUP_BLOCKS, "fixed:8M");
     let file = &mut bench.files(1)[0];
@@ -141,7 +183,10 @@ fn growth_after_an_abort_or_a_truncation_leaves_no_gap() {
     bench.0.abort_section(file, NOW).unwrap();
     bench.0.end_section(file);
     bench.write(file, 10..15);
-    bench.0.truncate(file, 12 * BLOCK_BYTES, NOW).unwrap();
+    bench
+        .0
+        .truncate(&bench.0.reservation(), file, 12 * BLOCK_BYTES, NOW)
+        .unwrap();
     bench.write(file, 12..30);
     assert_eq!(bench.extents(file).len(), 1);
 }
@@ -214,7 +259,7 @@ fn windows_give_way_when_space_runs_short() {
 #[test]
 fn threads_fill_a_volume_and_share_no_block() {
     let bench = &Bench::new(70 * GROUP_BLOCKS, "linear");
-    let free = bench.0.census();
+    let free = bench.0.free_space();
     let fill = |cpu: usize| {
         <Host>::set_cpu(cpu * 17);
         let (mut files, mut rng) = (bench.files(8), fastrand::Rng::with_seed(cpu as u64));
@@ -242,7 +287,7 @@ fn threads_fill_a_volume_and_share_no_block() {
     files
         .iter_mut()
         .for_each(|file| bench.0.evict(file).unwrap());
-    let after = bench.0.census();
+    let after = bench.0.free_space();
     assert_eq!((after.extents, after.blocks), (free.extents, free.blocks));
 }
 
@@ -276,7 +321,10 @@ fn repacking_joins_extents_and_then_moves_nothing() {
     let mut repack = || {
         let (mut next, mut moved) = (Page(0), 0);
         while next < Page(6100) {
-            let step = bench.0.repack(file, next..Page(6100), drop).unwrap();
+            let step = bench
+                .0
+                .defrag(&bench.0.reservation(), file, next..Page(6100), drop)
+                .unwrap();
             (next, moved) = (step.next, moved + step.moved);
         }
         moved

@@ -6,7 +6,7 @@
 mod support;
 
 use amfs_core::format::{
-    seal, InodeRecord, Pointer, FANOUT, MAX_DEPTH, MAX_FILE_SIZE, MAX_LEVEL, MIN_BLOCKS,
+    struct_checksum, InodeRecord, Pointer, FANOUT, MAX_DEPTH, MAX_FILE_SIZE, MAX_LEVEL, MIN_BLOCKS,
 };
 use amfs_core::{Error, Ino, Inode, Media, Volume, BLOCK_BYTES, FIRST_COOKIE};
 use amfs_host::{Host, Image};
@@ -17,10 +17,19 @@ use zerocopy::{FromZeros, IntoBytes};
 fn sample() -> (Volume<Host>, Inode) {
     let (volume, new) = (smallest_volume(), regular_file());
     let mut root = volume.load(volume.root()).unwrap();
-    let mut file = volume.create(&mut root, b"file", &new, NOW).unwrap();
+    let mut file = volume
+        .create(&volume.reservation(), &mut root, b"file", &new, NOW)
+        .unwrap();
     volume.unlink(&mut root, b"file", &mut file, NOW).unwrap();
     volume
-        .write(&mut file, MAX_FILE_SIZE - 1, 1, &mut &b"x"[..], NOW)
+        .write(
+            &volume.reservation(),
+            &mut file,
+            MAX_FILE_SIZE - 1,
+            1,
+            &mut &b"x"[..],
+            NOW,
+        )
         .unwrap();
     (volume, file)
 }
@@ -51,9 +60,15 @@ fn changes_to_a_file_end() {
     let (volume, mut file) = sample();
     share_nodes(volume.media(), file.ino(), Pointer::NULL);
     let outcomes = [
-        volume.truncate(&mut file, 0, NOW),
-        volume.punch_hole(&mut file, 0..MAX_FILE_SIZE, NOW),
-        volume.allocate(&mut file, 0..MAX_FILE_SIZE, true, NOW),
+        volume.truncate(&volume.reservation(), &mut file, 0, NOW),
+        volume.punch_hole(&volume.reservation(), &mut file, 0..MAX_FILE_SIZE, NOW),
+        volume.allocate(
+            &volume.reservation(),
+            &mut file,
+            0..MAX_FILE_SIZE,
+            true,
+            NOW,
+        ),
     ];
     assert_eq!(outcomes, [Err(Error::Corrupt); 3]);
 }
@@ -76,7 +91,7 @@ fn a_listing_ends() {
     let bucket = Pointer(damaged.data.get());
     damaged.data = share_nodes(image, file.ino(), bucket).0.into();
     damaged.size = (((2 << MAX_DEPTH) - 1) * BLOCK_BYTES).into();
-    damaged.checksum = seal::<Host>(root.0, &damaged);
+    damaged.checksum = struct_checksum::<Host>(root.0, &damaged);
     image.store(root.addr(), damaged.as_bytes());
 
     let directory = volume.load(root).unwrap().directory().unwrap();

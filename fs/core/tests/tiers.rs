@@ -1,7 +1,7 @@
 //! What moves cost, what a failing cold device does to them, and the counts that guide them.
 
 use amfs_core::format::{FANOUT, MIN_BLOCKS};
-use amfs_core::tier::{Access, Heat, Mismatch, Region, Stage, Tier, HEAT_ENTRIES};
+use amfs_core::tier::{Access, Heat, MigrationBuffer, Mismatch, Region, Tier, HEAT_ENTRIES};
 use amfs_core::{Error, Ino, Inode, Kind, NewInode, Page, Result, Storage, Time, BLOCK_BYTES};
 use amfs_explorer::state::Bytes;
 use amfs_explorer::{
@@ -15,7 +15,7 @@ const LEAF: usize = (FANOUT * BLOCK_BYTES) as usize;
 struct Subject {
     volume: Volume,
     inode: Inode,
-    stage: Stage<Simulated>,
+    buffer: MigrationBuffer<Simulated>,
     expected: Vec<u8>,
 }
 
@@ -29,9 +29,12 @@ impl Subject {
             ..NewInode::default()
         };
         let root = &mut volume.load(volume.root()).unwrap();
+        let inode = volume
+            .create(&volume.reservation(), root, b"file", &new, Time::default())
+            .unwrap();
         let mut subject = Self {
-            inode: volume.create(root, b"file", &new, Time::default()).unwrap(),
-            stage: Stage::new().unwrap(),
+            inode,
+            buffer: MigrationBuffer::new().unwrap(),
             expected: vec![0; LEAF],
             volume,
         };
@@ -51,7 +54,14 @@ impl Subject {
 
     fn write(&mut self, at: u64, len: usize) -> Result {
         let bytes = Bytes::random(at + len as u64, len).0;
-        (self.volume).write(&mut self.inode, at, len, &mut &*bytes, Time::default())?;
+        (self.volume).write(
+            &self.volume.reservation(),
+            &mut self.inode,
+            at,
+            len,
+            &mut &*bytes,
+            Time::default(),
+        )?;
         self.expected[at as usize..][..len].copy_from_slice(&bytes);
         Ok(())
     }
@@ -59,8 +69,10 @@ impl Subject {
     /// Returns how many pages moved, and how many requests that took.
     fn move_to(&mut self, to: Tier) -> Result<(u64, u64)> {
         let (volume, before) = (&self.volume, self.volume.media().cold_requests());
-        let planned = volume.plan_move(&self.inode, Page(0)..Page(FANOUT), to, &mut self.stage)?;
-        let moved = planned.transfer()?.commit(&mut self.inode)?;
+        let planned = volume.plan_move(&self.inode, Page(0)..Page(FANOUT), to, &mut self.buffer)?;
+        let moved = planned
+            .transfer(&volume.reservation())?
+            .commit(&mut self.inode)?;
         Ok((moved, volume.media().cold_requests() - before))
     }
 
@@ -75,7 +87,7 @@ impl Subject {
         let image = self.volume.media().after_cut(Luck { percent, seed: 1 });
         self.volume = mount(Device::new(image));
         self.inode = self.volume.load(self.inode.ino()).unwrap();
-        self.stage = Stage::new().unwrap();
+        self.buffer = MigrationBuffer::new().unwrap();
     }
 
     fn copy_devices(&self) -> Image {
@@ -102,7 +114,12 @@ fn a_leaf_goes_cold_with_a_write_of_data_one_of_the_header_and_a_flush() {
 #[test]
 fn a_promotion_reads_once_and_keeps_the_newer_blocks() {
     let mut subject = Subject::scattered();
-    let block = |subject: &Subject| subject.volume.map(&subject.inode, Page(8), 1).unwrap();
+    let block = |subject: &Subject| {
+        subject
+            .volume
+            .map_blocks(&subject.inode, Page(8), 1)
+            .unwrap()
+    };
     let newer = block(&subject);
     assert_eq!(subject.move_to(Tier::Fast), Ok((FANOUT - FANOUT / 8, 1)));
     assert_eq!(block(&subject), newer);
@@ -127,7 +144,10 @@ fn scattered_writes_go_back_as_one_extent() {
 fn a_leaf_in_many_pieces_is_written_anew() {
     let mut subject = Subject::scattered();
     assert_eq!(subject.move_to(Tier::Cold), Ok((FANOUT / 8, 4)));
-    let run = subject.volume.map(&subject.inode, Page(0), FANOUT).unwrap();
+    let run = subject
+        .volume
+        .map_blocks(&subject.inode, Page(0), FANOUT)
+        .unwrap();
     assert!(matches!(run.storage, Storage::Cold(_)) && run.pages == FANOUT);
     subject.verify();
 }
@@ -143,7 +163,7 @@ fn a_failed_request_at_any_point_of_a_move_loses_nothing() {
         (Tier::Fast, 0, false),
     ] {
         let mut subject = Subject::scattered();
-        let fast = subject.volume.room(Tier::Fast);
+        let fast = subject.volume.tier_usage(Tier::Fast);
         subject
             .volume
             .media()
@@ -153,7 +173,7 @@ fn a_failed_request_at_any_point_of_a_move_loses_nothing() {
             assert_eq!(outcome, Ok(FANOUT / 8));
         } else {
             assert_eq!(outcome, Err(Error::ColdFailed));
-            assert_eq!(subject.volume.room(Tier::Fast), fast);
+            assert_eq!(subject.volume.tier_usage(Tier::Fast), fast);
             assert!(subject.move_to(to).unwrap().0 > 0);
         }
         subject.verify();
@@ -250,7 +270,13 @@ fn fallocate_reaches_past_persistent_memory_with_no_request() {
     let (volume, bytes) = (&subject.volume, 0..4 * MIN_BLOCKS * BLOCK_BYTES);
     let requests = volume.media().cold_requests();
     volume
-        .allocate(&mut subject.inode, bytes, false, Time::default())
+        .allocate(
+            &volume.reservation(),
+            &mut subject.inode,
+            bytes,
+            false,
+            Time::default(),
+        )
         .unwrap();
     assert_eq!(subject.inode.attributes().blocks, 4 * MIN_BLOCKS);
     assert_eq!(volume.media().cold_requests(), requests);

@@ -147,6 +147,13 @@ bool amfs_shim_inode_is_open_for_write(struct inode *inode)
 	return inode_is_open_for_write(inode);
 }
 
+bool amfs_shim_inode_is_written_or_dirty(struct inode *inode)
+{
+	return inode_is_open_for_write(inode) ||
+	       mapping_tagged(&inode->i_data, PAGECACHE_TAG_DIRTY) ||
+	       mapping_tagged(&inode->i_data, PAGECACHE_TAG_WRITEBACK);
+}
+
 bool amfs_shim_is_settled_inode(struct inode *inode)
 {
 	return inode->i_nlink && !inode_unhashed(inode) && !(inode_state_read_once(inode) & I_NEW);

@@ -168,7 +168,7 @@ mod tests {
                 .any(|one| one.blocks.contains(&block))
             {
                 assert_eq!(
-                    corrupt.image.sound_blocks(Extent {
+                    corrupt.image.unpoisoned_len(Extent {
                         start: block,
                         len: 1
                     }),

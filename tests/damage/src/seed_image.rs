@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use amfs_core::format::{
-    checksum, seal, BucketHeader, EntryHeader, InodeBlockHeader, InodeRecord, Map, Pointer,
-    Superblock, VolumeState, BACKUP_SUPERBLOCK, CELL_SIZE, INODE_SLOTS, MIN_BLOCKS, STATE_BLOCK,
-    SUPERBLOCK, TAG_CONTINUED,
+    checksum, struct_checksum, BucketHeader, EntryHeader, InodeBlockHeader, InodeRecord, Map,
+    Pointer, Superblock, VolumeState, BACKUP_SUPERBLOCK, CELL_SIZE, INODE_SLOTS, MIN_BLOCKS,
+    STATE_BLOCK, SUPERBLOCK, TAG_CONTINUED,
 };
 use amfs_core::{
-    mkfs, Addr, Block, Blueprint, Ino, Inode, Kind, Media, Namespace, NewInode, Result, Time,
+    mkfs, Addr, Block, Ino, Inode, Kind, Media, MkfsOptions, Namespace, NewInode, Result, Time,
     Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
 };
 use amfs_host::{Host, Image};
@@ -104,7 +104,14 @@ fn fill(volume: &Volume<Host>, file: &mut Inode, position: u64, len: usize) -> R
             .for_each(|(byte, mark)| *byte = mark);
     }
     volume
-        .write(file, position, len, &mut &*bytes, NOW)
+        .write(
+            &volume.reservation(),
+            file,
+            position,
+            len,
+            &mut &*bytes,
+            NOW,
+        )
         .map(drop)
 }
 
@@ -116,6 +123,7 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
         user_xattr(b"large", &[3; 5000]),
     ];
     let mut file = volume.create(
+        &volume.reservation(),
         &mut root,
         b"file",
         &NewInode {
@@ -131,13 +139,45 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
     ] {
         fill(volume, &mut file, position, len)?;
     }
-    volume.allocate(&mut file, 5 * BLOCK_BYTES..7 * BLOCK_BYTES, true, NOW)?;
-    let mut tiny = volume.create(&mut root, b"tiny", &of_kind(Kind::Regular), NOW)?;
-    volume.write(&mut tiny, 0, 4, &mut &b"tiny"[..], NOW)?;
-    let mut outer = volume.create(&mut root, b"outer", &of_kind(Kind::Directory), NOW)?;
-    let mut crowd = volume.create(&mut outer, b"crowd", &of_kind(Kind::Directory), NOW)?;
+    volume.allocate(
+        &volume.reservation(),
+        &mut file,
+        5 * BLOCK_BYTES..7 * BLOCK_BYTES,
+        true,
+        NOW,
+    )?;
+    let mut tiny = volume.create(
+        &volume.reservation(),
+        &mut root,
+        b"tiny",
+        &of_kind(Kind::Regular),
+        NOW,
+    )?;
+    volume.write(
+        &volume.reservation(),
+        &mut tiny,
+        0,
+        4,
+        &mut &b"tiny"[..],
+        NOW,
+    )?;
+    let mut outer = volume.create(
+        &volume.reservation(),
+        &mut root,
+        b"outer",
+        &of_kind(Kind::Directory),
+        NOW,
+    )?;
+    let mut crowd = volume.create(
+        &volume.reservation(),
+        &mut outer,
+        b"crowd",
+        &of_kind(Kind::Directory),
+        NOW,
+    )?;
     for number in 0..30 {
         volume.link(
+            &volume.reservation(),
             &mut crowd,
             format!("{number:0>200}").as_bytes(),
             &mut tiny,
@@ -145,6 +185,7 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
         )?;
     }
     let link = volume.create(
+        &volume.reservation(),
         &mut outer,
         b"link",
         &NewInode {
@@ -153,23 +194,48 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
         },
         NOW,
     )?;
-    let pipe = volume.create(&mut outer, b"pipe", &of_kind(Kind::Fifo), NOW)?;
-    let mut orphan = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
-    volume.write(&mut orphan, BLOCK_BYTES, 6, &mut &b"orphan"[..], NOW)?;
-    let other = volume.create_orphan(&of_kind(Kind::Regular), NOW)?;
+    let pipe = volume.create(
+        &volume.reservation(),
+        &mut outer,
+        b"pipe",
+        &of_kind(Kind::Fifo),
+        NOW,
+    )?;
+    let mut orphan = volume.create_orphan(&volume.reservation(), &of_kind(Kind::Regular), NOW)?;
+    volume.write(
+        &volume.reservation(),
+        &mut orphan,
+        BLOCK_BYTES,
+        6,
+        &mut &b"orphan"[..],
+        NOW,
+    )?;
+    let other = volume.create_orphan(&volume.reservation(), &of_kind(Kind::Regular), NOW)?;
 
     // The files lie in a second inode block, to which only this directory and the bitmap lead.
-    let mut aside = volume.create(&mut root, b"aside", &of_kind(Kind::Directory), NOW)?;
+    let mut aside = volume.create(
+        &volume.reservation(),
+        &mut root,
+        b"aside",
+        &of_kind(Kind::Directory),
+        NOW,
+    )?;
     let mut inodes = vec![root, file, tiny, outer, crowd, link, pipe, orphan, other];
     for name in b'a'..=b'e' {
-        inodes.push(volume.create(&mut aside, &[name], &of_kind(Kind::Socket), NOW)?);
+        inodes.push(volume.create(
+            &volume.reservation(),
+            &mut aside,
+            &[name],
+            &of_kind(Kind::Socket),
+            NOW,
+        )?);
     }
     for (name, len) in [(b"one", 100), (b"two", 2 * BLOCK_SIZE)] {
         let new = NewInode {
             xattrs: &xattrs[..1],
             ..of_kind(Kind::Regular)
         };
-        let mut file = volume.create(&mut aside, name, &new, NOW)?;
+        let mut file = volume.create(&volume.reservation(), &mut aside, name, &new, NOW)?;
         fill(volume, &mut file, 0, len)?;
         inodes.push(file);
     }
@@ -185,7 +251,7 @@ impl SeedImage {
 
     fn new() -> anyhow::Result<Self> {
         let image = Image::in_memory(MIN_BLOCKS * BLOCK_BYTES);
-        mkfs::<Host>(&image, &Blueprint::default())?;
+        mkfs::<Host>(&image, &MkfsOptions::default())?;
         let volume = Volume::<Host>::open(image.clone(), true)?;
         volume.make_writable(1)?;
         let inodes = populate(&volume)?;
@@ -344,7 +410,7 @@ impl SeedImage {
             .iter()
             .filter(|sealed| covers(&sealed.bytes, at))
         {
-            let sum = seal::<Host>(sealed.owner, &*bytes(image, &sealed.bytes));
+            let sum = struct_checksum::<Host>(sealed.owner, &*bytes(image, &sealed.bytes));
             image.store(Addr(sealed.bytes.start), sum.as_bytes());
         }
     }

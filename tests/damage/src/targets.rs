@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 
 use amfs_core::check::{check, Problem};
 use amfs_core::format::{
-    seal, LaneState, OpHeader, Pointer, RecordHeader, JOURNAL_START, MIN_BLOCKS, XATTR_VALUE_MAX,
+    struct_checksum, LaneState, OpHeader, Pointer, RecordHeader, JOURNAL_START, MIN_BLOCKS,
+    XATTR_VALUE_MAX,
 };
 use amfs_core::repair::repair;
 use amfs_core::{
@@ -59,7 +60,13 @@ fn walk_directory(volume: &Volume<Host>, dir: &mut Inode, open: &mut BTreeSet<u6
     });
     // In a crowded directory, enough to split a bucket.
     for number in 0..if entries.len() > 10 { 12 } else { 2 } {
-        let _ = volume.create(dir, &[b'a' + number; 255], &of_kind(Kind::Regular), NOW);
+        let _ = volume.create(
+            &volume.reservation(),
+            dir,
+            &[b'a' + number; 255],
+            &of_kind(Kind::Regular),
+            NOW,
+        );
     }
     for (name, entry) in entries.into_iter().take(40) {
         let _ = volume.lookup(&dir.directory()?, &name);
@@ -87,6 +94,7 @@ fn use_xattrs(volume: &Volume<Host>, inode: &mut Inode) {
         let _ = volume.get_xattr(inode, name, &mut vec![0; XATTR_VALUE_MAX]);
     });
     let _ = volume.update(
+        &volume.reservation(),
         inode,
         &Changes {
             xattrs: &[user_xattr(b"large", b"no more")],
@@ -97,24 +105,37 @@ fn use_xattrs(volume: &Volume<Host>, inode: &mut Inode) {
 
 fn use_content(volume: &Volume<Host>, file: &mut Inode) {
     let write = |file: &mut Inode, position, len| {
-        volume.write(file, position, len, &mut &*vec![1; len], NOW)
+        volume.write(
+            &volume.reservation(),
+            file,
+            position,
+            len,
+            &mut &*vec![1; len],
+            NOW,
+        )
     };
     let _ = volume.read(file, 0, &mut [0; 8 * BLOCK_SIZE]);
-    let _ = volume.map(file, Page::holding(file.size()), u64::MAX);
+    let _ = volume.map_blocks(file, Page::holding(file.size()), u64::MAX);
     let _ = volume.is_tail_zero(file);
     let _ = write(file, 10, 10);
     let _ = write(file, file.size(), 5000);
     if volume.begin_section(file).is_ok() {
         let _ = write(file, 0, 20 * BLOCK_SIZE);
-        let _ = volume.claim(file, Page(0));
-        let _ = volume.truncate(file, 5, NOW);
+        let _ = volume.reserve_page(&volume.reservation(), file, Page(0));
+        let _ = volume.truncate(&volume.reservation(), file, 5, NOW);
         let _ = volume.abort_section(file, NOW);
         volume.end_section(file);
     }
-    let _ = volume.zero_range(file, 100..9 * BLOCK_BYTES, false, NOW);
-    let _ = volume.punch_hole(file, 200..700 * BLOCK_BYTES, NOW);
-    let _ = volume.insert_range(file, 0..BLOCK_BYTES, NOW);
-    let _ = volume.truncate(file, BLOCK_BYTES + 1, NOW);
+    let _ = volume.zero_range(
+        &volume.reservation(),
+        file,
+        100..9 * BLOCK_BYTES,
+        false,
+        NOW,
+    );
+    let _ = volume.punch_hole(&volume.reservation(), file, 200..700 * BLOCK_BYTES, NOW);
+    let _ = volume.insert_range(&volume.reservation(), file, 0..BLOCK_BYTES, NOW);
+    let _ = volume.truncate(&volume.reservation(), file, BLOCK_BYTES + 1, NOW);
 }
 
 /// Checks and repairs.
@@ -152,7 +173,7 @@ pub fn replay(input: &[u8]) {
     record.truncate(BLOCK_SIZE);
     let len = record.len() as u32;
     record[4..8].copy_from_slice(len.as_bytes());
-    let sum = seal::<Host>(0, &*record);
+    let sum = struct_checksum::<Host>(0, &*record);
     record[..4].copy_from_slice(sum.as_bytes());
     image.store(
         JOURNAL_START.addr() + size_of::<LaneState>() as u64,

@@ -115,7 +115,9 @@ fn extend_files(volume: &Volume, nodes: &Nodes) {
         if !volume.is_tail_zero(&inode).unwrap() {
             let size = node.content.size;
             let end = Page::after(size).start();
-            volume.truncate(&mut inode, end, Time::default()).unwrap();
+            volume
+                .truncate(&volume.reservation(), &mut inode, end, Time::default())
+                .unwrap();
             let mut tail = [0; BLOCK_SIZE];
             volume.read(&inode, size, &mut tail).unwrap();
             assert!(

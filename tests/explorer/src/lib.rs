@@ -16,7 +16,7 @@ pub mod state;
 
 use amfs_core::check::check;
 use amfs_core::tier::{Mismatch, Pairing};
-use amfs_core::{mkfs, Block, Blueprint, Media, BLOCK_BYTES, BLOCK_SIZE};
+use amfs_core::{mkfs, Block, Media, MkfsOptions, BLOCK_BYTES, BLOCK_SIZE};
 
 pub use device::Device;
 pub use explorer::{Expected, Explorer};
@@ -29,11 +29,11 @@ pub type Volume = amfs_core::Volume<Simulated>;
 /// An empty volume, the same each time, on a device that held garbage.
 pub fn format(blocks: usize) -> Device {
     let device = Device::new(Image::garbage(blocks));
-    let blueprint = Blueprint {
+    let mkfs_options = MkfsOptions {
         hash_key: [1, 2],
-        ..Blueprint::default()
+        ..MkfsOptions::default()
     };
-    mkfs::<Simulated>(&device, &blueprint).unwrap();
+    mkfs::<Simulated>(&device, &mkfs_options).unwrap();
     device
 }
 
@@ -45,7 +45,7 @@ pub fn add_cold(device: &Device, blocks: u64) {
         pairing.write_header::<Simulated>(&mut header);
         device.write_cold(Block::COLD, &header).is_ok() && device.flush_cold().is_ok()
     };
-    amfs_core::reshape::attach::<Simulated>(device.clone(), cold, label).unwrap();
+    amfs_core::offline::attach::<Simulated>(device.clone(), cold, label).unwrap();
 }
 
 /// Whether a mount of `volume` would accept the cold device in `image`.

@@ -89,7 +89,7 @@ fn pages(volume: &Volume, inode: &Inode) -> BTreeMap<Page, Option<Bytes>> {
     let mut pages = BTreeMap::new();
     let mut page = Page(0);
     while page.0 < MAX_PAGES {
-        let mapping = volume.map(inode, page, MAX_PAGES - page.0).unwrap();
+        let mapping = volume.map_blocks(inode, page, MAX_PAGES - page.0).unwrap();
         let run = each(page..page + mapping.pages);
         match mapping.storage {
             Storage::Written(_) | Storage::Cold(_) => {

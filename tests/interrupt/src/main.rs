@@ -32,12 +32,19 @@ fn main() -> Result<()> {
         mode: Kind::Regular.mode(),
         ..NewInode::default()
     };
-    let mut orphan = volume.create_orphan(&regular, NOW)?;
-    volume.write(&mut orphan, 0, len, &mut &*bytes, NOW)?;
+    let mut orphan = volume.create_orphan(&volume.reservation(), &regular, NOW)?;
+    volume.write(
+        &volume.reservation(),
+        &mut orphan,
+        0,
+        len,
+        &mut &*bytes,
+        NOW,
+    )?;
 
     let root = volume.load(volume.root())?;
     let root = root.directory().ok().context("the root is no directory")?;
     let mut file = volume.load(volume.lookup(&root, options.name.as_bytes())?.ino)?;
-    crash.during(|| volume.write(&mut file, 0, len, &mut &*bytes, NOW))?;
+    crash.during(|| volume.write(&volume.reservation(), &mut file, 0, len, &mut &*bytes, NOW))?;
     Ok(())
 }

@@ -90,7 +90,7 @@ pub enum FileOp {
     /// Core only: allocates until about so many blocks of the volume are free.
     Fill(u64),
     /// Core only: defragments from a page on.
-    Repack(Page),
+    Defrag(Page),
     /// Core only: moves the rest of a leaf, and runs other operations between copy and commit.
     Move(Page, Tier, Vec<FileOp>),
     /// Core only.

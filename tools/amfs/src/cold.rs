@@ -4,7 +4,7 @@
 
 use crate::{device, signatures};
 use amfs_core::format::{COLD_PATH_MAX, MAX_BLOCKS, MIN_BLOCKS};
-use amfs_core::reshape::{self, AttachError};
+use amfs_core::offline::{self, AttachError};
 use amfs_core::tier::{Mismatch, Pairing};
 use amfs_core::{BLOCK_BYTES, BLOCK_SIZE};
 use amfs_host::{Host, Image};
@@ -121,7 +121,7 @@ impl ColdDevice {
             labelled.is_ok()
         };
         let attached =
-            reshape::attach::<Host>(image.clone(), (self.bytes, uuid.into_bytes(), path), label);
+            offline::attach::<Host>(image.clone(), (self.bytes, uuid.into_bytes(), path), label);
         labelled.with_context(|| format!("cannot write to {:?}", self.path))?;
         image.take_failure().context("writing failed")?;
         Ok(attached.map(|()| uuid)?)
@@ -134,7 +134,7 @@ impl ColdDevice {
             labelled = self.label(pairing);
             labelled.is_ok()
         };
-        let extended = reshape::extend::<Host>(image.clone(), self.bytes, label);
+        let extended = offline::extend::<Host>(image.clone(), self.bytes, label);
         labelled.with_context(|| format!("cannot write to {:?}", self.path))?;
         image.take_failure().context("writing failed")?;
         Ok(extended?)

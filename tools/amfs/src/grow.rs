@@ -6,7 +6,7 @@ use crate::cold::{ColdDevice, Condition};
 use crate::{device, signatures};
 use amfs_core::format::MAX_BLOCKS;
 use amfs_core::tier::Pairing;
-use amfs_core::{reshape, Block, Media, MountError, Volume, BLOCK_BYTES};
+use amfs_core::{offline, Block, Media, MountError, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use anyhow::{bail, ensure, Context, Result};
 use indicatif::HumanBytes;
@@ -53,7 +53,7 @@ fn grow(options: &Options) -> Result<()> {
         size <= room,
         "the device has only {room} bytes: enlarge it first"
     );
-    let grown = reshape::grow::<Host>(image.clone(), size);
+    let grown = offline::grow::<Host>(image.clone(), size);
     image.take_failure().context("writing failed")?;
     let before = grown?;
     wipe_added_space(&file, &image, Block(0), before)?;

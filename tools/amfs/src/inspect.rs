@@ -132,7 +132,7 @@ fn superblock(volume: &Volume<Host>) -> Result<Value> {
         value["cold_uuid"] = uuid::Uuid::from_bytes(pairing.uuid).to_string().into();
         value["cold_path"] = text(pairing.path().to_bytes()).into();
         value["cold_blocks"] = pairing.blocks.into();
-        value["cold_free_blocks"] = volume.room(Tier::Cold).free.into();
+        value["cold_free_blocks"] = volume.tier_usage(Tier::Cold).free.into();
         value["cold_generation"] = state.cold_generation.get().into();
         value["cold_bitmap"] = found.cold_map.get().into();
     }

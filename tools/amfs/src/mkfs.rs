@@ -4,7 +4,7 @@
 
 use crate::{cold::ColdDevice, device, signatures};
 use amfs_core::format::{LABEL_MAX, MAX_BLOCKS, MIN_BLOCKS};
-use amfs_core::{Blueprint, Media, MountError, BLOCK_BYTES};
+use amfs_core::{Media, MkfsOptions, MountError, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use anyhow::{ensure, Context, Result};
 use std::ffi::OsString;
@@ -108,7 +108,7 @@ fn format(options: &Options) -> Result<()> {
     check_size(size)?;
 
     let uuid = options.uuid.map_or_else(crate::random_uuid, Ok)?;
-    let blueprint = Blueprint {
+    let mkfs_options = MkfsOptions {
         bytes: options.bytes(),
         uuid: uuid.into_bytes(),
         hash_key: [getrandom::u64()?, getrandom::u64()?],
@@ -119,12 +119,12 @@ fn format(options: &Options) -> Result<()> {
         // Try the format in memory first. If the cold device's bitmap did not fit, the real attempt
         // would fail after it had destroyed the old volume.
         let trial = Image::in_memory(room);
-        amfs_core::mkfs::<Host>(&trial, &blueprint)?;
-        amfs_core::reshape::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
+        amfs_core::mkfs::<Host>(&trial, &mkfs_options)?;
+        amfs_core::offline::attach::<Host>(trial, (cold.bytes, [0; 16], b""), |_| true)?;
     }
     let wiped = signatures::Device::new(&file)?.wipe_all();
     wiped.context("cannot wipe the signatures of its old content")?;
-    let formatted = amfs_core::mkfs::<Host>(&image, &blueprint);
+    let formatted = amfs_core::mkfs::<Host>(&image, &mkfs_options);
     image.take_failure().context("writing failed")?;
     formatted?;
     let cold_uuid = cold.as_ref().map(|cold| cold.attach(&image)).transpose()?;

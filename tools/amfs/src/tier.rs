@@ -5,7 +5,7 @@
 
 use crate::cold::ColdDevice;
 use crate::device;
-use amfs_core::reshape;
+use amfs_core::offline;
 use amfs_host::Host;
 use anyhow::{Context, Result};
 use std::io::{self, Write};
@@ -66,7 +66,7 @@ fn add(device: &Path, cold: &Path, force: bool) -> Result<()> {
 
 fn remove(device: &Path, cold: Option<&Path>) -> Result<()> {
     let image = device::editable(device::open(device, true)?)?;
-    let detached = reshape::detach::<Host>(image.clone());
+    let detached = offline::detach::<Host>(image.clone());
     image.take_failure().context("writing failed")?;
     let pairing = detached?;
     // A cold device that holds no data can be removed from the volume even if it has failed.

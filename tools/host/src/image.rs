@@ -238,7 +238,7 @@ impl Media for Image {
     }
 
     #[inline]
-    fn sound_blocks(&self, extent: Extent) -> u64 {
+    fn unpoisoned_len(&self, extent: Extent) -> u64 {
         if self.has_met_poison.load(Relaxed) {
             self.blocks_before_poison(extent)
         } else {
@@ -296,10 +296,13 @@ mod tests {
             image.read(Addr(BLOCK_BYTES), &mut [0]),
             Err(Error::Poisoned)
         );
-        assert_eq!((image.sound_blocks(all), image.take_damage().len()), (1, 2));
+        assert_eq!(
+            (image.unpoisoned_len(all), image.take_damage().len()),
+            (1, 2)
+        );
         image.zero(Addr(BLOCK_BYTES), BLOCK_SIZE);
         assert_eq!(
-            (image.sound_blocks(all), bytes(&image, BLOCK_BYTES, 1)),
+            (image.unpoisoned_len(all), bytes(&image, BLOCK_BYTES, 1)),
             (3, vec![0])
         );
     }

@@ -3,7 +3,7 @@
 //! One entry of a list.
 
 use super::Rights;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use core::ops::BitOr;
 
 /// Whom an entry is about.

@@ -4,7 +4,7 @@
 
 use super::{Acl, Builder, Caller, Class, Entry, Inheritance, Who};
 use crate::error::Result;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::{Array, Platform};
 
 /// What a new inode of `kind` gets of a directory's entry.

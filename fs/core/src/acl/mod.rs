@@ -95,9 +95,10 @@ impl<P: Platform> Builder<P> {
         if entry.is_inheritable() {
             self.add(entry.inherited_as(entry.inheritance | Inheritance::ONLY))?;
         }
-        let rights = match entry.is_effective() {
-            true => entry.rights,
-            false => Rights::NONE,
+        let rights = if entry.is_effective() {
+            entry.rights
+        } else {
+            Rights::NONE
         };
         Ok(Entry::new(entry.effect, entry.who, rights))
     }

@@ -4,7 +4,7 @@
 
 use super::{Acl, Builder, Caller, Class, Effect, Entry, Rights, Who};
 use crate::error::Result;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::Platform;
 
 /// An owner who is in the inode's group.
@@ -161,9 +161,12 @@ impl<P: Platform> Acl<P> {
         // The group's members get what everybody gains, unless their own bits withhold it.
         let withheld_from_group = other & withheld(patterns(mode, kind)[1], kind);
         // Whoever may read a file without a list may read its permissions too.
-        let to_read = |rights: Rights| match rights.meets(Rights::READ_DATA) {
-            true => rights | Rights::READ_ACL,
-            false => rights,
+        let to_read = |rights: Rights| {
+            if rights.meets(Rights::READ_DATA) {
+                rights | Rights::READ_ACL
+            } else {
+                rights
+            }
         };
 
         let mut list = Builder::with_capacity(limited.entries.len() + 5)?;

@@ -4,7 +4,7 @@
 
 use super::{Acl, Builder, Entry, Inheritance, Model, Rights, Who};
 use crate::error::{Error, Result};
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::Platform;
 
 pub(super) const VERSION: [u8; 4] = 2u32.to_le_bytes();
@@ -99,9 +99,10 @@ impl<'a> Posix<'a> {
         let present = self.groups().fold(0u8, |set, (_, bits)| set | (1 << bits));
         let all = (0..8u8).filter(|bits| present & (1 << bits) != 0);
         let is_nested = |a: u8| all.clone().all(|b| a & b == a || a & b == b);
-        match all.clone().all(is_nested) {
-            true => Model::Posix,
-            false => Model::PosixOnly,
+        if all.clone().all(is_nested) {
+            Model::Posix
+        } else {
+            Model::PosixOnly
         }
     }
 
@@ -144,7 +145,7 @@ impl<P: Platform> Acl<P> {
     }
 
     /// Adds a directory's default POSIX list, as entries that only new inodes get.
-    pub(super) fn with_default(self, value: &[u8]) -> Result<Self> {
+    pub(crate) fn with_default(self, value: &[u8]) -> Result<Self> {
         let flags = Inheritance::FILE | Inheritance::DIRECTORY | Inheritance::ONLY;
         let (default, _) = Self::from_posix(value, Kind::Directory)?;
         let mut list = Builder(self.entries);

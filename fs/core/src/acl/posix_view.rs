@@ -5,7 +5,7 @@
 use super::posix::{fields, GROUP, GROUP_OBJ, MASK, OTHER, USER, USER_OBJ, VERSION};
 use super::{Acl, Builder, Class, Effect, Entry, Rights, Verdict, Who};
 use crate::error::Result;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::{Array, Platform};
 
 const NO_ID: u32 = u32::MAX;

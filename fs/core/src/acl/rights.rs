@@ -2,7 +2,7 @@
 
 //! The fourteen access bits, and the pattern of them that each permission bit stands for.
 
-use crate::inode::Kind;
+use crate::kind::Kind;
 use core::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 
 /// A set of rights. The first nine have their bits of an `acemask4`, and the other five follow.

@@ -5,7 +5,7 @@
 
 use super::{Acl, Builder, Class, Effect, Entry, Inheritance, Rights, Who};
 use crate::error::Result;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::{Array, Platform};
 
 impl<P: Platform> Acl<P> {
@@ -68,9 +68,10 @@ impl<P: Platform> Acl<P> {
                     && !old.rights.meets(Rights::DELETE_CHILD)
             });
             kept.0.push(entry)?;
-            implicit.0.push(match was_implied {
-                true => entry.with(entry.rights - Rights::DELETE_CHILD),
-                false => entry,
+            implicit.0.push(if was_implied {
+                entry.with(entry.rights - Rights::DELETE_CHILD)
+            } else {
+                entry
             })?;
         }
         let (kept, implicit) = (kept.finish(), implicit.finish());

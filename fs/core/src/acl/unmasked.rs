@@ -8,9 +8,9 @@
 use super::Acl;
 use crate::error::{Error, Result};
 use crate::format::UnmaskedAclHeader;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::{Array, Platform};
-use crate::xattr::{Namespace, XattrName};
+use crate::xattr_name::{Namespace, XattrName};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// A list as it was set or inherited.

@@ -5,7 +5,7 @@
 use super::{Acl, Builder, Effect, Entry, Inheritance, Rights, Who};
 use crate::error::{Error, Result};
 use crate::format::XATTR_VALUE_MAX;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::{Array, Platform};
 
 /// The flag that makes a number that of a group.

@@ -3,12 +3,12 @@
 //! Finds the blocks that are referred to, and compares them with the bitmap.
 
 use super::{Checker, Problem, Witness};
+use crate::bitmap;
 use crate::error::Result;
 use crate::format::{Map, Pointer, FANOUT};
 use crate::geometry::Geometry;
 use crate::platform::{MediaExt, Platform};
-use crate::space::bitmap;
-use crate::tree::span;
+use crate::tree::{check_child, span};
 use crate::units::{Block, Ino, Page};
 use crate::volume::Volume;
 use alloc::vec;
@@ -82,14 +82,14 @@ pub(crate) fn children<P: Platform>(
     const BATCH: usize = 16;
     let mut found = Vec::new();
     if node.level() > 0 {
-        let slots: [U64; FANOUT as usize] = volume.media.get(node.block().addr())?;
+        let slots: [U64; FANOUT as usize] = volume.media().get(node.block().addr())?;
         // Most nodes are mostly holes.
         for (start, batch) in (0..).step_by(BATCH).zip(slots.chunks(BATCH)) {
             if batch.as_bytes() != [0; 8 * BATCH] {
                 let used = (start..).zip(batch).filter(|(_, slot)| slot.get() != 0);
-                found.extend(
-                    used.map(|(index, slot)| (index, volume.check_child(node, index, slot.get()))),
-                );
+                found.extend(used.map(|(index, slot)| {
+                    (index, check_child(volume.disk(), node, index, slot.get()))
+                }));
             }
         }
     }
@@ -114,7 +114,7 @@ impl Ranges {
 impl<P: Platform<Media: Witness>> Checker<'_, P> {
     /// Notes every block of a tree of `ino`, and shows `visit` each page that has one.
     ///
-    /// Returns whether the tree is sound and its own. Only then may anything else walk it.
+    /// Returns whether the tree is valid and its own. Only then may anything else walk it.
     pub(super) fn walk_tree(
         &mut self,
         ino: Ino,
@@ -136,20 +136,20 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         let Some(slots) = self.attempt(ino, children(self.volume, pointer)) else {
             return false;
         };
-        let mut is_sound = slots.iter().all(|(_, child)| child.is_ok());
-        if !is_sound {
-            self.report.add_damage(&self.volume.media, Some(ino), None);
+        let mut is_valid = slots.iter().all(|(_, child)| child.is_ok());
+        if !is_valid {
+            self.report.add_damage(self.volume.media(), Some(ino), None);
         }
         for (index, child) in slots {
             let first = first + index * span(pointer.level() - 1);
-            is_sound &= child.is_ok_and(|child| self.walk_tree(ino, child, first, visit));
+            is_valid &= child.is_ok_and(|child| self.walk_tree(ino, child, first, visit));
         }
-        is_sound
+        is_valid
     }
 
     /// Shows `visit` each word of a bitmap, and the block of its lowest bit.
     pub(super) fn scan_map(&mut self, map: Map, mut visit: impl FnMut(&Self, Block, u64)) {
-        let (media, geometry) = (&self.volume.media, &self.volume.geometry);
+        let (media, geometry) = (self.volume.media(), self.volume.geometry());
         for group in geometry.groups_of(map) {
             let scanned = bitmap::scan(media, geometry, map, group, |base, word| {
                 visit(self, base, word);

@@ -7,14 +7,15 @@ use crate::directory::bucket::{cells_for, RawEntry};
 use crate::directory::{Bucket, Entry, Hash};
 use crate::error::Result;
 use crate::format::{TAG_CONTINUED, TAG_FREE};
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::kind::Kind;
 use crate::platform::Platform;
 use crate::units::Ino;
 use alloc::vec::Vec;
 use core::iter;
 
 impl<P: Platform<Media: Witness>> Checker<'_, P> {
-    /// The directory's tree must be sound, and every inode known.
+    /// The directory's tree must be valid, and every inode known.
     pub(super) fn check_directory(&mut self, inode: &Inode) {
         let mut entries = Vec::new();
         let listed = self.check_buckets(inode, &mut entries);

@@ -2,8 +2,9 @@
 
 //! What a check can find wrong.
 
-use crate::error::{Damage, Error, MountError};
-use crate::inode::Kind;
+use crate::error::{Damage, Error};
+use crate::kind::Kind;
+use crate::mount_error::MountError;
 use crate::units::{Block, Ino, Page};
 use alloc::vec::Vec;
 use core::fmt;
@@ -44,7 +45,7 @@ pub enum Problem {
     BadSuperblock(MountError),
     /// Its copy cannot be used.
     BadBackupSuperblock(MountError),
-    /// Both are sound, but they differ.
+    /// Both are valid, but they differ.
     SuperblocksDiffer,
     /// A parser refused a structure.
     Damaged(Damage),

@@ -3,11 +3,13 @@
 //! Finds every inode, and checks what can be checked of each by itself.
 
 use super::{is_known_bad, Checker, Count, Problem, Witness};
+use crate::bitmap;
 use crate::error::Result;
 use crate::format::{Map, OrphanLinks, Pointer, INODE_SLOTS, SYMLINK_MAX, XATTR_VALUE_MAX};
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::inode_table::used_slots;
+use crate::kind::Kind;
 use crate::platform::{Media, MediaExt, Platform};
-use crate::space::bitmap;
 use crate::units::{Block, Ino, Page};
 use crate::xattr::items;
 use alloc::collections::BTreeSet;
@@ -45,13 +47,13 @@ impl Inode {
 }
 
 impl<P: Platform<Media: Witness>> Checker<'_, P> {
-    /// Returns the directories whose trees are sound.
+    /// Returns the directories whose trees are valid.
     pub(super) fn check_inodes(&mut self) -> Vec<Inode> {
         let mut directories = Vec::new();
         let found = self.find_inodes();
         for (done, &ino) in found.iter().enumerate() {
             self.volume
-                .media
+                .media()
                 .progress("checking inodes", done, found.len());
             let Some(inode) = self.load(ino) else {
                 self.unreadable.insert(ino);
@@ -89,13 +91,13 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         let mut found = Vec::new();
         for block in self.marked_blocks(Map::Inodes) {
             let is_marked_vacant = vacant.remove(&block);
-            if !self.volume.geometry.is_allocatable(block) {
+            if !self.volume.geometry().is_allocatable(block) {
                 self.report.add(None, Problem::FalseInodeBlock(block));
                 continue;
             }
             self.referenced.insert(block);
             let slots = (1..INODE_SLOTS).map(|slot| Ino(block.0 * INODE_SLOTS + slot));
-            let Some(used) = self.attempt(None, self.volume.used_slots(block)) else {
+            let Some(used) = self.attempt(None, used_slots(self.volume.disk(), block)) else {
                 self.unreadable.extend(slots);
                 continue;
             };
@@ -119,7 +121,7 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
             kind: inode.kind,
             links: inode.record.links.get(),
             parent: Ino(inode.record.parent.get()),
-            orphan_links: self.attempt(ino, self.volume.media.get(ino.links_addr()))?,
+            orphan_links: self.attempt(ino, self.volume.media().get(ino.links_addr()))?,
             is_listed: false,
             names: 0,
             children: Vec::new(),
@@ -129,13 +131,13 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         Some(inode)
     }
 
-    /// Returns whether the tree is sound.
+    /// Returns whether the tree is valid.
     fn check_content(&mut self, inode: &Inode) -> bool {
         let ino = inode.ino;
-        let media = &self.volume.media;
+        let media = self.volume.media();
         let (mut blocks, mut cold, mut stray, mut poisoned) = (0, 0, None, Vec::new());
         let root = Pointer(inode.record.data.get());
-        let is_sound = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
+        let is_valid = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
             blocks += 1;
             cold += u64::from(pointer.is_cold());
             stray = stray.or((!inode.may_have(page, pointer)).then_some(page));
@@ -149,7 +151,7 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         if let Some(page) = stray {
             self.report.add(ino, Problem::StrayPage(page));
         }
-        if is_sound {
+        if is_valid {
             self.report
                 .compare(ino, Count::Blocks, inode.record.blocks.get(), blocks);
             self.report
@@ -158,7 +160,7 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
                 self.check_link_target(inode);
             }
         }
-        is_sound
+        is_valid
     }
 
     fn check_link_target(&mut self, inode: &Inode) {

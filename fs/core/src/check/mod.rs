@@ -13,11 +13,15 @@ mod names;
 
 pub use finding::{Count, Finding, Problem};
 
-use crate::error::{Damage, Error, MountError, Result};
+use crate::error::{Damage, Error, Result};
+use crate::format::Pointer;
 use crate::format::{BACKUP_SUPERBLOCK, SUPERBLOCK};
 use crate::geometry::Geometry;
+use crate::inode::Inode;
+use crate::mount_error::MountError;
 use crate::platform::{Media, Platform};
 use crate::superblock;
+use crate::units::Page;
 use crate::units::{Block, Extent, Ino, BLOCK_SIZE};
 use crate::volume::Volume;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -108,6 +112,14 @@ impl Report {
     }
 }
 
+impl<P: Platform> Volume<P> {
+    /// Shows `visit` each pointer of an inode's committed content with its first page, in order, and
+    /// a node before its children.
+    pub fn walk_content(&self, inode: &Inode, visit: impl FnMut(Page, Pointer)) -> Result {
+        self.tree(inode.shadow.live()).walk(visit)
+    }
+}
+
 /// Checks the volume on `media`, as it is after recovery.
 ///
 /// This replays the journal and may restore the superblock, so `media` should be a private copy.
@@ -171,7 +183,7 @@ pub(crate) fn is_readable(media: &impl Media, block: Block) -> bool {
 
 /// Whether a block is known to be unreadable. File data is too much to read only to find out.
 pub(crate) fn is_known_bad(media: &impl Media, block: Block) -> bool {
-    !block.is_cold() && media.sound_blocks(Extent::one(block)) == 0
+    !block.is_cold() && media.unpoisoned_len(Extent::one(block)) == 0
 }
 
 /// Zeroes a block that cannot be read, as only overwriting all of it heals it.
@@ -181,7 +193,7 @@ pub(crate) fn heal(media: &impl Media, block: Block) {
     }
 }
 
-/// Returns the layout if either superblock is sound, and leaves a sound one in the first block.
+/// Returns the layout if either superblock is valid, and leaves a valid one in the first block.
 pub(crate) fn check_superblocks<P: Platform>(
     media: &P::Media,
     report: &mut Report,
@@ -237,7 +249,7 @@ struct Checker<'a, P: Platform> {
 impl<P: Platform<Media: Witness>> Checker<'_, P> {
     /// Turns the failure of a parser, which was reading `ino` if any, into findings.
     fn attempt<T>(&mut self, ino: impl Into<Option<Ino>>, result: Result<T>) -> Option<T> {
-        let media = &self.volume.media;
+        let media = self.volume.media();
         result
             .map_err(|error| self.report.add_damage(media, ino.into(), Some(error)))
             .ok()

@@ -5,7 +5,7 @@
 use super::inodes::Facts;
 use super::{Checker, Count, Problem, Witness};
 use crate::format::OrphanLinks;
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::Platform;
 use crate::units::Ino;
 use alloc::collections::BTreeSet;

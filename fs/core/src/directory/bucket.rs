@@ -5,9 +5,9 @@
 use super::{Entry, Hash, Region};
 use crate::error::Result;
 use crate::format::{
-    seal, BucketHeader, EntryHeader, CELLS, CELL_SIZE, NAME_MAX, TAG_CONTINUED, TAG_FREE,
+    struct_checksum, BucketHeader, EntryHeader, CELLS, CELL_SIZE, NAME_MAX, TAG_CONTINUED, TAG_FREE,
 };
-use crate::inode::Kind;
+use crate::kind::Kind;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Addr, Block, Ino};
 use crate::volume::Volume;
@@ -41,7 +41,7 @@ pub(super) fn is_valid_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.iter().any(|&byte| byte == b'/' || byte == 0)
 }
 
-/// A sound entry, in its form on media.
+/// A valid entry, in its form on media.
 pub(crate) struct RawEntry {
     bytes: [u8; HEADER + NAME_MAX],
     len: u8,
@@ -70,7 +70,7 @@ impl RawEntry {
         };
         raw.bytes[..HEADER].copy_from_slice(header.as_bytes());
         raw.bytes[HEADER..][..len.into()].copy_from_slice(&name[..len.into()]);
-        let checksum = seal::<P>(dir.0, raw.as_bytes());
+        let checksum = struct_checksum::<P>(dir.0, raw.as_bytes());
         raw.bytes[..4].copy_from_slice(checksum.as_bytes());
         raw
     }
@@ -83,9 +83,9 @@ impl RawEntry {
         cell: usize,
     ) -> Result<Self> {
         let at = cell_addr(block, cell);
-        let damaged = || volume.media.corrupt("damaged directory entry", at);
+        let damaged = || volume.media().corrupt("damaged directory entry", at);
         let mut bytes = [0; HEADER + NAME_MAX];
-        volume.media.read(at, &mut bytes[..CELL_SIZE])?;
+        volume.media().read(at, &mut bytes[..CELL_SIZE])?;
         let (header, _) = EntryHeader::read_from_prefix(&bytes).map_err(|_| damaged())?;
         let end = HEADER + usize::from(header.len);
         if cell + end.div_ceil(CELL_SIZE) > CELLS {
@@ -93,14 +93,14 @@ impl RawEntry {
         }
         if end > CELL_SIZE {
             volume
-                .media
+                .media()
                 .read(at + CELL_SIZE as u64, &mut bytes[CELL_SIZE..end])?;
         }
-        let is_sound = header.checksum == seal::<P>(dir.0, &bytes[..end])
+        let is_valid = header.checksum == struct_checksum::<P>(dir.0, &bytes[..end])
             && is_valid_name(&bytes[HEADER..end])
             && usize::from(header.ordinal) < CELLS;
         let kind = Kind::of_type(header.kind.into())
-            .filter(|_| is_sound)
+            .filter(|_| is_valid)
             .ok_or_else(damaged)?;
         let entry = Entry {
             ino: Ino(header.ino.get()),
@@ -132,7 +132,7 @@ pub(crate) struct Found {
     pub(crate) entry: Entry,
 }
 
-/// A bucket with a sound header.
+/// A bucket with a valid header.
 pub(crate) struct Bucket {
     dir: Ino,
     pub(crate) region: Region,
@@ -148,9 +148,9 @@ impl Bucket {
         block: Block,
         header: BucketHeader,
     ) -> Result<Self> {
-        if header.checksum != seal::<P>(dir.0, &header) {
+        if header.checksum != struct_checksum::<P>(dir.0, &header) {
             return Err(volume
-                .media
+                .media()
                 .corrupt("bad checksum of a directory block", block.addr()));
         }
         Ok(Self {

@@ -6,10 +6,10 @@ use super::bucket::{cell_addr, cells_for, RawEntry};
 use super::modify::set_tags;
 use super::{size_at, Bucket, Hash, Region};
 use crate::error::Result;
-use crate::format::{seal, BucketHeader};
-use crate::inode::Draft;
+use crate::file::CowContext;
+use crate::format::{struct_checksum, BucketHeader};
 use crate::platform::{Media, MediaExt, Platform};
-use crate::space::{Floor, Fresh};
+use crate::space::{NewExtent, ReserveClass};
 use crate::tree::Run;
 use crate::units::Extent;
 use core::iter;
@@ -18,21 +18,28 @@ use zerocopy::{FromZeros, IntoBytes};
 /// A bucket that is being filled, and that nothing points to yet.
 struct NewBucket<'a, P: Platform> {
     region: Region,
-    fresh: Fresh<'a, P>,
+    block: NewExtent<'a, P>,
     header: BucketHeader,
     /// The first free cell.
     next: usize,
 }
 
-impl<'a, P: Platform> Draft<'a, P> {
-    /// Replaces a bucket by its halves, or adds the first one.
-    pub(super) fn grow_directory(&mut self, full: Option<&Bucket>) -> Result {
+impl<'a, P: Platform> CowContext<'a, P> {
+    /// Replaces a bucket by its halves, or adds the first one from `first_class`.
+    pub(super) fn grow_directory(
+        &mut self,
+        full: Option<&Bucket>,
+        first_class: ReserveClass,
+    ) -> Result {
         let Some(bucket) = full else {
-            self.add_bucket(Region::ALL, iter::empty())?;
+            self.add_bucket(Region::ALL, first_class, iter::empty())?;
             return self.publish();
         };
         let [low, high] = bucket.region.halves()?;
-        let mut halves = [self.new_bucket(low)?, self.new_bucket(high)?];
+        let mut halves = [
+            self.new_bucket(low, ReserveClass::Grow)?,
+            self.new_bucket(high, ReserveClass::Grow)?,
+        ];
         for (cell, _) in bucket.entries() {
             let raw = bucket.read(self.volume, cell)?;
             let hash = self.volume.hash(raw.name());
@@ -53,9 +60,10 @@ impl<'a, P: Platform> Draft<'a, P> {
     pub(crate) fn add_bucket(
         &mut self,
         region: Region,
+        class: ReserveClass,
         entries: impl Iterator<Item = Result<RawEntry>>,
     ) -> Result {
-        let mut bucket = self.new_bucket(region)?;
+        let mut bucket = self.new_bucket(region, class)?;
         for raw in entries {
             let raw = raw?;
             self.offer(&mut bucket, &raw, self.volume.hash(raw.name()))?;
@@ -63,17 +71,17 @@ impl<'a, P: Platform> Draft<'a, P> {
         self.link_bucket(bucket)
     }
 
-    fn new_bucket(&mut self, region: Region) -> Result<NewBucket<'a, P>> {
+    fn new_bucket(&mut self, region: Region, class: ReserveClass) -> Result<NewBucket<'a, P>> {
         if !self.run(region.page(), 1)?.first.is_null() {
             let at = self.inode.ino.addr();
             return Err(self
                 .volume
-                .media
+                .media()
                 .corrupt("directory with a stray bucket", at));
         }
         Ok(NewBucket {
             region,
-            fresh: self.funds.allocate_metadata(Floor::All)?,
+            block: self.reservation.allocate_metadata(class)?,
             header: BucketHeader::new_zeroed(),
             next: 0,
         })
@@ -84,25 +92,25 @@ impl<'a, P: Platform> Draft<'a, P> {
         if !bucket.region.contains(hash) {
             return Ok(());
         }
-        let media = &self.volume.media;
+        let media = self.volume.media();
         let cells = bucket.next..bucket.next + cells_for(raw.name());
         let overlap = || media.corrupt("overlapping entries", self.inode.ino.addr());
         let tags = bucket.header.tags.get_mut(cells.clone());
         set_tags(tags.ok_or_else(overlap)?, hash.tag());
-        let at = cell_addr(bucket.fresh.extent().start, cells.start);
+        let at = cell_addr(bucket.block.extent().start, cells.start);
         media.store(at, raw.as_bytes());
         bucket.next = cells.end;
         Ok(())
     }
 
     fn link_bucket(&mut self, mut bucket: NewBucket<'a, P>) -> Result {
-        let (media, extent) = (&self.volume.media, bucket.fresh.extent());
+        let (media, extent) = (self.volume.media(), bucket.block.extent());
         let at = extent.start.addr();
-        bucket.header.checksum = seal::<P>(self.inode.ino.0, &bucket.header);
+        bucket.header.checksum = struct_checksum::<P>(self.inode.ino.0, &bucket.header);
         media.store(at, bucket.header.as_bytes());
         media.flush(at, (cell_addr(extent.start, bucket.next).0 - at.0) as usize);
         self.replace(bucket.region.page(), Run::hole(1), Run::of(extent, false))?;
-        bucket.fresh.keep();
+        bucket.block.into_extent();
         self.inode.size = self.inode.size.max(size_at(bucket.region.depth));
         Ok(())
     }

@@ -43,10 +43,10 @@ impl<P: Platform> Volume<P> {
         let from = cookie.saturating_sub(FIRST_COOKIE);
         let mut next = (cookie < END_COOKIE).then(|| Hash::of_key(from));
         // A damaged tree can offer one empty bucket for each of 2 to the 32nd regions.
-        let mut budget = self.geometry.blocks;
+        let mut budget = self.geometry().blocks;
         while let Some(bucket) = next.map_or(Ok(None), |hash| self.bucket(dir, hash))? {
             budget = budget.checked_sub(1).ok_or_else(|| {
-                self.media
+                self.media()
                     .corrupt("directory larger than the volume", dir.ino.addr())
             })?;
             let (mut keys, mut cells, mut count) = ([0; CELLS], [0; CELLS], 0);
@@ -55,7 +55,7 @@ impl<P: Platform> Volume<P> {
                 let hash = self.hash(raw.name());
                 if !bucket.region.contains(hash) {
                     return Err(self
-                        .media
+                        .media()
                         .corrupt("misplaced directory entry", bucket.block.addr()));
                 }
                 let key = hash.key(raw.ordinal);

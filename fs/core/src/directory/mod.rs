@@ -17,11 +17,12 @@ mod modify;
 
 pub(crate) use bucket::{Bucket, Found};
 pub use list::FIRST_COOKIE;
-pub(crate) use modify::{DirectoryEdit, Room};
+pub(crate) use modify::{DirectoryUpdate, FreeSlot};
 
 use crate::error::{Error, Result};
 use crate::format::{Pointer, MAX_DEPTH, NAME_MAX};
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
 use crate::units::{Ino, Page, BLOCK_BYTES};
 use crate::volume::Volume;
@@ -141,19 +142,19 @@ impl<P: Platform> Volume<P> {
         }
         for depth in (0..=dir.depth).rev() {
             let region = Region::of(hash, depth);
-            let pointer = self.run(dir.root, region.page(), 1)?.first;
+            let pointer = self.tree(dir.root).run(region.page(), 1)?.first;
             if !pointer.is_null() {
                 let block = pointer.block();
-                let header = self.media.get(block.addr())?;
+                let header = self.media().get(block.addr())?;
                 return Bucket::new(self, dir.ino, region, block, header).map(Some);
             }
         }
         Err(self
-            .media
+            .media()
             .corrupt("directory with a missing bucket", dir.ino.addr()))
     }
 
-    pub(crate) fn find(&self, dir: &Directory, name: &[u8]) -> Result<Found> {
+    pub(crate) fn find_entry(&self, dir: &Directory, name: &[u8]) -> Result<Found> {
         if name.len() > NAME_MAX {
             return Err(Error::NameTooLong);
         }
@@ -164,6 +165,6 @@ impl<P: Platform> Volume<P> {
 
     /// Looks up a name other than `.` and `..`.
     pub fn lookup(&self, dir: &Directory, name: &[u8]) -> Result<Entry> {
-        self.find(dir, name).map(|found| found.entry)
+        self.find_entry(dir, name).map(|found| found.entry)
     }
 }

@@ -5,11 +5,13 @@
 use super::bucket::{cell_addr, cells_for, is_valid_name, RawEntry};
 use super::{Bucket, Entry, Found, Hash};
 use crate::error::{Error, Result};
-use crate::format::{seal, BucketHeader, NAME_MAX, TAG_CONTINUED, TAG_FREE};
-use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::file::CowContext;
+use crate::format::{struct_checksum, BucketHeader, NAME_MAX, TAG_CONTINUED, TAG_FREE};
+use crate::inode::{Inode, InodeUpdate};
 use crate::journal::Transaction;
+use crate::kind::Kind;
 use crate::platform::Platform;
-use crate::space::Floor;
+use crate::space::{Reservation, ReserveClass};
 use crate::units::{Block, Ino, Time};
 use crate::volume::Volume;
 use core::mem::offset_of;
@@ -18,7 +20,7 @@ use zerocopy::IntoBytes;
 
 /// Free cells for a name. It is valid until the directory's entries change.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Room {
+pub(crate) struct FreeSlot {
     block: Block,
     cell: usize,
     ordinal: u8,
@@ -35,7 +37,15 @@ pub(super) fn set_tags(cells: &mut [U16], tag: u16) {
 
 impl<P: Platform> Volume<P> {
     /// Finds room for a new name. Buckets are split in commits of their own, which nobody can see.
-    pub(crate) fn make_room(&self, dir: &mut Inode, name: &[u8]) -> Result<Room> {
+    ///
+    /// The first bucket of the directory takes its block from `first_class`.
+    pub(crate) fn find_slot(
+        &self,
+        reservation: &Reservation<'_, P>,
+        dir: &mut Inode,
+        name: &[u8],
+        first_class: ReserveClass,
+    ) -> Result<FreeSlot> {
         if name.len() > NAME_MAX {
             return Err(Error::NameTooLong);
         }
@@ -48,17 +58,18 @@ impl<P: Platform> Volume<P> {
         let hash = self.hash(name);
         loop {
             let bucket = self.bucket(&dir.directory()?, hash)?;
-            if let Some(room) = bucket
+            if let Some(slot) = bucket
                 .as_ref()
-                .map_or(Ok(None), |b| self.room_in(b, hash, name))?
+                .map_or(Ok(None), |b| self.slot_in(b, hash, name))?
             {
-                return Ok(room);
+                return Ok(slot);
             }
-            Draft::new(self, dir, Floor::All)?.grow_directory(bucket.as_ref())?;
+            CowContext::new(self, reservation, dir)?
+                .grow_directory(bucket.as_ref(), first_class)?;
         }
     }
 
-    fn room_in(&self, bucket: &Bucket, hash: Hash, name: &[u8]) -> Result<Option<Room>> {
+    fn slot_in(&self, bucket: &Bucket, hash: Hash, name: &[u8]) -> Result<Option<FreeSlot>> {
         let mut ordinals = 0u128;
         for cell in bucket.candidates(hash) {
             let other = bucket.read(self, cell)?;
@@ -70,7 +81,7 @@ impl<P: Platform> Volume<P> {
             }
         }
         let (block, ordinal, tag) = (bucket.block, ordinals.trailing_ones() as u8, hash.tag());
-        Ok(bucket.free_cells(cells_for(name)).map(|cell| Room {
+        Ok(bucket.free_cells(cells_for(name)).map(|cell| FreeSlot {
             block,
             cell,
             ordinal,
@@ -80,29 +91,32 @@ impl<P: Platform> Volume<P> {
 }
 
 /// A directory's part in a transaction that changes its entries.
-pub(crate) struct DirectoryEdit {
+pub(crate) struct DirectoryUpdate {
     ino: Ino,
-    pub(crate) edit: Edit,
+    pub(crate) update: InodeUpdate,
 }
 
-impl DirectoryEdit {
+impl DirectoryUpdate {
     pub(crate) fn new(dir: &Inode, now: Time) -> Self {
-        let mut edit = Edit::new(dir);
-        edit.stamp(now);
-        edit.record.mtime = now.into();
-        Self { ino: dir.ino, edit }
+        let mut update = InodeUpdate::new(dir);
+        update.set_ctime(now);
+        update.record.mtime = now.into();
+        Self {
+            ino: dir.ino,
+            update,
+        }
     }
 
     pub(crate) fn insert<P: Platform>(
         &mut self,
         txn: &mut Transaction<'_, P>,
-        room: Room,
+        slot: FreeSlot,
         name: &[u8],
         entry: Entry,
     ) -> Result {
-        let raw = RawEntry::new::<P>(self.ino, name, room.ordinal, entry);
-        txn.store(cell_addr(room.block, room.cell), raw.as_bytes())?;
-        self.retag(txn, room.block, room.cell, name, room.tag)?;
+        let raw = RawEntry::new::<P>(self.ino, name, slot.ordinal, entry);
+        txn.store(cell_addr(slot.block, slot.cell), raw.as_bytes())?;
+        self.retag(txn, slot.block, slot.cell, name, slot.tag)?;
         self.count(entry, 1)
     }
 
@@ -127,23 +141,26 @@ impl DirectoryEdit {
         name: &[u8],
     ) -> Result {
         self.count(found.entry, -1)?;
-        // A lone bucket stays, so that a name that comes and goes costs no allocation.
-        if self.edit.record.entries == 0 && self.edit.record.blocks > 1 {
-            return self.edit.drop_content(txn);
+        // A lone bucket stays, so that a name that comes and goes costs no allocation. It goes if a
+        // rename may have taken it from the emergency reserve.
+        let is_worth_freeing =
+            || self.update.record.blocks > 1 || txn.journal.allocator.is_overdrawn();
+        if self.update.record.entries == 0 && is_worth_freeing() {
+            return self.update.drop_content(txn);
         }
         self.retag(txn, found.block, found.cell, name, TAG_FREE)
     }
 
     /// Counts an entry in or out, and with it the link from a subdirectory's `..`.
     fn count(&mut self, entry: Entry, change: i32) -> Result {
-        let record = &mut self.edit.record;
+        let record = &mut self.update.record;
         record.entries = record
             .entries
             .get()
             .saturating_add_signed(change.into())
             .into();
         match entry.kind {
-            Kind::Directory if change > 0 => self.edit.add_link()?,
+            Kind::Directory if change > 0 => self.update.add_link()?,
             Kind::Directory if record.links > 2 => record.links -= 1,
             _ => {}
         }
@@ -167,6 +184,9 @@ impl DirectoryEdit {
         set_tags(cells, tag);
         let offset = offset_of!(BucketHeader, tags) + cell * 2;
         txn.store(block.addr() + offset as u64, cells.as_bytes())?;
-        txn.store(block.addr(), seal::<P>(self.ino.0, &header).as_bytes())
+        txn.store(
+            block.addr(),
+            struct_checksum::<P>(self.ino.0, &header).as_bytes(),
+        )
     }
 }

@@ -1,240 +1,338 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commit: makes a file's dirty pages, shadow, size and times durable as one step.
+//! The commit: makes the dirty pages, shadows, sizes and times of files durable as one step.
 //!
-//! Its cost follows the dirty pages and the nodes above them, never the size of the file.
+//! Every change of content is published here, except for a move between the tiers. There are five
+//! steps:
+//!
+//! 1. [`copy_dirty_pages`] moves what is dirty in DRAM into each file's shadow.
+//! 2. [`log_changes`] describes each shadow and inode in one journal record.
+//! 3. [`publish`] writes and applies the record. The commit happens here.
+//! 4. [`free_replaced`] frees the blocks and nodes that only the old trees had.
+//! 5. [`settle`] ends the writeback of the pages, and adjusts their reservations.
+//!
+//! An operation such as `write` has put its changes in the shadow itself, and starts at step 2. The
+//! cost follows the changed pages and the nodes above them, never the size of a file.
 
 use super::lines::{ChangedLines, COMPARED_PAGES};
-use super::write::Plan;
+use super::CowContext;
+use crate::disk::UnfencedWrites;
 use crate::error::{Error, Result};
-use crate::format::{RecordHeader, RECORD_MAX};
-use crate::inode::{Draft, Edit, Inode};
+use crate::format::{RecordHeader, FANOUT, RECORD_MAX};
+use crate::inode::{Inode, InodeUpdate};
 use crate::journal::{Committed, Transaction};
-use crate::platform::{Array, Platform, Source};
-use crate::space::Floor;
+use crate::platform::{Platform, Source};
+use crate::space::{Reservation, ReserveClass};
+use crate::tree::Run;
 use crate::units::{Addr, Page, BLOCK_SIZE};
 use crate::volume::Volume;
 use core::mem::{size_of, take};
+use core::ops::Range;
 
 /// The most files in one commit. Their changes always fit in one record, which so needs no space.
 pub const MAX_COMMIT_FILES: usize = 64;
 
-/// The content of a page that is dirty in DRAM.
-pub trait DirtyPage<M> {
-    /// Fills `buffer` from `offset`.
-    fn read(&self, offset: usize, buffer: &mut [u8]) -> Result;
-
-    /// Writes the whole page as [`Media::stream`](crate::Media::stream) does.
-    fn copy_to_media(&self, media: &M, at: Addr) -> Result;
-}
-
-/// A page as the source of one write of a block.
-struct Whole<'a, M>(&'a dyn DirtyPage<M>);
-
-impl<M> Source<M> for Whole<'_, M> {
-    fn copy_to_media(&mut self, media: &M, at: Addr, _: usize) -> Result {
-        self.0.copy_to_media(media, at)
-    }
-
-    fn copy_to_slice(&mut self, buffer: &mut [u8]) -> Result {
-        self.0.read(0, buffer)
-    }
-}
-
-/// Takes the content of one dirty page.
-pub type PageCopier<'a, M> = dyn FnMut(Page, &dyn DirtyPage<M>) -> Result + 'a;
-
-/// Pages of one file that are dirty in DRAM, each with a [claim](Volume::claim).
+/// Pages of one file that are dirty in DRAM, each with a [reservation](Volume::reserve_page).
 pub trait DirtyPages<M> {
-    /// Stops stores to each page and then passes it to `copy`, until that fails. The pages that
-    /// `copy` accepts are clean.
+    /// Stops stores to the next run of consecutive dirty pages, and returns them. The pages of the
+    /// run before have been copied, and are clean.
     ///
     /// No stopped page may take a store before [`settle`](Self::settle). The copies are then the
     /// file as it was at one instant: every store that had completed when the last page stopped.
-    fn copy_each(&mut self, copy: &mut PageCopier<'_, M>) -> Result;
+    fn next_run(&mut self) -> Result<Option<Range<Page>>>;
 
-    /// Makes the first [`COMPARED_PAGES`] pages that `copy` accepted dirty again. The commit of a
-    /// section has failed, and their changes may be nowhere else.
+    /// Fills `buffer` from `offset` in a page of the current run.
+    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result;
+
+    /// Writes a page of the current run as [`Media::stream`](crate::Media::stream) does.
+    fn copy_to_media(&self, page: Page, media: &M, at: Addr) -> Result;
+
+    /// Makes the first [`COMPARED_PAGES`] pages dirty again. The commit of a section has failed, and
+    /// their changes may be nowhere else.
     fn take_back(&mut self);
 
-    /// Ends what `copy_each` began, which `succeeded` or not. Returns how many claimed pages of the
-    /// file are still dirty.
+    /// Ends the writeback, which `succeeded` or not. A run that is still current has not been copied,
+    /// and must be dirty again. Returns how many pages of the file still have a reservation.
     fn settle(&mut self, succeeded: bool) -> u64;
 }
 
-/// One of the files of [`Volume::commit_together`].
+/// One file in a commit.
 pub struct Member<'a, M> {
-    /// It has a write section.
-    pub inode: &'a mut Inode,
-    /// All of its dirty pages.
-    pub dirty: &'a mut dyn DirtyPages<M>,
+    inode: &'a mut Inode,
+    dirty: Option<&'a mut dyn DirtyPages<M>>,
+    /// What the commit stores in the inode. It is `None` for a file with no changes.
+    update: Option<InodeUpdate>,
+}
+
+impl<'a, M> Member<'a, M> {
+    /// A file with `dirty` pages, which must be all of them if it has a write section.
+    pub fn new(inode: &'a mut Inode, dirty: &'a mut dyn DirtyPages<M>) -> Self {
+        Self {
+            inode,
+            dirty: Some(dirty),
+            update: None,
+        }
+    }
+
+    /// A file whose changes an operation has made already.
+    #[inline]
+    pub(super) fn with_update(inode: &'a mut Inode, update: InodeUpdate) -> Self {
+        Self {
+            inode,
+            dirty: None,
+            update: Some(update),
+        }
+    }
 }
 
 impl<P: Platform> Volume<P> {
-    /// Commits `dirty`, which must be all the dirty pages if the file has a write section, and all
-    /// that the section has gathered. The section stays open, and empty.
-    pub fn commit(&self, inode: &mut Inode, dirty: &mut dyn DirtyPages<P::Media>) -> Result {
-        let outcome = Draft::new(self, inode, Floor::Nothing).and_then(|mut draft| {
-            let mut lines = ChangedLines::default();
-            copy_dirty_pages(&mut draft, dirty, Some(&mut lines))?;
-            if draft.inode.has_changes() {
-                let mut txn = self.begin()?;
-                if draft.needs_fence {
-                    txn.follow_data();
-                }
-                lines.stage(&mut txn)?;
-                let edit = fill_shadow(&mut txn, draft.inode)?;
-                let committed = publish(txn, [(&mut *draft.inode, &edit)]);
-                draft.needs_fence = false;
-                free_replaced(committed);
-            }
-            draft.inode.leave_section_empty();
-            Ok(())
-        });
-        settle(self, inode, dirty, outcome)
-    }
-
-    /// As [`commit`](Self::commit), for the sections of several files and with one record.
-    pub fn commit_together(&self, members: &mut [Member<'_, P::Media>]) -> Result {
-        const MOST_STAGED: usize = ChangedLines::MOST_STAGED + MAX_COMMIT_FILES * Edit::MOST_STAGED;
-        const { assert!(size_of::<RecordHeader>() + MOST_STAGED <= RECORD_MAX) };
-        if members.len() > MAX_COMMIT_FILES || members.iter().any(|m| m.inode.section.is_none()) {
+    /// Commits the dirty pages of files, and all that their sections have gathered. The sections stay
+    /// open, and empty. If there are several files, each must have a section.
+    pub fn commit(&self, members: &mut [Member<'_, P::Media>]) -> Result {
+        const MAX_LOGGED: usize =
+            ChangedLines::MAX_LOGGED + MAX_COMMIT_FILES * InodeUpdate::MAX_LOGGED;
+        const { assert!(size_of::<RecordHeader>() + MAX_LOGGED <= RECORD_MAX) };
+        let lacks_section = |member: &Member<'_, _>| member.inode.section.is_none();
+        if members.len() > MAX_COMMIT_FILES
+            || (members.len() > 1 && members.iter().any(lacks_section))
+        {
             return Err(Error::Invalid);
         }
-        let outcome = P::Array::with_capacity(members.len()).and_then(|mut edits| {
-            let mut lines = ChangedLines::default();
-            for Member { inode, dirty } in members.iter_mut() {
-                let mut draft = Draft::new(self, inode, Floor::Nothing)?;
-                copy_dirty_pages(&mut draft, *dirty, Some(&mut lines))?;
+        let reservation = Reservation::unrestricted(self.allocator());
+        let outcome = self.copy_and_publish(&reservation, members);
+        for member in members {
+            if outcome.is_ok() {
+                member.inode.leave_section_empty();
             }
-            if members.iter().any(|member| member.inode.has_changes()) {
-                let mut txn = self.begin()?;
-                lines.stage(&mut txn)?;
-                for member in members.iter().filter(|member| member.inode.has_changes()) {
-                    edits.push(fill_shadow(&mut txn, member.inode)?)?;
-                }
-                let inodes = members.iter_mut().map(|member| &mut *member.inode);
-                let changed = inodes.filter(|inode| inode.has_changes());
-                free_replaced(publish(txn, changed.zip(edits.iter())));
+            settle(self, member, outcome);
+        }
+        outcome
+    }
+
+    /// Steps 1 to 4.
+    fn copy_and_publish(
+        &self,
+        reservation: &Reservation<'_, P>,
+        members: &mut [Member<'_, P::Media>],
+    ) -> Result {
+        if members
+            .iter()
+            .any(|member| member.inode.has_deferred_truncation())
+        {
+            self.finish_truncations(reservation, members)?;
+        }
+        let (mut lines, mut writes) = (ChangedLines::default(), UnfencedWrites::new(self.disk()));
+        for member in members.iter_mut() {
+            let mut cow = CowContext::new(self, reservation, member.inode)?;
+            if let Some(dirty) = &mut member.dirty {
+                copy_dirty_pages(&mut cow, *dirty, Some(&mut lines))?;
             }
-            members
-                .iter_mut()
-                .for_each(|member| member.inode.leave_section_empty());
-            Ok(())
-        });
-        members.iter_mut().fold(outcome, |outcome, member| {
-            settle(self, member.inode, member.dirty, outcome)
+            writes.exist |= cow.keep_changes();
+            if member.inode.has_changes() {
+                member
+                    .update
+                    .insert(InodeUpdate::with_content(member.inode))
+                    .renumber();
+            }
+        }
+        if members.iter().any(|member| member.update.is_some()) {
+            let mut txn = self.begin()?;
+            if writes.exist {
+                txn.follow_data();
+            }
+            lines.log(&mut txn)?;
+            log_changes(&mut txn, members)?;
+            free_replaced(publish(txn, members));
+            writes.exist = false;
+        }
+        Ok(())
+    }
+
+    /// Removes the blocks that sections have [left behind](Inode::truncated_from) on a full volume.
+    /// If the nodes for that are not all there, it takes none.
+    #[cold]
+    fn finish_truncations(
+        &self,
+        reservation: &Reservation<'_, P>,
+        members: &mut [Member<'_, P::Media>],
+    ) -> Result {
+        let mut nodes = 0;
+        for Member { inode, .. } in members.iter() {
+            if let Some(first) = inode.truncated_from {
+                nodes += inode.shadow.copies_to_cut(self.disk(), first)?;
+            }
+        }
+        reservation.ensure(nodes, ReserveClass::Reclaim)?;
+        members.iter_mut().try_for_each(|member| {
+            CowContext::new(self, reservation, member.inode)?.finish_truncation(u64::MAX)
         })
     }
 
-    /// Whether a commit could write a small change to `page` as its changed lines.
-    pub fn may_commit_lines(&self, inode: &Inode, page: Page) -> Result<bool> {
-        let plan = self.plan_write(inode, page.start(), 1)?;
-        Ok(plan.committed_block(self, inode).is_some())
+    /// Steps 2 to 5, in a transaction that may hold stores of the operation's own.
+    #[inline]
+    pub(super) fn commit_with(
+        &self,
+        mut txn: Transaction<'_, P>,
+        members: &mut [Member<'_, P::Media>],
+    ) -> Result {
+        log_changes(&mut txn, members)?;
+        free_replaced(publish(txn, members));
+        members
+            .iter_mut()
+            .for_each(|member| settle(self, member, Ok(())));
+        Ok(())
     }
 
     /// Moves `dirty` out of DRAM: into the shadow if the file has a write section, and else by a
     /// commit.
     pub fn write_back(&self, inode: &mut Inode, dirty: &mut dyn DirtyPages<P::Media>) -> Result {
         if inode.section.is_none() {
-            return self.commit(inode, dirty);
+            return self.commit(&mut [Member::new(inode, dirty)]);
         }
-        let outcome = Draft::new(self, inode, Floor::Nothing)
-            .and_then(|mut draft| copy_dirty_pages(&mut draft, dirty, None));
-        let remaining = dirty.settle(outcome.is_ok());
-        self.keep_claims(inode, remaining);
+        let reservation = Reservation::unrestricted(self.allocator());
+        let outcome = CowContext::new(self, &reservation, inode)
+            .and_then(|mut cow| copy_dirty_pages(&mut cow, dirty, None));
+        self.trim_reservation(inode, dirty.settle(outcome.is_ok()));
         outcome
+    }
+
+    /// Whether a commit could write a small change to `page` as its changed lines.
+    pub fn may_commit_lines(&self, inode: &Inode, page: Page) -> Result<bool> {
+        let plan = self.plan_write(inode, page.start(), 1)?;
+        Ok(self.journalled_block(inode, &plan).is_some())
     }
 }
 
-/// Step 1: copies the dirty pages to private blocks under the shadow, paid for by their claims.
-/// Those that have changed little go to `lines` instead.
+/// Step 1: copies the dirty pages to blocks of the shadow, which their reservations pay for. Pages
+/// that have changed little go to `lines` instead.
 fn copy_dirty_pages<P: Platform>(
-    draft: &mut Draft<'_, P>,
+    cow: &mut CowContext<'_, P>,
     dirty: &mut dyn DirtyPages<P::Media>,
     mut lines: Option<&mut ChangedLines>,
 ) -> Result {
-    draft.funds.credit = take(&mut draft.inode.claims.reserved);
+    cow.reservation
+        .attach(take(&mut cow.inode.delalloc.reserved));
     let mut seen = 0;
-    let outcome = dirty.copy_each(&mut |page, content| {
-        seen += 1;
-        if page.start() >= draft.inode.size {
-            return Ok(());
-        }
-        let plan = draft.volume.plan_write(draft.inode, page.start(), 1)?;
-        if let Some(lines) = lines.as_deref_mut().filter(|_| seen <= COMPARED_PAGES) {
-            if take_lines(draft, lines, content, &plan)? {
-                return Ok(());
+    let mut copy_all = || {
+        while let Some(run) = dirty.next_run()? {
+            let len = run.end.0 - run.start.0;
+            let compared = (COMPARED_PAGES as u64).saturating_sub(seen);
+            seen += len;
+            let mut pages = run.start..run.end.min(Page::after(cow.inode.size));
+            // A whole chunk is copied whole, so that its new blocks are contiguous.
+            if let Some(lines) = lines.as_deref_mut().filter(|_| len < FANOUT) {
+                for page in (run.start.0..pages.end.0.min(run.start.0 + compared)).map(Page) {
+                    if lines.take_page(cow, dirty, page)? {
+                        copy_run(cow, dirty, pages.start..page)?;
+                        pages.start = page + 1;
+                    }
+                }
             }
-        }
-        draft.put(&plan, page.start(), BLOCK_SIZE, &mut Whole(content))?;
-        if !plan.in_place {
-            draft.inode.claims.spend(plan.run.first);
+            copy_run(cow, dirty, pages)?;
         }
         Ok(())
-    });
-    draft.inode.claims.reserved = take(&mut draft.funds.credit);
+    };
+    let outcome = copy_all();
+    cow.inode.delalloc.reserved = cow.reservation.detach_all();
     outcome
 }
 
-/// Whether `lines` could take all that has changed in a page whose block holds committed data.
-fn take_lines<P: Platform>(
-    draft: &mut Draft<'_, P>,
-    lines: &mut ChangedLines,
-    content: &dyn DirtyPage<P::Media>,
-    plan: &Plan,
-) -> Result<bool> {
-    let media = &draft.volume.media;
-    let Some(block) = plan.committed_block(draft.volume, draft.inode) else {
-        return Ok(false);
+/// Copies `pages`, which lie in the current run of `dirty`.
+fn copy_run<P: Platform>(
+    cow: &mut CowContext<'_, P>,
+    dirty: &dyn DirtyPages<P::Media>,
+    pages: Range<Page>,
+) -> Result {
+    let mut source = RunSource {
+        dirty,
+        next: pages.start,
     };
-    let taken = lines.gather(media, content, block)?;
-    if taken > Some(0) {
-        draft.inode.change = draft.volume.next_change();
+    while source.next < pages.end {
+        let (position, count) = (source.next.start(), pages.end.0 - source.next.0);
+        let plan = cow.volume.plan_write(cow.inode, position, count)?;
+        let copied = cow.put(&plan, position, count as usize * BLOCK_SIZE, &mut source)?;
+        if !plan.in_place {
+            let replaced = Run {
+                len: (copied / BLOCK_SIZE) as u64,
+                ..plan.run
+            };
+            cow.inode.delalloc.note_allocated(replaced);
+        }
     }
-    Ok(taken.is_some())
+    Ok(())
 }
 
-/// Step 2: completes the shadow from the live tree.
-///
-/// The nodes that were copied got their untouched slots then. The other leaves stay shared, and
-/// the transaction carries their few changed slots.
-fn fill_shadow<P: Platform>(txn: &mut Transaction<'_, P>, inode: &Inode) -> Result<Edit> {
-    let mut edit = Edit::with_content(inode);
-    edit.renumber();
-    edit.stage(txn, inode)?;
-    Ok(edit)
+/// The current run of dirty pages, as the source of writes of whole blocks.
+struct RunSource<'a, M> {
+    dirty: &'a dyn DirtyPages<M>,
+    next: Page,
 }
 
-/// Step 3: switches from the live trees to the shadows, with one journal record.
-fn publish<'a, 'b, P: Platform>(
+impl<M> Source<M> for RunSource<'_, M> {
+    fn copy_to_media(&mut self, media: &M, at: Addr, len: usize) -> Result {
+        for offset in (0..len as u64).step_by(BLOCK_SIZE) {
+            self.dirty.copy_to_media(self.next, media, at + offset)?;
+            self.next = self.next + 1;
+        }
+        Ok(())
+    }
+
+    fn copy_to_slice(&mut self, _: &mut [u8]) -> Result {
+        Err(Error::Invalid)
+    }
+}
+
+/// Step 2: adds to `txn` the switch from each live tree to its shadow, and each inode's new record.
+#[inline]
+fn log_changes<P: Platform>(
+    txn: &mut Transaction<'_, P>,
+    members: &mut [Member<'_, P::Media>],
+) -> Result {
+    for member in members {
+        if let Some(update) = &mut member.update {
+            update.log(txn, member.inode)?;
+        }
+    }
+    Ok(())
+}
+
+/// Step 3: makes the record durable and applies it, first on media and then to the inodes in DRAM.
+#[inline]
+fn publish<'a, P: Platform>(
     txn: Transaction<'a, P>,
-    files: impl IntoIterator<Item = (&'b mut Inode, &'b Edit)>,
+    members: &mut [Member<'_, P::Media>],
 ) -> Committed<'a, P> {
     let committed = txn.commit();
-    files
-        .into_iter()
-        .for_each(|(inode, edit)| inode.adopt(edit));
+    for member in members {
+        if let Some(update) = &member.update {
+            member.inode.apply(update);
+        }
+    }
     committed
 }
 
-/// Step 4: frees the blocks and nodes that only the old tree had.
+/// Step 4: frees the blocks and nodes that only the old trees had, and leaves the lane.
+#[inline]
 fn free_replaced<P: Platform>(committed: Committed<'_, P>) {
     drop(committed);
 }
 
-/// Step 5: settles the cache and the mappings, and with them the claims.
-fn settle<P: Platform>(
-    volume: &Volume<P>,
-    inode: &mut Inode,
-    dirty: &mut dyn DirtyPages<P::Media>,
-    outcome: Result,
-) -> Result {
-    if outcome.is_err() && inode.section.is_some() {
-        dirty.take_back();
+/// Step 5: ends the writeback of a file's pages, and fits its reservation to those that are still dirty.
+#[inline]
+fn settle<P: Platform>(volume: &Volume<P>, member: &mut Member<'_, P::Media>, outcome: Result) {
+    let inode = &mut *member.inode;
+    if let Some(dirty) = &mut member.dirty {
+        if outcome.is_err() && inode.section.is_some() {
+            dirty.take_back();
+        } else if outcome.is_err() {
+            inode.revert(volume.allocator());
+        }
+        let remaining = dirty.settle(outcome.is_ok());
+        debug_assert!(
+            remaining <= inode.delalloc.pages(),
+            "a page is reserved only in name"
+        );
+        volume.trim_reservation(inode, remaining);
     }
-    let remaining = dirty.settle(outcome.is_ok());
-    volume.keep_claims(inode, remaining);
-    volume.renew_claims(inode);
-    outcome
+    volume.renew_reservation(inode);
 }

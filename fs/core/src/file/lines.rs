@@ -4,12 +4,12 @@
 //!
 //! The page keeps its block, so such a commit allocates nothing and needs no fence for data.
 
-use super::DirtyPage;
+use super::{CowContext, DirtyPages};
 use crate::error::Result;
 use crate::format::OpHeader;
 use crate::journal::{Transaction, CACHE_LINE};
 use crate::platform::{Media, Platform};
-use crate::units::{Addr, Block, BLOCK_SIZE};
+use crate::units::{Addr, Block, Page, BLOCK_SIZE};
 use core::mem::size_of;
 
 /// Only the first pages of each file in a commit are compared with their blocks.
@@ -37,15 +37,35 @@ pub(super) struct ChangedLines {
 }
 
 impl ChangedLines {
-    /// The most bytes that [`stage`](Self::stage) adds to a record.
-    pub(super) const MOST_STAGED: usize = MAX_LINES * (size_of::<OpHeader>() + CACHE_LINE);
+    /// The most bytes that [`log`](Self::log) adds to a record.
+    pub(super) const MAX_LOGGED: usize = MAX_LINES * (size_of::<OpHeader>() + CACHE_LINE);
+
+    /// Takes all that has changed in a dirty page, if its block holds committed data and the lines fit.
+    pub(super) fn take_page<P: Platform>(
+        &mut self,
+        cow: &mut CowContext<'_, P>,
+        dirty: &dyn DirtyPages<P::Media>,
+        page: Page,
+    ) -> Result<bool> {
+        let volume = cow.volume;
+        let plan = volume.plan_write(cow.inode, page.start(), 1)?;
+        let Some(block) = volume.journalled_block(cow.inode, &plan) else {
+            return Ok(false);
+        };
+        let taken = self.gather(volume.media(), dirty, page, block)?;
+        if taken > Some(0) {
+            cow.inode.change = volume.journal.next_change();
+        }
+        Ok(taken.is_some())
+    }
 
     /// Takes the lines in which `page` differs from `block`, and returns how many. If they do not
     /// all fit, it takes none.
-    pub(super) fn gather<M: Media>(
+    fn gather<M: Media>(
         &mut self,
         media: &M,
-        page: &dyn DirtyPage<M>,
+        dirty: &dyn DirtyPages<M>,
+        page: Page,
         block: Block,
     ) -> Result<Option<usize>> {
         let (mut new, mut old) = ([0; STEP], [0; STEP]);
@@ -53,7 +73,7 @@ impl ChangedLines {
         let mut count = self.count;
         for offset in (0..BLOCK_SIZE).step_by(STEP) {
             let at = block.addr() + offset as u64;
-            page.read(offset, &mut new)?;
+            dirty.read(page, offset, &mut new)?;
             if media.read(at, &mut old).is_err() {
                 // A copy leaves the poisoned block behind.
                 return Ok(None);
@@ -76,7 +96,7 @@ impl ChangedLines {
         Ok(Some(taken))
     }
 
-    pub(super) fn stage<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
+    pub(super) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
         let mut lines = self.lines.iter().flatten().take(self.count);
         lines.try_for_each(|(at, line)| txn.store(*at, line))
     }

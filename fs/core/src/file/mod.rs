@@ -11,21 +11,26 @@
 //! An operation may free the blocks of the pages that it changes. The caller must have removed them
 //! from every mapping first.
 
-mod claims;
 mod commit;
+mod cow;
+mod defrag;
+mod delalloc;
 mod lines;
 mod placement;
+mod plan;
+mod put;
 mod read;
-mod repack;
 mod resize;
 mod section;
 mod snapshot;
+mod staged;
 mod write;
 
-pub(crate) use claims::Claims;
-pub use commit::{DirtyPage, DirtyPages, Member, PageCopier, MAX_COMMIT_FILES};
+pub use commit::{DirtyPages, Member, MAX_COMMIT_FILES};
+pub(crate) use cow::CowContext;
+pub use defrag::DefragStep;
 pub use lines::COMPARED_PAGES;
 pub use read::{Mapping, Storage};
-pub use repack::Repacked;
 pub use snapshot::{Snapshot, MAX_SNAPSHOTS};
+pub use staged::StagedWrite;
 pub use write::MAX_ATOMIC_WRITE;

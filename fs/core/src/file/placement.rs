@@ -2,30 +2,31 @@
 
 //! Decides where the new blocks of a file should lie.
 
-use super::resize::END;
+use super::cow::{CowContext, END};
 use crate::error::Result;
-use crate::inode::{Draft, Kind};
+use crate::kind::Kind;
 use crate::platform::Platform;
-use crate::space::{Floor, Fresh, Place};
+use crate::space::{NewExtent, Place, ReserveClass};
 use crate::tree::Run;
 use crate::units::{Block, Page};
 
-impl<'a, P: Platform> Draft<'a, P> {
+impl<'a, P: Platform> CowContext<'a, P> {
     /// Allocates blocks for the first one or more pages of `old`, the run at `page`.
     pub(super) fn allocate_for(
         &mut self,
         page: Page,
         old: Run,
-        floor: Floor,
-    ) -> Result<Fresh<'a, P>> {
+        class: ReserveClass,
+    ) -> Result<NewExtent<'a, P>> {
         let goal = self.goal(page)?;
         let place = if old.first.is_null() && self.grows_into(page, goal.is_some())? {
             let window = &mut self.inode.window;
             Place::Growth { window, page, goal }
         } else {
-            Place::Near(goal)
+            Place::Near { page, goal }
         };
-        self.funds.allocate(place, old.len, floor)
+        self.reservation
+            .allocate(place, old.len, class.min(self.data_class))
     }
 
     /// The block after that of the page before, unless that is cold.

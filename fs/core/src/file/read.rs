@@ -5,8 +5,9 @@
 use crate::error::Result;
 use crate::format::Pointer;
 use crate::inode::Inode;
-use crate::platform::{Array, Media, Platform};
-use crate::units::{Block, Page, BLOCK_BYTES, BLOCK_SIZE};
+use crate::platform::Platform;
+use crate::tree::{read_runs, Run};
+use crate::units::{Block, Page, BLOCK_BYTES};
 use crate::volume::Volume;
 
 /// What stands behind a page.
@@ -45,8 +46,15 @@ pub struct Mapping {
 
 impl<P: Platform> Volume<P> {
     /// Maps from one to `max` pages from `page` on. The next mapping may continue this one.
-    pub fn map(&self, inode: &Inode, page: Page, max: u64) -> Result<Mapping> {
-        let run = inode.shadow.run(self, page, max.max(1))?;
+    pub fn map_blocks(&self, inode: &Inode, page: Page, max: u64) -> Result<Mapping> {
+        let max = max.max(1);
+        let run = match inode.truncated_from {
+            Some(first) if page >= first => Run::hole(max),
+            Some(first) => inode
+                .shadow
+                .run(self.disk(), page, max.min(first.0 - page.0))?,
+            None => inode.shadow.run(self.disk(), page, max)?,
+        };
         Ok(Mapping {
             storage: Storage::of(run.first),
             pages: run.len,
@@ -56,28 +64,22 @@ impl<P: Platform> Volume<P> {
     /// Reads a file or the target of a symbolic link. The count is short only at the end.
     pub fn read(&self, inode: &Inode, position: u64, buffer: &mut [u8]) -> Result<usize> {
         let len = inode.size.saturating_sub(position).min(buffer.len() as u64) as usize;
-        self.read_runs(position, &mut buffer[..len], |page, max| {
-            inode.shadow.run(self, page, max)
+        read_runs(self.disk(), position, &mut buffer[..len], |page, max| {
+            inode.shadow.run(self.disk(), page, max)
         })?;
         Ok(len)
-    }
-
-    /// Fills `buffer` from `offset` bytes into the cold block `first` on.
-    pub(crate) fn read_cold(&self, first: Block, offset: usize, buffer: &mut [u8]) -> Result {
-        let len = (offset + buffer.len()).next_multiple_of(BLOCK_SIZE);
-        let mut blocks = P::Array::filled(len, 0)?;
-        self.media.read_cold(first, &mut blocks)?;
-        buffer.copy_from_slice(&blocks[offset..][..buffer.len()]);
-        Ok(())
     }
 
     /// Whether the last page is zero past the end of the file, so that its block may be mapped.
     pub fn is_tail_zero(&self, inode: &Inode) -> Result<bool> {
         let used = inode.size % BLOCK_BYTES;
-        match self.map(inode, Page::holding(inode.size), 1)?.storage {
-            Storage::Written(block) if used > 0 => {
-                self.is_zero(block.addr() + used, (BLOCK_BYTES - used) as usize)
-            }
+        match self
+            .map_blocks(inode, Page::holding(inode.size), 1)?
+            .storage
+        {
+            Storage::Written(block) if used > 0 => self
+                .disk()
+                .is_zero(block.addr() + used, (BLOCK_BYTES - used) as usize),
             _ => Ok(true),
         }
     }

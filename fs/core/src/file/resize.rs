@@ -5,144 +5,179 @@
 //! Each is all or nothing. A write section cannot take back a part of its changes, so every step
 //! that may fail comes before the first that a user could see.
 
+use super::cow::{CowContext, END};
 use crate::error::{Error, Result};
-use crate::format::{FANOUT, MAX_FILE_SIZE, MAX_PAGES};
-use crate::inode::{Draft, Inode, Kind};
-use crate::platform::{MediaExt, Platform};
-use crate::space::Floor;
-use crate::tier::Tier;
-use crate::tree::{left_in_leaf, most_nodes, Run};
+use crate::format::{FANOUT, MAX_FILE_SIZE};
+use crate::inode::{Inode, InodeUpdate};
+use crate::kind::Kind;
+use crate::platform::Platform;
+use crate::space::{Reservation, ReserveClass, Tier};
+use crate::tree::{left_in_leaf, Run};
 use crate::units::{hull, Page, Time, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::ops::Range;
 
-pub(super) const END: Page = Page(MAX_PAGES);
-
 impl<P: Platform> Volume<P> {
-    fn draft<'a>(&'a self, inode: &'a mut Inode, end: u64, floor: Floor) -> Result<Draft<'a, P>> {
+    /// The context for an operation that changes nothing past byte `end`.
+    fn cow_up_to<'a>(
+        &'a self,
+        reservation: &'a Reservation<'a, P>,
+        inode: &'a mut Inode,
+        end: u64,
+    ) -> Result<CowContext<'a, P>> {
         inode.require(Kind::Regular)?;
         if end > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        Draft::new(self, inode, floor)
+        let mut cow = CowContext::new(self, reservation, inode)?;
+        cow.finish_truncation(end)?;
+        Ok(cow)
     }
 
-    /// A draft that adds no data block to the file, and so may work on a full volume.
-    fn shrinking<'a>(&'a self, inode: &'a mut Inode, end: u64) -> Result<Draft<'a, P>> {
-        let floor = if inode.section.is_some() || inode.snapshots > 0 {
-            Floor::Half
-        } else {
-            Floor::Nothing
-        };
-        self.draft(inode, end, floor)
+    /// As [`cow_up_to`](Self::cow_up_to), for an operation that adds no block to the file. It may
+    /// replace a page that it zeroes in part, and must be able to on a full volume.
+    fn shrinking<'a>(
+        &'a self,
+        reservation: &'a Reservation<'a, P>,
+        inode: &'a mut Inode,
+        end: u64,
+    ) -> Result<CowContext<'a, P>> {
+        let mut cow = self.cow_up_to(reservation, inode, end)?;
+        // Blocks that demotion cannot free must still leave the share of other writers.
+        let is_unmovable = cow.inode.is_pinned() || cow.inode.snapshots > 0;
+        if !is_unmovable || self.geometry().cold_blocks == 0 {
+            cow.data_class = ReserveClass::Section;
+        }
+        Ok(cow)
     }
 
     /// Sets the size. Unless the file grows, it loses every block past the new end.
-    pub fn truncate(&self, inode: &mut Inode, size: u64, now: Time) -> Result {
-        self.truncated(inode, size)?.finish(now)
+    pub fn truncate(
+        &self,
+        reservation: &Reservation<'_, P>,
+        inode: &mut Inode,
+        size: u64,
+        now: Time,
+    ) -> Result {
+        let mut cow = self.shrinking(reservation, inode, size)?;
+        cow.set_size(size)?;
+        cow.finish(now)
     }
 
     /// As [`truncate`](Self::truncate), and sets the permission bits in the same step. They are
     /// durable at once even in a write section.
-    pub fn truncate_with_mode(&self, inode: &mut Inode, size: u64, mode: u32, now: Time) -> Result {
-        let mut draft = self.truncated(inode, size)?;
-        self.touch(draft.inode, now);
-        let mode = draft.inode.kind.with_permissions(mode);
-        draft.commit(|edit| {
-            edit.record.mode = mode.into();
-            edit.stamp(now);
-        })
-    }
-
-    fn truncated<'a>(&'a self, inode: &'a mut Inode, size: u64) -> Result<Draft<'a, P>> {
-        let mut draft = match inode.section.is_some() && size <= inode.size {
-            true => self.draft(inode, size, Floor::Quarter)?,
-            false => self.shrinking(inode, size)?,
-        };
-        if size > draft.inode.size {
-            draft.zero_tail(size)?;
-        } else {
-            draft.clear(Page::after(size)..END)?;
-        }
-        draft.inode.resize(size);
-        Ok(draft)
+    pub fn truncate_with_mode(
+        &self,
+        reservation: &Reservation<'_, P>,
+        inode: &mut Inode,
+        size: u64,
+        mode: u32,
+        now: Time,
+    ) -> Result {
+        let mut cow = self.shrinking(reservation, inode, size)?;
+        cow.set_size(size)?;
+        self.touch(cow.inode, now);
+        let mut update = InodeUpdate::new(cow.inode);
+        update.record.mode = cow.inode.kind.with_permissions(mode).into();
+        update.set_ctime(now);
+        cow.commit(update)
     }
 
     /// Gives each hole in `bytes` an unwritten block, and extends the file unless `keep_size`.
     pub fn allocate(
         &self,
+        reservation: &Reservation<'_, P>,
         inode: &mut Inode,
         bytes: Range<u64>,
         keep_size: bool,
         now: Time,
     ) -> Result {
-        let mut draft = self.draft(inode, bytes.end, Floor::All)?;
+        let mut cow = self.cow_up_to(reservation, inode, bytes.end)?;
         if !keep_size {
-            draft.zero_tail(bytes.end)?;
+            cow.zero_tail(bytes.end)?;
         }
-        draft.fill_holes(Page::covering(&bytes), false)?;
-        draft.extend(bytes.end, keep_size)?;
-        draft.finish(now)
+        cow.fill_holes(Page::covering(&bytes), false)?;
+        cow.extend(bytes.end, keep_size)?;
+        cow.finish(now)
     }
 
     /// As [`allocate`](Self::allocate), and makes `bytes` read as zeros.
     pub fn zero_range(
         &self,
+        reservation: &Reservation<'_, P>,
         inode: &mut Inode,
         bytes: Range<u64>,
         keep_size: bool,
         now: Time,
     ) -> Result {
-        let mut draft = self.draft(inode, bytes.end, Floor::All)?;
+        let mut cow = self.cow_up_to(reservation, inode, bytes.end)?;
         let (edges, whole) = split_at_pages(&bytes);
-        let size = draft.inode.size;
+        let size = cow.inode.size;
         if !keep_size && !whole.contains(&Page::holding(size)) {
-            draft.prepare_zeroing(&(size..bytes.end.min(Page::after(size).start())))?;
+            cow.prepare_zeroing(&(size..bytes.end.min(Page::after(size).start())))?;
         }
         edges
             .iter()
-            .try_for_each(|edge| draft.prepare_zeroing(edge))?;
-        draft.fill_holes(Page::covering(&bytes), true)?;
+            .try_for_each(|edge| cow.prepare_zeroing(edge))?;
+        cow.fill_holes(Page::covering(&bytes), true)?;
         edges
             .into_iter()
-            .try_for_each(|edge| draft.zero_within_page(edge))?;
-        draft.unwrite(whole)?;
-        draft.extend(bytes.end, keep_size)?;
-        draft.finish(now)
+            .try_for_each(|edge| cow.zero_within_page(edge))?;
+        cow.unwrite(whole)?;
+        cow.extend(bytes.end, keep_size)?;
+        cow.finish(now)
     }
 
     /// Makes `bytes` read as zeros, and frees the blocks that lie wholly within them.
-    pub fn punch_hole(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
-        let mut draft = self.shrinking(inode, bytes.end)?;
+    pub fn punch_hole(
+        &self,
+        reservation: &Reservation<'_, P>,
+        inode: &mut Inode,
+        bytes: Range<u64>,
+        now: Time,
+    ) -> Result {
+        let mut cow = self.shrinking(reservation, inode, bytes.end)?;
         let (edges, whole) = split_at_pages(&bytes);
         edges
             .iter()
-            .try_for_each(|edge| draft.prepare_zeroing(edge))?;
-        draft.clear(whole)?;
+            .try_for_each(|edge| cow.prepare_zeroing(edge))?;
+        cow.clear(whole)?;
         edges
             .into_iter()
-            .try_for_each(|edge| draft.zero_within_page(edge))?;
-        draft.finish(now)
+            .try_for_each(|edge| cow.zero_within_page(edge))?;
+        cow.finish(now)
     }
 
     /// Cuts whole pages out of the middle of a file that has no write section.
-    pub fn collapse_range(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
+    pub fn collapse_range(
+        &self,
+        reservation: &Reservation<'_, P>,
+        inode: &mut Inode,
+        bytes: Range<u64>,
+        now: Time,
+    ) -> Result {
         let pages = inode.pages_to_shift(&bytes, bytes.end)?;
         let size = inode.size - (bytes.end - bytes.start);
-        let mut draft = self.shrinking(inode, size)?;
-        draft.shift(pages.end, pages.start)?;
-        draft.inode.resize(size);
-        draft.finish(now)
+        let mut cow = self.shrinking(reservation, inode, size)?;
+        cow.shift(pages.end, pages.start)?;
+        cow.inode.resize(size);
+        cow.finish(now)
     }
 
     /// Opens a hole of whole pages in the middle of a file that has no write section.
-    pub fn insert_range(&self, inode: &mut Inode, bytes: Range<u64>, now: Time) -> Result {
+    pub fn insert_range(
+        &self,
+        reservation: &Reservation<'_, P>,
+        inode: &mut Inode,
+        bytes: Range<u64>,
+        now: Time,
+    ) -> Result {
         let pages = inode.pages_to_shift(&bytes, bytes.start)?;
         let size = inode.size.saturating_add(bytes.end - bytes.start);
-        let mut draft = self.draft(inode, size, Floor::Half)?;
-        draft.shift(pages.start, pages.end)?;
-        draft.inode.resize(size);
-        draft.finish(now)
+        let mut cow = self.cow_up_to(reservation, inode, size)?;
+        cow.shift(pages.start, pages.end)?;
+        cow.inode.resize(size);
+        cow.finish(now)
     }
 }
 
@@ -171,24 +206,37 @@ impl Inode {
     }
 }
 
-impl<P: Platform> Draft<'_, P> {
-    /// Calls `visit` with each run in `pages`. It returns how many pages it has dealt with.
-    pub(super) fn each_run(
-        &mut self,
-        pages: Range<Page>,
-        mut visit: impl FnMut(&mut Self, Page, Run) -> Result<u64>,
-    ) -> Result {
-        let mut page = pages.start;
-        for _ in 0..self.volume.most_runs() {
-            if page >= pages.end {
-                return Ok(());
-            }
-            let run = self.run(page, pages.end.0 - page.0)?;
-            page = page + visit(self, page, run)?;
-            P::relax();
+impl<P: Platform> CowContext<'_, P> {
+    fn set_size(&mut self, size: u64) -> Result {
+        if size > self.inode.size {
+            self.zero_tail(size)?;
+        } else {
+            self.cut_off(Page::after(size))?;
         }
-        let at = self.inode.ino.addr();
-        Err(self.volume.media.corrupt("tree larger than the volume", at))
+        self.inode.resize(size);
+        Ok(())
+    }
+
+    /// Removes the blocks of the pages from `first` on.
+    ///
+    /// A section keeps the nodes that it replaces, so any number of them could use up the emergency
+    /// reserve. With no other space, it leaves the blocks to its commit, which frees the old nodes.
+    fn cut_off(&mut self, first: Page) -> Result {
+        if self.inode.section.is_none() {
+            return self.make_hole(first..END, ReserveClass::Reclaim);
+        }
+        // Private blocks come back at once, which is worth a node from the emergency reserve.
+        let class = if self.inode.shadow.is_changed() {
+            ReserveClass::Section
+        } else {
+            ReserveClass::Grow
+        };
+        self.inode.truncated_from = match self.make_hole(first..END, class) {
+            Ok(()) => None,
+            Err(Error::NoSpace) => Some(first),
+            Err(error) => return Err(error),
+        };
+        Ok(())
     }
 
     fn extend(&mut self, size: u64, keep_size: bool) -> Result {
@@ -205,14 +253,7 @@ impl<P: Platform> Draft<'_, P> {
         }
         self.inode
             .note_changed(pages.start..pages.end.min(Page::after(self.inode.size)));
-        // Pass over leading holes, so that clearing only holes copies no node.
-        self.each_run(pages.clone(), |draft, page, run| {
-            if run.first.is_null() {
-                return Ok(run.len);
-            }
-            draft.make_hole(pages.clone())?;
-            Ok(pages.end.0 - page.0)
-        })
+        self.make_hole(pages, self.node_class)
     }
 
     /// Gives each hole in `pages` an unwritten block. In a write section, this first reserves the
@@ -226,33 +267,50 @@ impl<P: Platform> Draft<'_, P> {
             }
             Ok(run.len)
         })?;
+        let allocator = self.volume.allocator();
+        if holes > allocator.attainable() {
+            allocator.reclaim_unpinned();
+        }
+        let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| allocator.tier_usage(tier).free);
+        // No shortage is left for a request that making room could not satisfy.
+        if holes > allocator.attainable() + cold {
+            return Err(Error::NoSpace);
+        }
         // What would take most of the free persistent memory would soon be demoted anyway.
-        let volume = self.volume;
-        let mut cold = match holes > volume.room(Tier::Fast).free / 2 {
-            true => holes.min(volume.room(Tier::Cold).free),
-            false => 0,
+        let mut cold = if holes > fast / 2 && !self.inode.is_pinned() {
+            holes.min(cold)
+        } else {
+            0
         };
-        self.funds
-            .secure(holes - cold + holes / (FANOUT - 1), Floor::All)?;
-        if self.inode.section.is_some() && !changed.is_empty() {
-            let nodes = most_nodes(&changed, u64::MAX);
-            self.funds.secure(holes - cold + nodes, Floor::Half)?;
+        let class = self.inode.growth_class();
+        self.reservation
+            .ensure(holes - cold + holes / (FANOUT - 1), class)?;
+        if !changed.is_empty() && (cold > 0 || self.inode.section.is_some()) {
+            // Nodes may use the emergency reserve only where data in persistent memory bounds them.
+            let class = if cold > 0 {
+                ReserveClass::Grow
+            } else {
+                self.node_class
+            };
+            let nodes = self.inode.shadow.max_new_nodes(&changed, u64::MAX);
+            self.reservation.ensure(holes - cold + nodes, class)?;
         }
         let mut goal = None;
-        self.each_run(pages, |draft, page, run| {
+        self.each_run(pages, |cow, page, run| {
             if !run.first.is_null() {
                 return Ok(run.len);
             }
-            // Nodes may have taken a few of the secured blocks.
+            // Nodes may have taken a few of the reserved blocks.
             let part = run.truncated(left_in_leaf(page));
-            let fresh = match (cold > 0).then(|| volume.allocate_cold(goal, part.len.min(cold))) {
-                Some(Ok(fresh)) => fresh,
-                _ => draft.allocate_for(page, part, Floor::Half)?,
+            let blocks = match (cold > 0).then(|| allocator.allocate_cold(goal, part.len.min(cold)))
+            {
+                Some(Ok(blocks)) => blocks,
+                _ => cow.allocate_for(page, part, ReserveClass::Section)?,
             };
-            let new = Run::of(fresh.extent(), true);
+            let new = Run::of(blocks.extent(), true);
             (goal, cold) = (Some(new.extent().end()), cold.saturating_sub(new.len));
-            draft.replace(page, run, new)?;
-            fresh.keep();
+            cow.replace(page, run, new)?;
+            blocks.into_extent();
             Ok(new.len)
         })
     }
@@ -260,9 +318,9 @@ impl<P: Platform> Draft<'_, P> {
     /// Makes pages read as zeros, and keeps their blocks.
     fn unwrite(&mut self, pages: Range<Page>) -> Result {
         self.inode.note_changed(pages.clone());
-        self.each_run(pages, |draft, page, run| {
+        self.each_run(pages, |cow, page, run| {
             if run.first.is_written() {
-                draft.replace(page, run, Run::of(run.extent(), true))?;
+                cow.replace(page, run, Run::of(run.extent(), true))?;
             }
             Ok(run.len)
         })
@@ -270,10 +328,12 @@ impl<P: Platform> Draft<'_, P> {
 
     /// Moves all pages from `from` on so that they start at `to`, by their pointers.
     fn shift(&mut self, mut from: Page, mut to: Page) -> Result {
+        // The file may end up with more nodes than it had.
+        self.node_class = ReserveClass::Section;
         let live = self.inode.shadow.live();
         self.clear(from.min(to)..END)?;
         while from.max(to) < END {
-            let mut run = self.volume.run(live, from, END.0 - from.max(to).0)?;
+            let mut run = self.volume.tree(live).run(from, END.0 - from.max(to).0)?;
             if !run.first.is_null() {
                 run = run.truncated(left_in_leaf(to));
                 self.replace(to, Run::hole(run.len), run)?;

@@ -3,7 +3,8 @@
 //! Opens, discards and closes write sections. [`Volume::commit`] commits them.
 
 use crate::error::{Error, Result};
-use crate::inode::{Edit, Inode, Kind};
+use crate::inode::{Inode, InodeUpdate};
+use crate::kind::Kind;
 use crate::platform::Platform;
 use crate::units::{hull, Page, Time};
 use crate::volume::Volume;
@@ -14,12 +15,17 @@ impl Inode {
     pub fn section(&self) -> Option<Range<Page>> {
         self.section
             .clone()
-            .map(|changed| hull(changed, self.claims.range.clone()))
+            .map(|changed| hull(changed, self.delalloc.range.clone()))
     }
 
     /// Whether a commit would write anything, dirty pages aside.
     pub fn has_changes(&self) -> bool {
-        self.shadow.is_changed() || Edit::with_content(self).record != self.record
+        self.shadow.is_changed() || InodeUpdate::with_content(self).record != self.record
+    }
+
+    /// Whether its section has left the blocks past its end to the commit, for lack of space.
+    pub fn has_deferred_truncation(&self) -> bool {
+        self.truncated_from.is_some()
     }
 
     /// The size that a crash would leave.
@@ -53,16 +59,16 @@ impl<P: Platform> Volume<P> {
     /// means only that the new change time is not durable.
     pub fn abort_section(&self, inode: &mut Inode, now: Time) -> Result {
         *inode.section.as_mut().ok_or(Error::Invalid)? = Range::default();
-        inode.revert(self);
-        self.keep_claims(inode, 0);
+        inode.revert(self.allocator());
+        self.trim_reservation(inode, 0);
         self.touch(inode, now);
         inode.mtime = inode.record.mtime.into();
-        Edit::with_content(inode).commit(self.begin()?, inode)
+        InodeUpdate::with_content(inode).commit(self.begin()?, inode)
     }
 
     /// Closes a section that has just been committed or aborted.
     pub fn end_section(&self, inode: &mut Inode) {
         inode.section = None;
-        inode.revert(self);
+        inode.revert(self.allocator());
     }
 }

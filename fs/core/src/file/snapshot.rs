@@ -2,14 +2,15 @@
 
 //! Keeps one committed state of a file readable while the file changes.
 //!
-//! A snapshot is a list in DRAM of the blocks that had the data, with a hold on each. No write goes
-//! to a held block, and none is reused. The tree goes on changing as it always does.
+//! A snapshot is a list in DRAM of the blocks that had the data, with a reference to each. No
+//! write goes to such a block, and none is reused. The tree goes on changing as it always does.
 
 use super::{Mapping, Storage};
 use crate::error::{Error, Result};
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::kind::Kind;
 use crate::platform::{Array, MediaExt, Platform};
-use crate::tree::Run;
+use crate::tree::{read_runs, Run};
 use crate::units::{Page, Time};
 use crate::volume::Volume;
 
@@ -42,7 +43,7 @@ impl<P: Platform> Snapshot<P> {
         run.truncated(max)
     }
 
-    /// As [`Volume::map`]. What was unwritten is a hole.
+    /// As [`Volume::map_blocks`]. What was unwritten is a hole.
     pub fn map(&self, page: Page, max: u64) -> Mapping {
         let run = self.run(page, max.max(1));
         Mapping {
@@ -66,7 +67,7 @@ impl<P: Platform> Volume<P> {
             mtime: inode.record.mtime.into(),
         };
         inode.snapshots += 1;
-        match self.hold_content(inode, &mut snapshot) {
+        match self.list_runs(inode, &mut snapshot) {
             Ok(()) => Ok(snapshot),
             Err(error) => {
                 self.close_snapshot(inode, snapshot);
@@ -75,23 +76,23 @@ impl<P: Platform> Volume<P> {
         }
     }
 
-    fn hold_content(&self, inode: &Inode, snapshot: &mut Snapshot<P>) -> Result {
+    fn list_runs(&self, inode: &Inode, snapshot: &mut Snapshot<P>) -> Result {
         let (mut page, end) = (Page(0), Page::after(snapshot.size));
-        for _ in 0..self.most_runs() {
+        for _ in 0..self.geometry().most_runs() {
             if page >= end {
                 return Ok(());
             }
-            let run = self.run(inode.shadow.live(), page, end.0 - page.0)?;
+            let run = self.tree(inode.shadow.live()).run(page, end.0 - page.0)?;
             if run.first.is_written() {
-                self.hold(run.extent())?;
+                self.allocator().snapshot_get(run.extent())?;
                 let pushed = snapshot.runs.push((page, run));
-                pushed.inspect_err(|_| self.let_go(run.extent()))?;
+                pushed.inspect_err(|_| self.allocator().snapshot_put(run.extent()))?;
             }
             page = page + run.len;
             P::relax();
         }
         let at = inode.ino.addr();
-        Err(self.media.corrupt("tree larger than the volume", at))
+        Err(self.media().corrupt("tree larger than the volume", at))
     }
 
     /// Reads a snapshot, which needs no lock on its inode. The count is short only at the end.
@@ -103,17 +104,17 @@ impl<P: Platform> Volume<P> {
     ) -> Result<usize> {
         let len = (snapshot.size.saturating_sub(position)).min(buffer.len() as u64) as usize;
         let find = |page, max| Ok(snapshot.run(page, max));
-        self.read_runs(position, &mut buffer[..len], find)?;
+        read_runs(self.disk(), position, &mut buffer[..len], find)?;
         Ok(len)
     }
 
     /// Ends a snapshot of `inode`, and frees the blocks that only it had.
     pub fn close_snapshot(&self, inode: &mut Inode, snapshot: Snapshot<P>) {
         for (_, run) in snapshot.runs.iter() {
-            self.let_go(run.extent());
+            self.allocator().snapshot_put(run.extent());
             P::relax();
         }
         inode.snapshots -= 1;
-        self.reclaim_unpinned();
+        self.allocator().reclaim_unpinned();
     }
 }

@@ -16,11 +16,13 @@ mod transaction;
 
 pub(crate) use transaction::{Committed, Transaction, CACHE_LINE};
 
+use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{LaneState, RECORD_MAX};
-use crate::geometry::Geometry;
 use crate::platform::{Array, LockClass, Platform};
 use crate::shards::Shards;
+use crate::space::Allocator;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use zerocopy::FromZeros;
 
 pub(crate) struct Lane<P: Platform> {
@@ -30,24 +32,42 @@ pub(crate) struct Lane<P: Platform> {
     buffer: P::Array<u8>,
 }
 
+/// The lanes of a volume. It owns the layer below it.
 pub(crate) struct Journal<P: Platform> {
+    pub(crate) allocator: Allocator<P>,
     lanes: Shards<P, Lane<P>>,
+    /// The highest change number that has been given out.
+    pub(crate) last_change: AtomicU64,
 }
 
 impl<P: Platform> Journal<P> {
-    pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
-        let lanes = Shards::new(geometry.lanes, LockClass::Lane, |_| {
+    pub(crate) fn new(allocator: Allocator<P>) -> Result<Self> {
+        let lanes = Shards::new(allocator.disk.geometry.lanes, LockClass::Lane, |_| {
             let buffer = Array::filled(RECORD_MAX, 0)?;
             Ok(Lane {
                 state: LaneState::new_zeroed(),
                 buffer,
             })
         })?;
-        Ok(Self { lanes })
+        Ok(Self {
+            allocator,
+            lanes,
+            last_change: AtomicU64::new(0),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn disk(&self) -> &Disk<P> {
+        &self.allocator.disk
     }
 
     /// The committed state of each lane.
     pub(crate) fn states(&self) -> impl Iterator<Item = LaneState> + '_ {
         (0..self.lanes.count()).map(|lane| self.lanes.lock(lane).state)
+    }
+
+    /// A change number above all earlier ones, those of earlier mounts included.
+    pub(crate) fn next_change(&self) -> u64 {
+        self.last_change.fetch_add(1, Relaxed).wrapping_add(1)
     }
 }

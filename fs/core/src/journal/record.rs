@@ -2,12 +2,13 @@
 
 //! Reads the operations of a record and carries them out, for a commit and for recovery alike.
 
+use super::Journal;
 use crate::error::Result;
 use crate::format::{Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
+use crate::tree::Tree;
 use crate::units::{Addr, Block, Extent};
-use crate::volume::Volume;
 use core::mem::{size_of, take};
 use zerocopy::{little_endian::U64, FromBytes};
 
@@ -15,7 +16,7 @@ use zerocopy::{little_endian::U64, FromBytes};
 pub(super) enum Op<'a> {
     Store { at: Addr, bytes: &'a [u8] },
     Switch { old: Pointer, new: Pointer },
-    Mark { map: Map, block: Block, value: bool },
+    SetBit { map: Map, block: Block, value: bool },
     Move { old: Extent, new: Extent },
     Malformed,
 }
@@ -52,7 +53,7 @@ impl<'a> Ops<'a> {
                 let map = [Map::Inodes, Map::Vacant]
                     .into_iter()
                     .find(|&m| m as u8 == map)?;
-                Some(Op::Mark {
+                Some(Op::SetBit {
                     map,
                     block: Block(subject),
                     value: value != 0,
@@ -80,7 +81,7 @@ impl<'a> Iterator for Ops<'a> {
     }
 }
 
-impl<P: Platform> Volume<P> {
+impl<P: Platform> Journal<P> {
     /// Carries out a durable record and then retires it.
     ///
     /// The change has happened, so this goes on past errors. A damaged part of an old tree then
@@ -90,9 +91,9 @@ impl<P: Platform> Volume<P> {
         let mut outcome = Ok(());
         // A block can leave one place and arrive at another, so all clearing comes first.
         for op in Ops::of(record) {
-            let clear = |gone| self.mark(Map::Used, gone, false);
+            let clear = |gone| self.allocator.set_bits(Map::Used, gone, false);
             let _ = match op {
-                Op::Switch { old, new } => self.extents_only_in(old, new, clear),
+                Op::Switch { old, new } => Tree::new(self.disk(), old).extents_not_in(new, clear),
                 Op::Move { old, .. } => clear(old),
                 _ => Ok(()),
             };
@@ -101,38 +102,39 @@ impl<P: Platform> Volume<P> {
             outcome = outcome.and(match op {
                 // The block was poisoned after the record was made. It is lost just as if that had
                 // happened after the store, and the rest of the volume can go on.
-                Op::Store { at, .. } if self.media.is_poisoned(at) => Ok(()),
+                Op::Store { at, .. } if self.disk().media.is_poisoned(at) => Ok(()),
                 Op::Store { at, bytes } => {
-                    self.media.put(at, bytes);
+                    self.disk().media.put(at, bytes);
                     Ok(())
                 }
-                Op::Switch { old, new } => {
-                    self.extents_only_in(new, old, |added| self.mark(Map::Used, added, true))
+                Op::Switch { old, new } => Tree::new(self.disk(), new)
+                    .extents_not_in(old, |added| self.allocator.set_bits(Map::Used, added, true)),
+                Op::SetBit { map, block, value } => {
+                    self.allocator.set_bits(map, Extent::one(block), value)
                 }
-                Op::Mark { map, block, value } => self.mark(map, Extent::one(block), value),
-                Op::Move { new, .. } => self.mark(Map::Used, new, true),
+                Op::Move { new, .. } => self.allocator.set_bits(Map::Used, new, true),
                 Op::Malformed => Ok(()),
             });
         }
-        self.media.fence();
+        self.disk().media.fence();
         match outcome {
             Ok(()) => self.retire(lane),
-            Err(_) => self.shut_down(),
+            Err(_) => self.disk().shut_down(),
         }
         outcome
     }
 
     pub(crate) fn retire(&self, lane: usize) {
-        self.media.put(Geometry::lane_record(lane), &[0; 8]);
-        self.media.fence();
+        self.disk().media.put(Geometry::lane_record(lane), &[0; 8]);
+        self.disk().media.fence();
     }
 
     /// Frees the blocks that a retired record has unpublished.
     pub(super) fn release_replaced(&self, record: &[u8]) {
         for op in Ops::of(record) {
             match op {
-                Op::Switch { old, new } => self.release_only_in(old, new),
-                Op::Move { old, .. } => self.release(old),
+                Op::Switch { old, new } => self.allocator.release_tree(old, new),
+                Op::Move { old, .. } => self.allocator.release(old),
                 _ => {}
             }
         }

@@ -3,23 +3,24 @@
 //! Finishes the commits that a crash interrupted.
 
 use super::record::{Op, Ops};
-use crate::error::{MountError, Result};
-use crate::format::{seal, LaneState, RecordHeader, FANOUT, STATE_BLOCK};
+use super::Journal;
+use crate::error::Result;
+use crate::format::{struct_checksum, LaneState, RecordHeader, FANOUT, STATE_BLOCK};
 use crate::geometry::Geometry;
+use crate::mount_error::MountError;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Addr, Block, Extent, BLOCK_BYTES};
-use crate::volume::Volume;
 use core::mem::size_of;
 
-impl<P: Platform> Volume<P> {
+impl<P: Platform> Journal<P> {
     /// Empties every lane, and loads its state.
     pub(crate) fn recover(&self, may_write: bool) -> Result<(), MountError> {
-        (0..self.geometry.lanes).try_for_each(|lane| self.recover_lane(lane, may_write))
+        (0..self.disk().geometry.lanes).try_for_each(|lane| self.recover_lane(lane, may_write))
     }
 
     pub(crate) fn recover_lane(&self, index: usize, may_write: bool) -> Result<(), MountError> {
-        let mut lane = self.journal.lanes.lock(index);
-        if self.media.load(Geometry::lane_record(index))? != 0 {
+        let mut lane = self.lanes.lock(index);
+        if self.disk().media.load(Geometry::lane_record(index))? != 0 {
             if !may_write {
                 return Err(MountError::NeedsRecovery);
             }
@@ -29,45 +30,49 @@ impl<P: Platform> Volume<P> {
                 None => self.retire(index),
             }
         }
-        lane.state = self.media.get(Geometry::lane_state(index))?;
+        lane.state = self.disk().media.get(Geometry::lane_state(index))?;
         Ok(())
     }
 
     /// The lane's record, unless it is torn.
     fn read_record<'a>(&self, lane: usize, buffer: &'a mut [u8]) -> Result<Option<&'a [u8]>> {
         let at = Geometry::lane_record(lane);
-        let header: RecordHeader = self.media.get(at)?;
+        let header: RecordHeader = self.disk().media.get(at)?;
         let record = buffer
             .get_mut(..header.len.get() as usize)
             .filter(|record| record.len() >= size_of::<RecordHeader>())
             .ok_or_else(|| {
-                self.media
+                self.disk()
+                    .media
                     .corrupt("journal record of impossible length", at)
             })?;
-        self.media.read(at, record)?;
-        if header.checksum != seal::<P>(lane as u64, &*record) {
+        self.disk().media.read(at, record)?;
+        if header.checksum != struct_checksum::<P>(lane as u64, &*record) {
             return Ok(None);
         }
-        if !Ops::of(record).all(|op| self.is_sound(lane, op)) {
+        if !Ops::of(record).all(|op| self.is_valid(lane, op)) {
             return Err(self
+                .disk()
                 .media
                 .corrupt("impossible operation in the journal", at));
         }
         Ok(Some(record))
     }
 
-    fn is_sound(&self, lane: usize, op: Op<'_>) -> bool {
+    fn is_valid(&self, lane: usize, op: Op<'_>) -> bool {
         match op {
             Op::Store { at, bytes } => self.may_store(lane, at, bytes.len()),
-            Op::Switch { old, new } => self.geometry.admits(old) && self.geometry.admits(new),
-            Op::Mark { block, .. } => self.geometry.is_allocatable(block),
+            Op::Switch { old, new } => {
+                self.disk().geometry.admits(old) && self.disk().geometry.admits(new)
+            }
+            Op::SetBit { block, .. } => self.disk().geometry.is_allocatable(block),
             Op::Move { old, new } => self.may_move(old) && self.may_move(new),
             Op::Malformed => false,
         }
     }
 
     fn may_move(&self, Extent { start, len }: Extent) -> bool {
-        len <= FANOUT && (0..len).all(|index| self.geometry.may_hold_data(start + index))
+        len <= FANOUT && (0..len).all(|index| self.disk().geometry.may_hold_data(start + index))
     }
 
     fn may_store(&self, lane: usize, at: Addr, len: usize) -> bool {
@@ -76,6 +81,6 @@ impl<P: Platform> Volume<P> {
         }
         let block = Block(at.0 / BLOCK_BYTES);
         at.0 % BLOCK_BYTES + len as u64 <= BLOCK_BYTES
-            && (block == STATE_BLOCK || self.geometry.is_allocatable(block))
+            && (block == STATE_BLOCK || self.disk().geometry.is_allocatable(block))
     }
 }

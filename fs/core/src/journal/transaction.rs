@@ -3,13 +3,13 @@
 //! Collects operations and commits them as one.
 
 use super::record::{Op, Ops};
-use super::Lane;
+use super::{Journal, Lane};
+use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::{seal, LaneState, Map, OpHeader, Pointer, RecordHeader};
+use crate::format::{struct_checksum, LaneState, Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
 use crate::platform::{Guard, Media, MediaExt, Platform};
 use crate::units::{Addr, Block, Extent};
-use crate::volume::Volume;
 use core::mem::{offset_of, size_of};
 use zerocopy::{little_endian::U64, FromBytes, IntoBytes};
 
@@ -17,7 +17,7 @@ pub(crate) const CACHE_LINE: usize = 64;
 
 /// Operations that will happen together. Dropping it before the commit changes nothing.
 pub(crate) struct Transaction<'a, P: Platform> {
-    pub(crate) volume: &'a Volume<P>,
+    pub(crate) journal: &'a Journal<P>,
     index: usize,
     lane: Guard<'a, P, Lane<P>>,
     state: LaneState,
@@ -28,10 +28,10 @@ pub(crate) struct Transaction<'a, P: Platform> {
 /// A transaction that has happened. Dropping it frees the blocks that it replaced.
 pub(crate) struct Committed<'a, P: Platform>(Transaction<'a, P>);
 
-impl<P: Platform> Volume<P> {
+impl<P: Platform> Journal<P> {
     /// Starts a transaction in this CPU's lane, or in any other that is idle.
     pub(crate) fn begin(&self) -> Result<Transaction<'_, P>> {
-        let lanes = &self.journal.lanes;
+        let lanes = &self.lanes;
         let idle = lanes
             .nearest_first()
             .find_map(|index| Some((index, lanes.try_lock(index)?)));
@@ -42,22 +42,27 @@ impl<P: Platform> Volume<P> {
     }
 
     pub(crate) fn begin_in(&self, index: usize) -> Result<Transaction<'_, P>> {
-        Transaction::new(self, index, self.journal.lanes.lock(index))
+        Transaction::new(self, index, self.lanes.lock(index))
     }
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
-    fn new(volume: &'a Volume<P>, index: usize, lane: Guard<'a, P, Lane<P>>) -> Result<Self> {
-        volume.check_writable()?;
+    fn new(journal: &'a Journal<P>, index: usize, lane: Guard<'a, P, Lane<P>>) -> Result<Self> {
+        journal.disk().check_writable()?;
         let (state, len) = (lane.state, size_of::<RecordHeader>());
         Ok(Self {
-            volume,
+            journal,
             index,
             lane,
             state,
             len,
             follows_data: false,
         })
+    }
+
+    #[inline]
+    pub(crate) fn disk(&self) -> &'a Disk<P> {
+        self.journal.disk()
     }
 
     pub(crate) fn lane(&self) -> usize {
@@ -101,7 +106,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Will store `len` bytes, which must lie in one block. The caller fills them in.
     pub(crate) fn store_in_place(&mut self, at: Addr, len: usize) -> Result<&mut [u8]> {
-        if self.volume.media.is_poisoned(at) {
+        if self.disk().media.is_poisoned(at) {
             return Err(Error::Poisoned);
         }
         self.push(OpHeader::STORE, at.0, len)
@@ -132,7 +137,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         Ok(())
     }
 
-    pub(crate) fn mark(&mut self, map: Map, block: Block, value: bool) -> Result {
+    pub(crate) fn set_bit(&mut self, map: Map, block: Block, value: bool) -> Result {
         self.push(OpHeader::MARK, block.0, 2)?
             .copy_from_slice(&[map as u8, value.into()]);
         Ok(())
@@ -145,7 +150,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Reads a structure as this transaction will leave it.
     pub(crate) fn get<T: FromBytes + IntoBytes>(&self, at: Addr) -> Result<T> {
-        let mut value: T = self.volume.media.get(at)?;
+        let mut value: T = self.disk().media.get(at)?;
         for op in Ops::of(self.record()) {
             if let Op::Store { at: stored, bytes } = op {
                 let to = value
@@ -161,7 +166,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Makes the operations happen, durably.
     pub(crate) fn commit(mut self) -> Committed<'a, P> {
-        let media = &self.volume.media;
+        let media = &self.disk().media;
         if self.follows_data {
             media.fence();
         }
@@ -172,7 +177,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
             reserved: 0.into(),
         };
         self.lane.buffer[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
-        header.checksum = seal::<P>(self.index as u64, self.record());
+        header.checksum = struct_checksum::<P>(self.index as u64, self.record());
         self.lane.buffer[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
         let lines = self
             .lane
@@ -184,7 +189,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         );
         media.fence();
 
-        if self.volume.apply(self.index, self.record()).is_err() {
+        if self.journal.apply(self.index, self.record()).is_err() {
             // The record stays, and still needs the old blocks.
             self.len = 0;
         }
@@ -195,6 +200,6 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
 impl<P: Platform> Drop for Committed<'_, P> {
     fn drop(&mut self) {
-        self.0.volume.release_replaced(self.0.record());
+        self.0.journal.release_replaced(self.0.record());
     }
 }

@@ -38,7 +38,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             .filter(|(_, saved)| saved.record.cold != 0);
         let inos: Vec<Ino> = tiered.map(|(&ino, _)| ino).collect();
         for (done, &ino) in inos.iter().enumerate() {
-            (self.volume.media).progress("finding cold data", done, inos.len());
+            (self.volume.media()).progress("finding cold data", done, inos.len());
             let inode = self.inode(ino);
             let [data, _] = Branch::roots(&inode);
             if choice == ColdData::Drop {
@@ -47,7 +47,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 self.lose(ino, Lost::ColdCertainty);
             }
         }
-        self.volume.media.fence();
+        self.volume.media().fence();
     }
 
     fn has_cold_bytes(&self, branch: Branch) -> bool {

@@ -4,18 +4,18 @@
 
 use super::{Loss, Lost};
 use crate::check::{check_superblocks, fixed_blocks, heal, is_readable, Report, Witness};
-use crate::error::{MountError, Result};
+use crate::error::Result;
 use crate::format::{
-    seal, VolumeState, BACKUP_SUPERBLOCK, JOURNAL_START, LANE_BLOCKS, STATE_BLOCK, SUPERBLOCK,
-    UNKNOWN_GENERATION,
+    struct_checksum, VolumeState, BACKUP_SUPERBLOCK, JOURNAL_START, LANE_BLOCKS, STATE_BLOCK,
+    SUPERBLOCK, UNKNOWN_GENERATION,
 };
 use crate::geometry::Geometry;
+use crate::mount_error::MountError;
 use crate::platform::{Lock, Media, Platform};
 use crate::superblock;
 use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::Volume;
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::Relaxed;
 use zerocopy::{FromZeros, IntoBytes};
 
 /// With the state lost, only the inodes tell the count of mounts, and only up to the last change.
@@ -88,7 +88,7 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
         };
         losses.push(Loss::of_volume(Lost::Label));
     }
-    volume.writable.store(true, Relaxed);
+    volume.disk().set_writable(true);
     Ok(volume)
 }
 
@@ -99,8 +99,8 @@ fn empty_journal<P: Platform<Media: Witness>>(
 ) -> Result<(), MountError> {
     // A failed replay shuts this one down.
     let volume = Volume::<P>::unloaded(media.clone())?;
-    let lanes = 0..volume.geometry.lanes;
-    let failed = |&lane: &usize| volume.recover_lane(lane, true).is_err();
+    let lanes = 0..volume.geometry().lanes;
+    let failed = |&lane: &usize| volume.journal.recover_lane(lane, true).is_err();
     let failed: Vec<usize> = lanes.clone().filter(failed).collect();
     let is_whole = |&&lane: &&usize| lane_blocks(lane).all(|block| is_readable(media, block));
     let unreplayable = failed.iter().filter(is_whole).count();
@@ -113,7 +113,7 @@ fn empty_journal<P: Platform<Media: Witness>>(
         // There may be no lane left to use. If this is torn, the state is lost, which is a loss too.
         let mut state = *volume.state.lock();
         record_loss(&mut state);
-        state.checksum = seal::<P>(STATE_BLOCK.0, &state);
+        state.checksum = struct_checksum::<P>(STATE_BLOCK.0, &state);
         media.stream(STATE_BLOCK.addr(), state.as_bytes());
     }
     media.fence();
@@ -121,14 +121,16 @@ fn empty_journal<P: Platform<Media: Witness>>(
         .flat_map(lane_blocks)
         .for_each(|block| heal(media, block));
     media.fence();
-    failed.into_iter().for_each(|lane| volume.retire(lane));
+    failed
+        .into_iter()
+        .for_each(|lane| volume.journal.retire(lane));
     Ok(())
 }
 
-/// Opens a volume whose fixed structures are sound, for transactions that need no free block.
+/// Opens a volume whose fixed structures are valid, for transactions that need no free block.
 pub(super) fn open<P: Platform<Media: Witness>>(media: &P::Media) -> Result<Volume<P>, MountError> {
     let volume = Volume::unloaded(media.clone())?;
     volume.load_state()?;
-    volume.writable.store(true, Relaxed);
+    volume.disk().set_writable(true);
     Ok(volume)
 }

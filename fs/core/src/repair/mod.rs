@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Makes a damaged volume sound, and says what that cost.
+//! Makes a damaged volume consistent, and says what that cost.
 //!
 //! It believes checksums and little else. Bitmaps, counts, parents and orphan lists are derived
-//! afresh from the inodes and entries that are sound. A round has five passes:
+//! afresh from the inodes and entries that are valid. A round has five passes:
 //!
 //! 1. [`fixed`]: the superblocks, the volume state and the journal.
 //! 2. [`survey`]: finds the inodes, and reads what can be read of their directories.
-//! 3. [`trees`]: gives each block to one owner, and cuts off what is unsound. Then [`cold`] deals
+//! 3. [`trees`]: gives each block to one owner, and cuts off what is damaged. Then [`cold`] deals
 //!    with the data of a cold device that is lost or outdated.
 //! 4. [`names`]: decides which names stay, and puts the nameless in `lost+found`.
 //! 5. [`rewrite`]: stores the outcome.
@@ -32,11 +32,13 @@ pub use loss::{Loss, Lost};
 use crate::check::blocks::BlockSet;
 use crate::check::{check, is_readable, Report, Witness};
 use crate::directory::Entry;
-use crate::error::{MountError, Result};
+use crate::error::Result;
 use crate::format::InodeRecord;
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::kind::Kind;
+use crate::mount_error::MountError;
+use crate::offline;
 use crate::platform::Platform;
-use crate::reshape;
 use crate::units::{Block, Ino, Time};
 use crate::volume::Volume;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -83,7 +85,7 @@ pub fn repair_with<P: Platform<Media: Witness>>(
             })?;
         }
         let mut round = Round {
-            owned: BlockSet::of_fixed_structures(&volume.geometry),
+            owned: BlockSet::of_fixed_structures(volume.geometry()),
             volume: &volume,
             now,
             originals: BTreeSet::new(),
@@ -110,7 +112,7 @@ pub fn repair_with<P: Platform<Media: Witness>>(
         fixed::open::<P>(media)?.change_state(|state| state.last_loss = earlier_loss)?;
     }
     if cold == ColdData::Drop && outcome.report.is_clean() {
-        let (volume, superblock) = reshape::open::<P>(media.clone())?;
+        let (volume, superblock) = offline::open::<P>(media.clone())?;
         volume.forget_cold_device(superblock)?;
         outcome.report = check::<P>(media.clone())?;
     }
@@ -121,7 +123,7 @@ pub fn repair_with<P: Platform<Media: Witness>>(
 struct Name {
     bytes: Vec<u8>,
     entry: Entry,
-    /// Whether it came from a bucket without a sound header, and so may have been removed long ago.
+    /// Whether it came from a bucket without a valid header, and so may have been removed long ago.
     is_doubtful: bool,
 }
 
@@ -161,7 +163,7 @@ struct Round<'a, P: Platform> {
     originals: BTreeSet<Block>,
     inode_blocks: BTreeSet<Block>,
     inodes: BTreeMap<Ino, Saved>,
-    /// Slots in use that hold no sound inode, and that no loss mentions yet.
+    /// Slots in use that hold no valid inode, and that no loss mentions yet.
     unreadable: BTreeSet<Ino>,
     losses: Vec<Loss>,
 }
@@ -175,14 +177,14 @@ impl<P: Platform> Round<'_, P> {
         });
     }
 
-    /// Takes a sound block that nothing owns. Every tree must have been mended.
+    /// Takes a readable block that nothing owns. Every tree must have been mended.
     fn take_free_block(&mut self, from: Block) -> Option<Block> {
         let is_free = |&block: &Block| {
             !self.owned.contains(block)
                 && !self.originals.contains(&block)
-                && is_readable(&self.volume.media, block)
+                && is_readable(self.volume.media(), block)
         };
-        let block = (from.0..self.volume.geometry.blocks)
+        let block = (from.0..self.volume.geometry().blocks)
             .map(Block)
             .find(is_free)?;
         self.owned.insert(block);

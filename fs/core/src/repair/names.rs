@@ -5,9 +5,11 @@
 use super::{Loss, Lost, Name, Round, Saved};
 use crate::check::heal;
 use crate::directory::Entry;
-use crate::error::{Error, MountError, Result};
+use crate::error::{Error, Result};
 use crate::format::INODE_SLOTS;
-use crate::inode::{Kind, NewInode};
+use crate::inode_ops::NewInode;
+use crate::kind::Kind;
+use crate::mount_error::MountError;
 use crate::platform::Platform;
 use crate::units::{Block, Ino};
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -15,7 +17,7 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 use core::mem::take;
 
-/// For each inode, how many sound entries name it, and how many have been kept.
+/// For each inode, how many valid entries name it, and how many have been kept.
 #[derive(Default)]
 struct Tally {
     certain: BTreeMap<Ino, u32>,
@@ -74,7 +76,7 @@ impl<P: Platform> Round<'_, P> {
     }
 
     fn replace_root(&mut self, root: Ino) -> Result<(), MountError> {
-        if root.0 % INODE_SLOTS == 0 || !self.volume.geometry.is_allocatable(root.block()) {
+        if root.0 % INODE_SLOTS == 0 || !self.volume.geometry().is_allocatable(root.block()) {
             return Err(MountError::BadSuperblock);
         }
         self.make_directory(root, 0o755)?;
@@ -84,13 +86,13 @@ impl<P: Platform> Round<'_, P> {
 
     fn make_directory(&mut self, ino: Ino, permissions: u32) -> Result {
         if self.inode_blocks.insert(ino.block()) {
-            heal(&self.volume.media, ino.block());
+            heal(self.volume.media(), ino.block());
         }
         let new = NewInode {
             mode: Kind::Directory.mode() | permissions,
             ..NewInode::default()
         };
-        self.inodes.insert(ino, Saved::new(&new.unborn(self.now)?));
+        self.inodes.insert(ino, Saved::new(&new.build(self.now)?));
         self.unreadable.remove(&ino);
         Ok(())
     }

@@ -7,22 +7,27 @@
 
 use super::{fixed, Loss, Lost, Name, Round};
 use crate::acl::{Model, Summary};
+use crate::bitmap;
 use crate::check::blocks::BlockSet;
 use crate::check::{check, Witness};
 use crate::directory::bucket::{cells_for, RawEntry};
 use crate::directory::{Hash, Region};
-use crate::error::{MountError, Result};
+use crate::error::Result;
+use crate::file::CowContext;
 use crate::format::{
-    seal, InodeBlockHeader, InodeRecord, LaneState, Map, OrphanLinks, Pointer, CELLS,
+    struct_checksum, InodeBlockHeader, InodeRecord, LaneState, Map, OrphanLinks, Pointer, CELLS,
     CHANGE_COUNTER_BITS, INODE_SLOTS, XATTR_VALUE_MAX,
 };
 use crate::geometry::Geometry;
-use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::inode::{Inode, InodeUpdate};
+use crate::kind::Kind;
+use crate::mount_error::MountError;
 use crate::platform::{Media, MediaExt, Platform};
-use crate::space::{bitmap, Floor};
+use crate::space::{Reservation, ReserveClass};
 use crate::units::{Addr, Ino};
 use crate::volume::Volume;
-use crate::xattr::{items, Namespace, Xattr, XattrDraft};
+use crate::xattr::{items, XattrUpdate};
+use crate::xattr_name::{Namespace, Xattr};
 use alloc::collections::BTreeSet;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -38,7 +43,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     pub(super) fn rewrite(&mut self) -> Result<(), MountError> {
         self.store_inodes()?;
         self.store_allocation()?;
-        let media = &self.volume.media;
+        let media = self.volume.media();
         media.take_damage();
         let suspects = check::<P>(media.clone())?.suspects;
 
@@ -75,7 +80,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 .range_mut(Ino(block.0 * INODE_SLOTS)..Ino((block.0 + 1) * INODE_SLOTS))
             {
                 used |= ino.bit();
-                saved.record.checksum = seal::<P>(ino.0, &saved.record);
+                saved.record.checksum = struct_checksum::<P>(ino.0, &saved.record);
                 stores.push((
                     ino.addr(),
                     [
@@ -87,9 +92,11 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             }
             stores.push((
                 block.addr(),
-                InodeBlockHeader::sealed::<P>(block, used).as_bytes().into(),
+                InodeBlockHeader::with_checksum::<P>(block, used)
+                    .as_bytes()
+                    .into(),
             ));
-            stores.retain(|(at, bytes)| differs(&volume.media, *at, bytes));
+            stores.retain(|(at, bytes)| differs(volume.media(), *at, bytes));
             if !stores.is_empty() {
                 let mut txn = volume.begin()?;
                 stores
@@ -101,15 +108,15 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         }
         self.store_map(
             Map::Inodes,
-            &BlockSet::of(&volume.geometry, self.inode_blocks.iter().copied()),
+            &BlockSet::of(volume.geometry(), self.inode_blocks.iter().copied()),
         )?;
-        self.store_map(Map::Vacant, &BlockSet::of(&volume.geometry, vacant))
+        self.store_map(Map::Vacant, &BlockSet::of(volume.geometry(), vacant))
     }
 
     fn store_allocation(&self) -> Result {
         let volume = self.volume;
         self.store_map(Map::Used, &self.owned)?;
-        for lane in 0..volume.geometry.lanes {
+        for lane in 0..volume.geometry().lanes {
             // The lanes do not count the root.
             let inodes = if lane == 0 {
                 self.inodes.len() as i64 - 1
@@ -121,10 +128,10 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 ..LaneState::new_zeroed()
             };
             volume
-                .media
+                .media()
                 .put(Geometry::lane_state(lane), state.as_bytes());
         }
-        volume.media.fence();
+        volume.media().fence();
         let newest = self
             .inodes
             .values()
@@ -135,7 +142,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     }
 
     fn store_map(&self, map: Map, blocks: &BlockSet) -> Result {
-        let (media, geometry) = (&self.volume.media, &self.volume.geometry);
+        let (media, geometry) = (self.volume.media(), self.volume.geometry());
         for group in geometry.groups_of(map) {
             bitmap::scan(media, geometry, map, group, |base, found| {
                 let word = blocks.word(base);
@@ -161,25 +168,26 @@ fn rebuild_directory<P: Platform>(volume: &Volume<P>, ino: Ino, names: &[Name]) 
         ..old
     };
     let mut dir = Inode::new(ino, Kind::Directory, &empty);
-    let mut draft = Draft::new(volume, &mut dir, Floor::Nothing)?;
+    let reservation = Reservation::unrestricted(volume.allocator());
+    let mut cow = CowContext::new(volume, &reservation, &mut dir)?;
     let mut hashed: Vec<(Hash, &Name)> = names
         .iter()
         .map(|name| (volume.hash(&name.bytes), name))
         .collect();
     hashed.sort_by_key(|(hash, _)| hash.0);
     if !hashed.is_empty() {
-        add_buckets(&mut draft, Region::ALL, &hashed)?;
+        add_buckets(&mut cow, Region::ALL, &hashed)?;
     }
     let mut txn = volume.begin()?;
     txn.switch(Pointer(old.data.get()), Pointer::NULL)?;
-    let mut edit = Edit::new(draft.inode);
-    edit.is_first = true;
-    edit.commit(txn, draft.inode)
+    let mut update = InodeUpdate::new(cow.inode);
+    update.is_first = true;
+    update.commit(txn, cow.inode)
 }
 
 /// Adds buckets for `region`, which holds `names`. They are in the order of their hashes.
 fn add_buckets<P: Platform>(
-    draft: &mut Draft<'_, P>,
+    cow: &mut CowContext<'_, P>,
     region: Region,
     names: &[(Hash, &Name)],
 ) -> Result {
@@ -191,14 +199,15 @@ fn add_buckets<P: Platform>(
     {
         let [low, high] = region.halves()?;
         let (below, above) = names.split_at(names.partition_point(|&(hash, _)| low.contains(hash)));
-        add_buckets(draft, low, below)?;
-        return add_buckets(draft, high, above);
+        add_buckets(cow, low, below)?;
+        return add_buckets(cow, high, above);
     }
-    let dir = draft.inode.ino;
+    let dir = cow.inode.ino;
     let alike = names.chunk_by(|(a, _), (b, _)| a.key(0) == b.key(0));
     let entries = alike.flat_map(|alike| (0..).zip(alike));
-    draft.add_bucket(
+    cow.add_bucket(
         region,
+        ReserveClass::Grow,
         entries.map(|(ordinal, (_, name))| {
             Ok(RawEntry::new::<P>(dir, &name.bytes, ordinal, name.entry))
         }),
@@ -228,8 +237,8 @@ fn rebuild_xattrs<P: Platform>(volume: &Volume<P>, ino: Ino) -> Result<Vec<Lost>
         }
     }
 
-    let mut edit = Edit::new(&inode);
-    let record = &mut edit.record;
+    let mut update = InodeUpdate::new(&inode);
+    let record = &mut update.record;
     (record.xattrs, record.xattr_len, record.xattr_checksum) = Default::default();
     record.acl = Summary::default().encode();
     if summary.model == Model::Rich {
@@ -246,13 +255,14 @@ fn rebuild_xattrs<P: Platform>(volume: &Volume<P>, ino: Ino) -> Result<Vec<Lost>
             value: Some(value),
         })
         .collect();
-    let draft = XattrDraft::new(volume, record, &kept, Floor::Nothing)?;
+    let reservation = Reservation::unrestricted(volume.allocator());
+    let xattrs = XattrUpdate::new(volume, &reservation, record, &kept)?;
     let mut txn = volume.begin()?;
     txn.switch(Pointer(inode.record.xattrs.get()), Pointer::NULL)?;
-    draft
+    xattrs
         .iter()
-        .try_for_each(|draft| draft.stage(&mut txn, record))?;
-    edit.commit(txn, &mut inode)?;
-    draft.into_iter().for_each(XattrDraft::published);
+        .try_for_each(|xattrs| xattrs.log(&mut txn, record))?;
+    update.commit(txn, &mut inode)?;
+    xattrs.into_iter().for_each(XattrUpdate::published);
     Ok(lost)
 }

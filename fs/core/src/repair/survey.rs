@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finds the inodes and the directory entries that are sound. This pass writes nothing.
+//! Finds the inodes and the directory entries that are valid. This pass writes nothing.
 
 use super::{Lost, Name, Round, Saved};
+use crate::bitmap;
 use crate::check::blocks::children;
 use crate::check::Witness;
 use crate::directory::bucket::RawEntry;
 use crate::directory::{Bucket, Region};
 use crate::error::Result;
 use crate::format::{Map, Pointer, CELLS, INODE_SLOTS, SYMLINK_MAX};
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::inode_table::used_slots;
+use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
-use crate::space::bitmap;
 use crate::units::{Block, Ino};
 use alloc::collections::BTreeSet;
 use alloc::vec;
@@ -22,15 +24,15 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     pub(super) fn survey(&mut self) -> Result {
         let volume = self.volume;
         let root_block = volume.root().block();
-        if volume.geometry.is_allocatable(root_block) {
-            // Even if it has no sound inode left, no tree may keep it: a new root must go there.
+        if volume.geometry().is_allocatable(root_block) {
+            // Even if it has no valid inode left, no tree may keep it: a new root must go there.
             self.owned.insert(root_block);
         }
         let mut pending = vec![root_block];
-        for group in 0..volume.geometry.groups() {
+        for group in 0..volume.geometry().groups() {
             bitmap::scan(
-                &volume.media,
-                &volume.geometry,
+                volume.media(),
+                volume.geometry(),
                 Map::Inodes,
                 group,
                 |base, word| {
@@ -43,7 +45,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         pending.retain(|&block| seen.insert(block));
         while let Some(block) = pending.pop() {
             volume
-                .media
+                .media()
                 .progress("finding inodes", seen.len() - pending.len(), seen.len());
             for inode in self.sound_inodes(block) {
                 let mut saved = Saved::new(&inode);
@@ -57,7 +59,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 self.owned.insert(block);
             }
             // Parsers report each refusal, and most of these were only probes.
-            volume.media.take_damage();
+            volume.media().take_damage();
         }
         Ok(())
     }
@@ -65,15 +67,15 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     /// Those with links. Every deleted inode was an orphan first, so no stale slot has any.
     fn sound_inodes(&mut self, block: Block) -> Vec<Inode> {
         let volume = self.volume;
-        if !volume.geometry.is_allocatable(block) {
+        if !volume.geometry().is_allocatable(block) {
             return Vec::new();
         }
-        let used = volume.used_slots(block).ok();
+        let used = used_slots(volume.disk(), block).ok();
         let slots = (1..INODE_SLOTS).map(|slot| Ino(block.0 * INODE_SLOTS + slot));
         let mut found = Vec::new();
         for ino in slots.filter(|ino| used.is_none_or(|used| used & ino.bit() != 0)) {
             match volume
-                .media
+                .media()
                 .get(ino.addr())
                 .and_then(|record| volume.parse_inode(ino, &record))
             {
@@ -109,7 +111,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 continue;
             }
             let block = pointer.block();
-            let header = volume.media.get(block.addr());
+            let header = volume.media().get(block.addr());
             let bucket =
                 header.and_then(|header| Bucket::new(volume, dir.ino, Region::ALL, block, header));
             let cells: Vec<usize> = match &bucket {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Gives each block to one tree, and cuts off the parts of trees that are unsound.
+//! Gives each block to one tree, and cuts off the parts of trees that are damaged.
 //!
 //! A tree that agrees with its inode is never cut, so a file that the damage did not touch stays
 //! whole. Such trees take their blocks first. If two of them share some, the second gets a copy.
@@ -10,7 +10,8 @@ use crate::check::blocks::children;
 use crate::check::{is_readable, Witness};
 use crate::error::Result;
 use crate::format::Pointer;
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::kind::Kind;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::tree::{slot_addr, span};
 use crate::units::{Addr, Block, Ino, Page, BLOCK_SIZE};
@@ -59,22 +60,23 @@ impl Branch {
 
 impl<P: Platform<Media: Witness>> Round<'_, P> {
     pub(super) fn mend_trees(&mut self) {
-        let (mut shared, mut unsound) = (Vec::new(), Vec::new());
+        let (mut shared, mut damaged) = (Vec::new(), Vec::new());
         let inos: Vec<Ino> = self.inodes.keys().copied().collect();
         for (done, &ino) in inos.iter().enumerate() {
             self.volume
-                .media
+                .media()
                 .progress("mending trees", done, inos.len());
             let inode = self.inode(ino);
             for root in Branch::roots(&inode) {
                 let blocks = self.count_if_sound(&inode, root, &mut BTreeSet::new());
-                match blocks.is_some_and(|blocks| root.is_xattr || inode.record.blocks == blocks) {
-                    true => self.own_sound(root, &mut shared),
-                    false => unsound.push(root),
+                if blocks.is_some_and(|blocks| root.is_xattr || inode.record.blocks == blocks) {
+                    self.own_intact(root, &mut shared)
+                } else {
+                    damaged.push(root)
                 }
             }
         }
-        for root in unsound {
+        for root in damaged {
             self.own_unsound_tree(root);
         }
         // A node that one relinking changes may be a block that another tree has yet to copy.
@@ -104,7 +106,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 );
             }
         }
-        self.volume.media.fence();
+        self.volume.media().fence();
         inos.into_iter().for_each(|ino| self.count_cold(ino));
     }
 
@@ -113,11 +115,11 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         let Some(saved) = self.inodes.get_mut(&ino) else {
             return;
         };
-        if volume.geometry.cold_blocks > 0 {
+        if volume.geometry().cold_blocks > 0 {
             let root = Pointer(saved.record.data.get());
             let mut count = |pointer: Pointer| cold += u64::from(pointer.is_cold());
             // The tree has been mended, and the check that follows would show any damage.
-            let _ = volume.pointers_only_in(root, Pointer::NULL, &mut count);
+            let _ = volume.tree(root).pointers_not_in(Pointer::NULL, &mut count);
         }
         saved.record.cold = cold.into();
     }
@@ -152,7 +154,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         if branch.pointer.is_null() {
             return Some(0);
         }
-        if !seen.insert(branch.pointer.block()) || !branch.is_allowed(inode, &self.volume.media) {
+        if !seen.insert(branch.pointer.block()) || !branch.is_allowed(inode, self.volume.media()) {
             return None;
         }
         let below = self
@@ -162,8 +164,8 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         Some(below.sum::<Option<u64>>()? + u64::from(branch.pointer.level() == 0))
     }
 
-    /// Takes the blocks of a sound branch, and lists the branches that have an owner already.
-    fn own_sound(&mut self, branch: Branch, shared: &mut Vec<Branch>) {
+    /// Takes the blocks of a valid branch, and lists the branches that have an owner already.
+    fn own_intact(&mut self, branch: Branch, shared: &mut Vec<Branch>) {
         if branch.pointer.is_null() {
             return;
         }
@@ -172,7 +174,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             return self.keep_originals(branch);
         }
         for (child, _) in self.children(branch) {
-            self.own_sound(child, shared);
+            self.own_intact(child, shared);
         }
     }
 
@@ -201,7 +203,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
 
     /// Returns how many data blocks remain below `branch`, whose pointer is null if it was unsafe.
     fn own_or_cut(&mut self, inode: &Inode, branch: Branch, level: u32) -> u64 {
-        let (media, pointer) = (&self.volume.media, branch.pointer);
+        let (media, pointer) = (self.volume.media(), branch.pointer);
         if pointer.is_null() && branch.slot.is_none() {
             return 0;
         }
@@ -235,9 +237,9 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         }
     }
 
-    /// Copies a sound branch to free blocks, if there are enough and none of it is cold.
+    /// Copies a valid branch to free blocks, if there are enough and none of it is cold.
     fn copy(&mut self, branch: Branch, next_free: &mut Block) -> Option<Pointer> {
-        let (media, old) = (&self.volume.media, branch.pointer);
+        let (media, old) = (self.volume.media(), branch.pointer);
         if old.is_cold() {
             return None;
         }
@@ -259,7 +261,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
 
     pub(super) fn relink(&mut self, branch: Branch, pointer: Pointer) {
         match (branch.slot, self.inodes.get_mut(&branch.ino)) {
-            (Some(slot), _) => self.volume.media.put(slot, &pointer.0.to_le_bytes()),
+            (Some(slot), _) => self.volume.media().put(slot, &pointer.0.to_le_bytes()),
             (None, Some(saved)) if branch.is_xattr => saved.record.xattrs = pointer.0.into(),
             (None, Some(saved)) => saved.record.data = pointer.0.into(),
             (None, None) => {}

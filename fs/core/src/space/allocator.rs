@@ -1,191 +1,260 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Promises blocks, and takes them back.
+//! Counts the free blocks, and takes back those that are no longer used.
 
-use super::bitmap;
+use super::class::Floors;
 use super::cold::ColdSpace;
 use super::pool::{group_of, Pool};
-use super::Prealloc;
+use super::{Prealloc, ReserveClass};
+use crate::bitmap;
+use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::{Map, GROUP_BLOCKS};
-use crate::geometry::Geometry;
+use crate::format::{Map, Pointer, GROUP_BLOCKS};
 use crate::platform::{Media, MediaExt, Platform};
+use crate::tree::Tree;
 use crate::units::{Block, Extent};
-use crate::volume::Volume;
-
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// How much of the emergency reserve a request must leave.
-///
-/// Copy-on-write needs blocks before it frees any. The reserve lets a full volume go on deleting,
-/// truncating and overwriting.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) enum Floor {
-    /// None: the request gives back at least what it takes, at once.
-    Nothing,
-    /// A quarter: the request truncates in a write section, which keeps the old nodes too.
-    Quarter,
-    /// Half: the request replaces blocks, or is small beside one that left it all.
-    Half,
-    /// Three quarters: the request replaces cold blocks, for which only a demotion gives any back.
-    Most,
-    /// All: the request makes something grow.
-    All,
-}
-
+/// The free space of both devices. It owns the layer below it.
 pub(crate) struct Allocator<P: Platform> {
+    pub(crate) disk: Disk<P>,
     pub(super) pool: Pool<P>,
     /// A packed [`Prealloc`].
     pub(super) prealloc: AtomicU64,
-    /// Free blocks that have not been promised. Those in windows count as free.
-    available: AtomicU64,
-    emergency: u64,
+    /// Free blocks that are not reserved. Those in windows count as free.
+    pub(super) available: AtomicU64,
+    /// The available blocks, and those that dirty pages and running operations have reserved or
+    /// allocated. No more than these can become available unless something is deleted or demoted.
+    attainable: AtomicU64,
+    /// Blocks that one operation is waiting for. The others must leave them.
+    pub(super) awaited: AtomicU64,
+    pub(super) floors: Floors,
     pub(super) cold: Option<ColdSpace<P>>,
 }
 
 impl<P: Platform> Allocator<P> {
     /// An allocator with no free block.
-    pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
+    pub(crate) fn new(disk: Disk<P>) -> Result<Self> {
         Ok(Self {
-            pool: Pool::new(Block(0), geometry.groups())?,
+            pool: Pool::new(Block(0), disk.geometry.groups())?,
             prealloc: AtomicU64::new(Prealloc::default().pack()),
             available: AtomicU64::new(0),
-            emergency: (geometry.blocks / 128).max(256),
-            cold: ColdSpace::new(geometry)?,
+            attainable: AtomicU64::new(0),
+            awaited: AtomicU64::new(0),
+            floors: Floors::new(&disk.geometry),
+            cold: ColdSpace::new(&disk.geometry)?,
+            disk,
         })
     }
 
-    /// The pool of the device that `block` is on, and its count of available blocks.
-    #[inline]
-    pub(super) fn device_of(&self, block: Block) -> Result<(&Pool<P>, &AtomicU64)> {
-        match &self.cold {
-            _ if !block.is_cold() => Ok((&self.pool, &self.available)),
-            Some(cold) => Ok((&cold.pool, &cold.available)),
-            None => Err(Error::Corrupt),
-        }
-    }
-
-    pub(crate) fn emergency_reserve(&self) -> u64 {
-        self.emergency
-    }
-
-    pub(crate) fn free_for_growth(&self) -> u64 {
-        self.available.load(Relaxed).saturating_sub(self.emergency)
-    }
-
-    /// Withdraws a promise.
-    pub(crate) fn unreserve(&self, blocks: u64) {
-        if blocks > 0 {
-            self.available.fetch_add(blocks, Relaxed);
-        }
-    }
-
-    fn try_reserve(&self, least: u64, most: u64, floor: Floor) -> Option<u64> {
-        let floor = match floor {
-            Floor::Nothing => 0,
-            Floor::Quarter => self.emergency / 4,
-            Floor::Half => self.emergency / 2,
-            Floor::Most => self.emergency / 4 * 3,
-            Floor::All => self.emergency,
-        };
-        let grant = |available: u64| available.saturating_sub(floor).min(most);
-        let reduced = |available| (grant(available) >= least).then(|| available - grant(available));
-        self.available
-            .fetch_update(Relaxed, Relaxed, reduced)
-            .ok()
-            .map(grant)
-    }
-
-    /// How many free blocks are neither promised nor in a window.
-    pub(super) fn spare(&self) -> u64 {
-        self.free_for_growth().saturating_sub(self.pool.aside().0)
-    }
-}
-
-impl<P: Platform> Volume<P> {
-    /// Frees every block that the bitmap on media does not claim.
-    pub(crate) fn load_allocator(&self) -> Result {
-        for extent in self.geometry.fixed() {
+    /// Frees every block that the bitmap on media does not mark as used.
+    pub(crate) fn load(&self) -> Result {
+        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
+        for extent in geometry.fixed() {
             for (base, mask) in bitmap::words(extent) {
-                let at = self.geometry.map_word(Map::Used, base);
-                if self.media.load(at)? & mask != mask {
-                    return Err(self.media.corrupt("fixed structure marked as free", at));
+                let at = geometry.map_word(Map::Used, base);
+                if media.load(at)? & mask != mask {
+                    return Err(media.corrupt("fixed structure marked as free", at));
                 }
             }
         }
-        self.try_release(self.geometry.cold_data())?;
+        self.try_release(geometry.cold_data())?;
         self.try_release(Extent {
             start: Block(0),
-            len: self.geometry.blocks,
+            len: geometry.blocks,
         })
     }
 
-    /// Promises between `least` and `most` blocks, and returns how many.
-    pub(crate) fn reserve(&self, least: u64, most: u64, floor: Floor) -> Result<u64> {
-        let attempt = || self.allocator.try_reserve(least, most, floor);
-        attempt()
-            .or_else(|| {
-                self.reclaim_unpinned();
-                attempt()
-            })
-            .ok_or(Error::NoSpace)
+    /// The pool of the device that `block` is on.
+    #[inline]
+    pub(super) fn pool_of(&self, block: Block) -> Result<&Pool<P>> {
+        if !block.is_cold() {
+            return Ok(&self.pool);
+        }
+        self.cold
+            .as_ref()
+            .map(|cold| &cold.pool)
+            .ok_or(Error::Corrupt)
     }
 
-    /// Whether a committed structure refers to `block`.
-    pub(crate) fn is_published(&self, block: Block) -> Result<bool> {
-        bitmap::test(&self.media, &self.geometry, Map::Used, block)
+    /// How many blocks `class` could reserve at this instant.
+    #[inline]
+    pub(crate) fn available_to(&self, class: ReserveClass) -> u64 {
+        (self.available.load(Relaxed)).saturating_sub(self.floors.of(class))
+    }
+
+    /// Whether a part of the emergency reserve is in use.
+    pub(crate) fn is_overdrawn(&self) -> bool {
+        self.available.load(Relaxed) < self.floors.of(ReserveClass::Grow)
+    }
+
+    pub(crate) fn attainable(&self) -> u64 {
+        self.attainable.load(Relaxed)
+    }
+
+    /// Reserves from `least` to `most` blocks without going below `floor`, and returns how many.
+    pub(super) fn reserve(&self, least: u64, most: u64, floor: u64) -> Option<u64> {
+        let grant = |available: u64| available.saturating_sub(floor).min(most);
+        let reduced = |available| (grant(available) >= least).then(|| available - grant(available));
+        let attempt = || self.available.fetch_update(Relaxed, Relaxed, reduced).ok();
+        let available = attempt().or_else(|| {
+            self.reclaim_unpinned();
+            attempt()
+        });
+        available.map(grant)
+    }
+
+    /// Gives back reserved blocks that were never allocated.
+    #[inline]
+    pub(crate) fn unreserve(&self, blocks: u64) {
+        if blocks > 0 {
+            let available = self.available.fetch_add(blocks, Relaxed) + blocks;
+            debug_assert!(available <= self.disk.geometry.capacity());
+        }
+    }
+
+    /// Follows the end of an operation that has allocated `blocks`.
+    #[inline]
+    pub(super) fn settle(&self, blocks: u64) {
+        if blocks > 0 {
+            let before = self.attainable.fetch_sub(blocks, Relaxed);
+            debug_assert!(
+                before >= blocks,
+                "blocks were allocated with no reservation"
+            );
+        }
+    }
+
+    /// Counts blocks that have become free on the device of `block`.
+    fn count_freed(&self, block: Block, blocks: u64) {
+        match &self.cold {
+            _ if blocks == 0 => {}
+            Some(cold) if block.is_cold() => _ = cold.available.fetch_add(blocks, Relaxed),
+            _ => {
+                self.attainable.fetch_add(blocks, Relaxed);
+                self.available.fetch_add(blocks, Relaxed);
+            }
+        }
     }
 
     /// Frees the blocks of `extent` that are not published.
     pub(crate) fn release(&self, extent: Extent) {
-        // A block whose bit cannot be read stays taken, which is safe.
+        // The only errors are damage and poison in the bitmap, which have been reported. The blocks
+        // then stay allocated, which is safe.
         let _ = self.try_release(extent);
     }
 
+    /// Frees the unpublished blocks that the tree `root` has and the tree `other` has not. What damage
+    /// hides stays allocated.
+    pub(crate) fn release_tree(&self, root: Pointer, other: Pointer) {
+        let release = |extent| self.try_release(extent);
+        let _ = Tree::new(&self.disk, root).extents_not_in(other, release);
+    }
+
     fn try_release(&self, extent: Extent) -> Result {
+        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
-            let (pool, available) = self.allocator.device_of(piece.start)?;
+            let pool = self.pool_of(piece.start)?;
+            let mut twice_freed = None;
             pool.with(group_of(piece.start), |group| {
                 for (base, mask) in bitmap::words(piece) {
-                    let mask = mask & !self.media.load(self.geometry.map_word(Map::Used, base))?;
-                    let freed = group.add(base, mask, |block| self.is_withheld(block));
-                    if freed > 0 {
-                        available.fetch_add(freed, Relaxed);
+                    let at = geometry.map_word(Map::Used, base);
+                    let mask = mask & !media.load(at)?;
+                    let allocated = group.allocated_among(base, mask);
+                    if allocated != mask {
+                        twice_freed = Some(at);
                     }
+                    let freed = group.add(base, allocated, |block| self.is_busy(block));
+                    self.count_freed(base, freed);
                 }
                 Ok(())
             })?;
+            // Either a damaged tree names a block twice, or the code has lost track of one.
+            if let Some(at) = twice_freed {
+                media.corrupt("block that is freed twice", at);
+            }
             P::relax();
         }
         Ok(())
     }
 
-    /// Whether a block that nothing uses must not be handed out. Poison pins it as a holder does.
-    fn is_withheld(&self, block: Block) -> bool {
-        self.media.is_pinned(block) || self.media.sound_blocks(Extent::one(block)) == 0
+    /// Whether a block that no file uses must still not be handed out: its page is pinned or poisoned.
+    fn is_busy(&self, block: Block) -> bool {
+        let media = &self.disk.media;
+        media.is_pinned(block) || media.unpoisoned_len(Extent::one(block)) == 0
     }
 
-    /// Frees the blocks that were pinned when they were released, and no longer are.
+    /// Frees the blocks that were busy when they were released, and no longer are.
     pub(crate) fn reclaim_unpinned(&self) {
-        let devices = [Block(0), Block::COLD].map(|first| self.allocator.device_of(first));
-        for (pool, available) in devices.into_iter().flatten() {
+        for first in [Block(0), Block::COLD] {
+            let Ok(pool) = self.pool_of(first) else {
+                continue;
+            };
             for index in pool.with_pins() {
-                let freed = pool.with(index, |group| {
-                    group.reclaim(|block| self.is_withheld(block))
-                });
-                available.fetch_add(freed, Relaxed);
+                let freed = pool.with(index, |group| group.reclaim(|block| self.is_busy(block)));
+                self.count_freed(first, freed);
                 P::relax();
             }
         }
     }
 
-    /// Changes bits on media. Only the journal may.
-    pub(crate) fn mark(&self, map: Map, extent: Extent, value: bool) -> Result {
+    /// Changes bits on media. On a mounted volume, only the journal may.
+    pub(crate) fn set_bits(&self, map: Map, extent: Extent, value: bool) -> Result {
         bitmap::pieces::<GROUP_BLOCKS>(extent).try_for_each(|piece| {
-            let (pool, _) = self.allocator.device_of(piece.start)?;
+            let pool = self.pool_of(piece.start)?;
             pool.with(group_of(piece.start), |_| {
-                bitmap::mark(&self.media, &self.geometry, map, piece, value)
+                bitmap::mark(&self.disk.media, &self.disk.geometry, map, piece, value)
             })
         })
+    }
+
+    /// Asserts what holds while no operation runs and no inode is loaded.
+    pub(crate) fn assert_idle(&self) {
+        let available = self.available.load(Relaxed);
+        assert!(self.attainable() == available, "a reservation has leaked");
+        assert!(self.awaited.load(Relaxed) == 0, "blocks are still awaited");
+        assert!(self.pool.window_blocks().0 == 0, "a window has leaked");
+        assert!(
+            self.pool.free_blocks() == available,
+            "the count of free blocks is wrong"
+        );
+        if let Some(cold) = &self.cold {
+            let is_counted = cold.pool.free_blocks() == cold.available.load(Relaxed);
+            assert!(is_counted, "the count of free cold blocks is wrong");
+        }
+    }
+}
+
+/// Private blocks that nothing points to yet. Dropping this frees them.
+pub(crate) struct NewExtent<'a, P: Platform> {
+    allocator: &'a Allocator<P>,
+    extent: Extent,
+}
+
+impl<'a, P: Platform> NewExtent<'a, P> {
+    pub(super) fn new(allocator: &'a Allocator<P>, extent: Extent) -> Self {
+        Self { allocator, extent }
+    }
+
+    pub(crate) fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    /// Parts with the first `len` blocks at most.
+    pub(crate) fn split_off(&mut self, len: u64) -> Self {
+        let (extent, rest) = self.extent.split(len);
+        self.extent = rest;
+        Self { extent, ..*self }
+    }
+
+    /// Leaves the blocks to the structure that now points to them.
+    pub(crate) fn into_extent(self) -> Extent {
+        core::mem::ManuallyDrop::new(self).extent
+    }
+}
+
+impl<P: Platform> Drop for NewExtent<'_, P> {
+    fn drop(&mut self) {
+        self.allocator.release(self.extent);
     }
 }

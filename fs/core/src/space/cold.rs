@@ -1,16 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The free space of the cold device. It has no promises and no reserve: no commit needs any of it.
+//! The free space of the cold device. No commit needs any of it, so it is never reserved.
 
 use super::pool::{Pool, Request};
-use super::Fresh;
+use super::{Allocator, NewExtent, ReserveClass};
 use crate::error::{Error, Result};
 use crate::geometry::Geometry;
 use crate::platform::{Media, Platform};
-use crate::tier::{Room, Tier};
 use crate::units::Block;
-use crate::volume::Volume;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// One of the two devices.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Tier {
+    /// Persistent memory.
+    Fast,
+    /// The block device.
+    Cold,
+}
+
+/// How full a tier is.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct TierUsage {
+    /// Blocks that files can take.
+    pub blocks: u64,
+    /// Those of them that are neither used nor reserved.
+    pub free: u64,
+}
 
 pub(super) struct ColdSpace<P: Platform> {
     pub(super) pool: Pool<P>,
@@ -30,48 +46,49 @@ impl<P: Platform> ColdSpace<P> {
     }
 }
 
-impl<P: Platform> Volume<P> {
+impl<P: Platform> Allocator<P> {
     /// How full a tier is. The emergency reserve counts as neither total nor free, and so does the
     /// unused part of a cold device that is missing.
-    pub fn room(&self, tier: Tier) -> Room {
-        let allocator = &self.allocator;
+    pub(crate) fn tier_usage(&self, tier: Tier) -> TierUsage {
         match tier {
-            Tier::Fast => Room {
-                blocks: (self.geometry.capacity()).saturating_sub(allocator.emergency_reserve()),
-                free: allocator.free_for_growth(),
+            Tier::Fast => TierUsage {
+                blocks: (self.disk.geometry.capacity())
+                    .saturating_sub(self.floors.of(ReserveClass::Grow)),
+                free: self.available_to(ReserveClass::Grow),
             },
             Tier::Cold => {
-                let blocks = self.geometry.cold_data().len;
-                let free = (allocator.cold.as_ref()).map_or(0, |cold| cold.available.load(Relaxed));
-                if self.media.is_degraded() {
+                let blocks = self.disk.geometry.cold_data().len;
+                let free = (self.cold.as_ref()).map_or(0, |cold| cold.available.load(Relaxed));
+                if self.disk.media.is_degraded() {
                     let blocks = blocks.saturating_sub(free);
-                    return Room { blocks, free: 0 };
+                    return TierUsage { blocks, free: 0 };
                 }
-                Room { blocks, free }
+                TierUsage { blocks, free }
             }
         }
     }
 
     /// Allocates from one to `want` consecutive cold blocks: at `goal` only if all fit there.
-    pub(crate) fn allocate_cold(&self, goal: Option<Block>, want: u64) -> Result<Fresh<'_, P>> {
-        if self.media.is_degraded() {
+    pub(crate) fn allocate_cold(&self, goal: Option<Block>, want: u64) -> Result<NewExtent<'_, P>> {
+        if self.disk.media.is_degraded() {
             return Err(Error::ColdFailed);
         }
         let goal = goal.filter(|goal| goal.is_cold());
-        let fresh = self.take_cold(goal, want)?;
-        if fresh.extent().len == want || Some(fresh.extent().start) != goal {
-            return Ok(fresh);
+        let new = self.take_cold(goal, want)?;
+        if new.extent().len == want || Some(new.extent().start) != goal {
+            return Ok(new);
         }
-        drop(fresh);
+        drop(new);
         self.take_cold(None, want)
     }
 
-    fn take_cold(&self, goal: Option<Block>, want: u64) -> Result<Fresh<'_, P>> {
-        let cold = self.allocator.cold.as_ref().ok_or(Error::NoSpace)?;
+    fn take_cold(&self, goal: Option<Block>, want: u64) -> Result<NewExtent<'_, P>> {
+        let cold = self.cold.as_ref().ok_or(Error::NoSpace)?;
         let reduced = |available: u64| (available > 0).then(|| available.saturating_sub(want));
         let available = cold.available.fetch_update(Relaxed, Relaxed, reduced);
         let want = want.min(available.map_err(|_| Error::NoSpace)?);
         let request = Request {
+            page: None,
             goal,
             want,
             extra: 0,
@@ -79,6 +96,6 @@ impl<P: Platform> Volume<P> {
         };
         let extent = cold.pool.take(request).taken;
         cold.available.fetch_add(want - extent.len, Relaxed);
-        Ok(Fresh::new(self, extent))
+        Ok(NewExtent::new(self, extent))
     }
 }

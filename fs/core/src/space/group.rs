@@ -2,8 +2,8 @@
 
 //! The free blocks of one group, in DRAM.
 
-use super::bitmap::{blocks_of, words};
 use super::runs::find_run;
+use crate::bitmap::{blocks_of, words};
 use crate::error::Result;
 use crate::format::GROUP_BLOCKS;
 use crate::platform::{Array, Platform};
@@ -21,25 +21,25 @@ pub(super) struct Group<P: Platform> {
     start: Block,
     /// Blocks that anyone may take.
     free: P::Array<u64>,
-    /// Blocks that would be free if they were not set aside in windows. Empty on the cold device.
-    aside: P::Array<u64>,
-    /// Blocks that would be free if they were not pinned or held. On the cold device it is empty
-    /// until the first hold.
+    /// Blocks that would be free if they were not in windows. Empty on the cold device.
+    preallocated: P::Array<u64>,
+    /// Blocks that would be free if they were not pinned or in a snapshot. On the cold device it is
+    /// empty until the first snapshot.
     pinned: P::Array<u64>,
-    /// How many snapshots hold each block. Empty while none holds any.
-    holds: P::Array<u8>,
+    /// How many snapshots have each block. It is empty while none has any.
+    snapshot_refs: P::Array<u8>,
     /// Their sum.
-    hold_count: u64,
+    total_snapshot_refs: u64,
     /// The chunks that are entirely free.
     whole: u64,
     /// The other chunks that have a free block.
     broken: u64,
     /// No run of free blocks in a chunk is longer than this.
     longest: [u16; CHUNKS],
-    aside_count: u64,
+    window_blocks: u64,
     has_pins: bool,
-    /// How often its windows were taken back. A window of an earlier era is void.
-    era: u64,
+    /// How often its windows were taken back. A window of an earlier generation is void.
+    generation: u64,
 }
 
 fn word_index(block: Block) -> usize {
@@ -53,29 +53,35 @@ impl<P: Platform> Group<P> {
         Ok(Self {
             start,
             free: Array::filled(WORDS, 0)?,
-            aside: bitmap()?,
+            preallocated: bitmap()?,
             pinned: bitmap()?,
-            holds: Array::with_capacity(0)?,
-            hold_count: 0,
+            snapshot_refs: Array::with_capacity(0)?,
+            total_snapshot_refs: 0,
             whole: 0,
             broken: 0,
             longest: [0; CHUNKS],
-            aside_count: 0,
+            window_blocks: 0,
             has_pins: false,
-            era: 0,
+            generation: 0,
         })
     }
 
-    /// Gives back the blocks of one word. Returns how many became free, rather than pinned.
+    /// Those blocks of one word, given by `mask`, that the group has handed out.
+    #[inline]
+    pub(super) fn allocated_among(&self, base: Block, mask: u64) -> u64 {
+        let word = |bitmap: &[u64]| bitmap.get(word_index(base)).copied().unwrap_or(0);
+        mask & !(word(&self.free) | word(&self.preallocated) | word(&self.pinned))
+    }
+
+    /// Takes back allocated blocks of one word. Returns how many became free, rather than pinned.
     pub(super) fn add(&mut self, base: Block, mask: u64, is_pinned: impl Fn(Block) -> bool) -> u64 {
         let index = word_index(base);
-        let word = |bitmap: &[u64]| bitmap.get(index).copied().unwrap_or(0);
-        // A damaged tree can name a block twice.
-        let mask = mask & !(self.free[index] | word(&self.aside) | word(&self.pinned));
         let mut pinned = 0;
         if !self.pinned.is_empty() {
             pinned = blocks_of(base, mask)
-                .filter(|&block| self.is_held(block) || (!block.is_cold() && is_pinned(block)))
+                .filter(|&block| {
+                    self.is_in_snapshot(block) || (!block.is_cold() && is_pinned(block))
+                })
                 .fold(0, |bits, block| bits | (1u64 << (block.0 % 64)));
             self.pinned[index] |= pinned;
             self.has_pins |= pinned != 0;
@@ -84,7 +90,7 @@ impl<P: Platform> Group<P> {
         (mask & !pinned).count_ones().into()
     }
 
-    /// Frees the pinned blocks that have been let go, and returns their count.
+    /// Frees the pinned blocks that are no longer busy, and returns their count.
     pub(super) fn reclaim(&mut self, is_pinned: impl Fn(Block) -> bool) -> u64 {
         let mut freed = 0;
         self.has_pins = false;
@@ -97,35 +103,38 @@ impl<P: Platform> Group<P> {
         freed
     }
 
-    pub(super) fn is_held(&self, block: Block) -> bool {
-        let holds = self.holds.get((block.0 % GROUP_BLOCKS) as usize);
-        holds.is_some_and(|&count| count > 0)
+    pub(super) fn is_in_snapshot(&self, block: Block) -> bool {
+        let refs = self.snapshot_refs.get((block.0 % GROUP_BLOCKS) as usize);
+        refs.is_some_and(|&count| count > 0)
     }
 
-    fn holds_of(&mut self, extent: Extent) -> impl Iterator<Item = &mut u8> {
+    fn snapshot_refs_of(&mut self, extent: Extent) -> impl Iterator<Item = &mut u8> {
         let first = (extent.start.0 % GROUP_BLOCKS) as usize;
-        self.holds.iter_mut().skip(first).take(extent.len as usize)
+        self.snapshot_refs
+            .iter_mut()
+            .skip(first)
+            .take(extent.len as usize)
     }
 
-    /// Keeps blocks of this group from becoming free until [`let_go`](Self::let_go).
-    pub(super) fn hold(&mut self, extent: Extent) -> Result {
+    /// Keeps blocks of this group from becoming free until [`snapshot_put`](Self::snapshot_put).
+    pub(super) fn snapshot_get(&mut self, extent: Extent) -> Result {
         if self.pinned.is_empty() {
             self.pinned = Array::filled(WORDS, 0)?;
         }
-        if self.holds.is_empty() {
-            self.holds = Array::filled(GROUP_BLOCKS as usize, 0)?;
+        if self.snapshot_refs.is_empty() {
+            self.snapshot_refs = Array::filled(GROUP_BLOCKS as usize, 0)?;
         }
         // Only a damaged tree names a block often enough to reach the limit.
-        (self.holds_of(extent)).for_each(|count| *count = count.saturating_add(1));
-        self.hold_count += extent.len;
+        (self.snapshot_refs_of(extent)).for_each(|count| *count = count.saturating_add(1));
+        self.total_snapshot_refs += extent.len;
         Ok(())
     }
 
-    pub(super) fn let_go(&mut self, extent: Extent) {
-        (self.holds_of(extent)).for_each(|count| *count = count.saturating_sub(1));
-        self.hold_count -= extent.len;
-        if let (0, Ok(empty)) = (self.hold_count, Array::with_capacity(0)) {
-            self.holds = empty;
+    pub(super) fn snapshot_put(&mut self, extent: Extent) {
+        (self.snapshot_refs_of(extent)).for_each(|count| *count = count.saturating_sub(1));
+        self.total_snapshot_refs -= extent.len;
+        if let (0, Ok(empty)) = (self.total_snapshot_refs, Array::with_capacity(0)) {
+            self.snapshot_refs = empty;
         }
     }
 
@@ -152,6 +161,18 @@ impl<P: Platform> Group<P> {
     /// The chunks that are entirely free, and the others that have a free block.
     pub(super) fn chunks(&self) -> (u64, u64) {
         (self.whole, self.broken)
+    }
+
+    /// Whether all of the chunk that holds `block` is free.
+    pub(super) fn is_chunk_free(&self, block: Block) -> bool {
+        self.whole & (1 << (word_index(block) / CHUNK_WORDS)) != 0
+    }
+
+    pub(super) fn free_blocks(&self) -> u64 {
+        self.free
+            .iter()
+            .map(|word| u64::from(word.count_ones()))
+            .sum()
     }
 
     /// The first run of `len` free blocks in a broken chunk.
@@ -204,55 +225,55 @@ impl<P: Platform> Group<P> {
         (taken.len > 0).then_some(taken)
     }
 
-    /// The blocks that are free or set aside, word by word.
+    /// The blocks that are free or in windows, word by word.
     pub(super) fn unused(&self) -> impl Iterator<Item = u64> + '_ {
-        let pairs = self.free.iter().zip(self.aside.iter());
-        pairs.map(|(free, aside)| free | aside)
+        let pairs = self.free.iter().zip(self.preallocated.iter());
+        pairs.map(|(free, preallocated)| free | preallocated)
     }
 
     pub(super) fn has_pins(&self) -> bool {
         self.has_pins
     }
 
-    pub(super) fn era(&self) -> u64 {
-        self.era
+    pub(super) fn generation(&self) -> u64 {
+        self.generation
     }
 
-    pub(super) fn aside_count(&self) -> u64 {
-        self.aside_count
+    pub(super) fn window_blocks(&self) -> u64 {
+        self.window_blocks
     }
 
     /// Makes a window of blocks that have just been taken.
-    pub(super) fn set_aside(&mut self, extent: Extent) {
+    pub(super) fn preallocate(&mut self, extent: Extent) {
         for (base, mask) in words(extent) {
-            self.aside[word_index(base)] |= mask;
+            self.preallocated[word_index(base)] |= mask;
         }
-        self.aside_count += extent.len;
+        self.window_blocks += extent.len;
     }
 
-    /// Takes blocks of a window of this era.
-    pub(super) fn take_aside(&mut self, extent: Extent) {
+    /// Takes blocks of a window of this generation.
+    pub(super) fn take_preallocated(&mut self, extent: Extent) {
         for (base, mask) in words(extent) {
-            self.aside[word_index(base)] &= !mask;
+            self.preallocated[word_index(base)] &= !mask;
         }
-        self.aside_count -= extent.len;
+        self.window_blocks -= extent.len;
     }
 
-    /// Frees blocks of a window of this era.
-    pub(super) fn free_aside(&mut self, extent: Extent) {
-        self.take_aside(extent);
+    /// Frees blocks of a window of this generation.
+    pub(super) fn free_preallocated(&mut self, extent: Extent) {
+        self.take_preallocated(extent);
         for (base, mask) in words(extent) {
             self.make_free(word_index(base), mask);
         }
     }
 
     /// Frees the blocks of every window.
-    pub(super) fn end_era(&mut self) {
+    pub(super) fn discard_preallocations(&mut self) {
         for index in 0..WORDS {
-            let mask = core::mem::take(&mut self.aside[index]);
+            let mask = core::mem::take(&mut self.preallocated[index]);
             self.make_free(index, mask);
         }
-        self.aside_count = 0;
-        self.era += 1;
+        self.window_blocks = 0;
+        self.generation += 1;
     }
 }

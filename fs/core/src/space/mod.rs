@@ -1,26 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Free space.
+//! The allocator.
 //!
 //! A block is *free*, *private* or *published*. Allocation makes it private, which only DRAM
 //! knows. A commit publishes it by setting its bit in [`Map::Used`](crate::format::Map). So a crash
 //! frees every private block, and that bit tells whether a block may be changed in place.
+//!
+//! Allocation takes two steps. A [`Reservation`] first sets aside a number of free blocks, which can
+//! fail. It then picks the blocks themselves, which cannot.
 
 mod allocator;
-pub(crate) mod bitmap;
-mod census;
+mod class;
 mod cold;
-mod funds;
 mod group;
 mod group_set;
-mod holds;
+mod histogram;
 mod pool;
 mod prealloc;
+mod reservation;
 mod runs;
+mod snapshots;
 mod window;
 
-pub(crate) use allocator::{Allocator, Floor};
-pub use census::Census;
-pub(crate) use funds::{Fresh, Funds, Place};
+pub(crate) use allocator::{Allocator, NewExtent};
+pub(crate) use class::ReserveClass;
+pub use cold::{Tier, TierUsage};
+pub use histogram::FreeSpaceHistogram;
 pub use prealloc::{Prealloc, PreallocError};
+pub(crate) use reservation::Place;
+pub use reservation::{Reservation, Shortage};
 pub(crate) use window::Window;

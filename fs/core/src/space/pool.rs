@@ -3,7 +3,10 @@
 //! All the groups of one device, and the choice of where a request is served.
 //!
 //! A request of less than a chunk fills a gap if it can, so that whole chunks stay whole. A larger
-//! one starts at a chunk. Each looks at a bounded number of groups, which the sets name.
+//! one takes whole chunks, and starts as far into the first as its page lies in its own 2 MiB of the
+//! file. One huge page table entry can then map each chunk that the file fills.
+//!
+//! Each request looks at a bounded number of groups, which the sets name.
 
 use super::group::{Group, CHUNKS, CHUNK_BLOCKS};
 use super::group_set::GroupSet;
@@ -12,7 +15,7 @@ use crate::error::Result;
 use crate::geometry::{self, group_start};
 use crate::platform::{Array, LockClass, Platform};
 use crate::shards::Shards;
-use crate::units::{Block, Extent};
+use crate::units::{Block, Extent, Page};
 use core::iter::successors;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -42,7 +45,7 @@ fn memberships<P: Platform>(group: &Group<P>) -> u32 {
     let runs = (0..SETS - RUNS).take_while(|order| find_run([whole], 1 << order).is_some());
     (u32::from(whole | broken != 0) << ANY)
         | (u32::from(broken.count_ones() > WORKING_CHUNKS) << GAPS)
-        | (u32::from(group.aside_count() > 0) << WINDOWS)
+        | (u32::from(group.window_blocks() > 0) << WINDOWS)
         | (u32::from(group.has_pins()) << PINS)
         | (((1 << runs.count()) - 1) << RUNS)
 }
@@ -50,29 +53,41 @@ fn memberships<P: Platform>(group: &Group<P>) -> u32 {
 /// What a search looks for.
 #[derive(Clone, Copy)]
 pub(super) struct Request {
+    /// The page of a file that gets the first block, if the blocks may later be mapped.
+    pub(super) page: Option<Page>,
     /// Where the blocks should start, if that block is free.
     pub(super) goal: Option<Block>,
     /// The most blocks to take.
     pub(super) want: u64,
-    /// How many more to set aside behind them, at most.
+    /// How many more to preallocate behind them, at most.
     pub(super) extra: u64,
     /// Whether to take the far end of a gap, out of the way of data that grows into it.
     pub(super) is_metadata: bool,
 }
 
+impl Request {
+    /// How far into a chunk the blocks should start, if the request is large enough to matter.
+    fn offset_in_chunk(self) -> Option<u64> {
+        let page = self
+            .page
+            .filter(|_| self.want + self.extra >= CHUNK_BLOCKS)?;
+        Some(page.0 % CHUNK_BLOCKS)
+    }
+}
+
 /// What it found.
 pub(super) struct Grant {
     pub(super) taken: Extent,
-    pub(super) aside: Extent,
-    pub(super) era: u64,
+    pub(super) preallocated: Extent,
+    pub(super) generation: u64,
 }
 
 pub(super) struct Pool<P: Platform> {
     /// A CPU's home is the group in which it last found a gap.
     groups: Shards<P, Group<P>>,
     sets: P::Array<GroupSet<P>>,
-    aside: AtomicU64,
-    most_aside: AtomicU64,
+    window_blocks: AtomicU64,
+    peak_window_blocks: AtomicU64,
 }
 
 impl<P: Platform> Pool<P> {
@@ -82,8 +97,8 @@ impl<P: Platform> Pool<P> {
         Ok(Self {
             groups: Shards::new(groups, LockClass::BlockGroup, group)?,
             sets: Array::from_fn(SETS, |_| GroupSet::new(groups))?,
-            aside: AtomicU64::new(0),
-            most_aside: AtomicU64::new(0),
+            window_blocks: AtomicU64::new(0),
+            peak_window_blocks: AtomicU64::new(0),
         })
     }
 
@@ -92,8 +107,18 @@ impl<P: Platform> Pool<P> {
     }
 
     /// How many blocks are in windows, and the most that ever were.
-    pub(super) fn aside(&self) -> (u64, u64) {
-        (self.aside.load(Relaxed), self.most_aside.load(Relaxed))
+    pub(super) fn window_blocks(&self) -> (u64, u64) {
+        (
+            self.window_blocks.load(Relaxed),
+            self.peak_window_blocks.load(Relaxed),
+        )
+    }
+
+    /// Counts the free blocks one by one.
+    pub(super) fn free_blocks(&self) -> u64 {
+        (0..self.count())
+            .map(|index| self.groups.lock(index).free_blocks())
+            .sum()
     }
 
     /// The groups that have a pinned block.
@@ -106,15 +131,18 @@ impl<P: Platform> Pool<P> {
     pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
         let mut group = self.groups.lock(index);
         let summary =
-            |group: &Group<P>| (group.chunks(), group.aside_count() > 0, group.has_pins());
-        let (before, was_aside) = (summary(&group), group.aside_count());
+            |group: &Group<P>| (group.chunks(), group.window_blocks() > 0, group.has_pins());
+        let (before, had_window_blocks) = (summary(&group), group.window_blocks());
         let result = work(&mut group);
 
-        let growth = group.aside_count().wrapping_sub(was_aside);
+        let growth = group.window_blocks().wrapping_sub(had_window_blocks);
         if growth != 0 {
-            let total = self.aside.fetch_add(growth, Relaxed).wrapping_add(growth);
-            if group.aside_count() > was_aside {
-                self.most_aside.fetch_max(total, Relaxed);
+            let total = self
+                .window_blocks
+                .fetch_add(growth, Relaxed)
+                .wrapping_add(growth);
+            if group.window_blocks() > had_window_blocks {
+                self.peak_window_blocks.fetch_max(total, Relaxed);
             }
         }
         if summary(&group) != before {
@@ -126,23 +154,58 @@ impl<P: Platform> Pool<P> {
         result
     }
 
-    /// Takes at least one block. The caller has been promised one.
+    /// Takes at least one block. The caller has reserved one.
     pub(super) fn take(&self, request: Request) -> Grant {
         let goal = request.goal.filter(|&goal| group_of(goal) < self.count());
-        if let Some(grant) = goal.and_then(|at| self.take_in(group_of(at), request, |_| goal)) {
+        let aligned = || self.take_aligned(request, goal, request.offset_in_chunk()?);
+        let at_goal = || self.take_in(group_of(goal?), request, |_| goal);
+        if let Some(grant) = aligned().or_else(at_goal) {
             return grant;
         }
-        // The promise means that some group has a block, though it may be in a window, and others
-        // may race us from group to group.
+        // Some group has the reserved block, but it may be in a window, and others may race us from
+        // group to group.
         loop {
             if let Some(grant) = self.search(request) {
                 return grant;
             }
             if let Some(index) = self.sets[WINDOWS].nearest(self.groups.home()) {
-                self.with(index, Group::end_era);
+                self.with(index, Group::discard_preallocations);
             }
             P::relax();
         }
+    }
+
+    /// Serves a large request from `offset` blocks into a chunk: at `goal` if that is such a place.
+    fn take_aligned(&self, request: Request, goal: Option<Block>, offset: u64) -> Option<Grant> {
+        let at_goal = goal
+            .filter(|goal| goal.0 % CHUNK_BLOCKS == offset)
+            .and_then(|goal| {
+                let suits = |group: &Group<P>| offset > 0 || group.is_chunk_free(goal);
+                self.take_in(group_of(goal), request, |group| {
+                    suits(group).then_some(goal)
+                })
+            });
+        at_goal.or_else(|| self.take_chunks(request, offset))
+    }
+
+    /// Serves a request from `offset` blocks into a run of free chunks that holds as much of it as any.
+    fn take_chunks(&self, request: Request, offset: u64) -> Option<Grant> {
+        let (home, len) = (self.groups.home(), offset + request.want + request.extra);
+        let count = len.div_ceil(CHUNK_BLOCKS).min(CHUNKS as u64);
+        let take = |index, count| {
+            self.take_in(index, request, |group| {
+                Some(group.find_chunks(count)? + offset)
+            })
+        };
+        take(home, count).or_else(|| {
+            let mut orders = (0..=count.next_power_of_two().trailing_zeros() as usize).rev();
+            orders.find_map(|order| {
+                take(
+                    self.sets[RUNS + order].nearest(home)?,
+                    count.min(1 << order),
+                )
+            })
+        })
     }
 
     fn search(&self, request: Request) -> Option<Grant> {
@@ -150,15 +213,7 @@ impl<P: Platform> Pool<P> {
         let is_small = len < CHUNK_BLOCKS;
         let nearest = |set: usize, from| self.sets[set].nearest(from);
         let gap = |index, len| self.take_in(index, request, |group| group.find_gap(len));
-        let chunks = |index, count| self.take_in(index, request, |group| group.find_chunks(count));
-
         let fitting_gap = || gap(home, len).or_else(|| gap(nearest(GAPS, home + 1)?, len));
-        let count = len.div_ceil(CHUNK_BLOCKS).min(CHUNKS as u64);
-        let fitting_chunks = || chunks(home, count);
-        let most_chunks = || {
-            let mut orders = (0..=count.next_power_of_two().trailing_zeros() as usize).rev();
-            orders.find_map(|order| chunks(nearest(RUNS + order, home)?, count.min(1 << order)))
-        };
         let longest_gap = || {
             let index = nearest(ANY, home)?;
             let halved = |&len: &u64| (len > 1).then_some(len / 2);
@@ -166,8 +221,7 @@ impl<P: Platform> Pool<P> {
         };
 
         let grant = (is_small.then(fitting_gap).flatten())
-            .or_else(fitting_chunks)
-            .or_else(most_chunks)
+            .or_else(|| self.take_chunks(request, 0))
             .or_else(longest_gap)?;
         let found_in = group_of(grant.taken.start);
         if is_small && found_in != home {
@@ -189,10 +243,14 @@ impl<P: Platform> Pool<P> {
                 start = group.last_in_chunk(start);
             }
             let all = group.take_at(start, request.want + request.extra)?;
-            let (taken, aside) = all.split(request.want);
-            group.set_aside(aside);
-            let era = group.era();
-            Some(Grant { taken, aside, era })
+            let (taken, preallocated) = all.split(request.want);
+            group.preallocate(preallocated);
+            let generation = group.generation();
+            Some(Grant {
+                taken,
+                preallocated,
+                generation,
+            })
         })
     }
 }

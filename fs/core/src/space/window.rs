@@ -2,16 +2,15 @@
 
 //! Windows: the free blocks that a growing file will take next.
 //!
-//! A window keeps others off its blocks only while they can find some elsewhere. It is no promise,
+//! A window keeps others off its blocks only while they can find some elsewhere. It is no reservation,
 //! and nothing on media knows of it. So it counts as free space, and a crash leaves none.
 
+use super::group::CHUNK_BLOCKS;
 use super::pool::Request;
-use super::{Allocator, Prealloc};
+use super::{Allocator, Prealloc, ReserveClass};
 use crate::geometry::group_of;
-use crate::inode::Inode;
 use crate::platform::Platform;
 use crate::units::{Block, Extent, Page};
-use crate::volume::Volume;
 use core::mem::take;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -23,8 +22,8 @@ const SPARE_SHARE: u64 = 4;
 pub(crate) struct Window {
     /// What is left of it, within one group.
     rest: Extent,
-    /// That group's era when the window was opened.
-    era: u64,
+    /// That group's generation when the window was opened.
+    generation: u64,
     /// The page after the last that the file grew into.
     next: Page,
 }
@@ -37,8 +36,8 @@ impl Window {
 }
 
 impl<P: Platform> Allocator<P> {
-    /// Takes from one to `want` promised blocks for a file that grows into `page`.
-    pub(super) fn grow(
+    /// Takes from one to `want` reserved blocks for a file that grows into `page`.
+    pub(super) fn take_for_growth(
         &self,
         window: &mut Window,
         page: Page,
@@ -46,22 +45,42 @@ impl<P: Platform> Allocator<P> {
         want: u64,
     ) -> Extent {
         // After a truncation or an abort, the blocks that follow the file are free again.
-        if !window.expects(page) && goal.is_some() {
-            self.close(window);
+        let has_moved = !window.expects(page) && goal.is_some();
+        // A write that fills a whole chunk of the file should get a whole chunk of the device.
+        let is_misaligned = want >= CHUNK_BLOCKS && window.rest.start.0 % CHUNK_BLOCKS != 0;
+        if has_moved || is_misaligned {
+            self.close_window(window);
         }
         let taken = self.take_from(window, want).unwrap_or_else(|| {
-            let size = Prealloc::unpack(self.prealloc.load(Relaxed)).window(page.0);
+            let size = self.prealloc().window(page.0);
             let grant = self.pool.take(Request {
+                page: Some(page),
                 goal,
                 want,
-                extra: size.saturating_sub(want).min(self.spare() / SPARE_SHARE),
+                extra: size
+                    .saturating_sub(want)
+                    .min(self.spare_blocks() / SPARE_SHARE),
                 is_metadata: false,
             });
-            (window.rest, window.era) = (grant.aside, grant.era);
+            (window.rest, window.generation) = (grant.preallocated, grant.generation);
             grant.taken
         });
         window.next = page + taken.len;
         taken
+    }
+
+    /// How many free blocks are neither reserved nor in a window.
+    fn spare_blocks(&self) -> u64 {
+        (self.available_to(ReserveClass::Grow)).saturating_sub(self.pool.window_blocks().0)
+    }
+
+    /// How large new windows are.
+    pub(crate) fn prealloc(&self) -> Prealloc {
+        Prealloc::unpack(self.prealloc.load(Relaxed))
+    }
+
+    pub(crate) fn set_prealloc(&self, prealloc: Prealloc) {
+        self.prealloc.store(prealloc.pack(), Relaxed);
     }
 
     fn take_from(&self, window: &mut Window, want: u64) -> Option<Extent> {
@@ -70,39 +89,23 @@ impl<P: Platform> Allocator<P> {
             return None;
         }
         self.pool.with(group_of(taken.start), |group| {
-            (group.era() == window.era).then(|| {
-                group.take_aside(taken);
+            (group.generation() == window.generation).then(|| {
+                group.take_preallocated(taken);
                 window.rest = rest;
                 taken
             })
         })
     }
 
-    fn close(&self, window: &mut Window) {
+    /// Frees what is left of a window.
+    pub(crate) fn close_window(&self, window: &mut Window) {
         let rest = take(&mut window.rest);
         if rest.len > 0 {
             self.pool.with(group_of(rest.start), |group| {
-                if group.era() == window.era {
-                    group.free_aside(rest);
+                if group.generation() == window.generation {
+                    group.free_preallocated(rest);
                 }
             });
         }
-    }
-}
-
-impl<P: Platform> Volume<P> {
-    /// How large new windows are.
-    pub fn prealloc(&self) -> Prealloc {
-        Prealloc::unpack(self.allocator.prealloc.load(Relaxed))
-    }
-
-    /// Changes that. Open windows stay as they are.
-    pub fn set_prealloc(&self, prealloc: Prealloc) {
-        self.allocator.prealloc.store(prealloc.pack(), Relaxed);
-    }
-
-    /// Frees what is left of the window of a file that has stopped growing.
-    pub fn release_window(&self, inode: &mut Inode) {
-        self.allocator.close(&mut inode.window);
     }
 }

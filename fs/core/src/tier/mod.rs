@@ -5,31 +5,15 @@
 //! A pointer says on which of the two its block lies, so a page is on exactly one. All else stays in
 //! persistent memory, and so does every write. Only a [`Move`] puts data on the cold device.
 
+mod generation;
 mod heat;
-mod pairing;
+mod movable;
 mod relocate;
-mod survey;
+mod scan;
 mod transfer;
 
+pub use crate::pairing::{Mismatch, Pairing};
+pub use crate::space::{Tier, TierUsage};
 pub use heat::{Access, Heat, Region, RegionHeat, HEAT_ENTRIES};
-pub use pairing::{Mismatch, Pairing};
-pub use survey::Part;
-pub use transfer::{Move, Stage, Transferred};
-
-/// One of the two devices.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Tier {
-    /// Persistent memory.
-    Fast,
-    /// The block device.
-    Cold,
-}
-
-/// How full a tier is.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Room {
-    /// Blocks that files can take.
-    pub blocks: u64,
-    /// Those of them that are neither used nor promised.
-    pub free: u64,
-}
+pub use scan::LeafUsage;
+pub use transfer::{MigrationBuffer, Move, Transferred};

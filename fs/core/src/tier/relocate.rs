@@ -2,16 +2,16 @@
 
 //! The last step of a move: one journal record that changes slots of the live leaf in place.
 //!
-//! So it needs no free block, and the shadow of a write section, which shares that leaf or has a copy
-//! of it, stays as it is in all else.
+//! So it needs no free block. The shadow of a write section shares that leaf or has a copy of it. Its
+//! pointers to the moved blocks change too, and it stays as it is in all else.
 
 use super::transfer::moving;
-use super::{Move, Transferred};
+use super::{MigrationBuffer, Move, Transferred};
 use crate::error::Result;
 use crate::format::Pointer;
-use crate::inode::{Edit, Inode};
+use crate::inode::{Inode, InodeUpdate};
 use crate::platform::{Media, MediaExt, Platform};
-use crate::tree::{Run, Tally};
+use crate::tree::{BlockCounts, Run};
 use crate::units::{Addr, Extent, Page, BLOCK_SIZE};
 use core::iter;
 use core::ops::Range;
@@ -27,14 +27,27 @@ fn holds(media: &impl Media, at: Addr, expected: &[u8]) -> bool {
         .all(|(offset, expected)| media.read(at + offset, &mut found).is_ok() && found == expected)
 }
 
-/// The pages that have a copy, as long runs: the first's index, their old blocks and their new ones.
-fn runs<'a>(old: &'a [Pointer], new: &'a [Pointer]) -> impl Iterator<Item = (u64, Run, Run)> + 'a {
-    let mut pages = (0..).zip(iter::zip(old, new)).peekable();
+/// The pages for which one tree, with the pointers `tree`, has a block that has been copied. They come
+/// as long runs: the index of the first, the tree's old pointers and its new ones.
+fn runs<'a, P: Platform>(
+    buffer: &'a MigrationBuffer<P>,
+    tree: &'a [Pointer],
+) -> impl Iterator<Item = (u64, Run, Run)> + 'a {
+    let retarget = |(&pointer, (old, new)): (&Pointer, (&Pointer, &Pointer))| {
+        if new.is_null() || pointer.block() != old.block() {
+            return (pointer, Pointer::NULL);
+        }
+        (
+            pointer,
+            Pointer::new(new.block(), 0, pointer.is_unwritten()),
+        )
+    };
+    let moves = iter::zip(tree, iter::zip(&*buffer.old, &*buffer.new)).map(retarget);
+    let mut pages = (0..).zip(moves).peekable();
     iter::from_fn(move || {
-        let (index, (&old, &new)) = pages.find(|(_, (_, new))| !new.is_null())?;
+        let (index, (old, new)) = pages.find(|(_, (_, new))| !new.is_null())?;
         let [mut old, mut new] = [old, new].map(|first| Run { first, len: 1 });
-        while (pages.next_if(|(_, next)| *next == (&old.nth(old.len), &new.nth(new.len)))).is_some()
-        {
+        while (pages.next_if(|(_, next)| *next == (old.nth(old.len), new.nth(new.len)))).is_some() {
             (old.len, new.len) = (old.len + 1, new.len + 1);
         }
         Some((index, old, new))
@@ -44,10 +57,10 @@ fn runs<'a>(old: &'a [Pointer], new: &'a [Pointer]) -> impl Iterator<Item = (u64
 impl<P: Platform> Transferred<'_, P> {
     /// The pages whose blocks the commit may free. It is empty if nothing has been copied.
     pub fn pages(&self) -> Range<Page> {
-        let Move { stage, pages, .. } = &self.0;
+        let Move { buffer, pages, .. } = &self.0;
         let has_copy = |new: &Pointer| !new.is_null();
-        let first = stage.new.iter().position(has_copy).unwrap_or(0);
-        let end = stage
+        let first = buffer.new.iter().position(has_copy).unwrap_or(0);
+        let end = buffer
             .new
             .iter()
             .rposition(has_copy)
@@ -63,26 +76,37 @@ impl<P: Platform> Transferred<'_, P> {
         self.drop_outdated(inode)?;
         let Move {
             volume,
-            ref mut stage,
+            ref mut buffer,
             ref pages,
             ..
         } = self.0;
-        let moves = || runs(&stage.old, &stage.new);
-        if moves().next().is_none() {
+        let copies = || iter::zip(&*buffer.old, &*buffer.new).filter(|(_, new)| !new.is_null());
+        if copies().next().is_none() {
             return Ok(0);
         }
-        let slots_of = |root| Ok(volume.leaf_slot(root, pages.start)?.map(|(_, at, _)| at));
+        let moved = copies()
+            .filter(|(old, new)| old.is_cold() != new.is_cold())
+            .count();
+        let slots_of = |root| {
+            Ok(volume
+                .tree(root)
+                .leaf_slot(pages.start)?
+                .map(|(_, at, _)| at))
+        };
         let live: Result<_> = slots_of(inode.shadow.live());
         let live = live?;
         let private = slots_of(inode.shadow.root())?.filter(|&at| Some(at) != live);
 
         let mut txn = volume.begin()?;
-        let (mut edit, mut tally) = (Edit::without_content(inode), Tally::of(&inode.record));
-        for (index, old, new) in moves() {
+        let (mut update, mut counts) = (
+            InodeUpdate::without_content(inode),
+            BlockCounts::of(&inode.record),
+        );
+        for (index, old, new) in runs(buffer, &buffer.live) {
             txn.relocate(old.extent(), new.first.block())?;
-            tally.replace(old.extent(), new.extent());
+            counts.replace(old.extent(), new.extent());
             let Some(at) = live else {
-                edit.record.data = new.first.0.into();
+                update.record.data = new.first.0.into();
                 continue;
             };
             let slots = txn.store_in_place(at + 8 * index, 8 * new.len as usize)?;
@@ -90,21 +114,25 @@ impl<P: Platform> Transferred<'_, P> {
                 slot.copy_from_slice(&new.nth(index).0.to_le_bytes());
             }
         }
-        let moved = tally.cold.abs_diff(edit.record.cold.get());
-        edit.record.cold = tally.cold.into();
-        edit.stage(&mut txn, inode)?;
+        update.record.cold = counts.cold.into();
+        update.log(&mut txn, inode)?;
 
-        for (index, old, new) in moves() {
+        for (_, old, new) in runs(buffer, &buffer.live) {
+            inode.shadow.follow_live_move(old, new);
+        }
+        for (index, old, new) in runs(buffer, &buffer.visible) {
             for (at, offset) in private.into_iter().cycle().zip(0..new.len) {
                 let slot = at + 8 * (index + offset);
-                volume.media.put(slot, &new.nth(offset).0.to_le_bytes());
+                volume.media().put(slot, &new.nth(offset).0.to_le_bytes());
             }
             inode.shadow.follow_move(pages.start + index, old, new);
+            // This frees what only the section had. The transaction frees the published blocks.
+            volume.allocator().release(old.extent());
         }
         txn.commit();
-        inode.adopt(&edit);
-        stage.new.fill(Pointer::NULL);
-        Ok(moved)
+        inode.apply(&update);
+        buffer.new.fill(Pointer::NULL);
+        Ok(moved as u64)
     }
 
     /// Frees the copies of the pages that have changed since step 1.
@@ -114,22 +142,25 @@ impl<P: Platform> Transferred<'_, P> {
     fn drop_outdated(&mut self, inode: &Inode) -> Result {
         let Move {
             volume,
-            ref mut stage,
+            ref mut buffer,
             ref pages,
+            to,
             ..
         } = self.0;
-        let stage = &mut **stage;
-        let len = (pages.end.0 - pages.start.0) as usize;
-        volume.movable(inode, pages.start, &mut stage.current[..len])?;
-        for ((index, old), bytes) in moving(&stage.old).zip(stage.outgoing.chunks(BLOCK_SIZE)) {
+        let buffer = &mut **buffer;
+        volume.read_leaf(inode, pages, buffer)?;
+        for ((index, old), bytes) in moving(&buffer.old).zip(buffer.outgoing.chunks(BLOCK_SIZE)) {
             let is_same = || {
-                old == stage.current[index]
+                let pointers = [buffer.live[index], buffer.visible[index]];
+                old == volume.movable(inode, pages.start + index as u64, pointers, to)
                     && (old.is_cold()
                         || old.is_unwritten()
-                        || holds(&volume.media, old.block().addr(), bytes))
+                        || holds(volume.media(), old.block().addr(), bytes))
             };
-            if !stage.new[index].is_null() && !is_same() {
-                volume.release(Extent::one(core::mem::take(&mut stage.new[index]).block()));
+            if !buffer.new[index].is_null() && !is_same() {
+                volume
+                    .allocator()
+                    .release(Extent::one(core::mem::take(&mut buffer.new[index]).block()));
             }
         }
         Ok(())

@@ -12,9 +12,10 @@
 use super::Tier;
 use crate::error::{Error, Result};
 use crate::format::{Pointer, FANOUT};
-use crate::inode::{Inode, Kind};
+use crate::inode::Inode;
+use crate::kind::Kind;
 use crate::platform::{Array, Media, Platform};
-use crate::space::{Floor, Funds, Place};
+use crate::space::{Place, Reservation, ReserveClass};
 use crate::tree::left_in_leaf;
 use crate::units::{Block, Extent, Page, BLOCK_SIZE};
 use crate::volume::Volume;
@@ -34,28 +35,31 @@ const SUSPECTS: usize = 8;
 ///
 /// A volume has one, and so one move at a time. Nothing else writes to the cold device. So a cold
 /// pointer that is the same in step 3 as in step 1 has had the same data behind it throughout.
-pub struct Stage<P: Platform> {
+pub struct MigrationBuffer<P: Platform> {
     /// The pages that are to go cold, without gaps.
     pub(super) outgoing: P::Array<u8>,
     incoming: P::Array<u8>,
-    /// For each page: its block if it moves, its copy, and its block in step 3.
+    /// For each page: its block if it moves, and its copy.
     pub(super) old: P::Array<Pointer>,
     pub(super) new: P::Array<Pointer>,
-    pub(super) current: P::Array<Pointer>,
+    /// For each page: its pointer in the live tree and in the shadow, when they were last read.
+    pub(super) live: P::Array<Pointer>,
+    pub(super) visible: P::Array<Pointer>,
     suspects: [Extent; SUSPECTS],
 }
 
-impl<P: Platform> Stage<P> {
+impl<P: Platform> MigrationBuffer<P> {
     /// It takes 4 MiB.
     pub fn new() -> Result<Self> {
-        let buffer = || Array::filled(PAGES * BLOCK_SIZE, 0);
+        let pages = || Array::filled(PAGES * BLOCK_SIZE, 0);
         let pointers = || Array::filled(PAGES, Pointer::NULL);
         Ok(Self {
-            outgoing: buffer()?,
-            incoming: buffer()?,
+            outgoing: pages()?,
+            incoming: pages()?,
             old: pointers()?,
             new: pointers()?,
-            current: pointers()?,
+            live: pointers()?,
+            visible: pointers()?,
             suspects: Default::default(),
         })
     }
@@ -64,10 +68,12 @@ impl<P: Platform> Stage<P> {
 /// A move after step 1. Dropping it frees its copies.
 pub struct Move<'a, P: Platform> {
     pub(super) volume: &'a Volume<P>,
-    pub(super) stage: &'a mut Stage<P>,
-    /// The stage's pointers are for these.
+    pub(super) buffer: &'a mut MigrationBuffer<P>,
+    /// The buffer's pointers are for these.
     pub(super) pages: Range<Page>,
-    to: Tier,
+    pub(super) to: Tier,
+    /// The class of the blocks for a promotion.
+    class: ReserveClass,
     /// Where the copies should start.
     goal: Option<Block>,
 }
@@ -107,43 +113,48 @@ impl<P: Platform> Volume<P> {
         inode: &Inode,
         pages: Range<Page>,
         to: Tier,
-        stage: &'a mut Stage<P>,
+        buffer: &'a mut MigrationBuffer<P>,
     ) -> Result<Move<'a, P>> {
         inode.require(Kind::Regular)?;
         self.check_writable()?;
         let first = pages.start;
         let len = pages.end.0.saturating_sub(first.0).min(left_in_leaf(first));
-        stage.old.fill(Pointer::NULL);
-        self.movable(inode, first, &mut stage.old[..len as usize])?;
+        self.read_leaf(inode, &(first..first + len), buffer)?;
+        for index in 0..PAGES {
+            let pointers = [buffer.live[index], buffer.visible[index]];
+            buffer.old[index] = self.movable(inode, first + index as u64, pointers, to);
+        }
 
         let rewrites = to == Tier::Cold
-            && is_worth_rewriting(&stage.old)
-            && self.room(Tier::Cold).free >= FANOUT;
-        let mut slots = stage.outgoing.chunks_mut(BLOCK_SIZE).peekable();
-        for old in stage.old.iter_mut().filter(|old| !old.is_null()) {
+            && is_worth_rewriting(&buffer.old)
+            && self.tier_usage(Tier::Cold).free >= FANOUT;
+        let mut slots = buffer.outgoing.chunks_mut(BLOCK_SIZE).peekable();
+        for old in buffer.old.iter_mut().filter(|old| !old.is_null()) {
             let moves = match (to, slots.peek_mut()) {
                 (Tier::Fast, _) => old.is_cold(),
                 (Tier::Cold, _) if old.is_cold() => rewrites && old.is_written(),
                 (Tier::Cold, Some(slot)) => self.copy_out(*old, slot),
                 (Tier::Cold, None) => false,
             };
-            match moves {
-                true => drop(slots.next()),
-                false => *old = Pointer::NULL,
+            if moves {
+                slots.next();
+            } else {
+                *old = Pointer::NULL;
             }
         }
 
-        let start = moving(&stage.old).next().map_or(0, |(index, _)| index);
+        let start = moving(&buffer.old).next().map_or(0, |(index, _)| index);
         let before = match (first + start as u64).0.checked_sub(1) {
-            Some(page) => self.run(inode.shadow.live(), Page(page), 1)?.first,
+            Some(page) => inode.shadow.run(self.disk(), Page(page), 1)?.first,
             None => Pointer::NULL,
         };
         let is_alike = !before.is_null() && before.is_cold() == (to == Tier::Cold);
         Ok(Move {
             volume: self,
-            stage,
+            buffer,
             pages: first..first + len,
             to,
+            class: inode.growth_class(),
             goal: is_alike.then(|| before.block() + 1),
         })
     }
@@ -154,17 +165,17 @@ impl<P: Platform> Volume<P> {
             slot.fill(0);
             return true;
         }
-        self.media.sound_blocks(Extent::one(pointer.block())) > 0
-            && self.media.read(pointer.block().addr(), slot).is_ok()
+        self.media().unpoisoned_len(Extent::one(pointer.block())) > 0
+            && self.media().read(pointer.block().addr(), slot).is_ok()
     }
 }
 
 impl<'a, P: Platform> Move<'a, P> {
     /// Step 2. A demotion takes as many pages as fit, and a promotion all or none.
-    pub fn transfer(mut self) -> Result<Transferred<'a, P>> {
-        if moving(&self.stage.old).next().is_some() {
+    pub fn transfer(mut self, reservation: &Reservation<'_, P>) -> Result<Transferred<'a, P>> {
+        if moving(&self.buffer.old).next().is_some() {
             match self.to {
-                Tier::Fast => self.bring_in()?,
+                Tier::Fast => self.bring_in(reservation)?,
                 Tier::Cold => self.send_out()?,
             }
         }
@@ -173,8 +184,8 @@ impl<'a, P: Platform> Move<'a, P> {
 
     /// Gives the next pages that move, and have no copy yet, the blocks of `extent`.
     fn assign(&mut self, extent: Extent) {
-        let stage = &mut *self.stage;
-        let pairs = stage.old.iter().zip(stage.new.iter_mut());
+        let buffer = &mut *self.buffer;
+        let pairs = buffer.old.iter().zip(buffer.new.iter_mut());
         let waiting = pairs.filter(|(old, new)| !old.is_null() && new.is_null());
         for (index, (old, new)) in (0..extent.len).zip(waiting) {
             *new = Pointer::new(extent.start + index, 0, old.is_unwritten());
@@ -182,20 +193,29 @@ impl<'a, P: Platform> Move<'a, P> {
         self.goal = Some(extent.end());
     }
 
-    fn bring_in(&mut self) -> Result {
-        let (volume, media) = (self.volume, &self.volume.media);
-        let mut left = moving(&self.stage.old).count() as u64;
-        let mut funds = Funds::new(volume, Floor::All);
-        funds.secure(left, Floor::All)?;
+    fn bring_in(&mut self, reservation: &Reservation<'_, P>) -> Result {
+        let media = self.volume.media();
+        let mut left = moving(&self.buffer.old).count() as u64;
+        reservation.ensure(left, self.class)?;
         while left > 0 {
-            let fresh = funds.allocate(Place::Near(self.goal), left, Floor::All)?;
-            self.assign(fresh.extent());
-            left -= fresh.extent().len;
-            fresh.keep();
+            let next =
+                moving(&self.buffer.old).find(|&(index, _)| self.buffer.new[index].is_null());
+            let page = self.pages.start + next.map_or(0, |(index, _)| index as u64);
+            let copies = reservation.allocate(
+                Place::Near {
+                    page,
+                    goal: self.goal,
+                },
+                left,
+                self.class,
+            )?;
+            self.assign(copies.extent());
+            left -= copies.extent().len;
+            copies.into_extent();
         }
-        let Stage {
+        let MigrationBuffer {
             old, new, incoming, ..
-        } = &mut *self.stage;
+        } = &mut *self.buffer;
         let outcome = read_spans(media, old, incoming, |_, index, bytes| {
             media.stream(new[index].block().addr(), bytes);
         });
@@ -204,22 +224,25 @@ impl<'a, P: Platform> Move<'a, P> {
     }
 
     fn send_out(&mut self) -> Result {
-        let (volume, media) = (self.volume, &self.volume.media);
+        let (volume, media) = (self.volume, self.volume.media());
         self.gather_cold();
-        let (mut done, count) = (0, moving(&self.stage.old).count());
+        let (mut done, count) = (0, moving(&self.buffer.old).count());
         let mut needs_flush = false;
         while done < count {
-            let fresh = match volume.allocate_cold(self.goal, (count - done) as u64) {
+            let copies = match volume
+                .allocator()
+                .allocate_cold(self.goal, (count - done) as u64)
+            {
                 Err(Error::NoSpace) if done > 0 => break,
-                fresh => fresh?,
+                copies => copies?,
             };
-            let (extent, end) = (fresh.extent(), done + fresh.extent().len as usize);
-            let mut pages = moving(&self.stage.old).take(end).skip(done);
+            let (extent, end) = (copies.extent(), done + copies.extent().len as usize);
+            let mut pages = moving(&self.buffer.old).take(end).skip(done);
             let has_data = pages.any(|(_, old)| old.is_written());
             drop(pages);
-            fresh.keep();
+            copies.into_extent();
             if has_data {
-                let bytes = &self.stage.outgoing[done * BLOCK_SIZE..end * BLOCK_SIZE];
+                let bytes = &self.buffer.outgoing[done * BLOCK_SIZE..end * BLOCK_SIZE];
                 let written = media.write_cold(extent.start, bytes);
                 written.inspect_err(|_| self.suspect(extent))?;
                 needs_flush = true;
@@ -228,7 +251,7 @@ impl<'a, P: Platform> Move<'a, P> {
             done = end;
         }
         if needs_flush {
-            volume.finish_cold_writes(&mut self.stage.incoming)?;
+            volume.finish_cold_writes(&mut self.buffer.incoming)?;
         }
         Ok(())
     }
@@ -236,13 +259,13 @@ impl<'a, P: Platform> Move<'a, P> {
     /// Reads the cold pages that are to be written anew. If that fails they stay where they are, so
     /// that a bad sector cannot keep its neighbours in persistent memory.
     fn gather_cold(&mut self) {
-        let Stage {
+        let MigrationBuffer {
             old,
             incoming,
             outgoing,
             ..
-        } = &mut *self.stage;
-        let outcome = read_spans(&self.volume.media, old, incoming, |slot, _, bytes| {
+        } = &mut *self.buffer;
+        let outcome = read_spans(self.volume.media(), old, incoming, |slot, _, bytes| {
             outgoing[slot * BLOCK_SIZE..][..BLOCK_SIZE].copy_from_slice(bytes);
         });
         if outcome.is_ok() {
@@ -264,9 +287,9 @@ impl<'a, P: Platform> Move<'a, P> {
 
     /// Keeps the next attempts off blocks that could not be written.
     fn suspect(&mut self, extent: Extent) {
-        self.stage.suspects.rotate_left(1);
-        let oldest = core::mem::replace(&mut self.stage.suspects[SUSPECTS - 1], extent);
-        self.volume.release(oldest);
+        self.buffer.suspects.rotate_left(1);
+        let oldest = core::mem::replace(&mut self.buffer.suspects[SUSPECTS - 1], extent);
+        self.volume.allocator().release(oldest);
     }
 }
 
@@ -299,9 +322,9 @@ fn read_spans(
 
 impl<P: Platform> Drop for Move<'_, P> {
     fn drop(&mut self) {
-        for copy in self.stage.new.iter_mut().map(take) {
+        for copy in self.buffer.new.iter_mut().map(take) {
             if !copy.is_null() {
-                self.volume.release(Extent::one(copy.block()));
+                self.volume.allocator().release(Extent::one(copy.block()));
             }
         }
     }

@@ -2,20 +2,20 @@
 
 //! Compares two trees, at a cost that follows the nodes in which they differ.
 
-use super::slot_addr;
+use super::{check_child, child, slot_addr, Tree};
+use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{Pointer, FANOUT};
 use crate::platform::{MediaExt, Platform};
 use crate::units::Extent;
-use crate::volume::Volume;
 use zerocopy::little_endian::U64;
 
 const BATCH: usize = 16;
 
 struct Walk<'a, P: Platform> {
-    volume: &'a Volume<P>,
+    disk: &'a Disk<P>,
     visit: &'a mut dyn FnMut(Pointer),
-    /// A sound tree has no more pointers than the volume has blocks. A damaged one that reaches a
+    /// A valid tree has no more pointers than the volume has blocks. A damaged one that reaches a
     /// node by many ways could have 512 to the fifth. Bad pointers count too: each makes a report.
     budget: u64,
 }
@@ -24,14 +24,14 @@ impl<P: Platform> Walk<'_, P> {
     fn compare(&mut self, tree: Pointer, mut other: Pointer) -> Result {
         // A tree grows by making its root the first child of a new one.
         while other.level() > tree.level() && !tree.is_null() {
-            other = self.volume.child(other, 0).unwrap_or_default();
+            other = child(self.disk, other, 0).unwrap_or_default();
         }
         if tree.is_null() || (tree.block(), tree.level()) == (other.block(), other.level()) {
             return Ok(());
         }
         if self.budget == 0 {
             return Err(self
-                .volume
+                .disk
                 .media
                 .corrupt("tree larger than the volume", tree.block().addr()));
         }
@@ -46,13 +46,13 @@ impl<P: Platform> Walk<'_, P> {
     }
 
     fn compare_slots(&mut self, node: Pointer, other: Pointer) -> Result {
-        let volume = self.volume;
+        let disk = self.disk;
         let mut outcome = Ok(());
         for start in (0..FANOUT).step_by(BATCH) {
-            let ours: [U64; BATCH] = volume.media.get(slot_addr(node, start))?;
+            let ours: [U64; BATCH] = disk.media.get(slot_addr(node, start))?;
             let mut theirs = [U64::ZERO; BATCH];
             if other.level() == node.level() {
-                theirs = volume.media.get(slot_addr(other, start))?;
+                theirs = disk.media.get(slot_addr(other, start))?;
             } else if start == 0 {
                 theirs[0] = other.0.into();
             }
@@ -60,9 +60,8 @@ impl<P: Platform> Walk<'_, P> {
                 if ours == theirs || ours.get() == 0 {
                     continue;
                 }
-                let theirs = Some(Pointer(theirs.get())).filter(|&p| volume.geometry.admits(p));
-                let result = volume
-                    .check_child(node, index, ours.get())
+                let theirs = Some(Pointer(theirs.get())).filter(|&p| disk.geometry.admits(p));
+                let result = check_child(disk, node, index, ours.get())
                     .inspect_err(|_| self.budget = self.budget.saturating_sub(1))
                     .and_then(|child| self.compare(child, theirs.unwrap_or_default()));
                 if result.is_err() && self.budget == 0 {
@@ -76,35 +75,29 @@ impl<P: Platform> Walk<'_, P> {
     }
 }
 
-impl<P: Platform> Volume<P> {
-    /// Visits the pointers of `tree` whose block `other` does not have in the same place.
+impl<P: Platform> Tree<'_, P> {
+    /// Visits the pointers whose block the tree `other` does not have in the same place.
     ///
     /// A node comes after its children, so the visitor may free it. The walk goes on past damage,
     /// and returns the first error at the end.
-    pub(crate) fn pointers_only_in(
-        &self,
-        tree: Pointer,
-        other: Pointer,
-        visit: &mut dyn FnMut(Pointer),
-    ) -> Result {
+    pub(crate) fn pointers_not_in(&self, other: Pointer, visit: &mut dyn FnMut(Pointer)) -> Result {
         Walk {
-            volume: self,
+            disk: self.disk,
             visit,
-            budget: self.geometry.all_blocks(),
+            budget: self.disk.geometry.all_blocks(),
         }
-        .compare(tree, other)
+        .compare(self.root, other)
     }
 
-    /// As [`pointers_only_in`](Self::pointers_only_in), with neighbouring blocks joined.
-    pub(crate) fn extents_only_in(
+    /// As [`pointers_not_in`](Self::pointers_not_in), with neighbouring blocks joined.
+    pub(crate) fn extents_not_in(
         &self,
-        tree: Pointer,
         other: Pointer,
         mut visit: impl FnMut(Extent) -> Result,
     ) -> Result {
         let mut pending = Extent::default();
         let mut outcome = Ok(());
-        let walked = self.pointers_only_in(tree, other, &mut |pointer| {
+        let walked = self.pointers_not_in(other, &mut |pointer| {
             if pointer.block() != pending.end() {
                 outcome = outcome.and(visit(pending));
                 pending = Extent {
@@ -115,13 +108,5 @@ impl<P: Platform> Volume<P> {
             pending.len += 1;
         });
         walked.and(outcome).and(visit(pending))
-    }
-
-    /// Frees the unpublished blocks that only `tree` has. What damage hides stays taken.
-    pub(crate) fn release_only_in(&self, tree: Pointer, other: Pointer) {
-        let _ = self.extents_only_in(tree, other, |extent| {
-            self.release(extent);
-            Ok(())
-        });
     }
 }

@@ -1,21 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The radix tree that maps the pages of a file to blocks.
+//! Reads the radix trees that map the pages of a file to blocks.
 
+mod counts;
 mod difference;
 mod lookup;
-mod shadow;
-mod tally;
 #[cfg(feature = "check")]
 mod walk;
 
-pub(crate) use lookup::Run;
-pub(crate) use shadow::Shadow;
-pub(crate) use tally::Tally;
+pub(crate) use counts::BlockCounts;
+pub(crate) use lookup::{check_child, child, read_runs, Run};
 
-use crate::format::{Pointer, FANOUT, FANOUT_BITS, MAX_LEVEL};
+use crate::disk::Disk;
+use crate::format::{Pointer, FANOUT, FANOUT_BITS};
+use crate::platform::Platform;
 use crate::units::{Addr, Page};
-use core::ops::Range;
+
+/// One version of a tree on media.
+pub(crate) struct Tree<'a, P: Platform> {
+    disk: &'a Disk<P>,
+    root: Pointer,
+}
+
+impl<'a, P: Platform> Tree<'a, P> {
+    #[inline]
+    pub(crate) fn new(disk: &'a Disk<P>, root: Pointer) -> Self {
+        Self { disk, root }
+    }
+}
 
 /// How many pages a pointer of `level` stands for.
 #[inline]
@@ -23,20 +35,15 @@ pub(crate) const fn span(level: u32) -> u64 {
     1 << (FANOUT_BITS * level)
 }
 
-/// The most nodes that a shadow takes to change up to `count` pages within `pages`, which is not
-/// empty: a copy of each node above them, and new roots.
+/// The level of the lowest root that spans `page`.
 #[inline]
-pub(crate) fn most_nodes(pages: &Range<Page>, count: u64) -> u64 {
-    let (first, last) = (pages.start.0, pages.end.0 - 1);
-    let nodes = (1..=MAX_LEVEL)
-        .map(|level| level * FANOUT_BITS)
-        .map(|shift| count.min((last >> shift) - (first >> shift) + 1));
-    nodes.sum::<u64>() + u64::from(MAX_LEVEL)
+pub(crate) fn level_for(page: Page) -> u32 {
+    (u64::BITS - page.0.leading_zeros()).div_ceil(FANOUT_BITS)
 }
 
 /// Which slot of `node` leads to `page`.
 #[inline]
-fn slot_index(node: Pointer, page: Page) -> u64 {
+pub(crate) fn slot_index(node: Pointer, page: Page) -> u64 {
     (page.0 >> (FANOUT_BITS * (node.level() - 1))) % FANOUT
 }
 

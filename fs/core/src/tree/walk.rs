@@ -2,22 +2,20 @@
 
 //! Shows a whole tree, for the tools.
 
-use super::span;
+use super::{child, span, Tree};
 use crate::error::Result;
 use crate::format::{Pointer, FANOUT};
-use crate::inode::Inode;
 use crate::platform::{MediaExt, Platform};
 use crate::units::Page;
-use crate::volume::Volume;
 use alloc::collections::BTreeSet;
 use alloc::vec;
 
-impl<P: Platform> Volume<P> {
-    /// Shows `visit` each pointer of an inode's committed content with its first page, in order, and
+impl<P: Platform> Tree<'_, P> {
+    /// Shows `visit` each pointer with its first page, in order, and
     /// a node before its children.
-    pub fn walk_content(&self, inode: &Inode, mut visit: impl FnMut(Page, Pointer)) -> Result {
+    pub(crate) fn walk(&self, mut visit: impl FnMut(Page, Pointer)) -> Result {
         let mut nodes = BTreeSet::new();
-        let mut pending = vec![(Page(0), inode.shadow.live())];
+        let mut pending = vec![(Page(0), self.root)];
         while let Some((page, pointer)) = pending.pop() {
             if pointer.is_null() {
                 continue;
@@ -28,11 +26,15 @@ impl<P: Platform> Volume<P> {
             };
             if !nodes.insert(pointer.block()) {
                 return Err(self
+                    .disk
                     .media
                     .corrupt("node with two parents", pointer.block().addr()));
             }
             for index in (0..FANOUT).rev() {
-                pending.push((page + index * span(below), self.child(pointer, index)?));
+                pending.push((
+                    page + index * span(below),
+                    child(self.disk, pointer, index)?,
+                ));
             }
         }
         Ok(())

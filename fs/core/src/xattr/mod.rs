@@ -5,9 +5,9 @@
 //! The tree starts with an index: one checksummed run of headers, names and small values. Each
 //! large value has a slot of its own further on, so changing one attribute does not copy it.
 
-mod draft;
+mod update;
 
-pub(crate) use draft::XattrDraft;
+pub(crate) use update::XattrUpdate;
 
 use crate::error::{Error, Result};
 use crate::format::{
@@ -15,73 +15,12 @@ use crate::format::{
 };
 use crate::inode::Inode;
 use crate::platform::{Array, MediaExt, Platform};
+use crate::tree::read_runs;
 use crate::units::Page;
 use crate::volume::Volume;
+use crate::xattr_name::{Namespace, XattrName};
 use core::iter;
 use zerocopy::FromBytes;
-
-/// The prefix of an attribute's name.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub enum Namespace {
-    /// `user.`
-    User = 1,
-    /// `trusted.`
-    Trusted = 2,
-    /// `security.`
-    Security = 3,
-    /// `system.posix_acl_access`, after which the name is empty.
-    PosixAccess = 4,
-    /// `system.posix_acl_default`, likewise.
-    PosixDefault = 5,
-    /// A rich ACL, likewise.
-    RichAcl = 6,
-    /// The conversion of the POSIX access list, likewise. No user sees it.
-    Conversion = 7,
-}
-
-impl Namespace {
-    const ALL: [Self; 7] = [
-        Self::User,
-        Self::Trusted,
-        Self::Security,
-        Self::PosixAccess,
-        Self::PosixDefault,
-        Self::RichAcl,
-        Self::Conversion,
-    ];
-
-    /// The name that is just this prefix.
-    pub const fn name(self) -> XattrName<'static> {
-        XattrName {
-            namespace: self,
-            suffix: &[],
-        }
-    }
-
-    /// The change that sets or removes the attribute of that name.
-    pub const fn set_to(self, value: Option<&[u8]>) -> Xattr<'_> {
-        let name = self.name();
-        Xattr { name, value }
-    }
-}
-
-/// The name of an attribute.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct XattrName<'a> {
-    /// Its prefix.
-    pub namespace: Namespace,
-    /// The rest, of at most 255 bytes.
-    pub suffix: &'a [u8],
-}
-
-/// An attribute to set or to remove.
-#[derive(Clone, Copy, Debug)]
-pub struct Xattr<'a> {
-    /// Which.
-    pub name: XattrName<'a>,
-    /// Its new value, or `None` to remove it.
-    pub value: Option<&'a [u8]>,
-}
 
 /// One attribute in an index.
 pub(crate) struct Item<'a> {
@@ -135,7 +74,9 @@ pub(crate) fn slot_position(slot: u16) -> u64 {
 impl<P: Platform> Volume<P> {
     fn read_xattr_tree(&self, record: &InodeRecord, position: u64, buffer: &mut [u8]) -> Result {
         let root = Pointer(record.xattrs.get());
-        self.read_runs(position, buffer, |page, max| self.run(root, page, max))
+        read_runs(self.disk(), position, buffer, |page, max| {
+            self.tree(root).run(page, max)
+        })
     }
 
     /// How many blocks hold the attributes of `record`. Whoever reads those meets any damage again,
@@ -148,7 +89,7 @@ impl<P: Platform> Volume<P> {
         let end = Page::after(slot_position(u16::MAX) + XATTR_VALUE_MAX as u64);
         let (mut page, mut blocks) = (Page(0), 0);
         while page < end {
-            let Ok(run) = self.run(root, page, end.0 - page.0) else {
+            let Ok(run) = self.tree(root).run(page, end.0 - page.0) else {
                 break;
             };
             if !run.first.is_null() {
@@ -163,13 +104,13 @@ impl<P: Platform> Volume<P> {
     pub(crate) fn xattr_index(&self, record: &InodeRecord) -> Result<P::Array<u8>> {
         let mut index = P::Array::filled(record.xattr_len.get() as usize, 0)?;
         self.read_xattr_tree(record, 0, &mut index)?;
-        let is_sound = index.is_empty()
+        let is_valid = index.is_empty()
             || (record.xattr_checksum == checksum::<P>(0, &index)
                 && items(&index).map(|item| item.bytes.len()).sum::<usize>() == index.len());
-        if !is_sound {
+        if !is_valid {
             let at = Pointer(record.xattrs.get()).block().addr();
             return Err(self
-                .media
+                .media()
                 .corrupt("damaged index of extended attributes", at));
         }
         Ok(index)
@@ -219,7 +160,7 @@ impl<P: Platform> Volume<P> {
         self.read_xattr_tree(&inode.record, slot_position(item.header.slot.get()), value)?;
         if item.header.value_checksum != checksum::<P>(0, value) {
             return Err(self
-                .media
+                .media()
                 .corrupt("damaged extended attribute", inode.ino.addr()));
         }
         Ok(())

@@ -47,9 +47,10 @@ fn any_acl(rng: &mut Rng, kind: Kind) -> Acl {
         Entry {
             effect: [Effect::Allow, Effect::Allow, Effect::Deny][rng.usize(..3)],
             who: who[rng.usize(..whos)],
-            rights: match rng.bool() {
-                true => any_rights(rng),
-                false => Rights::of_permissions(rng.u32(..8), kind) | Rights::READ_ACL,
+            rights: if rng.bool() {
+                any_rights(rng)
+            } else {
+                Rights::of_permissions(rng.u32(..8), kind) | Rights::READ_ACL
             },
             inheritance: Inheritance(if has_flags && flags & 3 != 0 {
                 flags

@@ -201,9 +201,10 @@ impl PosixList {
             .map(|&(_, bits)| bits)
             .chain(is_member.then_some(self.group))
             .collect();
-        match matching.is_empty() {
-            true => grants(self.other),
-            false => matching.iter().any(|bits| grants(bits & self.mask)),
+        if matching.is_empty() {
+            grants(self.other)
+        } else {
+            matching.iter().any(|bits| grants(bits & self.mask))
         }
     }
 }

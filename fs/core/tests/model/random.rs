@@ -120,7 +120,7 @@ fn large_directories() {
 fn file_data() {
     let cases = Cases {
         files: 1,
-        reaches: &["collapse", "insert", "repack"],
+        reaches: &["collapse", "insert", "defrag"],
         ..SMALL
     };
     cases.run(&[(10, DATA), (1, UPSETS)]);
@@ -130,7 +130,7 @@ fn file_data() {
 fn dirty_pages_and_sections() {
     let cases = Cases {
         files: 1,
-        reaches: &["write-back", "commit", "abort", "repack in a section"],
+        reaches: &["write-back", "commit", "abort", "defrag in a section"],
         ..SMALL
     };
     const EVENTS: Draw = Mix(&[(1, SET_ATTRIBUTES), (1, UPSETS)]);
@@ -152,7 +152,12 @@ fn extended_attributes() {
 fn nearly_full_volume() {
     let cases = Cases {
         files: 3,
-        reaches: &["no space", "short write", "commit on a full volume"],
+        reaches: &[
+            "no space",
+            "short write",
+            "commit on a full volume",
+            "deferred truncation",
+        ],
         ..SMALL
     };
     cases.run(&[(10, ANYTHING), (2, SECTIONS), (2, DIRTY_PAGES), (2, FILL)]);

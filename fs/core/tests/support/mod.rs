@@ -3,7 +3,7 @@
 //! What several tests start from.
 
 use amfs_core::format::MIN_BLOCKS;
-use amfs_core::{mkfs, Blueprint, Kind, NewInode, Time, Volume, BLOCK_BYTES};
+use amfs_core::{mkfs, Kind, MkfsOptions, NewInode, Time, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 
 pub const NOW: Time = Time {
@@ -14,7 +14,7 @@ pub const NOW: Time = Time {
 /// An empty, writable volume of the least size.
 pub fn smallest_volume() -> Volume<Host> {
     let image = Image::in_memory(MIN_BLOCKS * BLOCK_BYTES);
-    mkfs::<Host>(&image, &Blueprint::default()).unwrap();
+    mkfs::<Host>(&image, &MkfsOptions::default()).unwrap();
     let volume = Volume::<Host>::open(image, true).unwrap();
     volume.make_writable(1).unwrap();
     volume

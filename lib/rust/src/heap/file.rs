@@ -30,8 +30,6 @@ pub(super) struct HeapFile {
     addresses: Range<usize>,
     len: u64,
     is_writable: bool,
-    /// Whether the volume has a cold device.
-    is_tiered: bool,
     /// The pages whose space is known to be reserved in this section. A page stays reserved through
     /// writeback, which gives it a block that the section may overwrite.
     reserved: PageSet,
@@ -68,7 +66,6 @@ impl HeapFile {
             addresses,
             len: 0,
             is_writable,
-            is_tiered: is_writable && amfs_abi::tiers(file).is_ok(),
             reserved: PageSet::default(),
             commits: raw::commits(),
             scratch: Scratch::default(),
@@ -243,9 +240,7 @@ impl Memory for HeapFile {
         let (at, len) = (pages.start * PAGE, (pages.end - pages.start) * PAGE);
         self.pointer_mut(at, len)?;
         self.notice_commits();
-        // On a tiered volume the blocks might be allocated on the cold device, whereas a store
-        // needs persistent memory.
-        if self.is_tiered || self.reserved.first_gap(pages.clone()).is_none() {
+        if self.reserved.first_gap(pages.clone()).is_none() {
             return Ok(());
         }
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;

@@ -1,15 +1,17 @@
 //! The calls of the core for the content of files. The model's dirty pages stand for the page cache.
 
+use std::ops::Range;
+
 use amfs_core::format::{FANOUT, MAX_LEVEL};
-use amfs_core::tier::{Stage, Tier};
+use amfs_core::tier::{MigrationBuffer, Tier};
 use amfs_core::{
-    Addr, DirtyPage, DirtyPages, Error, Inode, Media, Member, Page, PageCopier, Result, Source,
-    Storage, Time, BLOCK_SIZE, MAX_SNAPSHOTS,
+    Addr, DirtyPages, Error, Inode, Media, Member, Page, Result, Source, Storage, Time, BLOCK_SIZE,
+    MAX_SNAPSHOTS,
 };
 use amfs_explorer::state::{each, within, Bytes, Content};
 use amfs_explorer::{Device, Volume};
 
-use super::{CoreVolume, OVERHEAD};
+use super::CoreVolume;
 use crate::op::{span, FileOp, Id, Op, Size, Span, Via, FSYNC, PAGE};
 
 /// How many pages the module writes back at a time.
@@ -48,31 +50,41 @@ impl Source<Device> for Vanishing<'_> {
     }
 }
 
-struct Cached<'a>(&'a [u8]);
-
-impl DirtyPage<Device> for Cached<'_> {
-    fn read(&self, offset: usize, buffer: &mut [u8]) -> Result {
-        buffer.copy_from_slice(&self.0[offset..][..buffer.len()]);
-        Ok(())
-    }
-
-    fn copy_to_media(&self, media: &Device, at: Addr) -> Result {
-        media.stream(at, self.0);
-        Ok(())
-    }
-}
-
 /// Dirty pages on their way to media.
 struct Batch {
     pages: Vec<(Page, Bytes)>,
+    /// How many of them have been handed out in runs.
+    stopped: usize,
     /// How many other pages of the file are dirty.
     others: u64,
     settled: bool,
 }
 
+impl Batch {
+    fn bytes(&self, page: Page) -> &[u8] {
+        let index = self.pages[..self.stopped].binary_search_by_key(&page, |(page, _)| *page);
+        &self.pages[index.unwrap()].1 .0
+    }
+}
+
 impl DirtyPages<Device> for Batch {
-    fn copy_each(&mut self, copy: &mut PageCopier<'_, Device>) -> Result {
-        (self.pages.iter()).try_for_each(|(page, bytes)| copy(*page, &Cached(&bytes.0)))
+    fn next_run(&mut self) -> Result<Option<Range<Page>>> {
+        let rest = &self.pages[self.stopped..];
+        let Some(run) = rest.chunk_by(|(a, _), (b, _)| *a + 1 == *b).next() else {
+            return Ok(None);
+        };
+        self.stopped += run.len();
+        Ok(Some(run[0].0..run[0].0 + run.len() as u64))
+    }
+
+    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result {
+        buffer.copy_from_slice(&self.bytes(page)[offset..][..buffer.len()]);
+        Ok(())
+    }
+
+    fn copy_to_media(&self, page: Page, media: &Device, at: Addr) -> Result {
+        media.stream(at, self.bytes(page));
+        Ok(())
     }
 
     /// The batch still has them all.
@@ -87,6 +99,13 @@ impl DirtyPages<Device> for Batch {
 impl CoreVolume {
     pub(super) fn perform_on_file(&mut self, id: Id, op: &FileOp) {
         self.touched.insert(id);
+        if matches!(op, FileOp::Write(..))
+            && self
+                .inode(id)
+                .needs_write_back_before(&(Page(0)..Page(u64::MAX)))
+        {
+            self.write_back_all(id);
+        }
         let (size, in_section) = (self.model[id].size(), self.model[id].section.is_some());
         match *op {
             FileOp::Read(ref bytes, _) => self.read(id, bytes),
@@ -96,35 +115,59 @@ impl CoreVolume {
             // Growing may have to copy the last block, to zero its tail.
             FileOp::Truncate(new) => {
                 self.cut_out(id, op, (new > size).then_some(1), |volume, inode, now| {
-                    volume.truncate(inode, new, now)
+                    volume.truncate(&volume.reservation(), inode, new, now)
                 });
             }
             FileOp::TruncateWithMode(new, mode) => {
                 self.cut_out(id, op, (new > size).then_some(1), |volume, inode, now| {
-                    volume.truncate_with_mode(inode, new, inode.kind().mode() | mode, now)
+                    volume.truncate_with_mode(
+                        &volume.reservation(),
+                        inode,
+                        new,
+                        inode.kind().mode() | mode,
+                        now,
+                    )
                 });
             }
             FileOp::Allocate(ref bytes, flag) => {
                 self.edit(id, op, Some(blocks_for(bytes)), |volume, inode, now| {
-                    volume.allocate(inode, bytes.clone(), flag == Size::Keep, now)
+                    volume.allocate(
+                        &volume.reservation(),
+                        inode,
+                        bytes.clone(),
+                        flag == Size::Keep,
+                        now,
+                    )
                 });
             }
             FileOp::Zero(ref bytes, flag) => {
                 self.cut_out(id, op, Some(blocks_for(bytes)), |volume, inode, now| {
-                    volume.zero_range(inode, bytes.clone(), flag == Size::Keep, now)
+                    volume.zero_range(
+                        &volume.reservation(),
+                        inode,
+                        bytes.clone(),
+                        flag == Size::Keep,
+                        now,
+                    )
                 });
             }
-            // A section keeps the old blocks of the two edges as well as their copies.
+            // A section keeps the old blocks of the two edges as well as their copies. Dirty pages
+            // can hold the blocks for the copies, until the module writes them back.
             FileOp::Punch(ref bytes) => {
-                self.cut_out(id, op, in_section.then_some(2), |volume, inode, now| {
-                    volume.punch_hole(inode, bytes.clone(), now)
+                let may_fail = in_section
+                    || !self
+                        .model
+                        .select(|inode| !inode.dirty.is_empty())
+                        .is_empty();
+                self.cut_out(id, op, may_fail.then_some(2), |volume, inode, now| {
+                    volume.punch_hole(&volume.reservation(), inode, bytes.clone(), now)
                 });
             }
             FileOp::Collapse(ref bytes) => self.shift(id, op, "collapse", |volume, inode, now| {
-                volume.collapse_range(inode, bytes.clone(), now)
+                volume.collapse_range(&volume.reservation(), inode, bytes.clone(), now)
             }),
             FileOp::Insert(ref bytes) => self.shift(id, op, "insert", |volume, inode, now| {
-                volume.insert_range(inode, bytes.clone(), now)
+                volume.insert_range(&volume.reservation(), inode, bytes.clone(), now)
             }),
             FileOp::WriteBack(ref pages) => self.write_back(id, pages),
             FileOp::Begin(_) => {
@@ -136,7 +179,7 @@ impl CoreVolume {
             FileOp::Commit(_) => self.commit(id),
             FileOp::Abort => self.abort(id, &Op::File(id, FileOp::Abort)),
             FileOp::Fill(leave) => self.fill(id, leave),
-            FileOp::Repack(from) => self.repack(id, op, from),
+            FileOp::Defrag(from) => self.defrag(id, op, from),
             FileOp::Move(from, to, ref meanwhile) => self.move_leaf(id, from, to, meanwhile),
             FileOp::OpenSnapshot => self.open_snapshot(id),
             FileOp::CloseSnapshot => self.close_snapshot(id),
@@ -157,7 +200,10 @@ impl CoreVolume {
     fn cut_out(&mut self, id: Id, op: &FileOp, need: Option<u64>, call: impl Call) {
         if self.edit(id, op, need, call) {
             let remaining = self.model[id].dirty.len() as u64;
-            self.volume.keep_claims(&mut self.inode(id), remaining);
+            self.volume.trim_reservation(&mut self.inode(id), remaining);
+            if self.inode(id).has_deferred_truncation() {
+                self.note("deferred truncation");
+            }
         }
     }
 
@@ -190,10 +236,29 @@ impl CoreVolume {
         need: Option<u64>,
         source: &mut impl Source<Device>,
     ) -> Option<u64> {
+        // The module stages a write whose buffer has gone away once. Here every third length is staged.
+        let is_staged = (bytes.end - bytes.start) % 3 == 1
+            && self.free() / 2 > blocks_for(bytes) + self.margin();
         let write = |bytes| Op::File(id, FileOp::Write(bytes, Via::Buffer));
         let count = self.attempt(&write(bytes.clone()), need, |this, volume| {
             let (inode, len) = (&mut this.inode(id), bytes.clone().count());
-            match volume.write(inode, bytes.start, len, source, this.model.now) {
+            let reservation = volume.reservation();
+            if is_staged {
+                let mut staged = volume.stage_write(&reservation, bytes.start, len)?;
+                // A write that faults is given up, so that its blocks go back unused.
+                if staged.copy(source).is_err() || staged.size() < len {
+                    return Ok(0);
+                }
+                return volume.publish_write(&reservation, inode, &mut staged, this.model.now);
+            }
+            match volume.write(
+                &reservation,
+                inode,
+                bytes.start,
+                len,
+                source,
+                this.model.now,
+            ) {
                 Err(Error::Fault) => Ok(0),
                 outcome => outcome,
             }
@@ -209,7 +274,7 @@ impl CoreVolume {
         let data = self.model.data(len);
         let count = self.write_from(id, bytes, Some(need), &mut &*data);
         if let Some(count) = count.filter(|&count| count < len) {
-            let is_full = free < need + OVERHEAD;
+            let is_full = free < need + self.margin();
             assert!(
                 count > 0 && is_full,
                 "{count} bytes with {free} blocks free"
@@ -222,7 +287,7 @@ impl CoreVolume {
         let len = readable.end - readable.start;
         let bytes = readable.start..readable.end + [1, len][len as usize % 2];
         // A full volume may stop the write short of the fault.
-        if self.free() / 2 < blocks_for(&bytes) + OVERHEAD {
+        if self.free() / 2 < blocks_for(&bytes) + self.margin() {
             return;
         }
         let (rest, copied) = (&*self.model.data(len), 0);
@@ -246,7 +311,7 @@ impl CoreVolume {
             // Once the dirty pages lie far apart, each reserves nodes of its own.
             let need = 1 + u64::from(MAX_LEVEL) * dirty.len() as u64;
             self.edit(id, &op, Some(need), |volume, inode, now| {
-                volume.claim(inode, page)?;
+                volume.reserve_page(&volume.reservation(), inode, page)?;
                 volume.touch(inode, now);
                 Ok(())
             });
@@ -261,6 +326,7 @@ impl CoreVolume {
         let file = &self.model[id];
         Batch {
             pages: pages.iter().map(|&page| (page, file.page(page))).collect(),
+            stopped: 0,
             others: (file.dirty.len() - pages.len()) as u64,
             settled: false,
         }
@@ -295,7 +361,7 @@ impl CoreVolume {
         }
         let mut batch = self.batch(id, &self.dirty_pages(id));
         self.edit(id, &FSYNC, None, |volume, inode, _| {
-            volume.commit(inode, &mut batch)
+            volume.commit(&mut [Member::new(inode, &mut batch)])
         });
         assert!(batch.settled);
         self.end_section(id);
@@ -308,8 +374,8 @@ impl CoreVolume {
         self.change(&Op::CommitTogether, None, |this, volume| {
             let mut inodes: Vec<_> = files.iter().map(|&id| this.inode(id)).collect();
             let pairs = inodes.iter_mut().zip(&mut batches);
-            let members = pairs.map(|(inode, dirty)| Member { inode, dirty });
-            volume.commit_together(&mut Vec::from_iter(members))
+            let members = pairs.map(|(inode, dirty)| Member::new(inode, dirty));
+            volume.commit(&mut Vec::from_iter(members))
         });
         assert!(batches.iter().all(|batch| batch.settled));
         files.iter().for_each(|&id| self.end_section(id));
@@ -373,14 +439,14 @@ impl CoreVolume {
         }
     }
 
-    fn repack(&mut self, id: Id, op: &FileOp, mut from: Page) {
+    fn defrag(&mut self, id: Id, op: &FileOp, mut from: Page) {
         let (file, op) = (&self.model[id], Op::File(id, op.clone()));
         let (end, in_section) = (Page::after(file.size()), file.section.is_some());
         // A step takes as much of what it wants as is free, and may then lack nodes.
         let need = file.node.content.pages.len() as u64 * u64::from(1 + MAX_LEVEL);
         while from < end {
             let step = self.attempt(&op, Some(need), |this, volume| {
-                match volume.repack(&mut this.inode(id), from..end, drop) {
+                match volume.defrag(&volume.reservation(), &mut this.inode(id), from..end, drop) {
                     Err(Error::Busy) if in_section => Ok(None),
                     outcome => outcome.map(Some),
                 }
@@ -389,26 +455,30 @@ impl CoreVolume {
             assert!(step.next > from);
             from = step.next;
             if step.moved > 0 && in_section {
-                self.note("repack in a section");
+                self.note("defrag in a section");
             } else if step.moved > 0 {
-                self.note("repack");
+                self.note("defrag");
             }
         }
     }
 
     fn move_leaf(&mut self, id: Id, from: Page, to: Tier, meanwhile: &[FileOp]) {
-        let (volume, mut stage) = (self.volume.clone(), Stage::new().unwrap());
+        let (volume, mut buffer) = (self.volume.clone(), MigrationBuffer::new().unwrap());
         let elsewhere = |this: &Self| {
-            let usage = volume.survey(&this.inode(id), from..from + FANOUT).unwrap();
+            let usage = volume
+                .scan_leaf(&this.inode(id), from..from + FANOUT)
+                .unwrap();
             match to {
                 Tier::Cold => usage.fast,
                 Tier::Fast => usage.cold,
             }
         };
-        let (before, free) = (elsewhere(self), volume.room(to).free);
-        let planned = volume.plan_move(&self.inode(id), from..from + FANOUT, to, &mut stage);
-        let transferred = match planned.unwrap().transfer() {
-            Err(Error::NoSpace) if free == 0 || (to == Tier::Fast && free < before) => {
+        let (before, free) = (elsewhere(self), volume.tier_usage(to).free);
+        let planned = volume.plan_move(&self.inode(id), from..from + FANOUT, to, &mut buffer);
+        let transferred = match planned.unwrap().transfer(&volume.reservation()) {
+            Err(Error::NoSpace)
+                if free == 0 || (to == Tier::Fast && free < FANOUT + self.margin()) =>
+            {
                 return self.note("no space")
             }
             transferred => transferred.unwrap(),
@@ -424,7 +494,8 @@ impl CoreVolume {
         let moved = self.attempt(&op, None, |this, _| transferred.commit(&mut this.inode(id)));
 
         let (moved, after) = (moved.unwrap(), elsewhere(self));
-        assert_eq!(moved, middle - after);
+        // In a section, a move also takes blocks that the committed file does not have.
+        assert!(moved == middle - after || (in_section && moved > middle - after));
         if meanwhile.is_empty() && !in_section && !is_held && free >= 2 * FANOUT {
             assert_eq!(after, 0, "nothing keeps these pages from {to:?}");
         }

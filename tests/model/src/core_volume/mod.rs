@@ -11,7 +11,7 @@ use std::mem::take;
 use std::rc::Rc;
 
 use amfs_core::tier::Tier;
-use amfs_core::{Changes, Error, Ino, Inode, Kind, Result, Snapshot, Usage};
+use amfs_core::{Changes, Error, Ino, Inode, Kind, Media, Result, Snapshot, Usage, BLOCK_BYTES};
 use amfs_explorer::state::{self, Bytes, Content, Node, Nodes};
 use amfs_explorer::{
     add_cold, format, fsck, mount, observe, Device, Explorer, Image, Luck, Simulated, Volume,
@@ -112,6 +112,7 @@ impl CoreVolume {
         let removals = names.map(|name| (name.clone(), None)).collect();
         self.perform(&Op::SetAttr(ROOT, Changes::default(), removals));
         self.evict_all();
+        self.volume.assert_idle();
         // An empty directory may keep its first bucket.
         let (usage, kept) = (self.volume.usage(), self.inode(ROOT).attributes().blocks);
         assert!(kept <= 1);
@@ -174,7 +175,7 @@ impl CoreVolume {
         self.checkpoint();
         let (free, refusal) = (self.free(), self.model.refusal(op));
         let result = call(self, &self.volume);
-        let is_full = need.is_some_and(|need| free < need + OVERHEAD);
+        let is_full = need.is_some_and(|need| free < need + self.margin());
         if is_full && matches!(result, Err(Error::NoSpace)) {
             self.note("no space");
         } else {
@@ -213,7 +214,14 @@ impl CoreVolume {
 
     /// How many blocks of persistent memory are free.
     fn free(&self) -> u64 {
-        self.volume.room(Tier::Fast).free
+        self.volume.tier_usage(Tier::Fast).free
+    }
+
+    /// How many of them may be out of an operation's reach. With a cold device, a section must leave a
+    /// share of persistent memory to others.
+    fn margin(&self) -> u64 {
+        let is_tiered = self.volume.tier_usage(Tier::Cold).blocks > 0;
+        OVERHEAD + u64::from(is_tiered) * self.device().size() / BLOCK_BYTES / 16
     }
 
     fn note(&mut self, event: &'static str) {
@@ -286,7 +294,7 @@ impl CoreVolume {
         if let Some(difference) = found.difference(&self.renumber(expected.node.clone())) {
             panic!("{id:?}, {difference}");
         }
-        if inode.kind() != Kind::Directory {
+        if inode.kind() != Kind::Directory && !inode.has_deferred_truncation() {
             let stored = expected.node.content.pages.len();
             let blocks = inode.attributes().blocks as usize;
             assert!(
@@ -315,6 +323,7 @@ impl CoreVolume {
         let (image, durable) = (self.device().after_cut(luck), self.model.durable());
         // An orderly end must leave as much space as the crash does, or one of them leaks.
         self.evict_all();
+        self.volume.assert_idle();
         let orderly = self.volume.usage();
         self.remount(image, &[durable]);
         assert_eq!(self.volume.usage(), orderly);

@@ -54,7 +54,13 @@ impl CoreVolume {
         let need = NAME_BLOCKS + blocks_for(&new.xattrs);
         let created = self.change(op, Some(need), |this, volume| {
             let dir = &mut this.inode(at.dir);
-            volume.create(dir, &at.name.0, &attributes, this.model.now)
+            volume.create(
+                &volume.reservation(),
+                dir,
+                &at.name.0,
+                &attributes,
+                this.model.now,
+            )
         });
         if let Some(inode) = created {
             self.keep(new.id, inode);
@@ -63,7 +69,11 @@ impl CoreVolume {
 
     pub(super) fn create_orphan(&mut self, op: &Op, id: Id) {
         let created = self.change(op, Some(1), |this, volume| {
-            volume.create_orphan(&New::of(id, Kind::Regular).attributes(), this.model.now)
+            volume.create_orphan(
+                &volume.reservation(),
+                &New::of(id, Kind::Regular).attributes(),
+                this.model.now,
+            )
         });
         if let Some(inode) = created {
             self.keep(id, inode);
@@ -76,7 +86,13 @@ impl CoreVolume {
         let was_orphan = self.model[id].is_orphan();
         let linked = self.change(op, Some(NAME_BLOCKS), |this, volume| {
             let (dir, inode) = (&mut this.inode(at.dir), &mut this.inode(id));
-            volume.link(dir, &at.name.0, inode, this.model.now)
+            volume.link(
+                &volume.reservation(),
+                dir,
+                &at.name.0,
+                inode,
+                this.model.now,
+            )
         });
         if linked.is_some() && was_orphan {
             self.note("orphan linked");
@@ -119,7 +135,7 @@ impl CoreVolume {
                 target,
                 whiteout: whiteout.as_ref(),
             };
-            volume.rename(rename, this.model.now)
+            volume.rename(&volume.reservation(), rename, this.model.now)
         });
         let Some(created) = renamed else {
             return;
@@ -147,7 +163,7 @@ impl CoreVolume {
         };
         let need = (!xattrs.is_empty()).then(|| blocks_for(xattrs));
         self.change(op, need, |this, volume| {
-            volume.update(&mut this.inode(id), &changes)
+            volume.update(&volume.reservation(), &mut this.inode(id), &changes)
         });
     }
 

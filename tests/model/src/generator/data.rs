@@ -99,7 +99,7 @@ pub const COMMIT_TOGETHER: Draw = Draw::One(|_| Some(Op::CommitTogether));
 pub const SYNC: Draw = Draw::One(|_| Some(Op::Sync));
 
 pub const FILL: Draw = OnFile(|dice| Some(Fill(dice.number(&[(1, 0..4), (1, 0..60)]))));
-pub const REPACK: Draw = OnFile(|dice| Some(Repack(dice.first_page())));
+pub const REPACK: Draw = OnFile(|dice| Some(Defrag(dice.first_page())));
 pub const RELEASE_WINDOW: Draw = OnFile(|_| Some(ReleaseWindow));
 pub const SNAPSHOT: Draw =
     OnFile(|dice| Some(dice.weighted(&[(3, OpenSnapshot), (2, CloseSnapshot)])));

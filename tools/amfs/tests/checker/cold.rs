@@ -5,8 +5,8 @@
 use crate::sample::{wrong, Sample, NOW};
 use amfs_core::check::{Count, Problem};
 use amfs_core::format::{Pointer, Superblock, GROUP_BLOCKS, SUPERBLOCK};
+use amfs_core::offline::{attach, detach, extend, AttachError};
 use amfs_core::repair::{repair, repair_with, ColdData, Lost};
-use amfs_core::reshape::{attach, detach, extend, AttachError};
 use amfs_core::{Block, Continuity, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use std::sync::{Arc, Mutex};
@@ -28,8 +28,15 @@ fn tiered() -> (Sample, Block) {
     let volume = Volume::<Host>::open(sample.image.clone(), true).unwrap();
     volume.make_writable(2).unwrap();
     let mut tagged = volume.load(sample.tagged).unwrap();
-    (volume.allocate(&mut tagged, 0..PAGES * BLOCK_BYTES, false, NOW)).unwrap();
-    match volume.map(&tagged, Page(0), 1).unwrap().storage {
+    (volume.allocate(
+        &volume.reservation(),
+        &mut tagged,
+        0..PAGES * BLOCK_BYTES,
+        false,
+        NOW,
+    ))
+    .unwrap();
+    match volume.map_blocks(&tagged, Page(0), 1).unwrap().storage {
         Storage::Unwritten(block) if block.is_cold() => (sample, block),
         other => panic!("{other:?}"),
     }

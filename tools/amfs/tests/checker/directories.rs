@@ -4,7 +4,9 @@
 
 use crate::sample::{wrong, Sample, CROWD};
 use amfs_core::check::{Count, Finding, Problem};
-use amfs_core::format::{seal, BucketHeader, Map, Pointer, CELL_SIZE, TAG_CONTINUED, TAG_FREE};
+use amfs_core::format::{
+    struct_checksum, BucketHeader, Map, Pointer, CELL_SIZE, TAG_CONTINUED, TAG_FREE,
+};
 use amfs_core::{Block, Ino, Kind, Media, Page, BLOCK_SIZE};
 use amfs_host::Host;
 use zerocopy::{FromZeros, IntoBytes};
@@ -102,7 +104,7 @@ fn missing_bucket() {
 /// Gives `crowd` an empty bucket for all hashes, above those that it has.
 fn add_top_bucket(sample: &Sample) -> Block {
     let block = Block(6000);
-    let checksum = seal::<Host>(sample.crowd.0, &BucketHeader::new_zeroed());
+    let checksum = struct_checksum::<Host>(sample.crowd.0, &BucketHeader::new_zeroed());
     sample.image.store(block.addr(), checksum.as_bytes());
     sample.toggle(Map::Used, block);
     sample.image.store(

@@ -4,7 +4,7 @@
 
 use crate::sample::{Sample, NOW, SIZE};
 use amfs_core::format::{Superblock, GROUP_BLOCKS, SUPERBLOCK};
-use amfs_core::reshape::{attach, grow, GrowError};
+use amfs_core::offline::{attach, grow, GrowError};
 use amfs_core::{Block, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 
@@ -51,7 +51,13 @@ fn the_new_space_can_be_used_whatever_it_held() {
     volume.make_writable(2).unwrap();
     let mut file = volume.load(sample.tagged).unwrap();
     volume
-        .allocate(&mut file, 0..4 * GROUP - SIZE, false, NOW)
+        .allocate(
+            &volume.reservation(),
+            &mut file,
+            0..4 * GROUP - SIZE,
+            false,
+            NOW,
+        )
         .unwrap();
     assert_eq!(sample.check().findings, []);
 }

@@ -318,7 +318,9 @@ fn the_loss_of_the_history_itself_is_never_forgotten() {
     let volume = Volume::<Host>::open(sample.image.clone(), true).unwrap();
     volume.make_writable(8).unwrap();
     let mut file = volume.load(sample.file).unwrap();
-    volume.write(&mut file, 0, 1, &mut &b"x"[..], NOW).unwrap();
+    volume
+        .write(&volume.reservation(), &mut file, 0, 1, &mut &b"x"[..], NOW)
+        .unwrap();
     before.extend((0..2 * EPOCHS).map(|_| mark(&sample.image)));
     sample.wipe(STATE_BLOCK);
     for image in sample.stops_of_repair() {
@@ -412,7 +414,14 @@ fn files_that_random_damage_does_not_touch_stay_intact() {
         random.fill(&mut bytes);
         let position = [0, 1 << 22, 1 << 31][random.usize(..3)];
         volume
-            .write(&mut inode, position, bytes.len(), &mut &*bytes, NOW)
+            .write(
+                &volume.reservation(),
+                &mut inode,
+                position,
+                bytes.len(),
+                &mut &*bytes,
+                NOW,
+            )
             .unwrap();
         let place = places.entry(ino).or_default();
         place.push(slot(ino).0..slot(ino).0 + INODE_SIZE);

@@ -4,12 +4,12 @@
 
 use amfs_core::check::{check, Count, Finding, Problem, Report};
 use amfs_core::format::{
-    seal, BucketHeader, EntryHeader, InodeRecord, Map, OrphanLinks, Pointer, Superblock, CELL_SIZE,
-    INODE_SIZE, MIN_BLOCKS, SUPERBLOCK, TAG_CONTINUED,
+    struct_checksum, BucketHeader, EntryHeader, InodeRecord, Map, OrphanLinks, Pointer, Superblock,
+    CELL_SIZE, INODE_SIZE, MIN_BLOCKS, SUPERBLOCK, TAG_CONTINUED,
 };
 use amfs_core::repair::repair;
 use amfs_core::{
-    mkfs, Addr, Block, Blueprint, Changes, Ino, Inode, Kind, Media, MountError, Namespace,
+    mkfs, Addr, Block, Changes, Ino, Inode, Kind, Media, MkfsOptions, MountError, Namespace,
     NewInode, Page, Storage, Time, Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
 };
 use amfs_host::{Host, Image};
@@ -53,11 +53,24 @@ fn fill(volume: &Volume<Host>, file: &mut Inode) {
     for (page, len) in [(0, 3 * BLOCK_SIZE), (600, 10)] {
         let bytes = vec![7; len];
         volume
-            .write(file, Page(page).start(), len, &mut &*bytes, NOW)
+            .write(
+                &volume.reservation(),
+                file,
+                Page(page).start(),
+                len,
+                &mut &*bytes,
+                NOW,
+            )
             .unwrap();
     }
     volume
-        .allocate(file, Page(700).start()..Page(701).start(), true, NOW)
+        .allocate(
+            &volume.reservation(),
+            file,
+            Page(700).start()..Page(701).start(),
+            true,
+            NOW,
+        )
         .unwrap();
 }
 
@@ -72,6 +85,7 @@ fn tag(volume: &Volume<Host>, file: &mut Inode) {
     });
     volume
         .update(
+            &volume.reservation(),
             file,
             &Changes {
                 xattrs: &xattrs,
@@ -88,22 +102,30 @@ impl Sample {
 
     /// A volume of [`SIZE`] at the start of `image`.
     pub fn on(image: Image) -> Self {
-        let blueprint = Blueprint {
+        let mkfs_options = MkfsOptions {
             bytes: Some(SIZE),
-            ..Blueprint::default()
+            ..MkfsOptions::default()
         };
-        mkfs::<Host>(&image, &blueprint).unwrap();
+        mkfs::<Host>(&image, &mkfs_options).unwrap();
         let volume = Volume::<Host>::open(image.clone(), true).unwrap();
         volume.make_writable(1).unwrap();
         let create = |dir: &mut Inode, name: &str, new: NewInode<'_>| {
-            volume.create(dir, name.as_bytes(), &new, NOW).unwrap()
+            volume
+                .create(&volume.reservation(), dir, name.as_bytes(), &new, NOW)
+                .unwrap()
         };
 
         let mut root = volume.load(volume.root()).unwrap();
         let mut file = create(&mut root, "file", of_kind(Kind::Regular));
         fill(&volume, &mut file);
         volume
-            .link(&mut root, b"second-name", &mut file, NOW)
+            .link(
+                &volume.reservation(),
+                &mut root,
+                b"second-name",
+                &mut file,
+                NOW,
+            )
             .unwrap();
         let mut tagged = create(&mut root, "tagged", of_kind(Kind::Regular));
         tag(&volume, &mut tagged);
@@ -128,7 +150,7 @@ impl Sample {
         }
         let orphan = || {
             volume
-                .create_orphan(&of_kind(Kind::Regular), NOW)
+                .create_orphan(&volume.reservation(), &of_kind(Kind::Regular), NOW)
                 .unwrap()
                 .ino()
         };
@@ -170,8 +192,10 @@ impl Sample {
         T: FromBytes + IntoBytes + Immutable,
     {
         self.edit(at, change);
-        self.image
-            .store(at, seal::<Host>(owner, &self.get::<T>(at)).as_bytes());
+        self.image.store(
+            at,
+            struct_checksum::<Host>(owner, &self.get::<T>(at)).as_bytes(),
+        );
     }
 
     pub fn flip(&self, at: Addr) {
@@ -196,7 +220,7 @@ impl Sample {
         let inode = volume.load(ino).unwrap();
         loop {
             assert!(page.start() < inode.size());
-            if let Storage::Written(block) = volume.map(&inode, page, 1).unwrap().storage {
+            if let Storage::Written(block) = volume.map_blocks(&inode, page, 1).unwrap().storage {
                 return (page, block);
             }
             page = page + 1;
@@ -229,7 +253,7 @@ impl Sample {
         let name: [u8; N] = self.get(at + size_of::<EntryHeader>() as u64);
         let entry = [self.get::<EntryHeader>(at).as_bytes(), &name].concat();
         self.image
-            .store(at, seal::<Host>(dir.0, &*entry).as_bytes());
+            .store(at, struct_checksum::<Host>(dir.0, &*entry).as_bytes());
     }
 
     /// Inverts the bit of a block of the first group.

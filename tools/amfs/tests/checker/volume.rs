@@ -5,8 +5,8 @@
 use crate::sample::{wrong, Sample, CROWD};
 use amfs_core::check::{check, Count, Problem, MAX_FINDINGS};
 use amfs_core::format::{
-    seal, LaneState, Map, OpHeader, RecordHeader, Superblock, BACKUP_SUPERBLOCK, JOURNAL_START,
-    STATE_BLOCK, SUPERBLOCK,
+    struct_checksum, LaneState, Map, OpHeader, RecordHeader, Superblock, BACKUP_SUPERBLOCK,
+    JOURNAL_START, STATE_BLOCK, SUPERBLOCK,
 };
 use amfs_core::{Addr, Block, Media, MountError, BLOCK_BYTES, BLOCK_SIZE};
 use amfs_host::{Host, Image};
@@ -98,7 +98,7 @@ fn leave_record(sample: &Sample, at: Addr, word: u64) -> Addr {
     sample.image.store(place, &record);
     sample
         .image
-        .store(place, seal::<Host>(0, &*record).as_bytes());
+        .store(place, struct_checksum::<Host>(0, &*record).as_bytes());
     place
 }
 

@@ -128,8 +128,18 @@ pub fn create(volume: &Volume<Host>, name: &[u8], content: &[u8]) -> Inode {
         ..NewInode::default()
     };
     let (mut root, now) = (volume.load(volume.root()).unwrap(), Time::default());
-    let mut file = volume.create(&mut root, name, &new, now).unwrap();
-    (volume.write(&mut file, 0, content.len(), &mut &*content, now)).unwrap();
+    let mut file = volume
+        .create(&volume.reservation(), &mut root, name, &new, now)
+        .unwrap();
+    (volume.write(
+        &volume.reservation(),
+        &mut file,
+        0,
+        content.len(),
+        &mut &*content,
+        now,
+    ))
+    .unwrap();
     file
 }
 

@@ -3,7 +3,7 @@
 //! The tools on a volume with a cold device.
 
 use crate::bench::{Bench, MIB};
-use amfs_core::format::{seal, ColdHeader, STATE_BLOCK};
+use amfs_core::format::{struct_checksum, ColdHeader, STATE_BLOCK};
 use amfs_host::Host;
 use std::fs::{self, File};
 use std::io::Write;
@@ -108,7 +108,7 @@ fn image_and_used_device(generation: u64) -> (Bench, File) {
     let mut header = ColdHeader::new_zeroed();
     cold.read_exact_at(header.as_mut_bytes(), 0).unwrap();
     header.generation = generation.into();
-    header.checksum = seal::<Host>(0, &header);
+    header.checksum = struct_checksum::<Host>(0, &header);
     cold.write_all_at(header.as_bytes(), 0).unwrap();
     (bench, cold)
 }

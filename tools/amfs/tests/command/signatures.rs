@@ -98,7 +98,8 @@ fn fsck_leaves_a_superblock_that_is_the_data_of_a_file() {
     let bench = Bench::formatted();
     let (volume, content) = (bench.writable_volume(), ext_superblock().repeat(24 << 10));
     let file = create(&volume, b"image", &content);
-    let pages = (0..content.len() as u64 / 4096).map(|page| volume.map(&file, Page(page), 1));
+    let pages =
+        (0..content.len() as u64 / 4096).map(|page| volume.map_blocks(&file, Page(page), 1));
     let mut storage = pages.map(|mapping| mapping.unwrap().storage);
     assert!(storage.any(|found| found == Storage::Written(amfs_core::Block(PLACE / 4096))));
     bench.expect_unchanged(

@@ -246,7 +246,14 @@ fn inspect_prints_structures() {
     let (now, bytes) = (Time::default(), [7; 9000]);
     let mut file = create(&volume, b"a\n\xff", b"");
     volume
-        .write(&mut file, 4096, bytes.len(), &mut &bytes[..], now)
+        .write(
+            &volume.reservation(),
+            &mut file,
+            4096,
+            bytes.len(),
+            &mut &bytes[..],
+            now,
+        )
         .unwrap();
 
     let json = |subject: &str| -> serde_json::Value {

@@ -1,7 +1,7 @@
 //! A crash during mkfs.
 
 use amfs_core::format::MIN_BLOCKS;
-use amfs_core::{mkfs, Blueprint};
+use amfs_core::{mkfs, MkfsOptions};
 use amfs_explorer::{fsck, observe, Device, Simulated, Volume};
 use amfs_model::CoreVolume;
 
@@ -17,9 +17,9 @@ pub fn explore_mkfs() -> u64 {
     let uuid = [1; 16];
     mkfs::<Simulated>(
         device,
-        &Blueprint {
+        &MkfsOptions {
             uuid,
-            ..Blueprint::default()
+            ..MkfsOptions::default()
         },
     )
     .unwrap();

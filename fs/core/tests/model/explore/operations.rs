@@ -108,10 +108,10 @@ pub fn repacking() {
         let scattered = [files(1, pages * PAGE), on(A, [write(PAGE, PAGE)])].concat();
         for prelude in [vec![], vec![BEGIN, store(2 * PAGE, 1000)]] {
             let setup = [scattered.clone(), on(A, prelude)].concat();
-            let workload = on(A, [Repack(Page(0)), FSYNC]);
+            let workload = on(A, [Defrag(Page(0)), FSYNC]);
             let mut volume = CoreVolume::new(MIN_BLOCKS, 0);
             volume.run(&[&setup[..], &workload].concat());
-            assert!(volume.events.iter().any(|it| it.starts_with("repack")));
+            assert!(volume.events.iter().any(|it| it.starts_with("defrag")));
             states += explore(&setup, &workload, 16, 1);
         }
     }

@@ -3,11 +3,13 @@
 use std::os::fd::AsRawFd;
 
 use rustix::mm::Advice;
+use rustix::mount::{mount_remount, MountFlags};
 
 use crate::support::calls::{read_into, write_from};
+use crate::support::kernel::MemoryLimit;
 use crate::support::prelude::*;
 use crate::support::process::alongside;
-use crate::support::volume::SPARE_DEVICE;
+use crate::support::volume::{MOUNT_POINT, SPARE_DEVICE};
 
 pub const TESTS: &[Test] = &[
     portable!(write_from_the_same_file),
@@ -19,6 +21,8 @@ pub const TESTS: &[Test] = &[
     portable!(listing_and_xattr_into_a_mapping),
     portable!(direct_read_from_a_device_into_a_mapping),
     portable!(buffer_beyond_the_end_is_a_bad_address),
+    amfs!(a_large_write_from_its_own_target_is_one_step),
+    amfs!(a_large_write_needs_little_memory).mebibytes(64),
     amfs!(short_write_keeps_exactly_its_count),
 ];
 
@@ -49,6 +53,42 @@ fn write_from_the_very_page(_: &Volume) -> Outcome {
     assert_eq!(write_from(&file, 100, &map, 0..50)?, 50);
     content.copy_within(0..50, 100);
     holds(FILE, &content)
+}
+
+/// Written in pieces, the later ones would read what the earlier ones have written.
+fn a_large_write_from_its_own_target_is_one_step(volume: &Volume) -> Outcome {
+    let (file, mut content) = sample(700)?;
+    let (map, part) = (cold(&file, content.len())?, 1..content.len());
+    for (target, in_section) in [(PAGE + 7, false), (300 * PAGE, true)] {
+        if in_section {
+            fbegin(&file)?;
+        }
+        assert_eq!(write_from(&file, target, &map, part.clone())?, part.len());
+        let source = content[part.clone()].to_vec();
+        overlay(&mut content, target, &source);
+    }
+    file.sync_all()?;
+    volume.cut_power((file, map))?;
+    holds(FILE, &content)
+}
+
+/// The pages of the buffer do not all fit in the caller's cgroup at once.
+fn a_large_write_needs_little_memory(_: &Volume) -> Outcome {
+    mount_remount(MOUNT_POINT, MountFlags::empty(), "mmap=copy")?;
+    let (source, content) = sample(16 * MIB / PAGE)?;
+    let limit = MemoryLimit::new(6 * MIB)?;
+    let writer = fork(|| {
+        limit.enter()?;
+        let (copy, map) = (
+            create("copy", b"")?,
+            Mapping::read_only(&source, content.len())?,
+        );
+        assert_eq!(write_from(&copy, 0, &map, 0..content.len())?, content.len());
+        Ok(())
+    })?;
+    writer.join()?;
+    assert!(limit.times_reached()? > 0);
+    holds("copy", &content)
 }
 
 fn write_from_a_hole_of_the_same_file(_: &Volume) -> Outcome {

@@ -163,11 +163,11 @@ fn allocations_can_be_filled_whoever_takes_the_rest(volume: &Volume) -> Outcome 
 /// A section must fit in persistent memory, however much the cold device has free.
 fn an_allocation_can_be_filled_with_a_cold_device(_: &Volume) -> Outcome {
     let mut heap = open_heap(FILE)?;
-    for _ in 0..3 {
+    // The first is larger than persistent memory.
+    for len in [40 * MIB, 8 * MIB] {
         let mut transaction = heap.begin()?;
-        is_refused(transaction.allocate(40 * MIB, 16));
-        let at = transaction.allocate(16 * MIB, 16)?;
-        fill_allocation(&mut transaction, at, 16 * MIB, 1);
+        let at = transaction.allocate(len, 16)?;
+        fill_allocation(&mut transaction, at, len, 1);
         transaction.commit()?;
     }
     Ok(())

@@ -25,7 +25,24 @@ pub const TESTS: &[Test] = &[
     amfs!(fallocate_outgrows_it_and_keeps_its_promise)
         .tiered()
         .mebibytes(16),
-    amfs!(a_section_is_bounded_by_it).tiered().mebibytes(16),
+    amfs!(a_section_outgrows_it_and_aborts)
+        .tiered()
+        .mebibytes(16),
+    amfs!(a_section_outgrows_it_and_commits)
+        .tiered()
+        .mebibytes(16),
+    amfs!(a_section_keeps_no_replaced_block_in_it)
+        .tiered()
+        .mebibytes(16),
+    amfs!(a_section_can_fill_what_was_preallocated)
+        .tiered()
+        .mebibytes(16),
+    amfs!(a_section_leaves_room_for_others)
+        .tiered()
+        .mebibytes(16),
+    amfs!(a_pinned_directory_leaves_room_for_others)
+        .tiered()
+        .mebibytes(16),
     amfs!(a_large_writer_is_not_starved).tiered().mebibytes(16),
     amfs!(a_loop_device_outgrows_it).tiered().mebibytes(16),
     amfs!(a_snapshot_keeps_only_its_own_blocks)
@@ -143,15 +160,92 @@ fn fallocate_outgrows_it_and_keeps_its_promise(volume: &Volume) -> Outcome {
     holds(FILE, &content)
 }
 
-fn a_section_is_bounded_by_it(_: &Volume) -> Outcome {
-    let content = noise(1, 12 * MIB);
-    let file = create(FILE, &content)?;
-    // What the section has not changed makes room for what it appends.
+/// Overwrites and extends a file in a section, by more than persistent memory holds. Returns the
+/// owner, the old content and the new.
+fn large_section() -> Outcome<(File, Vec<u8>, Vec<u8>)> {
+    let (old, new) = (noise(1, 8 * MIB), noise(2, 28 * MIB));
+    let file = create(FILE, &old)?;
     fbegin(&file)?;
-    put(&file, content.len(), &content)?;
-    fails(put(&file, 2 * content.len(), &content), Errno::NOSPC);
+    put(&file, 0, &new[..20 * MIB])?;
+    resize(&file, new.len())?;
+    // The first of these pages have been demoted by now.
+    let map = Mapping::shared(&file, new.len())?;
+    for at in [0, 20 * MIB] {
+        map.write(at, &new[at..][..8 * MIB]);
+    }
+    holds(FILE, &new)?;
+    Ok((file, old, new))
+}
+
+fn a_section_outgrows_it_and_aborts(volume: &Volume) -> Outcome {
+    // The directory's first name takes a block, which it keeps.
+    create("first", b"")?;
+    let free = volume.free_bytes()?;
+    let (file, old, _) = large_section()?;
+    fabort(&file)?;
+    holds(FILE, &old)?;
+    resize(&file, 0)?;
+    volume.regains(free)
+}
+
+fn a_section_outgrows_it_and_commits(volume: &Volume) -> Outcome {
+    let (file, _, new) = large_section()?;
+    file.sync_all()?;
+    volume.cut_power(file)?;
+    holds(FILE, &new)
+}
+
+fn a_section_keeps_no_replaced_block_in_it(_: &Volume) -> Outcome {
+    set_watermark(100)?;
+    let content = noise(1, 14 * MIB);
+    let file = create(FILE, &content)?;
+    fbegin(&file)?;
+    resize(&file, 0)?;
+    assert_eq!(
+        create("other", b"")?.write_at(&content[..8 * MIB], 0)?,
+        8 * MIB
+    );
     fabort(&file)?;
     holds(FILE, &content)
+}
+
+/// One half is preallocated before the section, and the other in it.
+fn a_section_can_fill_what_was_preallocated(volume: &Volume) -> Outcome {
+    let (file, content) = (create(FILE, b"")?, noise(1, 32 * MIB));
+    allocate(&file, FallocateFlags::empty(), 0, 16 * MIB)?;
+    fbegin(&file)?;
+    allocate(&file, FallocateFlags::empty(), 16 * MIB, 16 * MIB)?;
+    put(&file, 0, &content[..16 * MIB])?;
+    fill_volume()?;
+    Mapping::shared(&file, content.len())?.write(16 * MIB, &content[16 * MIB..]);
+    file.sync_all()?;
+    volume.cut_power(file)?;
+    holds(FILE, &content)
+}
+
+fn a_section_leaves_room_for_others(_: &Volume) -> Outcome {
+    let file = create(FILE, b"")?;
+    fbegin(&file)?;
+    assert!(fill(&file, 1)? > tiers(&file)?.cold_bytes as usize);
+    create("other", &[2; 16 * PAGE])?;
+    Ok(file.sync_all()?)
+}
+
+fn a_pinned_directory_leaves_room_for_others(_: &Volume) -> Outcome {
+    fs::create_dir("pinned")?;
+    run("amfs", &["tier", "pin", "pinned"])?;
+    let file = create("pinned/file", b"")?;
+    assert!(fill(&file, 1)? > 12 * MIB);
+    fails(
+        allocate(&file, FallocateFlags::KEEP_SIZE, 16 * MIB, MIB),
+        Errno::NOSPC,
+    );
+    fbegin(&file)?;
+    let punch = |page| allocate(&file, PUNCH_HOLE, page * PAGE, 1);
+    fails((0..12 * MIB / PAGE).try_for_each(punch), Errno::NOSPC);
+    let content = noise(1, 20 * MIB);
+    create("other", &content)?;
+    holds("other", &content)
 }
 
 fn a_large_writer_is_not_starved(_: &Volume) -> Outcome {

@@ -95,7 +95,8 @@ fn publish_nothing_of_a_section(volume: &Volume) -> Outcome {
     fbegin(&file)?;
     put(&file, 0, &[1; 40 * PAGE])?;
     overlay(&mut visible, 0, &[1; 40 * PAGE]);
-    assert_eq!(send(&file, Direction::ToCold)?.moved as usize, 60 * PAGE);
+    // This takes the committed blocks, also those that the section has replaced.
+    assert_eq!(send(&file, Direction::ToCold)?.moved as usize, 100 * PAGE);
     holds(FILE, &visible)?;
     volume.cut_power(file)?;
     holds(FILE, &committed)

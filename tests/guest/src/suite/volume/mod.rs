@@ -7,6 +7,7 @@ pub mod export;
 mod full;
 mod mounting;
 mod read_only;
+mod reclaim;
 pub mod stacking;
 
 pub use mounting::is_refused;
@@ -19,6 +20,7 @@ pub const TOPICS: &[&[Test]] = &[
     control::TESTS,
     compat::TESTS,
     full::TESTS,
+    reclaim::TESTS,
     stacking::TESTS,
     events::TESTS,
     export::TESTS,

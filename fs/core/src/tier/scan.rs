@@ -3,17 +3,21 @@
 //! Finds out which data lies on which tier.
 
 use crate::error::Result;
-use crate::format::{InodeRecord, Pointer, FLAG_PINNED, MAX_PAGES};
-use crate::inode::{Inode, Kind};
+use crate::format::{InodeRecord, FLAG_PINNED, MAX_PAGES};
+use crate::inode::Inode;
+use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
-use crate::tree::{left_in_leaf, Run};
-use crate::units::{Extent, Ino, Page};
+use crate::tree::left_in_leaf;
+use crate::units::{Ino, Page};
 use crate::volume::Volume;
 use core::ops::Range;
 
+/// One search of a section looks at so many runs at most.
+const STEP_RUNS: usize = 4096;
+
 /// Pages that one move could take, as they lie in the committed file.
 #[derive(Clone, Debug, Eq, PartialEq)]
-pub struct Part {
+pub struct LeafUsage {
     /// Either a hole of any length, or pages that share a leaf.
     pub pages: Range<Page>,
     /// How many have a block in persistent memory.
@@ -26,7 +30,7 @@ impl Inode {
     /// Whether any visible page is on the cold device.
     #[inline]
     pub fn has_cold_data(&self) -> bool {
-        self.shadow.tally().cold > 0
+        self.shadow.counts().cold > 0
     }
 
     /// Whether it has data in persistent memory that may be demoted.
@@ -43,7 +47,7 @@ fn may_demote(record: &InodeRecord) -> bool {
 
 impl<P: Platform> Volume<P> {
     /// The first part of `pages`, which must not be empty.
-    pub fn survey(&self, inode: &Inode, pages: Range<Page>) -> Result<Part> {
+    pub fn scan_leaf(&self, inode: &Inode, pages: Range<Page>) -> Result<LeafUsage> {
         let (live, start) = (inode.shadow.live(), pages.start);
         let end = if start.0 < MAX_PAGES {
             pages.end.min(Page(MAX_PAGES))
@@ -51,14 +55,14 @@ impl<P: Platform> Volume<P> {
             pages.end
         };
         let leaf_end = end.min(start + left_in_leaf(start));
-        let mut part = Part {
+        let mut part = LeafUsage {
             pages: start..start,
             fast: 0,
             cold: 0,
         };
         while part.pages.end < leaf_end {
             let page = part.pages.end;
-            let mut run = self.run(live, page, end.0 - page.0)?;
+            let mut run = self.tree(live).run(page, end.0 - page.0)?;
             if page > start || !run.first.is_null() {
                 run = run.truncated(leaf_end.0 - page.0);
             }
@@ -69,44 +73,32 @@ impl<P: Platform> Volume<P> {
         Ok(part)
     }
 
-    /// Fills `pointers` for the pages from `first` on that may move, and clears the others.
-    ///
-    /// What a write section has changed may not. Neither may an unwritten block that a dirty page
-    /// counts on, or a block that a snapshot would keep in persistent memory anyway.
-    pub(super) fn movable(&self, inode: &Inode, first: Page, pointers: &mut [Pointer]) -> Result {
-        let mut done = 0;
-        while done < pointers.len() {
-            let page = first + done as u64;
-            let live = self.run(inode.shadow.live(), page, (pointers.len() - done) as u64)?;
-            let mut run = live;
-            if inode.shadow.is_changed() {
-                run = inode.shadow.run(self, page, live.len)?;
+    /// The first page from `page` on that the file's write section has changed and that it has in
+    /// persistent memory. The search takes a bounded time, and may give a page that is neither.
+    pub fn next_to_demote_in_section(&self, inode: &Inode, mut page: Page) -> Result<Option<Page>> {
+        let changed = inode.section.clone().unwrap_or_default();
+        page = page.max(changed.start);
+        for _ in 0..STEP_RUNS {
+            if page >= changed.end {
+                return Ok(None);
             }
-            if run.first != live.first {
-                run = Run::hole(run.len);
+            let run = inode
+                .shadow
+                .run(self.disk(), page, changed.end.0 - page.0)?;
+            if run.first.is_fast() {
+                break;
             }
-            for (index, pointer) in (0..run.len).zip(&mut pointers[done..]) {
-                let is_claimed = run.first.is_unwritten() && inode.claims.may_include(page + index);
-                let is_held = inode.snapshots > 0
-                    && run.first.is_fast()
-                    && self.unheld_blocks(Extent::one(run.first.block() + index)) == 0;
-                *pointer = if is_claimed || is_held {
-                    Pointer::NULL
-                } else {
-                    run.nth(index)
-                };
-            }
-            done += run.len as usize;
+            page = page + run.len;
         }
-        Ok(())
+        Ok(Some(page))
     }
 
     /// Looks for a file, from `cursor` on, that seems to have at least `blocks` to demote. The
     /// search takes a bounded time. It gives `None` at the end, and else the file if it found one.
     pub fn next_to_demote(&self, cursor: &mut Ino, blocks: u64) -> Result<Option<Option<Ino>>> {
         let mut found = None;
-        let has_more = self.scan_inodes(cursor, |ino| {
-            let record: InodeRecord = self.media.get(ino.addr())?;
+        let has_more = self.inodes.scan(self.disk(), cursor, |ino| {
+            let record: InodeRecord = self.media().get(ino.addr())?;
             let fast = record.blocks.get().saturating_sub(record.cold.get());
             found = (may_demote(&record) && fast >= blocks).then_some(ino);
             Ok(found.is_none())

@@ -12,8 +12,9 @@ mod grow;
 pub use cold::{attach, detach, extend, AttachError};
 pub use grow::{grow, GrowError};
 
-use crate::error::{MountError, Result};
-use crate::format::{seal, Superblock, BACKUP_SUPERBLOCK, SUPERBLOCK};
+use crate::error::Result;
+use crate::format::{struct_checksum, Superblock, BACKUP_SUPERBLOCK, SUPERBLOCK};
+use crate::mount_error::MountError;
 use crate::platform::{Media, Platform};
 use crate::superblock;
 use crate::units::{Block, Extent, BLOCK_SIZE};
@@ -31,7 +32,7 @@ pub(crate) fn open<P: Platform>(media: P::Media) -> Result<(Volume<P>, Superbloc
 }
 
 /// The first `len` blocks in a row among `blocks` that are free and not poisoned.
-fn sound_run(
+fn unpoisoned_run(
     media: &impl Media,
     blocks: Range<u64>,
     len: u64,
@@ -39,7 +40,7 @@ fn sound_run(
 ) -> Option<Extent> {
     let mut start = Block(blocks.start);
     for block in blocks.map(Block) {
-        if !is_free(block) || media.sound_blocks(Extent::one(block)) == 0 {
+        if !is_free(block) || media.unpoisoned_len(Extent::one(block)) == 0 {
             start = block + 1;
         } else if start + len == block + 1 {
             return Some(Extent { start, len });
@@ -53,17 +54,18 @@ impl<P: Platform> Volume<P> {
     /// on the media on which the volume was opened, as a record in the journal may need the block.
     pub fn is_free(&self, block: Block) -> bool {
         self.read_only_features == 0
-            && self.geometry.may_hold_data(block)
-            && self.is_published(block) == Ok(false)
+            && self.geometry().may_hold_data(block)
+            && self.disk().is_published(block) == Ok(false)
     }
 
     /// Fills `to` with the content of `from`, and then with zeros.
     fn copy_and_extend(&self, from: Extent, to: Extent) -> Result {
         for index in 0..to.len {
             let place = (to.start + index).addr();
-            match index < from.len {
-                true => (self.media).copy((from.start + index).addr(), place, BLOCK_SIZE)?,
-                false => self.media.zero(place, BLOCK_SIZE),
+            if index < from.len {
+                (self.media()).copy((from.start + index).addr(), place, BLOCK_SIZE)?
+            } else {
+                self.media().zero(place, BLOCK_SIZE)
             }
         }
         Ok(())
@@ -72,10 +74,10 @@ impl<P: Platform> Volume<P> {
     /// One after the other, so that an interruption tears at most one. The backup comes first, so
     /// that it never describes less than the volume uses.
     fn replace_superblocks(&self, mut superblock: Superblock) {
-        superblock.checksum = seal::<P>(0, &superblock);
+        superblock.checksum = struct_checksum::<P>(0, &superblock);
         for block in [BACKUP_SUPERBLOCK, SUPERBLOCK] {
-            self.media.stream(block.addr(), superblock.as_bytes());
-            self.media.fence();
+            self.media().stream(block.addr(), superblock.as_bytes());
+            self.media().fence();
         }
     }
 }

@@ -7,21 +7,15 @@
 //! stores it, and then the volume makes it the current one. After a power cut the device has one
 //! of those two generations, and either is right: no file refers to the new data yet.
 
-use crate::error::{Error, Result};
 use crate::format::{
-    seal, ColdHeader, Superblock, COLD_MAGIC, COLD_PATH_MAX, FEATURE_COLD, UNKNOWN_GENERATION,
-    VERSION,
+    struct_checksum, ColdHeader, Superblock, COLD_MAGIC, COLD_PATH_MAX, FEATURE_COLD,
+    UNKNOWN_GENERATION, VERSION,
 };
-use crate::platform::{Lock, Media, Platform};
-use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
-use crate::volume::Volume;
+use crate::platform::Platform;
+use crate::units::{BLOCK_BYTES, BLOCK_SIZE};
 use core::ffi::CStr;
 use core::fmt;
 use zerocopy::{FromBytes, IntoBytes};
-
-/// Each mount advances the generation in steps of a random size up to this. So two copies of a
-/// volume that have been used separately do not arrive at the same generation.
-const MAX_GENERATION_STEP: u64 = 1 << 20;
 
 /// What a volume knows of its cold device.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -32,10 +26,10 @@ pub struct Pairing {
     pub uuid: [u8; 16],
     /// How much of it the volume uses.
     pub blocks: u64,
-    path: [u8; COLD_PATH_MAX + 1],
+    pub(crate) path: [u8; COLD_PATH_MAX + 1],
     /// As in [`VolumeState`](crate::format::VolumeState).
-    generation: u64,
-    next_generation: u64,
+    pub(crate) generation: u64,
+    pub(crate) next_generation: u64,
 }
 
 /// Why a device is not the one.
@@ -69,8 +63,8 @@ impl fmt::Display for Mismatch {
 }
 
 impl Pairing {
-    /// What a sound superblock says, if the volume has a cold device. The generation is that of a
-    /// new device: [`Volume::pairing`] has the present one.
+    /// What a valid superblock says, if the volume has a cold device. The generation is that of a
+    /// new device: [`Volume::pairing`](crate::Volume::pairing) has the present one.
     pub(crate) fn of(superblock: &Superblock) -> Option<Self> {
         (superblock.incompatible.get() & FEATURE_COLD != 0).then_some(Self {
             volume: superblock.uuid,
@@ -108,7 +102,7 @@ impl Pairing {
             blocks: self.blocks.into(),
             generation: self.generation.into(),
         };
-        header.checksum = seal::<P>(0, &header);
+        header.checksum = struct_checksum::<P>(0, &header);
         block.fill(0);
         block[..size_of::<ColdHeader>()].copy_from_slice(header.as_bytes());
     }
@@ -136,7 +130,7 @@ impl Pairing {
         if found.magic != COLD_MAGIC {
             return Err(Mismatch::NotCold);
         }
-        if found.checksum != seal::<P>(0, &found) {
+        if found.checksum != struct_checksum::<P>(0, &found) {
             return Err(Mismatch::BadHeader);
         }
         if (found.version.get(), found.volume, found.uuid) != (VERSION, self.volume, self.uuid) {
@@ -146,49 +140,5 @@ impl Pairing {
             return Err(Mismatch::Truncated(bytes));
         }
         Ok(found)
-    }
-}
-
-impl<P: Platform> Volume<P> {
-    /// What the volume knows of its cold device, if it has one.
-    pub fn pairing(&self) -> Option<Pairing> {
-        let state = self.state.lock();
-        Some(Pairing {
-            generation: state.cold_generation.get(),
-            next_generation: state.next_cold_generation.get(),
-            ..self.pairing.clone()?
-        })
-    }
-
-    /// Makes what has been written to the cold device durable, under a new generation. Only the
-    /// one move that may run calls this, with a `buffer` that [`Media::write_cold`] accepts.
-    pub(super) fn finish_cold_writes(&self, buffer: &mut [u8]) -> Result {
-        let is_unfinished = {
-            let state = self.state.lock();
-            state.cold_generation != state.next_cold_generation
-        };
-        // After a crash or a failed request, the device may have either generation. It must be
-        // known to have the second before the volume can forget the first.
-        if is_unfinished {
-            self.store_next_generation(buffer)?;
-        }
-        let step = 1 + self.latest_mark().epoch % MAX_GENERATION_STEP;
-        self.change_state(|state| {
-            // An unknown generation starts over, but not at the 0 of a new device.
-            let next = state.cold_generation.get().checked_add(step);
-            state.next_cold_generation = next.unwrap_or(step).into();
-        })?;
-        self.store_next_generation(buffer)
-    }
-
-    fn store_next_generation(&self, buffer: &mut [u8]) -> Result {
-        let mut pairing = self.pairing().ok_or(Error::ColdFailed)?;
-        pairing.generation = pairing.next_generation;
-        let block = buffer.first_chunk_mut().ok_or(Error::Invalid)?;
-        pairing.write_header::<P>(block);
-        self.media.write_cold(Block::COLD, block)?;
-        self.media.flush_cold()?;
-        self.change_state(|state| state.cold_generation = state.next_cold_generation)
-            .map(drop)
     }
 }

@@ -2,27 +2,29 @@
 
 //! Builds the next version of an inode's extended attributes.
 
-use super::{items, slot_position, Namespace, Xattr};
+use super::{items, slot_position};
 use crate::acl::Summary;
 use crate::error::{Error, Result};
 use crate::format::{
     checksum, InodeRecord, Pointer, XattrHeader, MAX_PAGES, XATTR_INDEX_MAX, XATTR_INLINE_MAX,
     XATTR_VALUE_MAX,
 };
-use crate::inode::Kind;
 use crate::journal::Transaction;
+use crate::kind::Kind;
 use crate::platform::{Array, Media, Platform};
-use crate::space::{Floor, Funds};
-use crate::tree::{Run, Shadow, Tally};
+use crate::shadow::{NodeSource, Shadow};
+use crate::space::{Reservation, ReserveClass};
+use crate::tree::{BlockCounts, Run};
 use crate::units::{Page, BLOCK_SIZE};
 use crate::volume::Volume;
+use crate::xattr_name::{Namespace, Xattr};
 use core::mem::size_of;
 use core::ops::Range;
 use zerocopy::IntoBytes;
 
 /// An unpublished attribute tree. Dropping it frees its private blocks.
-pub(crate) struct XattrDraft<'a, P: Platform> {
-    funds: Funds<'a, P>,
+pub(crate) struct XattrUpdate<'a, P: Platform> {
+    nodes: NodeSource<'a, P>,
     shadow: Shadow,
     len: u32,
     checksum: u32,
@@ -50,14 +52,13 @@ fn free_slot(index: &[u8]) -> Result<u16> {
         .ok_or(Error::NoSpace)
 }
 
-impl<'a, P: Platform> XattrDraft<'a, P> {
-    /// The attributes of `record` after `changes`, if there are any. No allocation will have a
-    /// higher floor than `floor`.
+impl<'a, P: Platform> XattrUpdate<'a, P> {
+    /// The attributes of `record` after `changes`, if there are any.
     pub(crate) fn new(
         volume: &'a Volume<P>,
+        reservation: &'a Reservation<'a, P>,
         record: &InodeRecord,
         changes: &[Xattr<'_>],
-        floor: Floor,
     ) -> Result<Option<Self>> {
         if changes.is_empty() {
             return Ok(None);
@@ -73,34 +74,37 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
 
         let old = volume.xattr_index(record)?;
         let old_len = old.len();
-        let mut draft = Self {
-            funds: Funds::new(volume, floor),
-            shadow: Shadow::new(Pointer(record.xattrs.get()), Tally::default()),
+        let mut update = Self {
+            nodes: NodeSource {
+                reservation,
+                class: ReserveClass::Node,
+            },
+            shadow: Shadow::new(Pointer(record.xattrs.get()), BlockCounts::default()),
             len: 0,
             checksum: 0,
             summary,
         };
         let index = (changes.iter().chain(&outdated))
-            .try_fold(old, |index, change| draft.apply(&index, change))?;
+            .try_fold(old, |index, change| update.apply(&index, change))?;
         if index.is_empty() {
-            draft
+            update
                 .shadow
-                .clear(&mut draft.funds, Page(0)..Page(MAX_PAGES))?;
-            return Ok(Some(draft));
+                .clear(&update.nodes, Page(0)..Page(MAX_PAGES))?;
+            return Ok(Some(update));
         }
         let (pages, old_pages) = (Page::after(index.len() as u64), Page::after(old_len as u64));
-        draft.write(
+        update.write(
             Page(0),
             &index,
             if pages > old_pages {
-                Floor::All
+                ReserveClass::Grow
             } else {
-                Floor::Half
+                ReserveClass::Overwrite
             },
         )?;
-        draft.shadow.clear(&mut draft.funds, pages..old_pages)?;
-        (draft.len, draft.checksum) = (index.len() as u32, checksum::<P>(0, &index));
-        Ok(Some(draft))
+        update.shadow.clear(&update.nodes, pages..old_pages)?;
+        (update.len, update.checksum) = (index.len() as u32, checksum::<P>(0, &index));
+        Ok(Some(update))
     }
 
     /// Makes one change to the slots, and returns the index that goes with them.
@@ -118,7 +122,7 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
                 index.extend(item.bytes)?;
             } else if item.header.slot != 0 {
                 self.shadow
-                    .clear(&mut self.funds, slot_pages(item.header.slot.get()))?;
+                    .clear(&self.nodes, slot_pages(item.header.slot.get()))?;
             }
         }
         let Some(mut value) = value else {
@@ -135,48 +139,54 @@ impl<'a, P: Platform> XattrDraft<'a, P> {
         if value_len > XATTR_INLINE_MAX {
             header.slot = free_slot(&index)?.into();
             header.value_checksum = checksum::<P>(0, value).into();
-            self.write(slot_pages(header.slot.get()).start, value, Floor::All)?;
+            self.write(
+                slot_pages(header.slot.get()).start,
+                value,
+                ReserveClass::Grow,
+            )?;
             value = &[];
         }
         for part in [header.as_bytes(), name.suffix, value] {
             index.extend(part)?;
         }
-        (index.len() <= XATTR_INDEX_MAX)
-            .then_some(index)
-            .ok_or(Error::NoSpace)
+        if index.len() > XATTR_INDEX_MAX {
+            return Err(Error::NoSpace);
+        }
+        Ok(index)
     }
 
-    fn write(&mut self, first: Page, bytes: &[u8], floor: Floor) -> Result {
-        let volume = self.funds.volume;
+    fn write(&mut self, first: Page, bytes: &[u8], class: ReserveClass) -> Result {
+        let disk = &self.nodes.reservation.allocator().disk;
         for (index, chunk) in (0..).zip(bytes.chunks(BLOCK_SIZE)) {
             let page = first + index;
-            let fresh = self.funds.allocate_metadata(floor)?;
-            volume.media.stream(fresh.extent().start.addr(), chunk);
-            let old = self.shadow.run(volume, page, 1)?;
+            let new = self.nodes.reservation.allocate_metadata(class)?;
+            disk.media.stream(new.extent().start.addr(), chunk);
+            let old = self.shadow.run(disk, page, 1)?;
             self.shadow
-                .replace(&mut self.funds, page, old, Run::of(fresh.extent(), false))?;
-            fresh.keep();
+                .replace(&self.nodes, page, old, Run::of(new.extent(), false))?;
+            new.into_extent();
         }
         Ok(())
     }
 
     /// Adds the tree to `txn`, and points `record` at it.
-    pub(crate) fn stage(&self, txn: &mut Transaction<'_, P>, record: &mut InodeRecord) -> Result {
+    pub(crate) fn log(&self, txn: &mut Transaction<'_, P>, record: &mut InodeRecord) -> Result {
         record.xattrs = self.shadow.root().0.into();
         record.xattr_len = self.len.into();
         record.xattr_checksum = self.checksum.into();
         record.acl = self.summary.encode();
-        self.shadow.stage(txn)
+        self.shadow.log(txn)
     }
 
     /// Follows the commit.
     pub(crate) fn published(mut self) {
-        self.shadow = Shadow::new(self.shadow.root(), Tally::default());
+        self.shadow = Shadow::new(self.shadow.root(), BlockCounts::default());
     }
 }
 
-impl<P: Platform> Drop for XattrDraft<'_, P> {
+impl<P: Platform> Drop for XattrUpdate<'_, P> {
     fn drop(&mut self) {
-        self.shadow.discard(self.funds.volume, Tally::default());
+        self.shadow
+            .discard(self.nodes.reservation.allocator(), BlockCounts::default());
     }
 }

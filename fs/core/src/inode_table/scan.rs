@@ -2,36 +2,38 @@
 
 //! Goes through the inodes of a volume in the order of their numbers, without loading them.
 
+use super::{is_in_inode_block, used_slots, InodeTable};
+use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{Map, INODE_SLOTS};
 use crate::platform::{Media, Platform};
 use crate::units::{Block, Ino};
-use crate::volume::Volume;
 
 /// One call looks at so many inode blocks and words of their bitmap at most.
 const STEPS: usize = 4096;
 
-impl<P: Platform> Volume<P> {
+impl<P: Platform> InodeTable<P> {
     /// Shows `visit` the inodes from `cursor` on, until it returns false or a bounded time is up.
     /// Returns false if there are no more. The cursor passes whatever was tried.
     ///
     /// An inode is neither created nor deleted during its visit, but a commit may change it. So
     /// only single words of its record can be trusted.
-    pub(crate) fn scan_inodes(
+    pub(crate) fn scan(
         &self,
+        disk: &Disk<P>,
         cursor: &mut Ino,
         mut visit: impl FnMut(Ino) -> Result<bool>,
     ) -> Result<bool> {
         let start_of = |block: Block| Ino(block.0 * INODE_SLOTS);
         for _ in 0..STEPS {
             let (first, block) = (*cursor, cursor.block());
-            if block.0 >= self.geometry.blocks {
+            if block.0 >= disk.geometry.blocks {
                 return Ok(false);
             }
             *cursor = start_of(block + 1);
-            let word = self
+            let word = disk
                 .media
-                .load(self.geometry.map_word(Map::Inodes, block))?;
+                .load(disk.geometry.map_word(Map::Inodes, block))?;
             let distance = u64::from((word >> (block.0 % 64)).trailing_zeros());
             if distance > 0 {
                 *cursor = start_of(block + distance.min(64 - block.0 % 64));
@@ -39,10 +41,10 @@ impl<P: Platform> Volume<P> {
             }
 
             let _slots = self.lock_slot(first);
-            if !self.is_in_inode_block(start_of(block) + 1)? {
+            if !is_in_inode_block(disk, start_of(block) + 1)? {
                 continue;
             }
-            let used = self.used_slots(block)? & !start_of(block).bit();
+            let used = used_slots(disk, block)? & !start_of(block).bit();
             for ino in (first.0..cursor.0)
                 .map(Ino)
                 .filter(|ino| used & ino.bit() != 0)

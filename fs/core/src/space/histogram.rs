@@ -3,14 +3,14 @@
 //! Counts the free extents of a volume by their size.
 
 use super::runs::RunLengths;
+use super::Allocator;
 use crate::platform::Platform;
-use crate::volume::Volume;
 
 const CLASSES: usize = 32;
 
 /// How the free space of a volume is laid out. Windows count as free.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
-pub struct Census {
+pub struct FreeSpaceHistogram {
     /// Entry `n` counts the extents of 2^n blocks up to twice that, and the last all larger ones too.
     pub extents: [u64; CLASSES],
     /// The blocks of those extents.
@@ -21,16 +21,16 @@ pub struct Census {
     pub peak_window_blocks: u64,
 }
 
-impl<P: Platform> Volume<P> {
+impl<P: Platform> Allocator<P> {
     /// Looks at one group after the other, so on a busy volume this is no single instant.
-    pub fn census(&self) -> Census {
-        let pool = &self.allocator.pool;
-        let mut census = Census::default();
-        (census.window_blocks, census.peak_window_blocks) = pool.aside();
+    pub(crate) fn free_space(&self) -> FreeSpaceHistogram {
+        let pool = &self.pool;
+        let mut histogram = FreeSpaceHistogram::default();
+        (histogram.window_blocks, histogram.peak_window_blocks) = pool.window_blocks();
         let mut count = |len: u64| {
             let class = (len.checked_ilog2().unwrap_or(0) as usize).min(CLASSES - 1);
-            census.extents[class] += 1;
-            census.blocks[class] += len;
+            histogram.extents[class] += 1;
+            histogram.blocks[class] += len;
         };
         let mut runs = RunLengths::default();
         for index in 0..pool.count() {
@@ -40,6 +40,6 @@ impl<P: Platform> Volume<P> {
             P::relax();
         }
         runs.feed(0, count);
-        census
+        histogram
     }
 }

@@ -2,12 +2,13 @@
 
 //! Extends a volume over more persistent memory.
 
-use super::{open, sound_run};
-use crate::error::{MountError, Result};
+use super::{open, unpoisoned_run};
+use crate::bitmap;
+use crate::error::Result;
 use crate::format::{Map, GROUP_BLOCKS, MAPS, MAX_BLOCKS};
 use crate::geometry::Geometry;
+use crate::mount_error::MountError;
 use crate::platform::{Media, Platform};
-use crate::space::bitmap;
 use crate::units::BLOCK_BYTES;
 use core::fmt;
 
@@ -18,7 +19,7 @@ pub enum GrowError {
     Volume(MountError),
     /// It has so many bytes already, which is more.
     Smaller(u64),
-    /// The new space lacks so many sound bytes in a row for the bitmaps.
+    /// The new space lacks so many readable bytes in a row for the bitmaps.
     NoRoom(u64),
 }
 
@@ -53,7 +54,7 @@ pub fn grow<P: Platform>(media: P::Media, bytes: u64) -> Result<u64, GrowError> 
         return Err(MountError::TooLarge(bytes).into());
     }
     let (volume, mut found) = open::<P>(media)?;
-    let (media, old) = (&volume.media, volume.geometry);
+    let (media, old) = (volume.media(), volume.geometry());
     let old_bytes = old.blocks * BLOCK_BYTES;
     if bytes > device {
         let volume = bytes;
@@ -66,7 +67,7 @@ pub fn grow<P: Platform>(media: P::Media, bytes: u64) -> Result<u64, GrowError> 
     let len = blocks.div_ceil(GROUP_BLOCKS) * MAPS;
     if len > old.maps.len {
         // The old volume does not see the new space, so it stays whole until it is replaced.
-        let new = sound_run(media, old.blocks..blocks, len, |_| true)
+        let new = unpoisoned_run(media, old.blocks..blocks, len, |_| true)
             .and_then(|maps| Geometry::new(blocks, old.lanes, maps.start))
             .ok_or(GrowError::NoRoom(len * BLOCK_BYTES))?;
         volume.copy_and_extend(old.maps, new.maps)?;

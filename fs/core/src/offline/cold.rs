@@ -2,17 +2,18 @@
 
 //! Gives a volume a cold device, extends that, and takes an empty one away.
 
-use super::{open, sound_run};
-use crate::error::{Error, MountError, Result};
+use super::{open, unpoisoned_run};
+use crate::error::{Error, Result};
 use crate::format::{
     Map, Superblock, COLD_PATH_MAX, FEATURE_COLD, GROUP_BLOCKS, MAX_BLOCKS, MIN_BLOCKS,
 };
+use crate::mount_error::MountError;
+use crate::pairing::Pairing;
 use crate::platform::{Media, Platform};
-use crate::tier::{Pairing, Tier};
+use crate::space::Tier;
 use crate::units::{Extent, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::fmt;
-use core::sync::atomic::Ordering::Relaxed;
 use zerocopy::FromZeros;
 
 /// Why a volume cannot gain, extend or lose a cold device.
@@ -81,7 +82,7 @@ pub fn attach<P: Platform>(
 ) -> Result<(), AttachError> {
     let (volume, mut found) = open::<P>(media)?;
     let blocks = bytes / BLOCK_BYTES;
-    if volume.geometry.cold_blocks > 0 {
+    if volume.geometry().cold_blocks > 0 {
         return Err(AttachError::Present);
     }
     if !(MIN_BLOCKS..=MAX_BLOCKS).contains(&blocks) {
@@ -98,7 +99,7 @@ pub fn attach<P: Platform>(
     found.cold_path[..path.len()].copy_from_slice(path);
     let pairing = Pairing::of(&found).ok_or(AttachError::Absent)?;
     // The state may still have the generation of an earlier device.
-    volume.writable.store(true, Relaxed);
+    volume.disk().set_writable(true);
     volume.change_state(|state| {
         (state.cold_generation, state.next_cold_generation) = Default::default();
     })?;
@@ -119,7 +120,7 @@ pub fn extend<P: Platform>(
 ) -> Result<Pairing, AttachError> {
     let (volume, mut found) = open::<P>(media)?;
     let mut pairing = volume.pairing().ok_or(AttachError::Absent)?;
-    let (blocks, old_map) = (bytes / BLOCK_BYTES, volume.geometry.cold_map);
+    let (blocks, old_map) = (bytes / BLOCK_BYTES, volume.geometry().cold_map);
     if blocks <= pairing.blocks {
         return Ok(pairing);
     }
@@ -142,8 +143,8 @@ pub fn extend<P: Platform>(
     }
     volume.replace_superblocks(found);
     if outgrows {
-        volume.mark(Map::Used, old_map, false)?;
-        volume.media.fence();
+        volume.allocator().set_bits(Map::Used, old_map, false)?;
+        volume.media().fence();
     }
     Ok(pairing)
 }
@@ -152,7 +153,7 @@ pub fn extend<P: Platform>(
 pub fn detach<P: Platform>(media: P::Media) -> Result<Pairing, AttachError> {
     let (volume, found) = open::<P>(media)?;
     let pairing = volume.pairing().ok_or(AttachError::Absent)?;
-    let room = volume.room(Tier::Cold);
+    let room = volume.tier_usage(Tier::Cold);
     if room.free < room.blocks {
         return Err(AttachError::InUse((room.blocks - room.free) * BLOCK_BYTES));
     }
@@ -168,26 +169,27 @@ impl<P: Platform> Volume<P> {
         superblock.cold_uuid.fill(0);
         superblock.cold_path.fill(0);
         self.replace_superblocks(superblock);
-        self.mark(Map::Used, self.geometry.cold_map, false)?;
-        self.media.fence();
+        self.allocator()
+            .set_bits(Map::Used, self.geometry().cold_map, false)?;
+        self.media().fence();
         Ok(())
     }
 
     /// Finds room for the bitmap of a cold device of so many `blocks`.
     fn place_cold_map(&self, blocks: u64) -> Result<Extent, AttachError> {
         let len = blocks.div_ceil(GROUP_BLOCKS);
-        let is_free = |block| self.is_published(block) == Ok(false);
-        (len <= self.room(Tier::Fast).free)
-            .then(|| sound_run(&self.media, 0..self.geometry.blocks, len, is_free))
+        let is_free = |block| self.disk().is_published(block) == Ok(false);
+        (len <= self.tier_usage(Tier::Fast).free)
+            .then(|| unpoisoned_run(self.media(), 0..self.geometry().blocks, len, is_free))
             .flatten()
             .ok_or(AttachError::NoRoom(len * BLOCK_BYTES))
     }
 
     /// Makes `map` a durable copy of the cold device's bitmap, if there is one, and then zeros.
     fn write_cold_map(&self, map: Extent) -> Result {
-        self.copy_and_extend(self.geometry.cold_map, map)?;
-        self.mark(Map::Used, map, true)?;
-        self.media.fence();
+        self.copy_and_extend(self.geometry().cold_map, map)?;
+        self.allocator().set_bits(Map::Used, map, true)?;
+        self.media().fence();
         Ok(())
     }
 }

@@ -2,16 +2,19 @@
 
 //! Creates inodes.
 
-use super::table::Slot;
-use super::{Draft, Edit, Inode, Kind};
 use crate::error::{Error, Result};
+use crate::file::CowContext;
 use crate::format::{InodeRecord, OrphanLinks, SYMLINK_MAX};
+use crate::inode::{Inode, InodeUpdate};
+use crate::inode_table::Slot;
 use crate::journal::Transaction;
+use crate::kind::Kind;
 use crate::platform::Platform;
-use crate::space::Floor;
+use crate::space::Reservation;
 use crate::units::{Ino, Time};
 use crate::volume::Volume;
-use crate::xattr::{Xattr, XattrDraft};
+use crate::xattr::XattrUpdate;
+use crate::xattr_name::Xattr;
 use zerocopy::{FromZeros, IntoBytes};
 
 /// What a new inode starts with.
@@ -56,8 +59,8 @@ impl NewInode<'_> {
         }
     }
 
-    /// An inode that has no number until its [`Birth`].
-    pub(crate) fn unborn(&self, now: Time) -> Result<Inode> {
+    /// An inode that has no number until an [`InodeAlloc`] gives it one.
+    pub(crate) fn build(&self, now: Time) -> Result<Inode> {
         let kind = Kind::of_mode(self.mode).ok_or(Error::Invalid)?;
         if self.target.len() > SYMLINK_MAX {
             return Err(Error::NameTooLong);
@@ -70,31 +73,32 @@ impl NewInode<'_> {
 }
 
 /// A new inode's part in a transaction. Dropping it unfinished gives everything back.
-pub(crate) struct Birth<'a, P: Platform> {
-    pub(crate) edit: Edit,
+pub(crate) struct InodeAlloc<'a, P: Platform> {
+    pub(crate) update: InodeUpdate,
     slot: Slot<'a, P>,
-    xattrs: Option<XattrDraft<'a, P>>,
-    content: Draft<'a, P>,
+    xattrs: Option<XattrUpdate<'a, P>>,
+    content: CowContext<'a, P>,
 }
 
-impl<'a, P: Platform> Birth<'a, P> {
+impl<'a, P: Platform> InodeAlloc<'a, P> {
     /// Finds all the space for `inode`, which came from `new`, and gives it a number.
     pub(crate) fn prepare(
         volume: &'a Volume<P>,
+        reservation: &'a Reservation<'a, P>,
         inode: &'a mut Inode,
         new: &NewInode<'_>,
     ) -> Result<Self> {
-        let mut content = Draft::new(volume, inode, Floor::All)?;
+        let mut content = CowContext::new(volume, reservation, inode)?;
         content.write_all(0, new.target.len(), &mut { new.target })?;
-        let xattrs = XattrDraft::new(volume, &content.inode.record, new.xattrs, Floor::All)?;
-        let slot = volume.find_slot()?;
+        let xattrs = XattrUpdate::new(volume, reservation, &content.inode.record, new.xattrs)?;
+        let slot = volume.inodes.find_slot(reservation)?;
         content.inode.ino = slot.ino();
-        let mut edit = Edit::new(content.inode);
-        edit.is_first = true;
-        edit.record.generation = volume.next_generation().into();
-        edit.renumber();
+        let mut update = InodeUpdate::new(content.inode);
+        update.is_first = true;
+        update.record.generation = volume.next_generation().into();
+        update.renumber();
         Ok(Self {
-            edit,
+            update,
             slot,
             xattrs,
             content,
@@ -105,25 +109,25 @@ impl<'a, P: Platform> Birth<'a, P> {
         self.content.inode
     }
 
-    /// Adds the inode to `txn`, as an orphan if its edit has no links.
-    pub(crate) fn stage(&mut self, txn: &mut Transaction<'_, P>) -> Result {
+    /// Adds the inode to `txn`, as an orphan if its update has no links.
+    pub(crate) fn log(&mut self, txn: &mut Transaction<'_, P>) -> Result {
         let ino = self.slot.ino();
-        self.slot.stage_occupy(txn)?;
+        self.slot.log_allocate(txn)?;
         if let Some(xattrs) = &self.xattrs {
-            xattrs.stage(txn, &mut self.edit.record)?;
+            xattrs.log(txn, &mut self.update.record)?;
         }
-        if self.edit.record.links == 0 {
-            self.edit.orphan_lane = Some(txn.add_orphan(ino)?);
+        if self.update.record.links == 0 {
+            self.update.orphan_lane = Some(txn.add_orphan(ino)?);
         } else {
             txn.store(ino.links_addr(), OrphanLinks::new_zeroed().as_bytes())?;
         }
-        self.edit.stage(txn, self.content.inode)
+        self.update.log(txn, self.content.inode)
     }
 
     /// Follows the commit.
     pub(crate) fn finish(self) {
-        self.slot.settle();
-        self.content.inode.adopt(&self.edit);
+        self.slot.apply();
+        self.content.inode.apply(&self.update);
         if let Some(xattrs) = self.xattrs {
             xattrs.published();
             let (volume, inode) = (self.content.volume, &mut *self.content.inode);
@@ -134,15 +138,20 @@ impl<'a, P: Platform> Birth<'a, P> {
 
 impl<P: Platform> Volume<P> {
     /// Creates a regular file with no name, which [`link`](Self::link) can give it.
-    pub fn create_orphan(&self, new: &NewInode<'_>, now: Time) -> Result<Inode> {
-        let mut inode = new.unborn(now)?;
+    pub fn create_orphan(
+        &self,
+        reservation: &Reservation<'_, P>,
+        new: &NewInode<'_>,
+        now: Time,
+    ) -> Result<Inode> {
+        let mut inode = new.build(now)?;
         inode.require(Kind::Regular)?;
-        let mut birth = Birth::prepare(self, &mut inode, new)?;
-        birth.edit.record.links = 0.into();
+        let mut allocation = InodeAlloc::prepare(self, reservation, &mut inode, new)?;
+        allocation.update.record.links = 0.into();
         let mut txn = self.begin()?;
-        birth.stage(&mut txn)?;
+        allocation.log(&mut txn)?;
         txn.commit();
-        birth.finish();
+        allocation.finish();
         Ok(inode)
     }
 }

@@ -4,21 +4,15 @@
 //!
 //! Each lane of the journal has a doubly linked list of them, guarded by the lane's lock.
 
+use super::is_in_inode_block;
 use crate::error::Result;
-use crate::format::{InodeRecord, OrphanLinks};
+use crate::format::OrphanLinks;
 use crate::geometry::Geometry;
 use crate::journal::Transaction;
 use crate::platform::{MediaExt, Platform};
-use crate::units::{Addr, Ino};
-use crate::volume::Volume;
-use core::mem::{offset_of, size_of};
+use crate::units::Ino;
+use core::mem::offset_of;
 use zerocopy::{FromZeros, IntoBytes};
-
-impl Ino {
-    pub(crate) fn links_addr(self) -> Addr {
-        self.addr() + size_of::<InodeRecord>() as u64
-    }
-}
 
 impl<P: Platform> Transaction<'_, P> {
     /// Puts an inode on this lane's list, and returns the lane.
@@ -61,40 +55,13 @@ impl<P: Platform> Transaction<'_, P> {
     }
 
     fn orphan_links(&self, ino: Ino) -> Result<OrphanLinks> {
-        let media = &self.volume.media;
-        if self.volume.is_in_inode_block(ino)? {
+        let media = &self.disk().media;
+        if is_in_inode_block(self.disk(), ino)? {
             let links: OrphanLinks = media.get(ino.links_addr())?;
             if links.lane == self.lane() as u64 + 1 {
                 return Ok(links);
             }
         }
         Err(media.corrupt("broken orphan list", Geometry::lane_state(self.lane())))
-    }
-}
-
-impl<P: Platform> Volume<P> {
-    /// Deletes every orphan. None may be in DRAM.
-    ///
-    /// A damaged list has been reported and costs only space, so it does not stop the mount.
-    pub(crate) fn delete_orphans(&self) {
-        for lane in 0..self.geometry.lanes {
-            while let Ok(true) = self.delete_first_orphan(lane) {
-                P::relax();
-            }
-        }
-    }
-
-    fn delete_first_orphan(&self, lane: usize) -> Result<bool> {
-        let ino = Ino(self.begin_in(lane)?.lane_state().orphans.get());
-        if ino.0 == 0 {
-            return Ok(false);
-        }
-        let mut inode = self.load(ino)?;
-        if inode.record.links != 0 {
-            return Err(self.media.corrupt("orphan with links", ino.addr()));
-        }
-        inode.orphan_lane = Some(lane);
-        self.evict(&mut inode)?;
-        Ok(true)
     }
 }

@@ -2,17 +2,19 @@
 
 //! The next committed state of one inode.
 
-use super::{Inode, Kind};
+use super::Inode;
 use crate::error::{Error, Result};
-use crate::format::{seal, InodeRecord, OpHeader, Pointer, LINK_MAX};
+use crate::format::{struct_checksum, InodeRecord, OpHeader, Pointer, LINK_MAX};
 use crate::journal::Transaction;
+use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
-use crate::tree::{Shadow, Tally};
+use crate::shadow::Shadow;
+use crate::tree::BlockCounts;
 use crate::units::Time;
 use core::mem::{offset_of, size_of};
 use zerocopy::IntoBytes;
 
-/// How much of an inode's visible state an edit publishes.
+/// How much of an inode's visible state an update publishes.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Scope {
     Nothing,
@@ -22,9 +24,9 @@ enum Scope {
     Content,
 }
 
-/// An inode's part in a transaction. The [`Inode`] does not change until it adopts the edit after
-/// the commit, so a failure has nothing to undo.
-pub(crate) struct Edit {
+/// An inode's part in a transaction. The [`Inode`] does not change until the update is applied to it
+/// after the commit, so a failure has nothing to undo.
+pub(crate) struct InodeUpdate {
     pub(crate) record: InodeRecord,
     pub(crate) orphan_lane: Option<usize>,
     scope: Scope,
@@ -32,10 +34,10 @@ pub(crate) struct Edit {
     pub(crate) is_first: bool,
 }
 
-impl Edit {
-    /// The most bytes that staging [`with_content`](Self::with_content) adds to a record.
-    pub(crate) const MOST_STAGED: usize =
-        Shadow::MOST_STAGED + size_of::<OpHeader>() + offset_of!(InodeRecord, reserved);
+impl InodeUpdate {
+    /// The most bytes that logging [`with_content`](Self::with_content) adds to a record.
+    pub(crate) const MAX_LOGGED: usize =
+        Shadow::MAX_LOGGED + size_of::<OpHeader>() + offset_of!(InodeRecord, reserved);
 
     /// Publishes the visible state too, unless that belongs to a write section.
     pub(crate) fn new(inode: &Inode) -> Self {
@@ -63,8 +65,8 @@ impl Edit {
             mtime: inode.mtime.into(),
             ctime: inode.ctime.into(),
             size: inode.size.into(),
-            blocks: inode.shadow.tally().blocks.into(),
-            cold: inode.shadow.tally().cold.into(),
+            blocks: inode.shadow.counts().blocks.into(),
+            cold: inode.shadow.counts().cold.into(),
             data: inode.shadow.root().0.into(),
             ..inode.record
         };
@@ -77,19 +79,19 @@ impl Edit {
 
     /// Publishes a shadow in which blocks have only moved. No user can see a change.
     pub(crate) fn with_tree(inode: &Inode) -> Self {
-        let mut edit = Self::without_content(inode);
-        edit.record.data = inode.shadow.root().0.into();
-        edit.scope = Scope::Tree;
-        edit
+        let mut update = Self::without_content(inode);
+        update.record.data = inode.shadow.root().0.into();
+        update.scope = Scope::Tree;
+        update
     }
 
     /// Sets the change time, and asks for a change number.
-    pub(crate) fn stamp(&mut self, now: Time) {
+    pub(crate) fn set_ctime(&mut self, now: Time) {
         self.record.ctime = now.into();
         self.renumber();
     }
 
-    /// Asks for a change number. [`stage`](Self::stage) gives one to any edit whose number differs
+    /// Asks for a change number. [`log`](Self::log) gives one to any update whose number differs
     /// from the committed one.
     pub(crate) fn renumber(&mut self) {
         self.record.change = self.record.change.get().wrapping_add(1).into();
@@ -119,7 +121,7 @@ impl Edit {
     ) -> Result {
         if self.record.links == 0 {
             return Err(txn
-                .volume
+                .disk()
                 .media
                 .corrupt("named inode without links", inode.ino.addr()));
         }
@@ -134,30 +136,26 @@ impl Edit {
         Ok(())
     }
 
-    /// Adds the finished edit to `txn`.
-    pub(crate) fn stage<P: Platform>(
+    /// Adds the finished update to `txn`.
+    pub(crate) fn log<P: Platform>(
         &mut self,
         txn: &mut Transaction<'_, P>,
         inode: &Inode,
     ) -> Result {
         if self.scope >= Scope::Tree {
-            inode.shadow.stage(txn)?;
+            inode.shadow.log(txn)?;
         }
         // A number is taken only in a lane, so that a mark can wait for all that are below it.
         if self.record.change != inode.record.change {
-            self.record.change = txn.volume.next_change().into();
+            self.record.change = txn.journal.next_change().into();
         }
-        self.record.checksum = seal::<P>(inode.ino.0, &self.record);
+        self.record.checksum = struct_checksum::<P>(inode.ino.0, &self.record);
         let (new, old) = (self.record.as_bytes(), inode.record.as_bytes());
-        let same = match self.is_first {
-            true => 0,
-            false => {
-                new.rchunks(8)
-                    .zip(old.rchunks(8))
-                    .take_while(|(a, b)| a == b)
-                    .count()
-                    * 8
-            }
+        let same = if self.is_first {
+            0
+        } else {
+            let words = new.rchunks_exact(8).zip(old.rchunks_exact(8));
+            words.take_while(|(new, old)| new == old).count() * 8
         };
         txn.store(inode.ino.addr(), &new[..new.len() - same])
     }
@@ -168,30 +166,30 @@ impl Edit {
         mut txn: Transaction<'_, P>,
         inode: &mut Inode,
     ) -> Result {
-        self.stage(&mut txn, inode)?;
+        self.log(&mut txn, inode)?;
         txn.commit();
-        inode.adopt(&self);
+        inode.apply(&self);
         Ok(())
     }
 }
 
 impl Inode {
-    /// Catches up with an edit that has been committed.
-    pub(crate) fn adopt(&mut self, edit: &Edit) {
-        let record = &edit.record;
-        if edit.scope >= Scope::Tree {
+    /// Catches up with an update that has been committed.
+    pub(crate) fn apply(&mut self, update: &InodeUpdate) {
+        let record = &update.record;
+        if update.scope >= Scope::Tree {
             self.shadow
-                .reset(Pointer(record.data.get()), Tally::of(record));
+                .reset(Pointer(record.data.get()), BlockCounts::of(record));
         }
-        if edit.scope == Scope::Content {
+        if update.scope == Scope::Content {
             self.size = record.size.get();
             self.mtime = record.mtime.into();
         }
-        if edit.scope == Scope::Content || record.change != self.record.change {
+        if update.scope == Scope::Content || record.change != self.record.change {
             self.ctime = record.ctime.into();
             self.change = record.change.get();
         }
         self.record = *record;
-        self.orphan_lane = edit.orphan_lane;
+        self.orphan_lane = update.orphan_lane;
     }
 }

@@ -4,11 +4,12 @@
 //!
 //! It leaves cold blocks alone, as if they were holes.
 
-use super::MAX_ATOMIC_WRITE;
+use super::{CowContext, MAX_ATOMIC_WRITE};
 use crate::error::{Error, Result};
-use crate::inode::{Draft, Edit, Inode, Kind};
+use crate::inode::{Inode, InodeUpdate};
+use crate::kind::Kind;
 use crate::platform::{Media, Platform};
-use crate::space::{Floor, Fresh, Place};
+use crate::space::{NewExtent, Place, Reservation, ReserveClass};
 use crate::tree::Run;
 use crate::units::{Block, Page, BLOCK_SIZE};
 use crate::volume::Volume;
@@ -19,7 +20,7 @@ const STEP_BLOCKS: u64 = (MAX_ATOMIC_WRITE / BLOCK_SIZE) as u64;
 
 /// What one step did.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Repacked {
+pub struct DefragStep {
     /// Where the next step starts.
     pub next: Page,
     /// How many blocks it moved.
@@ -38,34 +39,36 @@ struct Stretch {
 }
 
 impl<P: Platform> Volume<P> {
-    /// Repacks the first part of `pages` in one commit, if that leaves the file fewer extents.
+    /// Joins the extents of the first part of `pages` in one commit, if that leaves the file fewer extents.
     ///
     /// The content and the times stay. `unmap` must remove pages from every mapping. A write
     /// section that has changed the tree or the size makes this [`Error::Busy`].
-    pub fn repack(
+    pub fn defrag(
         &self,
+        reservation: &Reservation<'_, P>,
         inode: &mut Inode,
         pages: Range<Page>,
         unmap: impl FnOnce(Range<Page>),
-    ) -> Result<Repacked> {
+    ) -> Result<DefragStep> {
         inode.require(Kind::Regular)?;
-        if inode.shadow.is_changed() || inode.size != inode.record.size.get() {
+        let is_resized = inode.size != inode.record.size.get() || inode.has_deferred_truncation();
+        if inode.shadow.is_changed() || is_resized {
             return Err(Error::Busy);
         }
-        let outcome = Draft::new(self, inode, Floor::All)?.repack(pages, unmap);
+        let outcome = CowContext::new(self, reservation, inode)?.defrag(pages, unmap);
         // A section would keep what a failure has left in the shadow.
-        inode.revert(self);
+        inode.revert(self.allocator());
         outcome
     }
 }
 
-impl<'a, P: Platform> Draft<'a, P> {
-    fn repack(mut self, pages: Range<Page>, unmap: impl FnOnce(Range<Page>)) -> Result<Repacked> {
+impl<'a, P: Platform> CowContext<'a, P> {
+    fn defrag(mut self, pages: Range<Page>, unmap: impl FnOnce(Range<Page>)) -> Result<DefragStep> {
         let mut stretch = self.stretch(pages, STEP_BLOCKS)?;
         let mut moved = 0;
         if stretch.breaks > 0 {
             let goal = self.goal(stretch.pages.start)?;
-            let target = self.find_target(goal, stretch.blocks)?;
+            let target = self.find_target(stretch.pages.start, goal, stretch.blocks)?;
             let extent = target.extent();
             stretch = self.stretch(stretch.pages, extent.len)?;
             let is_apart = goal.is_some_and(|goal| goal != extent.start);
@@ -76,7 +79,7 @@ impl<'a, P: Platform> Draft<'a, P> {
             }
         }
         let next = stretch.pages.end;
-        Ok(Repacked { next, moved })
+        Ok(DefragStep { next, moved })
     }
 
     /// The first part of `pages` that has at most `max` blocks, without its leading hole.
@@ -114,37 +117,42 @@ impl<'a, P: Platform> Draft<'a, P> {
     }
 
     /// Up to `blocks` free blocks in one extent: at `goal` only if all of them fit there.
-    fn find_target(&mut self, goal: Option<Block>, blocks: u64) -> Result<Fresh<'a, P>> {
-        let near = self.funds.allocate(Place::Near(goal), blocks, Floor::All)?;
+    fn find_target(
+        &mut self,
+        page: Page,
+        goal: Option<Block>,
+        blocks: u64,
+    ) -> Result<NewExtent<'a, P>> {
+        let near =
+            self.reservation
+                .allocate(Place::Near { page, goal }, blocks, ReserveClass::Grow)?;
         if near.extent().len == blocks || Some(near.extent().start) != goal {
             return Ok(near);
         }
-        let len = near.extent().len;
         drop(near);
-        self.funds.secure(self.funds.credit + len, Floor::All)?;
-        self.funds.allocate(Place::Near(None), blocks, Floor::All)
+        self.reservation
+            .allocate(Place::Near { page, goal: None }, blocks, ReserveClass::Grow)
     }
 
     /// Copies the blocks of `pages` to `target`, which has as many, and commits.
-    fn move_to(&mut self, pages: Range<Page>, mut target: Fresh<'a, P>) -> Result {
+    fn move_to(&mut self, pages: Range<Page>, mut target: NewExtent<'a, P>) -> Result {
         let volume = self.volume;
-        self.needs_fence = true;
-        self.each_run(pages, |draft, page, old| {
+        self.writes.exist = true;
+        self.each_run(pages, |cow, page, old| {
             if old.first.is_fast() {
                 let part = target.split_off(old.len);
                 let new = Run::of(part.extent(), old.first.is_unwritten());
                 if old.first.is_written() {
                     let (from, to) = (old.first.block().addr(), new.first.block().addr());
-                    volume.media.copy(from, to, new.len as usize * BLOCK_SIZE)?;
+                    volume
+                        .media()
+                        .copy(from, to, new.len as usize * BLOCK_SIZE)?;
                 }
-                draft.replace(page, old, new)?;
-                part.keep();
+                cow.replace(page, old, new)?;
+                part.into_extent();
             }
             Ok(old.len)
         })?;
-        Edit::with_tree(self.inode).commit(volume.begin()?, self.inode)?;
-        self.needs_fence = false;
-        volume.renew_claims(self.inode);
-        Ok(())
+        self.commit(InodeUpdate::with_tree(self.inode))
     }
 }

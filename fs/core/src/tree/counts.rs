@@ -6,13 +6,13 @@ use crate::format::InodeRecord;
 use crate::units::Extent;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Tally {
+pub(crate) struct BlockCounts {
     pub(crate) blocks: u64,
     /// Those of them that are on the cold device.
     pub(crate) cold: u64,
 }
 
-impl Tally {
+impl BlockCounts {
     #[inline]
     pub(crate) fn of(record: &InodeRecord) -> Self {
         Self {

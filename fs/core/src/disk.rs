@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The media of a volume together with its geometry, and whether it may be changed.
+
+use crate::bitmap;
+use crate::error::{Error, Result};
+use crate::format::Map;
+use crate::geometry::Geometry;
+use crate::platform::{Array, Media, Platform};
+use crate::units::{Addr, Block, BLOCK_SIZE};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// What every higher layer reads and writes through.
+pub(crate) struct Disk<P: Platform> {
+    pub(crate) media: P::Media,
+    pub(crate) geometry: Geometry,
+    is_writable: AtomicBool,
+    is_shut_down: AtomicBool,
+}
+
+impl<P: Platform> Disk<P> {
+    /// It starts read-only.
+    pub(crate) fn new(media: P::Media, geometry: Geometry) -> Self {
+        Self {
+            media,
+            geometry,
+            is_writable: AtomicBool::new(false),
+            is_shut_down: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn set_writable(&self, is_writable: bool) {
+        self.is_writable.store(is_writable, Relaxed);
+    }
+
+    pub(crate) fn shut_down(&self) {
+        self.is_shut_down.store(true, Relaxed);
+    }
+
+    pub(crate) fn check_alive(&self) -> Result {
+        if self.is_shut_down.load(Relaxed) {
+            return Err(Error::ShutDown);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn check_writable(&self) -> Result {
+        self.check_alive()?;
+        if !self.is_writable.load(Relaxed) || !self.media.allows_changes() {
+            return Err(Error::ReadOnly);
+        }
+        Ok(())
+    }
+
+    /// Whether a committed structure refers to `block`.
+    pub(crate) fn is_published(&self, block: Block) -> Result<bool> {
+        bitmap::test(&self.media, &self.geometry, Map::Used, block)
+    }
+
+    /// Whether a range of persistent memory holds only zeros.
+    pub(crate) fn is_zero(&self, at: Addr, len: usize) -> Result<bool> {
+        let mut buffer = [0; 256];
+        for offset in (0..len).step_by(buffer.len()) {
+            let piece = &mut buffer[..(len - offset).min(256)];
+            self.media.read(at + offset as u64, piece)?;
+            if piece.iter().fold(0, |bits, byte| bits | byte) != 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Fills `buffer` from the cold device, starting `offset` bytes into the block `first`.
+    pub(crate) fn read_cold(&self, first: Block, offset: usize, buffer: &mut [u8]) -> Result {
+        let len = (offset + buffer.len()).next_multiple_of(BLOCK_SIZE);
+        let mut blocks = P::Array::filled(len, 0)?;
+        self.media.read_cold(first, &mut blocks)?;
+        buffer.copy_from_slice(&blocks[offset..][..buffer.len()]);
+        Ok(())
+    }
+}
+
+/// Tracks whether this thread has written to private blocks since its last fence.
+///
+/// Another thread may commit or reuse those blocks, and its fence would not cover these writes. So
+/// they must be fenced before the blocks are handed on, which dropping this does at the latest.
+pub(crate) struct UnfencedWrites<'a, P: Platform> {
+    disk: &'a Disk<P>,
+    pub(crate) exist: bool,
+}
+
+impl<'a, P: Platform> UnfencedWrites<'a, P> {
+    pub(crate) fn new(disk: &'a Disk<P>) -> Self {
+        Self { disk, exist: false }
+    }
+
+    pub(crate) fn fence(&mut self) {
+        if core::mem::take(&mut self.exist) {
+            self.disk.media.fence();
+        }
+    }
+}
+
+impl<P: Platform> Drop for UnfencedWrites<'_, P> {
+    fn drop(&mut self) {
+        self.fence();
+    }
+}

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides whether pages are written in place or get new blocks, and what space those may take.
+
+use crate::error::Result;
+use crate::format::Pointer;
+use crate::inode::Inode;
+use crate::platform::{Media, Platform};
+use crate::space::ReserveClass;
+use crate::tree::{left_in_leaf, Run};
+use crate::units::{Block, Extent, Page};
+use crate::volume::Volume;
+
+/// How to write a run of pages.
+pub(super) struct Plan {
+    pub(super) run: Run,
+    /// Whether their blocks may be written without harm to the committed file.
+    pub(super) in_place: bool,
+    /// Whether the shadow has its own pointers to their blocks, so that changing those takes no node.
+    pub(super) has_own_pointers: bool,
+    /// The class of their new blocks, unless they are written in place.
+    pub(super) class: ReserveClass,
+}
+
+impl Inode {
+    /// The class of a block that makes the file larger.
+    pub(crate) fn growth_class(&self) -> ReserveClass {
+        if self.is_pinned() || self.section.is_some() {
+            ReserveClass::Unmovable
+        } else {
+            ReserveClass::Grow
+        }
+    }
+
+    /// The class of a new node of its tree.
+    pub(super) fn node_class(&self) -> ReserveClass {
+        if self.section.is_some() {
+            ReserveClass::Section
+        } else {
+            ReserveClass::Node
+        }
+    }
+
+    /// The class of a block that takes the place of `old`, which the shadow alone has if `is_private`.
+    fn class_for(&self, old: Pointer, is_private: bool) -> ReserveClass {
+        // A section or a snapshot keeps the old block too, for as long as it likes.
+        let is_kept = !is_private && (self.section.is_some() || self.snapshots > 0);
+        if old.is_null() {
+            self.growth_class()
+        } else if is_kept || (old.is_cold() && self.is_pinned()) {
+            ReserveClass::Unmovable
+        } else if old.is_cold() {
+            ReserveClass::ColdOverwrite
+        } else {
+            ReserveClass::Overwrite
+        }
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Decides how to write from `position` on, for up to `max` pages.
+    pub(super) fn plan_write(&self, inode: &Inode, position: u64, max: u64) -> Result<Plan> {
+        let page = Page::holding(position);
+        let mut run = inode
+            .shadow
+            .run(self.disk(), page, max.min(left_in_leaf(page)))?;
+        let mut live = run.first;
+        if inode.shadow.is_changed() && !run.first.is_null() {
+            let committed = self.tree(inode.shadow.live()).run(page, run.len)?;
+            (live, run) = (committed.first, run.truncated(committed.len));
+        }
+        let is_private = live.block() != run.first.block();
+        let is_append = run.first.is_written() && position >= inode.record.size.get();
+        let has_committed_data = !is_private && live.is_written() && !is_append;
+        let mut plan = Plan {
+            run,
+            in_place: false,
+            has_own_pointers: false,
+            class: inode.class_for(run.first, is_private),
+        };
+        if run.first.is_fast() && !has_committed_data {
+            // A poisoned block is left behind, which heals its page.
+            let writable = self.writable_blocks(inode, run.extent());
+            plan.run = run.truncated(writable.max(1));
+            plan.in_place = writable > 0;
+            plan.has_own_pointers = writable > 0 && run.first != live;
+        }
+        Ok(plan)
+    }
+
+    /// The first block of `plan`, if the committed file has its data there and the journal may change
+    /// that in place.
+    pub(super) fn journalled_block(&self, inode: &Inode, plan: &Plan) -> Option<Block> {
+        let block = plan.run.first.block();
+        let is_committed = !plan.in_place && plan.run.first.is_written();
+        (is_committed && self.writable_blocks(inode, Extent::one(block)) > 0).then_some(block)
+    }
+
+    /// How many blocks of `extent` come before the first that is cold, poisoned or in a snapshot.
+    /// Every change to a block in place is limited by this.
+    pub(super) fn writable_blocks(&self, inode: &Inode, extent: Extent) -> u64 {
+        if extent.start.is_cold() {
+            return 0;
+        }
+        let (unpoisoned, _) = extent.split(self.media().unpoisoned_len(extent));
+        if inode.snapshots == 0 {
+            return unpoisoned.len;
+        }
+        self.allocator().len_outside_snapshots(unpoisoned)
+    }
+}
