@@ -104,7 +104,6 @@ impl Part {
         matches!(
             self,
             Self::ProgramsLong
-                | Self::FullVolume
                 | Self::FsxLong
                 | Self::KernelTree
                 | Self::DamageLong

@@ -137,7 +137,7 @@ fn racing_overwrites_all_succeed(_: &Volume) -> Outcome {
         let file = open(name.to_string())?;
         let map = Mapping::shared(&file, LEN)?;
         for round in 1..=3 {
-            if name % 2 == 0 {
+            if name.is_multiple_of(2) {
                 map.fill(0, LEN, round);
             } else {
                 assert_eq!(file.write_at(&vec![round; LEN], 0)?, LEN);
