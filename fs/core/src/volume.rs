@@ -188,7 +188,7 @@ impl<P: Platform> Volume<P> {
     pub fn usage(&self) -> Usage {
         self.allocator().reclaim_unpinned();
         let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| self.tier_usage(tier));
-        let free_blocks = fast.free + cold.free;
+        let free_blocks = fast.free + cold.free.saturating_sub(self.allocator().overdraft());
         Usage {
             blocks: fast.blocks + cold.blocks,
             free_blocks,

@@ -18,6 +18,8 @@ pub(super) struct Plan {
     pub(super) in_place: bool,
     /// Whether the shadow has its own pointers to their blocks, so that changing those takes no node.
     pub(super) has_own_pointers: bool,
+    /// Whether a section must [promote](super::CowContext::promote_unwritten) their blocks first.
+    pub(super) needs_promotion: bool,
     /// The class of their new blocks, unless they are written in place.
     pub(super) class: ReserveClass,
 }
@@ -41,10 +43,10 @@ impl Inode {
         }
     }
 
-    /// The class of a block that takes the place of `old`, which the shadow alone has if `is_private`.
-    fn class_for(&self, old: Pointer, is_private: bool) -> ReserveClass {
+    /// The class of a block that takes the place of `old`, which a section may be able to free at once.
+    fn class_for(&self, old: Pointer, is_freed_at_once: bool) -> ReserveClass {
         // A section or a snapshot keeps the old block too, for as long as it likes.
-        let is_kept = !is_private && (self.section.is_some() || self.snapshots > 0);
+        let is_kept = !is_freed_at_once && (self.section.is_some() || self.snapshots > 0);
         if old.is_null() {
             self.growth_class()
         } else if is_kept || (old.is_cold() && self.is_pinned()) {
@@ -72,11 +74,17 @@ impl<P: Platform> Volume<P> {
         let is_private = live.block() != run.first.block();
         let is_append = run.first.is_written() && position >= inode.record.size.get();
         let has_committed_data = !is_private && live.is_written() && !is_append;
+        let needs_promotion = run.first.is_cold()
+            && run.first.is_unwritten()
+            && run.first == live
+            && inode.section.is_some()
+            && !inode.is_pinned();
         let mut plan = Plan {
             run,
             in_place: false,
             has_own_pointers: false,
-            class: inode.class_for(run.first, is_private),
+            needs_promotion,
+            class: inode.class_for(run.first, is_private || needs_promotion),
         };
         if run.first.is_fast() && !has_committed_data {
             // A poisoned block is left behind, which heals its page.

@@ -38,12 +38,15 @@ impl<P: Platform> CowContext<'_, P> {
         len: usize,
         source: &mut dyn Source<P::Media>,
     ) -> Result<usize> {
-        let (page, head, old) = (Page::holding(position), position % BLOCK_BYTES, plan.run);
+        let (page, head, mut old) = (Page::holding(position), position % BLOCK_BYTES, plan.run);
         let is_chunk = position % CHUNK_BYTES == 0 && len as u64 >= CHUNK_BYTES;
         if is_chunk && old.len < FANOUT && self.reserve_chunk(page)? {
             return self.put_chunk(page, plan, source);
         }
-        let new = if plan.in_place {
+        if plan.needs_promotion {
+            old = self.promote_unwritten(page, old)?;
+        }
+        let new = if plan.in_place || plan.needs_promotion {
             None
         } else {
             Some(self.allocate_for(page, old, plan.class)?)
@@ -74,7 +77,7 @@ impl<P: Platform> CowContext<'_, P> {
             let plan = self
                 .volume
                 .plan_write(self.inode, page.start(), end.0 - page.0)?;
-            if plan.in_place {
+            if plan.in_place || plan.needs_promotion {
                 return Ok(false);
             }
             (page, class) = (page + plan.run.len, class.max(plan.class));

@@ -272,6 +272,7 @@ impl<P: Platform> CowContext<'_, P> {
             allocator.reclaim_unpinned();
         }
         let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| allocator.tier_usage(tier).free);
+        let cold = cold.saturating_sub(allocator.overdraft());
         // No shortage is left for a request that making room could not satisfy.
         if holes > allocator.attainable() + cold {
             return Err(Error::NoSpace);

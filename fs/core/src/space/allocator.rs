@@ -88,6 +88,14 @@ impl<P: Platform> Allocator<P> {
         self.available.load(Relaxed) < self.floors.of(ReserveClass::Grow)
     }
 
+    /// How much of the emergency reserve only a demotion or a deletion will bring back. So many free
+    /// blocks of a cold device are not to be given away.
+    pub(crate) fn overdraft(&self) -> u64 {
+        self.floors
+            .of(ReserveClass::Grow)
+            .saturating_sub(self.attainable())
+    }
+
     pub(crate) fn attainable(&self) -> u64 {
         self.attainable.load(Relaxed)
     }

@@ -1,17 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The last step of a move: one journal record that changes slots of the live leaf in place.
-//!
-//! So it needs no free block. The shadow of a write section shares that leaf or has a copy of it. Its
-//! pointers to the moved blocks change too, and it stays as it is in all else.
+//! The last step of a move: finds the pages that are still as they were copied, and switches them.
 
 use super::transfer::moving;
 use super::{MigrationBuffer, Move, Transferred};
 use crate::error::Result;
+use crate::file::Relocation;
 use crate::format::Pointer;
-use crate::inode::{Inode, InodeUpdate};
-use crate::platform::{Media, MediaExt, Platform};
-use crate::tree::{BlockCounts, Run};
+use crate::inode::Inode;
+use crate::platform::{Media, Platform};
+use crate::tree::Run;
 use crate::units::{Addr, Extent, Page, BLOCK_SIZE};
 use core::iter;
 use core::ops::Range;
@@ -28,11 +26,11 @@ fn holds(media: &impl Media, at: Addr, expected: &[u8]) -> bool {
 }
 
 /// The pages for which one tree, with the pointers `tree`, has a block that has been copied. They come
-/// as long runs: the index of the first, the tree's old pointers and its new ones.
+/// as long runs.
 fn runs<'a, P: Platform>(
     buffer: &'a MigrationBuffer<P>,
     tree: &'a [Pointer],
-) -> impl Iterator<Item = (u64, Run, Run)> + 'a {
+) -> impl Iterator<Item = Relocation> + 'a {
     let retarget = |(&pointer, (old, new)): (&Pointer, (&Pointer, &Pointer))| {
         if new.is_null() || pointer.block() != old.block() {
             return (pointer, Pointer::NULL);
@@ -50,7 +48,7 @@ fn runs<'a, P: Platform>(
         while (pages.next_if(|(_, next)| *next == (old.nth(old.len), new.nth(new.len)))).is_some() {
             (old.len, new.len) = (old.len + 1, new.len + 1);
         }
-        Some((index, old, new))
+        Some(Relocation { index, old, new })
     })
 }
 
@@ -87,50 +85,12 @@ impl<P: Platform> Transferred<'_, P> {
         let moved = copies()
             .filter(|(old, new)| old.is_cold() != new.is_cold())
             .count();
-        let slots_of = |root| {
-            Ok(volume
-                .tree(root)
-                .leaf_slot(pages.start)?
-                .map(|(_, at, _)| at))
-        };
-        let live: Result<_> = slots_of(inode.shadow.live());
-        let live = live?;
-        let private = slots_of(inode.shadow.root())?.filter(|&at| Some(at) != live);
-
-        let mut txn = volume.begin()?;
-        let (mut update, mut counts) = (
-            InodeUpdate::without_content(inode),
-            BlockCounts::of(&inode.record),
-        );
-        for (index, old, new) in runs(buffer, &buffer.live) {
-            txn.relocate(old.extent(), new.first.block())?;
-            counts.replace(old.extent(), new.extent());
-            let Some(at) = live else {
-                update.record.data = new.first.0.into();
-                continue;
-            };
-            let slots = txn.store_in_place(at + 8 * index, 8 * new.len as usize)?;
-            for (index, slot) in (0..).zip(slots.chunks_mut(8)) {
-                slot.copy_from_slice(&new.nth(index).0.to_le_bytes());
-            }
-        }
-        update.record.cold = counts.cold.into();
-        update.log(&mut txn, inode)?;
-
-        for (_, old, new) in runs(buffer, &buffer.live) {
-            inode.shadow.follow_live_move(old, new);
-        }
-        for (index, old, new) in runs(buffer, &buffer.visible) {
-            for (at, offset) in private.into_iter().cycle().zip(0..new.len) {
-                let slot = at + 8 * (index + offset);
-                volume.media().put(slot, &new.nth(offset).0.to_le_bytes());
-            }
-            inode.shadow.follow_move(pages.start + index, old, new);
-            // This frees what only the section had. The transaction frees the published blocks.
-            volume.allocator().release(old.extent());
-        }
-        txn.commit();
-        inode.apply(&update);
+        volume.relocate(
+            inode,
+            pages.start,
+            || runs(buffer, &buffer.live),
+            || runs(buffer, &buffer.visible),
+        )?;
         buffer.new.fill(Pointer::NULL);
         Ok(moved as u64)
     }

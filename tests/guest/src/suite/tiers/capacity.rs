@@ -215,9 +215,13 @@ fn a_section_can_fill_what_was_preallocated(volume: &Volume) -> Outcome {
     allocate(&file, FallocateFlags::empty(), 0, 16 * MIB)?;
     fbegin(&file)?;
     allocate(&file, FallocateFlags::empty(), 16 * MIB, 16 * MIB)?;
-    put(&file, 0, &content[..16 * MIB])?;
     fill_volume()?;
-    Mapping::shared(&file, content.len())?.write(16 * MIB, &content[16 * MIB..]);
+    let map = Mapping::shared(&file, content.len())?;
+    for at in [0, 16 * MIB] {
+        put(&file, at, &content[at..][..8 * MIB])?;
+        map.write(at + 8 * MIB, &content[at + 8 * MIB..][..8 * MIB]);
+    }
+    drop(map);
     file.sync_all()?;
     volume.cut_power(file)?;
     holds(FILE, &content)

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Points pages at other blocks with the same content, by changing slots of the live leaf in place.
+//!
+//! This is the only way to publish content beside the commit. It needs no free block, and it works
+//! under a write section: the shadow's pointers to the old blocks change too, and nothing else of it.
+
+use super::CowContext;
+use crate::error::Result;
+use crate::inode::{Inode, InodeUpdate};
+use crate::platform::{MediaExt, Platform};
+use crate::space::ReserveClass;
+use crate::tree::{BlockCounts, Run};
+use crate::units::{Addr, Page};
+use crate::volume::Volume;
+use core::iter;
+
+/// Consecutive pages of one leaf, and the pointers that one tree has and will have for them.
+#[derive(Clone, Copy)]
+pub(crate) struct Relocation {
+    /// How many pages they lie after the first page of the move.
+    pub(crate) index: u64,
+    pub(crate) old: Run,
+    pub(crate) new: Run,
+}
+
+impl<P: Platform> Volume<P> {
+    /// Commits the relocations that `live` lists, and makes those of `visible` in the shadow. The
+    /// pages share a leaf with `first`, and the new blocks are durable.
+    pub(crate) fn relocate<L, V>(
+        &self,
+        inode: &mut Inode,
+        first: Page,
+        live: impl Fn() -> L,
+        visible: impl FnOnce() -> V,
+    ) -> Result
+    where
+        L: Iterator<Item = Relocation>,
+        V: Iterator<Item = Relocation>,
+    {
+        let slots_of = |root| -> Result<Option<Addr>> {
+            Ok(self.tree(root).leaf_slot(first)?.map(|(_, at, _)| at))
+        };
+        let live_slots = slots_of(inode.shadow.live())?;
+        let private_slots = slots_of(inode.shadow.root())?.filter(|&at| Some(at) != live_slots);
+
+        let mut txn = self.begin()?;
+        let mut update = InodeUpdate::without_content(inode);
+        let mut counts = BlockCounts::of(&inode.record);
+        for Relocation { index, old, new } in live() {
+            txn.relocate(old.extent(), new.first.block())?;
+            counts.replace(old.extent(), new.extent());
+            let Some(at) = live_slots else {
+                update.record.data = new.first.0.into();
+                continue;
+            };
+            let slots = txn.store_in_place(at + 8 * index, 8 * new.len as usize)?;
+            for (index, slot) in (0..).zip(slots.chunks_mut(8)) {
+                slot.copy_from_slice(&new.nth(index).0.to_le_bytes());
+            }
+        }
+        update.record.cold = counts.cold.into();
+        update.log(&mut txn, inode)?;
+
+        for Relocation { old, new, .. } in live() {
+            inode.shadow.follow_live_move(old, new);
+        }
+        for Relocation { index, old, new } in visible() {
+            for (at, offset) in private_slots.into_iter().cycle().zip(0..new.len) {
+                self.media()
+                    .put(at + 8 * (index + offset), &new.nth(offset).0.to_le_bytes());
+            }
+            inode.shadow.follow_move(first + index, old, new);
+            // This frees what only the section had. The transaction frees the published blocks.
+            self.allocator().release(old.extent());
+        }
+        txn.commit();
+        inode.apply(&update);
+        Ok(())
+    }
+}
+
+impl<P: Platform> CowContext<'_, P> {
+    /// Trades the first of the committed, unwritten cold blocks of `old`, the run at `page`, for
+    /// unwritten blocks of persistent memory. Returns the new run.
+    ///
+    /// A section can then write in place. Otherwise it would keep the cold blocks beside its own, and
+    /// could not keep the promise of `fallocate` once both devices are full.
+    #[cold]
+    pub(super) fn promote_unwritten(&mut self, page: Page, old: Run) -> Result<Run> {
+        let blocks = self.allocate_for(page, old, ReserveClass::ColdOverwrite)?;
+        let new = Run::of(blocks.extent(), true);
+        let relocation = || {
+            iter::once(Relocation {
+                index: 0,
+                old: old.truncated(new.len),
+                new,
+            })
+        };
+        self.volume
+            .relocate(self.inode, page, relocation, relocation)?;
+        blocks.into_extent();
+        Ok(new)
+    }
+}
