@@ -176,6 +176,18 @@ impl Memory {
         self.others.get(index)
     }
 
+    /// The span of `len` bytes at `offset`, if they all lie in the first piece. Most devices have no other.
+    #[inline(always)]
+    pub(crate) fn in_first_piece(&self, offset: u64, len: usize) -> Option<Span> {
+        let end = (offset as usize).checked_add(len)?;
+        // The product cannot overflow, since the pages are mapped.
+        (end <= self.first.run.pages.wrapping_mul(PAGE_SIZE)).then(|| Span {
+            address: self.first.run.address.wrapping_add(offset as usize),
+            skip: 0,
+            len,
+        })
+    }
+
     /// The frame that holds `offset`.
     #[inline]
     pub(crate) fn frame(&self, offset: u64) -> Result<usize> {

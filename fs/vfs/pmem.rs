@@ -124,12 +124,55 @@ impl Pmem {
         Ok(self.memory.spans(offset as usize..offset as usize + len))
     }
 
-    #[inline]
+    /// The address of `len` bytes in the usual case, in which they are one span and no page of the
+    /// device is poisoned. What [`Self::spans`] says of sleeping holds for it too.
+    #[inline(always)]
+    fn only_span(&self, offset: u64, len: usize) -> Option<Span> {
+        let span = self.memory.in_first_piece(offset, len)?;
+        (!self.device.poison().is_known()).then_some(span)
+    }
+
+    /// Calls `access` for each of the [`spans`](Self::spans) of `len` bytes.
+    #[inline(always)]
+    fn for_each_span(
+        &self,
+        offset: u64,
+        len: usize,
+        mut access: impl FnMut(Span) -> Result,
+    ) -> Result {
+        #[cold]
+        fn in_general(
+            this: &Pmem,
+            offset: u64,
+            len: usize,
+            access: impl FnMut(Span) -> Result,
+        ) -> Result {
+            this.spans(offset, len)?.try_for_each(access)
+        }
+
+        match self.only_span(offset, len) {
+            Some(span) => access(span),
+            None => in_general(self, offset, len, access),
+        }
+    }
+
+    #[cold]
+    fn first_span(&self, offset: u64, len: usize) -> Result<Span> {
+        self.spans(offset, len)?.next().ok_or(EUCLEAN)
+    }
+
+    #[inline(always)]
     fn word(&self, offset: u64) -> Result<*const u64> {
         // An aligned word lies in one page, and so in one span.
-        let span = self.spans(offset, size_of::<u64>())?.next();
-        let word = span.map(|span| span.address.as_ptr().cast::<u64>());
-        word.filter(|word| word.is_aligned()).ok_or(EUCLEAN)
+        let span = match self.only_span(offset, size_of::<u64>()) {
+            Some(span) => span,
+            None => self.first_span(offset, size_of::<u64>())?,
+        };
+        let word = span.address.as_ptr().cast::<u64>();
+        if !word.is_aligned() {
+            return Err(EUCLEAN);
+        }
+        Ok(word)
     }
 
     /// # Safety
@@ -137,15 +180,15 @@ impl Pmem {
     /// `target` must be valid for writing `len` bytes.
     #[inline(always)]
     pub(crate) unsafe fn read_raw(&self, offset: u64, target: *mut u8, len: usize) -> Result {
-        for span in self.spans(offset, len)? {
+        self.for_each_span(offset, len, |span| {
             let (target, len) = (target.wrapping_add(span.skip), c_uint::try_from(span.len)?);
             let source = span.address.as_ptr();
             // SAFETY: `spans` vouches for the source and the caller for the target.
             if unsafe { bindings::copy_mc_to_kernel(target.cast(), source, len) } != 0 {
                 return Err(EIO);
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// # Safety
@@ -159,11 +202,11 @@ impl Pmem {
         source: *const u8,
         len: usize,
     ) -> Result {
-        for span in self.spans(offset, len)? {
+        self.for_each_span(offset, len, |span| {
             // SAFETY: `spans` vouches for the target and the caller for the source.
             unsafe { span.address.stream(site, source.add(span.skip), span.len) };
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Fills `buffer` from `offset`.
@@ -187,12 +230,12 @@ impl Pmem {
     #[inline]
     pub fn store(&self, offset: u64, bytes: &[u8]) -> Result {
         let is_words = (offset as usize | bytes.len()) % size_of::<u64>() == 0;
-        for span in self.spans(offset, bytes.len())? {
+        self.for_each_span(offset, bytes.len(), |span| {
             let source = bytes.as_ptr().wrapping_add(span.skip);
             if !is_words {
                 // SAFETY: `spans` vouches for the target, which no slice can overlap.
                 unsafe { span.address.store(site!("store bytes"), source, span.len) };
-                continue;
+                return Ok(());
             }
             for index in 0..span.len / size_of::<u64>() {
                 // SAFETY: The word lies in the slice, and its place in the span is aligned.
@@ -202,18 +245,18 @@ impl Pmem {
                     target.store_word(site!("store word"), value);
                 }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Starts writing back the cache lines that hold the given bytes.
     #[inline]
     pub fn flush(&self, offset: u64, len: usize) -> Result {
-        for span in self.spans(offset, len)? {
+        self.for_each_span(offset, len, |span| {
             // SAFETY: `spans` vouches for the range, and its lines lie in the same pages.
             unsafe { span.address.flush(site!("flush"), span.len) };
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Waits until all that this thread has streamed or flushed is durable. May sleep.

@@ -11,6 +11,7 @@ use core::iter;
 use zerocopy::little_endian::U64;
 
 /// Cuts an extent at each multiple of `UNIT` blocks.
+#[inline]
 pub(crate) fn pieces<const UNIT: u64>(mut extent: Extent) -> impl Iterator<Item = Extent> {
     iter::from_fn(move || {
         let len = extent.len.min(UNIT - extent.start.0 % UNIT);
@@ -27,6 +28,7 @@ pub(crate) fn pieces<const UNIT: u64>(mut extent: Extent) -> impl Iterator<Item 
 }
 
 /// The bitmap words of an extent: the block of each word's lowest bit, and the extent's bits in it.
+#[inline]
 pub(crate) fn words(extent: Extent) -> impl Iterator<Item = (Block, u64)> {
     pieces::<64>(extent).map(|piece| {
         let shift = piece.start.0 % 64;

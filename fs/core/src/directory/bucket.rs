@@ -180,10 +180,12 @@ impl Bucket {
 
     /// The first of `count` consecutive free cells.
     pub(super) fn free_cells(&self, count: usize) -> Option<usize> {
-        self.header
-            .tags
-            .windows(count)
-            .position(|cells| cells.iter().all(|&tag| tag == TAG_FREE))
+        let mut free = 0;
+        let last = self.header.tags.iter().position(|&tag| {
+            free = if tag == TAG_FREE { free + 1 } else { 0 };
+            free == count
+        });
+        last.map(|last| last + 1 - count)
     }
 
     /// Reads the entry that starts in `cell`.

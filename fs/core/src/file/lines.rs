@@ -11,6 +11,7 @@ use crate::journal::{Transaction, CACHE_LINE};
 use crate::platform::{Media, Platform};
 use crate::units::{Addr, Block, Page, BLOCK_SIZE};
 use core::mem::size_of;
+use zerocopy::IntoBytes;
 
 /// Only the first pages of each file in a commit are compared with their blocks.
 pub const COMPARED_PAGES: usize = 8;
@@ -68,26 +69,33 @@ impl ChangedLines {
         page: Page,
         block: Block,
     ) -> Result<Option<usize>> {
-        let (mut new, mut old) = ([0; STEP], [0; STEP]);
+        let mut buffers = [[0u64; STEP / 8]; 2];
         let lines = self.lines.get_or_insert_with(blank);
         let mut count = self.count;
         for offset in (0..BLOCK_SIZE).step_by(STEP) {
-            let at = block.addr() + offset as u64;
-            dirty.read(page, offset, &mut new)?;
-            if media.read(at, &mut old).is_err() {
+            let (at, [new, old]) = (block.addr() + offset as u64, &mut buffers);
+            dirty.read(page, offset, new.as_mut_bytes())?;
+            if media.read(at, old.as_mut_bytes()).is_err() {
                 // A copy leaves the poisoned block behind.
                 return Ok(None);
             }
-            if new == old {
-                continue;
-            }
-            let pairs = new.chunks(CACHE_LINE).zip(old.chunks(CACHE_LINE));
-            for (index, (new, _)) in pairs.enumerate().filter(|(_, (new, old))| new != old) {
+            let pairs = new
+                .chunks_exact(CACHE_LINE / 8)
+                .zip(old.chunks_exact(CACHE_LINE / 8));
+            for (index, (new, old)) in pairs.enumerate() {
+                if new
+                    .iter()
+                    .zip(old)
+                    .fold(0, |bits, (new, old)| bits | (new ^ old))
+                    == 0
+                {
+                    continue;
+                }
                 let Some((place, line)) = lines.get_mut(count) else {
                     return Ok(None);
                 };
                 *place = at + (index * CACHE_LINE) as u64;
-                line.copy_from_slice(new);
+                line.copy_from_slice(new.as_bytes());
                 count += 1;
             }
         }

@@ -208,12 +208,11 @@ impl<P: Platform> Allocator<P> {
 
     /// Changes bits on media. On a mounted volume, only the journal may.
     pub(crate) fn set_bits(&self, map: Map, extent: Extent, value: bool) -> Result {
-        bitmap::pieces::<GROUP_BLOCKS>(extent).try_for_each(|piece| {
-            let pool = self.pool_of(piece.start)?;
-            pool.with(group_of(piece.start), |_| {
-                bitmap::mark(&self.disk.media, &self.disk.geometry, map, piece, value)
-            })
-        })
+        for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
+            let _group = self.pool_of(piece.start)?.lock(group_of(piece.start));
+            bitmap::mark(&self.disk.media, &self.disk.geometry, map, piece, value)?;
+        }
+        Ok(())
     }
 
     /// Asserts what holds while no operation runs and no inode is loaded.

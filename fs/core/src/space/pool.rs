@@ -127,6 +127,11 @@ impl<P: Platform> Pool<P> {
         successors(set.first_from(0), |index| set.first_from(index + 1))
     }
 
+    /// Locks a group for a caller that does not change it.
+    pub(super) fn lock(&self, index: usize) -> impl Sized + '_ {
+        self.groups.lock(index)
+    }
+
     /// Runs `work` with a group locked, and keeps the sets and the totals in step with it.
     pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
         let mut group = self.groups.lock(index);

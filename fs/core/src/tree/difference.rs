@@ -56,11 +56,27 @@ impl<P: Platform> Walk<'_, P> {
             } else if start == 0 {
                 theirs[0] = other.0.into();
             }
+            let differences = ours.iter().zip(&theirs).map(|(a, b)| a.get() ^ b.get());
+            if differences.fold(0, |all, bits| all | bits) == 0 {
+                continue;
+            }
             for (index, (ours, theirs)) in (start..).zip(ours.iter().zip(&theirs)) {
                 if ours == theirs || ours.get() == 0 {
                     continue;
                 }
-                let theirs = Some(Pointer(theirs.get())).filter(|&p| disk.geometry.admits(p));
+                let (child, other) = (Pointer(ours.get()), Pointer(theirs.get()));
+                // Most slots that differ are those of a leaf whose block has been replaced.
+                if node.level() == 1
+                    && child.level() == 0
+                    && child.block() != other.block()
+                    && self.budget > 0
+                    && disk.geometry.admits(child)
+                {
+                    self.budget -= 1;
+                    (self.visit)(child);
+                    continue;
+                }
+                let theirs = Some(other).filter(|&p| disk.geometry.admits(p));
                 let result = check_child(disk, node, index, ours.get())
                     .inspect_err(|_| self.budget = self.budget.saturating_sub(1))
                     .and_then(|child| self.compare(child, theirs.unwrap_or_default()));
@@ -95,6 +111,15 @@ impl<P: Platform> Tree<'_, P> {
         other: Pointer,
         mut visit: impl FnMut(Extent) -> Result,
     ) -> Result {
+        // A patch switches from one data block to another, which needs no walk.
+        if self.root.level() == 0 && other.level() == 0 {
+            let is_gone = !self.root.is_null() && self.root.block() != other.block();
+            return if is_gone {
+                visit(Extent::one(self.root.block()))
+            } else {
+                Ok(())
+            };
+        }
         let mut pending = Extent::default();
         let mut outcome = Ok(());
         let walked = self.pointers_not_in(other, &mut |pointer| {
