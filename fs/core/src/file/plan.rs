@@ -51,6 +51,8 @@ impl Inode {
             self.growth_class()
         } else if is_kept || (old.is_cold() && self.is_pinned()) {
             ReserveClass::Unmovable
+        } else if old.is_cold() && self.section.is_some() {
+            ReserveClass::SectionColdOverwrite
         } else if old.is_cold() {
             ReserveClass::ColdOverwrite
         } else {

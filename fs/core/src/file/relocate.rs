@@ -88,7 +88,7 @@ impl<P: Platform> CowContext<'_, P> {
     /// could not keep the promise of `fallocate` once both devices are full.
     #[cold]
     pub(super) fn promote_unwritten(&mut self, page: Page, old: Run) -> Result<Run> {
-        let blocks = self.allocate_for(page, old, ReserveClass::ColdOverwrite)?;
+        let blocks = self.allocate_for(page, old, ReserveClass::SectionColdOverwrite)?;
         let new = Run::of(blocks.extent(), true);
         let relocation = || {
             iter::once(Relocation {

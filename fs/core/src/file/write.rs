@@ -130,7 +130,7 @@ impl<P: Platform> Volume<P> {
 impl<P: Platform> CowContext<'_, P> {
     /// Finds out before anything is copied whether a write of `bytes` fits, and how much it lacks.
     fn reserve_for_write(&self, bytes: Range<u64>) -> Result {
-        use ReserveClass::{ColdOverwrite, Grow, Overwrite, Unmovable};
+        use ReserveClass::*;
 
         let pages = Page::covering(&bytes);
         let available = self.volume.allocator().available_to(Unmovable);
@@ -143,6 +143,7 @@ impl<P: Platform> CowContext<'_, P> {
         let mut needs = [
             (Unmovable, 0),
             (Grow, 0),
+            (SectionColdOverwrite, 0),
             (ColdOverwrite, 0),
             (Overwrite, 0),
         ];

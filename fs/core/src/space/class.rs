@@ -21,6 +21,8 @@ pub(crate) enum ReserveClass {
     ColdOverwrite,
     /// Tree nodes and partly zeroed pages in a section, which also keeps the old ones until it ends.
     Section,
+    /// As [`ColdOverwrite`](Self::ColdOverwrite), in a section. It must leave room for its nodes.
+    SectionColdOverwrite,
     /// The first bucket of a directory into which a name is moved.
     Rename,
     /// Whatever else makes the volume fuller. It must leave the whole emergency reserve.
@@ -43,7 +45,7 @@ pub(super) struct Floors([u64; ReserveClass::Unmovable as usize + 1]);
 impl Floors {
     pub(super) fn new(geometry: &Geometry) -> Self {
         let emergency = (geometry.blocks / EMERGENCY_SHARE).max(MIN_EMERGENCY);
-        let sixteenths = [0, 2, 3, 5, 7, 9, 16, 16];
+        let sixteenths = [0, 2, 3, 5, 7, 8, 9, 16, 16];
         let mut floors = sixteenths.map(|share| emergency * share / 16);
         if geometry.cold_blocks > 0 {
             floors[ReserveClass::Unmovable as usize] += geometry.blocks / MOVABLE_SHARE;

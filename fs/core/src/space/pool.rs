@@ -180,16 +180,22 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    /// Serves a large request from `offset` blocks into a chunk: at `goal` if that is such a place.
+    /// Serves a large request from `offset` blocks into a chunk, and at `goal` if that is such a place.
+    ///
+    /// A file that lies elsewhere goes on at `goal` to the end of its current 2 MiB, which no huge page
+    /// could map anyway.
     fn take_aligned(&self, request: Request, goal: Option<Block>, offset: u64) -> Option<Grant> {
-        let at_goal = goal
-            .filter(|goal| goal.0 % CHUNK_BLOCKS == offset)
-            .and_then(|goal| {
-                let suits = |group: &Group<P>| offset > 0 || group.is_chunk_free(goal);
-                self.take_in(group_of(goal), request, |group| {
-                    suits(group).then_some(goal)
-                })
-            });
+        let at_goal = goal.and_then(|goal| {
+            let is_aligned = goal.0 % CHUNK_BLOCKS == offset;
+            let mut request = request;
+            if !is_aligned {
+                request.want = request.want.min(CHUNK_BLOCKS - offset);
+                request.extra = request.extra.min(CHUNK_BLOCKS - offset - request.want);
+            }
+            self.take_in(group_of(goal), request, |group| {
+                (offset > 0 || (is_aligned && group.is_chunk_free(goal))).then_some(goal)
+            })
+        });
         at_goal.or_else(|| self.take_chunks(request, offset))
     }
 
