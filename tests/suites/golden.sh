@@ -19,8 +19,15 @@ with_xattr_blocks() {
 		{ print }'
 }
 
+# The table of `amfs tier status` is compared by its fields, because its columns are as wide as
+# their content.
+without_padding() {
+	awk '/^== / { is_table = /^== pinned/ } is_table { $1 = $1 } { print }'
+}
+
 matches_manifest() {
-	diff <(without_shown_acls < "$image/manifest.txt" | with_xattr_blocks) <(/opt/released/describe.sh | without_shown_acls)
+	diff <(without_shown_acls < "$image/manifest.txt" | with_xattr_blocks | without_padding) \
+		<(/opt/released/describe.sh | without_shown_acls | without_padding)
 }
 
 has_replayed() {
