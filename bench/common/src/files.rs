@@ -1,6 +1,7 @@
 //! The files of a benchmark, and the bytes that it writes to them.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -24,6 +25,17 @@ impl Noise {
     /// The `len` bytes that `key` stands for.
     pub fn slice(&self, key: usize, len: usize) -> &[u8] {
         &self.0[key % Self::SPAN..][..len]
+    }
+
+    /// Creates a file with no holes, whose byte at each offset is the noise for that offset.
+    pub fn fill_file(&self, path: &Path, size: usize) -> Result<File> {
+        let file = create(path)?;
+        for offset in (0..size).step_by(Self::SPAN) {
+            let bytes = self.slice(offset, Self::SPAN.min(size - offset));
+            let written = file.write_all_at(bytes, offset as u64);
+            written.with_context(|| format!("cannot write {size} bytes to {}", path.display()))?;
+        }
+        Ok(file)
     }
 }
 

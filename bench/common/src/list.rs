@@ -13,10 +13,12 @@ pub enum Benchmark {
     Commit,
     /// Commit from 100 B to 100 MB of a mapped file, in sequence and scattered
     Sizes,
-    /// Append, read, and use mapped pages
+    /// Append, read, fill and delete files, and use mapped pages
     Access,
     /// Create, unlink, rename and mkdir
     Names,
+    /// All other system calls, on small and large inputs
+    Calls,
     /// Map files of several sizes, and load from each page
     Map,
     /// Fill and read the heap's map, LevelDB, LMDB and SQLite

@@ -1,6 +1,7 @@
 //! Benchmarks that run side by side on any mounted file systems.
 
 mod benchmarks;
+mod call;
 mod compare;
 mod measure;
 mod plan;
@@ -38,6 +39,9 @@ struct Options {
     /// Use small files and directories, to try the benchmarks out
     #[arg(long)]
     quick: bool,
+    /// Give the files and directories of the system calls' cases N times their usual size
+    #[arg(long, value_name = "N", default_value = "1")]
+    times: NonZeroUsize,
     /// Also run the cases that drop the kernel's caches and remount each DIR. Needs root
     #[arg(long)]
     cold: bool,
@@ -64,6 +68,7 @@ fn run(benchmark: Benchmark, options: &Options, noise: &Noise) -> Result<Table> 
         noise,
         rounds: options.rounds,
         quick: options.quick,
+        times: options.times.get(),
         cold: options.cold,
     };
     let table = benchmarks::plan(benchmark, &setup).and_then(|mut plan| {

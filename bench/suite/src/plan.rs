@@ -17,6 +17,8 @@ pub struct Setup<'a> {
     pub rounds: NonZeroUsize,
     /// Whether to use small sizes.
     pub quick: bool,
+    /// How many times their usual size the files and directories of system calls have.
+    pub times: usize,
     /// Whether caches may be dropped and targets remounted.
     pub cold: bool,
 }

@@ -1,7 +1,6 @@
 //! A file system under measurement.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -81,13 +80,7 @@ impl Target {
     /// Creates a durable file with no holes, whose byte at each offset is the noise for that offset.
     pub fn filled_file(&self, name: &str, size: usize, noise: &Noise) -> Result<PathBuf> {
         let path = self.path(name);
-        let file = amfs_bench_common::create(&path)?;
-        for offset in (0..size).step_by(Noise::SPAN) {
-            let bytes = noise.slice(offset, Noise::SPAN.min(size - offset));
-            let written = file.write_all_at(bytes, offset as u64);
-            written.with_context(|| format!("cannot write {size} bytes to {}", path.display()))?;
-        }
-        file.sync_all()?;
+        noise.fill_file(&path, size)?.sync_all()?;
         Ok(path)
     }
 

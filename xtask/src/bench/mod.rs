@@ -47,6 +47,9 @@ pub struct Args {
     /// Use small files and directories, to try the benchmarks out
     #[arg(long)]
     quick: bool,
+    /// Give the files and directories of the system calls' cases N times their usual size
+    #[arg(long, value_name = "N")]
+    times: Option<NonZeroUsize>,
     /// Divide the large files of `prealloc` by N. At full size it needs 18 GiB of memory
     #[arg(long, value_name = "N")]
     scale: Option<NonZeroU64>,
@@ -87,6 +90,9 @@ impl Args {
         let mut options = self.rounds_option();
         if self.quick {
             options += " --quick";
+        }
+        if let Some(times) = self.times {
+            options += &format!(" --times {times}");
         }
         for text in &self.only {
             options += &format!(" --only={}", quote(text));

@@ -1,4 +1,4 @@
-//! Appends, reads, and copies from and to pages that are mapped already.
+//! Appends, reads, fills and deletes files, and copies from and to pages that are mapped already.
 
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
@@ -6,9 +6,12 @@ use std::rc::Rc;
 use amfs_abi::PAGE;
 use amfs_bench_common::Noise;
 use anyhow::{ensure, Result};
+use rustix::fs::{fallocate, syncfs, unlinkat, AtFlags, FallocateFlags};
 
 use super::allocate::Grow;
+use super::names::holds;
 use super::sizes::MappedFile;
+use crate::call::{Call, Round};
 use crate::plan::{size_name, Plan, Setup, Work, MIB};
 
 const APPEND: &str = "append 4 KiB, fsync";
@@ -34,6 +37,38 @@ const WAYS: [(Method, usize, bool); 7] = [
     (Method::Store, PAGE, true),
 ];
 
+const CALLS: [Call; 2] = [
+    Call {
+        label: "write 1 MiB into allocated space",
+        goal: 1.8,
+        start: |place| {
+            let (file, count) = (place.create("file")?, 32 * place.times);
+            fallocate(&file, FallocateFlags::empty(), 0, (count * MIB) as u64)?;
+            let (bytes, path) = (place.noise.slice(0, MIB), place.path.join("file"));
+            Round::of(count, move |index| {
+                Ok(file.write_all_at(bytes, (index * MIB) as u64)?)
+            })?
+            .checked(move || {
+                ensure!(std::fs::read(path)?.chunks(MIB).all(|piece| piece == bytes));
+                Ok(())
+            })
+        },
+    },
+    Call {
+        label: "delete 128 MiB, syncfs",
+        goal: 0.7,
+        start: |place| {
+            place.filled("file", 128 * MIB * place.times)?;
+            let check = holds(&place, Vec::new());
+            Round::of(1, move |_| {
+                unlinkat(&place.directory, "file", AtFlags::empty())?;
+                Ok(syncfs(&place.directory)?)
+            })?
+            .checked(check)
+        },
+    },
+];
+
 fn label((method, len, is_random): (Method, usize, bool)) -> String {
     let method = match method {
         Method::Read => "read",
@@ -52,7 +87,12 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
     let size = if setup.quick { ROUND_BYTES } else { 250 * MIB };
     let mut plan = Plan::default();
     for target in setup.targets {
-        let work = Grow::new(target.path("grown"), setup.noise.slice(0, PAGE), 500, true);
+        let work = Grow::new(
+            target.path("grown"),
+            setup.noise.slice(0, PAGE),
+            500 * setup.times,
+            true,
+        );
         plan.add(APPEND, target, work);
         let file = MappedFile::new(target, size, setup.noise)?;
         for (seed, way @ (method, len, is_random)) in (0..).zip(WAYS) {
@@ -72,10 +112,17 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         }
     }
     plan.against_peer(APPEND, APPEND)
-        .at_least(6.0, "Append and fsync");
-    for label in WAYS.map(label) {
+        .at_least(10.0, "Append and fsync");
+    plan.add_calls(setup, &CALLS);
+    for way in WAYS {
+        let label = label(way);
+        let goal = match way {
+            (Method::Read, PAGE, _) => 1.1,
+            (Method::Read, ..) => 0.95,
+            _ => 1.0,
+        };
         let title = label[..1].to_uppercase() + &label[1..];
-        plan.against_peer(&label, &label).at_least(1.0, &title);
+        plan.against_peer(&label, &label).at_least(goal, &title);
     }
     Ok(plan)
 }

@@ -71,7 +71,7 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         method,
         in_section: false,
         len: PAGE,
-        file_size: MIB,
+        file_size: MIB * setup.times,
     };
     let section = |method| Way {
         in_section: true,
@@ -85,8 +85,8 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         [Method::Write, Method::Store, Method::StoreUncached].map(section);
     let [plain_write, plain_store, exchange] =
         [Method::Write, Method::Store, Method::Exchange].map(plain);
-    let [small_write, small_store, small_plain_store] =
-        [write, store, plain_store].map(|way| Way { len: 100, ..way });
+    let [small_write, small_store, small_plain_write, small_plain_store] =
+        [write, store, plain_write, plain_store].map(|way| Way { len: 100, ..way });
     let ways = [
         write,
         store,
@@ -96,6 +96,7 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
         small_write,
         small_store,
         small_plain_store,
+        small_plain_write,
         plain_write,
         plain_store,
         exchange,
@@ -132,11 +133,13 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
     for way in [write, store] {
         plan.divide(atomic(), Pick::amfs(&way.label()));
     }
-    plan.divide(
-        Pick::amfs(&plain_write.label()),
-        Pick::peer(&plain_write.label()),
-    )
-    .at_most(2.0, "Overwrite and fsync");
+    for (way, goal, title) in [
+        (plain_write, 0.7, "Overwrite and fsync"),
+        (small_plain_write, 0.8, "Small overwrite and fsync"),
+    ] {
+        plan.against_peer(&way.label(), &way.label())
+            .at_least(goal, title);
+    }
     plan.divide(Pick::amfs(&store.label()), Pick::xfs(&plain_store.label()))
         .at_most(1.3, "Section with one store");
     plan.divide(

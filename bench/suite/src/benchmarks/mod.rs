@@ -3,6 +3,7 @@
 
 mod access;
 mod allocate;
+mod calls;
 mod commit;
 mod dirs;
 mod map;
@@ -23,7 +24,8 @@ pub fn plan<'a>(benchmark: Benchmark, setup: &Setup<'a>) -> Result<Plan<'a>> {
         Benchmark::Commit => commit::plan(setup),
         Benchmark::Sizes => sizes::plan(setup),
         Benchmark::Access => access::plan(setup),
-        Benchmark::Names => names::plan(setup),
+        Benchmark::Names => Ok(names::plan(setup)),
+        Benchmark::Calls => Ok(calls::plan(setup)),
         Benchmark::Map => map::plan(setup),
         Benchmark::Records => Ok(records::plan(setup)),
         Benchmark::Sync => Ok(records::plan_sync(setup)),

@@ -1,94 +1,92 @@
-//! Creates, removes and moves names. Nothing is synced, so only AMFS makes each one durable.
+//! Creates, removes and moves names. Only AMFS has made each change durable when the call returns.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{ensure, Result};
-use rustix::fs::{mkdirat, renameat, unlinkat, AtFlags, Mode};
+use rustix::fs::{mkdirat, renameat, syncfs, unlinkat, AtFlags, Mode};
 
-use super::dirs::{create, entry_name};
-use crate::plan::{Plan, Setup, Work};
+use super::dirs::create;
+use crate::call::{Call, Place, Round};
+use crate::plan::{Plan, Setup};
 
 const NAMES: usize = 500;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Call {
-    Create,
-    Unlink,
-    Rename,
-    Mkdir,
-}
+const CALLS: [Call; 4] = [
+    Call {
+        label: "create",
+        goal: 2.0,
+        start: |place| {
+            let new = place.names("new", NAMES * place.times);
+            let check = holds(&place, new.clone());
+            Round::of(new.len(), move |index| {
+                Ok(create(&place.directory, &new[index]).map(drop)?)
+            })?
+            .checked(check)
+        },
+    },
+    Call {
+        label: "mkdir",
+        goal: 2.0,
+        start: |place| {
+            let new = place.names("new", NAMES * place.times);
+            let check = holds(&place, new.clone());
+            Round::of(new.len(), move |index| {
+                Ok(mkdirat(&place.directory, &new[index], Mode::RWXU)?)
+            })?
+            .checked(check)
+        },
+    },
+    Call {
+        label: "rename",
+        goal: 1.5,
+        start: |place| {
+            let old = place.populate(NAMES * place.times)?;
+            let new = place.names("new", old.len());
+            let check = holds(&place, new.clone());
+            Round::of(old.len(), move |index| {
+                let directory = &place.directory;
+                Ok(renameat(directory, &old[index], directory, &new[index])?)
+            })?
+            .checked(check)
+        },
+    },
+    Call {
+        label: "unlink",
+        goal: 1.7,
+        start: |place| {
+            let old = place.populate(NAMES * place.times)?;
+            let check = holds(&place, Vec::new());
+            Round::of(old.len(), move |index| {
+                unlinkat(&place.directory, &old[index], AtFlags::empty())?;
+                // XFS frees the inodes later.
+                if index + 1 == old.len() {
+                    syncfs(&place.directory)?;
+                }
+                Ok(())
+            })?
+            .checked(check)
+        },
+    },
+];
 
-pub fn plan<'a>(setup: &Setup<'a>) -> Result<Plan<'a>> {
+pub fn plan<'a>(setup: &Setup<'a>) -> Plan<'a> {
     let mut plan = Plan::default();
-    for call in [Call::Create, Call::Unlink, Call::Rename, Call::Mkdir] {
-        let title = format!("{call:?}");
-        let label = &title.to_lowercase();
-        for target in setup.targets {
-            let path = target.path(label);
-            fs::create_dir(&path)?;
-            let work = Change {
-                call,
-                directory: File::open(&path)?,
-                path,
-                names: Vec::new(),
-                rounds: 0,
-            };
-            plan.add(label, target, work);
-        }
-        plan.against_peer(label, label).at_least(3.0, &title);
-    }
-    Ok(plan)
+    plan.add_calls(setup, &CALLS);
+    plan
 }
 
-struct Change {
-    call: Call,
-    path: PathBuf,
-    directory: File,
-    /// For each operation, a name that it may take away and one that it may add.
-    names: Vec<[String; 2]>,
-    rounds: usize,
-}
-
-impl Work for Change {
-    fn start_round(&mut self) -> Result<usize> {
-        let indexes = self.rounds * NAMES..(self.rounds + 1) * NAMES;
-        self.names = indexes
-            .map(|index| [2 * index, 2 * index + 1].map(entry_name))
-            .collect();
-        self.rounds += 1;
-        if matches!(self.call, Call::Unlink | Call::Rename) {
-            for [old, _] in &self.names {
-                create(&self.directory, old)?;
-            }
-        }
-        self.directory.sync_all()?;
-        Ok(NAMES)
-    }
-
-    fn operate(&mut self, index: usize) -> Result<()> {
-        let (directory, [old, new]) = (&self.directory, &self.names[index]);
-        match self.call {
-            Call::Create => drop(create(directory, new)?),
-            Call::Unlink => unlinkat(directory, old, AtFlags::empty())?,
-            Call::Rename => renameat(directory, old, directory, new)?,
-            Call::Mkdir => mkdirat(directory, new, Mode::RWXU)?,
-        }
+/// A check that the directory has just `names`, which are in order.
+pub(super) fn holds(place: &Place<'_>, names: Vec<String>) -> impl FnOnce() -> Result<()> {
+    let path = PathBuf::clone(&place.path);
+    move || {
+        let entries = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
+        let mut found = entries.collect::<Result<Vec<_>>>()?;
+        found.sort();
+        ensure!(
+            found.iter().eq(names.iter().map(String::as_str)),
+            "the names are wrong"
+        );
         Ok(())
-    }
-
-    fn check_round(&mut self) -> Result<()> {
-        let flags = match self.call {
-            Call::Mkdir => AtFlags::REMOVEDIR,
-            _ => AtFlags::empty(),
-        };
-        if self.call != Call::Unlink {
-            for [_, new] in &self.names {
-                unlinkat(&self.directory, new, flags)?;
-            }
-        }
-        ensure!(fs::read_dir(&self.path)?.next().is_none(), "a name is left");
-        // Sync, so that work which the file system has deferred is not charged to the next round.
-        Ok(rustix::fs::syncfs(&self.directory)?)
     }
 }

@@ -1,4 +1,4 @@
-//! Well-known benchmarks with synchronous writes. Each is timed by its own report.
+//! Well-known benchmarks with synchronous writes, each timed by its own report, and everyday commands.
 
 use std::fs;
 use std::path::PathBuf;
@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
+use crate::call::{calls, Call, Place, Round};
 use crate::compare::Pick;
 use crate::plan::{Plan, Setup, Work};
 use crate::target::output;
@@ -45,6 +46,54 @@ const FIO: Program = Program {
     rate: |text| serde_json::from_str::<Value>(text).ok()?["jobs"][0]["write"]["iops"].as_f64(),
 };
 
+/// They work on the kernel's headers: about 800 files, most of which have less than 16 KiB.
+const COMMANDS: &[Call] = calls![
+    ("tar -x, sync", |place| command(
+        place,
+        ARCHIVE,
+        "tar -xf tree.tar",
+        "diff -r linux /usr/include/linux"
+    )),
+    ("git checkout, sync", |place| {
+        command(
+            place,
+            REPOSITORY,
+            "git checkout -q .",
+            "diff -r linux /usr/include/linux",
+        )
+    }),
+    ("rm -r, sync", |place| command(
+        place,
+        "cp -r /usr/include/linux .",
+        "rm -r linux",
+        "! test -e linux"
+    )),
+];
+
+const ARCHIVE: &str = "tar -C /usr/include -cf tree.tar linux";
+const REPOSITORY: &str =
+    "git init -q && git -c core.compression=0 --work-tree /usr/include add linux";
+
+/// Times one run of `script` and a `syncfs`. The scripts around it are not timed.
+fn command<'a>(
+    place: Place<'a>,
+    setup: &str,
+    script: &'a str,
+    check: &'a str,
+) -> Result<Round<'a>> {
+    let path = place.path.clone();
+    let run = move |script: &str| {
+        output(Command::new("sh").args(["-c", script]).current_dir(&path)).map(drop)
+    };
+    run(setup)?;
+    let run_check = run.clone();
+    Round::of(1, move |_| {
+        run(script)?;
+        Ok(rustix::fs::syncfs(&place.directory)?)
+    })?
+    .checked(move || run_check(check))
+}
+
 /// The word in the line below a heading, in the same column.
 fn word_below<'a>(text: &'a str, heading: &str) -> Option<&'a str> {
     let column_in = |line: &str| line.split_whitespace().position(|word| word == heading);
@@ -71,6 +120,7 @@ pub fn plan<'a>(setup: &Setup<'a>) -> Plan<'a> {
         .at_least(2.0, "dbench");
     plan.divide(Pick::amfs(FIO.label), Pick::peer(FIO.label))
         .at_most(2.0, "fio");
+    plan.add_calls(setup, COMMANDS);
     plan
 }
 
