@@ -51,7 +51,7 @@ struct Amfs;
 impl amfs_vfs::FileSystem for Amfs {
     type Volume = state::Volume;
     type InodeData = state::InodeData;
-    type FileData = kernel::sync::Arc<state::FileState>;
+    type FileData = state::FileState;
 }
 
 type SuperBlock = amfs_vfs::SuperBlock<Amfs>;

@@ -62,8 +62,8 @@ pub(crate) fn store_times(inode: &Inode) -> Result {
 
 /// The part of `fsync` that `fdatasync` leaves out.
 pub(crate) fn sync_atime(inode: &Inode) -> Result {
-    let stored = inode.read().attributes().atime;
-    if stored == time(inode.attributes().atime) || inode.core().check_writable().is_err() {
+    if inode.data().has_stored_atime(time(inode.atime())) || inode.core().check_writable().is_err()
+    {
         return Ok(());
     }
     let _thawed = inode.super_block().start_intwrite();

@@ -53,12 +53,13 @@ pub(crate) fn describe(core: &amfs_core::Inode, target: Option<Target>) -> Inode
 fn get(super_block: &SuperBlock, ino: Ino) -> Result<ARef<Inode>> {
     super_block.inode(ino.0, |vacant| {
         let volume = super_block.data();
-        let core = volume.core.load(ino).map_err(errno)?;
+        let core = volume.core.load(ino);
+        let core = core.as_ref().map_err(|error| errno(*error))?;
         if core.attributes().links == 0 {
             return Err(ESTALE);
         }
-        let target = (core.kind() == Kind::Symlink).then(|| read_target(volume, &core));
-        vacant.fill(describe(&core, target.transpose()?), InodeData::new(core))
+        let target = (core.kind() == Kind::Symlink).then(|| read_target(volume, core));
+        vacant.fill(describe(core, target.transpose()?), InodeData::new(core))
     })
 }
 

@@ -13,6 +13,7 @@ use crate::{
 };
 use amfs_core::{Ino, Kind, NewInode, Target, Time, Xattr};
 use amfs_vfs::{
+    inode::Attributes,
     names::{self, Content, Rename, Vacated},
     new_inode::{self, Created, PendingInode},
 };
@@ -20,14 +21,13 @@ use kernel::{prelude::*, sync::aref::ARef};
 
 type Place<'a> = names::Place<'a, Amfs>;
 
-/// What the core needs to create `pending` in `directory`.
+/// What the core needs to create an inode in `directory`.
 fn new_inode<'a>(
     directory: &Inode,
-    pending: &PendingInode<'_, Amfs>,
+    attributes: &Attributes,
     content: Content<'a>,
     xattrs: &'a [Xattr<'a>],
 ) -> NewInode<'a> {
-    let attributes = pending.attributes();
     let mode = attributes.mode.into();
     let (target, device) = match content {
         Content::Empty => (c"", 0),
@@ -45,22 +45,22 @@ fn new_inode<'a>(
     }
 }
 
-/// Enters a new inode in the cache. Inlined, the copies that this makes of it would lie on the
-/// stack throughout the commit.
+/// Enters an inode that has just been created in the cache.
 #[inline(never)]
 fn finish(
     pending: PendingInode<'_, Amfs>,
-    core: amfs_core::Inode,
+    core: &amfs_core::Inode,
     target: Option<new_inode::Target>,
 ) -> Result<Created<Amfs>> {
     pending.finish(
         core.ino().0,
-        iget::describe(&core, target),
+        iget::describe(core, target),
         InodeData::new(core),
     )
 }
 
 /// Locks the inodes that are present, and picks one time for a change to all of them.
+#[inline(always)]
 fn lock<const N: usize>(inodes: [Option<&Inode>; N]) -> ([Option<Locked<'_>>; N], Time) {
     let locked = Locked::all(inodes);
     let now = locked.iter().flatten().map(Locked::now).max();
@@ -68,6 +68,7 @@ fn lock<const N: usize>(inodes: [Option<&Inode>; N]) -> ([Option<Locked<'_>>; N]
 }
 
 /// Runs a change to a directory and to one inode in it.
+#[inline]
 fn change_entry(
     directory: &Inode,
     inode: &Inode,
@@ -99,7 +100,8 @@ impl names::Operations for Amfs {
         pending: PendingInode<'_, Self>,
         content: Content<'_>,
     ) -> Result<Created<Self>> {
-        let mode = pending.attributes().mode;
+        let attributes = pending.attributes();
+        let mode = attributes.mode;
         acl::may_add(directory, Kind::of_mode(mode.into()))?;
         // Whatever can run out of memory comes before the commit.
         let target = match content {
@@ -118,12 +120,12 @@ impl names::Operations for Amfs {
                 .as_ref()
                 .map_or(mode, |acl| acl.in_mode(mode))
                 .into(),
-            ..new_inode(directory, &pending, content, &xattrs)
+            ..new_inode(directory, &attributes, content, &xattrs)
         };
 
-        let volume = directory.volume();
-        let (_creating, created) = with_reservation(directory.super_block(), |reservation| {
-            let creating = volume.create_lock.read();
+        let (volume, mut waiting) = (directory.volume(), Some((pending, target)));
+        with_reservation(directory.super_block(), |reservation| {
+            let _creating = volume.create_lock.read();
             let created = match name {
                 Some(name) => {
                     let mut directory = directory.lock();
@@ -132,15 +134,14 @@ impl names::Operations for Amfs {
                         .core
                         .create(reservation, &mut directory, name, &new, now)
                 }
-                None => {
-                    volume
-                        .core
-                        .create_orphan(reservation, &new, time(pending.attributes().ctime))
-                }
+                None => volume
+                    .core
+                    .create_orphan(reservation, &new, time(attributes.ctime)),
             };
-            Ok((creating, created.map_err(errno)?))
-        })?;
-        finish(pending, created, target)
+            let created = created.as_ref().map_err(|error| errno(*error))?;
+            let (pending, target) = waiting.take().ok_or(EINVAL)?;
+            finish(pending, created, target)
+        })
     }
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {
@@ -182,7 +183,7 @@ impl names::Operations for Amfs {
             &rename,
             Some(&new_inode(
                 rename.from.directory,
-                pending,
+                &pending.attributes(),
                 Content::Device(0),
                 &xattrs,
             )),
@@ -246,10 +247,5 @@ fn commit_move(
         },
         whiteout,
     };
-    // A whiteout holds nothing in DRAM, and a lookup loads it if anybody asks.
-    moved
-        .core()
-        .rename(reservation, rename, now)
-        .map(drop)
-        .map_err(errno)
+    moved.core().rename(reservation, rename, now).map_err(errno)
 }

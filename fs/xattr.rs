@@ -6,7 +6,7 @@ use crate::{
     acl::{self, Caller, Route},
     device::errno,
     space::with_reservation,
-    state::{InodeExt, Reservation},
+    state::{InodeExt, Reservation, XattrIndex},
     Amfs, Inode,
 };
 use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};
@@ -88,6 +88,20 @@ impl InitialXattrs {
     }
 }
 
+/// Shows `read` the index of the inode's attributes. `read` must not sleep.
+#[inline]
+fn with_index<R>(inode: &Inode, mut read: impl FnMut(&XattrIndex) -> R) -> Result<R> {
+    let cache = &inode.data().xattrs;
+    if let Some(answer) = cache.with(&mut read) {
+        return Ok(answer);
+    }
+    let core = inode.read();
+    let index = inode.core().xattr_index(&core).map_err(errno)?;
+    let answer = read(&index);
+    cache.keep(index, &core);
+    Ok(answer)
+}
+
 fn set(
     reservation: &Reservation<'_>,
     caller: &Caller<'_>,
@@ -128,9 +142,8 @@ impl xattr::Operations for Amfs {
         if name.namespace == Namespace::User {
             acl::require(&Caller::unmapped(inode), Rights::READ_NAMED_ATTRS)?;
         }
-        inode
-            .core()
-            .get_xattr(&inode.read(), name, value)
+        let answer = with_index(inode, |index| index.get(name, value))?;
+        (answer.unwrap_or_else(|| inode.core().get_xattr(&inode.read(), name, value)))
             .map_err(errno)
     }
 
@@ -152,7 +165,7 @@ impl xattr::Operations for Amfs {
         if acl::posix_view(inode)?.is_some() {
             names.add(prefix(Namespace::PosixAccess), &[]);
         }
-        let list = |name: XattrName<'_>| match name.namespace {
+        let mut list = |name: XattrName<'_>| match name.namespace {
             Namespace::Conversion => {}
             Namespace::Trusted if !task::is_administrator() => {}
             Namespace::RichAcl if task::is_administrator() => {
@@ -162,6 +175,6 @@ impl xattr::Operations for Amfs {
             }
             namespace => names.add(prefix(namespace), name.suffix),
         };
-        inode.core().list_xattrs(&inode.read(), list).map_err(errno)
+        with_index(inode, |index| index.names().for_each(&mut list))
     }
 }

@@ -105,7 +105,11 @@ impl<'a> RegularFile<'a> {
 
 impl InvalidateGuard<'_> {
     /// Zeroes what processes may have stored past the end of the file, before it grows.
+    #[inline]
     pub(crate) fn zero_cached_tail(&self, size: u64) {
+        if self.mapping().cached_pages() == 0 {
+            return;
+        }
         let tail = size..Page::after(size).start();
         for folio in self.filled(indices(&tail)).filter_map(Folio::lock) {
             // The range lies within the page, so this cannot fail.
@@ -114,7 +118,11 @@ impl InvalidateGuard<'_> {
     }
 
     /// Copies `bytes`, which have just been written to their blocks, to the folios that cache them.
+    #[inline]
     pub(crate) fn update_cache(&self, tree: &amfs_core::Inode, bytes: &Range<u64>) -> Result {
+        if self.mapping().cached_pages() == 0 {
+            return Ok(());
+        }
         for folio in self.filled(indices(bytes)).filter_map(Folio::lock) {
             let page = Page(folio.index());
             let Storage::Written(block) = self

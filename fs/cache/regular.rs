@@ -69,6 +69,16 @@ impl<'a> RegularFile<'a> {
         self.state().writers.load(atomic::Relaxed) > 0
     }
 
+    /// Whether it may have a section. If it has one, this is true for any holder of `invalidate_lock`.
+    pub(crate) fn had_section(self) -> bool {
+        self.state().had_section.load(atomic::Relaxed)
+    }
+
+    /// Whether it may have a section or a dirty folio. Otherwise every change has been durable on return.
+    pub(crate) fn may_have_pending_changes(self) -> bool {
+        self.had_section() || self.state().was_mapped.load(atomic::Relaxed)
+    }
+
     /// Fails unless the content may change. The VFS checks the immutable flag only at `open`.
     pub(crate) fn check_writable(self) -> Result {
         self.core().check_writable().map_err(errno)?;
@@ -112,7 +122,17 @@ impl<'a> Deref for InvalidateGuard<'a> {
 }
 
 impl InvalidateGuard<'_> {
+    /// Ends every use of the blocks of `pages` that does not hold the tree lock.
+    #[inline]
+    pub(crate) fn prepare_to_free(&self, pages: Range<u64>) {
+        self.wait_for_reads(pages.clone());
+        if self.state().was_mapped.load(atomic::Relaxed) {
+            self.mapping().unmap(pages);
+        }
+    }
+
     /// Makes a change that may free the blocks of `bytes`, and may extend the file to `size`.
+    #[inline]
     pub(crate) fn change<R>(
         &self,
         bytes: &Range<u64>,
@@ -120,8 +140,7 @@ impl InvalidateGuard<'_> {
         change: impl FnOnce(&mut amfs_core::Inode, Time) -> amfs_core::Result<R>,
     ) -> amfs_core::Result<R> {
         if !bytes.is_empty() {
-            self.wait_for_reads(indices(bytes));
-            self.mapping().unmap(indices(bytes));
+            self.prepare_to_free(indices(bytes));
         }
         if size > self.inode.size() {
             self.wait_for_reads(indices(&(self.inode.size()..self.inode.size())));

@@ -151,6 +151,7 @@ impl Media {
 
     /// Reports why the device refused an access at `at`.
     #[cold]
+    #[inline(never)]
     pub(crate) fn refused(&self, error: Error, at: Addr) -> amfs_core::Error {
         if error == EIO {
             // Poison costs only what it covers, and so is no reason to stop.
@@ -206,13 +207,14 @@ impl amfs_core::Media for Media {
         self.pmem.size()
     }
 
+    #[inline]
     fn read(&self, at: Addr, buffer: &mut [u8]) -> amfs_core::Result {
         self.pmem
             .read(at.0, buffer)
             .map_err(|error| self.refused(error, at))
     }
 
-    #[inline]
+    #[inline(always)]
     fn load(&self, at: Addr) -> amfs_core::Result<u64> {
         self.pmem
             .load(at.0)
@@ -256,8 +258,10 @@ impl amfs_core::Media for Media {
         }
     }
 
-    fn is_pinned(&self, block: Block) -> bool {
-        self.pmem.is_pinned(block.addr().0)
+    #[inline]
+    fn unpinned_len(&self, extent: Extent) -> u64 {
+        self.pmem
+            .unpinned_pages(extent.start.addr().0, extent.len as usize) as u64
     }
 
     #[inline]
@@ -276,6 +280,7 @@ impl amfs_core::Media for Media {
         }
     }
 
+    #[inline]
     fn allows_changes(&self) -> bool {
         !self.policy.has_stopped()
     }

@@ -25,14 +25,17 @@ impl amfs_core::Platform for Kernel {
     type Lock<T: Send + Unpin> = Lock<T>;
     type Array<T: Send + Unpin> = Array<T>;
 
+    #[inline]
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         !crc32c::append(!state, bytes)
     }
 
+    #[inline]
     fn cpu() -> usize {
         CpuId::current().as_u32() as usize
     }
 
+    #[inline]
     fn relax() {
         task::cond_resched();
     }
@@ -64,10 +67,12 @@ impl<T: Unpin> amfs_core::Lock<T> for Lock<T> {
         allocate(|| KBox::pin_init(Mutex::new(value, name, key), GFP_KERNEL)).map(Self)
     }
 
+    #[inline]
     fn lock(&self) -> Self::Guard<'_> {
         self.0.lock()
     }
 
+    #[inline]
     fn try_lock(&self) -> Option<Self::Guard<'_>> {
         self.0.try_lock()
     }
@@ -84,6 +89,7 @@ impl<T> amfs_core::Array<T> for Array<T> {
         allocate(|| KVVec::with_capacity(capacity, GFP_KERNEL)).map(Self)
     }
 
+    #[inline]
     fn push(&mut self, value: T) -> Result {
         self.0
             .push_within_capacity(value)
@@ -111,12 +117,14 @@ impl<T> amfs_core::Array<T> for Array<T> {
 impl<T> Deref for Array<T> {
     type Target = [T];
 
+    #[inline]
     fn deref(&self) -> &[T] {
         &self.0
     }
 }
 
 impl<T> DerefMut for Array<T> {
+    #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.0
     }

@@ -14,6 +14,9 @@ use amfs_vfs::{
 use core::ops::Range;
 use kernel::prelude::*;
 
+/// Other threads get a turn after so many runs.
+const RUNS_PER_TURN: u64 = 16;
+
 /// The first run among `pages` that `is_wanted`, and its page.
 fn find(
     file: RegularFile<'_>,
@@ -21,7 +24,7 @@ fn find(
     pages: Range<Page>,
     mut is_wanted: impl FnMut(Page, Storage) -> bool,
 ) -> Result<Option<(Page, Mapping)>> {
-    let mut page = pages.start;
+    let (mut page, mut runs) = (pages.start, 0);
     while page < pages.end {
         let run = file
             .core()
@@ -31,10 +34,13 @@ fn find(
             return Ok(Some((page, run)));
         }
         page = page + run.pages;
-        if task::is_killed() {
-            return Err(EINTR);
+        runs += 1;
+        if runs % RUNS_PER_TURN == 0 {
+            if task::is_killed() {
+                return Err(EINTR);
+            }
+            task::cond_resched();
         }
-        task::cond_resched();
     }
     Ok(None)
 }

@@ -38,6 +38,10 @@ impl VmOperations for Amfs {
             description.check_may_rewrite().map_err(|_| EACCES)?;
             description.is_mapped.store(true, Relaxed);
         }
+        RegularFile::of(file)
+            .state()
+            .was_mapped
+            .store(true, Relaxed);
         file.accessed();
         Ok(())
     }

@@ -155,7 +155,9 @@ fn copy_blocks(
             return Ok(Some(ShortCopy::Absent));
         }
         bytes.start += len as u64;
-        task::cond_resched();
+        if !bytes.is_empty() {
+            task::cond_resched();
+        }
     }
     Ok(None)
 }

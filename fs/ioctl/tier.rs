@@ -126,15 +126,16 @@ fn take_step(inode: &Inode, step: &mut uapi::amfs_move, end: u64, to: Option<Tie
             })
         };
         let moved = match to {
-            Some(Tier::Cold) if part.fast > 0 => work(Tier::Cold)?,
+            Some(Tier::Cold) if part.fast > 0 => Some(work(Tier::Cold)?),
             Some(Tier::Fast) if part.cold > 0 => {
                 let start = part.pages.start.start();
                 tiering.record_access(inode, start..start + 1, Access::Promotion);
-                work(Tier::Fast)?
+                Some(work(Tier::Fast)?)
             }
-            _ => 0,
+            _ => None,
         };
-        if moved > 0 {
+        // Even if this has moved nothing, the background worker may have done so meanwhile.
+        if let Some(moved) = moved {
             step.moved = moved * BLOCK_BYTES;
             part = scan_leaf(part.pages)?;
         }

@@ -54,9 +54,8 @@ pub(crate) fn dropping_locks(open: &Open) {
         // `flush` has decided what the beginner's exit does.
         Some(owner) if owner.beginner.is_current() => !owner.beginner.has_exited(),
         // While the beginner goes on, a child that uses the owner may finish its part and exit.
-        Some(owner) => section.changers.iter().any(|changer| {
+        Some(owner) => section.changers.of_current().any(|changer| {
             changer.role == Role::Member
-                && changer.process.is_current()
                 && (owner.beginner.has_exited() || changer.process.was_killed())
         }),
     });
@@ -76,7 +75,7 @@ pub(crate) fn release(open: &Open) {
         }
     }
     // A guest has lost its changes and was never told, unless it looked at the result of `close`.
-    if description.has_lost_changes.xchg(false, Relaxed) && !description.is_refused() {
+    if description.take_lost_changes() && !description.is_refused() {
         file.state().has_lost_orphans.store(true, Relaxed);
     }
     description.accept_changes(file.state());
@@ -88,9 +87,7 @@ fn finish_rewrite(file: RegularFile<'_>, rewriter: &Arc<FileState>) {
     let _thawed = file.inode.super_block().start_intwrite();
     let file = file.lock_invalidate();
     let is_rewriting = |section: &Section| section.changers.is_rewriting(rewriter);
-    let is_last = |section: &Section| {
-        is_rewriting(section) && section.changers.rewriters().all(|it| it.uses(rewriter))
-    };
+    let is_last = |section: &Section| section.changers.is_only_rewriter(rewriter);
     if let Err(error) = rewriter.check_complete() {
         // The abort would hide a mere shortfall behind `EIO`.
         rewriter.set_failure(error);
@@ -111,7 +108,7 @@ fn depart(file: RegularFile<'_>, description: &Arc<FileState>) {
     let mut slot = file.state().section.lock();
     let Some(section) = &mut *slot else { return };
     let owner = section.owner.as_ref();
-    for changer in section.changers.iter().filter(|it| it.uses(description)) {
+    for changer in section.changers.through(description) {
         let is_beginner = owner.is_some_and(|owner| owner.beginner == changer.process);
         if changer.role != Role::Member && !is_beginner {
             // Without memory, only `syncfs` fails to learn of them. A release cannot fail.

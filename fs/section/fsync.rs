@@ -23,6 +23,9 @@ fn may_skip(section: &Section, open: &Open) -> bool {
 
 pub(crate) fn fsync(open: &Open) -> Result {
     let (file, description) = (RegularFile::of(open), open.data());
+    if !file.may_have_pending_changes() {
+        return report(open, Ok(()));
+    }
     if file.is_owned_in(Style::Batch, description)
         || file.is_owned_in(Style::Enclosing, description)
     {
@@ -71,6 +74,13 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
     } else {
         Ok(())
     };
+    report(open, outcome)
+}
+
+/// The result of an `fsync` whose own work has had `outcome`.
+#[inline]
+fn report(open: &Open, outcome: Result) -> Result {
+    let (file, description) = (RegularFile::of(open), open.data());
     // A failure may have left its error in the mapping too, and must be reported only once.
     let earlier = open.take_error();
     outcome?;
@@ -101,7 +111,7 @@ impl InvalidateGuard<'_> {
             }
             description.has_lost_changes.store(true, Relaxed);
         }
-        let has_lost = description.has_lost_changes.xchg(false, Relaxed);
+        let has_lost = description.take_lost_changes();
         if has_lost {
             description.acknowledge(self.state());
         }

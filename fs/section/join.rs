@@ -27,8 +27,8 @@ impl RegularFile<'_> {
             return Err(EIO);
         }
         writer.has_changed.store(true, Relaxed);
-        let mut slot = self.state().section.lock();
-        match &mut *slot {
+        let mut slot = self.had_section().then(|| self.state().section.lock());
+        match slot.as_deref_mut().and_then(Option::as_mut) {
             None => return Ok(!(self.is_atomic() && self.is_rewrite(writer, change))),
             Some(section) if section.has_expired(writer) => return Ok(false),
             Some(section) => self.record(section, writer, change)?,

@@ -23,7 +23,7 @@ pub(crate) fn announce_abort(open: &Open) {
 
 impl RegularFile<'_> {
     pub(crate) fn has_section(self, test: impl FnOnce(&Section) -> bool) -> bool {
-        self.state().section.lock().as_ref().is_some_and(test)
+        self.had_section() && self.state().section.lock().as_ref().is_some_and(test)
     }
 
     /// Discards the section if `condition` holds, for a caller that holds no lock past `i_rwsem`.
@@ -52,6 +52,7 @@ impl InvalidateGuard<'_> {
     ) -> Result {
         self.write_back(ALL_PAGES)?;
         self.state().has_lost_folio.store(false, Relaxed);
+        self.state().had_section.store(true, Relaxed);
         self.core()
             .begin_section(&mut self.inode.lock())
             .map_err(errno)?;
@@ -81,19 +82,24 @@ impl InvalidateGuard<'_> {
 
     /// An error is only that the new ctime is not durable.
     fn abort_section(&self, ending: Ending) -> Result {
-        let changed = self.inode.read().section().ok_or(EINVAL)?;
-        let (bytes, old_size) = (
-            changed.start.start()..changed.end.start(),
-            self.inode.size(),
-        );
-        let had_changes = !bytes.is_empty() || self.inode.read().has_changes();
-        let outcome = self.change(&bytes, 0, |tree, now| {
+        let (tree, old_size) = (self.inode.read(), self.inode.size());
+        let hull = tree.section().ok_or(EINVAL)?;
+        let had_changes = !hull.is_empty() || tree.has_changes();
+        let listed = self.core().changed_in_section(&tree);
+        drop(tree);
+        // Without memory for the list, all that lies between the changes is dropped too.
+        let changed = listed.as_deref().unwrap_or(core::slice::from_ref(&hull));
+        for pages in changed {
+            self.prepare_to_free(pages.start.0..pages.end.0);
+        }
+        let outcome = self.change(&(0..0), 0, |tree, now| {
             let outcome = self.core().abort_section(tree, now);
             self.finish_section(tree, ending);
             outcome
         });
-        self.truncate_range(bytes);
-        // A debugger can dirty a folio with no fault, and so without the core's knowledge.
+        for pages in changed {
+            self.truncate_range(pages.start.start()..pages.end.start());
+        }
         for page in self
             .mapping()
             .dirty(ALL_PAGES)
@@ -125,9 +131,11 @@ impl InvalidateGuard<'_> {
             self.report_abort(section, ending);
         }
         section.stranded.clear(**self);
-        for changer in section.changers.drain() {
-            changer.description.leave();
-        }
+        section
+            .changers
+            .iter()
+            .for_each(|changer| changer.description.leave());
+        section.changers = Changers::default();
         if let Some(owner) = &mut section.owner {
             owner.description.leave();
             if owner.style == Style::Repeating && ending != Ending::Abandoned {

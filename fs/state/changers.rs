@@ -6,6 +6,7 @@ use super::file::FileState;
 use amfs_vfs::task::{self, NoFsReclaim, Process};
 use kernel::{
     prelude::*,
+    rbtree::{RBTree, RBTreeNode},
     sync::{atomic::Relaxed, Arc},
 };
 
@@ -45,6 +46,10 @@ pub(crate) struct Changer {
 }
 
 impl Changer {
+    fn is_rewriter(&self) -> bool {
+        self.role == Role::Rewriter
+    }
+
     pub(crate) fn uses(&self, description: &Arc<FileState>) -> bool {
         Arc::ptr_eq(&self.description, description)
     }
@@ -61,53 +66,122 @@ impl Changer {
     }
 }
 
+/// The changers that are one process, by the addresses of their descriptions.
+struct Group {
+    process: Process,
+    changers: RBTree<usize, Changer>,
+}
+
+fn key(description: &Arc<FileState>) -> usize {
+    Arc::as_ptr(description).addr()
+}
+
+/// All changers of a section. A process may have any number of descriptions, so the cost of a question
+/// about one of them follows only the number of processes.
 #[derive(Default)]
-pub(crate) struct Changers(KVVec<Changer>);
+pub(crate) struct Changers {
+    groups: KVVec<Group>,
+    /// How many have the role of a rewriter.
+    rewriters: usize,
+}
 
 impl Changers {
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Changer> {
-        self.0.iter()
+        self.groups.iter().flat_map(|group| group.changers.values())
     }
 
     pub(crate) fn rewriters(&self) -> impl Iterator<Item = &Changer> {
-        self.iter().filter(|changer| changer.role == Role::Rewriter)
+        self.iter().filter(|changer| changer.is_rewriter())
+    }
+
+    /// Those that [were interrupted](Changer::was_interrupted).
+    pub(crate) fn interrupted(&self) -> impl Iterator<Item = &Changer> {
+        let killed = self
+            .groups
+            .iter()
+            .filter(|group| group.process.was_killed());
+        (killed.flat_map(|group| group.changers.values())).filter(|it| it.was_interrupted())
+    }
+
+    /// Those that are the current process.
+    pub(crate) fn of_current(&self) -> impl Iterator<Item = &Changer> {
+        let group = self.groups.iter().find(|group| group.process.is_current());
+        group.into_iter().flat_map(|group| group.changers.values())
+    }
+
+    /// Those that have used `description`.
+    pub(crate) fn through(&self, description: &Arc<FileState>) -> impl Iterator<Item = &Changer> {
+        let key = key(description);
+        self.groups
+            .iter()
+            .filter_map(move |group| group.changers.get(&key))
+    }
+
+    fn count_rewriters(&self, description: &Arc<FileState>) -> usize {
+        self.through(description)
+            .filter(|it| it.is_rewriter())
+            .count()
     }
 
     pub(crate) fn is_rewriting(&self, description: &Arc<FileState>) -> bool {
-        self.rewriters().any(|changer| changer.uses(description))
+        self.through(description).any(Changer::is_rewriter)
+    }
+
+    /// Whether there are rewriters, and all of them have used `description`.
+    pub(crate) fn is_only_rewriter(&self, description: &Arc<FileState>) -> bool {
+        self.rewriters > 0 && self.count_rewriters(description) == self.rewriters
+    }
+
+    fn current_group(&mut self) -> Option<&mut Group> {
+        self.groups
+            .iter_mut()
+            .find(|group| group.process.is_current())
     }
 
     fn current(&mut self, description: &Arc<FileState>) -> Option<&mut Changer> {
-        let mut changers = self.0.iter_mut();
-        changers.find(|changer| changer.uses(description) && changer.process.is_current())
+        self.current_group()?.changers.get_mut(&key(description))
     }
 
     /// Records a change by the current process.
     pub(crate) fn add(&mut self, through: &Arc<FileState>, role: Role, change: Change) -> Result {
         if self.current(through).is_none() {
-            let _no_reclaim = NoFsReclaim::enter();
-            self.0.reserve(1, GFP_KERNEL_ACCOUNT)?;
-            // A script may run any number of commands, which all inherit one description.
-            self.0.retain(|old| {
-                let matters =
-                    old.role == Role::Rewriter && (old.has_replaced || old.was_interrupted());
-                matters || !old.uses(through) || !old.process.is_reaped()
-            });
-            let new = Changer {
-                description: through.clone(),
+            self.add_current(through)?;
+        }
+        let changer = self.current(through).ok_or(EINVAL)?;
+        let was_rewriter = changer.is_rewriter();
+        changer.role = role;
+        changer.has_replaced |= change == Change::Replace;
+        changer.has_closed = false;
+        self.rewriters =
+            self.rewriters + usize::from(role == Role::Rewriter) - usize::from(was_rewriter);
+        Ok(())
+    }
+
+    /// Adds the current process as a guest.
+    fn add_current(&mut self, through: &Arc<FileState>) -> Result {
+        let _no_reclaim = NoFsReclaim::enter();
+        let new = Changer {
+            description: through.clone(),
+            process: Process::current(),
+            role: Role::Guest,
+            session: task::session(),
+            has_replaced: false,
+            has_closed: false,
+        };
+        let node = RBTreeNode::new(key(through), new, GFP_KERNEL_ACCOUNT)?;
+        self.groups.reserve(1, GFP_KERNEL_ACCOUNT)?;
+        // A script may run any number of commands, which all inherit one description.
+        self.remove_if(through, |old| {
+            old.process.is_reaped()
+                && !(old.is_rewriter() && (old.has_replaced || old.was_interrupted()))
+        });
+        if self.current_group().is_none() {
+            self.groups.push_within_capacity(Group {
                 process: Process::current(),
-                role,
-                session: task::session(),
-                has_replaced: false,
-                has_closed: false,
-            };
-            self.0.push_within_capacity(new)?;
+                changers: RBTree::new(),
+            })?;
         }
-        if let Some(changer) = self.current(through) {
-            changer.role = role;
-            changer.has_replaced |= change == Change::Replace;
-            changer.has_closed = false;
-        }
+        self.current_group().ok_or(EINVAL)?.changers.insert(node);
         Ok(())
     }
 
@@ -121,18 +195,27 @@ impl Changers {
 
     /// Makes them all members, for a section that takes over the rewrite of an atomic file.
     pub(crate) fn enclose_rewriters(&mut self) {
-        for changer in self.0.iter_mut() {
-            if changer.role == Role::Rewriter {
-                changer.role = Role::Member;
-            }
-        }
+        let all = self
+            .groups
+            .iter_mut()
+            .flat_map(|group| group.changers.values_mut());
+        all.filter(|it| it.is_rewriter())
+            .for_each(|it| it.role = Role::Member);
+        self.rewriters = 0;
     }
 
     pub(crate) fn remove(&mut self, description: &Arc<FileState>) {
-        self.0.retain(|changer| !changer.uses(description));
+        self.remove_if(description, |_| true);
     }
 
-    pub(crate) fn drain(&mut self) -> impl Iterator<Item = Changer> + '_ {
-        self.0.drain_all()
+    fn remove_if(&mut self, description: &Arc<FileState>, condition: impl Fn(&Changer) -> bool) {
+        let key = key(description);
+        self.groups.retain(|group| {
+            if group.changers.get(&key).is_some_and(&condition) {
+                let removed = group.changers.remove(&key);
+                self.rewriters -= usize::from(removed.is_some_and(|it| it.is_rewriter()));
+            }
+            !group.changers.is_empty()
+        });
     }
 }

@@ -17,6 +17,10 @@ pub(crate) struct ContentState {
     /// exclusive `invalidate_lock`.
     #[pin]
     pub(crate) section: Mutex<Option<Section>>,
+    /// Whether it has had a section since it was loaded. Most files never do, and need not take that lock.
+    pub(crate) had_section: Atomic<bool>,
+    /// Whether it has been mapped since it was loaded. It is set before any page is.
+    pub(crate) was_mapped: Atomic<bool>,
     /// How many folios have a reservation.
     pub(crate) reserved_pages: Atomic<u64>,
     /// How many descriptions are open for writing.
@@ -39,6 +43,8 @@ impl ContentState {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             section <- new_mutex!(None),
+            had_section: Atomic::new(false),
+            was_mapped: Atomic::new(false),
             reserved_pages: Atomic::new(0),
             writers: Atomic::new(0),
             stacked <- new_mutex!(KVec::new()),

@@ -71,7 +71,8 @@ impl FileState {
             tears_seen: Atomic::new(open.inode().data().content.tears.load(Relaxed)),
             is_append_only,
         };
-        Ok(Arc::new(description, GFP_KERNEL_ACCOUNT)?)
+        // The `struct file` is charged to its user, and that bounds this much smaller object too.
+        Ok(Arc::new(description, GFP_KERNEL)?)
     }
 
     /// Fails unless it may change what the file holds already.
@@ -92,6 +93,11 @@ impl FileState {
     pub(crate) fn leave(&self) {
         self.takes_part.store(false, Relaxed);
         self.last_change.store(0, Relaxed);
+    }
+
+    /// Whether an abort has discarded its changes since the last call.
+    pub(crate) fn take_lost_changes(&self) -> bool {
+        self.has_lost_changes.load(Relaxed) && self.has_lost_changes.xchg(false, Relaxed)
     }
 
     pub(crate) fn is_refused(&self) -> bool {

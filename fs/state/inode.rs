@@ -9,6 +9,7 @@ use super::{
     acl::AclState,
     content::ContentState,
     volume::{Core, Volume},
+    xattrs::XattrCache,
 };
 use crate::Inode;
 use amfs_core::{Kind, Time, BLOCK_BYTES};
@@ -19,7 +20,7 @@ use amfs_vfs::{
 };
 use core::{
     ops::{Deref, DerefMut},
-    sync::atomic::AtomicU32,
+    sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 use kernel::prelude::*;
 
@@ -28,9 +29,12 @@ use kernel::prelude::*;
 pub(crate) struct InodeData {
     #[pin]
     core: RwSem<amfs_core::Inode>,
-    /// Copies of two attributes, so that `stat` never waits for the lock.
+    /// Copies of attributes, so that `stat` and `fsync` never wait for the lock.
     pub(crate) birth: Timestamp,
     pub(crate) flags: AtomicU32,
+    stored_atime: AtomicU64,
+    #[pin]
+    pub(crate) xattrs: XattrCache,
     #[pin]
     pub(crate) content: ContentState,
     #[pin]
@@ -38,16 +42,32 @@ pub(crate) struct InodeData {
 }
 
 impl InodeData {
-    pub(crate) fn new(core: amfs_core::Inode) -> impl PinInit<Self> {
+    /// Takes the place of `core`, which has just been loaded or created.
+    #[inline(always)]
+    pub(crate) fn new(core: &amfs_core::Inode) -> impl PinInit<Self> + '_ {
         let (attributes, summary) = (core.attributes(), core.acl_summary());
         pin_init!(Self {
-            core <- new_rwsem!(core, "amfs_inode"),
+            core <- new_rwsem!(core.relocated(), "amfs_inode"),
             birth: timestamp(attributes.btime),
             flags: AtomicU32::new(attributes.flags),
+            stored_atime: AtomicU64::new(nanoseconds(attributes.atime)),
+            xattrs <- XattrCache::new(),
             content <- ContentState::new(),
             acl <- AclState::new(summary),
         })
     }
+
+    /// Whether the access time on media is `atime`.
+    pub(crate) fn has_stored_atime(&self, atime: Time) -> bool {
+        self.stored_atime.load(Relaxed) == nanoseconds(atime)
+    }
+}
+
+/// Tells apart times that lie less than 584 years from each other.
+fn nanoseconds(time: Time) -> u64 {
+    (time.seconds as u64)
+        .wrapping_mul(1_000_000_000)
+        .wrapping_add(time.nanoseconds.into())
 }
 
 /// A time of the core, for the VFS.
@@ -137,6 +157,7 @@ pub(crate) struct Locked<'a> {
 
 impl<'a> Locked<'a> {
     /// Locks those of several different inodes that are present, in the order of their numbers.
+    #[inline(always)]
     pub(crate) fn all<const N: usize>(inodes: [Option<&'a Inode>; N]) -> [Option<Self>; N] {
         let mut locked = [const { None }; N];
         for rank in 0..N as u8 {
@@ -176,7 +197,7 @@ impl<'a> Locked<'a> {
 
     /// The access time, which may be later than the core's.
     pub(crate) fn atime(&self) -> Time {
-        time(self.inode.attributes().atime)
+        time(self.inode.atime())
     }
 
     /// Shows the VFS the size, the space, the link count and the times of change.
@@ -186,6 +207,10 @@ impl<'a> Locked<'a> {
         self.inode.set_blocks(sectors(&attributes));
         self.inode.set_mtime(timestamp(attributes.mtime));
         self.inode.set_ctime(timestamp(attributes.ctime));
+        let data = self.inode.data();
+        data.stored_atime
+            .store(nanoseconds(attributes.atime), Relaxed);
+        data.xattrs.follow(&self.core);
         if self.inode.links() != attributes.links {
             self.inode.set_links(attributes.links);
         }

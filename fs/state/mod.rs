@@ -17,6 +17,7 @@ mod stranded;
 mod tier;
 mod tier_options;
 mod volume;
+mod xattrs;
 
 pub(crate) use acl::{Acl, AclState};
 pub(crate) use acl_options::AclOptions;
@@ -30,3 +31,4 @@ pub(crate) use stranded::{Stranded, StrandedSummary};
 pub(crate) use tier::{can_demote, is_above, Tiering};
 pub(crate) use tier_options::TierOptions;
 pub(crate) use volume::{Core, Reservation, Volume, DEFAULT_PREFAULT};
+pub(crate) use xattrs::XattrIndex;

@@ -122,7 +122,7 @@ impl Section {
     /// Whether a signal has killed a process in the middle of its work. The death of a process
     /// that holds only a mapping calls no hook, so each commit asks this first.
     pub(crate) fn is_torn(&self) -> bool {
-        let mut interrupted = self.changers.iter().filter(|it| it.was_interrupted());
+        let mut interrupted = self.changers.interrupted();
         match &self.owner {
             None => interrupted.any(|changer| changer.role == Role::Rewriter),
             Some(owner) if owner.style == Style::Enclosing => false,

@@ -4,14 +4,14 @@
 
 use crate::{bindings, FileSystem, Inode};
 use core::marker::PhantomData;
-use kernel::{error::to_result, prelude::*, types::Opaque};
+use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 /// An open file or directory of the file system `T`.
 ///
 /// # Invariants
 ///
 /// It has not been released, and its inode is a regular or directory [`Inode<T>`]. Its
-/// `private_data` is null or a `KBox<T::FileData>`.
+/// `private_data` holds an `Option<Arc<T::FileData>>`.
 #[repr(transparent)]
 pub struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
 
@@ -35,10 +35,16 @@ impl<T: FileSystem> File<T> {
     }
 
     /// The file system's state for this description, once it is an open regular file.
-    pub fn data(&self) -> Option<&T::FileData> {
+    pub fn data(&self) -> Option<&Arc<T::FileData>> {
         // SAFETY: By the invariants the file is live. Its `private_data` is null until the `open`
-        // of a regular file sets it, and only `release` frees that.
-        unsafe { (*self.as_raw()).private_data.cast::<T::FileData>().as_ref() }
+        // of a regular file sets it, and only `release` changes it again.
+        unsafe { (*self.data_slot()).as_ref() }
+    }
+
+    /// An `Arc` is a transparent pointer that is never null, so null stands for `None`.
+    pub(crate) fn data_slot(&self) -> *mut Option<Arc<T::FileData>> {
+        // SAFETY: By the invariants the file is live.
+        unsafe { &raw mut (*self.as_raw()).private_data }.cast()
     }
 
     fn has_mode(&self, mode: bindings::fmode_t) -> bool {

@@ -19,11 +19,12 @@ use kernel::{
     error::{from_result, to_result},
     iov::{IovIterDest, IovIterSource},
     prelude::*,
+    sync::Arc,
     uaccess::UserPtr,
 };
 
 /// What each description that was opened through `O` carries.
-pub type Data<O> = <<O as FileOperations>::FileSystem as FileSystem>::FileData;
+pub type Data<O> = Arc<<<O as FileOperations>::FileSystem as FileSystem>::FileData>;
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,7 +130,7 @@ pub trait FileOperations: Sized + 'static {
 ///
 /// # Invariants
 ///
-/// Its `private_data` is a `KBox<Data<O>>`.
+/// Its `private_data` holds a `Data<O>`.
 #[repr(transparent)]
 pub struct OpenFile<O: FileOperations>(File<O::FileSystem>);
 
@@ -145,7 +146,7 @@ impl<O: FileOperations> OpenFile<O> {
     /// The file system's state for this description.
     pub fn data(&self) -> &Data<O> {
         // SAFETY: By the invariants; only `release` frees it.
-        unsafe { &*(*self.as_raw()).private_data.cast() }
+        unsafe { &*self.data_slot().cast() }
     }
 }
 
@@ -202,14 +203,12 @@ impl<O: FileOperations> Callbacks<O> {
         from_result(|| {
             // SAFETY: Both objects are live.
             to_result(unsafe { bindings::generic_file_open(inode, raw) })?;
-            // Allocate first. Once `O::open` has succeeded, this function must not fail, because
-            // the file system would then never see a `release` for the description.
-            let data = KBox::new_uninit(GFP_KERNEL_ACCOUNT)?;
             // SAFETY: The table is only given to inodes of its file system.
-            let data = KBox::write(data, O::open(unsafe { File::from_raw(raw) })?);
+            let file = unsafe { File::from_raw(raw) };
+            let data = O::open(file)?;
             // SAFETY: Nobody else has the file yet.
             unsafe {
-                (*raw).private_data = KBox::into_raw(data).cast();
+                file.data_slot().write(Some(data));
                 (*raw).f_mode |= bindings::FMODE_CAN_ODIRECT | bindings::FMODE_NOWAIT;
             }
             Ok(0)
@@ -394,7 +393,11 @@ impl<O: FileOperations> Callbacks<O> {
         // SAFETY: The file was opened through this table.
         O::closing(unsafe { OpenFile::from_raw(raw) });
         // SAFETY: `open` made the box, and no callback follows this one.
-        drop(unsafe { KBox::<Data<O>>::from_raw((*raw).private_data.cast()) });
+        drop(unsafe {
+            File::<O::FileSystem>::from_raw(raw)
+                .data_slot()
+                .replace(None)
+        });
         0
     }
 }

@@ -180,6 +180,12 @@ impl<T: FileSystem> Inode<T> {
         unsafe { Attributes::of(self.as_raw()) }
     }
 
+    /// The time of the last access.
+    pub fn atime(&self) -> Timestamp {
+        // SAFETY: The inode is live.
+        unsafe { bindings::inode_get_atime(self.as_raw()) }.into()
+    }
+
     /// Sets the permissions, the owner and the times. The file type does not change.
     pub fn set_attributes(&self, attributes: &Attributes) {
         self.set_permissions(attributes.mode);

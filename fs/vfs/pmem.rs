@@ -217,7 +217,7 @@ impl Pmem {
     }
 
     /// Reads an aligned word in one access.
-    #[inline]
+    #[inline(always)]
     pub fn load(&self, offset: u64) -> Result<u64> {
         let mut value = 0;
         // SAFETY: `word` vouches for the source.
@@ -362,15 +362,24 @@ impl Pmem {
         Ok(unsafe { bindings::pfn_to_page(pfn) })
     }
 
-    /// Whether a page table, a pipe or direct I/O still refers to the page that holds `offset`.
+    /// How many of `pages` pages from `offset` on come before the first that a page table, a pipe or
+    /// direct I/O still refers to.
     ///
     /// Such a reference can last for ever, even across mounts. The page must not be given new
     /// content until it is gone.
-    pub fn is_pinned(&self, offset: u64) -> bool {
-        let Ok(page) = self.page(offset) else {
-            return false;
-        };
-        // SAFETY: `page` returns a valid page structure.
-        unsafe { bindings::page_count(page) != 0 }
+    pub fn unpinned_pages(&self, offset: u64, pages: usize) -> usize {
+        let start = offset as usize;
+        for span in self.memory.spans(start..start + pages * PAGE_SIZE) {
+            let Ok(frame) = self.memory.frame((start + span.skip) as u64) else {
+                break;
+            };
+            let count = span.len / PAGE_SIZE;
+            // SAFETY: The frames of a span are consecutive, and each has a page structure.
+            let unpinned = unsafe { bindings::count_unreferenced_pages(frame, count) };
+            if unpinned < count {
+                return span.skip / PAGE_SIZE + unpinned;
+            }
+        }
+        pages
     }
 }

@@ -13,12 +13,13 @@ use kernel::{
     types::{NotThreadSafe, Opaque},
 };
 
-/// Makes an initialiser for a [`RwSem`], with a lock class for the place where it is written.
+/// Makes an initialiser for a [`RwSem`], with a lock class for the place where it is written. `data`
+/// is evaluated only when the lock has its place, so that a large value is not moved about.
 #[macro_export]
 macro_rules! new_rwsem {
     ($data:expr, $name:literal $(,)?) => {
         $crate::rwsem::RwSem::new(
-            $data,
+            || $data,
             ::kernel::c_str!($name),
             ::kernel::static_lock_class!(),
         )
@@ -45,8 +46,9 @@ unsafe impl<T: Send + Sync> Sync for RwSem<T> {}
 
 impl<T> RwSem<T> {
     /// See [`new_rwsem!`].
+    #[inline(always)]
     pub fn new(
-        data: T,
+        make: impl FnOnce() -> T,
         name: &'static CStr,
         key: Pin<&'static LockClassKey>,
     ) -> impl PinInit<Self> {
@@ -55,11 +57,12 @@ impl<T> RwSem<T> {
             semaphore <- Opaque::ffi_init(|slot| unsafe {
                 bindings::__init_rwsem(slot, name.as_char_ptr(), key.as_ptr())
             }),
-            data: UnsafeCell::new(data),
+            data: UnsafeCell::new(make()),
         })
     }
 
     /// Takes the lock shared.
+    #[inline]
     pub fn read(&self) -> ReadGuard<'_, T> {
         // SAFETY: By the invariants, the semaphore is initialised.
         unsafe { bindings::down_read(self.semaphore.get()) };
@@ -67,6 +70,7 @@ impl<T> RwSem<T> {
     }
 
     /// Takes the lock exclusively.
+    #[inline]
     pub fn write(&self) -> WriteGuard<'_, T> {
         // SAFETY: By the invariants, the semaphore is initialised.
         unsafe { bindings::down_write(self.semaphore.get()) };
@@ -75,6 +79,7 @@ impl<T> RwSem<T> {
 
     /// Takes the lock exclusively, after others of its class that have a lower `rank`. Lockdep
     /// knows eight ranks.
+    #[inline]
     pub fn write_nested(&self, rank: u8) -> WriteGuard<'_, T> {
         // SAFETY: By the invariants, the semaphore is initialised.
         unsafe { bindings::down_write_nested(self.semaphore.get(), rank.into()) };
@@ -116,6 +121,7 @@ impl RwSem<()> {
 
 impl<T: FileSystem> Inode<T> {
     /// The inode's `i_rwsem`.
+    #[inline]
     pub fn rwsem(&self) -> &RwSem<()> {
         // SAFETY: The semaphore lives as long as the inode.
         unsafe { RwSem::from_raw(&raw mut (*self.as_raw()).i_rwsem) }
@@ -140,6 +146,7 @@ impl<T> Deref for ReadGuard<'_, T> {
 }
 
 impl<T> Drop for ReadGuard<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: By the invariants, this thread holds the semaphore for reading.
         unsafe { bindings::up_read(self.0.semaphore.get()) }
@@ -171,6 +178,7 @@ impl<T> DerefMut for WriteGuard<'_, T> {
 }
 
 impl<T> Drop for WriteGuard<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: By the invariants, this thread holds the semaphore for writing.
         unsafe { bindings::up_write(self.0.semaphore.get()) }

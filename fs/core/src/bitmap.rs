@@ -11,35 +11,32 @@ use core::iter;
 use zerocopy::little_endian::U64;
 
 /// Cuts an extent at each multiple of `UNIT` blocks.
-#[inline]
-pub(crate) fn pieces<const UNIT: u64>(mut extent: Extent) -> impl Iterator<Item = Extent> {
+///
+/// Blocks are far below 2 to the 63rd, so nothing here can wrap.
+#[inline(always)]
+pub(crate) fn pieces<const UNIT: u64>(extent: Extent) -> impl Iterator<Item = Extent> {
+    let (mut next, end) = (extent.start.0, extent.end().0);
     iter::from_fn(move || {
-        let len = extent.len.min(UNIT - extent.start.0 % UNIT);
-        let piece = Extent {
-            start: extent.start,
-            len,
-        };
-        extent = Extent {
-            start: piece.end(),
-            len: extent.len - len,
-        };
-        (len > 0).then_some(piece)
+        let start = Some(next).filter(|&next| next < end)?;
+        next = (start | (UNIT - 1)).wrapping_add(1);
+        Some(Extent {
+            start: Block(start),
+            len: next.min(end).wrapping_sub(start),
+        })
     })
 }
 
 /// The bitmap words of an extent: the block of each word's lowest bit, and the extent's bits in it.
-#[inline]
+#[inline(always)]
 pub(crate) fn words(extent: Extent) -> impl Iterator<Item = (Block, u64)> {
-    pieces::<64>(extent).map(|piece| {
-        let shift = piece.start.0 % 64;
-        (
-            Block(piece.start.0 - shift),
-            (u64::MAX >> (64 - piece.len)) << shift,
-        )
+    pieces::<64>(extent).map(|Extent { start, len }| {
+        let bits = u64::MAX.wrapping_shr(len.wrapping_neg() as u32);
+        (Block(start.0 & !63), bits << (start.0 % 64))
     })
 }
 
 /// The blocks that the set bits of a word stand for.
+#[inline]
 pub(crate) fn blocks_of(base: Block, mut word: u64) -> impl Iterator<Item = Block> {
     iter::from_fn(move || {
         let bit = (word != 0).then(|| word.trailing_zeros())?;
@@ -48,6 +45,7 @@ pub(crate) fn blocks_of(base: Block, mut word: u64) -> impl Iterator<Item = Bloc
     })
 }
 
+#[inline]
 pub(crate) fn test(
     media: &impl Media,
     geometry: &Geometry,
@@ -58,6 +56,7 @@ pub(crate) fn test(
 }
 
 /// Sets or clears an extent's bits and flushes them. The caller keeps other writers out.
+#[inline]
 pub(crate) fn mark(
     media: &impl Media,
     geometry: &Geometry,

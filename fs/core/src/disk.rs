@@ -8,7 +8,9 @@ use crate::format::Map;
 use crate::geometry::Geometry;
 use crate::platform::{Array, Media, Platform};
 use crate::units::{Addr, Block, BLOCK_SIZE};
+use core::mem::size_of_val;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use zerocopy::IntoBytes;
 
 /// What every higher layer reads and writes through.
 pub(crate) struct Disk<P: Platform> {
@@ -37,6 +39,7 @@ impl<P: Platform> Disk<P> {
         self.is_shut_down.store(true, Relaxed);
     }
 
+    #[inline]
     pub(crate) fn check_alive(&self) -> Result {
         if self.is_shut_down.load(Relaxed) {
             return Err(Error::ShutDown);
@@ -44,6 +47,7 @@ impl<P: Platform> Disk<P> {
         Ok(())
     }
 
+    #[inline]
     pub(crate) fn check_writable(&self) -> Result {
         self.check_alive()?;
         if !self.is_writable.load(Relaxed) || !self.media.allows_changes() {
@@ -59,11 +63,13 @@ impl<P: Platform> Disk<P> {
 
     /// Whether a range of persistent memory holds only zeros.
     pub(crate) fn is_zero(&self, at: Addr, len: usize) -> Result<bool> {
-        let mut buffer = [0; 256];
-        for offset in (0..len).step_by(buffer.len()) {
-            let piece = &mut buffer[..(len - offset).min(256)];
-            self.media.read(at + offset as u64, piece)?;
-            if piece.iter().fold(0, |bits, byte| bits | byte) != 0 {
+        let mut words = [0u64; 32];
+        for offset in (0..len).step_by(size_of_val(&words)) {
+            // What a short last piece leaves of the buffer is known to be zero.
+            let piece = (len - offset).min(size_of_val(&words));
+            self.media
+                .read(at + offset as u64, &mut words.as_mut_bytes()[..piece])?;
+            if words.iter().fold(0, |bits, word| bits | word) != 0 {
                 return Ok(false);
             }
         }
@@ -94,6 +100,7 @@ impl<'a, P: Platform> UnfencedWrites<'a, P> {
         Self { disk, exist: false }
     }
 
+    #[inline]
     pub(crate) fn fence(&mut self) {
         if core::mem::take(&mut self.exist) {
             self.disk.media.fence();

@@ -26,11 +26,13 @@ macro_rules! on_media {
 
 /// The checksum of `bytes`. The `seed` says where a structure belongs, so that a valid copy in the
 /// wrong place does not pass.
+#[inline]
 pub fn checksum<P: Platform>(seed: u64, bytes: &[u8]) -> u32 {
     P::crc32c(!(seed ^ (seed >> 32)) as u32, bytes)
 }
 
 /// The checksum of a structure that keeps it in its first four bytes.
+#[inline]
 pub fn struct_checksum<P: Platform>(
     seed: u64,
     value: &(impl IntoBytes + Immutable + ?Sized),
@@ -58,13 +60,15 @@ pub const JOURNAL_START: Block = Block(2);
 pub const BACKUP_SUPERBLOCK: Block = Block(MIN_BLOCKS - 1);
 /// The incompatible feature of a volume that has a cold device.
 pub const FEATURE_COLD: u64 = 1;
+/// The incompatible feature of a volume whose inodes may have [`InodeRecord::inline`] pointers.
+pub const FEATURE_INLINE_POINTERS: u64 = 2;
 /// The length of the longest path of a cold device.
 pub const COLD_PATH_MAX: usize = 255;
 
 on_media! {
     /// What mkfs decided, and what changes only while the volume is not mounted.
     Superblock, 512, {
-        /// See [`seal`]; the owner is 0.
+        /// See [`struct_checksum`]; the seed is 0.
         pub checksum: U32,
         /// [`VERSION`]. This and the magic keep their place in every version.
         pub version: U32,
@@ -107,7 +111,7 @@ pub const COLD_MAGIC: [u8; 8] = *b"AMFScold";
 on_media! {
     /// Starts the first and the last block of a cold device. All its other blocks hold file data.
     ColdHeader, 64, {
-        /// See [`seal`]; the owner is 0.
+        /// See [`struct_checksum`]; the seed is 0.
         pub checksum: U32,
         /// [`VERSION`].
         pub version: U32,
@@ -136,11 +140,11 @@ pub const UNKNOWN_GENERATION: u64 = u64::MAX;
 on_media! {
     /// The facts about the whole volume that change, through the journal.
     VolumeState, 640, {
-        /// See [`seal`]; the owner is [`STATE_BLOCK`].
+        /// See [`struct_checksum`]; the seed is [`STATE_BLOCK`].
         pub checksum: U32,
         /// 1 once any inode may have been given a rich ACL, and else 0.
         pub has_rich_acls: U32,
-        /// TierUsage for a list of bad blocks.
+        /// Reserved for a list of bad blocks.
         pub reserved: [u8; 24],
         /// The last generation that the cold device is known to have stored, or
         /// [`UNKNOWN_GENERATION`]. A new device has 0.
@@ -203,11 +207,11 @@ on_media! {
 on_media! {
     /// Starts a record. Its first word is zero while the lane is empty.
     RecordHeader, 16, {
-        /// The [`seal`] of the whole record; the owner is the lane's index.
+        /// The [`struct_checksum`] of the whole record; the seed is the lane's index.
         pub checksum: U32,
         /// The size of the record, with this header.
         pub len: U32,
-        /// TierUsage for a chain of overflow blocks.
+        /// Reserved for a chain of overflow blocks.
         pub reserved: U64,
     }
 }
@@ -232,7 +236,8 @@ impl OpHeader {
     /// For the block in the subject, set a bit. The payload is two bytes: the [`Map`], the value.
     pub const MARK: u32 = 3;
     /// Data leaves the blocks from the subject on: update [`Map::Used`] to match. The payload is two
-    /// words: the first of its new blocks, and their count.
+    /// words: the first of its new blocks, and their count. A move of blocks to themselves marks
+    /// them as used.
     pub const MOVE: u32 = 4;
 }
 
@@ -269,49 +274,96 @@ impl Pointer {
     const UNWRITTEN: u64 = 1 << 43;
     /// From the bit of [`Block::COLD`] to ours.
     const COLD_SHIFT: u32 = 4;
+    const RESERVED: u64 = 7 << 45;
     const CHECK_SHIFT: u32 = 48;
+    /// The exclusive or of the four 16-bit words of a pointer. Any one flipped bit changes that, and
+    /// neither all zeros nor all ones passes.
+    const CHECK: u16 = 0xa3f5;
+    /// Within so many aligned blocks, pointers differ only in their first and their last word.
+    pub(crate) const SERIES: u64 = 1 << 16;
 
     /// Points to `block`. Only a data block can be unwritten or cold.
+    #[inline]
     pub const fn new(block: Block, level: u32, unwritten: bool) -> Self {
         let flags = if unwritten { Self::UNWRITTEN } else { 0 };
         let cold = (block.0 & Block::COLD.0) << Self::COLD_SHIFT;
-        let body = block.on_device() | cold | ((level as u64) << Self::BLOCK_BITS) | flags;
-        // Any one flipped bit changes the fold, and neither all zeros nor all ones passes it.
-        let check = (body ^ (body >> 16) ^ (body >> 32) ^ 0xa3f5) & 0xffff;
-        Self(body | (check << Self::CHECK_SHIFT))
+        Self::with_check(block.on_device() | cold | ((level as u64) << Self::BLOCK_BITS) | flags)
+    }
+
+    #[inline]
+    const fn with_check(body: u64) -> Self {
+        Self(body | (((Self(body).fold() ^ Self::CHECK) as u64) << Self::CHECK_SHIFT))
+    }
+
+    #[inline]
+    const fn fold(self) -> u16 {
+        let half = self.0 ^ (self.0 >> 32);
+        (half ^ (half >> 16)) as u16
+    }
+
+    /// The same pointer to the block that lies `count` further on, which must exist.
+    #[inline]
+    pub(crate) const fn plus(self, count: u64) -> Self {
+        Self::with_check((self.0 & ((1 << Self::CHECK_SHIFT) - 1)).wrapping_add(count))
+    }
+
+    /// A number that is one higher for the same pointer to the next block of the
+    /// [series](Self::SERIES). So long runs can be written and recognised by counting.
+    #[inline]
+    pub(crate) const fn serial(self) -> u64 {
+        self.0 ^ (self.0 << Self::CHECK_SHIFT)
+    }
+
+    /// The inverse of [`serial`](Self::serial).
+    #[inline]
+    pub(crate) const fn from_serial(serial: u64) -> Self {
+        Self(Self(serial).serial())
     }
 
     /// Whether this is a hole.
+    #[inline]
     pub const fn is_null(self) -> bool {
         self.0 == 0
     }
 
     /// The block that it points to.
+    #[inline]
     pub const fn block(self) -> Block {
         Block((self.0 & (MAX_BLOCKS - 1)) | ((self.0 >> Self::COLD_SHIFT) & Block::COLD.0))
     }
 
+    /// Whether both point to the same block, whatever their other bits say.
+    #[inline]
+    pub(crate) const fn has_block_of(self, other: Self) -> bool {
+        (self.0 ^ other.0) & ((MAX_BLOCKS - 1) | (Block::COLD.0 << Self::COLD_SHIFT)) == 0
+    }
+
     /// Whether its block is on the cold device.
+    #[inline]
     pub const fn is_cold(self) -> bool {
         self.block().is_cold()
     }
 
     /// Whether it has a block in persistent memory.
+    #[inline]
     pub const fn is_fast(self) -> bool {
         !self.is_null() && !self.is_cold()
     }
 
     /// How many nodes lie between it and the data.
+    #[inline]
     pub const fn level(self) -> u32 {
         (self.0 >> Self::BLOCK_BITS) as u32 & 7
     }
 
     /// Whether the block is allocated but reads as zeros.
+    #[inline]
     pub const fn is_unwritten(self) -> bool {
         self.0 & Self::UNWRITTEN != 0
     }
 
     /// Whether the block holds data.
+    #[inline]
     pub const fn is_written(self) -> bool {
         !self.is_null() && !self.is_unwritten()
     }
@@ -319,9 +371,10 @@ impl Pointer {
     /// Whether [`new`](Self::new) could have made it.
     #[inline]
     pub const fn is_well_formed(self) -> bool {
-        let (level, unwritten) = (self.level(), self.is_unwritten());
-        (level == 0 || (level <= MAX_LEVEL && !unwritten && !self.is_cold()))
-            && self.0 == Self::new(self.block(), level, unwritten).0
+        let level = self.level();
+        self.fold() == Self::CHECK
+            && self.0 & Self::RESERVED == 0
+            && (level == 0 || (level <= MAX_LEVEL && !self.is_unwritten() && !self.is_cold()))
     }
 }
 
@@ -331,6 +384,8 @@ impl Pointer {
 pub const INODE_SIZE: u64 = 256;
 /// The slots of an inode block. The first holds its header. An inode number counts slots.
 pub const INODE_SLOTS: u64 = BLOCK_BYTES / INODE_SIZE;
+/// How many pages an inode can point to without a node.
+pub const INLINE_POINTERS: usize = 8;
 /// The highest link count.
 pub const LINK_MAX: u32 = i32::MAX as u32;
 /// The `atomic` attribute. Linux keeps this bit of the inode flags from its own use.
@@ -343,7 +398,7 @@ pub const SYMLINK_MAX: usize = BLOCK_SIZE - 1;
 on_media! {
     /// Starts an inode block.
     InodeBlockHeader, 16, {
-        /// See [`seal`]; the owner is the block.
+        /// See [`struct_checksum`]; the seed is the block.
         pub checksum: U32,
         /// A bit for each slot in use, the header's own included.
         pub used: U16,
@@ -363,6 +418,7 @@ on_media! {
 }
 
 impl From<Time> for Timestamp {
+    #[inline]
     fn from(time: Time) -> Self {
         Self {
             seconds: time.seconds.into(),
@@ -372,6 +428,7 @@ impl From<Time> for Timestamp {
 }
 
 impl From<Timestamp> for Time {
+    #[inline]
     fn from(stamp: Timestamp) -> Self {
         Self {
             seconds: stamp.seconds.get(),
@@ -383,7 +440,7 @@ impl From<Timestamp> for Time {
 on_media! {
     /// An inode. What a write changes comes first, so that a commit stores a short prefix.
     InodeRecord, 232, {
-        /// See [`seal`]; the owner is the inode number.
+        /// See [`struct_checksum`]; the seed is the inode number.
         pub checksum: U32,
         /// How many names it has; for a directory, two and its subdirectories.
         pub links: U32,
@@ -397,7 +454,7 @@ on_media! {
         pub size: U64,
         /// How many data blocks the tree holds.
         pub blocks: U64,
-        /// The [`Pointer`] to the content.
+        /// The [`Pointer`] to the content: to its root node, or else to its first page.
         pub data: U64,
         /// How many names a directory holds.
         pub entries: U64,
@@ -423,14 +480,17 @@ on_media! {
         pub xattrs: U64,
         /// The size of their index.
         pub xattr_len: U32,
-        /// The [`checksum`] of their index; the owner is 0.
+        /// The [`checksum`] of their index; the seed is 0.
         pub xattr_checksum: U32,
         /// What can be said of access without reading an ACL.
         pub acl: AclSummary,
         /// How many of its data blocks are on the cold device.
         pub cold: U64,
+        /// The pointers of the pages after the first, if `data` is no node. Otherwise, and without
+        /// [`FEATURE_INLINE_POINTERS`], they are zero.
+        pub inline: [U64; INLINE_POINTERS - 1],
         /// Reserved.
-        pub reserved: [u8; 64],
+        pub reserved: [u8; 8],
     }
 }
 
@@ -450,21 +510,25 @@ const _: () = assert!(size_of::<InodeRecord>() + size_of::<OrphanLinks>() == INO
 
 impl Ino {
     /// The block that holds the inode.
+    #[inline]
     pub(crate) fn block(self) -> Block {
         Block(self.0 / INODE_SLOTS)
     }
 
     /// The inode's bit in the `used` mask of that block.
+    #[inline]
     pub(crate) fn bit(self) -> u16 {
         1 << (self.0 % INODE_SLOTS)
     }
 
     /// Where the inode lies.
+    #[inline]
     pub fn addr(self) -> Addr {
         Addr(self.0.wrapping_mul(INODE_SIZE))
     }
 
     /// Where the inode's links in an orphan list lie.
+    #[inline]
     pub(crate) fn links_addr(self) -> Addr {
         self.addr() + size_of::<InodeRecord>() as u64
     }
@@ -499,7 +563,7 @@ pub const TAG_CONTINUED: u16 = 1;
 on_media! {
     /// Starts a bucket, which is one block.
     BucketHeader, BLOCK_SIZE - CELLS * CELL_SIZE, {
-        /// See [`seal`]; the owner is the directory.
+        /// See [`struct_checksum`]; the seed is the directory.
         pub checksum: U32,
         /// Reserved.
         pub reserved: [u8; 12],
@@ -511,7 +575,7 @@ on_media! {
 on_media! {
     /// Starts a directory entry. The name follows.
     EntryHeader, 16, {
-        /// The [`seal`] of header and name; the owner is the directory.
+        /// The [`struct_checksum`] of header and name; the seed is the directory.
         pub checksum: U32,
         /// The length of the name.
         pub len: u8,
@@ -546,7 +610,7 @@ on_media! {
         pub slot: U16,
         /// The size of the value.
         pub value_len: U32,
-        /// The [`checksum`] of a value in a slot; the owner is 0.
+        /// The [`checksum`] of a value in a slot; the seed is 0.
         pub value_checksum: U32,
     }
 }

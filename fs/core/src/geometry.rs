@@ -6,7 +6,7 @@ use crate::format::{
     LaneState, Map, Pointer, BACKUP_SUPERBLOCK, GROUP_BLOCKS, JOURNAL_START, LANE_BLOCKS, MAPS,
     MAX_BLOCKS, MAX_LANES, MIN_BLOCKS, SUPERBLOCK,
 };
-use crate::units::{Addr, Block, Extent};
+use crate::units::{Addr, Block, Extent, BLOCK_BYTES};
 use core::mem::size_of;
 
 /// A layout whose parts fit the volume and do not overlap.
@@ -20,6 +20,8 @@ pub(crate) struct Geometry {
     /// The size of the cold device, or 0.
     pub(crate) cold_blocks: u64,
     pub(crate) cold_map: Extent,
+    /// How many pages of its content an inode may point to without a node.
+    pub(crate) inline_pointers: u64,
 }
 
 impl Geometry {
@@ -47,6 +49,7 @@ impl Geometry {
             maps,
             cold_blocks: 0,
             cold_map: Extent::default(),
+            inline_pointers: 1,
         })
     }
 
@@ -77,12 +80,14 @@ impl Geometry {
     }
 
     /// The size of both devices, which no valid tree exceeds.
+    #[inline]
     pub(crate) fn all_blocks(&self) -> u64 {
         self.blocks + self.cold_blocks
     }
 
     /// How many runs a tree can have. One ends before a block, after one, or with its node. Only a
     /// damaged tree, which reaches a node by many ways, has more.
+    #[inline]
     pub(crate) fn most_runs(&self) -> u64 {
         4 * self.all_blocks()
     }
@@ -119,6 +124,20 @@ impl Geometry {
         self.is_allocatable(block) || self.cold_data().contains(block)
     }
 
+    /// How many blocks that may hold data follow such a `block` without a gap.
+    #[inline]
+    pub(crate) fn data_blocks_after(&self, block: Block) -> u64 {
+        let end = if block.is_cold() {
+            self.cold_data().end()
+        } else {
+            let fixed = [self.maps.start, BACKUP_SUPERBLOCK, self.cold_map.start].into_iter();
+            fixed
+                .filter(|&start| start > block)
+                .fold(Block(self.blocks), Block::min)
+        };
+        end.0 - block.0 - 1
+    }
+
     /// Whether a pointer from media is a hole or is safe to follow.
     #[inline]
     pub(crate) fn admits(&self, pointer: Pointer) -> bool {
@@ -149,7 +168,8 @@ impl Geometry {
         } else {
             self.maps.start + (group * MAPS + map as u64)
         };
-        bitmap.addr() + block.0 % GROUP_BLOCKS / 64 * 8
+        // No block has more than 40 bits, so this cannot overflow.
+        Addr((bitmap.0 << BLOCK_BYTES.ilog2()) | (block.0 % GROUP_BLOCKS / 64 * 8))
     }
 
     #[inline]

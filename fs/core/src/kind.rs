@@ -25,6 +25,7 @@ pub enum Kind {
 }
 
 impl Kind {
+    #[inline]
     pub(crate) fn of_type(value: u32) -> Option<Self> {
         use Kind::*;
         [
@@ -41,16 +42,19 @@ impl Kind {
     }
 
     /// The type in an `st_mode`.
+    #[inline]
     pub fn of_mode(mode: u32) -> Option<Self> {
         Self::of_type(mode >> TYPE_SHIFT)
     }
 
     /// Its bits in an `st_mode`.
+    #[inline]
     pub const fn mode(self) -> u32 {
         (self as u32) << TYPE_SHIFT
     }
 
     /// The `st_mode` of this type with the permission bits of `mode`.
+    #[inline]
     pub(crate) fn with_permissions(self, mode: u32) -> u32 {
         self.mode() | (mode & PERMISSION_BITS)
     }

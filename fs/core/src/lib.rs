@@ -101,4 +101,5 @@ pub use platform::{Array, Lock, LockClass, Media, Platform, Source};
 pub use space::{FreeSpaceHistogram, Prealloc, PreallocError, Reservation, Shortage};
 pub use units::{Addr, Block, Extent, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
 pub use volume::{Usage, Volume};
+pub use xattr::XattrIndex;
 pub use xattr_name::{Namespace, Xattr, XattrName};

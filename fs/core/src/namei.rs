@@ -2,7 +2,7 @@
 
 //! Gives inodes names and takes them away. Each operation is one commit.
 
-use crate::directory::{DirectoryUpdate, Found, FreeSlot};
+use crate::directory::{Bucket, DirectoryUpdate, Found, FreeSlot};
 use crate::error::{Error, Result};
 use crate::inode::{Inode, InodeUpdate};
 use crate::inode_ops::{InodeAlloc, NewInode};
@@ -48,6 +48,7 @@ enum Destination {
 
 impl<P: Platform> Volume<P> {
     /// Creates an inode under a new name.
+    #[inline(always)]
     pub fn create(
         &self,
         reservation: &Reservation<'_, P>,
@@ -56,19 +57,34 @@ impl<P: Platform> Volume<P> {
         new: &NewInode<'_>,
         now: Time,
     ) -> Result<Inode> {
-        let mut inode = new.build(now)?;
-        let slot = self.find_slot(reservation, dir, name, ReserveClass::Grow)?;
-        let mut allocation = InodeAlloc::prepare(self, reservation, &mut inode, new)?;
-        if allocation.inode().kind == Kind::Directory {
-            allocation.update.record.parent = dir.ino.0.into();
-        }
-        let mut txn = self.begin()?;
-        let mut parent = DirectoryUpdate::new(dir, now);
-        parent.insert(&mut txn, slot, name, allocation.inode().entry())?;
-        allocation.log(&mut txn)?;
-        parent.update.commit(txn, dir)?;
-        allocation.finish();
+        let mut inode = new.build(new.kind()?, now);
+        self.add_inode(reservation, dir, name, new, &mut inode)?;
         Ok(inode)
+    }
+
+    /// Commits `inode`, which came from `new`, and its name. This is apart so that the inode, which is
+    /// large, can be built where the caller wants it.
+    #[inline(never)]
+    fn add_inode(
+        &self,
+        reservation: &Reservation<'_, P>,
+        dir: &mut Inode,
+        name: &[u8],
+        new: &NewInode<'_>,
+        inode: &mut Inode,
+    ) -> Result {
+        let mut bucket = Bucket::empty(dir.ino);
+        let slot = self.find_slot(reservation, dir, name, ReserveClass::Grow, &mut bucket)?;
+        self.allocate_inode(reservation, inode, new, |allocation| {
+            if allocation.inode.kind == Kind::Directory {
+                allocation.update.record.parent = dir.ino.0.into();
+            }
+            let mut txn = self.begin()?;
+            let mut parent = DirectoryUpdate::new(dir, allocation.inode.ctime);
+            parent.insert(&mut txn, &mut bucket, slot, name, allocation.inode.entry())?;
+            allocation.log(&mut txn)?;
+            parent.update.commit(txn, dir)
+        })
     }
 
     /// Gives another name to an inode that is not a directory, or its first to an orphan.
@@ -83,7 +99,8 @@ impl<P: Platform> Volume<P> {
         if inode.kind == Kind::Directory {
             return Err(Error::Invalid);
         }
-        let slot = self.find_slot(reservation, dir, name, ReserveClass::Grow)?;
+        let mut bucket = Bucket::empty(dir.ino);
+        let slot = self.find_slot(reservation, dir, name, ReserveClass::Grow, &mut bucket)?;
         let mut update = InodeUpdate::new(inode);
         let mut txn = match update.orphan_lane.take() {
             Some(lane) => {
@@ -98,7 +115,7 @@ impl<P: Platform> Volume<P> {
         update.set_ctime(now);
         update.log(&mut txn, inode)?;
         let mut parent = DirectoryUpdate::new(dir, now);
-        parent.insert(&mut txn, slot, name, inode.entry())?;
+        parent.insert(&mut txn, &mut bucket, slot, name, inode.entry())?;
         parent.update.commit(txn, dir)?;
         inode.apply(&update);
         Ok(())
@@ -107,44 +124,56 @@ impl<P: Platform> Volume<P> {
     /// Removes a name of `inode`, which may be an empty directory. With its last name the inode
     /// becomes an orphan, until it is evicted.
     pub fn unlink(&self, dir: &mut Inode, name: &[u8], inode: &mut Inode, now: Time) -> Result {
-        let found = self.find_name_of(dir, name, inode)?;
+        let mut bucket = Bucket::empty(dir.ino);
+        let found = self.find_name_of(dir, name, inode, &mut bucket)?;
         let mut txn = self.begin()?;
         let mut update = InodeUpdate::new(inode);
         update.drop_name(&mut txn, inode)?;
         update.set_ctime(now);
         update.log(&mut txn, inode)?;
         let mut parent = DirectoryUpdate::new(dir, now);
-        parent.remove(&mut txn, found, name)?;
+        parent.remove(&mut txn, &mut bucket, found, name)?;
         parent.update.commit(txn, dir)?;
         inode.apply(&update);
         Ok(())
     }
 
-    /// Moves a name. Returns the whiteout, if one was asked for.
+    /// Moves a name. A whiteout is created if one is asked for, and a lookup finds it.
+    #[inline]
     pub fn rename(
         &self,
         reservation: &Reservation<'_, P>,
         rename: Rename<'_>,
         now: Time,
-    ) -> Result<Option<Inode>> {
-        let Some(new) = rename.whiteout else {
-            return self
-                .move_name(reservation, rename, None, now)
-                .map(|()| None);
-        };
-        let mut whiteout = new.build(now)?;
+    ) -> Result {
+        match rename.whiteout {
+            None => self.move_name(reservation, rename, None, now),
+            Some(new) => self.move_name_with_whiteout(reservation, rename, new, now),
+        }
+    }
+
+    #[inline(never)]
+    fn move_name_with_whiteout(
+        &self,
+        reservation: &Reservation<'_, P>,
+        rename: Rename<'_>,
+        new: &NewInode<'_>,
+        now: Time,
+    ) -> Result {
+        let mut whiteout = new.build(new.kind()?, now);
         if whiteout.kind == Kind::Directory || matches!(rename.target, Target::Exchange(_)) {
             return Err(Error::Invalid);
         }
-        self.move_name(reservation, rename, Some(&mut whiteout), now)?;
-        Ok(Some(whiteout))
+        self.allocate_inode(reservation, &mut whiteout, new, |allocation| {
+            self.move_name(reservation, rename, Some(allocation), now)
+        })
     }
 
     fn move_name(
         &self,
         reservation: &Reservation<'_, P>,
         rename: Rename<'_>,
-        whiteout: Option<&mut Inode>,
+        whiteout: Option<&mut InodeAlloc<'_, '_, P>>,
         now: Time,
     ) -> Result {
         let Rename {
@@ -154,66 +183,69 @@ impl<P: Platform> Volume<P> {
             mut to,
             to_name,
             target,
-            whiteout: new,
+            ..
         } = rename;
         let (is_exchange, other) = match target {
             Target::None => (false, None),
             Target::Replace(other) => (false, Some(other)),
             Target::Exchange(other) => (true, Some(other)),
         };
-        let to_dir = to.as_deref_mut().unwrap_or(from);
-        let to_ino = to_dir.ino;
+        let (mut from_bucket, to_dir) =
+            (Bucket::empty(from.ino), to.as_deref_mut().unwrap_or(from));
+        let (mut to_bucket, to_ino) = (Bucket::empty(to_dir.ino), to_dir.ino);
         let destination = match &other {
-            Some(other) => Destination::Taken(self.find_name_of(to_dir, to_name, other)?),
+            Some(other) => {
+                Destination::Taken(self.find_name_of(to_dir, to_name, other, &mut to_bucket)?)
+            }
             None => Destination::Free(self.find_slot(
                 reservation,
                 to_dir,
                 to_name,
                 ReserveClass::Rename,
+                &mut to_bucket,
             )?),
         };
         // Splitting a bucket may have moved the old entry, so it is looked up second.
-        let source = self.find_name_of(from, from_name, inode)?;
-        let allocation = whiteout
-            .zip(new)
-            .map(|(whiteout, new)| InodeAlloc::prepare(self, reservation, whiteout, new));
-        let mut allocation = allocation.transpose()?;
+        let source = self.find_name_of(from, from_name, inode, &mut from_bucket)?;
 
         let mut txn = self.begin()?;
-        let mut old_parent = DirectoryUpdate::new(from, now);
-        let mut new_parent = to.as_deref().map(|to| DirectoryUpdate::new(to, now));
-        let parent = new_parent.as_mut().unwrap_or(&mut old_parent);
+        let (mut old_parent, mut new_parent) = (DirectoryUpdate::new(from, now), None);
+        let parent = match &to {
+            Some(to) => new_parent.insert(DirectoryUpdate::new(to, now)),
+            None => &mut old_parent,
+        };
         match destination {
-            Destination::Free(slot) => parent.insert(&mut txn, slot, to_name, inode.entry())?,
+            Destination::Free(slot) => {
+                parent.insert(&mut txn, &mut to_bucket, slot, to_name, inode.entry())?
+            }
             Destination::Taken(found) => {
-                parent.retarget(&mut txn, found, to_name, inode.entry())?
+                parent.retarget(&mut txn, &to_bucket, found, to_name, inode.entry())?
             }
         }
-        let successor = other
-            .as_deref()
-            .filter(|_| is_exchange)
-            .or(allocation.as_ref().map(InodeAlloc::inode));
+        let bucket = if from_bucket.block == to_bucket.block {
+            &mut to_bucket
+        } else {
+            &mut from_bucket
+        };
+        let successor = (other.as_deref().filter(|_| is_exchange))
+            .or(whiteout.as_ref().map(|whiteout| whiteout.inode));
         match successor {
             Some(successor) => {
-                old_parent.retarget(&mut txn, source, from_name, successor.entry())?
+                old_parent.retarget(&mut txn, bucket, source, from_name, successor.entry())?
             }
-            None => old_parent.remove(&mut txn, source, from_name)?,
+            None => old_parent.remove(&mut txn, bucket, source, from_name)?,
         }
-        if let Some(allocation) = &mut allocation {
-            allocation.log(&mut txn)?;
+        if let Some(whiteout) = whiteout {
+            whiteout.log(&mut txn)?;
         }
 
-        let mut moved = Self::moved(inode, to_ino, now);
-        let mut displaced = other
-            .as_deref()
-            .map(|other| Self::moved(other, from.ino, now));
-        if let Some((other, update)) = other
-            .as_deref()
-            .zip(displaced.as_mut())
-            .filter(|_| !is_exchange)
-        {
-            update.record.parent = other.record.parent;
-            update.drop_name(&mut txn, other)?;
+        let (mut moved, mut displaced) = (Self::moved(inode, to_ino, now), None);
+        if let Some(other) = other.as_deref() {
+            let update = displaced.insert(Self::moved(other, from.ino, now));
+            if !is_exchange {
+                update.record.parent = other.record.parent;
+                update.drop_name(&mut txn, other)?;
+            }
         }
 
         let mut parties = [
@@ -226,16 +258,14 @@ impl<P: Platform> Volume<P> {
             update.log(&mut txn, inode)?;
         }
         txn.commit();
-        for (inode, update) in parties.into_iter().flatten() {
+        for (inode, update) in parties.iter_mut().flatten() {
             inode.apply(update);
-        }
-        if let Some(allocation) = allocation {
-            allocation.finish();
         }
         Ok(())
     }
 
     /// The update of an inode whose name moves to `parent`.
+    #[inline(always)]
     fn moved(inode: &Inode, parent: Ino, now: Time) -> InodeUpdate {
         let mut update = InodeUpdate::new(inode);
         update.set_ctime(now);
@@ -245,8 +275,15 @@ impl<P: Platform> Volume<P> {
         update
     }
 
-    fn find_name_of(&self, dir: &Inode, name: &[u8], inode: &Inode) -> Result<Found> {
-        let found = self.find_entry(&dir.directory()?, name)?;
+    #[inline]
+    fn find_name_of(
+        &self,
+        dir: &Inode,
+        name: &[u8],
+        inode: &Inode,
+        bucket: &mut Bucket,
+    ) -> Result<Found> {
+        let found = self.find_entry(&dir.directory()?, name, bucket)?;
         if found.entry != inode.entry() {
             return Err(self
                 .media()

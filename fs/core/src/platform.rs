@@ -52,10 +52,13 @@ pub trait Media {
     #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn fence(&self);
 
-    /// Whether something outside the file system still refers to the block's memory.
+    /// How many blocks of `extent` come before the first whose memory something outside the file
+    /// system still refers to.
     ///
     /// Such a block is not handed out again, or its holder would see another file's data.
-    fn is_pinned(&self, block: Block) -> bool;
+    fn unpinned_len(&self, extent: Extent) -> u64 {
+        extent.len
+    }
 
     /// How many blocks of `extent` come before the first that is known to be poisoned.
     ///
@@ -97,6 +100,7 @@ pub trait Media {
 
 /// What the file system builds from the operations of [`Media`].
 pub(crate) trait MediaExt: Media {
+    #[inline(always)]
     fn get<T: FromBytes + IntoBytes>(&self, at: Addr) -> Result<T> {
         let mut value = T::new_zeroed();
         self.read(at, value.as_mut_bytes())?;
@@ -107,6 +111,7 @@ pub(crate) trait MediaExt: Media {
     // The crash explorer tells flushes apart by their callers.
     #[cfg_attr(feature = "check", track_caller)]
     #[cfg_attr(feature = "sites", deprecated = "a site", allow(deprecated))]
+    #[inline(always)]
     fn put(&self, at: Addr, bytes: &[u8]) {
         self.store(at, bytes);
         self.flush(at, bytes.len());
@@ -120,6 +125,7 @@ pub(crate) trait MediaExt: Media {
 
     /// Reports damage and returns the error that stands for it.
     #[cold]
+    #[inline(never)]
     fn corrupt(&self, what: &'static str, at: Addr) -> Error {
         self.report(Damage { what, at });
         Error::Corrupt

@@ -31,19 +31,23 @@ impl<P: Platform, T: Send + Unpin> Shards<P, T> {
         })
     }
 
+    #[inline]
     pub(crate) fn count(&self) -> usize {
         self.count.get()
     }
 
+    #[inline]
     pub(crate) fn lock(&self, index: usize) -> Guard<'_, P, T> {
         self.locks[index % self.count].lock()
     }
 
+    #[inline]
     pub(crate) fn try_lock(&self, index: usize) -> Option<Guard<'_, P, T>> {
         self.locks[index % self.count].try_lock()
     }
 
     /// The shard that this CPU tries first.
+    #[inline]
     pub(crate) fn home(&self) -> usize {
         self.homes[P::cpu() % HOMES].load(Relaxed)
     }

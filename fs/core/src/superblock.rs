@@ -4,8 +4,8 @@
 
 use crate::error::Result;
 use crate::format::{
-    struct_checksum, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, FEATURE_COLD, MAGIC,
-    MIN_BLOCKS, SUPERBLOCK, VERSION,
+    struct_checksum, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, FEATURE_COLD,
+    FEATURE_INLINE_POINTERS, INLINE_POINTERS, MAGIC, MIN_BLOCKS, SUPERBLOCK, VERSION,
 };
 use crate::geometry::Geometry;
 use crate::mount_error::MountError;
@@ -36,16 +36,20 @@ pub(crate) fn read<P: Platform>(
         return Err(MountError::BadSuperblock);
     }
     let features = found.incompatible.get();
-    if features & !FEATURE_COLD != 0 {
-        return Err(MountError::Incompatible(features & !FEATURE_COLD));
+    let unknown = features & !(FEATURE_COLD | FEATURE_INLINE_POINTERS);
+    if unknown != 0 {
+        return Err(MountError::Incompatible(unknown));
     }
     let lanes = found.lanes.get() as usize;
-    let geometry = Geometry::new(found.blocks.get(), lanes, Block(found.maps.get()))
+    let mut geometry = Geometry::new(found.blocks.get(), lanes, Block(found.maps.get()))
         .and_then(|geometry| match features & FEATURE_COLD {
             0 => Some(geometry),
             _ => geometry.with_cold(found.cold_blocks.get(), Block(found.cold_map.get())),
         })
         .ok_or(MountError::BadSuperblock)?;
+    if features & FEATURE_INLINE_POINTERS != 0 {
+        geometry.inline_pointers = INLINE_POINTERS as u64;
+    }
     let volume = geometry.blocks * BLOCK_BYTES;
     if volume > device {
         return Err(MountError::Truncated { volume, device });

@@ -68,6 +68,7 @@ impl Block {
 
 impl Page {
     /// The page that holds the byte at `position`.
+    #[inline]
     pub const fn holding(position: u64) -> Self {
         Self(position / BLOCK_BYTES)
     }
@@ -113,6 +114,7 @@ pub struct Extent {
 }
 
 impl Extent {
+    #[inline]
     pub(crate) const fn one(start: Block) -> Self {
         Self { start, len: 1 }
     }
@@ -135,7 +137,7 @@ impl Extent {
 
     #[inline]
     pub(crate) fn contains(self, block: Block) -> bool {
-        (self.start..self.end()).contains(&block)
+        block.0.wrapping_sub(self.start.0) < self.len
     }
 }
 

@@ -5,7 +5,7 @@
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{
-    struct_checksum, Pointer, VolumeState, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
+    struct_checksum, VolumeState, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
 };
 use crate::geometry::Geometry;
 use crate::inode::Inode;
@@ -18,7 +18,7 @@ use crate::space::{
     Allocator, FreeSpaceHistogram, Prealloc, Reservation, ReserveClass, Tier, TierUsage,
 };
 use crate::superblock;
-use crate::tree::Tree;
+use crate::tree::{Roots, Tree};
 use crate::units::{Ino, Time};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
@@ -111,16 +111,19 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Fails if the volume has been shut down.
+    #[inline]
     pub fn check_alive(&self) -> Result {
         self.disk().check_alive()
     }
 
     /// Fails unless the volume may be changed.
+    #[inline]
     pub fn check_writable(&self) -> Result {
         self.disk().check_writable()
     }
 
     /// The memory that the volume lives in.
+    #[inline]
     pub fn media(&self) -> &P::Media {
         &self.disk().media
     }
@@ -130,22 +133,27 @@ impl<P: Platform> Volume<P> {
         &mut self.journal.allocator.disk.media
     }
 
+    #[inline]
     pub(crate) fn allocator(&self) -> &Allocator<P> {
         &self.journal.allocator
     }
 
+    #[inline]
     pub(crate) fn disk(&self) -> &Disk<P> {
         self.journal.disk()
     }
 
+    #[inline]
     pub(crate) fn geometry(&self) -> &Geometry {
         &self.disk().geometry
     }
 
-    pub(crate) fn tree(&self, root: Pointer) -> Tree<'_, P> {
-        Tree::new(self.disk(), root)
+    #[inline]
+    pub(crate) fn tree<'a>(&'a self, roots: impl Into<Roots<'a>>) -> Tree<'a, P> {
+        Tree::new(self.disk(), roots)
     }
 
+    #[inline]
     pub(crate) fn begin(&self) -> Result<Transaction<'_, P>> {
         self.journal.begin()
     }
@@ -209,6 +217,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// An empty reservation, for one operation.
+    #[inline]
     pub fn reservation(&self) -> Reservation<'_, P> {
         Reservation::new(self.allocator())
     }
@@ -244,11 +253,13 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Frees what is left of the window of a file that has stopped growing.
+    #[inline]
     pub fn release_window(&self, inode: &mut Inode) {
         self.allocator().close_window(&mut inode.window);
     }
 
     /// Notes that the content is changing. The times become durable with the content.
+    #[inline]
     pub fn touch(&self, inode: &mut Inode, now: Time) {
         inode.change = self.journal.next_change();
         if !inode.keeps_times {

@@ -91,11 +91,6 @@ struct page *amfs_shim_pfn_to_page(unsigned long pfn)
 	return pfn_to_page(pfn);
 }
 
-int amfs_shim_page_count(struct page *page)
-{
-	return page_count(page);
-}
-
 /* Unlike get_page(), this accepts the count of zero that an idle DAX page has. */
 void amfs_shim_get_dax_page(struct page *page)
 {
@@ -120,6 +115,16 @@ int amfs_shim_load_mc(const u64 *source, u64 *value)
 		     : [source] "m" (*source)
 		     : "memory");
 	return error;
+}
+
+/* How many of @count frames from @pfn on come before the first that has a reference. */
+size_t amfs_shim_count_unreferenced_pages(unsigned long pfn, size_t count)
+{
+	size_t done = 0;
+
+	while (done < count && !page_count(pfn_to_page(pfn + done)))
+		done++;
+	return done;
 }
 
 bool amfs_shim_is_pfn_poisoned(unsigned long pfn)

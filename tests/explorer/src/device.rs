@@ -236,10 +236,6 @@ impl Media for Device {
         Ok(())
     }
 
-    fn is_pinned(&self, _: Block) -> bool {
-        false
-    }
-
     fn report(&self, damage: Damage) {
         panic!("nothing has damaged the volume, but it reports {damage}");
     }

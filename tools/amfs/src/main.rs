@@ -22,6 +22,7 @@ mod probe;
 mod signatures;
 mod stats;
 mod tier;
+mod upgrade;
 
 use amfs_core::Time;
 use clap::Parser;
@@ -42,6 +43,7 @@ enum Command {
     Mkfs(mkfs::Options),
     Fsck(fsck::Options),
     Grow(grow::Options),
+    Upgrade(upgrade::Options),
     Probe(probe::Options),
     Inspect(inspect::Options),
     Stats(stats::Options),
@@ -60,6 +62,7 @@ impl Command {
             Self::Mkfs(options) => mkfs::run(options),
             Self::Fsck(options) => fsck::run(options),
             Self::Grow(options) => grow::run(options),
+            Self::Upgrade(options) => upgrade::run(options),
             Self::Probe(options) => probe::run(options),
             Self::Inspect(options) => inspect::run(options),
             Self::Stats(options) => stats::run(options),

@@ -37,12 +37,25 @@ pub struct Options {
     /// prefer one in /dev/disk.
     #[arg(long, value_name = "DEVICE")]
     cold: Option<PathBuf>,
+    /// Features to turn on or, with ^, off.
+    #[arg(short = 'O', long, value_name = "FEATURE", value_delimiter = ',')]
+    features: Vec<Feature>,
     /// A block device or an image file.
     device: PathBuf,
     /// The size, with a suffix: B for bytes, or K, M, G or T for powers of 1024. An image file is
     /// made or extended to fit [default: the whole device]
     #[arg(value_parser = Size::parse)]
     size: Option<Size>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Feature {
+    /// A file of up to 32 KiB needs no node. This is the default
+    #[value(name = "inline_pointers")]
+    InlinePointers,
+    /// Make a volume that the first release can mount
+    #[value(name = "^inline_pointers")]
+    NoInlinePointers,
 }
 
 #[derive(Clone, Copy)]
@@ -114,6 +127,7 @@ fn format(options: &Options) -> Result<()> {
         hash_key: [getrandom::u64()?, getrandom::u64()?],
         label,
         now: crate::now()?,
+        lacks_inline_pointers: options.features.last() == Some(&Feature::NoInlinePointers),
     };
     if let Some(cold) = &cold {
         // Try the format in memory first. If the cold device's bitmap did not fit, the real attempt

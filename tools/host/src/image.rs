@@ -233,10 +233,6 @@ impl Media for Image {
     }
 
     #[inline]
-    fn is_pinned(&self, _: Block) -> bool {
-        false
-    }
-
     #[inline]
     fn unpoisoned_len(&self, extent: Extent) -> u64 {
         if self.has_met_poison.load(Relaxed) {

@@ -3,10 +3,10 @@
 //! Checks the buckets of each directory, and what their entries name.
 
 use super::{Checker, Count, Problem, Witness};
-use crate::directory::bucket::{cells_for, RawEntry};
+use crate::directory::bucket::{cells_for, Cells, RawEntry};
 use crate::directory::{Bucket, Entry, Hash};
 use crate::error::Result;
-use crate::format::{TAG_CONTINUED, TAG_FREE};
+use crate::format::{CELLS, TAG_CONTINUED, TAG_FREE};
 use crate::inode::Inode;
 use crate::kind::Kind;
 use crate::platform::Platform;
@@ -36,11 +36,11 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
     fn check_buckets(&mut self, inode: &Inode, entries: &mut Vec<Entry>) -> Result<bool> {
         let directory = inode.directory()?;
         let (mut is_whole, mut buckets) = (true, 0);
-        let mut next = Some(Hash(0));
+        let (mut next, mut bucket) = (Some(Hash(0)), Bucket::empty(inode.ino));
         while let Some(hash) = next {
-            let Some(bucket) = self.volume.bucket(&directory, hash)? else {
+            if !self.volume.load_bucket(&directory, hash, &mut bucket)? {
                 break;
-            };
+            }
             if hash
                 .0
                 .checked_sub(1)
@@ -67,8 +67,12 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         let mut is_whole = true;
         let mut tags = Vec::new();
         let mut seen = Vec::new();
-        for (cell, _) in bucket.entries() {
-            let Some(raw) = self.attempt(dir, bucket.read(self.volume, cell)) else {
+        let Some(cells) = self.attempt(dir, Cells::read(self.volume, dir, bucket.block, CELLS))
+        else {
+            return false;
+        };
+        for cell in bucket.entries_among(CELLS) {
+            let Some(raw) = self.attempt(dir, cells.entry(self.volume, cell)) else {
                 is_whole = false;
                 continue;
             };
@@ -82,7 +86,7 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
                 self.report.add(dir, Problem::MisplacedEntry(name.into()));
             }
             let key = hash.key(raw.ordinal);
-            let repeats = |(other_hash, other_key, other): &(Hash, u64, RawEntry)| {
+            let repeats = |(other_hash, other_key, other): &(Hash, u64, RawEntry<'_>)| {
                 *other_key == key || (*other_hash == hash && other.name() == name)
             };
             if seen.iter().any(repeats) {

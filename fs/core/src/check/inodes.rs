@@ -11,7 +11,6 @@ use crate::inode_table::used_slots;
 use crate::kind::Kind;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Block, Ino, Page};
-use crate::xattr::items;
 use alloc::collections::BTreeSet;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -136,15 +135,18 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
         let ino = inode.ino;
         let media = self.volume.media();
         let (mut blocks, mut cold, mut stray, mut poisoned) = (0, 0, None, Vec::new());
-        let root = Pointer(inode.record.data.get());
-        let is_valid = self.walk_tree(ino, root, Page(0), &mut |page, pointer| {
+        let mut visit = |page, pointer: Pointer| {
             blocks += 1;
             cold += u64::from(pointer.is_cold());
             stray = stray.or((!inode.may_have(page, pointer)).then_some(page));
             if inode.has_lost(media, pointer) {
                 poisoned.push(Problem::PoisonedPage(page, pointer.block()));
             }
-        });
+        };
+        let mut is_valid = true;
+        for (first, root) in inode.record.roots() {
+            is_valid &= self.walk_tree(ino, root, first, &mut visit);
+        }
         for problem in poisoned {
             self.report.add(ino, problem);
         }
@@ -190,10 +192,10 @@ impl<P: Platform<Media: Witness>> Checker<'_, P> {
 
     /// Returns how many blocks the index and its values need.
     fn check_xattr_index(&mut self, inode: &Inode) -> Result<u64> {
-        let index = self.volume.xattr_index(&inode.record)?;
-        let mut blocks = Page::after(index.len() as u64).0;
+        let index = self.volume.xattr_index(inode)?;
+        let mut blocks = Page::after(index.size() as u64).0;
         let mut names = BTreeSet::new();
-        for item in items(&index) {
+        for item in index.items() {
             if !names.insert((item.name.namespace, item.name.suffix)) {
                 self.report
                     .add(inode.ino, Problem::DuplicateXattr(item.name.suffix.into()));

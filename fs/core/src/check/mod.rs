@@ -116,7 +116,7 @@ impl<P: Platform> Volume<P> {
     /// Shows `visit` each pointer of an inode's committed content with its first page, in order, and
     /// a node before its children.
     pub fn walk_content(&self, inode: &Inode, visit: impl FnMut(Page, Pointer)) -> Result {
-        self.tree(inode.shadow.live()).walk(visit)
+        self.tree(inode.live()).walk(visit)
     }
 }
 

@@ -3,16 +3,17 @@
 //! One block of directory entries.
 
 use super::{Entry, Hash, Region};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{
     struct_checksum, BucketHeader, EntryHeader, CELLS, CELL_SIZE, NAME_MAX, TAG_CONTINUED, TAG_FREE,
 };
 use crate::kind::Kind;
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{Array, Media, MediaExt, Platform};
 use crate::units::{Addr, Block, Ino};
 use crate::volume::Volume;
-use core::mem::size_of;
-use zerocopy::{FromBytes, IntoBytes};
+use core::iter;
+use core::mem::{offset_of, size_of};
+use zerocopy::{little_endian::U64, transmute_ref, FromBytes, FromZeros, IntoBytes};
 
 const HEADER: usize = size_of::<EntryHeader>();
 
@@ -36,103 +37,160 @@ pub(super) fn cell_addr(block: Block, cell: usize) -> Addr {
     block.addr() + (size_of::<BucketHeader>() + cell * CELL_SIZE) as u64
 }
 
-/// Whether a name can be in a directory.
-pub(super) fn is_valid_name(name: &[u8]) -> bool {
-    !matches!(name, b"" | b"." | b"..") && !name.iter().any(|&byte| byte == b'/' || byte == 0)
+/// The top bit of some lane of `word` if any is zero, and else 0. `ones` has a 1 in each lane.
+#[inline]
+fn zero_lanes(word: u64, ones: u64, lane_bits: u32) -> u64 {
+    word.wrapping_sub(ones) & !word & (ones << (lane_bits - 1))
 }
 
+/// Whether a name can be in a directory.
+#[inline]
+pub(super) fn is_valid_name(name: &[u8]) -> bool {
+    const ONES: u64 = u64::MAX / 0xff;
+    let (words, rest) = <[U64]>::ref_from_prefix(name).unwrap_or((&[], name));
+    let has = |word: &U64, byte: u8| zero_lanes(word.get() ^ (ONES * u64::from(byte)), ONES, 8);
+    !matches!(name, b"" | b"." | b"..")
+        && words.iter().all(|word| has(word, b'/') | has(word, 0) == 0)
+        && rest.iter().all(|&byte| byte != b'/' && byte != 0)
+}
+
+/// Room for any entry.
+pub(crate) type EntryBuffer = [u8; HEADER + NAME_MAX];
+
 /// A valid entry, in its form on media.
-pub(crate) struct RawEntry {
-    bytes: [u8; HEADER + NAME_MAX],
-    len: u8,
+pub(crate) struct RawEntry<'a> {
+    bytes: &'a [u8],
     pub(crate) entry: Entry,
     pub(crate) ordinal: u8,
 }
 
-impl RawEntry {
-    /// `name` must be at most [`NAME_MAX`] bytes.
-    pub(crate) fn new<P: Platform>(dir: Ino, name: &[u8], ordinal: u8, entry: Entry) -> Self {
-        let len = name.len() as u8;
-        let (kind, ino) = (entry.kind as u8, entry.ino.0.into());
-        let header = EntryHeader {
-            checksum: 0.into(),
-            len,
-            kind,
-            ordinal,
-            reserved: 0,
-            ino,
-        };
-        let mut raw = Self {
-            bytes: [0; HEADER + NAME_MAX],
-            len,
-            entry,
-            ordinal,
-        };
-        raw.bytes[..HEADER].copy_from_slice(header.as_bytes());
-        raw.bytes[HEADER..][..len.into()].copy_from_slice(&name[..len.into()]);
-        let checksum = struct_checksum::<P>(dir.0, raw.as_bytes());
-        raw.bytes[..4].copy_from_slice(checksum.as_bytes());
-        raw
+impl<'a> RawEntry<'a> {
+    /// How many bytes the entry of a name has.
+    #[inline]
+    pub(crate) fn size_for(name: &[u8]) -> usize {
+        HEADER + name.len()
     }
 
-    /// Reads the entry of `dir` that starts in a cell of `block`.
-    pub(crate) fn read<P: Platform>(
-        volume: &Volume<P>,
+    /// Puts an entry of `dir` at the start of `room`. `name` must be at most [`NAME_MAX`] bytes.
+    #[inline]
+    pub(crate) fn encode<P: Platform>(
+        room: &'a mut [u8],
         dir: Ino,
-        block: Block,
-        cell: usize,
-    ) -> Result<Self> {
-        let at = cell_addr(block, cell);
-        let damaged = || volume.media().corrupt("damaged directory entry", at);
-        let mut bytes = [0; HEADER + NAME_MAX];
-        volume.media().read(at, &mut bytes[..CELL_SIZE])?;
-        let (header, _) = EntryHeader::read_from_prefix(&bytes).map_err(|_| damaged())?;
-        let end = HEADER + usize::from(header.len);
-        if cell + end.div_ceil(CELL_SIZE) > CELLS {
-            return Err(damaged());
+        name: &[u8],
+        ordinal: u8,
+        entry: Entry,
+    ) -> Self {
+        let header = EntryHeader {
+            checksum: 0.into(),
+            len: name.len() as u8,
+            kind: entry.kind as u8,
+            ordinal,
+            reserved: 0,
+            ino: entry.ino.0.into(),
+        };
+        let bytes = &mut room[..Self::size_for(name)];
+        bytes[..HEADER].copy_from_slice(header.as_bytes());
+        bytes[HEADER..].copy_from_slice(name);
+        let checksum = struct_checksum::<P>(dir.0, &*bytes);
+        bytes[..4].copy_from_slice(checksum.as_bytes());
+        Self {
+            bytes,
+            entry,
+            ordinal,
         }
-        if end > CELL_SIZE {
-            volume
-                .media()
-                .read(at + CELL_SIZE as u64, &mut bytes[CELL_SIZE..end])?;
-        }
-        let is_valid = header.checksum == struct_checksum::<P>(dir.0, &bytes[..end])
-            && is_valid_name(&bytes[HEADER..end])
-            && usize::from(header.ordinal) < CELLS;
-        let kind = Kind::of_type(header.kind.into())
-            .filter(|_| is_valid)
-            .ok_or_else(damaged)?;
+    }
+
+    /// The entry at the start of `bytes`, if its header is possible. Its checksum is not tested.
+    #[inline(always)]
+    fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let (header, _) = EntryHeader::ref_from_prefix(bytes).ok()?;
         let entry = Entry {
             ino: Ino(header.ino.get()),
-            kind,
+            kind: Kind::of_type(header.kind.into())?,
         };
-        Ok(Self {
+        let bytes = bytes.get(..HEADER + usize::from(header.len))?;
+        let ordinal = Some(header.ordinal).filter(|&ordinal| usize::from(ordinal) < CELLS)?;
+        Some(Self {
             bytes,
-            len: header.len,
             entry,
-            ordinal: header.ordinal,
+            ordinal,
         })
     }
 
-    pub(super) fn as_bytes(&self) -> &[u8] {
-        &self.bytes[..HEADER + usize::from(self.len)]
+    /// Checks the entry of `dir` at the start of `bytes`, which have been read from `at`.
+    #[inline(always)]
+    fn parse<P: Platform>(volume: &Volume<P>, dir: Ino, at: Addr, bytes: &'a [u8]) -> Result<Self> {
+        let is_valid = |raw: &Self| {
+            raw.bytes
+                .starts_with(struct_checksum::<P>(dir.0, raw.bytes).as_bytes())
+                && is_valid_name(raw.name())
+        };
+        (Self::decode(bytes).filter(is_valid))
+            .ok_or_else(|| volume.media().corrupt("damaged directory entry", at))
     }
 
-    pub(crate) fn name(&self) -> &[u8] {
-        &self.as_bytes()[HEADER..]
+    #[inline]
+    pub(super) fn as_bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    #[inline]
+    pub(crate) fn name(&self) -> &'a [u8] {
+        &self.bytes[HEADER..]
     }
 }
 
-/// Where an entry lies.
+/// A copy of the first cells of a bucket, for going through all its entries.
+pub(crate) struct Cells<P: Platform> {
+    dir: Ino,
+    block: Block,
+    bytes: P::Array<u8>,
+}
+
+impl<P: Platform> Cells<P> {
+    pub(crate) fn read(volume: &Volume<P>, dir: Ino, block: Block, count: usize) -> Result<Self> {
+        let mut bytes = P::Array::filled(count * CELL_SIZE, 0)?;
+        volume.media().read(cell_addr(block, 0), &mut bytes)?;
+        Ok(Self { dir, block, bytes })
+    }
+
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        self.bytes.len() / CELL_SIZE
+    }
+
+    #[inline]
+    fn from(&self, cell: usize) -> &[u8] {
+        self.bytes.get(cell * CELL_SIZE..).unwrap_or_default()
+    }
+
+    /// Checks the entry that starts in `cell`.
+    #[inline(always)]
+    pub(crate) fn entry(&self, volume: &Volume<P>, cell: usize) -> Result<RawEntry<'_>> {
+        RawEntry::parse(
+            volume,
+            self.dir,
+            cell_addr(self.block, cell),
+            self.from(cell),
+        )
+    }
+
+    /// An entry that has been checked already.
+    #[inline(always)]
+    pub(super) fn checked_entry(&self, cell: usize) -> Result<RawEntry<'_>> {
+        RawEntry::decode(self.from(cell)).ok_or(Error::Corrupt)
+    }
+}
+
+/// Where an entry lies in its bucket.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Found {
-    pub(super) block: Block,
     pub(super) cell: usize,
     pub(super) ordinal: u8,
     pub(crate) entry: Entry,
 }
 
-/// A bucket with a valid header.
+/// A bucket with a valid header. It is large, so callers make an empty one and load it in place.
 pub(crate) struct Bucket {
     dir: Ino,
     pub(crate) region: Region,
@@ -141,58 +199,121 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    pub(crate) fn new<P: Platform>(
+    /// A bucket of `dir` with no entries and no block.
+    #[inline(always)]
+    pub(crate) fn empty(dir: Ino) -> Self {
+        Self {
+            dir,
+            region: Region::ALL,
+            block: Block(0),
+            header: BucketHeader::new_zeroed(),
+        }
+    }
+
+    /// Becomes the bucket in `block`.
+    #[inline]
+    pub(crate) fn load<P: Platform>(
+        &mut self,
         volume: &Volume<P>,
-        dir: Ino,
         region: Region,
         block: Block,
-        header: BucketHeader,
-    ) -> Result<Self> {
-        if header.checksum != struct_checksum::<P>(dir.0, &header) {
+    ) -> Result {
+        (self.region, self.block) = (region, block);
+        volume
+            .media()
+            .read(block.addr(), self.header.as_mut_bytes())?;
+        if self.header.checksum != struct_checksum::<P>(self.dir.0, &self.header) {
             return Err(volume
                 .media()
                 .corrupt("bad checksum of a directory block", block.addr()));
         }
-        Ok(Self {
-            dir,
-            region,
-            block,
-            header,
-        })
+        Ok(())
     }
 
-    /// The first cell of each entry, with its tag.
-    pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, u16)> + '_ {
-        self.header
-            .tags
-            .iter()
-            .map(|tag| tag.get())
-            .enumerate()
-            .filter(|(_, tag)| *tag > TAG_CONTINUED)
-    }
-
-    /// The entries that may have `hash`.
-    pub(super) fn candidates(&self, hash: Hash) -> impl Iterator<Item = usize> + '_ {
-        self.entries()
-            .filter(move |&(_, tag)| tag == hash.tag())
+    /// The first cell of each entry among the first `count` cells.
+    #[inline]
+    pub(crate) fn entries_among(&self, count: usize) -> impl Iterator<Item = usize> + '_ {
+        let tags = self.header.tags[..count].iter().enumerate();
+        tags.filter(|(_, tag)| tag.get() > TAG_CONTINUED)
             .map(|(cell, _)| cell)
     }
 
+    /// The tags, four to a word.
+    #[inline]
+    fn words(&self) -> &[U64; CELLS / 4] {
+        transmute_ref!(&self.header.tags)
+    }
+
+    /// Copies all the cells that are in use.
+    pub(crate) fn cells<P: Platform>(&self, volume: &Volume<P>) -> Result<Cells<P>> {
+        const { assert!(TAG_FREE == 0) };
+        let last = self.words().iter().rposition(|word| word.get() != 0);
+        Cells::read(
+            volume,
+            self.dir,
+            self.block,
+            last.map_or(0, |last| 4 * (last + 1)),
+        )
+    }
+
+    /// The first cell from `from` on that has `tag`.
+    #[inline(never)]
+    fn next_tagged(&self, tag: u16, from: usize) -> Option<usize> {
+        const ONES: u64 = u64::MAX / 0xffff;
+        let wanted = ONES * u64::from(tag);
+        let has_tag = |word: &U64| zero_lanes(word.get() ^ wanted, ONES, 16) != 0;
+        let mut first = from / 4;
+        loop {
+            first += self.words().get(first..)?.iter().position(has_tag)?;
+            let is_tagged = |&cell: &usize| self.header.tags[cell] == tag;
+            if let Some(cell) = (from.max(4 * first)..4 * (first + 1)).find(is_tagged) {
+                return Some(cell);
+            }
+            first += 1;
+        }
+    }
+
+    /// The entries that may have `hash`.
+    #[inline]
+    pub(super) fn candidates(&self, hash: Hash) -> impl Iterator<Item = usize> + '_ {
+        let mut from = 0;
+        iter::from_fn(move || (self.next_tagged(hash.tag(), from)).inspect(|cell| from = cell + 1))
+    }
+
     /// The first of `count` consecutive free cells.
+    #[inline]
     pub(super) fn free_cells(&self, count: usize) -> Option<usize> {
-        let mut free = 0;
-        let last = self.header.tags.iter().position(|&tag| {
-            free = if tag == TAG_FREE { free + 1 } else { 0 };
-            free == count
-        });
-        last.map(|last| last + 1 - count)
+        let mut from = 0;
+        loop {
+            let first = self.next_tagged(TAG_FREE, from)?;
+            let cells = self.header.tags.get(first..first + count)?;
+            match cells.iter().position(|&tag| tag != TAG_FREE) {
+                Some(used) => from = first + used,
+                None => return Some(first),
+            }
+        }
     }
 
     /// Reads the entry that starts in `cell`.
-    pub(crate) fn read<P: Platform>(&self, volume: &Volume<P>, cell: usize) -> Result<RawEntry> {
-        RawEntry::read(volume, self.dir, self.block, cell)
+    pub(super) fn read<'a, P: Platform>(
+        &self,
+        volume: &Volume<P>,
+        cell: usize,
+        buffer: &'a mut EntryBuffer,
+    ) -> Result<RawEntry<'a>> {
+        let at = cell_addr(self.block, cell);
+        volume.media().read(at, &mut buffer[..CELL_SIZE])?;
+        let len = HEADER + usize::from(buffer[offset_of!(EntryHeader, len)]);
+        let len = len.min((CELLS - cell) * CELL_SIZE);
+        if len > CELL_SIZE {
+            volume
+                .media()
+                .read(at + CELL_SIZE as u64, &mut buffer[CELL_SIZE..len])?;
+        }
+        RawEntry::parse(volume, self.dir, at, &buffer[..len])
     }
 
+    #[inline]
     pub(super) fn find<P: Platform>(
         &self,
         volume: &Volume<P>,
@@ -200,11 +321,11 @@ impl Bucket {
         name: &[u8],
     ) -> Result<Option<Found>> {
         for cell in self.candidates(hash) {
-            let raw = self.read(volume, cell)?;
+            let mut buffer = [0; size_of::<EntryBuffer>()];
+            let raw = self.read(volume, cell, &mut buffer)?;
             if raw.name() == name {
                 let (ordinal, entry) = (raw.ordinal, raw.entry);
                 return Ok(Some(Found {
-                    block: self.block,
                     cell,
                     ordinal,
                     entry,

@@ -2,9 +2,9 @@
 
 //! Gives a directory new buckets.
 
-use super::bucket::{cell_addr, cells_for, RawEntry};
+use super::bucket::{cell_addr, cells_for, EntryBuffer, RawEntry};
 use super::modify::set_tags;
-use super::{size_at, Bucket, Hash, Region};
+use super::{size_at, Bucket, Entry, Hash, Region};
 use crate::error::Result;
 use crate::file::CowContext;
 use crate::format::{struct_checksum, BucketHeader};
@@ -13,6 +13,7 @@ use crate::space::{NewExtent, ReserveClass};
 use crate::tree::Run;
 use crate::units::Extent;
 use core::iter;
+use core::mem::size_of;
 use zerocopy::{FromZeros, IntoBytes};
 
 /// A bucket that is being filled, and that nothing points to yet.
@@ -26,6 +27,7 @@ struct NewBucket<'a, P: Platform> {
 
 impl<'a, P: Platform> CowContext<'a, P> {
     /// Replaces a bucket by its halves, or adds the first one from `first_class`.
+    #[inline(never)]
     pub(super) fn grow_directory(
         &mut self,
         full: Option<&Bucket>,
@@ -40,12 +42,11 @@ impl<'a, P: Platform> CowContext<'a, P> {
             self.new_bucket(low, ReserveClass::Grow)?,
             self.new_bucket(high, ReserveClass::Grow)?,
         ];
-        for (cell, _) in bucket.entries() {
-            let raw = bucket.read(self.volume, cell)?;
+        let cells = bucket.cells(self.volume)?;
+        for cell in bucket.entries_among(cells.count()) {
+            let raw = cells.entry(self.volume, cell)?;
             let hash = self.volume.hash(raw.name());
-            for half in &mut halves {
-                self.offer(half, &raw, hash)?;
-            }
+            self.offer(&mut halves[usize::from(high.contains(hash))], &raw, hash)?;
         }
         for half in halves {
             self.link_bucket(half)?;
@@ -56,16 +57,18 @@ impl<'a, P: Platform> CowContext<'a, P> {
         self.publish()
     }
 
-    /// Adds the bucket of `region`, with its share of `entries`.
-    pub(crate) fn add_bucket(
+    /// Adds the bucket of `region`, with its share of `entries`: names, ordinals and targets.
+    #[inline(never)]
+    pub(crate) fn add_bucket<'n>(
         &mut self,
         region: Region,
         class: ReserveClass,
-        entries: impl Iterator<Item = Result<RawEntry>>,
+        entries: impl Iterator<Item = (&'n [u8], u8, Entry)>,
     ) -> Result {
         let mut bucket = self.new_bucket(region, class)?;
-        for raw in entries {
-            let raw = raw?;
+        for (name, ordinal, entry) in entries {
+            let mut buffer = [0; size_of::<EntryBuffer>()];
+            let raw = RawEntry::encode::<P>(&mut buffer, self.inode.ino, name, ordinal, entry);
             self.offer(&mut bucket, &raw, self.volume.hash(raw.name()))?;
         }
         self.link_bucket(bucket)
@@ -88,7 +91,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     }
 
     /// Adds an entry to `bucket` if it belongs there.
-    fn offer(&self, bucket: &mut NewBucket<'a, P>, raw: &RawEntry, hash: Hash) -> Result {
+    fn offer(&self, bucket: &mut NewBucket<'a, P>, raw: &RawEntry<'_>, hash: Hash) -> Result {
         if !bucket.region.contains(hash) {
             return Ok(());
         }

@@ -2,10 +2,11 @@
 
 //! Lists a directory in the order of its cookies.
 
-use super::{Directory, Entry, Hash};
+use super::bucket::Cells;
+use super::{Bucket, Directory, Entry, Hash};
 use crate::error::Result;
 use crate::format::CELLS;
-use crate::platform::{MediaExt, Platform};
+use crate::platform::{Array, MediaExt, Platform};
 use crate::volume::Volume;
 
 /// Where a listing starts. The cookies below it are left for `.` and `..`.
@@ -21,6 +22,7 @@ const _: () = assert!(CELLS <= 1 << ORDINAL_BITS);
 
 impl Hash {
     /// An entry's place in a listing.
+    #[inline]
     pub(crate) fn key(self, ordinal: u8) -> u64 {
         (self.0 >> (u64::BITS - KEY_BITS + ORDINAL_BITS) << ORDINAL_BITS) | u64::from(ordinal)
     }
@@ -44,38 +46,46 @@ impl<P: Platform> Volume<P> {
         let mut next = (cookie < END_COOKIE).then(|| Hash::of_key(from));
         // A damaged tree can offer one empty bucket for each of 2 to the 32nd regions.
         let mut budget = self.geometry().blocks;
-        while let Some(bucket) = next.map_or(Ok(None), |hash| self.bucket(dir, hash))? {
+        let mut bucket = Bucket::empty(dir.ino);
+        while next.map_or(Ok(false), |hash| self.load_bucket(dir, hash, &mut bucket))? {
             budget = budget.checked_sub(1).ok_or_else(|| {
                 self.media()
                     .corrupt("directory larger than the volume", dir.ino.addr())
             })?;
-            let (mut keys, mut cells, mut count) = ([0; CELLS], [0; CELLS], 0);
-            for (cell, _) in bucket.entries() {
-                let raw = bucket.read(self, cell)?;
-                let hash = self.hash(raw.name());
-                if !bucket.region.contains(hash) {
-                    return Err(self
-                        .media()
-                        .corrupt("misplaced directory entry", bucket.block.addr()));
-                }
-                let key = hash.key(raw.ordinal);
-                if key >= from {
-                    let place = keys[..count].partition_point(|&other| other < key);
-                    keys.copy_within(place..count, place + 1);
-                    cells.copy_within(place..count, place + 1);
-                    (keys[place], cells[place]) = (key, cell as u8);
-                    count += 1;
-                }
-            }
-            for (key, &cell) in keys.iter().zip(&cells).take(count) {
-                let raw = bucket.read(self, cell.into())?;
-                if !emit(FIRST_COOKIE + key, raw.name(), raw.entry) {
-                    return Ok(FIRST_COOKIE + key);
+            let cells = bucket.cells(self)?;
+            for &place in self.sort_entries(&bucket, &cells, from)?.iter() {
+                let (cookie, raw) = (
+                    FIRST_COOKIE + (place >> u64::BITS) as u64,
+                    cells.checked_entry(place as usize)?,
+                );
+                if !emit(cookie, raw.name(), raw.entry) {
+                    return Ok(cookie);
                 }
             }
             next = bucket.region.next();
             P::relax();
         }
         Ok(cookie.max(END_COOKIE))
+    }
+
+    /// Checks the entries of `bucket`, and sorts those whose keys are at least `from`. Each is given as
+    /// its key in the high half and its cell in the low one.
+    fn sort_entries(&self, bucket: &Bucket, cells: &Cells<P>, from: u64) -> Result<P::Array<u128>> {
+        let mut places = P::Array::with_capacity(cells.count())?;
+        for cell in bucket.entries_among(cells.count()) {
+            let raw = cells.entry(self, cell)?;
+            let hash = self.hash(raw.name());
+            if !bucket.region.contains(hash) {
+                return Err(self
+                    .media()
+                    .corrupt("misplaced directory entry", bucket.block.addr()));
+            }
+            let key = hash.key(raw.ordinal);
+            if key >= from {
+                places.push((u128::from(key) << u64::BITS) | cell as u128)?;
+            }
+        }
+        places.sort_unstable();
+        Ok(places)
     }
 }

@@ -20,13 +20,15 @@ pub use list::FIRST_COOKIE;
 pub(crate) use modify::{DirectoryUpdate, FreeSlot};
 
 use crate::error::{Error, Result};
-use crate::format::{Pointer, MAX_DEPTH, NAME_MAX};
+use crate::format::{Pointer, INLINE_POINTERS, MAX_DEPTH, NAME_MAX};
 use crate::inode::Inode;
 use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
+use crate::tree::Roots;
 use crate::units::{Ino, Page, BLOCK_BYTES};
 use crate::volume::Volume;
 use core::hash::Hasher;
+use zerocopy::little_endian::U64;
 
 /// What a name refers to.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -41,17 +43,21 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug)]
 pub struct Directory {
     pub(crate) ino: Ino,
+    /// As in its inode.
     root: Pointer,
+    inline: [U64; INLINE_POINTERS - 1],
     /// Of its deepest bucket.
     depth: u32,
 }
 
 /// The size of a directory whose deepest bucket has `depth`: the end of that depth's last page.
+#[inline]
 fn size_at(depth: u32) -> u64 {
     ((2 << depth) - 1) * BLOCK_BYTES
 }
 
 /// The inverse of [`size_at`]. A directory without buckets has size 0.
+#[inline]
 pub(crate) fn depth_of(size: u64) -> Option<u32> {
     let depth = (size / BLOCK_BYTES).checked_ilog2().unwrap_or(0);
     (size == 0 || (depth <= MAX_DEPTH && size == size_at(depth))).then_some(depth)
@@ -74,6 +80,7 @@ impl Region {
         prefix: 0,
     };
 
+    #[inline]
     fn of(hash: Hash, depth: u32) -> Self {
         Self {
             depth,
@@ -81,10 +88,12 @@ impl Region {
         }
     }
 
+    #[inline]
     pub(crate) fn page(self) -> Page {
         Page((1 << self.depth) + self.prefix - 1)
     }
 
+    #[inline]
     pub(crate) fn contains(self, hash: Hash) -> bool {
         Self::of(hash, self.depth) == self
     }
@@ -108,16 +117,19 @@ impl Region {
 
 impl Inode {
     /// A view of its entries, if it is a directory.
+    #[inline]
     pub fn directory(&self) -> Result<Directory> {
         self.require(Kind::Directory)?;
         let depth = depth_of(self.size).ok_or(Error::Corrupt)?;
         Ok(Directory {
             ino: self.ino,
-            root: self.shadow.live(),
+            root: Pointer(self.record.data.get()),
+            inline: self.record.inline,
             depth,
         })
     }
 
+    #[inline]
     pub(crate) fn entry(&self) -> Entry {
         Entry {
             ino: self.ino,
@@ -135,18 +147,25 @@ impl<P: Platform> Volume<P> {
         Hash(hasher.finish())
     }
 
-    /// The bucket for `hash`, unless the directory has none.
-    pub(crate) fn bucket(&self, dir: &Directory, hash: Hash) -> Result<Option<Bucket>> {
-        if dir.root.is_null() {
-            return Ok(None);
+    /// Loads the bucket for `hash`. Returns false if the directory has none at all.
+    pub(crate) fn load_bucket(
+        &self,
+        dir: &Directory,
+        hash: Hash,
+        bucket: &mut Bucket,
+    ) -> Result<bool> {
+        if dir.root.is_null() && dir.depth == 0 {
+            return Ok(false);
         }
-        for depth in (0..=dir.depth).rev() {
+        let tree = self.tree(Roots {
+            first: dir.root,
+            rest: &dir.inline,
+        });
+        for depth in (0..dir.depth + 1).rev() {
             let region = Region::of(hash, depth);
-            let pointer = self.tree(dir.root).run(region.page(), 1)?.first;
+            let pointer = tree.run(region.page(), 1)?.first;
             if !pointer.is_null() {
-                let block = pointer.block();
-                let header = self.media().get(block.addr())?;
-                return Bucket::new(self, dir.ino, region, block, header).map(Some);
+                return bucket.load(self, region, pointer.block()).map(|()| true);
             }
         }
         Err(self
@@ -154,17 +173,27 @@ impl<P: Platform> Volume<P> {
             .corrupt("directory with a missing bucket", dir.ino.addr()))
     }
 
-    pub(crate) fn find_entry(&self, dir: &Directory, name: &[u8]) -> Result<Found> {
+    /// Finds a name, and leaves its `bucket` loaded.
+    pub(crate) fn find_entry(
+        &self,
+        dir: &Directory,
+        name: &[u8],
+        bucket: &mut Bucket,
+    ) -> Result<Found> {
         if name.len() > NAME_MAX {
             return Err(Error::NameTooLong);
         }
         let hash = self.hash(name);
-        let bucket = self.bucket(dir, hash)?.ok_or(Error::NotFound)?;
+        if !self.load_bucket(dir, hash, bucket)? {
+            return Err(Error::NotFound);
+        }
         bucket.find(self, hash, name)?.ok_or(Error::NotFound)
     }
 
     /// Looks up a name other than `.` and `..`.
+    #[inline]
     pub fn lookup(&self, dir: &Directory, name: &[u8]) -> Result<Entry> {
-        self.find_entry(dir, name).map(|found| found.entry)
+        let found = self.find_entry(dir, name, &mut Bucket::empty(dir.ino));
+        found.map(|found| found.entry)
     }
 }

@@ -2,7 +2,7 @@
 
 //! Adds, changes and removes directory entries.
 
-use super::bucket::{cell_addr, cells_for, is_valid_name, RawEntry};
+use super::bucket::{cell_addr, cells_for, is_valid_name, EntryBuffer, RawEntry};
 use super::{Bucket, Entry, Found, Hash};
 use crate::error::{Error, Result};
 use crate::file::CowContext;
@@ -12,22 +12,22 @@ use crate::journal::Transaction;
 use crate::kind::Kind;
 use crate::platform::Platform;
 use crate::space::{Reservation, ReserveClass};
-use crate::units::{Block, Ino, Time};
+use crate::units::{Ino, Time};
 use crate::volume::Volume;
-use core::mem::offset_of;
+use core::mem::{offset_of, size_of};
 use zerocopy::little_endian::U16;
 use zerocopy::IntoBytes;
 
-/// Free cells for a name. It is valid until the directory's entries change.
+/// Free cells in a bucket, for a name. It is valid until the directory's entries change.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FreeSlot {
-    block: Block,
     cell: usize,
     ordinal: u8,
     tag: u16,
 }
 
 /// Tags `cells` as one entry, or as free.
+#[inline]
 pub(super) fn set_tags(cells: &mut [U16], tag: u16) {
     cells.fill(tag.min(TAG_CONTINUED).into());
     if let Some(first) = cells.first_mut() {
@@ -36,7 +36,7 @@ pub(super) fn set_tags(cells: &mut [U16], tag: u16) {
 }
 
 impl<P: Platform> Volume<P> {
-    /// Finds room for a new name. Buckets are split in commits of their own, which nobody can see.
+    /// Finds room for a new name, and leaves its `bucket` loaded. Buckets are split in commits of their own, which nobody can see.
     ///
     /// The first bucket of the directory takes its block from `first_class`.
     pub(crate) fn find_slot(
@@ -45,6 +45,7 @@ impl<P: Platform> Volume<P> {
         dir: &mut Inode,
         name: &[u8],
         first_class: ReserveClass,
+        bucket: &mut Bucket,
     ) -> Result<FreeSlot> {
         if name.len() > NAME_MAX {
             return Err(Error::NameTooLong);
@@ -57,22 +58,23 @@ impl<P: Platform> Volume<P> {
         }
         let hash = self.hash(name);
         loop {
-            let bucket = self.bucket(&dir.directory()?, hash)?;
-            if let Some(slot) = bucket
-                .as_ref()
-                .map_or(Ok(None), |b| self.slot_in(b, hash, name))?
-            {
-                return Ok(slot);
+            let has_bucket = self.load_bucket(&dir.directory()?, hash, bucket)?;
+            if has_bucket {
+                if let Some(slot) = self.slot_in(bucket, hash, name)? {
+                    return Ok(slot);
+                }
             }
             CowContext::new(self, reservation, dir)?
-                .grow_directory(bucket.as_ref(), first_class)?;
+                .grow_directory(has_bucket.then_some(bucket), first_class)?;
         }
     }
 
+    #[inline]
     fn slot_in(&self, bucket: &Bucket, hash: Hash, name: &[u8]) -> Result<Option<FreeSlot>> {
         let mut ordinals = 0u128;
         for cell in bucket.candidates(hash) {
-            let other = bucket.read(self, cell)?;
+            let mut buffer = [0; size_of::<EntryBuffer>()];
+            let other = bucket.read(self, cell, &mut buffer)?;
             if other.name() == name {
                 return Err(Error::Exists);
             }
@@ -80,13 +82,10 @@ impl<P: Platform> Volume<P> {
                 ordinals |= 1 << other.ordinal;
             }
         }
-        let (block, ordinal, tag) = (bucket.block, ordinals.trailing_ones() as u8, hash.tag());
-        Ok(bucket.free_cells(cells_for(name)).map(|cell| FreeSlot {
-            block,
-            cell,
-            ordinal,
-            tag,
-        }))
+        let (ordinal, tag) = (ordinals.trailing_ones() as u8, hash.tag());
+        Ok(bucket
+            .free_cells(cells_for(name))
+            .map(|cell| FreeSlot { cell, ordinal, tag }))
     }
 }
 
@@ -97,6 +96,7 @@ pub(crate) struct DirectoryUpdate {
 }
 
 impl DirectoryUpdate {
+    #[inline(always)]
     pub(crate) fn new(dir: &Inode, now: Time) -> Self {
         let mut update = InodeUpdate::new(dir);
         update.set_ctime(now);
@@ -110,13 +110,15 @@ impl DirectoryUpdate {
     pub(crate) fn insert<P: Platform>(
         &mut self,
         txn: &mut Transaction<'_, P>,
+        bucket: &mut Bucket,
         slot: FreeSlot,
         name: &[u8],
         entry: Entry,
     ) -> Result {
-        let raw = RawEntry::new::<P>(self.ino, name, slot.ordinal, entry);
-        txn.store(cell_addr(slot.block, slot.cell), raw.as_bytes())?;
-        self.retag(txn, slot.block, slot.cell, name, slot.tag)?;
+        let room =
+            txn.store_in_place(cell_addr(bucket.block, slot.cell), RawEntry::size_for(name))?;
+        RawEntry::encode::<P>(room, self.ino, name, slot.ordinal, entry);
+        self.retag(txn, bucket, slot.cell, name, slot.tag)?;
         self.count(entry, 1)
     }
 
@@ -124,12 +126,16 @@ impl DirectoryUpdate {
     pub(crate) fn retarget<P: Platform>(
         &mut self,
         txn: &mut Transaction<'_, P>,
+        bucket: &Bucket,
         found: Found,
         name: &[u8],
         entry: Entry,
     ) -> Result {
-        let raw = RawEntry::new::<P>(self.ino, name, found.ordinal, entry);
-        txn.store(cell_addr(found.block, found.cell), raw.as_bytes())?;
+        let room = txn.store_in_place(
+            cell_addr(bucket.block, found.cell),
+            RawEntry::size_for(name),
+        )?;
+        RawEntry::encode::<P>(room, self.ino, name, found.ordinal, entry);
         self.count(found.entry, -1)?;
         self.count(entry, 1)
     }
@@ -137,6 +143,7 @@ impl DirectoryUpdate {
     pub(crate) fn remove<P: Platform>(
         &mut self,
         txn: &mut Transaction<'_, P>,
+        bucket: &mut Bucket,
         found: Found,
         name: &[u8],
     ) -> Result {
@@ -148,10 +155,11 @@ impl DirectoryUpdate {
         if self.update.record.entries == 0 && is_worth_freeing() {
             return self.update.drop_content(txn);
         }
-        self.retag(txn, found.block, found.cell, name, TAG_FREE)
+        self.retag(txn, bucket, found.cell, name, TAG_FREE)
     }
 
     /// Counts an entry in or out, and with it the link from a subdirectory's `..`.
+    #[inline]
     fn count(&mut self, entry: Entry, change: i32) -> Result {
         let record = &mut self.update.record;
         record.entries = record
@@ -170,13 +178,12 @@ impl DirectoryUpdate {
     fn retag<P: Platform>(
         &self,
         txn: &mut Transaction<'_, P>,
-        block: Block,
+        bucket: &mut Bucket,
         cell: usize,
         name: &[u8],
         tag: u16,
     ) -> Result {
-        // A rename can change one bucket twice.
-        let mut header: BucketHeader = txn.get(block.addr())?;
+        let Bucket { block, header, .. } = bucket;
         let cells = header
             .tags
             .get_mut(cell..cell + cells_for(name))
@@ -186,7 +193,7 @@ impl DirectoryUpdate {
         txn.store(block.addr() + offset as u64, cells.as_bytes())?;
         txn.store(
             block.addr(),
-            struct_checksum::<P>(self.ino.0, &header).as_bytes(),
+            struct_checksum::<P>(self.ino.0, header).as_bytes(),
         )
     }
 }

@@ -59,7 +59,7 @@ pub trait DirtyPages<M> {
 /// One file in a commit.
 pub struct Member<'a, M> {
     inode: &'a mut Inode,
-    dirty: Option<&'a mut dyn DirtyPages<M>>,
+    dirty: &'a mut dyn DirtyPages<M>,
     /// What the commit stores in the inode. It is `None` for a file with no changes.
     update: Option<InodeUpdate>,
 }
@@ -69,18 +69,8 @@ impl<'a, M> Member<'a, M> {
     pub fn new(inode: &'a mut Inode, dirty: &'a mut dyn DirtyPages<M>) -> Self {
         Self {
             inode,
-            dirty: Some(dirty),
+            dirty,
             update: None,
-        }
-    }
-
-    /// A file whose changes an operation has made already.
-    #[inline]
-    pub(super) fn with_update(inode: &'a mut Inode, update: InodeUpdate) -> Self {
-        Self {
-            inode,
-            dirty: None,
-            update: Some(update),
         }
     }
 }
@@ -124,9 +114,7 @@ impl<P: Platform> Volume<P> {
         let (mut lines, mut writes) = (ChangedLines::default(), UnfencedWrites::new(self.disk()));
         for member in members.iter_mut() {
             let mut cow = CowContext::new(self, reservation, member.inode)?;
-            if let Some(dirty) = &mut member.dirty {
-                copy_dirty_pages(&mut cow, *dirty, Some(&mut lines))?;
-            }
+            copy_dirty_pages(&mut cow, member.dirty, Some(&mut lines))?;
             writes.exist |= cow.keep_changes();
             if member.inode.has_changes() {
                 member
@@ -168,18 +156,17 @@ impl<P: Platform> Volume<P> {
         })
     }
 
-    /// Steps 2 to 5, in a transaction that may hold stores of the operation's own.
+    /// Steps 2 to 5 for one file whose changes an operation has made already, in a transaction that may
+    /// hold stores of the operation's own.
     #[inline]
     pub(super) fn commit_with(
         &self,
-        mut txn: Transaction<'_, P>,
-        members: &mut [Member<'_, P::Media>],
+        txn: Transaction<'_, P>,
+        inode: &mut Inode,
+        update: &mut InodeUpdate,
     ) -> Result {
-        log_changes(&mut txn, members)?;
-        free_replaced(publish(txn, members));
-        members
-            .iter_mut()
-            .for_each(|member| settle(self, member, Ok(())));
+        update.commit(txn, inode)?;
+        self.renew_reservation(inode);
         Ok(())
     }
 
@@ -320,19 +307,17 @@ fn free_replaced<P: Platform>(committed: Committed<'_, P>) {
 /// Step 5: ends the writeback of a file's pages, and fits its reservation to those that are still dirty.
 #[inline]
 fn settle<P: Platform>(volume: &Volume<P>, member: &mut Member<'_, P::Media>, outcome: Result) {
-    let inode = &mut *member.inode;
-    if let Some(dirty) = &mut member.dirty {
-        if outcome.is_err() && inode.section.is_some() {
-            dirty.take_back();
-        } else if outcome.is_err() {
-            inode.revert(volume.allocator());
-        }
-        let remaining = dirty.settle(outcome.is_ok());
-        debug_assert!(
-            remaining <= inode.delalloc.pages(),
-            "a page is reserved only in name"
-        );
-        volume.trim_reservation(inode, remaining);
+    let Member { inode, dirty, .. } = member;
+    if outcome.is_err() && inode.section.is_some() {
+        dirty.take_back();
+    } else if outcome.is_err() {
+        inode.revert(volume.allocator());
     }
+    let remaining = dirty.settle(outcome.is_ok());
+    debug_assert!(
+        remaining <= inode.delalloc.pages(),
+        "a page is reserved only in name"
+    );
+    volume.trim_reservation(inode, remaining);
     volume.renew_reservation(inode);
 }

@@ -2,7 +2,6 @@
 
 //! One operation's changes to the shadow of an inode.
 
-use super::Member;
 use crate::disk::UnfencedWrites;
 use crate::error::Result;
 use crate::format::MAX_PAGES;
@@ -19,6 +18,9 @@ use core::ops::Range;
 /// The page after the last that a file can have.
 pub(super) const END: Page = Page(MAX_PAGES);
 
+/// Other threads get a turn after so many runs.
+const RUNS_PER_TURN: u64 = 8;
+
 /// Changes the content of an inode by copy-on-write. Dropping it discards what has not been
 /// committed, unless the file has a write section, which keeps the changes.
 pub(crate) struct CowContext<'a, P: Platform> {
@@ -33,6 +35,7 @@ pub(crate) struct CowContext<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> CowContext<'a, P> {
+    #[inline]
     pub(crate) fn new(
         volume: &'a Volume<P>,
         reservation: &'a Reservation<'a, P>,
@@ -49,6 +52,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
         })
     }
 
+    #[inline]
     pub(crate) fn run(&self, page: Page, max: u64) -> Result<Run> {
         self.inode.shadow.run(self.volume.disk(), page, max)
     }
@@ -60,13 +64,15 @@ impl<'a, P: Platform> CowContext<'a, P> {
         mut visit: impl FnMut(&mut Self, Page, Run) -> Result<u64>,
     ) -> Result {
         let mut page = pages.start;
-        for _ in 0..self.volume.geometry().most_runs() {
+        for step in 0..self.volume.geometry().most_runs() {
             if page >= pages.end {
                 return Ok(());
             }
             let run = self.run(page, pages.end.0 - page.0)?;
             page = page + visit(self, page, run)?;
-            P::relax();
+            if step % RUNS_PER_TURN == RUNS_PER_TURN - 1 {
+                P::relax();
+            }
         }
         let at = self.inode.ino.addr();
         Err(self
@@ -75,12 +81,18 @@ impl<'a, P: Platform> CowContext<'a, P> {
             .corrupt("tree larger than the volume", at))
     }
 
+    #[inline]
     fn nodes(&self, class: ReserveClass) -> NodeSource<'a, P> {
-        let reservation = self.reservation;
-        NodeSource { reservation, class }
+        NodeSource {
+            reservation: self.reservation,
+            class,
+            inline_pointers: self.volume.geometry().inline_pointers,
+            may_patch_runs: self.inode.section.is_none(),
+        }
     }
 
     /// As [`Shadow::replace`](crate::shadow::Shadow::replace).
+    #[inline]
     pub(crate) fn replace(&mut self, page: Page, old: Run, new: Run) -> Result {
         self.writes.exist = true;
         let nodes = self.nodes(self.node_class);
@@ -119,25 +131,26 @@ impl<'a, P: Platform> CowContext<'a, P> {
 
     /// Commits `update`, which publishes the shadow if it [includes](InodeUpdate::new) that.
     #[inline]
-    pub(crate) fn commit(&mut self, update: InodeUpdate) -> Result {
+    pub(crate) fn commit(&mut self, update: &mut InodeUpdate) -> Result {
         let mut txn = self.volume.begin()?;
         // An append may have written in place, and left the tree as it was.
         txn.follow_data();
-        self.volume
-            .commit_with(txn, &mut [Member::with_update(self.inode, update)])?;
+        self.volume.commit_with(txn, self.inode, update)?;
         self.writes.exist = false;
         Ok(())
     }
 
     /// Commits the changes, unless they belong to a write section.
+    #[inline]
     pub(crate) fn publish(&mut self) -> Result {
         if self.inode.section.is_some() {
             return Ok(());
         }
-        self.commit(InodeUpdate::with_content(self.inode))
+        self.commit(&mut InodeUpdate::with_content(self.inode))
     }
 
     /// Sets the times, and [publishes](Self::publish).
+    #[inline]
     pub(crate) fn finish(mut self, now: Time) -> Result {
         self.volume.touch(self.inode, now);
         self.publish()
@@ -150,6 +163,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
 }
 
 impl<P: Platform> Drop for CowContext<'_, P> {
+    #[inline]
     fn drop(&mut self) {
         self.writes.fence();
         if self.inode.section.is_none() {

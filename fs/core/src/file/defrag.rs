@@ -153,6 +153,6 @@ impl<'a, P: Platform> CowContext<'a, P> {
             }
             Ok(old.len)
         })?;
-        self.commit(InodeUpdate::with_tree(self.inode))
+        self.commit(&mut InodeUpdate::with_tree(self.inode))
     }
 }

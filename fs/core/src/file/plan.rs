@@ -26,6 +26,7 @@ pub(super) struct Plan {
 
 impl Inode {
     /// The class of a block that makes the file larger.
+    #[inline]
     pub(crate) fn growth_class(&self) -> ReserveClass {
         if self.is_pinned() || self.section.is_some() {
             ReserveClass::Unmovable
@@ -35,6 +36,7 @@ impl Inode {
     }
 
     /// The class of a new node of its tree.
+    #[inline]
     pub(super) fn node_class(&self) -> ReserveClass {
         if self.section.is_some() {
             ReserveClass::Section
@@ -44,6 +46,7 @@ impl Inode {
     }
 
     /// The class of a block that takes the place of `old`, which a section may be able to free at once.
+    #[inline]
     fn class_for(&self, old: Pointer, is_freed_at_once: bool) -> ReserveClass {
         // A section or a snapshot keeps the old block too, for as long as it likes.
         let is_kept = !is_freed_at_once && (self.section.is_some() || self.snapshots > 0);
@@ -63,6 +66,7 @@ impl Inode {
 
 impl<P: Platform> Volume<P> {
     /// Decides how to write from `position` on, for up to `max` pages.
+    #[inline]
     pub(super) fn plan_write(&self, inode: &Inode, position: u64, max: u64) -> Result<Plan> {
         let page = Page::holding(position);
         let mut run = inode
@@ -70,7 +74,7 @@ impl<P: Platform> Volume<P> {
             .run(self.disk(), page, max.min(left_in_leaf(page)))?;
         let mut live = run.first;
         if inode.shadow.is_changed() && !run.first.is_null() {
-            let committed = self.tree(inode.shadow.live()).run(page, run.len)?;
+            let committed = self.tree(inode.live()).run(page, run.len)?;
             (live, run) = (committed.first, run.truncated(committed.len));
         }
         let is_private = live.block() != run.first.block();
@@ -108,6 +112,7 @@ impl<P: Platform> Volume<P> {
 
     /// How many blocks of `extent` come before the first that is cold, poisoned or in a snapshot.
     /// Every change to a block in place is limited by this.
+    #[inline]
     pub(super) fn writable_blocks(&self, inode: &Inode, extent: Extent) -> u64 {
         if extent.start.is_cold() {
             return 0;

@@ -146,13 +146,15 @@ impl<P: Platform> CowContext<'_, P> {
             return Ok(());
         }
         self.writes.exist = true;
-        self.carry_over(
-            page,
-            old,
-            extent.start,
-            0..bytes.start - page.start(),
-            source,
-        )?;
+        if bytes.start > page.start() {
+            self.carry_over(
+                page,
+                old,
+                extent.start,
+                0..bytes.start - page.start(),
+                source,
+            )?;
+        }
         // What lies past the end of the file is not worth reading, and may be unreadable.
         let rest = if bytes.end >= self.inode.size {
             Run::hole(old.len)
@@ -160,7 +162,9 @@ impl<P: Platform> CowContext<'_, P> {
             old
         };
         let tail = bytes.end - page.start()..extent.len * BLOCK_BYTES;
-        self.carry_over(page, rest, extent.start, tail, source)?;
+        if !tail.is_empty() {
+            self.carry_over(page, rest, extent.start, tail, source)?;
+        }
         self.replace(page, old, new)
     }
 
@@ -178,7 +182,6 @@ impl<P: Platform> CowContext<'_, P> {
         let (from, at) = (old.first.block(), to.addr() + bytes.start);
         let in_file = page.start() + bytes.start..page.start() + bytes.end;
         match old.first {
-            _ if len == 0 => {}
             first if !first.is_written() => media.zero(at, len),
             first if first.is_fast() => media.copy(from.addr() + bytes.start, at, len)?,
             _ if source.copy_cached(media, in_file, at) => {}
@@ -229,8 +232,12 @@ impl<P: Platform> CowContext<'_, P> {
     }
 
     /// Prepares the last block for the file to grow to `size`.
+    #[inline]
     pub(super) fn zero_tail(&mut self, size: u64) -> Result {
         let old = self.inode.size;
+        if size <= old || old % BLOCK_BYTES == 0 {
+            return Ok(());
+        }
         self.zero_within_page(old..size.min(Page::after(old).start()))
     }
 }

@@ -46,6 +46,7 @@ pub struct Mapping {
 
 impl<P: Platform> Volume<P> {
     /// Maps from one to `max` pages from `page` on. The next mapping may continue this one.
+    #[inline]
     pub fn map_blocks(&self, inode: &Inode, page: Page, max: u64) -> Result<Mapping> {
         let max = max.max(1);
         let run = match inode.truncated_from {

@@ -7,6 +7,7 @@
 
 use super::CowContext;
 use crate::error::Result;
+use crate::format::Pointer;
 use crate::inode::{Inode, InodeUpdate};
 use crate::platform::{MediaExt, Platform};
 use crate::space::ReserveClass;
@@ -38,10 +39,10 @@ impl<P: Platform> Volume<P> {
         L: Iterator<Item = Relocation>,
         V: Iterator<Item = Relocation>,
     {
-        let slots_of = |root| -> Result<Option<Addr>> {
+        let slots_of = |root: Pointer| -> Result<Option<Addr>> {
             Ok(self.tree(root).leaf_slot(first)?.map(|(_, at, _)| at))
         };
-        let live_slots = slots_of(inode.shadow.live())?;
+        let live_slots = slots_of(inode.live().node())?;
         let private_slots = slots_of(inode.shadow.root())?.filter(|&at| Some(at) != live_slots);
 
         let mut txn = self.begin()?;
@@ -51,20 +52,18 @@ impl<P: Platform> Volume<P> {
             txn.relocate(old.extent(), new.first.block())?;
             counts.replace(old.extent(), new.extent());
             let Some(at) = live_slots else {
-                update.record.data = new.first.0.into();
+                (0..new.len).for_each(|offset| {
+                    update
+                        .record
+                        .set_root(first + index + offset, new.nth(offset))
+                });
                 continue;
             };
-            let slots = txn.store_in_place(at + 8 * index, 8 * new.len as usize)?;
-            for (index, slot) in (0..).zip(slots.chunks_mut(8)) {
-                slot.copy_from_slice(&new.nth(index).0.to_le_bytes());
-            }
+            new.encode(txn.store_in_place(at + 8 * index, 8 * new.len as usize)?);
         }
         update.record.cold = counts.cold.into();
         update.log(&mut txn, inode)?;
 
-        for Relocation { old, new, .. } in live() {
-            inode.shadow.follow_live_move(old, new);
-        }
         for Relocation { index, old, new } in visible() {
             for (at, offset) in private_slots.into_iter().cycle().zip(0..new.len) {
                 self.media()

@@ -80,7 +80,7 @@ impl<P: Platform> Volume<P> {
         let mut update = InodeUpdate::new(cow.inode);
         update.record.mode = cow.inode.kind.with_permissions(mode).into();
         update.set_ctime(now);
-        cow.commit(update)
+        cow.commit(&mut update)
     }
 
     /// Gives each hole in `bytes` an unwritten block, and extends the file unless `keep_size`.
@@ -331,10 +331,12 @@ impl<P: Platform> CowContext<'_, P> {
     fn shift(&mut self, mut from: Page, mut to: Page) -> Result {
         // The file may end up with more nodes than it had.
         self.node_class = ReserveClass::Section;
-        let live = self.inode.shadow.live();
         self.clear(from.min(to)..END)?;
         while from.max(to) < END {
-            let mut run = self.volume.tree(live).run(from, END.0 - from.max(to).0)?;
+            let mut run = self
+                .volume
+                .tree(self.inode.live())
+                .run(from, END.0 - from.max(to).0)?;
             if !run.first.is_null() {
                 run = run.truncated(left_in_leaf(to));
                 self.replace(to, Run::hole(run.len), run)?;

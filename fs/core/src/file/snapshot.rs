@@ -82,7 +82,7 @@ impl<P: Platform> Volume<P> {
             if page >= end {
                 return Ok(());
             }
-            let run = self.tree(inode.shadow.live()).run(page, end.0 - page.0)?;
+            let run = self.tree(inode.live()).run(page, end.0 - page.0)?;
             if run.first.is_written() {
                 self.allocator().snapshot_get(run.extent())?;
                 let pushed = snapshot.runs.push((page, run));

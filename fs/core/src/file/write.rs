@@ -2,7 +2,7 @@
 
 //! `write`: puts bytes into a file with one copy, and commits them.
 
-use super::{CowContext, Member};
+use super::CowContext;
 use crate::error::{Error, Result};
 use crate::format::{FANOUT, MAX_FILE_SIZE, MAX_LEVEL};
 use crate::inode::{Inode, InodeUpdate};
@@ -122,7 +122,7 @@ impl<P: Platform> Volume<P> {
         self.touch(inode, now);
         let mut update = InodeUpdate::new(inode);
         update.record.size = inode.size.max(end).into();
-        self.commit_with(txn, &mut [Member::with_update(inode, update)])?;
+        self.commit_with(txn, inode, &mut update)?;
         Ok(true)
     }
 }

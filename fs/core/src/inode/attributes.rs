@@ -45,6 +45,7 @@ pub struct Attributes {
 
 impl Inode {
     /// Its visible attributes.
+    #[inline]
     pub fn attributes(&self) -> Attributes {
         let record = &self.record;
         Attributes {
@@ -63,11 +64,18 @@ impl Inode {
             mtime: self.mtime,
             ctime: self.ctime,
             btime: record.btime.into(),
-            xattr_blocks: self.xattr_blocks,
+            xattr_blocks: self.xattr_blocks.into(),
         }
     }
 
+    /// A number that changes whenever its extended attributes do.
+    #[inline]
+    pub fn xattr_changes(&self) -> u32 {
+        self.xattr_changes
+    }
+
     /// What it knows of its access control list without reading that.
+    #[inline]
     pub fn acl_summary(&self) -> Summary {
         // An inode whose summary does not decode is never loaded.
         Summary::decode(&self.record.acl).unwrap_or_default()

@@ -34,10 +34,12 @@ pub(crate) struct PageNeeds {
 }
 
 impl Delalloc {
+    #[inline]
     pub(crate) fn pages(&self) -> u64 {
         self.pages
     }
 
+    #[inline]
     pub(crate) fn holes(&self) -> u64 {
         self.holes
     }

@@ -11,12 +11,12 @@ pub(crate) use delalloc::{Delalloc, PageNeeds};
 pub(crate) use update::InodeUpdate;
 
 use crate::error::{Error, Result};
-use crate::format::{InodeRecord, Pointer, FLAG_PINNED};
+use crate::format::{InodeRecord, FLAG_PINNED};
 use crate::kind::Kind;
 use crate::platform::Platform;
 use crate::shadow::Shadow;
 use crate::space::{Allocator, Window};
-use crate::tree::BlockCounts;
+use crate::tree::{BlockCounts, Roots};
 use crate::units::{hull, Ino, Page, Time};
 use core::ops::Range;
 
@@ -45,7 +45,9 @@ pub struct Inode {
     pub(crate) delalloc: Delalloc,
     pub(crate) window: Window,
     /// How many blocks its extended attributes take. The record does not say.
-    pub(crate) xattr_blocks: u64,
+    pub(crate) xattr_blocks: u32,
+    /// How often they have changed since it was loaded.
+    pub(crate) xattr_changes: u32,
     /// How many snapshots of it are open.
     pub(crate) snapshots: u8,
     /// Whether changes of content leave the times alone.
@@ -53,6 +55,7 @@ pub struct Inode {
 }
 
 impl Inode {
+    #[inline(always)]
     pub(crate) fn new(ino: Ino, kind: Kind, record: &InodeRecord) -> Self {
         Self {
             ino,
@@ -63,28 +66,43 @@ impl Inode {
             mtime: record.mtime.into(),
             ctime: record.ctime.into(),
             change: record.change.get(),
-            shadow: Shadow::new(Pointer(record.data.get()), BlockCounts::of(record)),
+            shadow: Shadow::new(Roots::of(record), BlockCounts::of(record)),
             section: None,
             truncated_from: None,
             delalloc: Delalloc::default(),
             window: Window::default(),
             xattr_blocks: 0,
+            xattr_changes: 0,
             snapshots: 0,
             keeps_times: false,
         }
     }
 
+    /// The same inode for another place in memory, to be used instead of this one, which must be fresh
+    /// from being loaded or created. Unlike a move through several functions, this makes one copy.
+    #[inline(always)]
+    pub fn relocated(&self) -> Self {
+        Self {
+            orphan_lane: self.orphan_lane,
+            xattr_blocks: self.xattr_blocks,
+            ..Self::new(self.ino, self.kind, &self.record)
+        }
+    }
+
     /// Its number.
+    #[inline]
     pub fn ino(&self) -> Ino {
         self.ino
     }
 
     /// Its type.
+    #[inline]
     pub fn kind(&self) -> Kind {
         self.kind
     }
 
     /// Its visible size.
+    #[inline]
     pub fn size(&self) -> u64 {
         self.size
     }
@@ -102,6 +120,7 @@ impl Inode {
         outcome
     }
 
+    #[inline]
     pub(crate) fn require(&self, kind: Kind) -> Result {
         if self.kind != kind {
             return Err(Error::Invalid);
@@ -113,6 +132,12 @@ impl Inode {
     #[inline]
     pub fn is_pinned(&self) -> bool {
         self.record.flags.get() & FLAG_PINNED != 0
+    }
+
+    /// The roots of its committed content.
+    #[inline]
+    pub(crate) fn live(&self) -> Roots<'_> {
+        Roots::of(&self.record)
     }
 
     /// Notes that an abort would change `pages`.
@@ -132,10 +157,14 @@ impl Inode {
     }
 
     /// Returns to the committed content.
+    #[inline]
     pub(crate) fn revert<P: Platform>(&mut self, allocator: &Allocator<P>) {
         self.truncated_from = None;
-        self.shadow
-            .discard(allocator, BlockCounts::of(&self.record));
+        if self.shadow.is_changed() {
+            let record = &self.record;
+            self.shadow
+                .discard(allocator, Roots::of(record), BlockCounts::of(record));
+        }
         self.size = self.record.size.get();
     }
 }

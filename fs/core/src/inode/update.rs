@@ -4,15 +4,15 @@
 
 use super::Inode;
 use crate::error::{Error, Result};
-use crate::format::{struct_checksum, InodeRecord, OpHeader, Pointer, LINK_MAX};
+use crate::format::{struct_checksum, InodeRecord, OpHeader, LINK_MAX};
 use crate::journal::Transaction;
 use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
 use crate::shadow::Shadow;
-use crate::tree::BlockCounts;
+use crate::tree::{BlockCounts, Roots};
 use crate::units::Time;
 use core::mem::{offset_of, size_of};
-use zerocopy::IntoBytes;
+use zerocopy::{little_endian::U64, transmute_ref, IntoBytes};
 
 /// How much of an inode's visible state an update publishes.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -22,6 +22,8 @@ enum Scope {
     Tree,
     /// The shadow, the size and the times.
     Content,
+    /// As `Content`, except that the content is dropped.
+    Empty,
 }
 
 /// An inode's part in a transaction. The [`Inode`] does not change until the update is applied to it
@@ -32,60 +34,67 @@ pub(crate) struct InodeUpdate {
     scope: Scope,
     /// Whether the inode's slot holds something other than its record.
     pub(crate) is_first: bool,
+    /// Once it has been logged: the length of the start of the record that holds all changes.
+    changed_len: usize,
 }
 
 impl InodeUpdate {
     /// The most bytes that logging [`with_content`](Self::with_content) adds to a record.
     pub(crate) const MAX_LOGGED: usize =
-        Shadow::MAX_LOGGED + size_of::<OpHeader>() + offset_of!(InodeRecord, reserved);
+        Shadow::MAX_LOGGED + size_of::<OpHeader>() + offset_of!(InodeRecord, inline);
 
     /// Publishes the visible state too, unless that belongs to a write section.
+    #[inline(always)]
     pub(crate) fn new(inode: &Inode) -> Self {
-        match inode.section {
-            Some(_) => Self::without_content(inode),
-            None => Self::with_content(inode),
+        let mut update = Self::without_content(inode);
+        if inode.section.is_none() {
+            update.include_content(inode);
         }
+        update
     }
 
     /// Publishes nothing of the visible state.
+    #[inline(always)]
     pub(crate) fn without_content(inode: &Inode) -> Self {
-        let (record, orphan_lane) = (inode.record, inode.orphan_lane);
         Self {
-            record,
-            orphan_lane,
+            record: inode.record,
+            orphan_lane: inode.orphan_lane,
             scope: Scope::Nothing,
             is_first: false,
+            changed_len: 0,
         }
     }
 
     /// Publishes the visible state.
+    #[inline(always)]
     pub(crate) fn with_content(inode: &Inode) -> Self {
-        let record = InodeRecord {
-            change: inode.change.into(),
-            mtime: inode.mtime.into(),
-            ctime: inode.ctime.into(),
-            size: inode.size.into(),
-            blocks: inode.shadow.counts().blocks.into(),
-            cold: inode.shadow.counts().cold.into(),
-            data: inode.shadow.root().0.into(),
-            ..inode.record
-        };
-        Self {
-            record,
-            scope: Scope::Content,
-            ..Self::without_content(inode)
-        }
+        let mut update = Self::without_content(inode);
+        update.include_content(inode);
+        update
+    }
+
+    #[inline]
+    fn include_content(&mut self, inode: &Inode) {
+        let record = &mut self.record;
+        record.change = inode.change.into();
+        (record.mtime, record.ctime) = (inode.mtime.into(), inode.ctime.into());
+        record.size = inode.size.into();
+        record.blocks = inode.shadow.counts().blocks.into();
+        record.cold = inode.shadow.counts().cold.into();
+        inode.shadow.store_roots(record);
+        self.scope = Scope::Content;
     }
 
     /// Publishes a shadow in which blocks have only moved. No user can see a change.
     pub(crate) fn with_tree(inode: &Inode) -> Self {
         let mut update = Self::without_content(inode);
-        update.record.data = inode.shadow.root().0.into();
+        inode.shadow.store_roots(&mut update.record);
         update.scope = Scope::Tree;
         update
     }
 
     /// Sets the change time, and asks for a change number.
+    #[inline]
     pub(crate) fn set_ctime(&mut self, now: Time) {
         self.record.ctime = now.into();
         self.renumber();
@@ -93,18 +102,27 @@ impl InodeUpdate {
 
     /// Asks for a change number. [`log`](Self::log) gives one to any update whose number differs
     /// from the committed one.
+    #[inline]
     pub(crate) fn renumber(&mut self) {
         self.record.change = self.record.change.get().wrapping_add(1).into();
     }
 
     /// Frees all the content of an inode whose shadow equals its live tree.
     pub(crate) fn drop_content<P: Platform>(&mut self, txn: &mut Transaction<'_, P>) -> Result {
-        txn.switch(Pointer(self.record.data.get()), Pointer::NULL)?;
-        (self.record.data, self.record.blocks, self.record.size) = Default::default();
-        self.record.cold = 0.into();
+        txn.free_tree(Roots::of(&self.record))?;
+        let record = &mut self.record;
+        (
+            record.data,
+            record.inline,
+            record.blocks,
+            record.cold,
+            record.size,
+        ) = Default::default();
+        self.scope = Scope::Empty;
         Ok(())
     }
 
+    #[inline]
     pub(crate) fn add_link(&mut self) -> Result {
         if self.record.links >= LINK_MAX {
             return Err(Error::TooManyLinks);
@@ -143,53 +161,76 @@ impl InodeUpdate {
         inode: &Inode,
     ) -> Result {
         if self.scope >= Scope::Tree {
-            inode.shadow.log(txn)?;
+            inode.shadow.log(txn, inode.live())?;
         }
         // A number is taken only in a lane, so that a mark can wait for all that are below it.
         if self.record.change != inode.record.change {
             self.record.change = txn.journal.next_change().into();
         }
         self.record.checksum = struct_checksum::<P>(inode.ino.0, &self.record);
-        let (new, old) = (self.record.as_bytes(), inode.record.as_bytes());
-        let same = if self.is_first {
-            0
+        self.changed_len = if self.is_first {
+            size_of::<InodeRecord>()
         } else {
-            let words = new.rchunks_exact(8).zip(old.rchunks_exact(8));
-            words.take_while(|(new, old)| new == old).count() * 8
+            changed_len(&self.record, &inode.record)
         };
-        txn.store(inode.ino.addr(), &new[..new.len() - same])
+        txn.store(
+            inode.ino.addr(),
+            &self.record.as_bytes()[..self.changed_len],
+        )
     }
 
     /// Commits a transaction in which no other inode takes part.
+    #[inline]
     pub(crate) fn commit<P: Platform>(
-        mut self,
+        &mut self,
         mut txn: Transaction<'_, P>,
         inode: &mut Inode,
     ) -> Result {
         self.log(&mut txn, inode)?;
         txn.commit();
-        inode.apply(&self);
+        inode.apply(self);
         Ok(())
     }
 }
 
+/// How many bytes at the start of two records hold all the words in which they differ.
+#[inline]
+fn changed_len(new: &InodeRecord, old: &InodeRecord) -> usize {
+    const WORDS: usize = size_of::<InodeRecord>() / 8;
+    /// What follows these words seldom changes.
+    const BUSY: usize = offset_of!(InodeRecord, parent) / 8;
+
+    let (new, old): (&[U64; WORDS], &[U64; WORDS]) = (transmute_ref!(new), transmute_ref!(old));
+    let differ = |index: usize| new[index].get() ^ old[index].get();
+    let is_rest_same = (BUSY..WORDS).fold(0, |all, index| all | differ(index)) == 0;
+    let last = if is_rest_same {
+        (0..BUSY).rfind(|&index| differ(index) != 0)
+    } else {
+        (BUSY..WORDS).rfind(|&index| differ(index) != 0)
+    };
+    last.map_or(0, |last| 8 * (last + 1))
+}
+
 impl Inode {
     /// Catches up with an update that has been committed.
+    #[inline]
     pub(crate) fn apply(&mut self, update: &InodeUpdate) {
         let record = &update.record;
-        if update.scope >= Scope::Tree {
-            self.shadow
-                .reset(Pointer(record.data.get()), BlockCounts::of(record));
+        match update.scope {
+            Scope::Nothing => {}
+            Scope::Tree | Scope::Content => self.shadow.note_published(),
+            Scope::Empty => self.shadow = Shadow::new(Roots::of(record), BlockCounts::of(record)),
         }
-        if update.scope == Scope::Content {
+        if update.scope >= Scope::Content {
             self.size = record.size.get();
             self.mtime = record.mtime.into();
         }
-        if update.scope == Scope::Content || record.change != self.record.change {
+        if update.scope >= Scope::Content || record.change != self.record.change {
             self.ctime = record.ctime.into();
             self.change = record.change.get();
         }
-        self.record = *record;
+        let changed = &record.as_bytes()[..update.changed_len];
+        self.record.as_mut_bytes()[..changed.len()].copy_from_slice(changed);
         self.orphan_lane = update.orphan_lane;
     }
 }

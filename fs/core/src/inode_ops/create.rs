@@ -38,6 +38,7 @@ pub struct NewInode<'a> {
 
 impl NewInode<'_> {
     /// The record of an inode with one name.
+    #[inline(always)]
     pub(crate) fn record(&self, now: Time) -> InodeRecord {
         let links = if Kind::of_mode(self.mode) == Some(Kind::Directory) {
             2
@@ -59,8 +60,9 @@ impl NewInode<'_> {
         }
     }
 
-    /// An inode that has no number until an [`InodeAlloc`] gives it one.
-    pub(crate) fn build(&self, now: Time) -> Result<Inode> {
+    /// Its type, if it can be created.
+    #[inline]
+    pub(crate) fn kind(&self) -> Result<Kind> {
         let kind = Kind::of_mode(self.mode).ok_or(Error::Invalid)?;
         if self.target.len() > SYMLINK_MAX {
             return Err(Error::NameTooLong);
@@ -68,52 +70,30 @@ impl NewInode<'_> {
         if (kind == Kind::Symlink) == self.target.is_empty() {
             return Err(Error::Invalid);
         }
-        Ok(Inode::new(Ino(0), kind, &self.record(now)))
+        Ok(kind)
+    }
+
+    /// An inode that has no number until it is [allocated](Volume::allocate_inode).
+    #[inline(always)]
+    pub(crate) fn build(&self, kind: Kind, now: Time) -> Inode {
+        Inode::new(Ino(0), kind, &self.record(now))
     }
 }
 
-/// A new inode's part in a transaction. Dropping it unfinished gives everything back.
-pub(crate) struct InodeAlloc<'a, P: Platform> {
-    pub(crate) update: InodeUpdate,
-    slot: Slot<'a, P>,
-    xattrs: Option<XattrUpdate<'a, P>>,
-    content: CowContext<'a, P>,
+/// A new inode's part in a transaction.
+pub(crate) struct InodeAlloc<'a, 'v, P: Platform> {
+    pub(crate) inode: &'a Inode,
+    pub(crate) update: &'a mut InodeUpdate,
+    slot: &'a mut Slot<'v, P>,
+    xattrs: Option<&'a XattrUpdate<'v, P>>,
 }
 
-impl<'a, P: Platform> InodeAlloc<'a, P> {
-    /// Finds all the space for `inode`, which came from `new`, and gives it a number.
-    pub(crate) fn prepare(
-        volume: &'a Volume<P>,
-        reservation: &'a Reservation<'a, P>,
-        inode: &'a mut Inode,
-        new: &NewInode<'_>,
-    ) -> Result<Self> {
-        let mut content = CowContext::new(volume, reservation, inode)?;
-        content.write_all(0, new.target.len(), &mut { new.target })?;
-        let xattrs = XattrUpdate::new(volume, reservation, &content.inode.record, new.xattrs)?;
-        let slot = volume.inodes.find_slot(reservation)?;
-        content.inode.ino = slot.ino();
-        let mut update = InodeUpdate::new(content.inode);
-        update.is_first = true;
-        update.record.generation = volume.next_generation().into();
-        update.renumber();
-        Ok(Self {
-            update,
-            slot,
-            xattrs,
-            content,
-        })
-    }
-
-    pub(crate) fn inode(&self) -> &Inode {
-        self.content.inode
-    }
-
+impl<P: Platform> InodeAlloc<'_, '_, P> {
     /// Adds the inode to `txn`, as an orphan if its update has no links.
     pub(crate) fn log(&mut self, txn: &mut Transaction<'_, P>) -> Result {
         let ino = self.slot.ino();
         self.slot.log_allocate(txn)?;
-        if let Some(xattrs) = &self.xattrs {
+        if let Some(xattrs) = self.xattrs {
             xattrs.log(txn, &mut self.update.record)?;
         }
         if self.update.record.links == 0 {
@@ -121,22 +101,54 @@ impl<'a, P: Platform> InodeAlloc<'a, P> {
         } else {
             txn.store(ino.links_addr(), OrphanLinks::new_zeroed().as_bytes())?;
         }
-        self.update.log(txn, self.content.inode)
-    }
-
-    /// Follows the commit.
-    pub(crate) fn finish(self) {
-        self.slot.apply();
-        self.content.inode.apply(&self.update);
-        if let Some(xattrs) = self.xattrs {
-            xattrs.published();
-            let (volume, inode) = (self.content.volume, &mut *self.content.inode);
-            inode.xattr_blocks = volume.count_xattr_blocks(&inode.record);
-        }
+        self.update.log(txn, self.inode)
     }
 }
 
 impl<P: Platform> Volume<P> {
+    /// Finds all the space for `inode`, which came from `new`, and gives it a number. `commit` must then
+    /// log and commit it. If anything fails, all the space is given back.
+    #[inline]
+    pub(crate) fn allocate_inode(
+        &self,
+        reservation: &Reservation<'_, P>,
+        inode: &mut Inode,
+        new: &NewInode<'_>,
+        commit: impl FnOnce(&mut InodeAlloc<'_, '_, P>) -> Result,
+    ) -> Result {
+        let mut content = CowContext::new(self, reservation, inode)?;
+        if !new.target.is_empty() {
+            content.write_all(0, new.target.len(), &mut { new.target })?;
+        }
+        let (inode, mut xattrs) = (&mut *content.inode, None);
+        if !new.xattrs.is_empty() {
+            xattrs = Some(XattrUpdate::new(
+                self,
+                reservation,
+                &inode.record,
+                new.xattrs,
+            )?);
+        }
+        let mut slot = self.inodes.find_slot(reservation)?;
+        inode.ino = slot.ino();
+        let mut update = InodeUpdate::new(inode);
+        update.is_first = true;
+        update.record.generation = self.next_generation().into();
+        update.renumber();
+        commit(&mut InodeAlloc {
+            inode,
+            update: &mut update,
+            slot: &mut slot,
+            xattrs: xattrs.as_ref(),
+        })?;
+        slot.apply();
+        inode.apply(&update);
+        if let Some(xattrs) = &mut xattrs {
+            xattrs.note_published(self, inode);
+        }
+        Ok(())
+    }
+
     /// Creates a regular file with no name, which [`link`](Self::link) can give it.
     pub fn create_orphan(
         &self,
@@ -144,14 +156,15 @@ impl<P: Platform> Volume<P> {
         new: &NewInode<'_>,
         now: Time,
     ) -> Result<Inode> {
-        let mut inode = new.build(now)?;
+        let mut inode = new.build(new.kind()?, now);
         inode.require(Kind::Regular)?;
-        let mut allocation = InodeAlloc::prepare(self, reservation, &mut inode, new)?;
-        allocation.update.record.links = 0.into();
-        let mut txn = self.begin()?;
-        allocation.log(&mut txn)?;
-        txn.commit();
-        allocation.finish();
+        self.allocate_inode(reservation, &mut inode, new, |allocation| {
+            allocation.update.record.links = 0.into();
+            let mut txn = self.begin()?;
+            allocation.log(&mut txn)?;
+            txn.commit();
+            Ok(())
+        })?;
         Ok(inode)
     }
 }

@@ -41,7 +41,7 @@ impl<P: Platform> Volume<P> {
         let mut slot = self.inodes.lock_slot(inode.ino);
         let mut txn = self.journal.begin_in(lane)?;
         txn.remove_orphan(inode.ino)?;
-        txn.switch(Pointer(inode.record.data.get()), Pointer::NULL)?;
+        txn.free_tree(inode.live())?;
         txn.switch(Pointer(inode.record.xattrs.get()), Pointer::NULL)?;
         slot.log_free(&mut txn)?;
         let committed = txn.commit();

@@ -10,11 +10,12 @@ use crate::format::{
 use crate::inode::Inode;
 use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
+use crate::tree::Roots;
 use crate::units::Ino;
 use crate::volume::Volume;
 
 impl<P: Platform> Volume<P> {
-    /// Reads an inode. Any number is safe to ask for: one not in use is [`Error::Stale`].
+    /// Reads an inode. Any number is safe to ask for: one not in use is [`Stale`](crate::Error::Stale).
     ///
     /// The inode may have no links, if it was open when the volume last stopped.
     pub fn load(&self, ino: Ino) -> Result<Inode> {
@@ -36,6 +37,17 @@ impl<P: Platform> Volume<P> {
         Ok(Inode::new(ino, kind, record))
     }
 
+    fn are_plausible(&self, roots: Roots<'_>) -> bool {
+        let geometry = self.geometry();
+        let may_be_inline = geometry.inline_pointers > 1 && roots.first.level() == 0;
+        let mut rest = roots.rest.iter().map(|slot| Pointer(slot.get()));
+        geometry.admits(roots.first)
+            && rest.all(|pointer| {
+                pointer.is_null()
+                    || (may_be_inline && pointer.level() == 0 && geometry.admits(pointer))
+            })
+    }
+
     fn is_plausible(&self, kind: Kind, record: &InodeRecord) -> bool {
         let size = record.size.get();
         let size_fits = match kind {
@@ -52,7 +64,7 @@ impl<P: Platform> Volume<P> {
             && record.blocks <= self.geometry().all_blocks()
             && record.cold <= self.geometry().cold_blocks
             && record.xattr_len <= XATTR_INDEX_MAX as u32
-            && self.geometry().admits(Pointer(record.data.get()))
+            && self.are_plausible(Roots::of(record))
             && self.geometry().admits(Pointer(record.xattrs.get()))
     }
 }

@@ -41,7 +41,15 @@ impl<P: Platform> Volume<P> {
         changes: &Changes<'_>,
     ) -> Result {
         self.check_writable()?;
-        let xattrs = XattrUpdate::new(self, reservation, &inode.record, changes.xattrs)?;
+        let mut xattrs = None;
+        if !changes.xattrs.is_empty() {
+            xattrs = Some(XattrUpdate::new(
+                self,
+                reservation,
+                &inode.record,
+                changes.xattrs,
+            )?);
+        }
         let mut txn = self.begin()?;
         let mut update = InodeUpdate::new(inode);
         if let Some(xattrs) = &xattrs {
@@ -62,9 +70,8 @@ impl<P: Platform> Volume<P> {
         }
         update.commit(txn, inode)?;
         inode.mtime = changes.mtime.unwrap_or(inode.mtime);
-        if let Some(xattrs) = xattrs {
-            xattrs.published();
-            inode.xattr_blocks = self.count_xattr_blocks(&inode.record);
+        if let Some(xattrs) = &mut xattrs {
+            xattrs.note_published(self, inode);
         }
         Ok(())
     }

@@ -66,20 +66,24 @@ pub(crate) struct Slot<'a, P: Platform> {
     change: (u16, u16),
 }
 
+#[inline]
 fn is_vacant(used: u16) -> bool {
     used != EMPTY && used != FULL
 }
 
 /// How many inodes a change of a `used` mask adds.
+#[inline]
 fn growth((old, new): (u16, u16)) -> i64 {
     i64::from(new.count_ones()) - i64::from(old.count_ones())
 }
 
 impl<P: Platform> Slot<'_, P> {
+    #[inline]
     pub(crate) fn ino(&self) -> Ino {
         self.ino
     }
 
+    #[inline]
     pub(crate) fn log_allocate(&mut self, txn: &mut Transaction<'_, P>) -> Result {
         let used = self.change.0;
         self.log(txn, used, used | self.ino.bit())
@@ -113,6 +117,7 @@ impl<P: Platform> Slot<'_, P> {
     }
 
     /// Follows the commit of the logged change.
+    #[inline]
     pub(crate) fn apply(mut self) {
         let (table, block) = (self.table, self.ino.block());
         let (old, new) = self.change;
@@ -133,6 +138,7 @@ impl<P: Platform> Slot<'_, P> {
 }
 
 /// Whether `ino` is a slot for an inode, in use or not.
+#[inline]
 pub(crate) fn is_in_inode_block<P: Platform>(disk: &Disk<P>, ino: Ino) -> Result<bool> {
     Ok(ino.bit() != EMPTY
         && disk.geometry.is_allocatable(ino.block())
@@ -140,6 +146,7 @@ pub(crate) fn is_in_inode_block<P: Platform>(disk: &Disk<P>, ino: Ino) -> Result
 }
 
 /// The `used` mask of an inode block.
+#[inline]
 pub(crate) fn used_slots<P: Platform>(disk: &Disk<P>, block: Block) -> Result<u16> {
     let header: InodeBlockHeader = disk.media.get(block.addr())?;
     if header.checksum != struct_checksum::<P>(block.0, &header) || header.used.get() & EMPTY == 0 {
@@ -184,6 +191,7 @@ impl<P: Platform> InodeTable<P> {
         disk.media.get(ino.addr())
     }
 
+    #[inline]
     pub(crate) fn lock_slot(&self, ino: Ino) -> Slot<'_, P> {
         let vacancies = self.groups.lock(group_of(ino.block()));
         Slot {
@@ -220,6 +228,7 @@ impl<P: Platform> InodeTable<P> {
             .transpose()
     }
 
+    #[inline]
     fn find_slot_in(&self, disk: &Disk<P>, group: usize) -> Result<Option<Slot<'_, P>>> {
         let mut vacancies = self.groups.lock(group);
         let is_unpoisoned = |block: &Block| disk.media.unpoisoned_len(Extent::one(*block)) > 0;

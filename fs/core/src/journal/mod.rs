@@ -26,11 +26,15 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use zerocopy::FromZeros;
 
 pub(crate) struct Lane<P: Platform> {
+    index: usize,
     /// As on media.
     state: LaneState,
     /// Where a record is put together.
     buffer: P::Array<u8>,
+    draft: transaction::Draft,
 }
+
+const _: () = assert!(RECORD_MAX % CACHE_LINE == 0);
 
 /// The lanes of a volume. It owns the layer below it.
 pub(crate) struct Journal<P: Platform> {
@@ -42,11 +46,13 @@ pub(crate) struct Journal<P: Platform> {
 
 impl<P: Platform> Journal<P> {
     pub(crate) fn new(allocator: Allocator<P>) -> Result<Self> {
-        let lanes = Shards::new(allocator.disk.geometry.lanes, LockClass::Lane, |_| {
+        let lanes = Shards::new(allocator.disk.geometry.lanes, LockClass::Lane, |index| {
             let buffer = Array::filled(RECORD_MAX, 0)?;
             Ok(Lane {
                 state: LaneState::new_zeroed(),
                 buffer,
+                index,
+                draft: Default::default(),
             })
         })?;
         Ok(Self {
@@ -67,6 +73,7 @@ impl<P: Platform> Journal<P> {
     }
 
     /// A change number above all earlier ones, those of earlier mounts included.
+    #[inline]
     pub(crate) fn next_change(&self) -> u64 {
         self.last_change.fetch_add(1, Relaxed).wrapping_add(1)
     }

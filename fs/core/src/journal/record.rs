@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::format::{Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
+use crate::space::BitWriter;
 use crate::tree::Tree;
 use crate::units::{Addr, Block, Extent};
 use core::mem::{size_of, take};
@@ -30,7 +31,7 @@ impl<'a> Ops<'a> {
         Self(record.get(size_of::<RecordHeader>()..).unwrap_or_default())
     }
 
-    #[inline]
+    #[inline(always)]
     fn parse(&mut self) -> Option<Op<'a>> {
         let (header, rest) = OpHeader::read_from_prefix(take(&mut self.0)).ok()?;
         let len = header.len.get() as usize;
@@ -75,28 +76,23 @@ impl<'a> Ops<'a> {
 impl<'a> Iterator for Ops<'a> {
     type Item = Op<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Op<'a>> {
         (!self.0.is_empty()).then(|| self.parse().unwrap_or(Op::Malformed))
     }
 }
 
 impl<P: Platform> Journal<P> {
-    /// Carries out a durable record and then retires it.
+    /// Carries out a durable record and then retires it. Unless it `frees` blocks, it clears no bit.
     ///
     /// The change has happened, so this goes on past errors. A damaged part of an old tree then
     /// stays allocated. Failing to mark a new block would let it be handed out twice, so that shuts
     /// the volume down, and the record stays for the next mount.
-    pub(super) fn apply(&self, lane: usize, record: &[u8]) -> Result {
-        let mut outcome = Ok(());
+    pub(super) fn apply(&self, lane: usize, record: &[u8], frees: bool) -> Result {
+        let (mut outcome, mut bits) = (Ok(()), BitWriter::new(&self.allocator));
         // A block can leave one place and arrive at another, so all clearing comes first.
-        for op in Ops::of(record) {
-            let clear = |gone| self.allocator.set_bits(Map::Used, gone, false);
-            let _ = match op {
-                Op::Switch { old, new } => Tree::new(self.disk(), old).extents_not_in(new, clear),
-                Op::Move { old, .. } => clear(old),
-                _ => Ok(()),
-            };
+        if frees {
+            self.each_replaced(record, &mut |gone| bits.set(Map::Used, gone, false));
         }
         for op in Ops::of(record) {
             outcome = outcome.and(match op {
@@ -108,14 +104,13 @@ impl<P: Platform> Journal<P> {
                     Ok(())
                 }
                 Op::Switch { old, new } => Tree::new(self.disk(), new)
-                    .extents_not_in(old, |added| self.allocator.set_bits(Map::Used, added, true)),
-                Op::SetBit { map, block, value } => {
-                    self.allocator.set_bits(map, Extent::one(block), value)
-                }
-                Op::Move { new, .. } => self.allocator.set_bits(Map::Used, new, true),
+                    .extents_not_in(old, &mut |added| bits.set(Map::Used, added, true)),
+                Op::SetBit { map, block, value } => bits.set(map, Extent::one(block), value),
+                Op::Move { new, .. } => bits.set(Map::Used, new, true),
                 Op::Malformed => Ok(()),
             });
         }
+        drop(bits);
         self.disk().media.fence();
         match outcome {
             Ok(()) => self.retire(lane),
@@ -124,6 +119,7 @@ impl<P: Platform> Journal<P> {
         outcome
     }
 
+    #[inline]
     pub(crate) fn retire(&self, lane: usize) {
         self.disk().media.put(Geometry::lane_record(lane), &[0; 8]);
         self.disk().media.fence();
@@ -131,12 +127,18 @@ impl<P: Platform> Journal<P> {
 
     /// Frees the blocks that a retired record has unpublished.
     pub(super) fn release_replaced(&self, record: &[u8]) {
+        self.each_replaced(record, &mut |gone| self.allocator.try_release(gone));
+    }
+
+    /// Visits the blocks that a record takes out of their places. What damage hides is left out.
+    #[inline(always)]
+    fn each_replaced(&self, record: &[u8], visit: &mut impl FnMut(Extent) -> Result) {
         for op in Ops::of(record) {
-            match op {
-                Op::Switch { old, new } => self.allocator.release_tree(old, new),
-                Op::Move { old, .. } => self.allocator.release(old),
-                _ => {}
-            }
+            let _ = match op {
+                Op::Switch { old, new } => Tree::new(self.disk(), old).extents_not_in(new, visit),
+                Op::Move { old, new } if old != new => visit(old),
+                _ => Ok(()),
+            };
         }
     }
 }

@@ -25,7 +25,7 @@ impl<P: Platform> Journal<P> {
                 return Err(MountError::NeedsRecovery);
             }
             match self.read_record(index, &mut lane.buffer)? {
-                Some(record) => self.apply(index, record)?,
+                Some(record) => self.apply(index, record, true)?,
                 // The next record must not be able to complete a torn one.
                 None => self.retire(index),
             }

@@ -2,27 +2,34 @@
 
 //! Collects operations and commits them as one.
 
-use super::record::{Op, Ops};
 use super::{Journal, Lane};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{struct_checksum, LaneState, Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
 use crate::platform::{Guard, Media, MediaExt, Platform};
+use crate::tree::{Roots, Run};
 use crate::units::{Addr, Block, Extent};
 use core::mem::{offset_of, size_of};
-use zerocopy::{little_endian::U64, FromBytes, IntoBytes};
+use zerocopy::{little_endian::U64, IntoBytes};
 
 pub(crate) const CACHE_LINE: usize = 64;
 
 /// Operations that will happen together. Dropping it before the commit changes nothing.
 pub(crate) struct Transaction<'a, P: Platform> {
     pub(crate) journal: &'a Journal<P>,
-    index: usize,
     lane: Guard<'a, P, Lane<P>>,
-    state: LaneState,
+}
+
+/// What a lane knows of the record that is being put together in it.
+#[derive(Default)]
+pub(super) struct Draft {
     len: usize,
     follows_data: bool,
+    /// Whether an operation frees blocks.
+    frees: bool,
+    /// The lane's new state, and where it lies in the record.
+    state: Option<(LaneState, usize)>,
 }
 
 /// A transaction that has happened. Dropping it frees the blocks that it replaced.
@@ -30,34 +37,38 @@ pub(crate) struct Committed<'a, P: Platform>(Transaction<'a, P>);
 
 impl<P: Platform> Journal<P> {
     /// Starts a transaction in this CPU's lane, or in any other that is idle.
+    #[inline]
     pub(crate) fn begin(&self) -> Result<Transaction<'_, P>> {
+        let lanes = &self.lanes;
+        let lane = lanes
+            .try_lock(lanes.home())
+            .unwrap_or_else(|| self.other_lane());
+        Transaction::new(self, lane)
+    }
+
+    #[cold]
+    fn other_lane(&self) -> Guard<'_, P, Lane<P>> {
         let lanes = &self.lanes;
         let idle = lanes
             .nearest_first()
-            .find_map(|index| Some((index, lanes.try_lock(index)?)));
-        match idle {
-            Some((index, lane)) => Transaction::new(self, index, lane),
-            None => self.begin_in(lanes.home()),
-        }
+            .find_map(|index| lanes.try_lock(index));
+        idle.unwrap_or_else(|| lanes.lock(lanes.home()))
     }
 
     pub(crate) fn begin_in(&self, index: usize) -> Result<Transaction<'_, P>> {
-        Transaction::new(self, index, self.lanes.lock(index))
+        Transaction::new(self, self.lanes.lock(index))
     }
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
-    fn new(journal: &'a Journal<P>, index: usize, lane: Guard<'a, P, Lane<P>>) -> Result<Self> {
+    #[inline]
+    fn new(journal: &'a Journal<P>, mut lane: Guard<'a, P, Lane<P>>) -> Result<Self> {
         journal.disk().check_writable()?;
-        let (state, len) = (lane.state, size_of::<RecordHeader>());
-        Ok(Self {
-            journal,
-            index,
-            lane,
-            state,
-            len,
-            follows_data: false,
-        })
+        lane.draft = Draft {
+            len: size_of::<RecordHeader>(),
+            ..Draft::default()
+        };
+        Ok(Self { journal, lane })
     }
 
     #[inline]
@@ -66,45 +77,65 @@ impl<'a, P: Platform> Transaction<'a, P> {
     }
 
     pub(crate) fn lane(&self) -> usize {
-        self.index
+        self.lane.index
     }
 
     /// The lane's state as this transaction leaves it.
     pub(crate) fn lane_state(&self) -> &LaneState {
-        &self.state
+        (self.lane.draft.state.as_ref()).map_or(&self.lane.state, |(state, _)| state)
     }
 
+    #[inline]
     pub(crate) fn change_lane_state(&mut self, change: impl FnOnce(&mut LaneState)) -> Result {
-        change(&mut self.state);
-        let state = self.state;
-        let used = &state.as_bytes()[..offset_of!(LaneState, reserved)];
-        self.store(Geometry::lane_state(self.index), used)
+        const USED: usize = offset_of!(LaneState, reserved);
+        if self.lane.draft.state.is_none() {
+            self.store_in_place(Geometry::lane_state(self.lane()), USED)?;
+        }
+        let Lane {
+            draft,
+            buffer,
+            state,
+            ..
+        } = &mut *self.lane;
+        let (state, at) = draft
+            .state
+            .get_or_insert_with(|| (*state, draft.len - USED));
+        change(state);
+        buffer[*at..][..USED].copy_from_slice(&state.as_bytes()[..USED]);
+        Ok(())
     }
 
+    #[inline]
     fn record(&self) -> &[u8] {
-        self.lane.buffer.get(..self.len).unwrap_or_default()
+        self.lane
+            .buffer
+            .get(..self.lane.draft.len)
+            .unwrap_or_default()
     }
 
     /// Adds an operation and returns the room for its payload.
+    #[inline(always)]
     fn push(&mut self, kind: u32, subject: u64, len: usize) -> Result<&mut [u8]> {
-        let end = self.len + size_of::<OpHeader>() + len.next_multiple_of(8);
-        let room = self
-            .lane
-            .buffer
-            .get_mut(self.len..end)
-            .ok_or(Error::NoSpace)?;
-        let (header, payload) = room.split_at_mut(size_of::<OpHeader>());
+        let Lane { draft, buffer, .. } = &mut *self.lane;
+        let size = size_of::<OpHeader>() + len.next_multiple_of(8);
+        let room = buffer
+            .get_mut(draft.len..)
+            .and_then(|rest| rest.get_mut(..size));
+        let (header, payload) = room
+            .ok_or(Error::NoSpace)?
+            .split_at_mut(size_of::<OpHeader>());
         let op = OpHeader {
             kind: kind.into(),
             len: (len as u32).into(),
             subject: subject.into(),
         };
         header.copy_from_slice(op.as_bytes());
-        self.len = end;
+        draft.len += size;
         Ok(&mut payload[..len])
     }
 
     /// Will store `len` bytes, which must lie in one block. The caller fills them in.
+    #[inline(always)]
     pub(crate) fn store_in_place(&mut self, at: Addr, len: usize) -> Result<&mut [u8]> {
         if self.disk().media.is_poisoned(at) {
             return Err(Error::Poisoned);
@@ -112,6 +143,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
         self.push(OpHeader::STORE, at.0, len)
     }
 
+    #[inline(always)]
     pub(crate) fn store(&mut self, at: Addr, bytes: &[u8]) -> Result {
         self.store_in_place(at, bytes.len())?.copy_from_slice(bytes);
         Ok(())
@@ -121,8 +153,10 @@ impl<'a, P: Platform> Transaction<'a, P> {
     ///
     /// Recovery compares the trees again, so the transaction must store into no node in which they
     /// differ. The record thus stays small however many blocks change hands.
+    #[inline]
     pub(crate) fn switch(&mut self, old: Pointer, new: Pointer) -> Result {
         if old != new {
+            self.lane.draft.frees |= !old.is_null();
             self.push(OpHeader::SWITCH, old.0, 8)?
                 .copy_from_slice(&new.0.to_le_bytes());
         }
@@ -131,10 +165,32 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Will free the data blocks of `old`, and publish as many from `new` on.
     pub(crate) fn relocate(&mut self, old: Extent, new: Block) -> Result {
+        self.lane.draft.frees |= old.start != new;
         let words = [new.0, old.len].map(U64::new);
         self.push(OpHeader::MOVE, old.start.0, size_of::<[U64; 2]>())?
             .copy_from_slice(words.as_bytes());
         Ok(())
+    }
+
+    /// Will free the blocks of `old` and publish those of `new`, which is as long. Either may be a hole.
+    #[inline]
+    pub(crate) fn exchange(&mut self, old: Run, new: Run) -> Result {
+        match (old.first, new.first) {
+            (old, new) if old.has_block_of(new) => Ok(()),
+            (from, to) if new.len == 1 => self.switch(from, to),
+            (from, to) if from.is_null() => self.relocate(new.extent(), to.block()),
+            (_, to) if to.is_null() => {
+                (0..old.len).try_for_each(|index| self.switch(old.nth(index), to))
+            }
+            (_, to) => self.relocate(old.extent(), to.block()),
+        }
+    }
+
+    /// Will free all the blocks of a tree.
+    #[inline]
+    pub(crate) fn free_tree(&mut self, roots: Roots<'_>) -> Result {
+        self.switch(roots.first, Pointer::NULL)?;
+        (roots.rest.iter()).try_for_each(|slot| self.switch(Pointer(slot.get()), Pointer::NULL))
     }
 
     pub(crate) fn set_bit(&mut self, map: Map, block: Block, value: bool) -> Result {
@@ -145,61 +201,50 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
     /// Notes that this thread has written bytes that must be durable before the record is.
     pub(crate) fn follow_data(&mut self) {
-        self.follows_data = true;
-    }
-
-    /// Reads a structure as this transaction will leave it.
-    pub(crate) fn get<T: FromBytes + IntoBytes>(&self, at: Addr) -> Result<T> {
-        let mut value: T = self.disk().media.get(at)?;
-        for op in Ops::of(self.record()) {
-            if let Op::Store { at: stored, bytes } = op {
-                let to = value
-                    .as_mut_bytes()
-                    .iter_mut()
-                    .skip(stored.0.saturating_sub(at.0) as usize);
-                let from = bytes.iter().skip(at.0.saturating_sub(stored.0) as usize);
-                to.zip(from).for_each(|(to, from)| *to = *from);
-            }
-        }
-        Ok(value)
+        self.lane.draft.follows_data = true;
     }
 
     /// Makes the operations happen, durably.
     pub(crate) fn commit(mut self) -> Committed<'a, P> {
-        let media = &self.disk().media;
-        if self.follows_data {
+        let (journal, media) = (self.journal, &self.disk().media);
+        let Lane {
+            index,
+            state,
+            draft,
+            buffer,
+        } = &mut *self.lane;
+        if draft.follows_data {
             media.fence();
         }
 
-        let mut header = RecordHeader {
+        let header = RecordHeader {
             checksum: 0.into(),
-            len: (self.len as u32).into(),
+            len: (draft.len as u32).into(),
             reserved: 0.into(),
         };
-        self.lane.buffer[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
-        header.checksum = struct_checksum::<P>(self.index as u64, self.record());
-        self.lane.buffer[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
-        let lines = self
-            .lane
-            .buffer
-            .get(..self.len.next_multiple_of(CACHE_LINE));
-        media.stream(
-            Geometry::lane_record(self.index),
-            lines.unwrap_or(self.record()),
-        );
+        let lines = &mut buffer[..draft.len.next_multiple_of(CACHE_LINE)];
+        lines[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
+        let checksum = struct_checksum::<P>(*index as u64, &lines[..draft.len]);
+        lines[..4].copy_from_slice(checksum.as_bytes());
+        media.stream(Geometry::lane_record(*index), lines);
         media.fence();
 
-        if self.journal.apply(self.index, self.record()).is_err() {
-            // The record stays, and still needs the old blocks.
-            self.len = 0;
+        // If this fails the record stays, and still needs the old blocks.
+        draft.frees &= journal
+            .apply(*index, &lines[..draft.len], draft.frees)
+            .is_ok();
+        if let Some((changed, _)) = &draft.state {
+            *state = *changed;
         }
-        self.lane.state = self.state;
         Committed(self)
     }
 }
 
 impl<P: Platform> Drop for Committed<'_, P> {
+    #[inline]
     fn drop(&mut self) {
-        self.0.journal.release_replaced(self.0.record());
+        if self.0.lane.draft.frees {
+            self.0.journal.release_replaced(self.0.record());
+        }
     }
 }

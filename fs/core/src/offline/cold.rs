@@ -10,6 +10,7 @@ use crate::format::{
 use crate::mount_error::MountError;
 use crate::pairing::Pairing;
 use crate::platform::{Media, Platform};
+use crate::space::BitWriter;
 use crate::space::Tier;
 use crate::units::{Extent, BLOCK_BYTES};
 use crate::volume::Volume;
@@ -143,7 +144,7 @@ pub fn extend<P: Platform>(
     }
     volume.replace_superblocks(found);
     if outgrows {
-        volume.allocator().set_bits(Map::Used, old_map, false)?;
+        BitWriter::new(volume.allocator()).set(Map::Used, old_map, false)?;
         volume.media().fence();
     }
     Ok(pairing)
@@ -169,8 +170,7 @@ impl<P: Platform> Volume<P> {
         superblock.cold_uuid.fill(0);
         superblock.cold_path.fill(0);
         self.replace_superblocks(superblock);
-        self.allocator()
-            .set_bits(Map::Used, self.geometry().cold_map, false)?;
+        BitWriter::new(self.allocator()).set(Map::Used, self.geometry().cold_map, false)?;
         self.media().fence();
         Ok(())
     }
@@ -188,7 +188,7 @@ impl<P: Platform> Volume<P> {
     /// Makes `map` a durable copy of the cold device's bitmap, if there is one, and then zeros.
     fn write_cold_map(&self, map: Extent) -> Result {
         self.copy_and_extend(self.geometry().cold_map, map)?;
-        self.allocator().set_bits(Map::Used, map, true)?;
+        BitWriter::new(self.allocator()).set(Map::Used, map, true)?;
         self.media().fence();
         Ok(())
     }

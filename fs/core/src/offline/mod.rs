@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changes the size and the devices of a volume that is not mounted.
+//! Changes the size, the devices and the features of a volume that is not mounted.
 //!
 //! The journal cannot change the superblock. So each change prepares its bitmaps in unused blocks,
 //! and then replaces the two superblocks. If it is interrupted, the volume has its old shape or its
@@ -8,9 +8,11 @@
 
 mod cold;
 mod grow;
+mod upgrade;
 
 pub use cold::{attach, detach, extend, AttachError};
 pub use grow::{grow, GrowError};
+pub use upgrade::add_inline_pointers;
 
 use crate::error::Result;
 use crate::format::{struct_checksum, Superblock, BACKUP_SUPERBLOCK, SUPERBLOCK};

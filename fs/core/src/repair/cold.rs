@@ -40,10 +40,10 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         for (done, &ino) in inos.iter().enumerate() {
             (self.volume.media()).progress("finding cold data", done, inos.len());
             let inode = self.inode(ino);
-            let [data, _] = Branch::roots(&inode);
+            let mut roots = Branch::of_content(&inode).into_iter();
             if choice == ColdData::Drop {
-                self.cut_cold_blocks(&inode, data);
-            } else if self.has_cold_bytes(data) {
+                roots.for_each(|root| self.cut_cold_blocks(&inode, root));
+            } else if roots.any(|root| self.has_cold_bytes(root)) {
                 self.lose(ino, Lost::ColdCertainty);
             }
         }

@@ -92,7 +92,8 @@ impl<P: Platform> Round<'_, P> {
             mode: Kind::Directory.mode() | permissions,
             ..NewInode::default()
         };
-        self.inodes.insert(ino, Saved::new(&new.build(self.now)?));
+        self.inodes
+            .insert(ino, Saved::new(&new.build(Kind::Directory, self.now)));
         self.unreadable.remove(&ino);
         Ok(())
     }

@@ -10,7 +10,7 @@ use crate::acl::{Model, Summary};
 use crate::bitmap;
 use crate::check::blocks::BlockSet;
 use crate::check::{check, Witness};
-use crate::directory::bucket::{cells_for, RawEntry};
+use crate::directory::bucket::cells_for;
 use crate::directory::{Hash, Region};
 use crate::error::Result;
 use crate::file::CowContext;
@@ -24,9 +24,10 @@ use crate::kind::Kind;
 use crate::mount_error::MountError;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::space::{Reservation, ReserveClass};
+use crate::tree::Roots;
 use crate::units::{Addr, Ino};
 use crate::volume::Volume;
-use crate::xattr::{items, XattrUpdate};
+use crate::xattr::{XattrIndex, XattrUpdate};
 use crate::xattr_name::{Namespace, Xattr};
 use alloc::collections::BTreeSet;
 use alloc::vec;
@@ -162,6 +163,7 @@ fn rebuild_directory<P: Platform>(volume: &Volume<P>, ino: Ino, names: &[Name]) 
     let zero = 0.into();
     let empty = InodeRecord {
         data: zero,
+        inline: Default::default(),
         blocks: zero,
         size: zero,
         entries: (names.len() as u64).into(),
@@ -179,7 +181,7 @@ fn rebuild_directory<P: Platform>(volume: &Volume<P>, ino: Ino, names: &[Name]) 
         add_buckets(&mut cow, Region::ALL, &hashed)?;
     }
     let mut txn = volume.begin()?;
-    txn.switch(Pointer(old.data.get()), Pointer::NULL)?;
+    txn.free_tree(Roots::of(&old))?;
     let mut update = InodeUpdate::new(cow.inode);
     update.is_first = true;
     update.commit(txn, cow.inode)
@@ -202,25 +204,22 @@ fn add_buckets<P: Platform>(
         add_buckets(cow, low, below)?;
         return add_buckets(cow, high, above);
     }
-    let dir = cow.inode.ino;
     let alike = names.chunk_by(|(a, _), (b, _)| a.key(0) == b.key(0));
     let entries = alike.flat_map(|alike| (0..).zip(alike));
     cow.add_bucket(
         region,
         ReserveClass::Grow,
-        entries.map(|(ordinal, (_, name))| {
-            Ok(RawEntry::new::<P>(dir, &name.bytes, ordinal, name.entry))
-        }),
+        entries.map(|(ordinal, (_, name))| (&name.bytes[..], ordinal, name.entry)),
     )
 }
 
 /// Gives an inode a new tree with the attributes that can be read, and returns the others.
 fn rebuild_xattrs<P: Platform>(volume: &Volume<P>, ino: Ino) -> Result<Vec<Lost>> {
     let mut inode = volume.load(ino)?;
-    let index = volume.xattr_index(&inode.record).ok();
+    let index = volume.xattr_index(&inode).ok();
     let mut lost = Vec::from_iter(index.is_none().then_some(Lost::Xattrs));
     let (mut values, mut seen, mut summary) = (Vec::new(), BTreeSet::new(), Summary::default());
-    for item in items(index.as_deref().unwrap_or_default()) {
+    for item in index.iter().flat_map(XattrIndex::items) {
         let (name, mut value) = (item.name, vec![0; XATTR_VALUE_MAX]);
         let read = volume.get_xattr(&inode, name, &mut value).and_then(|len| {
             let value = Some(&value[..len]);
@@ -256,13 +255,11 @@ fn rebuild_xattrs<P: Platform>(volume: &Volume<P>, ino: Ino) -> Result<Vec<Lost>
         })
         .collect();
     let reservation = Reservation::unrestricted(volume.allocator());
-    let xattrs = XattrUpdate::new(volume, &reservation, record, &kept)?;
+    let mut xattrs = XattrUpdate::new(volume, &reservation, record, &kept)?;
     let mut txn = volume.begin()?;
     txn.switch(Pointer(inode.record.xattrs.get()), Pointer::NULL)?;
-    xattrs
-        .iter()
-        .try_for_each(|xattrs| xattrs.log(&mut txn, record))?;
+    xattrs.log(&mut txn, record)?;
     update.commit(txn, &mut inode)?;
-    xattrs.into_iter().for_each(XattrUpdate::published);
+    xattrs.note_published(volume, &mut inode);
     Ok(lost)
 }

@@ -6,10 +6,10 @@ use super::{Lost, Name, Round, Saved};
 use crate::bitmap;
 use crate::check::blocks::children;
 use crate::check::Witness;
-use crate::directory::bucket::RawEntry;
+use crate::directory::bucket::Cells;
 use crate::directory::{Bucket, Region};
 use crate::error::Result;
-use crate::format::{Map, Pointer, CELLS, INODE_SLOTS, SYMLINK_MAX};
+use crate::format::{Map, CELLS, INODE_SLOTS, SYMLINK_MAX};
 use crate::inode::Inode;
 use crate::inode_table::used_slots;
 use crate::kind::Kind;
@@ -100,7 +100,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     fn read_names(&mut self, dir: &Inode) -> Vec<Name> {
         let volume = self.volume;
         let (mut names, mut seen) = (Vec::new(), BTreeSet::new());
-        let mut pending = vec![Pointer(dir.record.data.get())];
+        let mut pending = Vec::from(dir.record.roots().map(|(_, root)| root));
         while let Some(pointer) = pending.pop() {
             if pointer.is_null() || !seen.insert((pointer.block(), pointer.level())) {
                 continue;
@@ -111,20 +111,21 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 continue;
             }
             let block = pointer.block();
-            let header = volume.media().get(block.addr());
-            let bucket =
-                header.and_then(|header| Bucket::new(volume, dir.ino, Region::ALL, block, header));
-            let cells: Vec<usize> = match &bucket {
-                Ok(bucket) => bucket.entries().map(|(cell, _)| cell).collect(),
-                Err(_) => (0..CELLS).collect(),
+            let Ok(cells) = Cells::read(volume, dir.ino, block, CELLS) else {
+                continue;
             };
-            let entries = cells
-                .into_iter()
-                .filter_map(|cell| RawEntry::read(volume, dir.ino, block, cell).ok());
+            let mut bucket = Bucket::empty(dir.ino);
+            let is_doubtful = bucket.load(volume, Region::ALL, block).is_err();
+            let starts: Vec<usize> = if is_doubtful {
+                (0..CELLS).collect()
+            } else {
+                bucket.entries_among(CELLS).collect()
+            };
+            let entries = (starts.into_iter()).filter_map(|cell| cells.entry(volume, cell).ok());
             names.extend(entries.map(|raw| Name {
                 bytes: raw.name().into(),
                 entry: raw.entry,
-                is_doubtful: bucket.is_err(),
+                is_doubtful,
             }));
         }
         if (names.len() as u64) < dir.record.entries.get() {

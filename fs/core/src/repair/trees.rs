@@ -32,14 +32,28 @@ pub(super) struct Branch {
 }
 
 impl Branch {
-    pub(super) fn roots(inode: &Inode) -> [Self; 2] {
-        [(false, inode.record.data), (true, inode.record.xattrs)].map(|(is_xattr, root)| Self {
+    /// The roots of the content that are not holes.
+    pub(super) fn of_content(inode: &Inode) -> Vec<Self> {
+        Self::roots(inode, false, &inode.record.roots())
+    }
+
+    fn of_xattrs(inode: &Inode) -> Vec<Self> {
+        Self::roots(
+            inode,
+            true,
+            &[(Page(0), Pointer(inode.record.xattrs.get()))],
+        )
+    }
+
+    fn roots(inode: &Inode, is_xattr: bool, roots: &[(Page, Pointer)]) -> Vec<Self> {
+        let used = roots.iter().filter(|(_, pointer)| !pointer.is_null());
+        Vec::from_iter(used.map(|&(first, pointer)| Self {
             ino: inode.ino,
             is_xattr,
             slot: None,
-            pointer: Pointer(root.get()),
-            first: Page(0),
-        })
+            pointer,
+            first,
+        }))
     }
 
     /// The bytes of a regular file that lie below it. Other losses are told by what they cause.
@@ -67,17 +81,23 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                 .media()
                 .progress("mending trees", done, inos.len());
             let inode = self.inode(ino);
-            for root in Branch::roots(&inode) {
-                let blocks = self.count_if_sound(&inode, root, &mut BTreeSet::new());
-                if blocks.is_some_and(|blocks| root.is_xattr || inode.record.blocks == blocks) {
-                    self.own_intact(root, &mut shared)
+            for (is_xattr, roots) in [
+                (false, Branch::of_content(&inode)),
+                (true, Branch::of_xattrs(&inode)),
+            ] {
+                let mut seen = BTreeSet::new();
+                let blocks: Option<u64> = (roots.iter())
+                    .map(|&root| self.count_if_sound(&inode, root, &mut seen))
+                    .sum();
+                if blocks.is_some_and(|blocks| is_xattr || inode.record.blocks == blocks) {
+                    (roots.into_iter()).for_each(|root| self.own_intact(root, &mut shared));
                 } else {
-                    damaged.push(root)
+                    damaged.push((ino, is_xattr, roots));
                 }
             }
         }
-        for root in damaged {
-            self.own_unsound_tree(root);
+        for (ino, is_xattr, roots) in damaged {
+            self.own_unsound_tree(ino, is_xattr, &roots);
         }
         // A node that one relinking changes may be a block that another tree has yet to copy.
         let mut next_free = Block(0);
@@ -116,10 +136,12 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             return;
         };
         if volume.geometry().cold_blocks > 0 {
-            let root = Pointer(saved.record.data.get());
-            let mut count = |pointer: Pointer| cold += u64::from(pointer.is_cold());
+            let mut count =
+                |pointer: Pointer, blocks| cold += u64::from(pointer.is_cold()) * blocks;
             // The tree has been mended, and the check that follows would show any damage.
-            let _ = volume.tree(root).pointers_not_in(Pointer::NULL, &mut count);
+            for (_, root) in saved.record.roots() {
+                let _ = volume.tree(root).pointers_not_in(Pointer::NULL, &mut count);
+            }
         }
         saved.record.cold = cold.into();
     }
@@ -186,27 +208,26 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         }
     }
 
-    fn own_unsound_tree(&mut self, root: Branch) {
-        let (inode, losses) = (self.inode(root.ino), self.losses.len());
-        let blocks = self.own_or_cut(&inode, root, root.pointer.level());
-        if root.is_xattr {
+    fn own_unsound_tree(&mut self, ino: Ino, is_xattr: bool, roots: &[Branch]) {
+        let (inode, losses) = (self.inode(ino), self.losses.len());
+        let blocks = (roots.iter())
+            .map(|&root| self.own_or_cut(&inode, root, root.pointer.level()))
+            .sum();
+        if is_xattr {
             return;
         }
         let missing = inode.record.blocks.get().saturating_sub(blocks);
         if missing > 0 && inode.kind == Kind::Regular && losses == self.losses.len() {
-            self.lose(root.ino, Lost::Blocks(missing));
+            self.lose(ino, Lost::Blocks(missing));
         }
         self.inodes
-            .entry(root.ino)
+            .entry(ino)
             .and_modify(|saved| saved.record.blocks = blocks.into());
     }
 
     /// Returns how many data blocks remain below `branch`, whose pointer is null if it was unsafe.
     fn own_or_cut(&mut self, inode: &Inode, branch: Branch, level: u32) -> u64 {
         let (media, pointer) = (self.volume.media(), branch.pointer);
-        if pointer.is_null() && branch.slot.is_none() {
-            return 0;
-        }
         let is_kept = !pointer.is_null()
             && branch.is_allowed(inode, media)
             && !self.originals.contains(&pointer.block())
@@ -263,7 +284,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         match (branch.slot, self.inodes.get_mut(&branch.ino)) {
             (Some(slot), _) => self.volume.media().put(slot, &pointer.0.to_le_bytes()),
             (None, Some(saved)) if branch.is_xattr => saved.record.xattrs = pointer.0.into(),
-            (None, Some(saved)) => saved.record.data = pointer.0.into(),
+            (None, Some(saved)) => saved.record.set_root(branch.first, pointer),
             (None, None) => {}
         }
     }

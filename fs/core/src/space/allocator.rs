@@ -15,6 +15,9 @@ use crate::tree::Tree;
 use crate::units::{Block, Extent};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+/// Other threads get a turn after the work on an extent of so many blocks.
+pub(super) const LONG_EXTENT: u64 = 512;
+
 /// The free space of both devices. It owns the layer below it.
 pub(crate) struct Allocator<P: Platform> {
     pub(crate) disk: Disk<P>,
@@ -101,6 +104,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     /// Reserves from `least` to `most` blocks without going below `floor`, and returns how many.
+    #[inline]
     pub(super) fn reserve(&self, least: u64, most: u64, floor: u64) -> Option<u64> {
         let grant = |available: u64| available.saturating_sub(floor).min(most);
         let reduced = |available| (grant(available) >= least).then(|| available - grant(available));
@@ -134,6 +138,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     /// Counts blocks that have become free on the device of `block`.
+    #[inline]
     fn count_freed(&self, block: Block, blocks: u64) {
         match &self.cold {
             _ if blocks == 0 => {}
@@ -146,6 +151,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     /// Frees the blocks of `extent` that are not published.
+    #[inline]
     pub(crate) fn release(&self, extent: Extent) {
         // The only errors are damage and poison in the bitmap, which have been reported. The blocks
         // then stay allocated, which is safe.
@@ -155,11 +161,12 @@ impl<P: Platform> Allocator<P> {
     /// Frees the unpublished blocks that the tree `root` has and the tree `other` has not. What damage
     /// hides stays allocated.
     pub(crate) fn release_tree(&self, root: Pointer, other: Pointer) {
-        let release = |extent| self.try_release(extent);
-        let _ = Tree::new(&self.disk, root).extents_not_in(other, release);
+        let _ = Tree::new(&self.disk, root)
+            .extents_not_in(other, &mut |extent| self.try_release(extent));
     }
 
-    fn try_release(&self, extent: Extent) -> Result {
+    /// As [`release`](Self::release), and tells of an error.
+    pub(crate) fn try_release(&self, extent: Extent) -> Result {
         let (media, geometry) = (&self.disk.media, &self.disk.geometry);
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
             let pool = self.pool_of(piece.start)?;
@@ -168,11 +175,14 @@ impl<P: Platform> Allocator<P> {
                 for (base, mask) in bitmap::words(piece) {
                     let at = geometry.map_word(Map::Used, base);
                     let mask = mask & !media.load(at)?;
+                    if mask == 0 {
+                        continue;
+                    }
                     let allocated = group.allocated_among(base, mask);
                     if allocated != mask {
                         twice_freed = Some(at);
                     }
-                    let freed = group.add(base, allocated, |block| self.is_busy(block));
+                    let freed = group.add(base, allocated, self.busy_among(base, allocated));
                     self.count_freed(base, freed);
                 }
                 Ok(())
@@ -181,15 +191,34 @@ impl<P: Platform> Allocator<P> {
             if let Some(at) = twice_freed {
                 media.corrupt("block that is freed twice", at);
             }
-            P::relax();
+            if piece.len >= LONG_EXTENT {
+                P::relax();
+            }
         }
         Ok(())
     }
 
-    /// Whether a block that no file uses must still not be handed out: its page is pinned or poisoned.
-    fn is_busy(&self, block: Block) -> bool {
-        let media = &self.disk.media;
-        media.is_pinned(block) || media.unpoisoned_len(Extent::one(block)) == 0
+    /// Those blocks of one word, given by `mask`, that must not be handed out although no file uses
+    /// them, because their pages are pinned or poisoned.
+    #[inline]
+    fn busy_among(&self, base: Block, mut mask: u64) -> u64 {
+        let (media, mut busy) = (&self.disk.media, 0);
+        while mask != 0 && !base.is_cold() {
+            let first = mask.trailing_zeros();
+            let len = (mask >> first).trailing_ones();
+            let run = Extent {
+                start: base + first.into(),
+                len: len.into(),
+            };
+            let usable = media.unpinned_len(run).min(media.unpoisoned_len(run)) as u32;
+            if usable < len {
+                busy |= 1 << (first + usable);
+            }
+            mask &= u64::MAX
+                .checked_shl(first + len.min(usable + 1))
+                .unwrap_or(0);
+        }
+        busy
     }
 
     /// Frees the blocks that were busy when they were released, and no longer are.
@@ -199,20 +228,13 @@ impl<P: Platform> Allocator<P> {
                 continue;
             };
             for index in pool.with_pins() {
-                let freed = pool.with(index, |group| group.reclaim(|block| self.is_busy(block)));
+                let freed = pool.with(index, |group| {
+                    group.reclaim(|base, mask| self.busy_among(base, mask))
+                });
                 self.count_freed(first, freed);
                 P::relax();
             }
         }
-    }
-
-    /// Changes bits on media. On a mounted volume, only the journal may.
-    pub(crate) fn set_bits(&self, map: Map, extent: Extent, value: bool) -> Result {
-        for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
-            let _group = self.pool_of(piece.start)?.lock(group_of(piece.start));
-            bitmap::mark(&self.disk.media, &self.disk.geometry, map, piece, value)?;
-        }
-        Ok(())
     }
 
     /// Asserts what holds while no operation runs and no inode is loaded.

@@ -42,6 +42,7 @@ pub(super) struct Group<P: Platform> {
     generation: u64,
 }
 
+#[inline]
 fn word_index(block: Block) -> usize {
     (block.0 / 64) as usize % WORDS
 }
@@ -73,31 +74,33 @@ impl<P: Platform> Group<P> {
         mask & !(word(&self.free) | word(&self.preallocated) | word(&self.pinned))
     }
 
-    /// Takes back allocated blocks of one word. Returns how many became free, rather than pinned.
-    pub(super) fn add(&mut self, base: Block, mask: u64, is_pinned: impl Fn(Block) -> bool) -> u64 {
+    /// Takes back allocated blocks of one word, of which those in `busy` must stay out of use for now.
+    /// Returns how many became free.
+    #[inline]
+    pub(super) fn add(&mut self, base: Block, mask: u64, busy: u64) -> u64 {
         let index = word_index(base);
-        let mut pinned = 0;
-        if !self.pinned.is_empty() {
-            pinned = blocks_of(base, mask)
-                .filter(|&block| {
-                    self.is_in_snapshot(block) || (!block.is_cold() && is_pinned(block))
-                })
-                .fold(0, |bits, block| bits | (1u64 << (block.0 % 64)));
+        let mut pinned = busy;
+        if self.total_snapshot_refs > 0 {
+            let in_snapshots = blocks_of(base, mask).filter(|&block| self.is_in_snapshot(block));
+            pinned = in_snapshots.fold(busy, |bits, block| bits | (1u64 << (block.0 % 64)));
+        }
+        if pinned != 0 {
             self.pinned[index] |= pinned;
-            self.has_pins |= pinned != 0;
+            self.has_pins = true;
         }
         self.make_free(index, mask & !pinned);
         (mask & !pinned).count_ones().into()
     }
 
     /// Frees the pinned blocks that are no longer busy, and returns their count.
-    pub(super) fn reclaim(&mut self, is_pinned: impl Fn(Block) -> bool) -> u64 {
+    pub(super) fn reclaim(&mut self, busy_among: impl Fn(Block, u64) -> u64) -> u64 {
         let mut freed = 0;
         self.has_pins = false;
         for index in 0..self.pinned.len() {
             let mask = core::mem::take(&mut self.pinned[index]);
             if mask != 0 {
-                freed += self.add(self.start + index as u64 * 64, mask, &is_pinned);
+                let base = self.start + index as u64 * 64;
+                freed += self.add(base, mask, busy_among(base, mask));
             }
         }
         freed
@@ -138,24 +141,32 @@ impl<P: Platform> Group<P> {
         }
     }
 
+    #[inline]
     fn make_free(&mut self, index: usize, mask: u64) {
         if mask != 0 {
             self.free[index] |= mask;
             self.longest[index / CHUNK_WORDS] = CHUNK_BLOCKS as u16;
-            self.summarize(index / CHUNK_WORDS);
+            self.summarize(index);
         }
     }
 
-    fn summarize(&mut self, chunk: usize) {
-        let words = self.chunk(chunk).into_iter();
-        let (all, any) = words.fold((u64::MAX, 0), |(all, any), word| (all & word, any | word));
+    /// Follows a change of the word at `index`.
+    #[inline]
+    fn summarize(&mut self, index: usize) {
+        let chunk = index / CHUNK_WORDS;
+        let (all, any) = match self.free[index] {
+            0 | u64::MAX => (self.chunk(chunk).into_iter())
+                .fold((u64::MAX, 0), |(all, any), word| (all & word, any | word)),
+            mixed => (mixed, mixed),
+        };
         let whole = all == u64::MAX;
         self.whole = (self.whole & !(1 << chunk)) | (u64::from(whole) << chunk);
         self.broken = (self.broken & !(1 << chunk)) | (u64::from(any != 0 && !whole) << chunk);
     }
 
     fn chunk(&self, chunk: usize) -> [u64; CHUNK_WORDS] {
-        core::array::from_fn(|index| self.free[chunk * CHUNK_WORDS + index])
+        let words = &self.free[chunk * CHUNK_WORDS..][..CHUNK_WORDS];
+        core::array::from_fn(|index| words[index])
     }
 
     /// The chunks that are entirely free, and the others that have a free block.
@@ -215,7 +226,7 @@ impl<P: Platform> Group<P> {
             let run = mask & (busy & busy.wrapping_neg()).wrapping_sub(1);
             if run != 0 {
                 self.free[index] &= !run;
-                self.summarize(index / CHUNK_WORDS);
+                self.summarize(index);
                 taken.len += u64::from(run.count_ones());
             }
             if busy != 0 {

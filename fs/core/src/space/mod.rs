@@ -10,6 +10,7 @@
 //! fail. It then picks the blocks themselves, which cannot.
 
 mod allocator;
+mod bits;
 mod class;
 mod cold;
 mod group;
@@ -23,6 +24,7 @@ mod snapshots;
 mod window;
 
 pub(crate) use allocator::{Allocator, NewExtent};
+pub(crate) use bits::BitWriter;
 pub(crate) use class::ReserveClass;
 pub use cold::{Tier, TierUsage};
 pub use histogram::FreeSpaceHistogram;

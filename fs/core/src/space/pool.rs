@@ -13,7 +13,7 @@ use super::group_set::GroupSet;
 use super::runs::find_run;
 use crate::error::Result;
 use crate::geometry::{self, group_start};
-use crate::platform::{Array, LockClass, Platform};
+use crate::platform::{Array, Guard, LockClass, Platform};
 use crate::shards::Shards;
 use crate::units::{Block, Extent, Page};
 use core::iter::successors;
@@ -35,6 +35,7 @@ const SETS: usize = RUNS + CHUNKS.ilog2() as usize + 1;
 const WORKING_CHUNKS: u32 = 8;
 
 /// The index of a block's group in the pool of its device.
+#[inline]
 pub(super) fn group_of(block: Block) -> usize {
     geometry::group_of(Block(block.on_device()))
 }
@@ -67,6 +68,7 @@ pub(super) struct Request {
 
 impl Request {
     /// How far into a chunk the blocks should start, if the request is large enough to matter.
+    #[inline]
     fn offset_in_chunk(self) -> Option<u64> {
         let page = self
             .page
@@ -128,11 +130,13 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Locks a group for a caller that does not change it.
-    pub(super) fn lock(&self, index: usize) -> impl Sized + '_ {
+    #[inline]
+    pub(super) fn lock(&self, index: usize) -> Guard<'_, P, Group<P>> {
         self.groups.lock(index)
     }
 
     /// Runs `work` with a group locked, and keeps the sets and the totals in step with it.
+    #[inline]
     pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
         let mut group = self.groups.lock(index);
         let summary =
@@ -151,12 +155,17 @@ impl<P: Platform> Pool<P> {
             }
         }
         if summary(&group) != before {
-            let member_of = memberships(&group);
-            for (bit, set) in self.sets.iter().enumerate() {
-                set.set(index, member_of & (1 << bit) != 0);
-            }
+            self.update_sets(index, &group);
         }
         result
+    }
+
+    #[inline(never)]
+    fn update_sets(&self, index: usize, group: &Group<P>) {
+        let member_of = memberships(group);
+        for (bit, set) in self.sets.iter().enumerate() {
+            set.set(index, member_of & (1 << bit) != 0);
+        }
     }
 
     /// Takes at least one block. The caller has reserved one.
@@ -255,7 +264,9 @@ impl<P: Platform> Pool<P> {
             }
             let all = group.take_at(start, request.want + request.extra)?;
             let (taken, preallocated) = all.split(request.want);
-            group.preallocate(preallocated);
+            if preallocated.len > 0 {
+                group.preallocate(preallocated);
+            }
             let generation = group.generation();
             Some(Grant {
                 taken,

@@ -53,6 +53,7 @@ pub struct Reservation<'a, P: Platform> {
 
 impl<'a, P: Platform> Reservation<'a, P> {
     /// An empty reservation.
+    #[inline]
     pub(crate) fn new(allocator: &'a Allocator<P>) -> Self {
         Self {
             allocator,
@@ -107,6 +108,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
         outcome
     }
 
+    #[inline]
     fn give_back(&self) {
         self.allocator.unreserve(self.reserved.take());
         self.allocator.settle(self.consumed.take());
@@ -117,6 +119,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     /// Reserves from `least` to `most` more blocks.
+    #[inline]
     fn extend(&self, least: u64, most: u64, class: ReserveClass) -> Result {
         let class = class.min(self.highest_class);
         let floor = self.allocator.floors.of(class);
@@ -136,6 +139,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     /// Makes sure that the next `blocks` blocks can be allocated.
+    #[inline]
     pub(crate) fn ensure(&self, blocks: u64, class: ReserveClass) -> Result {
         match blocks.saturating_sub(self.reserved.get()) {
             0 => Ok(()),
@@ -193,6 +197,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
         }
     }
 
+    #[inline]
     fn take(&self, place: &mut Place<'_>, want: u64) -> Extent {
         let (page, goal) = match place {
             Place::Metadata => (None, None),
@@ -213,6 +218,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
 }
 
 impl<P: Platform> Drop for Reservation<'_, P> {
+    #[inline]
     fn drop(&mut self) {
         self.give_back();
     }

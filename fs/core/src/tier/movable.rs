@@ -41,7 +41,7 @@ impl<P: Platform> Volume<P> {
         buffer: &mut MigrationBuffer<P>,
     ) -> Result {
         let (live, len) = (
-            self.tree(inode.shadow.live()),
+            self.tree(inode.live()),
             (pages.end.0 - pages.start.0) as usize,
         );
         buffer.live.fill(Pointer::NULL);

@@ -48,7 +48,7 @@ fn may_demote(record: &InodeRecord) -> bool {
 impl<P: Platform> Volume<P> {
     /// The first part of `pages`, which must not be empty.
     pub fn scan_leaf(&self, inode: &Inode, pages: Range<Page>) -> Result<LeafUsage> {
-        let (live, start) = (inode.shadow.live(), pages.start);
+        let (live, start) = (inode.live(), pages.start);
         let end = if start.0 < MAX_PAGES {
             pages.end.min(Page(MAX_PAGES))
         } else {

@@ -2,19 +2,58 @@
 
 //! Compares two trees, at a cost that follows the nodes in which they differ.
 
-use super::{check_child, child, slot_addr, Tree};
+use super::lookup::continuation;
+use super::{check_child, child, slot_addr, span, Tree};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{Pointer, FANOUT};
-use crate::platform::{MediaExt, Platform};
-use crate::units::Extent;
+use crate::platform::{Media, MediaExt, Platform};
+use crate::units::{Extent, Page};
+use core::ops::Range;
 use zerocopy::little_endian::U64;
+use zerocopy::IntoBytes;
 
-const BATCH: usize = 16;
+/// How many slots are read at a time. Each level of a walk has twice as many on the stack.
+const BATCH: usize = 32;
+
+/// The same slots of two nodes.
+struct Slots {
+    ours: [U64; BATCH],
+    theirs: [U64; BATCH],
+}
+
+impl Slots {
+    const HOLES: Self = Self {
+        ours: [U64::ZERO; BATCH],
+        theirs: [U64::ZERO; BATCH],
+    };
+
+    /// Reads the slots from `start` on, and returns whether the nodes differ there. If `other` is
+    /// lower than `node`, it counts as the first child of a node that has no other.
+    #[inline(always)]
+    fn read<P: Platform>(
+        &mut self,
+        disk: &Disk<P>,
+        node: Pointer,
+        other: Pointer,
+        start: u64,
+    ) -> Result<bool> {
+        disk.media
+            .read(slot_addr(node, start), self.ours.as_mut_bytes())?;
+        if other.level() == node.level() {
+            disk.media
+                .read(slot_addr(other, start), self.theirs.as_mut_bytes())?;
+        } else {
+            self.theirs[0].set(if start == 0 { other.0 } else { 0 });
+        }
+        let differ = |index: usize| self.ours[index].get() ^ self.theirs[index].get();
+        Ok(differ(0) != 0 || (1..BATCH).fold(0, |all, index| all | differ(index)) != 0)
+    }
+}
 
 struct Walk<'a, P: Platform> {
     disk: &'a Disk<P>,
-    visit: &'a mut dyn FnMut(Pointer),
+    visit: &'a mut dyn FnMut(Pointer, u64),
     /// A valid tree has no more pointers than the volume has blocks. A damaged one that reaches a
     /// node by many ways could have 512 to the fifth. Bad pointers count too: each makes a report.
     budget: u64,
@@ -41,45 +80,67 @@ impl<P: Platform> Walk<'_, P> {
         } else {
             Ok(())
         };
-        (self.visit)(tree);
+        (self.visit)(tree, 1);
         outcome
+    }
+
+    /// Visits the first slots of a leaf, as far as they point to consecutive blocks that the slots
+    /// `theirs` do not point to. Returns how many. It leaves anything unusual to [`Self::compare`].
+    #[inline]
+    fn visit_run(&mut self, ours: &[U64], theirs: Option<&[U64]>) -> usize {
+        let (geometry, Some((first, rest))) = (&self.disk.geometry, ours.split_first()) else {
+            return 0;
+        };
+        let first = Pointer(first.get());
+        if first.level() > 0 || !geometry.admits(first) {
+            return 0;
+        }
+        let len = (1 + continuation(geometry, first, rest)).min(self.budget as usize);
+        let is_shared =
+            |(ours, theirs): (&U64, &U64)| Pointer(ours.get()).has_block_of(Pointer(theirs.get()));
+        let count = (ours[..len]
+            .iter()
+            .zip(theirs.unwrap_or_default())
+            .position(is_shared))
+        .unwrap_or(len);
+        if count > 0 {
+            self.budget -= count as u64;
+            (self.visit)(first, count as u64);
+        }
+        count
     }
 
     fn compare_slots(&mut self, node: Pointer, other: Pointer) -> Result {
         let disk = self.disk;
         let mut outcome = Ok(());
+        let mut slots = Slots::HOLES;
         for start in (0..FANOUT).step_by(BATCH) {
-            let ours: [U64; BATCH] = disk.media.get(slot_addr(node, start))?;
-            let mut theirs = [U64::ZERO; BATCH];
-            if other.level() == node.level() {
-                theirs = disk.media.get(slot_addr(other, start))?;
-            } else if start == 0 {
-                theirs[0] = other.0.into();
-            }
-            let differences = ours.iter().zip(&theirs).map(|(a, b)| a.get() ^ b.get());
-            if differences.fold(0, |all, bits| all | bits) == 0 {
+            if !slots.read(disk, node, other, start)? {
                 continue;
             }
-            for (index, (ours, theirs)) in (start..).zip(ours.iter().zip(&theirs)) {
-                if ours == theirs || ours.get() == 0 {
+            let (Slots { ours, theirs }, is_alone) = (&slots, other.is_null());
+            let mut next = 0;
+            while let (Some(ours_left @ [slot, ..]), Some(theirs_left @ [other, ..])) =
+                (ours.get(next..), theirs.get(next..))
+            {
+                let index = start + next as u64;
+                next += 1;
+                if slot == other || slot.get() == 0 {
                     continue;
                 }
-                let (child, other) = (Pointer(ours.get()), Pointer(theirs.get()));
-                // Most slots that differ are those of a leaf whose block has been replaced.
-                if node.level() == 1
-                    && child.level() == 0
-                    && child.block() != other.block()
-                    && self.budget > 0
-                    && disk.geometry.admits(child)
-                {
-                    self.budget -= 1;
-                    (self.visit)(child);
+                let count = if node.level() == 1 {
+                    self.visit_run(ours_left, Some(theirs_left).filter(|_| !is_alone))
+                } else {
+                    0
+                };
+                if count > 0 {
+                    next += count - 1;
                     continue;
                 }
-                let theirs = Some(other).filter(|&p| disk.geometry.admits(p));
-                let result = check_child(disk, node, index, ours.get())
+                let other = Some(Pointer(other.get())).filter(|&p| disk.geometry.admits(p));
+                let result = check_child(disk, node, index, slot.get())
                     .inspect_err(|_| self.budget = self.budget.saturating_sub(1))
-                    .and_then(|child| self.compare(child, theirs.unwrap_or_default()));
+                    .and_then(|child| self.compare(child, other.unwrap_or_default()));
                 if result.is_err() && self.budget == 0 {
                     return result;
                 }
@@ -92,37 +153,48 @@ impl<P: Platform> Walk<'_, P> {
 }
 
 impl<P: Platform> Tree<'_, P> {
-    /// Visits the pointers whose block the tree `other` does not have in the same place.
+    /// Visits the pointers below the first root whose block `other` does not have in the same place. The
+    /// visitor also gets a count: so many pointers from that one on lead to consecutive blocks.
     ///
     /// A node comes after its children, so the visitor may free it. The walk goes on past damage,
     /// and returns the first error at the end.
-    pub(crate) fn pointers_not_in(&self, other: Pointer, visit: &mut dyn FnMut(Pointer)) -> Result {
+    pub(crate) fn pointers_not_in(
+        &self,
+        other: Pointer,
+        visit: &mut dyn FnMut(Pointer, u64),
+    ) -> Result {
         Walk {
             disk: self.disk,
             visit,
             budget: self.disk.geometry.all_blocks(),
         }
-        .compare(self.root, other)
+        .compare(self.roots.first, other)
     }
 
     /// As [`pointers_not_in`](Self::pointers_not_in), with neighbouring blocks joined.
+    #[inline]
     pub(crate) fn extents_not_in(
         &self,
         other: Pointer,
-        mut visit: impl FnMut(Extent) -> Result,
+        visit: &mut impl FnMut(Extent) -> Result,
     ) -> Result {
+        let root = self.roots.first;
         // A patch switches from one data block to another, which needs no walk.
-        if self.root.level() == 0 && other.level() == 0 {
-            let is_gone = !self.root.is_null() && self.root.block() != other.block();
-            return if is_gone {
-                visit(Extent::one(self.root.block()))
-            } else {
-                Ok(())
-            };
+        match (root.level(), other.level()) {
+            _ if root.is_null() => Ok(()),
+            (0, 0) if root.has_block_of(other) => Ok(()),
+            (0, 0) => visit(Extent::one(root.block())),
+            _ => self.join_extents_not_in(other, visit),
         }
-        let mut pending = Extent::default();
-        let mut outcome = Ok(());
-        let walked = self.pointers_not_in(other, &mut |pointer| {
+    }
+
+    fn join_extents_not_in(
+        &self,
+        other: Pointer,
+        visit: &mut dyn FnMut(Extent) -> Result,
+    ) -> Result {
+        let (mut pending, mut outcome) = (Extent::default(), Ok(()));
+        let walked = self.pointers_not_in(other, &mut |pointer, count| {
             if pointer.block() != pending.end() {
                 outcome = outcome.and(visit(pending));
                 pending = Extent {
@@ -130,8 +202,44 @@ impl<P: Platform> Tree<'_, P> {
                     len: 0,
                 };
             }
-            pending.len += 1;
+            pending.len += count;
         });
         walked.and(outcome).and(visit(pending))
     }
+}
+
+/// Visits ranges that hold every page for which two versions of a node differ. Either may be a hole,
+/// and `first` is their first page. The walk descends only into the private nodes of `changed`.
+pub(crate) fn changed_pages<P: Platform>(
+    disk: &Disk<P>,
+    changed: Pointer,
+    live: Pointer,
+    first: Page,
+    visit: &mut dyn FnMut(Range<Page>) -> Result,
+) -> Result {
+    let level = changed.level();
+    if changed == live {
+        return Ok(());
+    }
+    if level == 0 || live.level() > level || disk.is_published(changed.block())? {
+        return visit(first..first + span(level.max(live.level())));
+    }
+    let mut slots = Slots::HOLES;
+    for start in (0..FANOUT).step_by(BATCH) {
+        if !slots.read(disk, changed, live, start)? {
+            continue;
+        }
+        for (index, (ours, theirs)) in (start..).zip(slots.ours.iter().zip(&slots.theirs)) {
+            if ours != theirs {
+                let ours = check_child(disk, changed, index, ours.get())?;
+                let theirs = match Pointer(theirs.get()) {
+                    lower if live.level() < level => lower,
+                    theirs => check_child(disk, live, index, theirs.0)?,
+                };
+                changed_pages(disk, ours, theirs, first + index * span(level - 1), visit)?;
+            }
+        }
+    }
+    P::relax();
+    Ok(())
 }

@@ -6,6 +6,7 @@ use super::{slot_addr, slot_index, span, Tree};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{Pointer, FANOUT};
+use crate::geometry::Geometry;
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Addr, Extent, Page};
 use zerocopy::little_endian::U64;
@@ -19,6 +20,7 @@ pub(crate) struct Run {
 }
 
 impl Run {
+    #[inline]
     pub(crate) fn hole(len: u64) -> Self {
         Self {
             first: Pointer::NULL,
@@ -40,7 +42,33 @@ impl Run {
         if self.first.is_null() {
             return Pointer::NULL;
         }
-        Pointer::new(self.first.block() + index, 0, self.first.is_unwritten())
+        self.first.plus(index)
+    }
+
+    /// The run without its first `count` pages.
+    #[inline]
+    pub(crate) fn skip(self, count: u64) -> Self {
+        Self {
+            first: self.nth(count),
+            len: self.len - count,
+        }
+    }
+
+    /// Fills `slots`, which are whole words, with its first pointers.
+    #[inline]
+    pub(crate) fn encode(self, slots: &mut [u8]) {
+        let (count, slots) = (slots.len() as u64 / 8, slots.chunks_exact_mut(8));
+        if count <= left_in_series(self.first) && !self.first.is_null() {
+            let mut serial = self.first.serial();
+            for slot in slots {
+                slot.copy_from_slice(&Pointer::from_serial(serial).0.to_le_bytes());
+                serial = serial.wrapping_add(1);
+            }
+        } else {
+            for (index, slot) in (0..).zip(slots) {
+                slot.copy_from_slice(&self.nth(index).0.to_le_bytes());
+            }
+        }
     }
 
     #[inline]
@@ -61,8 +89,48 @@ impl Run {
     }
 }
 
-/// Checks a value that was found in a slot of `node`.
+/// How many blocks of its [series](Pointer::SERIES) there are from that of `pointer` on.
 #[inline]
+fn left_in_series(pointer: Pointer) -> u64 {
+    Pointer::SERIES - pointer.0 % Pointer::SERIES
+}
+
+/// How many of `slots` there are before the first for which `differs` gives bits. It also gets the
+/// slot's index. Whole groups are tested at once, which takes no branch for each slot.
+#[inline(always)]
+fn count_alike(slots: &[U64], differs: impl Fn(u64, u64) -> u64) -> usize {
+    const GROUP: usize = 8;
+    let mut done = 0;
+    for group in slots.chunks_exact(GROUP) {
+        let bits = |index: usize| differs((done + index) as u64, group[index].get());
+        if (0..GROUP).fold(0, |all, index| all | bits(index)) != 0 {
+            break;
+        }
+        done += GROUP;
+    }
+    while slots
+        .get(done)
+        .is_some_and(|slot| differs(done as u64, slot.get()) == 0)
+    {
+        done += 1;
+    }
+    done
+}
+
+/// How many of `slots` continue the run that ends in `last`, a hole or a checked pointer to data.
+pub(super) fn continuation(geometry: &Geometry, last: Pointer, slots: &[U64]) -> usize {
+    if last.is_null() {
+        return count_alike(slots, |_, slot| slot);
+    }
+    let most = (geometry.data_blocks_after(last.block())).min(left_in_series(last) - 1);
+    let next = last.serial().wrapping_add(1);
+    count_alike(&slots[..slots.len().min(most as usize)], |index, slot| {
+        Pointer(slot).serial().wrapping_sub(index) ^ next
+    })
+}
+
+/// Checks a value that was found in a slot of `node`.
+#[inline(always)]
 pub(crate) fn check_child<P: Platform>(
     disk: &Disk<P>,
     node: Pointer,
@@ -79,7 +147,7 @@ pub(crate) fn check_child<P: Platform>(
 }
 
 /// Reads and checks a slot of `node`.
-#[inline]
+#[inline(always)]
 pub(crate) fn child<P: Platform>(disk: &Disk<P>, node: Pointer, index: u64) -> Result<Pointer> {
     check_child(disk, node, index, disk.media.load(slot_addr(node, index))?)
 }
@@ -87,8 +155,9 @@ pub(crate) fn child<P: Platform>(disk: &Disk<P>, node: Pointer, index: u64) -> R
 impl<P: Platform> Tree<'_, P> {
     /// The lowest node on the way to `page`, and what its slot holds: a data pointer or a hole.
     /// The root must be a node that spans the page.
+    #[inline(always)]
     fn descend(&self, page: Page) -> Result<(Pointer, Pointer)> {
-        let mut node = self.root;
+        let mut node = self.roots.first;
         loop {
             let child = child(self.disk, node, slot_index(node, page))?;
             if child.level() == 0 {
@@ -99,8 +168,9 @@ impl<P: Platform> Tree<'_, P> {
     }
 
     /// The level-1 node that holds the pointer of `page`, the pointer's address and its value.
+    #[inline]
     pub(crate) fn leaf_slot(&self, page: Page) -> Result<Option<(Pointer, Addr, Pointer)>> {
-        let root = self.root;
+        let root = self.roots.first;
         if root.level() == 0 || page.0 >= span(root.level()) {
             return Ok(None);
         }
@@ -109,42 +179,49 @@ impl<P: Platform> Tree<'_, P> {
     }
 
     /// A run of one to `max` pages from `page`. It ends, at the latest, where its node does.
+    #[inline]
     pub(crate) fn run(&self, page: Page, max: u64) -> Result<Run> {
-        let root = self.root;
-        if root.is_null() || page.0 >= span(root.level()) {
+        let root = self.roots.first;
+        if root.level() == 0 {
+            return Ok(self.roots.run(page, max));
+        }
+        if page.0 >= span(root.level()) {
             return Ok(Run::hole(max));
         }
-        if root.level() == 0 {
-            return Ok(Run {
-                first: root,
-                len: 1,
-            });
-        }
         let (node, first) = self.descend(page)?;
+        if max == 1 {
+            return Ok(Run { first, len: 1 });
+        }
+        self.extend_run(node, page, first, max)
+    }
+
+    /// The run that begins with `first`, which is in the slot of `node` for `page`.
+    #[inline(never)]
+    fn extend_run(&self, node: Pointer, page: Page, first: Pointer, max: u64) -> Result<Run> {
         let unit = span(node.level() - 1);
         let mut run = Run {
             first,
             len: unit - (page.0 & (unit - 1)),
         };
-        if run.len >= max {
+        let mut index = slot_index(node, page) + 1;
+        // One slot is tried first, since most runs of a fragmented file end there.
+        if run.len >= max
+            || index == FANOUT
+            || self.disk.media.load(slot_addr(node, index))? != run.nth(run.len).0
+        {
             return Ok(run.truncated(max));
         }
-        let mut index = slot_index(node, page) + 1;
-        let mut batch = [U64::ZERO; 16];
+        let mut batch = [U64::ZERO; 64];
         while run.len < max && index < FANOUT {
-            let count = (max - run.len).min(FANOUT - index).min(batch.len() as u64);
-            let batch = &mut batch[..count as usize];
-            self.disk
-                .media
-                .read(slot_addr(node, index), batch.as_mut_bytes())?;
-            for value in batch {
-                let next = run.nth(run.len);
-                if value.get() != next.0 || !self.disk.geometry.admits(next) {
-                    return Ok(run.truncated(max));
-                }
-                run.len += unit;
+            let count = (max - run.len).div_ceil(unit).min(FANOUT - index);
+            let batch = &mut batch[..count.min(64) as usize];
+            (self.disk.media).read(slot_addr(node, index), batch.as_mut_bytes())?;
+            let continued = continuation(&self.disk.geometry, run.nth(run.len - 1), batch);
+            run.len += continued as u64 * unit;
+            if continued < batch.len() {
+                break;
             }
-            index += count;
+            index += continued as u64;
         }
         Ok(run.truncated(max))
     }

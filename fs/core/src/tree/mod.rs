@@ -5,11 +5,14 @@
 mod counts;
 mod difference;
 mod lookup;
+mod roots;
 #[cfg(feature = "check")]
 mod walk;
 
 pub(crate) use counts::BlockCounts;
+pub(crate) use difference::changed_pages;
 pub(crate) use lookup::{check_child, child, read_runs, Run};
+pub(crate) use roots::Roots;
 
 use crate::disk::Disk;
 use crate::format::{Pointer, FANOUT, FANOUT_BITS};
@@ -19,13 +22,14 @@ use crate::units::{Addr, Page};
 /// One version of a tree on media.
 pub(crate) struct Tree<'a, P: Platform> {
     disk: &'a Disk<P>,
-    root: Pointer,
+    roots: Roots<'a>,
 }
 
 impl<'a, P: Platform> Tree<'a, P> {
     #[inline]
-    pub(crate) fn new(disk: &'a Disk<P>, root: Pointer) -> Self {
-        Self { disk, root }
+    pub(crate) fn new(disk: &'a Disk<P>, roots: impl Into<Roots<'a>>) -> Self {
+        let roots = roots.into();
+        Self { disk, roots }
     }
 }
 
@@ -44,7 +48,9 @@ pub(crate) fn level_for(page: Page) -> u32 {
 /// Which slot of `node` leads to `page`.
 #[inline]
 pub(crate) fn slot_index(node: Pointer, page: Page) -> u64 {
-    (page.0 >> (FANOUT_BITS * (node.level() - 1))) % FANOUT
+    page.0
+        .wrapping_shr(FANOUT_BITS * node.level().wrapping_sub(1))
+        % FANOUT
 }
 
 #[inline]

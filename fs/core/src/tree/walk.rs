@@ -15,7 +15,11 @@ impl<P: Platform> Tree<'_, P> {
     /// a node before its children.
     pub(crate) fn walk(&self, mut visit: impl FnMut(Page, Pointer)) -> Result {
         let mut nodes = BTreeSet::new();
-        let mut pending = vec![(Page(0), self.root)];
+        let mut pending = vec![];
+        for (index, slot) in self.roots.rest.iter().enumerate().rev() {
+            pending.push((Page(index as u64 + 1), Pointer(slot.get())));
+        }
+        pending.push((Page(0), self.roots.first));
         while let Some((page, pointer)) = pending.pop() {
             if pointer.is_null() {
                 continue;

@@ -5,66 +5,21 @@
 //! The tree starts with an index: one checksummed run of headers, names and small values. Each
 //! large value has a slot of its own further on, so changing one attribute does not copy it.
 
+mod index;
 mod update;
 
+pub use index::XattrIndex;
 pub(crate) use update::XattrUpdate;
 
 use crate::error::{Error, Result};
-use crate::format::{
-    checksum, InodeRecord, Pointer, XattrHeader, XATTR_INDEX_MAX, XATTR_INLINE_MAX, XATTR_VALUE_MAX,
-};
+use crate::format::{checksum, InodeRecord, Pointer, XATTR_INDEX_MAX, XATTR_VALUE_MAX};
 use crate::inode::Inode;
 use crate::platform::{Array, MediaExt, Platform};
 use crate::tree::read_runs;
 use crate::units::Page;
 use crate::volume::Volume;
-use crate::xattr_name::{Namespace, XattrName};
-use core::iter;
-use zerocopy::FromBytes;
-
-/// One attribute in an index.
-pub(crate) struct Item<'a> {
-    pub(crate) header: XattrHeader,
-    pub(crate) name: XattrName<'a>,
-    inline: &'a [u8],
-    /// Header, name and inline value.
-    bytes: &'a [u8],
-}
-
-impl<'a> Item<'a> {
-    fn parse(index: &'a [u8]) -> Option<Self> {
-        let (header, rest) = XattrHeader::read_from_prefix(index).ok()?;
-        let namespace = Namespace::ALL
-            .into_iter()
-            .find(|&n| n as u8 == header.namespace)?;
-        let (suffix, rest) = rest.split_at_checked(header.name_len.into())?;
-        let len = header.value_len.get() as usize;
-        let is_inline = header.slot == 0;
-        if len > XATTR_VALUE_MAX || is_inline != (len <= XATTR_INLINE_MAX) || suffix.contains(&0) {
-            return None;
-        }
-        if namespace >= Namespace::PosixAccess && !suffix.is_empty() {
-            return None;
-        }
-        let (inline, rest) = rest.split_at_checked(if is_inline { len } else { 0 })?;
-        let bytes = index.get(..index.len() - rest.len())?;
-        Some(Self {
-            header,
-            name: XattrName { namespace, suffix },
-            inline,
-            bytes,
-        })
-    }
-}
-
-/// The attributes of an index, up to the first malformed one.
-pub(crate) fn items(mut index: &[u8]) -> impl Iterator<Item = Item<'_>> {
-    iter::from_fn(move || {
-        let item = Item::parse(index)?;
-        index = index.get(item.bytes.len()..)?;
-        Some(item)
-    })
-}
+use crate::xattr_name::XattrName;
+use index::{find, is_well_formed, Item};
 
 /// Where a slot, counted from 1, starts in the tree.
 pub(crate) fn slot_position(slot: u16) -> u64 {
@@ -81,7 +36,7 @@ impl<P: Platform> Volume<P> {
 
     /// How many blocks hold the attributes of `record`. Whoever reads those meets any damage again,
     /// so this counts only as far as the tree can be read.
-    pub(crate) fn count_xattr_blocks(&self, record: &InodeRecord) -> u64 {
+    pub(crate) fn count_xattr_blocks(&self, record: &InodeRecord) -> u32 {
         let root = Pointer(record.xattrs.get());
         if root.is_null() {
             return 0;
@@ -93,20 +48,24 @@ impl<P: Platform> Volume<P> {
                 break;
             };
             if !run.first.is_null() {
-                blocks += run.len;
+                blocks += run.len as u32;
             }
             page = page + run.len;
         }
         blocks
     }
 
-    /// Reads an inode's index, all of which is then known to parse.
-    pub(crate) fn xattr_index(&self, record: &InodeRecord) -> Result<P::Array<u8>> {
+    /// Reads and checks an inode's index.
+    pub fn xattr_index(&self, inode: &Inode) -> Result<XattrIndex<P>> {
+        self.read_xattr_index(&inode.record)
+            .map(|bytes| XattrIndex { bytes })
+    }
+
+    fn read_xattr_index(&self, record: &InodeRecord) -> Result<P::Array<u8>> {
         let mut index = P::Array::filled(record.xattr_len.get() as usize, 0)?;
         self.read_xattr_tree(record, 0, &mut index)?;
         let is_valid = index.is_empty()
-            || (record.xattr_checksum == checksum::<P>(0, &index)
-                && items(&index).map(|item| item.bytes.len()).sum::<usize>() == index.len());
+            || (record.xattr_checksum == checksum::<P>(0, &index) && is_well_formed(&index));
         if !is_valid {
             let at = Pointer(record.xattrs.get()).block().addr();
             return Err(self
@@ -123,15 +82,9 @@ impl<P: Platform> Volume<P> {
         name: XattrName<'_>,
         buffer: &mut [u8],
     ) -> Result<usize> {
-        let index = self.xattr_index(&inode.record)?;
-        let item = items(&index)
-            .find(|item| item.name == name)
-            .ok_or(Error::NoAttribute)?;
-        let len = item.header.value_len.get() as usize;
-        if !buffer.is_empty() {
-            self.read_value(inode, &item, buffer.get_mut(..len).ok_or(Error::Range)?)?;
-        }
-        Ok(len)
+        let index = self.read_xattr_index(&inode.record)?;
+        let item = find(&index, name).ok_or(Error::NoAttribute)?;
+        item.answer(buffer, |value| self.read_value(inode, &item, value))
     }
 
     /// The rank and the value of the first of `names` that the inode has.
@@ -140,9 +93,9 @@ impl<P: Platform> Volume<P> {
         inode: &Inode,
         names: &[XattrName<'_>],
     ) -> Result<Option<(usize, P::Array<u8>)>> {
-        let index = self.xattr_index(&inode.record)?;
+        let index = self.read_xattr_index(&inode.record)?;
         for (rank, name) in names.iter().enumerate() {
-            if let Some(item) = items(&index).find(|item| item.name == *name) {
+            if let Some(item) = find(&index, *name) {
                 let mut value = P::Array::filled(item.header.value_len.get() as usize, 0)?;
                 self.read_value(inode, &item, &mut value)?;
                 return Ok(Some((rank, value)));
@@ -167,8 +120,8 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Shows `visit` the name of each attribute.
-    pub fn list_xattrs(&self, inode: &Inode, mut visit: impl FnMut(XattrName<'_>)) -> Result {
-        items(&self.xattr_index(&inode.record)?).for_each(|item| visit(item.name));
+    pub fn list_xattrs(&self, inode: &Inode, visit: impl FnMut(XattrName<'_>)) -> Result {
+        self.xattr_index(inode)?.names().for_each(visit);
         Ok(())
     }
 }

@@ -126,8 +126,9 @@ impl CoreVolume {
                 Some(other) => Target::Replace(other),
             };
             let whiteout = whiteout.as_ref().map(New::attributes);
+            let mut dir = this.inode(from.dir);
             let rename = amfs_core::Rename {
-                from: &mut this.inode(from.dir),
+                from: &mut dir,
                 from_name: &from.name.0,
                 inode: &mut this.inode(id),
                 to: other_dir.as_deref_mut(),
@@ -135,12 +136,16 @@ impl CoreVolume {
                 target,
                 whiteout: whiteout.as_ref(),
             };
-            volume.rename(&volume.reservation(), rename, this.model.now)
+            volume.rename(&volume.reservation(), rename, this.model.now)?;
+            let left_behind = |_| {
+                let entries = dir.directory()?;
+                volume.load(volume.lookup(&entries, &from.name.0)?.ino)
+            };
+            whiteout.map(left_behind).transpose()
         });
         let Some(created) = renamed else {
             return;
         };
-        assert_eq!(created.is_some(), whiteout.is_some());
         if let Some((new, inode)) = whiteout.zip(created) {
             self.keep(new.id, inode);
         }

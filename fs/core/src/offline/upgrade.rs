@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Gives an existing volume inline pointers.
+
+use crate::error::Result;
+use crate::format::{InodeRecord, Pointer, FANOUT, FEATURE_INLINE_POINTERS, INLINE_POINTERS};
+use crate::inode::InodeUpdate;
+use crate::mount_error::MountError;
+use crate::platform::{MediaExt, Platform};
+use crate::tree::child;
+use crate::units::{Ino, Page};
+use crate::volume::Volume;
+use alloc::vec::Vec;
+
+/// Sets [`FEATURE_INLINE_POINTERS`], and moves the pointers of each small file and directory from their
+/// node to their inode. Returns how many nodes that has freed. It may be interrupted and run again.
+pub fn add_inline_pointers<P: Platform<Media: Clone>>(media: P::Media) -> Result<u64, MountError> {
+    let (volume, mut superblock) = super::open::<P>(media.clone())?;
+    superblock.incompatible |= FEATURE_INLINE_POINTERS;
+    volume.replace_superblocks(superblock);
+
+    let volume = Volume::<P>::open(media, true)?;
+    volume.disk().set_writable(true);
+    let (mut cursor, mut freed) = (Ino(0), 0);
+    loop {
+        let mut small = Vec::new();
+        let has_more = volume.inodes.scan(volume.disk(), &mut cursor, |ino| {
+            let record: InodeRecord = volume.media().get(ino.addr())?;
+            if Pointer(record.data.get()).level() == 1 && record.blocks <= INLINE_POINTERS as u64 {
+                small.push(ino);
+            }
+            Ok(true)
+        })?;
+        for ino in small {
+            freed += u64::from(volume.inline_leaf(ino)?);
+        }
+        if !has_more {
+            return Ok(freed);
+        }
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Replaces the root of an inode, which is a leaf, by inline pointers if they suffice.
+    fn inline_leaf(&self, ino: Ino) -> Result<bool> {
+        let mut inode = self.load(ino)?;
+        let (leaf, end) = (inode.live().first, INLINE_POINTERS as u64);
+        let rest = self.tree(leaf).run(Page(end), FANOUT - end)?;
+        if !rest.first.is_null() || rest.len < FANOUT - end {
+            return Ok(false);
+        }
+        let mut update = InodeUpdate::without_content(&inode);
+        for index in 0..end {
+            update
+                .record
+                .set_root(Page(index), child(self.disk(), leaf, index)?);
+        }
+        let mut txn = self.begin()?;
+        // As a pointer to data, it stands for the node alone.
+        txn.switch(Pointer::new(leaf.block(), 0, false), Pointer::NULL)?;
+        update.commit(txn, &mut inode).map(|()| true)
+    }
+}
