@@ -123,25 +123,24 @@ impl names::Operations for Amfs {
             ..new_inode(directory, &attributes, content, &xattrs)
         };
 
-        let (volume, mut waiting) = (directory.volume(), Some((pending, target)));
-        with_reservation(directory.super_block(), |reservation| {
-            let _creating = volume.create_lock.read();
-            let created = match name {
+        let volume = directory.volume();
+        let mut inode = new.build(new.kind().map_err(errno)?, time(attributes.ctime));
+        let _creating = with_reservation(directory.super_block(), |reservation| {
+            let creating = volume.create_lock.read();
+            match name {
                 Some(name) => {
                     let mut directory = directory.lock();
                     let now = directory.now();
                     volume
                         .core
-                        .create(reservation, &mut directory, name, &new, now)
+                        .add_inode(reservation, &mut directory, name, &new, &mut inode, now)
                 }
-                None => volume
-                    .core
-                    .create_orphan(reservation, &new, time(attributes.ctime)),
-            };
-            let created = created.as_ref().map_err(|error| errno(*error))?;
-            let (pending, target) = waiting.take().ok_or(EINVAL)?;
-            finish(pending, created, target)
-        })
+                None => volume.core.add_orphan(reservation, &new, &mut inode),
+            }
+            .map_err(errno)?;
+            Ok(creating)
+        })?;
+        finish(pending, &inode, target)
     }
 
     fn link(Place { directory, name }: Place<'_>, inode: &Inode) -> Result {

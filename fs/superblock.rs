@@ -61,7 +61,7 @@ impl super_operations::Operations for Amfs {
     }
 
     fn usage(volume: &SuperBlock) -> Usage {
-        let usage = volume.data().core.usage();
+        let usage = volume.data().core.usage_if(volume.data().may_demote());
         // A file as large as the free space must fit, with the nodes of its tree.
         let for_data = |blocks: u64| blocks - blocks.div_ceil(FANOUT);
         Usage {

@@ -148,7 +148,7 @@ impl<'a> RegularFile<'a> {
 impl InvalidateGuard<'_> {
     /// Waits for reads of `pages` from the cold device. Call it before changing them, and before taking
     /// the tree lock. No further read starts while this guard lives.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wait_for_reads(&self, pages: Range<u64>) {
         if self.is_tiered() && self.mapping().cached_pages() > 0 {
             let unfilled = self

@@ -118,7 +118,7 @@ impl InvalidateGuard<'_> {
     }
 
     /// Copies `bytes`, which have just been written to their blocks, to the folios that cache them.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn update_cache(&self, tree: &amfs_core::Inode, bytes: &Range<u64>) -> Result {
         if self.mapping().cached_pages() == 0 {
             return Ok(());

@@ -233,6 +233,13 @@ impl amfs_core::Media for Media {
         self.wrote(self.pmem.flush(at.0, len), at);
     }
 
+    #[inline(always)]
+    fn put(&self, at: Addr, bytes: &[u8]) {
+        self.count(Counter::BytesFlushed, bytes.len());
+        self.wrote(self.pmem.put(at.0, bytes), at);
+    }
+
+    #[inline]
     fn stream(&self, at: Addr, bytes: &[u8]) {
         self.count(Counter::BytesFlushed, bytes.len());
         self.wrote(self.pmem.stream(at.0, bytes), at);
@@ -250,7 +257,7 @@ impl amfs_core::Media for Media {
             .map_err(|error| self.refused(error, from))
     }
 
-    #[inline]
+    #[inline(always)]
     fn fence(&self) {
         self.count(Counter::Fences, 1);
         if let Err(error) = self.pmem.fence() {
@@ -258,14 +265,17 @@ impl amfs_core::Media for Media {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpinned_len(&self, extent: Extent) -> u64 {
         self.pmem
             .unpinned_pages(extent.start.addr().0, extent.len as usize) as u64
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpoisoned_len(&self, extent: Extent) -> u64 {
+        if !self.pmem.has_poison() {
+            return extent.len;
+        }
         let len = extent.len as usize * BLOCK_SIZE;
         let unpoisoned = self.pmem.unpoisoned_len(extent.start.addr().0, len);
         (unpoisoned.unwrap_or(len) / BLOCK_SIZE) as u64

@@ -27,7 +27,11 @@ impl amfs_core::Platform for Kernel {
 
     #[inline]
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
-        !crc32c::append(!state, bytes)
+        crc32c::update(state, bytes)
+    }
+
+    fn zeroed(len: usize) -> Result<Array<u8>> {
+        allocate(|| KVVec::zeroed(len, GFP_KERNEL)).map(Array)
     }
 
     #[inline]
@@ -103,6 +107,7 @@ impl<T> amfs_core::Array<T> for Array<T> {
         allocate(|| self.0.extend_from_slice(values, GFP_KERNEL))
     }
 
+    #[inline(always)]
     fn filled(len: usize, value: T) -> Result<Self>
     where
         T: Copy,

@@ -67,6 +67,7 @@ impl amfs_core::Source<Media> for UserSource<'_, '_> {
         self.copied
     }
 
+    #[inline(always)]
     fn is_present(&mut self, len: usize) -> bool {
         let _no_faults = NoFaults::enter();
         self.source.fault_in(len) == len

@@ -15,6 +15,7 @@ use amfs_core::{tier::Access, Page, Time, BLOCK_BYTES, MAX_ATOMIC_WRITE};
 use amfs_vfs::{iov_iter::Source, kiocb::Kiocb, task};
 use core::ops::Range;
 use kernel::{
+    page::PAGE_SIZE,
     prelude::*,
     sizes::SZ_64K,
     sync::{atomic::Relaxed, Arc},
@@ -25,6 +26,9 @@ const MAX_BOUNCE: usize = SZ_64K;
 
 /// The longest write in a section that may go to the page cache.
 const CACHED_WRITE: usize = 512;
+
+/// The longest write that is tried before its buffer has been faulted in.
+const MAX_HOPEFUL: usize = PAGE_SIZE;
 
 /// Who writes, and how.
 #[derive(Clone, Copy)]
@@ -114,6 +118,7 @@ fn write_locked(
     let is_cached = len <= CACHED_WRITE
         && !writer.nowait
         && !writer.keeps_times
+        && (file.had_section() || file.is_atomic())
         && write_to_cache(writer, request.position(), len, source);
     let mut done = if is_cached { len } else { 0 };
     while done < len {
@@ -157,22 +162,35 @@ fn write_step(
         let mut cold_edges = edges(&bytes).map(|page| file.fetch_if_cold(page, None));
         [cold_edges.next(), cold_edges.next()]
     });
-    let (start, len) = (source.consumed(), source.fault_in(len));
-    if len == 0 {
-        return Err(EFAULT);
-    }
-    let outcome = writer.publish(position, len, |reservation, tree, now| {
+    // A short buffer is nearly always present, and an attempt that fails has cost little. But it would
+    // have made the writer a part of a section.
+    let mut is_hopeful = len <= MAX_HOPEFUL && !file.had_section() && !file.is_atomic();
+    let start = source.consumed();
+    let len = loop {
+        let len = if is_hopeful {
+            len
+        } else {
+            source.fault_in(len)
+        };
+        if len == 0 {
+            return Err(EFAULT);
+        }
+        let outcome = writer.publish(position, len, |reservation, tree, now| {
+            source.revert(source.consumed() - start);
+            let source = &mut UserSource::without_faults(source, file);
+            file.core()
+                .write(reservation, tree, position, len, source, now)
+        });
+        if outcome != Err(EFAULT) {
+            return outcome;
+        }
         source.revert(source.consumed() - start);
-        let source = &mut UserSource::without_faults(source, file);
-        file.core()
-            .write(reservation, tree, position, len, source, now)
-    });
-    if outcome != Err(EFAULT) {
-        return outcome;
-    }
+        if !core::mem::take(&mut is_hopeful) {
+            break len;
+        }
+    };
 
     // A page of the buffer went away. Memory is short, or it maps the very range that is written.
-    source.revert(source.consumed() - start);
     if len > MAX_BOUNCE {
         match write_staged(writer, position, len, source) {
             Err(ENOSPC) => source.revert(source.consumed() - start),
@@ -284,7 +302,7 @@ impl Writer<'_> {
     }
 
     /// Locks the file, lets `write` change up to `len` bytes at `position`, and updates the cache.
-    #[inline]
+    #[inline(always)]
     fn publish(
         self,
         position: u64,

@@ -78,7 +78,7 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
 }
 
 /// The result of an `fsync` whose own work has had `outcome`.
-#[inline]
+#[inline(always)]
 fn report(open: &Open, outcome: Result) -> Result {
     let (file, description) = (RegularFile::of(open), open.data());
     // A failure may have left its error in the mapping too, and must be reported only once.

@@ -107,7 +107,16 @@ impl RegularFile<'_> {
 impl InvalidateGuard<'_> {
     /// As [`RegularFile::try_join`], and opens or aborts a section where that is needed. The caller
     /// keeps the volume thawed.
+    #[inline(always)]
     pub(crate) fn join(&self, writer: &Arc<FileState>, change: Change) -> Result {
+        if !self.had_section() && !self.is_atomic() {
+            writer.has_changed.store(true, Relaxed);
+            return Ok(());
+        }
+        self.join_or_open(writer, change)
+    }
+
+    fn join_or_open(&self, writer: &Arc<FileState>, change: Change) -> Result {
         while !self.try_join(writer, change)? {
             if self.has_section(|_| true) {
                 self.abandon_if(|section| section.has_expired(writer));

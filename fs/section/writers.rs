@@ -10,6 +10,7 @@ use crate::{
     state::{FileState, InodeExt, StackedWriter},
 };
 use amfs_vfs::task::Process;
+use core::sync::atomic::Ordering;
 use kernel::{
     prelude::*,
     sync::{
@@ -36,6 +37,8 @@ impl RegularFile<'_> {
     pub(crate) fn remove_writer(self, description: &FileState) {
         if description.is_writer.xchg(false, Relaxed)
             && self.state().writers.fetch_sub(1, Full) == 1
+            // A writeback that is running may be about to open one.
+            && (self.inode.data().has_window.load(Ordering::Relaxed) || self.may_have_pending_changes())
         {
             self.core().release_window(&mut self.inode.lock());
         }

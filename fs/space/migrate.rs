@@ -1,16 +1,62 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Moves a part of a file between the tiers. The file is not locked while the cold device works.
+//! Moves parts of files between the tiers. The files are not locked while the cold device works.
 
 use crate::{
     cache::RegularFile,
-    device::{errno, Counter},
+    device::{errno, Counter, Kernel},
     state::{InodeExt, Reservation},
     Inode,
 };
-use amfs_core::{tier::Tier, Page};
-use core::ops::Range;
-use kernel::prelude::*;
+use amfs_core::{
+    format::FANOUT,
+    tier::{LeafUsage, Tier, Transferred, MAX_PARTS},
+    Page,
+};
+use core::{iter, ops::Range};
+use kernel::{alloc::flags::__GFP_NOWARN, prelude::*, sync::aref::ARef};
+
+/// Parts of files that are to be demoted together.
+pub(super) struct Batch {
+    parts: KVec<(ARef<Inode>, Range<Page>)>,
+    blocks: u64,
+}
+
+impl Batch {
+    pub(super) fn new() -> Self {
+        Self {
+            parts: KVec::new(),
+            blocks: 0,
+        }
+    }
+
+    /// Whether it has only small parts so far, and room for more.
+    pub(super) fn wants_more(&self) -> bool {
+        (1..MAX_PARTS).contains(&self.parts.len()) && self.blocks < FANOUT / 2
+    }
+
+    pub(super) fn add(&mut self, inode: ARef<Inode>, part: LeafUsage) -> Result {
+        // Freeing persistent memory must not depend on other memory.
+        if self.parts.reserve(1, GFP_KERNEL | __GFP_NOWARN).is_err() {
+            return move_part(&inode, part.pages, Tier::Cold, &inode.core().reservation())
+                .map(drop);
+        }
+        self.blocks += part.fast;
+        Ok(self.parts.push_within_capacity((inode, part.pages))?)
+    }
+
+    /// Returns how many pages have moved, and the first error.
+    pub(super) fn demote(self) -> (u64, Result) {
+        let (mut rest, mut moved, mut outcome) = (&self.parts[..], 0, Ok(()));
+        while let Some((first, _)) = rest.first() {
+            let parts = rest.iter().map(|(inode, pages)| (&**inode, pages.clone()));
+            let (taken, result) =
+                move_parts(parts, Tier::Cold, &first.core().reservation(), &mut moved);
+            (rest, outcome) = (&rest[taken.max(1)..], outcome.and(result));
+        }
+        (moved, outcome)
+    }
+}
 
 /// Moves those of `pages` that share a leaf with the first, and returns how many changed their tier.
 /// Only a promotion takes blocks from `reservation`.
@@ -22,36 +68,72 @@ pub(crate) fn move_part(
     to: Tier,
     reservation: &Reservation<'_>,
 ) -> Result<u64> {
-    let file = RegularFile::new(inode);
-    let check_unpinned = |tree: &amfs_core::Inode| {
-        if to == Tier::Cold && tree.is_pinned() {
-            return Err(EBUSY);
-        }
-        Ok(())
+    let mut moved = 0;
+    let (_, outcome) = move_parts(iter::once((inode, pages)), to, reservation, &mut moved);
+    outcome.map(|()| moved)
+}
+
+/// As [`move_part`], for as many of the first `parts` as fit in one move. Returns how many that is, or
+/// 0 if the first is refused.
+fn move_parts<'a>(
+    parts: impl Iterator<Item = (&'a Inode, Range<Page>)> + Clone,
+    to: Tier,
+    reservation: &Reservation<'_>,
+    moved: &mut u64,
+) -> (usize, Result) {
+    let volume = parts.clone().next().map(|(inode, _)| inode.volume());
+    let Some((volume, tiering)) = volume.zip(volume.and_then(|volume| volume.tiering.as_ref()))
+    else {
+        return (0, Err(ENODEV));
     };
-    let mut buffer = inode.volume().tiering.as_ref().ok_or(ENODEV)?.buffer.lock();
-    let planned = {
+    let mut buffer = tiering.buffer.lock();
+    let (mut planned, mut taken) = (volume.core.start_move(to, &mut buffer), 0);
+    for (inode, pages) in parts.clone() {
         let tree = inode.read();
-        check_unpinned(&tree)?;
-        file.core().plan_move(&tree, pages, to, &mut buffer)
-    };
-    let transferred = planned
-        .and_then(|planned| planned.transfer(reservation))
-        .map_err(errno)?;
+        match check_unpinned(&tree, to).and_then(|()| planned.add(&tree, pages).map_err(errno)) {
+            Ok(true) => taken += 1,
+            Err(error) if taken == 0 => return (0, Err(error)),
+            _ => break,
+        }
+    }
+    let outcome = planned
+        .transfer(reservation)
+        .map_err(errno)
+        .and_then(|mut transferred| {
+            let commits = parts
+                .take(taken)
+                .map(|(inode, _)| commit(inode, to, &mut transferred));
+            commits.fold(Ok(()), |outcome, count| {
+                outcome.and(count.map(|count| *moved += count))
+            })
+        });
+    (taken, outcome)
+}
+
+fn check_unpinned(tree: &amfs_core::Inode, to: Tier) -> Result {
+    if to == Tier::Cold && tree.is_pinned() {
+        return Err(EBUSY);
+    }
+    Ok(())
+}
+
+/// Commits or skips the next part, which is of `inode`.
+fn commit(inode: &Inode, to: Tier, transferred: &mut Transferred<'_, Kernel>) -> Result<u64> {
     let pages = transferred.pages().start.0..transferred.pages().end.0;
     if pages.is_empty() {
+        transferred.skip();
         return Ok(0);
     }
-
+    let file = RegularFile::new(inode);
     let no_faults = file.lock_invalidate();
-    no_faults.wait_for_reads(pages.clone());
-    if to == Tier::Cold {
-        file.mapping().unmap(pages.clone());
+    match to {
+        Tier::Cold => no_faults.prepare_to_free(pages.clone()),
+        Tier::Fast => no_faults.wait_for_reads(pages.clone()),
     }
     let mut tree = inode.lock();
-    check_unpinned(&tree)?;
+    check_unpinned(&tree, to).inspect_err(|_| transferred.skip())?;
     let moved = transferred.commit(&mut tree).map_err(errno)?;
-    drop((tree, no_faults, buffer));
+    drop((tree, no_faults));
 
     let counter = match to {
         Tier::Cold => Counter::Demoted,

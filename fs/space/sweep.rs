@@ -6,7 +6,7 @@
 //! have been used little. A lap that finds none makes the next one four times less particular. Only
 //! a lap after one that has moved data cools the regions: the others take next to no time.
 
-use super::migrate::move_part;
+use super::migrate::Batch;
 use crate::{
     device::errno,
     iget,
@@ -15,11 +15,11 @@ use crate::{
 };
 use amfs_core::{
     format::FANOUT,
-    tier::{LeafUsage, Tier},
+    tier::{LeafUsage, MAX_PARTS},
     Ino, Kind, Page,
 };
 use amfs_vfs::task::NoFsReclaim;
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::aref::ARef};
 
 /// At this pressure anything goes.
 const MAX_PRESSURE: u32 = 8;
@@ -43,7 +43,7 @@ pub(super) enum Progress {
 impl Sweep {
     /// Follows the end of a shortage.
     pub(super) fn relax(&mut self) {
-        self.pressure = 0;
+        (self.pressure, self.lap.is_full) = (0, false);
     }
 
     /// How many blocks an idle part must free.
@@ -51,32 +51,65 @@ impl Sweep {
         (FANOUT / 2) >> (2 * self.pressure)
     }
 
-    /// Takes a bounded step, which demotes at most one part.
+    /// Takes a bounded step, which demotes one large part or several small ones.
     pub(super) fn advance(&mut self, tiering: &Tiering, volume: &SuperBlock) -> Progress {
+        if tiering.has_nothing_to_demote() {
+            return Progress::Exhausted { steps: 1 };
+        }
+        if self.lap.steps == 0 && self.pressure == MAX_PRESSURE {
+            self.lap.is_full = true;
+            tiering.begin_full_search();
+        }
         let _no_reclaim = NoFsReclaim::enter();
-        self.lap.steps = self.lap.steps.saturating_add(1);
-        let outcome = match self.file.take() {
-            Some((ino, page)) => iget::get_by_number(volume, ino)
-                .and_then(|inode| self.search_file(tiering, &inode, page)),
-            None => {
-                let (core, least) = (&volume.data().core, self.least_blocks());
-                match core.next_to_demote(&mut self.next_inode, least) {
-                    Ok(None) => return self.end_lap(),
-                    found => found
-                        .map(|ino| self.file = ino.flatten().map(|ino| (ino, Page(0))))
-                        .map_err(errno),
-                }
+        let mut batch = Batch::new();
+        let mut outcome = self.search(tiering, volume, &mut batch);
+        if outcome == Ok(false) {
+            return self.end_lap(tiering);
+        }
+        // One request to the cold device and one flush serve all the parts.
+        for _ in 0..2 * MAX_PARTS {
+            if outcome != Ok(true) || !batch.wants_more() {
+                break;
             }
-        };
-        match outcome {
+            outcome = self.search(tiering, volume, &mut batch);
+        }
+        let (moved, failure) = batch.demote();
+        self.lap.has_demoted |= moved > 0;
+        match failure.and(outcome) {
             // It was deleted or pinned meanwhile.
-            Ok(()) | Err(ESTALE | EBUSY) => Progress::Some,
+            Ok(_) | Err(ESTALE | EBUSY) => Progress::Some,
             Err(_) => Progress::Failed,
         }
     }
 
-    fn end_lap(&mut self) -> Progress {
+    /// Moves the hand on a little, and adds at most one part to `batch`. Returns false at the end of the lap.
+    fn search(
+        &mut self,
+        tiering: &Tiering,
+        volume: &SuperBlock,
+        batch: &mut Batch,
+    ) -> Result<bool> {
+        self.lap.steps = self.lap.steps.saturating_add(1);
+        if let Some((ino, page)) = self.file.take() {
+            let inode = iget::get_by_number(volume, ino)?;
+            return self.search_file(tiering, inode, page, batch).map(|()| true);
+        }
+        let (core, least) = (&volume.data().core, self.least_blocks());
+        let found = core.next_to_demote(&mut self.next_inode, least);
+        // What could not be read may be one.
+        if !matches!(found, Ok(None | Some(None))) {
+            tiering.note_candidate();
+        }
+        let found = found.map_err(errno)?;
+        self.file = found.flatten().map(|ino| (ino, Page(0)));
+        Ok(found.is_some())
+    }
+
+    fn end_lap(&mut self, tiering: &Tiering) -> Progress {
         let lap = core::mem::take(&mut self.lap);
+        if lap.is_full {
+            tiering.end_full_search();
+        }
         (self.next_inode, self.region) = Default::default();
         self.lap.cools = lap.has_demoted;
         match self.pressure {
@@ -87,7 +120,13 @@ impl Sweep {
         Progress::Some
     }
 
-    fn search_file(&mut self, tiering: &Tiering, inode: &Inode, mut page: Page) -> Result {
+    fn search_file(
+        &mut self,
+        tiering: &Tiering,
+        inode: ARef<Inode>,
+        mut page: Page,
+        batch: &mut Batch,
+    ) -> Result {
         let end = Page(amfs_core::format::MAX_PAGES);
         for _ in 0..STEP_PARTS {
             let tree = inode.read();
@@ -95,13 +134,12 @@ impl Sweep {
                 return Ok(());
             }
             let part = inode.core().scan_leaf(&tree, page..end).map_err(errno)?;
+            let is_last = part.fast + part.cold >= tree.committed_blocks();
             drop(tree);
             page = part.pages.end;
-            if self.is_worth_it(tiering, inode, &part) {
-                self.file = Some((Ino(inode.number()), page));
-                let moved = move_part(inode, part.pages, Tier::Cold, &inode.core().reservation())?;
-                self.lap.has_demoted |= moved > 0;
-                return Ok(());
+            if self.is_worth_it(tiering, &inode, &part) {
+                self.file = (!is_last).then(|| (Ino(inode.number()), page));
+                return batch.add(inode, part);
             }
         }
         self.file = Some((Ino(inode.number()), page));

@@ -20,7 +20,7 @@ use amfs_vfs::{
 };
 use core::{
     ops::{Deref, DerefMut},
-    sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 use kernel::prelude::*;
 
@@ -33,6 +33,8 @@ pub(crate) struct InodeData {
     pub(crate) birth: Timestamp,
     pub(crate) flags: AtomicU32,
     stored_atime: AtomicU64,
+    /// A copy likewise, for `close`.
+    pub(crate) has_window: AtomicBool,
     #[pin]
     pub(crate) xattrs: XattrCache,
     #[pin]
@@ -51,6 +53,7 @@ impl InodeData {
             birth: timestamp(attributes.btime),
             flags: AtomicU32::new(attributes.flags),
             stored_atime: AtomicU64::new(nanoseconds(attributes.atime)),
+            has_window: AtomicBool::new(false),
             xattrs <- XattrCache::new(),
             content <- ContentState::new(),
             acl <- AclState::new(summary),
@@ -210,7 +213,12 @@ impl<'a> Locked<'a> {
         let data = self.inode.data();
         data.stored_atime
             .store(nanoseconds(attributes.atime), Relaxed);
+        data.has_window.store(self.core.has_window(), Relaxed);
         data.xattrs.follow(&self.core);
+        match &self.inode.volume().tiering {
+            Some(tiering) if self.core.may_demote() => tiering.note_candidate(),
+            _ => {}
+        }
         if self.inode.links() != attributes.links {
             self.inode.set_links(attributes.links);
         }

@@ -56,4 +56,6 @@ pub(crate) struct Lap {
     pub(crate) steps: u32,
     pub(crate) has_demoted: bool,
     pub(crate) cools: bool,
+    /// Whether it has taken any data at all from its start.
+    pub(crate) is_full: bool,
 }

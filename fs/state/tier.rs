@@ -11,7 +11,10 @@ use amfs_core::{
     tier::{Access, Heat, MigrationBuffer, Region, Tier},
     Ino,
 };
-use core::ops::Range;
+use core::{
+    ops::Range,
+    sync::atomic::{fence, AtomicBool, Ordering::SeqCst},
+};
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
 /// The state of tiering on one volume.
@@ -21,6 +24,10 @@ pub(crate) struct Tiering {
     pub(crate) buffer: Mutex<MigrationBuffer<Kernel>>,
     pub(crate) heat: Heat<Kernel>,
     pub(crate) settings: TierSettings,
+    /// Whether a file has had data to demote since the current search of all files began.
+    has_candidate: AtomicBool,
+    /// Whether that search has ended.
+    has_searched_all: AtomicBool,
 }
 
 impl Tiering {
@@ -33,8 +40,35 @@ impl Tiering {
             buffer <- new_mutex!(buffer, "amfs_migration"),
             heat,
             settings: TierSettings::new(core),
+            has_candidate: AtomicBool::new(true),
+            has_searched_all: AtomicBool::new(false),
         });
         KBox::pin_init(tiering, GFP_KERNEL)
+    }
+
+    /// Follows a change to a file that has data to demote, and the finding of such a file.
+    #[inline]
+    pub(crate) fn note_candidate(&self) {
+        // Either a search that has just begun sees the change, or this sees that it has begun.
+        fence(SeqCst);
+        if !self.has_candidate.load(SeqCst) {
+            self.has_candidate.store(true, SeqCst);
+        }
+    }
+
+    /// Precedes a search of all files for any data at all.
+    pub(crate) fn begin_full_search(&self) {
+        self.has_searched_all.store(false, SeqCst);
+        self.has_candidate.store(false, SeqCst);
+    }
+
+    pub(crate) fn end_full_search(&self) {
+        self.has_searched_all.store(true, SeqCst);
+    }
+
+    /// Whether no file has committed data to demote, so that a search would be in vain.
+    pub(crate) fn has_nothing_to_demote(&self) -> bool {
+        self.has_searched_all.load(SeqCst) && !self.has_candidate.load(SeqCst)
     }
 
     pub(crate) fn region_at(&self, inode: &Inode, position: u64) -> Region {

@@ -82,6 +82,13 @@ impl Volume {
         }
     }
 
+    /// Whether demotion may be able to free persistent memory.
+    pub(crate) fn may_demote(&self) -> bool {
+        self.tiering
+            .as_ref()
+            .is_some_and(|tiering| !tiering.has_nothing_to_demote())
+    }
+
     /// How many bytes of a mapping get their page tables before `mmap` returns.
     pub(crate) fn prefault(&self) -> u64 {
         self.prefault.load(Relaxed)

@@ -4,11 +4,9 @@
 
 use crate::bindings;
 
-/// Extends `checksum` by `bytes`. The checksum of nothing is zero, and that of `123456789` is
-/// `0xe3069283`.
+/// Continues a CRC-32C from `state`. The two inversions of the standard are left to the caller.
 #[inline]
-pub fn append(checksum: u32, bytes: &[u8]) -> u32 {
-    // The kernel leaves the two inversions of the standard to its callers.
+pub fn update(state: u32, bytes: &[u8]) -> u32 {
     // SAFETY: The slice is readable for its length.
-    !unsafe { bindings::crc32c(!checksum, bytes.as_ptr().cast(), bytes.len()) }
+    unsafe { bindings::crc32c(state, bytes.as_ptr().cast(), bytes.len()) }
 }

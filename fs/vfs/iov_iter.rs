@@ -74,8 +74,12 @@ impl<'a, D: sealed::Direction> Cursor<'a, D> {
     }
 
     /// Steps back by `len` bytes, or to where the call began if that is nearer.
+    #[inline]
     pub fn revert(&mut self, len: usize) {
         let len = len.min(self.consumed);
+        if len == 0 {
+            return;
+        }
         self.consumed -= len;
         // SAFETY: By the invariants, the iterator has advanced at least that far.
         unsafe { bindings::iov_iter_revert(self.iter.raw(), len) }
@@ -101,6 +105,7 @@ impl<'a, D: sealed::Direction> Cursor<'a, D> {
 
 impl Source<'_> {
     /// Faults in the next `len` bytes, and returns how many of them are accessible.
+    #[inline]
     pub fn fault_in(&mut self, len: usize) -> usize {
         let len = len.min(self.len());
         // SAFETY: The iterator is valid.
@@ -109,12 +114,14 @@ impl Source<'_> {
 
     /// Whether this is a splice that ends at `end` and may have been shortened to fit
     /// `RLIMIT_FSIZE`.
+    #[inline]
     pub fn is_splice_up_to_limit(&mut self, end: u64) -> bool {
         // SAFETY: The iterator is valid.
         unsafe { bindings::splice_ends_at_limit(self.as_raw(), end) }
     }
 
     /// Copies the next bytes to `buffer`, and returns how many there were.
+    #[inline]
     pub fn read(&mut self, buffer: &mut [u8]) -> usize {
         let len = self.iter.copy_from_iter(buffer);
         self.consumed += len;
@@ -124,6 +131,7 @@ impl Source<'_> {
 
 impl Destination<'_> {
     /// Faults in the next `len` bytes for writing, and returns how many of them are accessible.
+    #[inline]
     pub fn fault_in(&mut self, len: usize) -> usize {
         let len = len.min(self.len());
         // SAFETY: The iterator is valid.

@@ -31,6 +31,7 @@ mod inode_list;
 pub mod inode_operations;
 pub mod iov_iter;
 pub mod kiocb;
+mod lent;
 pub mod log;
 mod memory;
 pub mod module;

@@ -132,6 +132,10 @@ impl Memory {
         (self.pages * PAGE_SIZE) as u64
     }
 
+    pub(crate) fn pages(&self) -> usize {
+        self.pages
+    }
+
     fn pieces(&self) -> impl Iterator<Item = &Piece> {
         Iterator::chain(iter::once(&self.first), self.others.iter())
     }
@@ -191,9 +195,17 @@ impl Memory {
     /// The frame that holds `offset`.
     #[inline]
     pub(crate) fn frame(&self, offset: u64) -> Result<usize> {
-        let page = offset as usize / PAGE_SIZE;
-        let piece = self.piece(page).ok_or(EUCLEAN)?;
-        Ok(piece.run.pfn + (page - piece.start))
+        Ok(self
+            .frames_from(offset as usize / PAGE_SIZE)
+            .ok_or(EUCLEAN)?
+            .start)
+    }
+
+    /// The frame of `page`, and those of the pages after it as far as they are consecutive.
+    #[inline]
+    pub(crate) fn frames_from(&self, page: usize) -> Option<Range<usize>> {
+        let Piece { start, run, .. } = self.piece(page)?;
+        Some(run.pfn + (page - start)..run.pfn + run.pages)
     }
 
     /// Iterates over the address ranges of those of `bytes` that lie within the device. A range

@@ -3,7 +3,7 @@
 //! Counters that processors add to without sharing a cache line.
 
 use crate::bindings;
-use core::ptr::NonNull;
+use core::{arch::asm, ptr::NonNull};
 use kernel::prelude::*;
 
 /// `N` counters, each the sum of one word per processor.
@@ -36,8 +36,11 @@ impl<const N: usize> Counters<N> {
     #[inline]
     pub fn add(&self, index: usize, amount: u64) {
         if let Some(word) = self.word(index) {
-            // SAFETY: By the invariants, this is a per-CPU word.
-            unsafe { bindings::this_cpu_add_u64(word, amount) }
+            // SAFETY: By the invariants, this is a per-CPU word. The instruction is that of
+            // `this_cpu_add`, which is a macro.
+            unsafe {
+                asm!("add qword ptr gs:[{}], {}", in(reg) word, in(reg) amount, options(nostack))
+            }
         }
     }
 

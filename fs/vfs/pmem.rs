@@ -11,8 +11,9 @@ use crate::{
     bindings,
     dax::{DaxDevice, Holder, OpenError},
     iov_iter::{Destination, Source},
+    lent::Lent,
     memory::{Memory, Span, Spans},
-    pmem_address::{self, IterSites},
+    pmem_address::{self, Address, IterSites},
     poison,
     site::{site, Site},
     super_block::NewSuperBlock,
@@ -21,7 +22,7 @@ use crate::{
     FileSystem,
 };
 use core::mem::MaybeUninit;
-use kernel::{error::to_result, page::PAGE_SIZE, prelude::*, sync::Arc};
+use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 
 /// How many bytes a copy within the device carries through the stack at a time.
 const BOUNCE_SIZE: usize = 512;
@@ -39,11 +40,12 @@ pub struct Pmem {
     memory: Memory,
     device: DaxDevice,
     queues: Option<WriteQueues>,
+    lent: Lent,
 }
 
 // SAFETY: Neither the memory nor the references that keep it are tied to a thread.
 unsafe impl Send for Pmem {}
-// SAFETY: The fields never change, and the memory is treated as shared with everyone.
+// SAFETY: The fields are constant or atomic, and the memory is treated as shared with everyone.
 unsafe impl Sync for Pmem {}
 
 impl Pmem {
@@ -59,12 +61,14 @@ impl Pmem {
         for run in memory.runs() {
             crate::trace::device(run.address.as_ptr(), run.pages * PAGE_SIZE);
         }
+        let lent = Lent::survey(&memory).map_err(OpenError::Failed)?;
         let queues = WriteQueues::of(super_block, &memory);
         // INVARIANT: The driver set the memory aside, and the device is claimed.
         Ok(Self {
             memory,
             device,
             queues,
+            lent,
         })
     }
 
@@ -79,11 +83,17 @@ impl Pmem {
         self.memory.size()
     }
 
+    /// Whether any page of the device is known to be poisoned.
+    #[inline]
+    pub fn has_poison(&self) -> bool {
+        self.device.poison().is_known()
+    }
+
     /// How many of `len` bytes come before the first page that is known to be poisoned.
     #[inline]
     pub fn unpoisoned_len(&self, offset: u64, len: usize) -> Result<usize> {
         self.memory.bytes(offset, len)?;
-        if self.device.poison().is_known() {
+        if self.has_poison() {
             self.search_poison(offset, len)
         } else {
             Ok(len)
@@ -129,7 +139,7 @@ impl Pmem {
     #[inline(always)]
     fn only_span(&self, offset: u64, len: usize) -> Option<Span> {
         let span = self.memory.in_first_piece(offset, len)?;
-        (!self.device.poison().is_known()).then_some(span)
+        (!self.has_poison()).then_some(span)
     }
 
     /// Calls `access` for each of the [`spans`](Self::spans) of `len` bytes.
@@ -162,17 +172,16 @@ impl Pmem {
     }
 
     #[inline(always)]
-    fn word(&self, offset: u64) -> Result<*const u64> {
+    fn word(&self, offset: u64) -> Result<Address> {
         // An aligned word lies in one page, and so in one span.
         let span = match self.only_span(offset, size_of::<u64>()) {
             Some(span) => span,
             None => self.first_span(offset, size_of::<u64>())?,
         };
-        let word = span.address.as_ptr().cast::<u64>();
-        if !word.is_aligned() {
+        if !span.address.as_ptr().cast::<u64>().is_aligned() {
             return Err(EUCLEAN);
         }
-        Ok(word)
+        Ok(span.address)
     }
 
     /// # Safety
@@ -219,32 +228,17 @@ impl Pmem {
     /// Reads an aligned word in one access.
     #[inline(always)]
     pub fn load(&self, offset: u64) -> Result<u64> {
-        let mut value = 0;
         // SAFETY: `word` vouches for the source.
-        to_result(unsafe { bindings::load_mc(self.word(offset)?, &mut value) })?;
-        Ok(value)
+        unsafe { self.word(offset)?.load_word() }.ok_or(EIO)
     }
 
     /// Stores `bytes` through the cache. If they are whole aligned words, each is stored in one
     /// access, so that neither a reader nor a power cut sees part of one.
     #[inline]
     pub fn store(&self, offset: u64, bytes: &[u8]) -> Result {
-        let is_words = (offset as usize | bytes.len()) % size_of::<u64>() == 0;
         self.for_each_span(offset, bytes.len(), |span| {
-            let source = bytes.as_ptr().wrapping_add(span.skip);
-            if !is_words {
-                // SAFETY: `spans` vouches for the target, which no slice can overlap.
-                unsafe { span.address.store(site!("store bytes"), source, span.len) };
-                return Ok(());
-            }
-            for index in 0..span.len / size_of::<u64>() {
-                // SAFETY: The word lies in the slice, and its place in the span is aligned.
-                unsafe {
-                    let value = source.cast::<u64>().add(index).read_unaligned();
-                    let target = span.address.wrapping_add(index * size_of::<u64>());
-                    target.store_word(site!("store word"), value);
-                }
-            }
+            // SAFETY: `spans` vouches for the target.
+            unsafe { span.store(offset, bytes) };
             Ok(())
         })
     }
@@ -253,10 +247,28 @@ impl Pmem {
     #[inline]
     pub fn flush(&self, offset: u64, len: usize) -> Result {
         self.for_each_span(offset, len, |span| {
-            // SAFETY: `spans` vouches for the range, and its lines lie in the same pages.
-            unsafe { span.address.flush(site!("flush"), span.len) };
+            // SAFETY: `spans` vouches for the range.
+            unsafe { span.flush() };
             Ok(())
         })
+    }
+
+    /// [Stores](Self::store) and [flushes](Self::flush) `bytes`.
+    #[inline(always)]
+    pub fn put(&self, offset: u64, bytes: &[u8]) -> Result {
+        self.for_each_span(
+            offset,
+            bytes.len(),
+            #[inline(always)]
+            |span| {
+                // SAFETY: `spans` vouches for the target.
+                unsafe {
+                    span.store(offset, bytes);
+                    span.flush();
+                }
+                Ok(())
+            },
+        )
     }
 
     /// Waits until all that this thread has streamed or flushed is durable. May sleep.
@@ -313,6 +325,7 @@ impl Pmem {
     ///
     /// A short copy needs no further flush: only the ends of the copy that the kernel meant to make
     /// go through the cache, and it flushes those in any case.
+    #[inline]
     pub fn stream_from(&self, offset: u64, len: usize, source: &mut Source<'_>) -> Result<usize> {
         let sites = IterSites {
             user: site!("stream user iter"),
@@ -355,9 +368,10 @@ impl Pmem {
         Ok(copied)
     }
 
-    /// The page structure of the page that holds `offset`.
+    /// The page structure of the page that holds `offset`, for a caller that will take references to it.
     pub(crate) fn page(&self, offset: u64) -> Result<*mut bindings::page> {
         let pfn = self.memory.frame(offset)?;
+        self.lent.note(offset as usize / PAGE_SIZE);
         // SAFETY: Every frame of the memory has a page structure.
         Ok(unsafe { bindings::pfn_to_page(pfn) })
     }
@@ -367,19 +381,41 @@ impl Pmem {
     ///
     /// Such a reference can last for ever, even across mounts. The page must not be given new
     /// content until it is gone.
+    #[inline(always)]
     pub fn unpinned_pages(&self, offset: u64, pages: usize) -> usize {
-        let start = offset as usize;
-        for span in self.memory.spans(start..start + pages * PAGE_SIZE) {
-            let Ok(frame) = self.memory.frame((start + span.skip) as u64) else {
-                break;
-            };
-            let count = span.len / PAGE_SIZE;
-            // SAFETY: The frames of a span are consecutive, and each has a page structure.
-            let unpinned = unsafe { bindings::count_unreferenced_pages(frame, count) };
-            if unpinned < count {
-                return span.skip / PAGE_SIZE + unpinned;
+        (self.lent).unreferenced(&self.memory, offset as usize / PAGE_SIZE, pages)
+    }
+}
+
+impl Span {
+    /// Stores its part of `bytes`, which are to lie at `offset` of the device.
+    ///
+    /// # Safety
+    ///
+    /// It must be one of the [spans](Pmem::spans) of those bytes.
+    #[inline(always)]
+    unsafe fn store(&self, offset: u64, bytes: &[u8]) {
+        let source = bytes.as_ptr().wrapping_add(self.skip);
+        if (offset as usize | bytes.len()) % size_of::<u64>() != 0 {
+            // SAFETY: The caller vouches for the target, which no slice can overlap.
+            return unsafe { self.address.store(site!("store bytes"), source, self.len) };
+        }
+        for index in 0..self.len / size_of::<u64>() {
+            // SAFETY: The word lies in the slice, and its place in the span is aligned.
+            unsafe {
+                let value = source.cast::<u64>().add(index).read_unaligned();
+                let target = self.address.wrapping_add(index * size_of::<u64>());
+                target.store_word(site!("store word"), value);
             }
         }
-        pages
+    }
+
+    /// # Safety
+    ///
+    /// It must come from [`Pmem::spans`].
+    #[inline(always)]
+    unsafe fn flush(&self) {
+        // SAFETY: The caller vouches for the range, and its lines lie in the same pages.
+        unsafe { self.address.flush(site!("flush"), self.len) };
     }
 }

@@ -6,6 +6,7 @@
 //! of a method here. That lets a test build record all of them, each with its [`Site`].
 
 use crate::{bindings, site::Site};
+use core::arch::asm;
 use kernel::prelude::*;
 
 #[cfg(not(CONFIG_AMFS_TRACE))]
@@ -55,6 +56,36 @@ impl Address {
     #[inline(always)]
     pub(crate) fn as_ptr(self) -> *const c_void {
         self.0
+    }
+
+    /// Loads a word in one access, unless it is poisoned. `copy_mc_to_kernel` may move single bytes,
+    /// which would tear a concurrent store.
+    ///
+    /// # Safety
+    ///
+    /// The address must be aligned, and valid for reading the word.
+    #[inline(always)]
+    pub(crate) unsafe fn load_word(self) -> Option<u64> {
+        let (value, failed): (u64, u32);
+        // SAFETY: The caller vouches for the address. The entry in the exception table is that of
+        // `_ASM_EXTABLE_TYPE`: after a machine check, the kernel resumes at the second label.
+        unsafe {
+            asm!(
+                "2: mov {value}, qword ptr [{address}]",
+                "xor {failed:e}, {failed:e}",
+                "3:",
+                ".pushsection __ex_table, \"aM\", @progbits, 12",
+                ".balign 4",
+                ".long 2b - ., 3b - ., {kind}",
+                ".popsection",
+                address = in(reg) self.0,
+                value = out(reg) value,
+                failed = inout(reg) 1 => failed,
+                kind = const bindings::EX_TYPE_DEFAULT_MCE_SAFE,
+                options(nostack),
+            )
+        };
+        (failed == 0).then_some(value)
     }
 
     /// Stores a word through the cache, in one access.

@@ -130,6 +130,7 @@ impl NoFaults {
 }
 
 impl Drop for NoFaults {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: By the invariants, this undoes our own count.
         unsafe { bindings::pagefault_enable() }
@@ -151,6 +152,7 @@ impl NoFsReclaim {
 }
 
 impl Drop for NoFsReclaim {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: This only restores the flag that `enter` saved, on the same task.
         unsafe { bindings::memalloc_nofs_restore(self.0) }

@@ -37,6 +37,8 @@ pub enum Benchmark {
     Allocate,
     /// Mount after a crash, with 1,000 files and with 1,000,000. It has no peer
     Mount,
+    /// mkfs and fsck beside those of the peers, and the demotion of many small files
+    Tools,
     /// Grow 530 files at once with each of nine window functions, and on both peers
     Prealloc,
     /// Allocate on a fresh and on an aged volume. It has no peer
@@ -55,7 +57,10 @@ impl Benchmark {
     pub fn is_in_suite(self) -> bool {
         use Benchmark::*;
 
-        !matches!(self, Mount | Prealloc | Ageing | Acl | Tier | Replicate)
+        !matches!(
+            self,
+            Mount | Tools | Prealloc | Ageing | Acl | Tier | Replicate
+        )
     }
 
     /// The benchmarks for which `is_offered` holds.

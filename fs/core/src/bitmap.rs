@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::format::{Map, GROUP_BLOCKS};
 use crate::geometry::{group_start, Geometry};
 use crate::platform::{Media, MediaExt};
-use crate::units::{Block, Extent};
+use crate::units::{Addr, Block, Extent};
 use core::iter;
 use zerocopy::little_endian::U64;
 
@@ -64,12 +64,16 @@ pub(crate) fn mark(
     extent: Extent,
     value: bool,
 ) -> Result {
-    for (base, mask) in words(extent) {
-        let at = geometry.map_word(map, base);
-        let old = media.load(at)?;
-        let new = if value { old | mask } else { old & !mask };
-        media.put(at, &new.to_le_bytes());
-    }
+    words(extent)
+        .try_for_each(|(base, mask)| mark_word(media, geometry.map_word(map, base), mask, value))
+}
+
+/// As [`mark`], for the bits of `mask` in the word at `at`.
+#[inline(always)]
+pub(crate) fn mark_word(media: &impl Media, at: Addr, mask: u64, value: bool) -> Result {
+    let old = media.load(at)?;
+    let new = if value { old | mask } else { old & !mask };
+    media.put(at, &new.to_le_bytes());
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use crate::bitmap;
 use crate::error::{Error, Result};
 use crate::format::Map;
 use crate::geometry::Geometry;
-use crate::platform::{Array, Media, Platform};
+use crate::platform::{Media, Platform};
 use crate::units::{Addr, Block, BLOCK_SIZE};
 use core::mem::size_of_val;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -79,7 +79,7 @@ impl<P: Platform> Disk<P> {
     /// Fills `buffer` from the cold device, starting `offset` bytes into the block `first`.
     pub(crate) fn read_cold(&self, first: Block, offset: usize, buffer: &mut [u8]) -> Result {
         let len = (offset + buffer.len()).next_multiple_of(BLOCK_SIZE);
-        let mut blocks = P::Array::filled(len, 0)?;
+        let mut blocks = P::zeroed(len)?;
         self.media.read_cold(first, &mut blocks)?;
         buffer.copy_from_slice(&blocks[offset..][..buffer.len()]);
         Ok(())

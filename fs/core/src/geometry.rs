@@ -6,7 +6,7 @@ use crate::format::{
     LaneState, Map, Pointer, BACKUP_SUPERBLOCK, GROUP_BLOCKS, JOURNAL_START, LANE_BLOCKS, MAPS,
     MAX_BLOCKS, MAX_LANES, MIN_BLOCKS, SUPERBLOCK,
 };
-use crate::units::{Addr, Block, Extent, BLOCK_BYTES};
+use crate::units::{Addr, Block, Extent};
 use core::mem::size_of;
 
 /// A layout whose parts fit the volume and do not overlap.
@@ -110,7 +110,7 @@ impl Geometry {
         self.blocks - self.fixed().iter().map(|extent| extent.len).sum::<u64>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_allocatable(&self, block: Block) -> bool {
         (self.head.len..self.blocks).contains(&block.0)
             && block != BACKUP_SUPERBLOCK
@@ -119,7 +119,7 @@ impl Geometry {
     }
 
     /// Whether a file may have its data in `block`, on either device.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn may_hold_data(&self, block: Block) -> bool {
         self.is_allocatable(block) || self.cold_data().contains(block)
     }
@@ -139,7 +139,7 @@ impl Geometry {
     }
 
     /// Whether a pointer from media is a hole or is safe to follow.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admits(&self, pointer: Pointer) -> bool {
         pointer.is_null() || (pointer.is_well_formed() && self.may_hold_data(pointer.block()))
     }
@@ -160,16 +160,15 @@ impl Geometry {
     }
 
     /// The word of `map` that holds the bit of `block`. A cold block has only [`Map::Used`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn map_word(&self, map: Map, block: Block) -> Addr {
         let group = block.on_device() / GROUP_BLOCKS;
-        let bitmap = if block.is_cold() {
-            self.cold_map.start + group
+        let (first, index) = if block.is_cold() {
+            (self.cold_map.start, group)
         } else {
-            self.maps.start + (group * MAPS + map as u64)
+            (self.maps.start, group * MAPS + map as u64)
         };
-        // No block has more than 40 bits, so this cannot overflow.
-        Addr((bitmap.0 << BLOCK_BYTES.ilog2()) | (block.0 % GROUP_BLOCKS / 64 * 8))
+        Addr(Block(first.on_device() + index).addr().0 + block.0 % GROUP_BLOCKS / 64 * 8)
     }
 
     #[inline]

@@ -47,8 +47,7 @@ enum Destination {
 }
 
 impl<P: Platform> Volume<P> {
-    /// Creates an inode under a new name.
-    #[inline(always)]
+    /// Builds an inode and [adds](Self::add_inode) it.
     pub fn create(
         &self,
         reservation: &Reservation<'_, P>,
@@ -58,20 +57,20 @@ impl<P: Platform> Volume<P> {
         now: Time,
     ) -> Result<Inode> {
         let mut inode = new.build(new.kind()?, now);
-        self.add_inode(reservation, dir, name, new, &mut inode)?;
+        self.add_inode(reservation, dir, name, new, &mut inode, now)?;
         Ok(inode)
     }
 
-    /// Commits `inode`, which came from `new`, and its name. This is apart so that the inode, which is
-    /// large, can be built where the caller wants it.
+    /// Creates `inode`, which was [built](NewInode::build) from `new`, under a new name.
     #[inline(never)]
-    fn add_inode(
+    pub fn add_inode(
         &self,
         reservation: &Reservation<'_, P>,
         dir: &mut Inode,
         name: &[u8],
         new: &NewInode<'_>,
         inode: &mut Inode,
+        now: Time,
     ) -> Result {
         let mut bucket = Bucket::empty(dir.ino);
         let slot = self.find_slot(reservation, dir, name, ReserveClass::Grow, &mut bucket)?;
@@ -80,7 +79,7 @@ impl<P: Platform> Volume<P> {
                 allocation.update.record.parent = dir.ino.0.into();
             }
             let mut txn = self.begin()?;
-            let mut parent = DirectoryUpdate::new(dir, allocation.inode.ctime);
+            let mut parent = DirectoryUpdate::new(dir, now);
             parent.insert(&mut txn, &mut bucket, slot, name, allocation.inode.entry())?;
             allocation.log(&mut txn)?;
             parent.update.commit(txn, dir)

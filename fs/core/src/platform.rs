@@ -36,6 +36,16 @@ pub trait Media {
     #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn flush(&self, at: Addr, len: usize);
 
+    /// Stores and flushes.
+    // The crash explorer tells flushes apart by their callers.
+    #[cfg_attr(feature = "check", track_caller)]
+    #[cfg_attr(feature = "sites", deprecated = "a site", allow(deprecated))]
+    #[inline]
+    fn put(&self, at: Addr, bytes: &[u8]) {
+        self.store(at, bytes);
+        self.flush(at, bytes.len());
+    }
+
     /// Writes non-temporally, and flushes the ends if they go through the cache.
     #[cfg_attr(feature = "sites", deprecated = "a site")]
     fn stream(&self, at: Addr, bytes: &[u8]);
@@ -105,16 +115,6 @@ pub(crate) trait MediaExt: Media {
         let mut value = T::new_zeroed();
         self.read(at, value.as_mut_bytes())?;
         Ok(value)
-    }
-
-    /// Stores and flushes.
-    // The crash explorer tells flushes apart by their callers.
-    #[cfg_attr(feature = "check", track_caller)]
-    #[cfg_attr(feature = "sites", deprecated = "a site", allow(deprecated))]
-    #[inline(always)]
-    fn put(&self, at: Addr, bytes: &[u8]) {
-        self.store(at, bytes);
-        self.flush(at, bytes.len());
     }
 
     /// Whether the block that holds `at` is known to be poisoned.
@@ -264,6 +264,11 @@ pub trait Platform: Sized + 'static {
 
     /// Continues a CRC-32C from `state`, with no inversion before or after.
     fn crc32c(state: u32, bytes: &[u8]) -> u32;
+
+    /// An array of `len` zero bytes.
+    fn zeroed(len: usize) -> Result<Self::Array<u8>> {
+        Array::filled(len, 0)
+    }
 
     /// A small number that tends to differ between threads that run at the same time.
     fn cpu() -> usize;

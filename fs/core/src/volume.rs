@@ -4,9 +4,7 @@
 
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::{
-    struct_checksum, VolumeState, INODE_SLOTS, LABEL_MAX, STATE_BLOCK, SUPERBLOCK,
-};
+use crate::format::{struct_checksum, VolumeState, FANOUT, LABEL_MAX, STATE_BLOCK, SUPERBLOCK};
 use crate::geometry::Geometry;
 use crate::inode::Inode;
 use crate::inode_table::InodeTable;
@@ -23,6 +21,9 @@ use crate::units::{Ino, Time};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
 
+/// How many empty files with short names take one block, with their entries in a directory.
+const INODES_PER_BLOCK: u64 = 12;
+
 /// How full a volume is. The emergency reserve counts as neither total nor free.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Usage {
@@ -32,7 +33,7 @@ pub struct Usage {
     pub free_blocks: u64,
     /// Inodes that exist.
     pub inodes: u64,
-    /// Inodes that the free blocks could hold.
+    /// Empty files that the free blocks could hold.
     pub free_inodes: u64,
 }
 
@@ -192,17 +193,31 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
-    /// How full the volume is.
-    pub fn usage(&self) -> Usage {
+    /// How full the volume is, if it `may_demote` more data or else if it has none that could move.
+    pub fn usage_if(&self, may_demote: bool) -> Usage {
         self.allocator().reclaim_unpinned();
         let [fast, cold] = [Tier::Fast, Tier::Cold].map(|tier| self.tier_usage(tier));
-        let free_blocks = fast.free + cold.free.saturating_sub(self.allocator().overdraft());
+        let (inodes, overdraft) = (self.inodes.count(), self.allocator().overdraft());
+        let free_blocks = fast.free + cold.free.saturating_sub(overdraft);
+        // Inodes, directories and nodes stay in persistent memory.
+        let most_for_metadata = if may_demote {
+            free_blocks
+                .min(fast.blocks.saturating_sub(inodes / INODES_PER_BLOCK))
+                .max(fast.free)
+        } else {
+            fast.free
+        };
         Usage {
             blocks: fast.blocks + cold.blocks,
-            free_blocks,
-            inodes: self.inodes.count(),
-            free_inodes: free_blocks.min(fast.blocks) * (INODE_SLOTS - 1),
+            free_blocks: free_blocks.min(most_for_metadata * FANOUT),
+            inodes,
+            free_inodes: most_for_metadata * INODES_PER_BLOCK,
         }
+    }
+
+    /// How full the volume is.
+    pub fn usage(&self) -> Usage {
+        self.usage_if(true)
     }
 
     /// How full a tier is. The emergency reserve counts as neither total nor free, and so does the

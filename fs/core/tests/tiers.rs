@@ -69,7 +69,8 @@ impl Subject {
     /// Returns how many pages moved, and how many requests that took.
     fn move_to(&mut self, to: Tier) -> Result<(u64, u64)> {
         let (volume, before) = (&self.volume, self.volume.media().cold_requests());
-        let planned = volume.plan_move(&self.inode, Page(0)..Page(FANOUT), to, &mut self.buffer)?;
+        let mut planned = volume.start_move(to, &mut self.buffer);
+        assert!(planned.add(&self.inode, Page(0)..Page(FANOUT))?);
         let moved = planned
             .transfer(&volume.reservation())?
             .commit(&mut self.inode)?;

@@ -27,6 +27,8 @@
 
 /* Persistent memory. */
 
+CONSTANT(int, EX_TYPE_DEFAULT_MCE_SAFE);
+
 bool amfs_shim_bdev_is_dax(struct block_device *bdev)
 {
 	return blk_queue_dax(bdev_get_queue(bdev));
@@ -100,21 +102,6 @@ void amfs_shim_get_dax_page(struct page *page)
 void amfs_shim_put_page(struct page *page)
 {
 	put_page(page);
-}
-
-/* copy_mc_to_kernel() may move single bytes, which would tear a concurrent store. */
-int amfs_shim_load_mc(const u64 *source, u64 *value)
-{
-	int error = -EIO;
-
-	asm volatile("1:	movq %[source], %[value]\n"
-		     "	xorl %[error], %[error]\n"
-		     "2:\n"
-		     _ASM_EXTABLE_TYPE(1b, 2b, EX_TYPE_DEFAULT_MCE_SAFE)
-		     : [error] "+r" (error), [value] "=&r" (*value)
-		     : [source] "m" (*source)
-		     : "memory");
-	return error;
 }
 
 /* How many of @count frames from @pfn on come before the first that has a reference. */
@@ -551,11 +538,6 @@ void amfs_shim_memalloc_nofs_restore(unsigned int flags)
 u64 __percpu *amfs_shim_alloc_percpu_u64s(size_t count)
 {
 	return __alloc_percpu(array_size(count, sizeof(u64)), __alignof__(u64));
-}
-
-void amfs_shim_this_cpu_add_u64(u64 __percpu *counter, u64 amount)
-{
-	this_cpu_add(*counter, amount);
 }
 
 u64 amfs_shim_per_cpu_sum_u64(u64 __percpu *counter)

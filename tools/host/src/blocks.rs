@@ -12,7 +12,7 @@ use std::fs::File;
 use std::io;
 use std::mem::take;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 /// How many unchanged blocks of a file are kept.
 const CACHED_BLOCKS: usize = 4096;
@@ -104,6 +104,16 @@ impl Blocks {
             self.changed.insert(block, old);
         }
         self.changed.get_mut(&block).map(Arc::make_mut)
+    }
+
+    /// Fills a block with zeros. That takes no memory, and no write if the block has only zeros already.
+    pub(crate) fn clear(&mut self, block: Block) {
+        static ZEROS: LazyLock<Arc<Content>> = LazyLock::new(|| Arc::new([0; BLOCK_SIZE]));
+        if self.get(block) != Some(&ZEROS) {
+            self.cached.remove(&block);
+            self.healing = self.poisoned.take(&block).or(self.healing);
+            self.changed.insert(block, ZEROS.clone());
+        }
     }
 
     /// Makes the changed blocks durable in the file.

@@ -211,7 +211,13 @@ impl Media for Image {
     }
 
     fn zero(&self, at: Addr, len: usize) {
-        self.write(at, len, |piece, _| piece.fill(0));
+        for (block, bytes, _) in self.pieces(at, len).into_iter().flatten() {
+            if bytes.len() == BLOCK_SIZE {
+                self.state().blocks.clear(block);
+            } else {
+                self.store(block.addr() + bytes.start as u64, &[0; BLOCK_SIZE][bytes]);
+            }
+        }
     }
 
     fn copy(&self, from: Addr, to: Addr, len: usize) -> Result {
@@ -232,7 +238,6 @@ impl Media for Image {
         }
     }
 
-    #[inline]
     #[inline]
     fn unpoisoned_len(&self, extent: Extent) -> u64 {
         if self.has_met_poison.load(Relaxed) {

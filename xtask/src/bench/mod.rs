@@ -5,6 +5,7 @@
 mod prealloc;
 mod replicate;
 mod tier;
+mod tools;
 
 use std::fs::File;
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -140,6 +141,7 @@ pub fn main(args: &Args) -> Result<()> {
         report[name.to_string()] = match name {
             Benchmark::Dirs => dirs(&machine, args)?,
             Benchmark::Mount => mounts(&machine, args)?,
+            Benchmark::Tools => tools::run(&machine, args)?,
             Benchmark::Prealloc => prealloc::growth(&machine, args)?,
             Benchmark::Ageing => prealloc::ageing(&machine, args)?,
             Benchmark::Acl => acls(&machine, args)?,

@@ -5,13 +5,14 @@ use std::rc::Rc;
 
 use amfs_abi::PAGE;
 use amfs_bench_common::Noise;
+use amfs_mapping::Mapping;
 use anyhow::{ensure, Result};
 use rustix::fs::{fallocate, syncfs, unlinkat, AtFlags, FallocateFlags};
 
 use super::allocate::Grow;
 use super::names::holds;
 use super::sizes::MappedFile;
-use crate::call::{Call, Round};
+use crate::call::{Call, Place, Round};
 use crate::plan::{size_name, Plan, Setup, Work, MIB};
 
 const APPEND: &str = "append 4 KiB, fsync";
@@ -37,7 +38,7 @@ const WAYS: [(Method, usize, bool); 7] = [
     (Method::Store, PAGE, true),
 ];
 
-const CALLS: [Call; 2] = [
+const CALLS: [Call; 3] = [
     Call {
         label: "write 1 MiB into allocated space",
         goal: 1.8,
@@ -55,19 +56,33 @@ const CALLS: [Call; 2] = [
         },
     },
     Call {
+        label: "delete 128 MiB that has been mapped, syncfs",
+        goal: 0.7,
+        start: |place| delete(place, true),
+    },
+    Call {
         label: "delete 128 MiB, syncfs",
         goal: 0.7,
-        start: |place| {
-            place.filled("file", 128 * MIB * place.times)?;
-            let check = holds(&place, Vec::new());
-            Round::of(1, move |_| {
-                unlinkat(&place.directory, "file", AtFlags::empty())?;
-                Ok(syncfs(&place.directory)?)
-            })?
-            .checked(check)
-        },
+        start: |place| delete(place, false),
     },
 ];
+
+fn delete(place: Place<'_>, is_mapped: bool) -> Result<Round<'_>> {
+    let size = 128 * MIB * place.times;
+    let file = place.filled("file", size)?;
+    if is_mapped {
+        let mapping = Mapping::shared(&file, size)?;
+        (0..size)
+            .step_by(PAGE)
+            .for_each(|offset| _ = mapping.load(offset));
+    }
+    let check = holds(&place, Vec::new());
+    Round::of(1, move |_| {
+        unlinkat(&place.directory, "file", AtFlags::empty())?;
+        Ok(syncfs(&place.directory)?)
+    })?
+    .checked(check)
+}
 
 fn label((method, len, is_random): (Method, usize, bool)) -> String {
     let method = match method {

@@ -69,6 +69,7 @@ impl Summary {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn decode(stored: &AclSummary) -> Option<Self> {
         let rights = |index: usize| Rights::from_bits(stored.bounds[index].get());
         let bounds = |class: usize| {

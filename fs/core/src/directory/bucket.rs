@@ -8,7 +8,7 @@ use crate::format::{
     struct_checksum, BucketHeader, EntryHeader, CELLS, CELL_SIZE, NAME_MAX, TAG_CONTINUED, TAG_FREE,
 };
 use crate::kind::Kind;
-use crate::platform::{Array, Media, MediaExt, Platform};
+use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Addr, Block, Ino};
 use crate::volume::Volume;
 use core::iter;
@@ -37,21 +37,31 @@ pub(super) fn cell_addr(block: Block, cell: usize) -> Addr {
     block.addr() + (size_of::<BucketHeader>() + cell * CELL_SIZE) as u64
 }
 
-/// The top bit of some lane of `word` if any is zero, and else 0. `ones` has a 1 in each lane.
-#[inline]
-fn zero_lanes(word: u64, ones: u64, lane_bits: u32) -> u64 {
-    word.wrapping_sub(ones) & !word & (ones << (lane_bits - 1))
+/// The top bit of each lane that is zero in any of `words`, and perhaps of lanes above such a one.
+/// `ones` has a 1 in each lane.
+#[inline(always)]
+fn zero_lanes(words: impl IntoIterator<Item = u64>, ones: u64) -> u64 {
+    let borrows = words
+        .into_iter()
+        .fold(0, |all, word| all | (word.wrapping_sub(ones) & !word));
+    borrows & ones.rotate_right(1)
 }
 
 /// Whether a name can be in a directory.
-#[inline]
+#[inline(always)]
 pub(super) fn is_valid_name(name: &[u8]) -> bool {
     const ONES: u64 = u64::MAX / 0xff;
-    let (words, rest) = <[U64]>::ref_from_prefix(name).unwrap_or((&[], name));
-    let has = |word: &U64, byte: u8| zero_lanes(word.get() ^ (ONES * u64::from(byte)), ONES, 8);
-    !matches!(name, b"" | b"." | b"..")
-        && words.iter().all(|word| has(word, b'/') | has(word, 0) == 0)
-        && rest.iter().all(|&byte| byte != b'/' && byte != 0)
+    let is_clean = |word: &[u8]| {
+        let word = U64::read_from_bytes(word).map_or(0, U64::get);
+        zero_lanes([word, word ^ (ONES * u64::from(b'/'))], ONES) == 0
+    };
+    match name.last_chunk::<8>() {
+        Some(last) => is_clean(last) && name.chunks_exact(8).all(is_clean),
+        None => {
+            !matches!(name, b"" | b"." | b"..")
+                && name.iter().all(|&byte| byte != b'/' && byte != 0)
+        }
+    }
 }
 
 /// Room for any entry.
@@ -120,13 +130,15 @@ impl<'a> RawEntry<'a> {
     /// Checks the entry of `dir` at the start of `bytes`, which have been read from `at`.
     #[inline(always)]
     fn parse<P: Platform>(volume: &Volume<P>, dir: Ino, at: Addr, bytes: &'a [u8]) -> Result<Self> {
-        let is_valid = |raw: &Self| {
-            raw.bytes
-                .starts_with(struct_checksum::<P>(dir.0, raw.bytes).as_bytes())
-                && is_valid_name(raw.name())
-        };
-        (Self::decode(bytes).filter(is_valid))
-            .ok_or_else(|| volume.media().corrupt("damaged directory entry", at))
+        match Self::decode(bytes) {
+            Some(raw)
+                if bytes.starts_with(struct_checksum::<P>(dir.0, raw.bytes).as_bytes())
+                    && is_valid_name(raw.name()) =>
+            {
+                Ok(raw)
+            }
+            _ => Err(volume.media().corrupt("damaged directory entry", at)),
+        }
     }
 
     #[inline]
@@ -149,7 +161,7 @@ pub(crate) struct Cells<P: Platform> {
 
 impl<P: Platform> Cells<P> {
     pub(crate) fn read(volume: &Volume<P>, dir: Ino, block: Block, count: usize) -> Result<Self> {
-        let mut bytes = P::Array::filled(count * CELL_SIZE, 0)?;
+        let mut bytes = P::zeroed(count * CELL_SIZE)?;
         volume.media().read(cell_addr(block, 0), &mut bytes)?;
         Ok(Self { dir, block, bytes })
     }
@@ -260,17 +272,27 @@ impl Bucket {
     #[inline(never)]
     fn next_tagged(&self, tag: u16, from: usize) -> Option<usize> {
         const ONES: u64 = u64::MAX / 0xffff;
+        const GROUP: usize = 6;
         let wanted = ONES * u64::from(tag);
-        let has_tag = |word: &U64| zero_lanes(word.get() ^ wanted, ONES, 16) != 0;
-        let mut first = from / 4;
-        loop {
-            first += self.words().get(first..)?.iter().position(has_tag)?;
-            let is_tagged = |&cell: &usize| self.header.tags[cell] == tag;
-            if let Some(cell) = (from.max(4 * first)..4 * (first + 1)).find(is_tagged) {
-                return Some(cell);
+        // Whole groups of words are tested at once, which takes no branch for each word.
+        let groups: &[[U64; GROUP]; CELLS / 4 / GROUP] = transmute_ref!(self.words());
+        for (group, words) in groups.iter().enumerate() {
+            if zero_lanes(words.iter().map(|word| word.get() ^ wanted), ONES) == 0 {
+                continue;
             }
-            first += 1;
+            for (index, word) in words.iter().enumerate() {
+                // Lanes above a match can seem to match too.
+                let mut lanes = zero_lanes([word.get() ^ wanted], ONES);
+                while lanes != 0 {
+                    let cell = 4 * (group * GROUP + index) + lanes.trailing_zeros() as usize / 16;
+                    if cell >= from && self.header.tags[cell] == tag {
+                        return Some(cell);
+                    }
+                    lanes &= lanes - 1;
+                }
+            }
         }
+        None
     }
 
     /// The entries that may have `hash`.

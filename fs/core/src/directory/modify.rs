@@ -98,13 +98,13 @@ pub(crate) struct DirectoryUpdate {
 impl DirectoryUpdate {
     #[inline(always)]
     pub(crate) fn new(dir: &Inode, now: Time) -> Self {
-        let mut update = InodeUpdate::new(dir);
-        update.set_ctime(now);
-        update.record.mtime = now.into();
-        Self {
+        let mut this = Self {
             ino: dir.ino,
-            update,
-        }
+            update: InodeUpdate::new(dir),
+        };
+        this.update.set_ctime(now);
+        this.update.record.mtime = now.into();
+        this
     }
 
     pub(crate) fn insert<P: Platform>(

@@ -158,7 +158,7 @@ impl<P: Platform> Volume<P> {
 
     /// Steps 2 to 5 for one file whose changes an operation has made already, in a transaction that may
     /// hold stores of the operation's own.
-    #[inline]
+    #[inline(always)]
     pub(super) fn commit_with(
         &self,
         txn: Transaction<'_, P>,

@@ -35,7 +35,7 @@ pub(crate) struct CowContext<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> CowContext<'a, P> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         volume: &'a Volume<P>,
         reservation: &'a Reservation<'a, P>,
@@ -52,7 +52,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn run(&self, page: Page, max: u64) -> Result<Run> {
         self.inode.shadow.run(self.volume.disk(), page, max)
     }
@@ -92,7 +92,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     }
 
     /// As [`Shadow::replace`](crate::shadow::Shadow::replace).
-    #[inline]
+    #[inline(always)]
     pub(crate) fn replace(&mut self, page: Page, old: Run, new: Run) -> Result {
         self.writes.exist = true;
         let nodes = self.nodes(self.node_class);
@@ -116,7 +116,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
 
     /// Removes the blocks that a truncation has [left behind](Inode::truncated_from), if they begin
     /// before byte `end`. It must precede any change that could show them again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish_truncation(&mut self, end: u64) -> Result {
         if let Some(first) = self
             .inode
@@ -130,7 +130,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     }
 
     /// Commits `update`, which publishes the shadow if it [includes](InodeUpdate::new) that.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn commit(&mut self, update: &mut InodeUpdate) -> Result {
         let mut txn = self.volume.begin()?;
         // An append may have written in place, and left the tree as it was.
@@ -141,7 +141,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     }
 
     /// Commits the changes, unless they belong to a write section.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn publish(&mut self) -> Result {
         if self.inode.section.is_some() {
             return Ok(());
@@ -150,7 +150,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     }
 
     /// Sets the times, and [publishes](Self::publish).
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish(mut self, now: Time) -> Result {
         self.volume.touch(self.inode, now);
         self.publish()
@@ -163,7 +163,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
 }
 
 impl<P: Platform> Drop for CowContext<'_, P> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.writes.fence();
         if self.inode.section.is_none() {

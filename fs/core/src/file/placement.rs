@@ -12,13 +12,18 @@ use crate::units::{Block, Page};
 
 impl<'a, P: Platform> CowContext<'a, P> {
     /// Allocates blocks for the first one or more pages of `old`, the run at `page`.
+    #[inline(always)]
     pub(super) fn allocate_for(
         &mut self,
         page: Page,
         old: Run,
         class: ReserveClass,
     ) -> Result<NewExtent<'a, P>> {
-        let goal = self.goal(page)?;
+        let goal = match self.inode.window.next_block(page) {
+            Some(next) if old.first.is_null() => Some(next),
+            // The page follows the one before it already, so its own block is in the way.
+            _ => self.goal(page)?.filter(|&goal| goal != old.first.block()),
+        };
         let place = if old.first.is_null() && self.grows_into(page, goal.is_some())? {
             let window = &mut self.inode.window;
             Place::Growth { window, page, goal }
@@ -30,6 +35,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     }
 
     /// The block after that of the page before, unless that is cold.
+    #[inline(always)]
     pub(super) fn goal(&self, page: Page) -> Result<Option<Block>> {
         let Some(before) = page.0.checked_sub(1) else {
             return Ok(None);

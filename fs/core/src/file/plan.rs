@@ -46,7 +46,7 @@ impl Inode {
     }
 
     /// The class of a block that takes the place of `old`, which a section may be able to free at once.
-    #[inline]
+    #[inline(always)]
     fn class_for(&self, old: Pointer, is_freed_at_once: bool) -> ReserveClass {
         // A section or a snapshot keeps the old block too, for as long as it likes.
         let is_kept = !is_freed_at_once && (self.section.is_some() || self.snapshots > 0);
@@ -66,7 +66,7 @@ impl Inode {
 
 impl<P: Platform> Volume<P> {
     /// Decides how to write from `position` on, for up to `max` pages.
-    #[inline]
+    #[inline(always)]
     pub(super) fn plan_write(&self, inode: &Inode, position: u64, max: u64) -> Result<Plan> {
         let page = Page::holding(position);
         let mut run = inode
@@ -112,7 +112,7 @@ impl<P: Platform> Volume<P> {
 
     /// How many blocks of `extent` come before the first that is cold, poisoned or in a snapshot.
     /// Every change to a block in place is limited by this.
-    #[inline]
+    #[inline(always)]
     pub(super) fn writable_blocks(&self, inode: &Inode, extent: Extent) -> u64 {
         if extent.start.is_cold() {
             return 0;

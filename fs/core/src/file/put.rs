@@ -6,7 +6,7 @@ use super::plan::Plan;
 use super::CowContext;
 use crate::error::Result;
 use crate::format::FANOUT;
-use crate::platform::{Array, Media, Platform, Source};
+use crate::platform::{Media, Platform, Source};
 use crate::space::{NewExtent, ReserveClass};
 use crate::tree::{left_in_leaf, Run};
 use crate::units::{Addr, Block, Extent, Page, BLOCK_BYTES, BLOCK_SIZE};
@@ -71,6 +71,7 @@ impl<P: Platform> CowContext<'_, P> {
 
     /// Reserves one extent for the whole chunk of the file at `first`. Returns false if any of its pages
     /// can be written in place, or if there is too little space.
+    #[inline(never)]
     fn reserve_chunk(&self, first: Page) -> Result<bool> {
         let (mut page, end, mut class) = (first, first + FANOUT, ReserveClass::Overwrite);
         while page < end {
@@ -87,6 +88,7 @@ impl<P: Platform> CowContext<'_, P> {
     }
 
     /// Writes a chunk whose old blocks are scattered, so that the new ones are not.
+    #[inline(never)]
     fn put_chunk(
         &mut self,
         first: Page,
@@ -132,7 +134,7 @@ impl<P: Platform> CowContext<'_, P> {
 
     /// Makes `extent`, which holds `bytes` of the file already, the blocks of their pages in the place
     /// of `old`. The rest of the first and last page keeps its content.
-    #[inline]
+    #[inline(always)]
     fn install(
         &mut self,
         old: Run,
@@ -170,6 +172,7 @@ impl<P: Platform> CowContext<'_, P> {
 
     /// Gives the blocks from `to` on the `bytes` that `old`, the run at `page`, reads as. They lie
     /// within one block.
+    #[inline(never)]
     fn carry_over(
         &self,
         page: Page,
@@ -187,7 +190,7 @@ impl<P: Platform> CowContext<'_, P> {
             _ if source.copy_cached(media, in_file, at) => {}
             _ => {
                 let (index, offset) = (bytes.start / BLOCK_BYTES, bytes.start % BLOCK_BYTES);
-                let mut kept = P::Array::filled(len, 0)?;
+                let mut kept = P::zeroed(len)?;
                 self.volume
                     .disk()
                     .read_cold(from + index, offset as usize, &mut kept)?;
@@ -232,7 +235,7 @@ impl<P: Platform> CowContext<'_, P> {
     }
 
     /// Prepares the last block for the file to grow to `size`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn zero_tail(&mut self, size: u64) -> Result {
         let old = self.inode.size;
         if size <= old || old % BLOCK_BYTES == 0 {

@@ -7,11 +7,11 @@
 
 use super::CowContext;
 use crate::error::Result;
-use crate::format::Pointer;
+use crate::format::{Pointer, FANOUT};
 use crate::inode::{Inode, InodeUpdate};
-use crate::platform::{MediaExt, Platform};
+use crate::platform::{Media, Platform};
 use crate::space::ReserveClass;
-use crate::tree::{BlockCounts, Run};
+use crate::tree::{slot_addr, BlockCounts, Run};
 use crate::units::{Addr, Page};
 use crate::volume::Volume;
 use core::iter;
@@ -40,7 +40,10 @@ impl<P: Platform> Volume<P> {
         V: Iterator<Item = Relocation>,
     {
         let slots_of = |root: Pointer| -> Result<Option<Addr>> {
-            Ok(self.tree(root).leaf_slot(first)?.map(|(_, at, _)| at))
+            Ok(self
+                .tree(root)
+                .leaf(first)?
+                .map(|leaf| slot_addr(leaf, first.0 % FANOUT)))
         };
         let live_slots = slots_of(inode.live().node())?;
         let private_slots = slots_of(inode.shadow.root())?.filter(|&at| Some(at) != live_slots);

@@ -68,7 +68,7 @@ impl<P: Platform> Volume<P> {
         let mut cow = CowContext::new(self, reservation, inode)?;
         cow.finish_truncation(bytes.end)?;
         cow.zero_tail(position)?;
-        if !reservation.accepts_short_write() {
+        if !reservation.accepts_short_write() && position % BLOCK_BYTES + len as u64 > BLOCK_BYTES {
             cow.reserve_for_write(bytes)?;
         }
         let may_stop =
@@ -120,7 +120,7 @@ impl<P: Platform> Volume<P> {
             source.copy_to_slice(txn.store_in_place(at, len)?)?;
         }
         self.touch(inode, now);
-        let mut update = InodeUpdate::new(inode);
+        let mut update = InodeUpdate::with_content(inode);
         update.record.size = inode.size.max(end).into();
         self.commit_with(txn, inode, &mut update)?;
         Ok(true)
@@ -128,15 +128,14 @@ impl<P: Platform> Volume<P> {
 }
 
 impl<P: Platform> CowContext<'_, P> {
-    /// Finds out before anything is copied whether a write of `bytes` fits, and how much it lacks.
+    /// Finds out before anything is copied whether a write of several pages fits, and how much it lacks.
+    #[inline(never)]
     fn reserve_for_write(&self, bytes: Range<u64>) -> Result {
         use ReserveClass::*;
 
         let pages = Page::covering(&bytes);
         let available = self.volume.allocator().available_to(Unmovable);
-        if pages.start + 1 == pages.end
-            || available >= pages.end.0 - pages.start.0 + MAX_WRITE_NODES
-        {
+        if available >= pages.end.0 - pages.start.0 + MAX_WRITE_NODES {
             return Ok(());
         }
         // The classes that must leave most come first, or they would use the blocks of the others.
@@ -186,6 +185,7 @@ impl<P: Platform> CowContext<'_, P> {
     }
 
     /// Writes at least one byte, and extends the file over what it wrote.
+    #[inline(always)]
     fn write_some(
         &mut self,
         position: u64,
@@ -193,6 +193,9 @@ impl<P: Platform> CowContext<'_, P> {
         source: &mut dyn Source<P::Media>,
     ) -> Result<usize> {
         let pages = Page::covering(&(position..position + len as u64));
+        self.inode
+            .shadow
+            .find_leaf(self.volume.disk(), pages.start)?;
         let plan = self
             .volume
             .plan_write(self.inode, position, pages.end.0 - pages.start.0)?;

@@ -134,6 +134,12 @@ impl Inode {
         self.record.flags.get() & FLAG_PINNED != 0
     }
 
+    /// Whether free blocks may be set aside for its growth.
+    #[inline]
+    pub fn has_window(&self) -> bool {
+        self.window.is_open()
+    }
+
     /// The roots of its committed content.
     #[inline]
     pub(crate) fn live(&self) -> Roots<'_> {
@@ -141,14 +147,14 @@ impl Inode {
     }
 
     /// Notes that an abort would change `pages`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_changed(&mut self, pages: Range<Page>) {
         if let Some(changed) = &mut self.section {
             *changed = hull(changed.clone(), pages);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn resize(&mut self, size: u64) {
         if size != self.size {
             self.note_changed(Page::covering(&(self.size.min(size)..self.size.max(size))));

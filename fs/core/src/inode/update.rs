@@ -22,6 +22,8 @@ enum Scope {
     Tree,
     /// The shadow, the size and the times.
     Content,
+    /// As `Content`, and no other attribute changes.
+    OnlyContent,
     /// As `Content`, except that the content is dropped.
     Empty,
 }
@@ -46,55 +48,71 @@ impl InodeUpdate {
     /// Publishes the visible state too, unless that belongs to a write section.
     #[inline(always)]
     pub(crate) fn new(inode: &Inode) -> Self {
-        let mut update = Self::without_content(inode);
-        if inode.section.is_none() {
-            update.include_content(inode);
-        }
-        update
+        Self::with_scope(
+            inode,
+            if inode.section.is_none() {
+                Scope::Content
+            } else {
+                Scope::Nothing
+            },
+        )
     }
 
     /// Publishes nothing of the visible state.
     #[inline(always)]
     pub(crate) fn without_content(inode: &Inode) -> Self {
+        Self::with_scope(inode, Scope::Nothing)
+    }
+
+    /// Publishes the visible state. The caller may change only what precedes `entries` in the record.
+    #[inline(always)]
+    pub(crate) fn with_content(inode: &Inode) -> Self {
+        Self::with_scope(inode, Scope::OnlyContent)
+    }
+
+    /// Publishes a shadow in which blocks have only moved. No user can see a change.
+    pub(crate) fn with_tree(inode: &Inode) -> Self {
+        Self::with_scope(inode, Scope::Tree)
+    }
+
+    /// It is one expression, so that the record is copied only once.
+    #[inline(always)]
+    fn with_scope(inode: &Inode, scope: Scope) -> Self {
+        let (old, counts) = (&inode.record, inode.shadow.counts());
+        let (change, size, mtime, ctime, blocks, cold) = if scope >= Scope::Content {
+            let (mtime, ctime) = (inode.mtime.into(), inode.ctime.into());
+            (
+                inode.change.into(),
+                inode.size.into(),
+                mtime,
+                ctime,
+                counts.blocks.into(),
+                counts.cold.into(),
+            )
+        } else {
+            (
+                old.change, old.size, old.mtime, old.ctime, old.blocks, old.cold,
+            )
+        };
         Self {
-            record: inode.record,
+            record: InodeRecord {
+                change,
+                mtime,
+                ctime,
+                size,
+                blocks,
+                cold,
+                ..*old
+            },
             orphan_lane: inode.orphan_lane,
-            scope: Scope::Nothing,
+            scope,
             is_first: false,
             changed_len: 0,
         }
     }
 
-    /// Publishes the visible state.
-    #[inline(always)]
-    pub(crate) fn with_content(inode: &Inode) -> Self {
-        let mut update = Self::without_content(inode);
-        update.include_content(inode);
-        update
-    }
-
-    #[inline]
-    fn include_content(&mut self, inode: &Inode) {
-        let record = &mut self.record;
-        record.change = inode.change.into();
-        (record.mtime, record.ctime) = (inode.mtime.into(), inode.ctime.into());
-        record.size = inode.size.into();
-        record.blocks = inode.shadow.counts().blocks.into();
-        record.cold = inode.shadow.counts().cold.into();
-        inode.shadow.store_roots(record);
-        self.scope = Scope::Content;
-    }
-
-    /// Publishes a shadow in which blocks have only moved. No user can see a change.
-    pub(crate) fn with_tree(inode: &Inode) -> Self {
-        let mut update = Self::without_content(inode);
-        inode.shadow.store_roots(&mut update.record);
-        update.scope = Scope::Tree;
-        update
-    }
-
     /// Sets the change time, and asks for a change number.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set_ctime(&mut self, now: Time) {
         self.record.ctime = now.into();
         self.renumber();
@@ -102,7 +120,7 @@ impl InodeUpdate {
 
     /// Asks for a change number. [`log`](Self::log) gives one to any update whose number differs
     /// from the committed one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn renumber(&mut self) {
         self.record.change = self.record.change.get().wrapping_add(1).into();
     }
@@ -161,6 +179,7 @@ impl InodeUpdate {
         inode: &Inode,
     ) -> Result {
         if self.scope >= Scope::Tree {
+            inode.shadow.store_roots(&mut self.record);
             inode.shadow.log(txn, inode.live())?;
         }
         // A number is taken only in a lane, so that a mark can wait for all that are below it.
@@ -171,7 +190,10 @@ impl InodeUpdate {
         self.changed_len = if self.is_first {
             size_of::<InodeRecord>()
         } else {
-            changed_len(&self.record, &inode.record)
+            let may_change_rest = self.scope != Scope::OnlyContent
+                || self.record.cold != inode.record.cold
+                || inode.shadow.changes_inline_pointers();
+            changed_len(&self.record, &inode.record, may_change_rest)
         };
         txn.store(
             inode.ino.addr(),
@@ -180,7 +202,7 @@ impl InodeUpdate {
     }
 
     /// Commits a transaction in which no other inode takes part.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn commit<P: Platform>(
         &mut self,
         mut txn: Transaction<'_, P>,
@@ -194,15 +216,17 @@ impl InodeUpdate {
 }
 
 /// How many bytes at the start of two records hold all the words in which they differ.
-#[inline]
-fn changed_len(new: &InodeRecord, old: &InodeRecord) -> usize {
+#[inline(always)]
+fn changed_len(new: &InodeRecord, old: &InodeRecord, may_change_rest: bool) -> usize {
     const WORDS: usize = size_of::<InodeRecord>() / 8;
     /// What follows these words seldom changes.
     const BUSY: usize = offset_of!(InodeRecord, parent) / 8;
 
     let (new, old): (&[U64; WORDS], &[U64; WORDS]) = (transmute_ref!(new), transmute_ref!(old));
     let differ = |index: usize| new[index].get() ^ old[index].get();
-    let is_rest_same = (BUSY..WORDS).fold(0, |all, index| all | differ(index)) == 0;
+    let is_rest_same =
+        !may_change_rest || (BUSY..WORDS).fold(0, |all, index| all | differ(index)) == 0;
+    debug_assert!(!is_rest_same || new[BUSY..] == old[BUSY..]);
     let last = if is_rest_same {
         (0..BUSY).rfind(|&index| differ(index) != 0)
     } else {
@@ -213,13 +237,15 @@ fn changed_len(new: &InodeRecord, old: &InodeRecord) -> usize {
 
 impl Inode {
     /// Catches up with an update that has been committed.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn apply(&mut self, update: &InodeUpdate) {
         let record = &update.record;
         match update.scope {
             Scope::Nothing => {}
-            Scope::Tree | Scope::Content => self.shadow.note_published(),
-            Scope::Empty => self.shadow = Shadow::new(Roots::of(record), BlockCounts::of(record)),
+            Scope::Tree | Scope::Content | Scope::OnlyContent => self.shadow.note_published(),
+            Scope::Empty => self
+                .shadow
+                .reset(Roots::of(record), BlockCounts::of(record)),
         }
         if update.scope >= Scope::Content {
             self.size = record.size.get();

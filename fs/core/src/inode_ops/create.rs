@@ -62,7 +62,7 @@ impl NewInode<'_> {
 
     /// Its type, if it can be created.
     #[inline]
-    pub(crate) fn kind(&self) -> Result<Kind> {
+    pub fn kind(&self) -> Result<Kind> {
         let kind = Kind::of_mode(self.mode).ok_or(Error::Invalid)?;
         if self.target.len() > SYMLINK_MAX {
             return Err(Error::NameTooLong);
@@ -73,9 +73,10 @@ impl NewInode<'_> {
         Ok(kind)
     }
 
-    /// An inode that has no number until it is [allocated](Volume::allocate_inode).
+    /// An inode of that `kind`, which has no number until it is [added](Volume::add_inode). It is large,
+    /// and this lets the caller decide where it lies.
     #[inline(always)]
-    pub(crate) fn build(&self, kind: Kind, now: Time) -> Inode {
+    pub fn build(&self, kind: Kind, now: Time) -> Inode {
         Inode::new(Ino(0), kind, &self.record(now))
     }
 }
@@ -149,7 +150,26 @@ impl<P: Platform> Volume<P> {
         Ok(())
     }
 
-    /// Creates a regular file with no name, which [`link`](Self::link) can give it.
+    /// As [`add_inode`](Self::add_inode), for a regular file with no name, which [`link`](Self::link) can
+    /// give it.
+    #[inline(never)]
+    pub fn add_orphan(
+        &self,
+        reservation: &Reservation<'_, P>,
+        new: &NewInode<'_>,
+        inode: &mut Inode,
+    ) -> Result {
+        inode.require(Kind::Regular)?;
+        self.allocate_inode(reservation, inode, new, |allocation| {
+            allocation.update.record.links = 0.into();
+            let mut txn = self.begin()?;
+            allocation.log(&mut txn)?;
+            txn.commit();
+            Ok(())
+        })
+    }
+
+    /// Builds an inode and [adds it as an orphan](Self::add_orphan).
     pub fn create_orphan(
         &self,
         reservation: &Reservation<'_, P>,
@@ -157,14 +177,7 @@ impl<P: Platform> Volume<P> {
         now: Time,
     ) -> Result<Inode> {
         let mut inode = new.build(new.kind()?, now);
-        inode.require(Kind::Regular)?;
-        self.allocate_inode(reservation, &mut inode, new, |allocation| {
-            allocation.update.record.links = 0.into();
-            let mut txn = self.begin()?;
-            allocation.log(&mut txn)?;
-            txn.commit();
-            Ok(())
-        })?;
-        Ok(inode)
+        self.add_orphan(reservation, new, &mut inode)
+            .map(|()| inode)
     }
 }

@@ -19,7 +19,7 @@ pub(crate) use transaction::{Committed, Transaction, CACHE_LINE};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{LaneState, RECORD_MAX};
-use crate::platform::{Array, LockClass, Platform};
+use crate::platform::{LockClass, Platform};
 use crate::shards::Shards;
 use crate::space::Allocator;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -32,6 +32,7 @@ pub(crate) struct Lane<P: Platform> {
     /// Where a record is put together.
     buffer: P::Array<u8>,
     draft: transaction::Draft,
+    freed: record::Freed<P>,
 }
 
 const _: () = assert!(RECORD_MAX % CACHE_LINE == 0);
@@ -47,12 +48,13 @@ pub(crate) struct Journal<P: Platform> {
 impl<P: Platform> Journal<P> {
     pub(crate) fn new(allocator: Allocator<P>) -> Result<Self> {
         let lanes = Shards::new(allocator.disk.geometry.lanes, LockClass::Lane, |index| {
-            let buffer = Array::filled(RECORD_MAX, 0)?;
+            let buffer = P::zeroed(RECORD_MAX)?;
             Ok(Lane {
                 state: LaneState::new_zeroed(),
                 buffer,
                 index,
                 draft: Default::default(),
+                freed: record::Freed::new()?,
             })
         })?;
         Ok(Self {

@@ -6,7 +6,7 @@ use super::Journal;
 use crate::error::Result;
 use crate::format::{Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{Array, Media, MediaExt, Platform};
 use crate::space::BitWriter;
 use crate::tree::Tree;
 use crate::units::{Addr, Block, Extent};
@@ -22,6 +22,27 @@ pub(super) enum Op<'a> {
     Malformed,
 }
 
+/// The extents that a record has unpublished. If there are more than fit, they must be found again.
+pub(super) struct Freed<P: Platform> {
+    extents: P::Array<Extent>,
+    count: usize,
+}
+
+impl<P: Platform> Freed<P> {
+    pub(super) fn new() -> Result<Self> {
+        let extents = Array::filled(256, Extent::default())?;
+        Ok(Self { extents, count: 0 })
+    }
+
+    #[inline]
+    fn add(&mut self, extent: Extent) {
+        if let Some(slot) = self.extents.get_mut(self.count) {
+            *slot = extent;
+        }
+        self.count += 1;
+    }
+}
+
 /// The operations of a record, in order.
 pub(super) struct Ops<'a>(&'a [u8]);
 
@@ -35,7 +56,7 @@ impl<'a> Ops<'a> {
     fn parse(&mut self) -> Option<Op<'a>> {
         let (header, rest) = OpHeader::read_from_prefix(take(&mut self.0)).ok()?;
         let len = header.len.get() as usize;
-        let (padded, rest) = rest.split_at_checked(len.next_multiple_of(8))?;
+        let (padded, rest) = rest.split_at_checked((len + 7) & !7)?;
         self.0 = rest;
         let subject = header.subject.get();
         match (header.kind.get(), padded.get(..len)?) {
@@ -61,7 +82,7 @@ impl<'a> Ops<'a> {
                 })
             }
             (OpHeader::MOVE, words) => {
-                let [new, len] = <[U64; 2]>::read_from_bytes(words).ok()?.map(U64::get);
+                let [new, len] = <[U64; 2]>::ref_from_bytes(words).ok()?.map(U64::get);
                 let [old, new] = [subject, new].map(|start| Extent {
                     start: Block(start),
                     len,
@@ -83,16 +104,21 @@ impl<'a> Iterator for Ops<'a> {
 }
 
 impl<P: Platform> Journal<P> {
-    /// Carries out a durable record and then retires it. Unless it `frees` blocks, it clears no bit.
+    /// Carries out a durable record and then retires it. `freed` learns what it has unpublished, and
+    /// may be left out for a record that frees nothing.
     ///
     /// The change has happened, so this goes on past errors. A damaged part of an old tree then
     /// stays allocated. Failing to mark a new block would let it be handed out twice, so that shuts
     /// the volume down, and the record stays for the next mount.
-    pub(super) fn apply(&self, lane: usize, record: &[u8], frees: bool) -> Result {
+    pub(super) fn apply(&self, lane: usize, record: &[u8], freed: Option<&mut Freed<P>>) -> Result {
         let (mut outcome, mut bits) = (Ok(()), BitWriter::new(&self.allocator));
         // A block can leave one place and arrive at another, so all clearing comes first.
-        if frees {
-            self.each_replaced(record, &mut |gone| bits.set(Map::Used, gone, false));
+        if let Some(freed) = freed {
+            freed.count = 0;
+            self.each_replaced(record, &mut |gone| {
+                freed.add(gone);
+                bits.set(Map::Used, gone, false)
+            });
         }
         for op in Ops::of(record) {
             outcome = outcome.and(match op {
@@ -119,14 +145,25 @@ impl<P: Platform> Journal<P> {
         outcome
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn retire(&self, lane: usize) {
         self.disk().media.put(Geometry::lane_record(lane), &[0; 8]);
         self.disk().media.fence();
     }
 
     /// Frees the blocks that a retired record has unpublished.
-    pub(super) fn release_replaced(&self, record: &[u8]) {
+    #[inline]
+    pub(super) fn release_replaced(&self, record: &[u8], freed: &Freed<P>) {
+        match freed.extents.get(..freed.count) {
+            Some(extents) => extents
+                .iter()
+                .for_each(|&gone| self.allocator.release(gone)),
+            None => self.find_and_release_replaced(record),
+        }
+    }
+
+    #[cold]
+    fn find_and_release_replaced(&self, record: &[u8]) {
         self.each_replaced(record, &mut |gone| self.allocator.try_release(gone));
     }
 

@@ -3,7 +3,7 @@
 //! Finishes the commits that a crash interrupted.
 
 use super::record::{Op, Ops};
-use super::Journal;
+use super::{Journal, Lane};
 use crate::error::Result;
 use crate::format::{struct_checksum, LaneState, RecordHeader, FANOUT, STATE_BLOCK};
 use crate::geometry::Geometry;
@@ -24,8 +24,9 @@ impl<P: Platform> Journal<P> {
             if !may_write {
                 return Err(MountError::NeedsRecovery);
             }
-            match self.read_record(index, &mut lane.buffer)? {
-                Some(record) => self.apply(index, record, true)?,
+            let Lane { buffer, freed, .. } = &mut *lane;
+            match self.read_record(index, buffer)? {
+                Some(record) => self.apply(index, record, Some(freed))?,
                 // The next record must not be able to complete a torn one.
                 None => self.retire(index),
             }

@@ -37,7 +37,7 @@ pub(crate) struct Committed<'a, P: Platform>(Transaction<'a, P>);
 
 impl<P: Platform> Journal<P> {
     /// Starts a transaction in this CPU's lane, or in any other that is idle.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(&self) -> Result<Transaction<'_, P>> {
         let lanes = &self.lanes;
         let lane = lanes
@@ -61,7 +61,7 @@ impl<P: Platform> Journal<P> {
 }
 
 impl<'a, P: Platform> Transaction<'a, P> {
-    #[inline]
+    #[inline(always)]
     fn new(journal: &'a Journal<P>, mut lane: Guard<'a, P, Lane<P>>) -> Result<Self> {
         journal.disk().check_writable()?;
         lane.draft = Draft {
@@ -117,7 +117,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
     #[inline(always)]
     fn push(&mut self, kind: u32, subject: u64, len: usize) -> Result<&mut [u8]> {
         let Lane { draft, buffer, .. } = &mut *self.lane;
-        let size = size_of::<OpHeader>() + len.next_multiple_of(8);
+        let size = size_of::<OpHeader>() + ((len + 7) & !7);
         let room = buffer
             .get_mut(draft.len..)
             .and_then(|rest| rest.get_mut(..size));
@@ -153,7 +153,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
     ///
     /// Recovery compares the trees again, so the transaction must store into no node in which they
     /// differ. The record thus stays small however many blocks change hands.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn switch(&mut self, old: Pointer, new: Pointer) -> Result {
         if old != new {
             self.lane.draft.frees |= !old.is_null();
@@ -173,7 +173,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
     }
 
     /// Will free the blocks of `old` and publish those of `new`, which is as long. Either may be a hole.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn exchange(&mut self, old: Run, new: Run) -> Result {
         match (old.first, new.first) {
             (old, new) if old.has_block_of(new) => Ok(()),
@@ -212,6 +212,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
             state,
             draft,
             buffer,
+            freed,
         } = &mut *self.lane;
         if draft.follows_data {
             media.fence();
@@ -222,7 +223,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
             len: (draft.len as u32).into(),
             reserved: 0.into(),
         };
-        let lines = &mut buffer[..draft.len.next_multiple_of(CACHE_LINE)];
+        let lines = &mut buffer[..(draft.len + CACHE_LINE - 1) & !(CACHE_LINE - 1)];
         lines[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
         let checksum = struct_checksum::<P>(*index as u64, &lines[..draft.len]);
         lines[..4].copy_from_slice(checksum.as_bytes());
@@ -231,7 +232,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 
         // If this fails the record stays, and still needs the old blocks.
         draft.frees &= journal
-            .apply(*index, &lines[..draft.len], draft.frees)
+            .apply(*index, &lines[..draft.len], draft.frees.then_some(freed))
             .is_ok();
         if let Some((changed, _)) = &draft.state {
             *state = *changed;
@@ -241,10 +242,12 @@ impl<'a, P: Platform> Transaction<'a, P> {
 }
 
 impl<P: Platform> Drop for Committed<'_, P> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.0.lane.draft.frees {
-            self.0.journal.release_replaced(self.0.record());
+            self.0
+                .journal
+                .release_replaced(self.0.record(), &self.0.lane.freed);
         }
     }
 }

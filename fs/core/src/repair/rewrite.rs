@@ -22,7 +22,7 @@ use crate::geometry::Geometry;
 use crate::inode::{Inode, InodeUpdate};
 use crate::kind::Kind;
 use crate::mount_error::MountError;
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{Media, Platform};
 use crate::space::{Reservation, ReserveClass};
 use crate::tree::Roots;
 use crate::units::{Addr, Ino};

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::format::Pointer;
 use crate::inode::Inode;
 use crate::kind::Kind;
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{Media, Platform};
 use crate::tree::{slot_addr, span};
 use crate::units::{Addr, Block, Ino, Page, BLOCK_SIZE};
 use alloc::collections::BTreeSet;

@@ -18,7 +18,7 @@ use crate::format::{
     InodeRecord, OpHeader, Pointer, FANOUT, FANOUT_BITS, INLINE_POINTERS, MAX_PAGES,
 };
 use crate::journal::Transaction;
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{Media, Platform};
 use crate::space::{Allocator, Reservation, ReserveClass};
 use crate::tree::{
     changed_pages, child, left_in_leaf, level_for, slot_addr, slot_index, BlockCounts, Roots, Run,
@@ -31,6 +31,9 @@ use patches::{Patches, MAX_PATCHES};
 
 /// The most pages that one file's patches cover outside a section. Their slots take a quarter of a record.
 const MAX_PATCHED_PAGES: u64 = 4 * FANOUT;
+
+/// No leaf starts at this page.
+const NO_LEAF: (Page, Pointer) = (Page(u64::MAX), Pointer::NULL);
 
 /// Where a pointer is kept: in a private node, or as the root.
 type Link = Option<Addr>;
@@ -63,6 +66,8 @@ pub(crate) struct Shadow {
     root: Pointer,
     counts: BlockCounts,
     patches: Patches,
+    /// The leaf that was last [looked up](Self::find_leaf) and its first page, until a node is linked.
+    leaf: (Page, Pointer),
     is_changed: bool,
 }
 
@@ -72,28 +77,22 @@ impl Shadow {
     pub(crate) const MAX_LOGGED: usize = (1 + 2 * MAX_PATCHES) * (size_of::<OpHeader>() + 8);
 
     /// A shadow that equals the tree `live`, whose data blocks `counts` counts.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(live: Roots<'_>, counts: BlockCounts) -> Self {
-        let mut shadow = Self {
-            live: Pointer::NULL,
-            root: Pointer::NULL,
+        Self {
+            live: live.node(),
+            root: live.node(),
             counts,
-            patches: Patches::default(),
+            patches: Patches::inline(live),
+            leaf: NO_LEAF,
             is_changed: false,
-        };
-        shadow.reset(live, counts);
-        shadow
+        }
     }
 
-    #[inline]
-    fn reset(&mut self, live: Roots<'_>, counts: BlockCounts) {
-        (self.root, self.counts) = (live.node(), counts);
-        self.note_published();
-        if self.root.is_null() {
-            self.patches.clear();
-            live.inline_runs()
-                .for_each(|(page, run)| self.patches.push(page, run));
-        }
+    /// As [`new`](Self::new), in place. It frees nothing.
+    #[inline(never)]
+    pub(crate) fn reset(&mut self, live: Roots<'_>, counts: BlockCounts) {
+        *self = Self::new(live, counts);
     }
 
     /// Follows a commit of this version, which is the live tree from now on.
@@ -122,12 +121,24 @@ impl Shadow {
     }
 
     /// Makes `record` point to this version of its content.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn store_roots(&self, record: &mut InodeRecord) {
         if !self.is_changed {
             return;
         }
         record.data = self.root.0.into();
+        if self.changes_inline_pointers() {
+            self.store_inline(record);
+        }
+    }
+
+    /// Whether a commit may change the pointers after the first in the inode.
+    #[inline]
+    pub(crate) fn changes_inline_pointers(&self) -> bool {
+        self.is_changed && (self.live.is_null() || self.root.is_null())
+    }
+
+    fn store_inline(&self, record: &mut InodeRecord) {
         record.inline = Default::default();
         for (page, run) in self.patches.iter().filter(|_| self.root.is_null()) {
             (0..run.len).for_each(|index| record.set_root(page + index, run.nth(index)));
@@ -142,7 +153,7 @@ impl Shadow {
 
     #[inline]
     fn is_empty(&self) -> bool {
-        self.root.is_null() && self.patches.len() == 0
+        self.root.is_null() && self.patches.iter().all(|(_, run)| run.first.is_null())
     }
 
     /// The most nodes that changing `count` pages within `pages` takes: a copy of each node above
@@ -163,16 +174,62 @@ impl Shadow {
     }
 
     /// As [`Tree::run`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn run<P: Platform>(&self, disk: &Disk<P>, page: Page, max: u64) -> Result<Run> {
-        (self.patches.find(page, max))
-            .or_else(|unpatched| Tree::new(disk, self.root).run(page, unpatched))
+        if self.root.is_null() {
+            return Ok(self.inline_run(page, max));
+        }
+        (self.patches.find(page, max)).or_else(
+            #[inline(always)]
+            |unpatched| match self.known_leaf(page) {
+                Some(leaf) => Tree::new(disk, self.root).run_in(leaf, page, unpatched),
+                None => Tree::new(disk, self.root).run(page, unpatched),
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn known_leaf(&self, page: Page) -> Option<Pointer> {
+        let (first, leaf) = self.leaf;
+        (page.0 & !(FANOUT - 1) == first.0).then_some(leaf)
+    }
+
+    #[inline(always)]
+    fn leaf<P: Platform>(&self, disk: &Disk<P>, page: Page) -> Result<Option<Pointer>> {
+        match self.known_leaf(page) {
+            None => Tree::new(disk, self.root).leaf(page),
+            known => Ok(known),
+        }
+    }
+
+    /// Precedes a change to `page`, which asks about its leaf several times.
+    #[inline(always)]
+    pub(crate) fn find_leaf<P: Platform>(&mut self, disk: &Disk<P>, page: Page) -> Result {
+        if let Some(leaf) = self.leaf(disk, page)? {
+            self.leaf = (Page(page.0 & !(FANOUT - 1)), leaf);
+        }
+        Ok(())
+    }
+
+    /// As [`run`](Self::run), if there is no node.
+    fn inline_run(&self, page: Page, max: u64) -> Run {
+        let part = |page, max| self.patches.find(page, max).unwrap_or_else(Run::hole);
+        let mut run = part(page, max);
+        while run.len < max {
+            let next = part(page + run.len, max - run.len);
+            if next.first != run.nth(run.len) {
+                break;
+            }
+            run.len += next.len;
+        }
+        run
     }
 
     /// Points pages at the blocks of `new`, or at none. They must share a leaf, and `old` must be
     /// their run.
     ///
     /// If this fails, the pages are as they were.
+    #[inline(always)]
     pub(crate) fn replace<P: Platform>(
         &mut self,
         nodes: &NodeSource<'_, P>,
@@ -188,7 +245,7 @@ impl Shadow {
         if self.root.is_null() && pages.end.0 <= nodes.inline_pointers {
             self.set_inline(page, new);
         } else if self.may_patch(nodes, page, new)? {
-            while self.patches.take(&pages).is_some() {}
+            self.patches.take(&pages);
             if nodes.may_patch_runs {
                 self.patches.push(page, new);
             } else {
@@ -219,7 +276,7 @@ impl Shadow {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn may_patch<P: Platform>(
         &self,
         nodes: &NodeSource<'_, P>,
@@ -246,15 +303,14 @@ impl Shadow {
         if !has_room {
             return Ok(false);
         }
-        match Tree::new(nodes.disk(), self.root).leaf_slot(page)? {
-            Some((leaf, ..)) => {
-                Ok(self.root == self.live || nodes.disk().is_published(leaf.block())?)
-            }
+        match self.leaf(nodes.disk(), page)? {
+            Some(leaf) => Ok(self.root == self.live || nodes.disk().is_published(leaf.block())?),
             None => Ok(false),
         }
     }
 
     /// Makes every node on the way to `page` exist and be private. Returns the last.
+    #[inline(never)]
     fn own_leaf<P: Platform>(&mut self, nodes: &NodeSource<'_, P>, page: Page) -> Result<Pointer> {
         let level = level_for(page).max(1);
         // The first new root of a tree that has no node takes in the inline pointers.
@@ -313,7 +369,7 @@ impl Shadow {
     }
 
     fn link<P: Platform>(&mut self, disk: &Disk<P>, link: Link, pointer: Pointer) {
-        self.is_changed = true;
+        (self.is_changed, self.leaf) = (true, NO_LEAF);
         match link {
             Some(at) => disk.media.put(at, &pointer.0.to_le_bytes()),
             None => self.root = pointer,
@@ -321,19 +377,22 @@ impl Shadow {
     }
 
     /// Adds to `txn` all that makes this the successor of `live`, but for storing the roots.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>, live: Roots<'_>) -> Result {
         if !self.is_changed {
             return Ok(());
         }
         txn.follow_data();
         txn.switch(self.live, self.root)?;
-        if self.live.is_null() || self.root.is_null() {
+        if self.changes_inline_pointers() {
             return self.log_inline(txn, live);
         }
         for (page, new) in self.patches.iter() {
-            let tree = Tree::new(txn.disk(), self.root);
-            let (_, at, first) = tree.leaf_slot(page)?.ok_or(Error::Corrupt)?;
+            let leaf = self.leaf(txn.disk(), page)?.ok_or(Error::Corrupt)?;
+            let at = slot_addr(leaf, page.0 % FANOUT);
+            let first = Tree::new(txn.disk(), self.root)
+                .run_in(leaf, page, 1)?
+                .first;
             new.encode(txn.store_in_place(at, 8 * new.len as usize)?);
             // A patch has taken the place of one run.
             txn.exchange(Run { first, ..new }, new)?;
@@ -343,12 +402,14 @@ impl Shadow {
 
     /// Frees the inline blocks of `live` and publishes those of this version, where the two differ. A
     /// block that has moved to a node is freed here and published again by the switch.
+    #[inline(never)]
     fn log_inline<P: Platform>(&self, txn: &mut Transaction<'_, P>, live: Roots<'_>) -> Result {
         let mut page = Page(0);
         while let left @ 1.. = INLINE_POINTERS as u64 - page.0 {
-            let new = match self.patches.find(page, left) {
-                Ok(run) => run,
-                Err(len) => Run::hole(len),
+            let new = if self.root.is_null() {
+                self.inline_run(page, left)
+            } else {
+                Run::hole(left)
             };
             let old = if self.live.is_null() {
                 live.run(page, new.len)
@@ -404,6 +465,7 @@ impl Shadow {
 }
 
 /// Stores the pointers of `run` in a private `leaf`, for the pages from `page` on.
+#[inline(never)]
 fn store_run<P: Platform>(disk: &Disk<P>, leaf: Pointer, page: Page, run: Run) {
     const BATCH: u64 = 32;
     let (at, mut slots) = (slot_addr(leaf, page.0 % FANOUT), [0; 8 * BATCH as usize]);

@@ -2,8 +2,8 @@
 
 //! The pointers that a shadow keeps in DRAM rather than in a node.
 
-use crate::format::Pointer;
-use crate::tree::Run;
+use crate::format::{Pointer, INLINE_POINTERS};
+use crate::tree::{Roots, Run};
 use crate::units::Page;
 use core::ops::Range;
 
@@ -36,7 +36,6 @@ impl Patch {
 }
 
 /// Runs of pages that do not overlap, in no order.
-#[derive(Default)]
 pub(super) struct Patches {
     /// The spare one takes the second part of a patch that is [cut](Self::take) in two.
     all: [Patch; MAX_PATCHES + 1],
@@ -44,6 +43,23 @@ pub(super) struct Patches {
 }
 
 impl Patches {
+    /// One for each of the inline pointers among `roots`, up to the last that is no hole.
+    #[inline(always)]
+    pub(super) fn inline(roots: Roots<'_>) -> Self {
+        let mut patches = Self {
+            all: Default::default(),
+            count: 0,
+        };
+        for index in 0..INLINE_POINTERS {
+            let first = roots.get(index);
+            patches.all[index] = Patch::new(Page(index as u64), Run { first, len: 1 });
+            if !first.is_null() && first.level() == 0 {
+                patches.count = index + 1;
+            }
+        }
+        patches
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.count

@@ -16,7 +16,7 @@ use crate::units::{Block, Extent};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Other threads get a turn after the work on an extent of so many blocks.
-pub(super) const LONG_EXTENT: u64 = 512;
+const LONG_EXTENT: u64 = 512;
 
 /// The free space of both devices. It owns the layer below it.
 pub(crate) struct Allocator<P: Platform> {
@@ -104,7 +104,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     /// Reserves from `least` to `most` blocks without going below `floor`, and returns how many.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reserve(&self, least: u64, most: u64, floor: u64) -> Option<u64> {
         let grant = |available: u64| available.saturating_sub(floor).min(most);
         let reduced = |available| (grant(available) >= least).then(|| available - grant(available));
@@ -138,7 +138,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     /// Counts blocks that have become free on the device of `block`.
-    #[inline]
+    #[inline(always)]
     fn count_freed(&self, block: Block, blocks: u64) {
         match &self.cold {
             _ if blocks == 0 => {}
@@ -171,6 +171,7 @@ impl<P: Platform> Allocator<P> {
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
             let pool = self.pool_of(piece.start)?;
             let mut twice_freed = None;
+            let is_idle = piece.start.is_cold() || self.idle_len(piece) == piece.len;
             pool.with(group_of(piece.start), |group| {
                 for (base, mask) in bitmap::words(piece) {
                     let at = geometry.map_word(Map::Used, base);
@@ -182,8 +183,12 @@ impl<P: Platform> Allocator<P> {
                     if allocated != mask {
                         twice_freed = Some(at);
                     }
-                    let freed = group.add(base, allocated, self.busy_among(base, allocated));
-                    self.count_freed(base, freed);
+                    let busy = if is_idle {
+                        0
+                    } else {
+                        self.busy_among(base, allocated)
+                    };
+                    self.count_freed(base, group.add(base, allocated, busy));
                 }
                 Ok(())
             })?;
@@ -198,11 +203,18 @@ impl<P: Platform> Allocator<P> {
         Ok(())
     }
 
+    /// How many blocks of `extent` come before the first that is pinned or poisoned.
+    #[inline(always)]
+    fn idle_len(&self, extent: Extent) -> u64 {
+        let media = &self.disk.media;
+        media.unpinned_len(extent).min(media.unpoisoned_len(extent))
+    }
+
     /// Those blocks of one word, given by `mask`, that must not be handed out although no file uses
     /// them, because their pages are pinned or poisoned.
-    #[inline]
+    #[cold]
     fn busy_among(&self, base: Block, mut mask: u64) -> u64 {
-        let (media, mut busy) = (&self.disk.media, 0);
+        let mut busy = 0;
         while mask != 0 && !base.is_cold() {
             let first = mask.trailing_zeros();
             let len = (mask >> first).trailing_ones();
@@ -210,7 +222,7 @@ impl<P: Platform> Allocator<P> {
                 start: base + first.into(),
                 len: len.into(),
             };
-            let usable = media.unpinned_len(run).min(media.unpoisoned_len(run)) as u32;
+            let usable = self.idle_len(run) as u32;
             if usable < len {
                 busy |= 1 << (first + usable);
             }

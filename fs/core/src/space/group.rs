@@ -76,7 +76,7 @@ impl<P: Platform> Group<P> {
 
     /// Takes back allocated blocks of one word, of which those in `busy` must stay out of use for now.
     /// Returns how many became free.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, base: Block, mask: u64, busy: u64) -> u64 {
         let index = word_index(base);
         let mut pinned = busy;
@@ -141,7 +141,7 @@ impl<P: Platform> Group<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn make_free(&mut self, index: usize, mask: u64) {
         if mask != 0 {
             self.free[index] |= mask;
@@ -151,7 +151,7 @@ impl<P: Platform> Group<P> {
     }
 
     /// Follows a change of the word at `index`.
-    #[inline]
+    #[inline(always)]
     fn summarize(&mut self, index: usize) {
         let chunk = index / CHUNK_WORDS;
         let (all, any) = match self.free[index] {
@@ -216,6 +216,7 @@ impl<P: Platform> Group<P> {
     }
 
     /// Takes up to `want` blocks from `start`, a block of this group, if that one is free.
+    #[inline(always)]
     pub(super) fn take_at(&mut self, start: Block, want: u64) -> Option<Extent> {
         let len = want.min(GROUP_BLOCKS - start.0 % GROUP_BLOCKS);
         let mut taken = Extent { start, len: 0 };

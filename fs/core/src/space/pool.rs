@@ -136,7 +136,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Runs `work` with a group locked, and keeps the sets and the totals in step with it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
         let mut group = self.groups.lock(index);
         let summary =
@@ -193,6 +193,7 @@ impl<P: Platform> Pool<P> {
     ///
     /// A file that lies elsewhere goes on at `goal` to the end of its current 2 MiB, which no huge page
     /// could map anyway.
+    #[inline(never)]
     fn take_aligned(&self, request: Request, goal: Option<Block>, offset: u64) -> Option<Grant> {
         let at_goal = goal.and_then(|goal| {
             let is_aligned = goal.0 % CHUNK_BLOCKS == offset;
@@ -209,6 +210,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Serves a request from `offset` blocks into a run of free chunks that holds as much of it as any.
+    #[inline(never)]
     fn take_chunks(&self, request: Request, offset: u64) -> Option<Grant> {
         let (home, len) = (self.groups.home(), offset + request.want + request.extra);
         let count = len.div_ceil(CHUNK_BLOCKS).min(CHUNKS as u64);
@@ -228,6 +230,7 @@ impl<P: Platform> Pool<P> {
         })
     }
 
+    #[inline(never)]
     fn search(&self, request: Request) -> Option<Grant> {
         let (home, len) = (self.groups.home(), request.want + request.extra);
         let is_small = len < CHUNK_BLOCKS;
@@ -251,6 +254,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Serves `request` from the block that `find` picks in a group, if that one is free.
+    #[inline(always)]
     fn take_in(
         &self,
         index: usize,

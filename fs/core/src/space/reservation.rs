@@ -119,7 +119,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     /// Reserves from `least` to `most` more blocks.
-    #[inline]
+    #[inline(always)]
     fn extend(&self, least: u64, most: u64, class: ReserveClass) -> Result {
         let class = class.min(self.highest_class);
         let floor = self.allocator.floors.of(class);
@@ -197,7 +197,7 @@ impl<'a, P: Platform> Reservation<'a, P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&self, place: &mut Place<'_>, want: u64) -> Extent {
         let (page, goal) = match place {
             Place::Metadata => (None, None),

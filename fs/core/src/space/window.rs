@@ -30,8 +30,20 @@ pub(crate) struct Window {
 
 impl Window {
     /// Whether `page` continues the file's last growth.
+    #[inline]
     pub(crate) fn expects(&self, page: Page) -> bool {
         self.next == page
+    }
+
+    /// The block after that of the page before `page`, if the window starts there.
+    #[inline]
+    pub(crate) fn next_block(&self, page: Page) -> Option<Block> {
+        (self.expects(page) && self.is_open()).then_some(self.rest.start)
+    }
+
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.rest.len > 0
     }
 }
 

@@ -16,4 +16,4 @@ pub use crate::pairing::{Mismatch, Pairing};
 pub use crate::space::{Tier, TierUsage};
 pub use heat::{Access, Heat, Region, RegionHeat, HEAT_ENTRIES};
 pub use scan::LeafUsage;
-pub use transfer::{MigrationBuffer, Move, Transferred};
+pub use transfer::{MigrationBuffer, Move, Transferred, MAX_PARTS};

@@ -15,42 +15,44 @@ use crate::units::{Extent, Page};
 use crate::volume::Volume;
 use core::ops::Range;
 
-/// Fills `pointers` for the pages from `first` on, where `find` gives the run of a page.
+/// Fills `pointers` for the pages from `first` on, where `find` gives the run of a page. Returns how
+/// many there are up to the last that is no hole.
 fn read_pointers(
     first: Page,
     pointers: &mut [Pointer],
     find: impl Fn(Page, u64) -> Result<Run>,
-) -> Result {
-    let mut done = 0;
+) -> Result<usize> {
+    pointers.fill(Pointer::NULL);
+    let (mut done, mut used) = (0, 0);
     while done < pointers.len() {
         let run = find(first + done as u64, (pointers.len() - done) as u64)?;
-        for (index, pointer) in (0..run.len).zip(&mut pointers[done..]) {
+        for (index, pointer) in (0..run.extent().len).zip(&mut pointers[done..]) {
             *pointer = run.nth(index);
+            used = done + index as usize + 1;
         }
         done += run.len as usize;
     }
-    Ok(())
+    Ok(used)
 }
 
 impl<P: Platform> Volume<P> {
     /// Notes in `buffer` the pointers that `pages` have now in the live tree and in the shadow.
+    /// Returns how many pages there are up to the last that has a block.
     pub(super) fn read_leaf(
         &self,
         inode: &Inode,
         pages: &Range<Page>,
         buffer: &mut MigrationBuffer<P>,
-    ) -> Result {
+    ) -> Result<usize> {
         let (live, len) = (
             self.tree(inode.live()),
             (pages.end.0 - pages.start.0) as usize,
         );
-        buffer.live.fill(Pointer::NULL);
-        buffer.visible.fill(Pointer::NULL);
-        read_pointers(pages.start, &mut buffer.live[..len], |page, max| {
+        let used = read_pointers(pages.start, &mut buffer.live[..len], |page, max| {
             live.run(page, max)
         })?;
         let in_shadow = |page, max| inode.shadow.run(self.disk(), page, max);
-        read_pointers(pages.start, &mut buffer.visible[..len], in_shadow)
+        Ok(read_pointers(pages.start, &mut buffer.visible[..len], in_shadow)?.max(used))
     }
 
     /// The block of `page` that a move `to` a tier may take, or null. It counts as unwritten only if

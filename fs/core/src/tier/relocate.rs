@@ -2,9 +2,9 @@
 
 //! The last step of a move: finds the pages that are still as they were copied, and switches them.
 
-use super::transfer::moving;
+use super::transfer::{moving, Part};
 use super::{MigrationBuffer, Move, Transferred};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::Relocation;
 use crate::format::Pointer;
 use crate::inode::Inode;
@@ -29,6 +29,7 @@ fn holds(media: &impl Media, at: Addr, expected: &[u8]) -> bool {
 /// as long runs.
 fn runs<'a, P: Platform>(
     buffer: &'a MigrationBuffer<P>,
+    part: Part,
     tree: &'a [Pointer],
 ) -> impl Iterator<Item = Relocation> + 'a {
     let retarget = |(&pointer, (old, new)): (&Pointer, (&Pointer, &Pointer))| {
@@ -40,7 +41,11 @@ fn runs<'a, P: Platform>(
             Pointer::new(new.block(), 0, pointer.is_unwritten()),
         )
     };
-    let moves = iter::zip(tree, iter::zip(&*buffer.old, &*buffer.new)).map(retarget);
+    let moves = iter::zip(
+        tree,
+        iter::zip(&buffer.old[part.entries()], &buffer.new[part.entries()]),
+    )
+    .map(retarget);
     let mut pages = (0..).zip(moves).peekable();
     iter::from_fn(move || {
         let (index, (old, new)) = pages.find(|(_, (_, new))| !new.is_null())?;
@@ -53,32 +58,43 @@ fn runs<'a, P: Platform>(
 }
 
 impl<P: Platform> Transferred<'_, P> {
-    /// The pages whose blocks the commit may free. It is empty if nothing has been copied.
-    pub fn pages(&self) -> Range<Page> {
-        let Move { buffer, pages, .. } = &self.0;
-        let has_copy = |new: &Pointer| !new.is_null();
-        let first = buffer.new.iter().position(has_copy).unwrap_or(0);
-        let end = buffer
-            .new
-            .iter()
-            .rposition(has_copy)
-            .map_or(0, |last| last + 1);
-        pages.start + first as u64..pages.start + end as u64
+    /// The first part that has been neither committed nor skipped.
+    fn part(&self) -> Option<Part> {
+        self.0.buffer.parts[self.0.parts.clone()].first().copied()
     }
 
-    /// Step 3. Returns how many pages have changed their tier. No user can see any other change.
+    /// The pages whose blocks the next commit may free. It is empty if nothing has been copied.
+    pub fn pages(&self) -> Range<Page> {
+        let part = self.part().unwrap_or_default();
+        let (new, has_copy) = (&self.0.buffer.new[part.entries()], |new: &Pointer| {
+            !new.is_null()
+        });
+        let first = new.iter().position(has_copy).unwrap_or(0);
+        let end = new.iter().rposition(has_copy).map_or(0, |last| last + 1);
+        part.first + first as u64..part.first + end as u64
+    }
+
+    /// Leaves the next part as it is.
+    pub fn skip(&mut self) {
+        self.0.parts.next();
+    }
+
+    /// Step 3, for the next part, which is of `inode`. Returns how many pages have changed their tier.
+    /// No user can see any other change.
     ///
     /// The caller has removed [`pages`](Self::pages) from every mapping, and no read of their cold
     /// blocks is under way.
-    pub fn commit(mut self, inode: &mut Inode) -> Result<u64> {
-        self.drop_outdated(inode)?;
+    pub fn commit(&mut self, inode: &mut Inode) -> Result<u64> {
+        let part = self.part().ok_or(Error::Invalid)?;
+        self.skip();
+        self.drop_outdated(inode, part)?;
         let Move {
             volume,
             ref mut buffer,
-            ref pages,
             ..
         } = self.0;
-        let copies = || iter::zip(&*buffer.old, &*buffer.new).filter(|(_, new)| !new.is_null());
+        let pairs = || iter::zip(&buffer.old[part.entries()], &buffer.new[part.entries()]);
+        let copies = || pairs().filter(|(_, new)| !new.is_null());
         if copies().next().is_none() {
             return Ok(0);
         }
@@ -87,11 +103,11 @@ impl<P: Platform> Transferred<'_, P> {
             .count();
         volume.relocate(
             inode,
-            pages.start,
-            || runs(buffer, &buffer.live),
-            || runs(buffer, &buffer.visible),
+            part.first,
+            || runs(buffer, part, &buffer.live),
+            || runs(buffer, part, &buffer.visible),
         )?;
-        buffer.new.fill(Pointer::NULL);
+        buffer.new[part.entries()].fill(Pointer::NULL);
         Ok(moved as u64)
     }
 
@@ -99,28 +115,32 @@ impl<P: Platform> Transferred<'_, P> {
     ///
     /// Small writes change a block in place, and a freed block can return to the same page. So in
     /// persistent memory only the bytes themselves can tell.
-    fn drop_outdated(&mut self, inode: &Inode) -> Result {
+    fn drop_outdated(&mut self, inode: &Inode, part: Part) -> Result {
         let Move {
             volume,
             ref mut buffer,
-            ref pages,
             to,
             ..
         } = self.0;
-        let buffer = &mut **buffer;
-        volume.read_leaf(inode, pages, buffer)?;
-        for ((index, old), bytes) in moving(&buffer.old).zip(buffer.outgoing.chunks(BLOCK_SIZE)) {
+        let (buffer, entries) = (&mut **buffer, part.entries());
+        volume.read_leaf(inode, &part.pages(), buffer)?;
+        let contents = buffer
+            .outgoing
+            .chunks(BLOCK_SIZE)
+            .skip(moving(&buffer.old[..entries.start]).count());
+        for ((index, old), bytes) in moving(&buffer.old[entries.clone()]).zip(contents) {
             let is_same = || {
                 let pointers = [buffer.live[index], buffer.visible[index]];
-                old == volume.movable(inode, pages.start + index as u64, pointers, to)
+                old == volume.movable(inode, part.first + index as u64, pointers, to)
                     && (old.is_cold()
                         || old.is_unwritten()
                         || holds(volume.media(), old.block().addr(), bytes))
             };
-            if !buffer.new[index].is_null() && !is_same() {
+            let copy = &mut buffer.new[entries.start + index];
+            if !copy.is_null() && !is_same() {
                 volume
                     .allocator()
-                    .release(Extent::one(core::mem::take(&mut buffer.new[index]).block()));
+                    .release(Extent::one(core::mem::take(copy).block()));
             }
         }
         Ok(())

@@ -33,12 +33,19 @@ impl Inode {
         self.shadow.counts().cold > 0
     }
 
+    /// How many data blocks a crash would leave it.
+    pub fn committed_blocks(&self) -> u64 {
+        self.record.blocks.get()
+    }
+
     /// Whether it has data in persistent memory that may be demoted.
+    #[inline]
     pub fn may_demote(&self) -> bool {
         may_demote(&self.record)
     }
 }
 
+#[inline]
 fn may_demote(record: &InodeRecord) -> bool {
     Kind::of_mode(record.mode.get()) == Some(Kind::Regular)
         && record.flags.get() & FLAG_PINNED == 0

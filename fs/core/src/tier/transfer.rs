@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Moves the pages of one leaf between the tiers, in three steps:
+//! Moves the pages of one leaf between the tiers, or those of several small files, in three steps:
 //!
-//! 1. [`Volume::plan_move`] notes their blocks, and copies those that are to go cold to DRAM. The
+//! 1. [`Move::add`] notes their blocks, and copies those that are to go cold to DRAM. The
 //!    file must not change during this step.
 //! 2. [`Move::transfer`] makes copies durable on the other tier. The file is free to change.
 //! 3. [`Transferred::commit`] switches the pages that have not changed to their copies.
@@ -28,6 +28,9 @@ const PAGES: usize = FANOUT as usize;
 const FEW_PIECES: usize = 4;
 const MAX_PIECES: usize = 64;
 
+/// The most parts in one move.
+pub const MAX_PARTS: usize = 64;
+
 /// How many extents that could not be written are kept out of use.
 const SUSPECTS: usize = 8;
 
@@ -39,19 +42,39 @@ pub struct MigrationBuffer<P: Platform> {
     /// The pages that are to go cold, without gaps.
     pub(super) outgoing: P::Array<u8>,
     incoming: P::Array<u8>,
-    /// For each page: its block if it moves, and its copy.
+    /// For each page of each part in turn: its block if it moves, and its copy.
     pub(super) old: P::Array<Pointer>,
     pub(super) new: P::Array<Pointer>,
-    /// For each page: its pointer in the live tree and in the shadow, when they were last read.
+    /// For each page of one part: its pointer in the live tree and in the shadow, when they were last read.
     pub(super) live: P::Array<Pointer>,
     pub(super) visible: P::Array<Pointer>,
+    pub(super) parts: P::Array<Part>,
     suspects: [Extent; SUSPECTS],
+}
+
+/// Pages of one file that share a leaf.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Part {
+    pub(super) first: Page,
+    /// Where their entries start in `old` and `new`.
+    start: usize,
+    len: usize,
+}
+
+impl Part {
+    pub(super) fn entries(self) -> Range<usize> {
+        self.start..self.start + self.len
+    }
+
+    pub(super) fn pages(self) -> Range<Page> {
+        self.first..self.first + self.len as u64
+    }
 }
 
 impl<P: Platform> MigrationBuffer<P> {
     /// It takes 4 MiB.
     pub fn new() -> Result<Self> {
-        let pages = || Array::filled(PAGES * BLOCK_SIZE, 0);
+        let pages = || P::zeroed(PAGES * BLOCK_SIZE);
         let pointers = || Array::filled(PAGES, Pointer::NULL);
         Ok(Self {
             outgoing: pages()?,
@@ -60,17 +83,20 @@ impl<P: Platform> MigrationBuffer<P> {
             new: pointers()?,
             live: pointers()?,
             visible: pointers()?,
+            parts: Array::filled(MAX_PARTS, Part::default())?,
             suspects: Default::default(),
         })
     }
 }
 
-/// A move after step 1. Dropping it frees its copies.
+/// A move during step 1. Dropping it frees its copies.
 pub struct Move<'a, P: Platform> {
     pub(super) volume: &'a Volume<P>,
     pub(super) buffer: &'a mut MigrationBuffer<P>,
-    /// The buffer's pointers are for these.
-    pub(super) pages: Range<Page>,
+    /// Those of the buffer's parts that have been added, and not yet committed.
+    pub(super) parts: Range<usize>,
+    /// How many pages move.
+    count: usize,
     pub(super) to: Tier,
     /// The class of the blocks for a promotion.
     class: ReserveClass,
@@ -107,56 +133,18 @@ fn is_worth_rewriting(old: &[Pointer]) -> bool {
 }
 
 impl<P: Platform> Volume<P> {
-    /// Step 1, for those of `pages` that share a leaf with the first.
-    pub fn plan_move<'a>(
-        &'a self,
-        inode: &Inode,
-        pages: Range<Page>,
-        to: Tier,
-        buffer: &'a mut MigrationBuffer<P>,
-    ) -> Result<Move<'a, P>> {
-        inode.require(Kind::Regular)?;
-        self.check_writable()?;
-        let first = pages.start;
-        let len = pages.end.0.saturating_sub(first.0).min(left_in_leaf(first));
-        self.read_leaf(inode, &(first..first + len), buffer)?;
-        for index in 0..PAGES {
-            let pointers = [buffer.live[index], buffer.visible[index]];
-            buffer.old[index] = self.movable(inode, first + index as u64, pointers, to);
-        }
-
-        let rewrites = to == Tier::Cold
-            && is_worth_rewriting(&buffer.old)
-            && self.tier_usage(Tier::Cold).free >= FANOUT;
-        let mut slots = buffer.outgoing.chunks_mut(BLOCK_SIZE).peekable();
-        for old in buffer.old.iter_mut().filter(|old| !old.is_null()) {
-            let moves = match (to, slots.peek_mut()) {
-                (Tier::Fast, _) => old.is_cold(),
-                (Tier::Cold, _) if old.is_cold() => rewrites && old.is_written(),
-                (Tier::Cold, Some(slot)) => self.copy_out(*old, slot),
-                (Tier::Cold, None) => false,
-            };
-            if moves {
-                slots.next();
-            } else {
-                *old = Pointer::NULL;
-            }
-        }
-
-        let start = moving(&buffer.old).next().map_or(0, |(index, _)| index);
-        let before = match (first + start as u64).0.checked_sub(1) {
-            Some(page) => inode.shadow.run(self.disk(), Page(page), 1)?.first,
-            None => Pointer::NULL,
-        };
-        let is_alike = !before.is_null() && before.is_cold() == (to == Tier::Cold);
-        Ok(Move {
+    /// A move that has no pages yet.
+    pub fn start_move<'a>(&'a self, to: Tier, buffer: &'a mut MigrationBuffer<P>) -> Move<'a, P> {
+        buffer.old.fill(Pointer::NULL);
+        Move {
             volume: self,
             buffer,
-            pages: first..first + len,
+            parts: 0..0,
+            count: 0,
             to,
-            class: inode.growth_class(),
-            goal: is_alike.then(|| before.block() + 1),
-        })
+            class: ReserveClass::Grow,
+            goal: None,
+        }
     }
 
     /// Returns false for a poisoned block, which stays where it is.
@@ -171,9 +159,66 @@ impl<P: Platform> Volume<P> {
 }
 
 impl<'a, P: Platform> Move<'a, P> {
+    /// Step 1, for those of `pages` that share a leaf with the first. Returns false if the move has no
+    /// room for them. Only a demotion takes more than one such part.
+    pub fn add(&mut self, inode: &Inode, pages: Range<Page>) -> Result<bool> {
+        let (volume, to, buffer) = (self.volume, self.to, &mut *self.buffer);
+        inode.require(Kind::Regular)?;
+        volume.check_writable()?;
+        let first = pages.start;
+        let len = pages.end.0.saturating_sub(first.0).min(left_in_leaf(first));
+        let len = volume.read_leaf(inode, &(first..first + len), buffer)?;
+        let start = buffer.parts[self.parts.clone()]
+            .last()
+            .map_or(0, |last| last.entries().end);
+        let most_parts = if to == Tier::Cold { MAX_PARTS } else { 1 };
+        if self.parts.end == most_parts || start + len > PAGES {
+            return Ok(false);
+        }
+        let before = |index: usize| match (first + index as u64).0.checked_sub(1) {
+            Some(page) => Ok::<_, Error>(inode.shadow.run(volume.disk(), Page(page), 1)?.first),
+            None => Ok(Pointer::NULL),
+        };
+
+        let part = Part { first, start, len };
+        let old = &mut buffer.old[part.entries()];
+        for (index, old) in old.iter_mut().enumerate() {
+            let pointers = [buffer.live[index], buffer.visible[index]];
+            *old = volume.movable(inode, first + index as u64, pointers, to);
+        }
+        let rewrites = to == Tier::Cold
+            && is_worth_rewriting(old)
+            && volume.tier_usage(Tier::Cold).free >= FANOUT;
+        for old in old.iter_mut().filter(|old| !old.is_null()) {
+            let moves = match to {
+                Tier::Fast => old.is_cold(),
+                Tier::Cold if old.is_cold() => rewrites && old.is_written(),
+                Tier::Cold => volume.copy_out(
+                    *old,
+                    &mut buffer.outgoing[self.count * BLOCK_SIZE..][..BLOCK_SIZE],
+                ),
+            };
+            if moves {
+                self.count += 1;
+            } else {
+                *old = Pointer::NULL;
+            }
+        }
+        if self.parts.is_empty() {
+            // The goal is only a wish, and whoever reads that page meets any error again.
+            let before =
+                before(moving(old).next().map_or(0, |(index, _)| index)).unwrap_or_default();
+            let is_alike = !before.is_null() && before.is_cold() == (to == Tier::Cold);
+            (self.class, self.goal) = (inode.growth_class(), is_alike.then(|| before.block() + 1));
+        }
+        buffer.parts[self.parts.end] = part;
+        self.parts.end += 1;
+        Ok(true)
+    }
+
     /// Step 2. A demotion takes as many pages as fit, and a promotion all or none.
     pub fn transfer(mut self, reservation: &Reservation<'_, P>) -> Result<Transferred<'a, P>> {
-        if moving(&self.buffer.old).next().is_some() {
+        if self.count > 0 {
             match self.to {
                 Tier::Fast => self.bring_in(reservation)?,
                 Tier::Cold => self.send_out()?,
@@ -200,7 +245,7 @@ impl<'a, P: Platform> Move<'a, P> {
         while left > 0 {
             let next =
                 moving(&self.buffer.old).find(|&(index, _)| self.buffer.new[index].is_null());
-            let page = self.pages.start + next.map_or(0, |(index, _)| index as u64);
+            let page = self.buffer.parts[0].first + next.map_or(0, |(index, _)| index as u64);
             let copies = reservation.allocate(
                 Place::Near {
                     page,

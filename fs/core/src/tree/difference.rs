@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::format::{Pointer, FANOUT};
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Extent, Page};
+use core::mem::replace;
 use core::ops::Range;
 use zerocopy::little_endian::U64;
 use zerocopy::IntoBytes;
@@ -193,18 +194,25 @@ impl<P: Platform> Tree<'_, P> {
         other: Pointer,
         visit: &mut dyn FnMut(Extent) -> Result,
     ) -> Result {
-        let (mut pending, mut outcome) = (Extent::default(), Ok(()));
-        let walked = self.pointers_not_in(other, &mut |pointer, count| {
-            if pointer.block() != pending.end() {
-                outcome = outcome.and(visit(pending));
-                pending = Extent {
-                    start: pointer.block(),
-                    len: 0,
-                };
+        // Data and nodes lie apart, and nodes are allocated downwards.
+        let (mut pending, mut outcome) = ([Extent::default(); 2], Ok(()));
+        let walked = self.pointers_not_in(other, &mut |pointer, len| {
+            let (start, last) = (
+                pointer.block(),
+                &mut pending[usize::from(pointer.level() > 0)],
+            );
+            if start == last.end() {
+                last.len += len;
+            } else if start + len == last.start {
+                (last.start, last.len) = (start, last.len + len);
+            } else if let done @ Extent { len: 1.., .. } = replace(last, Extent { start, len }) {
+                outcome = outcome.and(visit(done));
             }
-            pending.len += count;
         });
-        walked.and(outcome).and(visit(pending))
+        let rest = pending.into_iter().filter(|extent| extent.len > 0);
+        rest.fold(walked.and(outcome), |outcome, extent| {
+            outcome.and(visit(extent))
+        })
     }
 }
 

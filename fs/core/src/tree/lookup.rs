@@ -130,56 +130,52 @@ pub(super) fn continuation(geometry: &Geometry, last: Pointer, slots: &[U64]) ->
 }
 
 /// Checks a value that was found in a slot of `node`.
-#[inline(always)]
+#[inline]
 pub(crate) fn check_child<P: Platform>(
     disk: &Disk<P>,
     node: Pointer,
     index: u64,
     value: u64,
 ) -> Result<Pointer> {
+    check_slot(disk, slot_addr(node, index), node.level() - 1, value)
+}
+
+#[inline(always)]
+fn check_slot<P: Platform>(disk: &Disk<P>, at: Addr, level: u32, value: u64) -> Result<Pointer> {
     let child = Pointer(value);
-    if disk.geometry.admits(child) && (child.is_null() || child.level() + 1 == node.level()) {
+    if child.is_null() || (child.level() == level && disk.geometry.admits(child)) {
         return Ok(child);
     }
-    Err(disk
-        .media
-        .corrupt("bad pointer in a tree", slot_addr(node, index)))
+    Err(disk.media.corrupt("bad pointer in a tree", at))
 }
 
 /// Reads and checks a slot of `node`.
 #[inline(always)]
 pub(crate) fn child<P: Platform>(disk: &Disk<P>, node: Pointer, index: u64) -> Result<Pointer> {
-    check_child(disk, node, index, disk.media.load(slot_addr(node, index))?)
+    child_at(disk, node, index, node.level() - 1)
+}
+
+/// As [`child`], for a caller that knows the child's `level`.
+#[inline(always)]
+fn child_at<P: Platform>(disk: &Disk<P>, node: Pointer, index: u64, level: u32) -> Result<Pointer> {
+    let at = slot_addr(node, index);
+    check_slot(disk, at, level, disk.media.load(at)?)
 }
 
 impl<P: Platform> Tree<'_, P> {
-    /// The lowest node on the way to `page`, and what its slot holds: a data pointer or a hole.
-    /// The root must be a node that spans the page.
-    #[inline(always)]
-    fn descend(&self, page: Page) -> Result<(Pointer, Pointer)> {
+    /// The level-1 node that holds the pointer of `page`.
+    pub(crate) fn leaf(&self, page: Page) -> Result<Option<Pointer>> {
         let mut node = self.roots.first;
-        loop {
-            let child = child(self.disk, node, slot_index(node, page))?;
-            if child.level() == 0 {
-                return Ok((node, child));
-            }
-            node = child;
-        }
-    }
-
-    /// The level-1 node that holds the pointer of `page`, the pointer's address and its value.
-    #[inline]
-    pub(crate) fn leaf_slot(&self, page: Page) -> Result<Option<(Pointer, Addr, Pointer)>> {
-        let root = self.roots.first;
-        if root.level() == 0 || page.0 >= span(root.level()) {
+        if page.0 >= span(node.level()) {
             return Ok(None);
         }
-        let (node, value) = self.descend(page)?;
-        Ok((node.level() == 1).then(|| (node, slot_addr(node, slot_index(node, page)), value)))
+        while node.level() > 1 {
+            node = child(self.disk, node, slot_index(node, page))?;
+        }
+        Ok((node.level() == 1).then_some(node))
     }
 
     /// A run of one to `max` pages from `page`. It ends, at the latest, where its node does.
-    #[inline]
     pub(crate) fn run(&self, page: Page, max: u64) -> Result<Run> {
         let root = self.roots.first;
         if root.level() == 0 {
@@ -188,11 +184,24 @@ impl<P: Platform> Tree<'_, P> {
         if page.0 >= span(root.level()) {
             return Ok(Run::hole(max));
         }
-        let (node, first) = self.descend(page)?;
+        let mut node = root;
+        while node.level() > 1 {
+            match child(self.disk, node, slot_index(node, page))? {
+                Pointer::NULL => return self.extend_run(node, page, Pointer::NULL, max),
+                below => node = below,
+            }
+        }
+        self.run_in(node, page, max)
+    }
+
+    /// As [`run`](Self::run), for a page whose `leaf` is known.
+    #[inline(always)]
+    pub(crate) fn run_in(&self, leaf: Pointer, page: Page, max: u64) -> Result<Run> {
+        let first = child_at(self.disk, leaf, page.0 % FANOUT, 0)?;
         if max == 1 {
             return Ok(Run { first, len: 1 });
         }
-        self.extend_run(node, page, first, max)
+        self.extend_run(leaf, page, first, max)
     }
 
     /// The run that begins with `first`, which is in the slot of `node` for `page`.

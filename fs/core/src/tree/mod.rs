@@ -49,13 +49,13 @@ pub(crate) fn level_for(page: Page) -> u32 {
 #[inline]
 pub(crate) fn slot_index(node: Pointer, page: Page) -> u64 {
     page.0
-        .wrapping_shr(FANOUT_BITS * node.level().wrapping_sub(1))
+        .wrapping_shr(FANOUT_BITS.wrapping_mul(node.level().wrapping_sub(1)))
         % FANOUT
 }
 
 #[inline]
 pub(crate) fn slot_addr(node: Pointer, index: u64) -> Addr {
-    node.block().addr() + index * 8
+    Addr(node.block().addr().0 | (index * 8))
 }
 
 /// How many pages from `page` on share its lowest node.

@@ -25,6 +25,18 @@ impl<'a> Roots<'a> {
         }
     }
 
+    /// The pointer at `index`. Past the last, it is a hole.
+    #[inline(always)]
+    pub(crate) fn get(self, index: usize) -> Pointer {
+        match index.checked_sub(1) {
+            None => self.first,
+            Some(index) => self
+                .rest
+                .get(index)
+                .map_or(Pointer::NULL, |slot| Pointer(slot.get())),
+        }
+    }
+
     /// The root node, or null if there is none.
     #[inline]
     pub(crate) fn node(self) -> Pointer {
@@ -36,42 +48,21 @@ impl<'a> Roots<'a> {
     }
 
     /// As [`Tree::run`](super::Tree::run), if there is no node.
-    #[inline]
     pub(crate) fn run(self, page: Page, max: u64) -> Run {
-        let (first, mut rest) = match page.0.checked_sub(1) {
-            None => (self.first, self.rest.iter()),
-            Some(index) => match self.rest.get(index as usize..) {
-                Some([first, rest @ ..]) => (Pointer(first.get()), rest.iter()),
-                _ => return Run::hole(max),
-            },
+        let (start, end) = (page.0 as usize, self.rest.len() + 1);
+        let mut run = Run {
+            first: self.get(start),
+            len: 1,
         };
-        let mut run = Run { first, len: 1 };
-        while run.len < max {
-            match rest.next() {
-                Some(next) if next.get() == run.nth(run.len).0 => run.len += 1,
-                None if first.is_null() => run.len = max,
-                _ => break,
-            }
+        while run.len < max && self.get(start + run.len as usize) == run.nth(run.len) {
+            // Only holes lie past the end.
+            run.len = if start + run.len as usize >= end {
+                max
+            } else {
+                run.len + 1
+            };
         }
         run
-    }
-
-    /// The runs that have blocks, if there is no node.
-    #[inline]
-    pub(crate) fn inline_runs(self) -> impl Iterator<Item = (Page, Run)> + 'a {
-        let end = match self.rest.iter().rposition(|slot| slot.get() != 0) {
-            _ if self.first.level() > 0 => 0,
-            Some(last) => last as u64 + 2,
-            None => u64::from(!self.first.is_null()),
-        };
-        let mut next = Page(0);
-        let runs = core::iter::from_fn(move || {
-            let (page, left) = (next, end.checked_sub(next.0).filter(|&left| left > 0)?);
-            let run = self.run(page, left);
-            next = page + run.len;
-            Some((page, run))
-        });
-        runs.filter(|(_, run)| !run.first.is_null())
     }
 }
 
@@ -85,12 +76,7 @@ impl From<Pointer> for Roots<'_> {
 impl InodeRecord {
     /// Each pointer to the content that the inode holds, with its first page. Most are holes.
     pub fn roots(&self) -> [(Page, Pointer); INLINE_POINTERS] {
-        core::array::from_fn(|index| {
-            let slot = index
-                .checked_sub(1)
-                .map_or(self.data, |index| self.inline[index]);
-            (Page(index as u64), Pointer(slot.get()))
-        })
+        core::array::from_fn(|index| (Page(index as u64), Roots::of(self).get(index)))
     }
 
     /// Changes the one at `page`.

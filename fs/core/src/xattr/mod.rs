@@ -14,7 +14,7 @@ pub(crate) use update::XattrUpdate;
 use crate::error::{Error, Result};
 use crate::format::{checksum, InodeRecord, Pointer, XATTR_INDEX_MAX, XATTR_VALUE_MAX};
 use crate::inode::Inode;
-use crate::platform::{Array, MediaExt, Platform};
+use crate::platform::{MediaExt, Platform};
 use crate::tree::read_runs;
 use crate::units::Page;
 use crate::volume::Volume;
@@ -62,7 +62,7 @@ impl<P: Platform> Volume<P> {
     }
 
     fn read_xattr_index(&self, record: &InodeRecord) -> Result<P::Array<u8>> {
-        let mut index = P::Array::filled(record.xattr_len.get() as usize, 0)?;
+        let mut index = P::zeroed(record.xattr_len.get() as usize)?;
         self.read_xattr_tree(record, 0, &mut index)?;
         let is_valid = index.is_empty()
             || (record.xattr_checksum == checksum::<P>(0, &index) && is_well_formed(&index));
@@ -96,7 +96,7 @@ impl<P: Platform> Volume<P> {
         let index = self.read_xattr_index(&inode.record)?;
         for (rank, name) in names.iter().enumerate() {
             if let Some(item) = find(&index, *name) {
-                let mut value = P::Array::filled(item.header.value_len.get() as usize, 0)?;
+                let mut value = P::zeroed(item.header.value_len.get() as usize)?;
                 self.read_value(inode, &item, &mut value)?;
                 return Ok(Some((rank, value)));
             }

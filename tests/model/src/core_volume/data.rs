@@ -474,8 +474,9 @@ impl CoreVolume {
             }
         };
         let (before, free) = (elsewhere(self), volume.tier_usage(to).free);
-        let planned = volume.plan_move(&self.inode(id), from..from + FANOUT, to, &mut buffer);
-        let transferred = match planned.unwrap().transfer(&volume.reservation()) {
+        let mut planned = volume.start_move(to, &mut buffer);
+        assert_eq!(planned.add(&self.inode(id), from..from + FANOUT), Ok(true));
+        let mut transferred = match planned.transfer(&volume.reservation()) {
             Err(Error::NoSpace)
                 if free == 0 || (to == Tier::Fast && free < FANOUT + self.margin()) =>
             {
