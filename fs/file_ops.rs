@@ -15,30 +15,42 @@ use amfs_vfs::{
     kiocb::Kiocb,
 };
 use core::ops::Range;
-use kernel::{prelude::*, sync::Arc, uaccess::UserPtr};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+    uaccess::UserPtr,
+};
 
 impl FileOperations for Amfs {
     type FileSystem = Amfs;
     type Vm = Self;
 
-    fn open(open: &File) -> Result<Arc<FileState>> {
+    fn open(open: &File) -> Result<Option<Arc<FileState>>> {
         open.inode().volume().check_alive()?;
-        let description = FileState::new(open, acl::is_append_only(open)?)?;
+        let tears = RegularFile::of(open).state().tears.load(Relaxed);
+        if !open.is_writable() && !open.truncates() && tears == 0 {
+            return Ok(None);
+        }
+        let description = FileState::new(open, tears, acl::is_append_only(open)?)?;
         if open.is_writable() {
             RegularFile::of(open).add_writer(&description)?;
         }
-        Ok(description)
+        Ok(Some(description))
+    }
+
+    fn open_late(open: &File) -> Result<Arc<FileState>> {
+        FileState::new(open, 0, false)
     }
 
     fn read(request: &Kiocb<Self>, destination: &mut Destination<'_>) -> Result<usize> {
         file::read(request, destination)
     }
 
-    fn write(request: &Kiocb<Self>, source: &mut Source<'_>) -> Result<usize> {
-        file::write(request, source)
+    fn write(open: &Open, request: &Kiocb<Self>, source: &mut Source<'_>) -> Result<usize> {
+        file::write(open, request, source)
     }
 
-    fn seek(open: &Open, offset: u64, target: Seek) -> Result<u64> {
+    fn seek(open: &File, offset: u64, target: Seek) -> Result<u64> {
         file::seek(RegularFile::of(open), offset, target)
     }
 
@@ -62,7 +74,7 @@ impl FileOperations for Amfs {
         outcome
     }
 
-    fn flush(open: &Open) -> Result {
+    fn flush(open: &File) -> Result {
         let outcome = section::flush(open);
         section::announce_abort(open);
         outcome
@@ -80,7 +92,7 @@ impl FileOperations for Amfs {
         section::taking_record_lock(open);
     }
 
-    fn dropping_locks(open: &Open) {
+    fn dropping_locks(open: &File) {
         section::dropping_locks(open);
         section::announce_abort(open);
     }

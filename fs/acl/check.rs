@@ -121,7 +121,19 @@ fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
     }
 }
 
+#[inline]
 pub(super) fn check(caller: &Caller<'_>, mask: Mask) -> Result {
+    if caller.data().acl.model() == Model::Mode {
+        let outcome = check_as_posix(caller, mask);
+        if !is_rich(caller) {
+            return outcome;
+        }
+    }
+    check_by_list(caller, mask)
+}
+
+#[inline(never)]
+fn check_by_list(caller: &Caller<'_>, mask: Mask) -> Result {
     loop {
         if let Some(is_granted) = decide(caller, mask)? {
             let is_granted = is_granted || overrides(caller, mask);

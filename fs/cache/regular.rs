@@ -71,12 +71,22 @@ impl<'a> RegularFile<'a> {
 
     /// Whether it may have a section. If it has one, this is true for any holder of `invalidate_lock`.
     pub(crate) fn had_section(self) -> bool {
-        self.state().had_section.load(atomic::Relaxed)
+        self.state().had_section.load(Relaxed)
+    }
+
+    /// Precedes a section.
+    pub(crate) fn note_section(self) {
+        self.state().had_section.store(true, Relaxed);
+    }
+
+    /// Precedes a mapping.
+    pub(crate) fn note_mapping(self) {
+        self.state().was_mapped.store(true, Relaxed);
     }
 
     /// Whether it may have a section or a dirty folio. Otherwise every change has been durable on return.
     pub(crate) fn may_have_pending_changes(self) -> bool {
-        self.had_section() || self.state().was_mapped.load(atomic::Relaxed)
+        self.had_section() || self.state().was_mapped.load(Relaxed)
     }
 
     /// Fails unless the content may change. The VFS checks the immutable flag only at `open`.
@@ -126,7 +136,7 @@ impl InvalidateGuard<'_> {
     #[inline]
     pub(crate) fn prepare_to_free(&self, pages: Range<u64>) {
         self.wait_for_reads(pages.clone());
-        if self.state().was_mapped.load(atomic::Relaxed) {
+        if self.state().was_mapped.load(Relaxed) {
             self.mapping().unmap(pages);
         }
     }

@@ -38,10 +38,7 @@ impl VmOperations for Amfs {
             description.check_may_rewrite().map_err(|_| EACCES)?;
             description.is_mapped.store(true, Relaxed);
         }
-        RegularFile::of(file)
-            .state()
-            .was_mapped
-            .store(true, Relaxed);
+        RegularFile::of(file).note_mapping();
         file.accessed();
         Ok(())
     }

@@ -90,7 +90,7 @@ fn read_all(
             }
             Some(ShortCopy::Cold(_)) if request.is_nowait() => return Err(EAGAIN),
             Some(ShortCopy::Cold(page)) => {
-                let reader = Some(&**request.file()).filter(|open| !open.is_direct());
+                let reader = Some(request.file()).filter(|open| !open.is_direct());
                 fetched = Some(file.fetch(page..Page::after(end), reader)?);
             }
         }

@@ -9,7 +9,7 @@ use crate::{
     section,
     space::with_reservation_nowait,
     state::{Change, FileState, InodeExt, Reservation, Section},
-    Amfs,
+    Amfs, Open,
 };
 use amfs_core::{tier::Access, Page, Time, BLOCK_BYTES, MAX_ATOMIC_WRITE};
 use amfs_vfs::{iov_iter::Source, kiocb::Kiocb, task};
@@ -40,8 +40,8 @@ struct Writer<'a> {
     nowait: bool,
 }
 
-pub(crate) fn write(request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<usize> {
-    let (file, description) = (RegularFile::of(request.file()), request.file().data());
+pub(crate) fn write(open: &Open, request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<usize> {
+    let (file, description) = (RegularFile::of(open), open.data());
     let change = if request.is_append() {
         Change::Append
     } else {
@@ -54,8 +54,8 @@ pub(crate) fn write(request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<us
         file.inode.rwsem().write()
     };
     file.check_writable()?;
-    if request.is_sync() {
-        section::check_may_write_synchronously(request.file())?;
+    if file.had_section() && request.is_sync() {
+        section::check_may_write_synchronously(open)?;
     }
     let writer = Writer {
         file,
@@ -85,10 +85,11 @@ pub(crate) fn write(request: &Kiocb<Amfs>, source: &mut Source<'_>) -> Result<us
     }
     // A program that knows nothing of sections takes this for a write and an `fsync`.
     // That also reports an abort which has taken the write back meanwhile.
-    if request.is_sync()
+    if file.had_section()
+        && request.is_sync()
         && (file.has_section(Section::is_rewrite) || description.has_lost_changes.load(Relaxed))
     {
-        section::fsync(request.file())?;
+        section::fsync(open)?;
     }
     Ok(done)
 }
@@ -130,12 +131,14 @@ fn write_locked(
         };
         done += count;
         // A short step goes on. On a full volume, each overwrite frees the blocks for the next.
-        if task::is_killed() {
+        if done < len && task::is_killed() {
             return Ok((done, None));
         }
         source.revert(source.consumed() - done);
     }
-    let is_cut_off = len < asked || source.is_splice_up_to_limit(request.position() + len as u64);
+    // That matters only to a rewrite, which has a section by now.
+    let end = request.position() + len as u64;
+    let is_cut_off = len < asked || (file.had_section() && source.is_splice_up_to_limit(end));
     Ok((done, is_cut_off.then_some(EFBIG)))
 }
 

@@ -8,7 +8,7 @@
 use crate::{
     cache::RegularFile,
     state::{Ending, FileState, Owner, Role, Section, Style},
-    Open,
+    File, Open,
 };
 use kernel::{
     prelude::*,
@@ -28,9 +28,10 @@ fn ends_with_current_process(owner: &Owner) -> bool {
 
 /// A descriptor is being closed. Any descriptor of the file counts for the beginner's exit, since
 /// closing the first drops the process's record locks.
-pub(crate) fn flush(open: &Open) -> Result {
-    let (file, description) = (RegularFile::of(open), open.data());
-    if description.takes_part.load(Relaxed) {
+pub(crate) fn flush(open: &File) -> Result {
+    let file = RegularFile::of(open);
+    let participant = open.data().filter(|it| it.takes_part.load(Relaxed));
+    if let Some(description) = participant {
         if let Some(section) = &mut *file.state().section.lock() {
             section.changers.note_close(description);
             description.last_change.store(0, Relaxed);
@@ -41,13 +42,13 @@ pub(crate) fn flush(open: &Open) -> Result {
             .owner
             .as_ref()
             .is_some_and(ends_with_current_process)
-            || (description.takes_part.load(Relaxed) && section.is_torn())
+            || (participant.is_some() && section.is_torn())
     });
-    description.check_complete()
+    open.data().map_or(Ok(()), |it| it.check_complete())
 }
 
 /// A close is about to drop locks on the file. If they were taken for the section, it ends.
-pub(crate) fn dropping_locks(open: &Open) {
+pub(crate) fn dropping_locks(open: &File) {
     RegularFile::of(open).abort_if(Ending::Abandoned, |section| match &section.owner {
         None => false,
         Some(owner) if owner.style == Style::Enclosing => false,

@@ -6,7 +6,7 @@ use crate::{
     cache::{InvalidateGuard, RegularFile, ALL_PAGES},
     device::{errno, Counter},
     state::{Changers, Ending, InodeExt, Owner, Refusal, Role, Section, Stranded, Style},
-    Open,
+    File,
 };
 use amfs_core::Page;
 use amfs_vfs::time;
@@ -14,7 +14,7 @@ use kernel::{prelude::*, sync::atomic::Relaxed};
 
 /// Follows a call through `open` that may have aborted a section, and tells the file's watchers that
 /// the content has changed. An abort itself holds locks, and may have no description to name.
-pub(crate) fn announce_abort(open: &Open) {
+pub(crate) fn announce_abort(open: &File) {
     let has_aborted = &RegularFile::of(open).state().has_unannounced_abort;
     if has_aborted.load(Relaxed) && has_aborted.xchg(false, Relaxed) {
         open.notify_modified();
@@ -52,7 +52,7 @@ impl InvalidateGuard<'_> {
     ) -> Result {
         self.write_back(ALL_PAGES)?;
         self.state().has_lost_folio.store(false, Relaxed);
-        self.state().had_section.store(true, Relaxed);
+        self.note_section();
         self.core()
             .begin_section(&mut self.inode.lock())
             .map_err(errno)?;

@@ -4,6 +4,7 @@
 
 use super::{file::FileState, section::Section};
 use amfs_vfs::task::Process;
+use core::sync::atomic::AtomicBool;
 use kernel::{
     new_mutex,
     prelude::*,
@@ -18,9 +19,9 @@ pub(crate) struct ContentState {
     #[pin]
     pub(crate) section: Mutex<Option<Section>>,
     /// Whether it has had a section since it was loaded. Most files never do, and need not take that lock.
-    pub(crate) had_section: Atomic<bool>,
+    pub(crate) had_section: AtomicBool,
     /// Whether it has been mapped since it was loaded. It is set before any page is.
-    pub(crate) was_mapped: Atomic<bool>,
+    pub(crate) was_mapped: AtomicBool,
     /// How many folios have a reservation.
     pub(crate) reserved_pages: Atomic<u64>,
     /// How many descriptions are open for writing.
@@ -43,8 +44,8 @@ impl ContentState {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             section <- new_mutex!(None),
-            had_section: Atomic::new(false),
-            was_mapped: Atomic::new(false),
+            had_section: AtomicBool::new(false),
+            was_mapped: AtomicBool::new(false),
             reserved_pages: Atomic::new(0),
             writers: Atomic::new(0),
             stacked <- new_mutex!(KVec::new()),

@@ -55,7 +55,8 @@ pub(crate) enum Refusal {
 }
 
 impl FileState {
-    pub(crate) fn new(open: &File, is_append_only: bool) -> Result<Arc<Self>> {
+    /// The file had so many `tears` when it was opened.
+    pub(crate) fn new(open: &File, tears: u32, is_append_only: bool) -> Result<Arc<Self>> {
         let description = Self {
             takes_part: Atomic::new(false),
             last_change: Atomic::new(0),
@@ -68,7 +69,7 @@ impl FileState {
             refusal: Atomic::new(0),
             failure: Atomic::new(0),
             shortfall: Atomic::new(0),
-            tears_seen: Atomic::new(open.inode().data().content.tears.load(Relaxed)),
+            tears_seen: Atomic::new(tears),
             is_append_only,
         };
         // The `struct file` is charged to its user, and that bounds this much smaller object too.

@@ -4,6 +4,7 @@
 
 use crate::{
     bindings,
+    file::File,
     file_operations::{FileOperations, OpenFile},
 };
 use core::{marker::PhantomData, ops::Deref};
@@ -31,7 +32,9 @@ impl<O: FileOperations> Descriptor<O> {
         if table != our_table {
             return Err(EINVAL);
         }
-        // INVARIANT: It was opened through the same table as `like`.
+        // SAFETY: It was opened through the same table as `like`, and the reference keeps it.
+        OpenFile::<O>::complete(unsafe { File::from_raw(file.as_ptr()) })?;
+        // INVARIANT: It has its state now.
         Ok(Self(file, PhantomData))
     }
 }
@@ -41,6 +44,6 @@ impl<O: FileOperations> Deref for Descriptor<O> {
 
     fn deref(&self) -> &OpenFile<O> {
         // SAFETY: By the invariants; the reference keeps the file from being released.
-        unsafe { OpenFile::from_raw(self.0.as_ptr()) }
+        unsafe { &*self.0.as_ptr().cast() }
     }
 }

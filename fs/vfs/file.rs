@@ -3,7 +3,15 @@
 //! An open file description: `struct file`.
 
 use crate::{bindings, FileSystem, Inode};
-use core::marker::PhantomData;
+use core::{
+    marker::PhantomData,
+    mem::ManuallyDrop,
+    ptr,
+    sync::atomic::{
+        AtomicPtr,
+        Ordering::{Acquire, Release},
+    },
+};
 use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 /// An open file or directory of the file system `T`.
@@ -34,11 +42,33 @@ impl<T: FileSystem> File<T> {
         unsafe { Inode::from_raw((*self.as_raw()).f_inode) }
     }
 
-    /// The file system's state for this description, once it is an open regular file.
+    /// The file system's state for this description, if it is a regular file that has been given any.
+    #[inline]
     pub fn data(&self) -> Option<&Arc<T::FileData>> {
-        // SAFETY: By the invariants the file is live. Its `private_data` is null until the `open`
-        // of a regular file sets it, and only `release` changes it again.
-        unsafe { (*self.data_slot()).as_ref() }
+        // SAFETY: Once the field is not null it holds an `Arc`, and only `release` changes it again.
+        (!self.private_data().load(Acquire).is_null()).then(|| unsafe { &*self.data_slot().cast() })
+    }
+
+    /// Gives it state, unless it has some already.
+    #[cold]
+    pub(crate) fn set_data(&self, data: Arc<T::FileData>) {
+        let data = ManuallyDrop::new(data);
+        // SAFETY: An `Arc` is a transparent pointer. The field takes over the reference, or else it is dropped.
+        let raw = unsafe { ptr::from_ref::<Arc<_>>(&data).cast::<*mut c_void>().read() };
+        if (self
+            .private_data()
+            .compare_exchange(ptr::null_mut(), raw, Release, Acquire))
+        .is_err()
+        {
+            drop(ManuallyDrop::into_inner(data));
+        }
+    }
+
+    #[inline]
+    fn private_data(&self) -> &AtomicPtr<c_void> {
+        // SAFETY: By the invariants the file is live. Between `open` and `release`, every write to
+        // the field is atomic.
+        unsafe { AtomicPtr::from_ptr(self.data_slot().cast()) }
     }
 
     /// An `Arc` is a transparent pointer that is never null, so null stands for `None`.

@@ -14,6 +14,7 @@ use crate::{
 use core::{
     marker::PhantomData,
     ops::{Deref, Range},
+    ptr,
 };
 use kernel::{
     error::{from_result, to_result},
@@ -90,8 +91,12 @@ pub trait FileOperations: Sized + 'static {
     /// The operations on mappings of the files.
     type Vm: VmOperations<FileSystem = Self::FileSystem>;
 
-    /// Makes the state of a new description.
-    fn open(file: &File<Self::FileSystem>) -> Result<Data<Self>>;
+    /// Makes the state of a new description, unless that can wait until a call needs it. Most
+    /// descriptions are only read, and never do.
+    fn open(file: &File<Self::FileSystem>) -> Result<Option<Data<Self>>>;
+
+    /// Makes the state that has waited. If two calls race, the result of one is dropped.
+    fn open_late(file: &File<Self::FileSystem>) -> Result<Data<Self>>;
 
     /// Reads, and returns the count. The file position and `destination` then advance by exactly
     /// that count.
@@ -99,10 +104,14 @@ pub trait FileOperations: Sized + 'static {
 
     /// Writes, and returns the count. The file position and `source` then advance by exactly that
     /// count.
-    fn write(request: &Kiocb<Self>, source: &mut Source<'_>) -> Result<usize>;
+    fn write(
+        file: &OpenFile<Self>,
+        request: &Kiocb<Self>,
+        source: &mut Source<'_>,
+    ) -> Result<usize>;
 
     /// Finds the first data or hole at or after `offset`, which was inside the file a moment ago.
-    fn seek(file: &OpenFile<Self>, offset: u64, target: Seek) -> Result<u64>;
+    fn seek(file: &File<Self::FileSystem>, offset: u64, target: Seek) -> Result<u64>;
 
     /// Changes the blocks behind a range that is not empty and ends within the largest file.
     fn fallocate(file: &OpenFile<Self>, mode: Fallocate, bytes: Range<u64>) -> Result;
@@ -114,19 +123,20 @@ pub trait FileOperations: Sized + 'static {
     fn ioctl(file: &OpenFile<Self>, command: u32, argument: UserPtr) -> Result<isize>;
 
     /// A descriptor is being closed. The process's record locks on the file are still held.
-    fn flush(file: &OpenFile<Self>) -> Result;
+    fn flush(file: &File<Self::FileSystem>) -> Result;
 
-    /// The description is going away, and still has its locks. This is called at least once.
+    /// The description is going away, and still has its locks. If it has state, this is called at
+    /// least once.
     fn closing(file: &OpenFile<Self>);
 
-    /// A record lock is about to be taken through the description.
+    /// A record lock is about to be taken through a description that has state.
     fn taking_record_lock(file: &OpenFile<Self>);
 
     /// Closing a descriptor or releasing the description is about to drop locks on the file.
-    fn dropping_locks(file: &OpenFile<Self>);
+    fn dropping_locks(file: &File<Self::FileSystem>);
 }
 
-/// A regular file that was opened through `O`.
+/// A regular file that was opened through `O`, and has its state.
 ///
 /// # Invariants
 ///
@@ -135,12 +145,19 @@ pub trait FileOperations: Sized + 'static {
 pub struct OpenFile<O: FileOperations>(File<O::FileSystem>);
 
 impl<O: FileOperations> OpenFile<O> {
-    /// # Safety
-    ///
-    /// `raw` must have been opened through `O`, and not be released during `'a`.
-    pub(crate) unsafe fn from_raw<'a>(raw: *mut bindings::file) -> &'a Self {
-        // SAFETY: `Self` is transparent, and `open` established the invariants.
-        unsafe { &*raw.cast() }
+    /// `file`, if it has its state.
+    pub(crate) fn of(file: &File<O::FileSystem>) -> Option<&Self> {
+        // SAFETY: `Self` is transparent. Only a regular file has state, and it keeps that.
+        file.data().map(|_| unsafe { &*ptr::from_ref(file).cast() })
+    }
+
+    /// `file`, which is a regular one, and now gets its state if it has none.
+    #[inline]
+    pub(crate) fn complete(file: &File<O::FileSystem>) -> Result<&Self> {
+        if file.data().is_none() {
+            file.set_data(O::open_late(file)?);
+        }
+        Self::of(file).ok_or(EBADF)
     }
 
     /// The file system's state for this description.
@@ -208,7 +225,7 @@ impl<O: FileOperations> Callbacks<O> {
             let data = O::open(file)?;
             // SAFETY: Nobody else has the file yet.
             unsafe {
-                file.data_slot().write(Some(data));
+                file.data_slot().write(data);
                 (*raw).f_mode |= bindings::FMODE_CAN_ODIRECT | bindings::FMODE_NOWAIT;
             }
             Ok(0)
@@ -241,7 +258,8 @@ impl<O: FileOperations> Callbacks<O> {
         let (request, iter) =
             unsafe { (Kiocb::<O>::from_raw(request), IovIterSource::from_raw(iter)) };
         let mut source = Source::new(iter);
-        let result = O::write(request, &mut source);
+        let result = OpenFile::complete(request.file())
+            .and_then(|file| O::write(file, request, &mut source));
         request.finish(&mut source, result)
     }
 
@@ -254,7 +272,7 @@ impl<O: FileOperations> Callbacks<O> {
             return unsafe { bindings::generic_file_llseek(raw, offset, whence) };
         };
         // SAFETY: The file was opened through this table.
-        let file = unsafe { OpenFile::<O>::from_raw(raw) };
+        let file = unsafe { File::<O::FileSystem>::from_raw(raw) };
         let found = match u64::try_from(offset) {
             Ok(offset) if offset < file.inode().size() => O::seek(file, offset, target),
             _ => Err(ENXIO),
@@ -279,10 +297,10 @@ impl<O: FileOperations> Callbacks<O> {
         len: i64,
     ) -> isize {
         // SAFETY: The file was opened through this table.
-        let file = unsafe { OpenFile::from_raw(raw) };
+        let file = unsafe { File::from_raw(raw) };
         let bytes = offset as u64..offset as u64 + len as u64;
-        let result =
-            Fallocate::from_mode(mode as u32).and_then(|mode| O::fallocate(file, mode, bytes));
+        let result = Fallocate::from_mode(mode as u32)
+            .and_then(|mode| O::fallocate(OpenFile::complete(file)?, mode, bytes));
         signed_size(result.map(|()| 0))
     }
 
@@ -296,7 +314,8 @@ impl<O: FileOperations> Callbacks<O> {
         only_data: c_int,
     ) -> c_int {
         // SAFETY: The file was opened through this table.
-        from_result(|| O::fsync(unsafe { OpenFile::from_raw(raw) }, only_data != 0).map(|()| 0))
+        let file = unsafe { File::from_raw(raw) };
+        from_result(|| O::fsync(OpenFile::complete(file)?, only_data != 0).map(|()| 0))
     }
 
     /// # Safety
@@ -304,8 +323,17 @@ impl<O: FileOperations> Callbacks<O> {
     /// See [`Callbacks`].
     unsafe extern "C" fn ioctl(raw: *mut bindings::file, command: u32, argument: usize) -> isize {
         // SAFETY: The file was opened through this table.
-        let file = unsafe { OpenFile::from_raw(raw) };
-        signed_size(O::ioctl(file, command, UserPtr::from_addr(argument)))
+        let file = unsafe { File::from_raw(raw) };
+        signed_size(
+            OpenFile::complete(file)
+                .and_then(|file| O::ioctl(file, command, UserPtr::from_addr(argument))),
+        )
+    }
+
+    fn closing(file: &File<O::FileSystem>) {
+        if let Some(file) = OpenFile::of(file) {
+            O::closing(file);
+        }
     }
 
     /// The last `fput` drops the description's locks before it calls `release`.
@@ -315,10 +343,10 @@ impl<O: FileOperations> Callbacks<O> {
     /// See [`Callbacks`].
     unsafe fn before_unlock(raw: *mut bindings::file, lock: *mut bindings::file_lock) {
         // SAFETY: The file was opened through this table, and is released only later.
-        let file = unsafe { OpenFile::<O>::from_raw(raw) };
+        let file = unsafe { File::<O::FileSystem>::from_raw(raw) };
         // SAFETY: The request is live.
         if unsafe { bindings::lock_is_final_removal(lock) } {
-            O::closing(file);
+            Self::closing(file);
         }
         // SAFETY: The request and its file are live.
         if unsafe { bindings::lock_is_dropped_by_close(lock) } {
@@ -347,7 +375,9 @@ impl<O: FileOperations> Callbacks<O> {
                     if bindings::lock_is_unlock(lock) {
                         Self::before_unlock(raw, lock);
                     } else {
-                        O::taking_record_lock(OpenFile::from_raw(raw));
+                        OpenFile::of(File::from_raw(raw))
+                            .into_iter()
+                            .for_each(O::taking_record_lock);
                     }
                     bindings::posix_lock_file(raw, lock, core::ptr::null_mut())
                 }
@@ -375,13 +405,13 @@ impl<O: FileOperations> Callbacks<O> {
     /// See [`Callbacks`].
     unsafe extern "C" fn flush(raw: *mut bindings::file, _owner: bindings::fl_owner_t) -> c_int {
         // SAFETY: The file was opened through this table.
-        let file = unsafe { OpenFile::<O>::from_raw(raw) };
+        let file = unsafe { File::<O::FileSystem>::from_raw(raw) };
         // For the last descriptor, call `closing` here already, because `close` drops the process's
         // record locks before the last `fput` begins. The count says nothing for a stacking file
         // system, which holds a single reference however many descriptors it has.
         // SAFETY: The file is open.
         if !file.is_backing() && unsafe { bindings::file_count(raw) } == 1 {
-            O::closing(file);
+            Self::closing(file);
         }
         from_result(|| O::flush(file).map(|()| 0))
     }
@@ -391,8 +421,8 @@ impl<O: FileOperations> Callbacks<O> {
     /// See [`Callbacks`].
     unsafe extern "C" fn release(_inode: *mut bindings::inode, raw: *mut bindings::file) -> c_int {
         // SAFETY: The file was opened through this table.
-        O::closing(unsafe { OpenFile::from_raw(raw) });
-        // SAFETY: `open` made the box, and no callback follows this one.
+        Self::closing(unsafe { File::from_raw(raw) });
+        // SAFETY: The file is live, and no callback follows this one.
         drop(unsafe {
             File::<O::FileSystem>::from_raw(raw)
                 .data_slot()

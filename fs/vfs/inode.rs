@@ -9,7 +9,14 @@
 use crate::{
     bindings, new_inode::Target, permission::Deferral, time::Timestamp, FileSystem, SuperBlock,
 };
-use core::{marker::PhantomData, ptr::NonNull};
+use core::{
+    marker::PhantomData,
+    ptr::NonNull,
+    sync::atomic::{
+        AtomicI64,
+        Ordering::{Acquire, Release},
+    },
+};
 use kernel::{sync::aref::AlwaysRefCounted, types::Opaque};
 
 /// One object of the inode cache. Path walks read it under RCU, so all of it outlasts the inode's
@@ -139,15 +146,19 @@ impl<T: FileSystem> Inode<T> {
 
     /// The size in bytes.
     pub fn size(&self) -> u64 {
-        // SAFETY: The inode is live.
-        unsafe { bindings::i_size_read(self.as_raw()) as u64 }
+        self.raw_size().load(Acquire) as u64
+    }
+
+    /// `i_size_read` and `i_size_write` are just such accesses on a 64-bit machine.
+    fn raw_size(&self) -> &AtomicI64 {
+        // SAFETY: The inode is live, and its size is an aligned word.
+        unsafe { AtomicI64::from_ptr(&raw mut (*self.as_raw()).i_size) }
     }
 
     /// Sets the size in bytes, and leaves the page cache as it is.
     pub fn set_size(&self, size: u64) {
         let size = i64::try_from(size).unwrap_or(i64::MAX);
-        // SAFETY: The inode is live, and on a 64-bit machine this is a single store.
-        unsafe { bindings::i_size_write(self.as_raw(), size) }
+        self.raw_size().store(size, Release);
     }
 
     /// Sets the space that the inode takes, in units of 512 bytes.

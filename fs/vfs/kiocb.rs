@@ -4,7 +4,8 @@
 
 use crate::{
     bindings,
-    file_operations::{signed_size, FileOperations, OpenFile},
+    file::File,
+    file_operations::{signed_size, FileOperations},
     iov_iter::{sealed::Direction, Cursor, Source},
 };
 use core::marker::PhantomData;
@@ -14,7 +15,7 @@ use kernel::{prelude::*, types::Opaque};
 ///
 /// # Invariants
 ///
-/// It is live and used by this thread alone, and its file is an [`OpenFile<O>`].
+/// It is live and used by this thread alone, and its file was opened through `O`.
 #[repr(transparent)]
 pub struct Kiocb<O: FileOperations>(Opaque<bindings::kiocb>, PhantomData<O>);
 
@@ -28,9 +29,9 @@ impl<O: FileOperations> Kiocb<O> {
     }
 
     /// The description that is read or written.
-    pub fn file(&self) -> &OpenFile<O> {
+    pub fn file(&self) -> &File<O::FileSystem> {
         // SAFETY: By the invariants; the request holds its file.
-        unsafe { OpenFile::from_raw((*self.0.get()).ki_filp) }
+        unsafe { File::from_raw((*self.0.get()).ki_filp) }
     }
 
     /// Where in the file the transfer starts.

@@ -53,12 +53,28 @@ impl Lent {
             .get(first / CHUNK_PAGES..(first + count).div_ceil(CHUNK_PAGES))
         {
             Some(flags) if !flags.iter().any(is_lent) => count,
-            _ => count_unreferenced(memory, first, count),
+            _ => self.search(memory, first, count),
         }
+    }
+
+    #[inline(never)]
+    fn search(&self, memory: &Memory, first: usize, count: usize) -> usize {
+        let mut done = 0;
+        while done < count {
+            let (page, flag) = (first + done, self.0.get((first + done) / CHUNK_PAGES));
+            let len = (count - done).min(CHUNK_PAGES - page % CHUNK_PAGES);
+            if flag.is_none_or(|flag| flag.load(Relaxed)) {
+                let unreferenced = count_unreferenced(memory, page, len);
+                if unreferenced < len {
+                    return done + unreferenced;
+                }
+            }
+            done += len;
+        }
+        count
     }
 }
 
-#[inline(never)]
 fn count_unreferenced(memory: &Memory, first: usize, count: usize) -> usize {
     let mut done = 0;
     while let Some(frames) = memory.frames_from(first + done).filter(|_| done < count) {

@@ -67,7 +67,7 @@ pub struct InodeParams<T> {
     pub has_only_mode: bool,
 }
 
-/// Turns an empty slot into an [`Inode`].
+/// Turns an empty slot into an [`Inode`]. It leaves the owner and the times as they are.
 ///
 /// # Safety
 ///
@@ -116,7 +116,6 @@ unsafe fn fill<T: inode_operations::Operations>(
         (*slot).filled = true;
         Inode::<T>::from_raw(raw)
     };
-    inode.set_attributes(&params.attributes);
     inode.set_flags(params.flags);
     inode.set_links(params.links);
     inode.set_size(params.size);
@@ -195,8 +194,12 @@ impl<T: inode_operations::Operations> Vacant<'_, T> {
         params: InodeParams<T>,
         data: impl PinInit<T::InodeData>,
     ) -> Result<ARef<Inode<T>>> {
-        // SAFETY: By the invariants.
-        unsafe { fill(self.0.as_ptr(), params, data) }?;
+        let attributes = params.attributes;
+        // SAFETY: By the invariants. The slot is filled afterwards.
+        unsafe {
+            fill(self.0.as_ptr(), params, data)?;
+            Inode::<T>::from_raw(self.0.as_ptr()).set_attributes(&attributes);
+        }
         let inode = ManuallyDrop::new(self).0;
         // SAFETY: The inode is new and now filled, and the reference that `self` held passes on.
         unsafe {
@@ -319,7 +322,8 @@ unsafe extern "C" fn take_labels(
 }
 
 impl<T: inode_operations::Operations> PendingInode<'_, T> {
-    /// Completes the inode and enters it in the cache, where it waits for its name.
+    /// Completes the inode and enters it in the cache, where it waits for its name. It keeps the
+    /// owner and the times that it has.
     pub fn finish(
         mut self,
         number: u64,

@@ -332,14 +332,15 @@ impl Pmem {
             kernel: site!("stream kernel iter"),
         };
         let _no_faults = NoFaults::enter();
-        for Span { address, skip, len } in self.spans(offset, len)? {
-            // SAFETY: `spans` vouches for the target, and the copy returns how far it advanced.
-            let copied = unsafe { source.consume(|iter| address.stream_from(sites, len, iter)) };
-            if copied < len {
-                return Ok(skip + copied);
+        let mut copied = 0;
+        self.for_each_span(offset, len, |Span { address, skip, len }| {
+            if copied == skip {
+                // SAFETY: `spans` vouches for the target, and the copy returns how far it advanced.
+                copied += unsafe { source.consume(|iter| address.stream_from(sites, len, iter)) };
             }
-        }
-        Ok(len)
+            Ok(())
+        })?;
+        Ok(copied)
     }
 
     /// Copies up to `len` bytes to `destination`, and returns how many it took before its end or

@@ -57,9 +57,22 @@ takes_options() {
 	done < /opt/released/mount-options.txt
 }
 
-for image in /opt/released/format-*; do
+load_image() {
 	xz -dc "$image/pmem.img.xz" | dd of=/dev/pmem0 bs=1M conv=fsync status=none
 	xz -dc "$image/cold.img.xz" | dd of=/dev/cold0 bs=1M conv=fsync status=none
+}
+
+for image in /opt/released/format-*; do
+	load_image
+	check "${image##*/} can be upgraded" succeeds_with 'freed [1-9]' amfs upgrade /dev/pmem0
+	check 'it is then clean' succeeds_with clean fsck.amfs -n /dev/pmem0
+	mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs
+	cd /mnt/amfs || return
+	check 'and still as in the manifest' matches_manifest
+	cd /
+	umount /mnt/amfs
+
+	load_image
 	check "${image##*/} awaits a replay" succeeds_with 'journal is not empty' fsck.amfs -n /dev/pmem0
 	mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs
 	cd /mnt/amfs || return

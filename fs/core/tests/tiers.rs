@@ -1,7 +1,9 @@
 //! What moves cost, what a failing cold device does to them, and the counts that guide them.
 
 use amfs_core::format::{FANOUT, MIN_BLOCKS};
-use amfs_core::tier::{Access, Heat, MigrationBuffer, Mismatch, Region, Tier, HEAT_ENTRIES};
+use amfs_core::tier::{
+    Access, Heat, MigrationBuffer, Mismatch, Region, Tier, HEAT_ENTRIES, MAX_PARTS,
+};
 use amfs_core::{Error, Ino, Inode, Kind, NewInode, Page, Result, Storage, Time, BLOCK_BYTES};
 use amfs_explorer::state::Bytes;
 use amfs_explorer::{
@@ -308,4 +310,63 @@ fn a_busy_region_is_counted_exactly_amid_more_regions_than_there_are_entries() {
         [true, false, false].map(|cools| heat.warmth(region(7, 3), cools)),
         [1000, 250, 250]
     );
+}
+
+#[test]
+fn small_files_share_the_requests_of_one_move() {
+    let mut subject = Subject::new();
+    subject.demote_a_page().unwrap();
+    let (volume, now) = (&subject.volume, Time::default());
+    let content = |number| Bytes::random(number, (1 + number as usize % 9) * 4096).0;
+    let write = |inode: &mut Inode, bytes: &[u8]| {
+        let written = volume.write(
+            &volume.reservation(),
+            inode,
+            0,
+            bytes.len(),
+            &mut &*bytes,
+            now,
+        );
+        assert_eq!(written, Ok(bytes.len()));
+    };
+    let mut files = Vec::from_iter((0..=MAX_PARTS as u64).map(|number| {
+        let new = NewInode {
+            mode: Kind::Regular.mode(),
+            ..NewInode::default()
+        };
+        let mut inode = volume
+            .create_orphan(&volume.reservation(), &new, now)
+            .unwrap();
+        write(&mut inode, &content(number));
+        inode
+    }));
+
+    let mut planned = volume.start_move(Tier::Cold, &mut subject.buffer);
+    let fit = files
+        .iter()
+        .take_while(|inode| planned.add(inode, Page(0)..Page(FANOUT)).unwrap());
+    assert_eq!(fit.count(), MAX_PARTS);
+    let before = volume.media().cold_requests();
+    let mut transferred = planned.transfer(&volume.reservation()).unwrap();
+    assert!(volume.media().cold_requests() - before <= 4);
+
+    // The second file changes in place before its commit, and the third is left out.
+    write(&mut files[1], b"changed");
+    for (number, inode) in (0..).zip(&mut files[..MAX_PARTS]) {
+        let (mut expected, mut found) = (content(number).to_vec(), vec![0; 9 * 4096]);
+        let pages = expected.len() as u64 / BLOCK_BYTES;
+        match number {
+            1 => {
+                expected[..7].copy_from_slice(b"changed");
+                assert_eq!(transferred.commit(inode), Ok(pages - 1));
+            }
+            2 => transferred.skip(),
+            _ => assert_eq!(transferred.commit(inode), Ok(pages)),
+        }
+        assert_eq!(inode.has_cold_data(), number != 2);
+        assert_eq!(volume.read(inode, 0, &mut found), Ok(expected.len()));
+        assert!(found.starts_with(&expected), "file {number}");
+    }
+    drop(transferred);
+    fsck(&volume.media().visible());
 }

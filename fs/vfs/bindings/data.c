@@ -107,9 +107,10 @@ void amfs_shim_put_page(struct page *page)
 /* How many of @count frames from @pfn on come before the first that has a reference. */
 size_t amfs_shim_count_unreferenced_pages(unsigned long pfn, size_t count)
 {
+	struct page *pages = pfn_to_page(pfn);
 	size_t done = 0;
 
-	while (done < count && !page_count(pfn_to_page(pfn + done)))
+	while (done < count && !page_count(pages + done))
 		done++;
 	return done;
 }

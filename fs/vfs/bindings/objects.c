@@ -93,16 +93,6 @@ int amfs_shim_fs_parse(struct fs_context *context, const struct fs_parameter_spe
 	return option;
 }
 
-loff_t amfs_shim_i_size_read(const struct inode *inode)
-{
-	return i_size_read(inode);
-}
-
-void amfs_shim_i_size_write(struct inode *inode, loff_t size)
-{
-	i_size_write(inode, size);
-}
-
 uid_t amfs_shim_i_uid_read(const struct inode *inode)
 {
 	return i_uid_read(inode);

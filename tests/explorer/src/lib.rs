@@ -28,10 +28,14 @@ pub type Volume = amfs_core::Volume<Simulated>;
 
 /// An empty volume, the same each time, on a device that held garbage.
 pub fn format(blocks: usize) -> Device {
+    format_with(blocks, MkfsOptions::default())
+}
+
+pub fn format_with(blocks: usize, options: MkfsOptions<'_>) -> Device {
     let device = Device::new(Image::garbage(blocks));
     let mkfs_options = MkfsOptions {
         hash_key: [1, 2],
-        ..MkfsOptions::default()
+        ..options
     };
     mkfs::<Simulated>(&device, &mkfs_options).unwrap();
     device

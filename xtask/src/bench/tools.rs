@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::{measure, Args};
-use crate::guest::{Fs, Machine};
+use crate::guest::{Disk, Fs, Machine};
 use crate::size::{GIB, MIB};
 
 /// Each row is a label and its microseconds. The files are copies of `/usr/include`.
@@ -45,7 +45,7 @@ pub fn run(machine: &Machine, args: &Args) -> Result<Value> {
     let copies = args.times.map_or(1, usize::from);
     let script = format!("file_systems='{names}' copies={copies}\n{SCRIPT}");
     let spec = machine.guest().memory(GIB).spare(2 * GIB);
-    let report = measure(spec.size(32 * MIB).cold(256 * MIB), &script)?;
+    let report = measure(spec.size(32 * MIB).cold(Disk::of(256 * MIB)), &script)?;
     let rows: Vec<(String, f64)> = serde_json::from_value(report.clone())?;
     let lines = rows
         .iter()

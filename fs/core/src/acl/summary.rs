@@ -9,6 +9,7 @@
 use super::{Acl, Caller, Class, Effect, Rights, Who};
 use crate::format::AclSummary;
 use crate::platform::Platform;
+use zerocopy::FromZeros;
 
 /// What decides on access to an inode.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -71,6 +72,10 @@ impl Summary {
 
     #[inline(always)]
     pub(crate) fn decode(stored: &AclSummary) -> Option<Self> {
+        // Most inodes have only a mode.
+        if *stored == AclSummary::new_zeroed() {
+            return Some(Self::default());
+        }
         let rights = |index: usize| Rights::from_bits(stored.bounds[index].get());
         let bounds = |class: usize| {
             let (floor, ceiling) = (rights(2 * class)?, rights(2 * class + 1)?);

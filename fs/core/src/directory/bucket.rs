@@ -3,7 +3,7 @@
 //! One block of directory entries.
 
 use super::{Entry, Hash, Region};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::{
     struct_checksum, BucketHeader, EntryHeader, CELLS, CELL_SIZE, NAME_MAX, TAG_CONTINUED, TAG_FREE,
 };
@@ -16,6 +16,8 @@ use core::mem::{offset_of, size_of};
 use zerocopy::{little_endian::U64, transmute_ref, FromBytes, FromZeros, IntoBytes};
 
 const HEADER: usize = size_of::<EntryHeader>();
+
+const DAMAGED: &str = "damaged directory entry";
 
 impl Hash {
     /// Lets a lookup pass over other entries without reading them. Its bits lie below the longest
@@ -137,7 +139,7 @@ impl<'a> RawEntry<'a> {
             {
                 Ok(raw)
             }
-            _ => Err(volume.media().corrupt("damaged directory entry", at)),
+            _ => Err(volume.media().corrupt(DAMAGED, at)),
         }
     }
 
@@ -187,10 +189,11 @@ impl<P: Platform> Cells<P> {
         )
     }
 
-    /// An entry that has been checked already.
+    /// As [`entry`](Self::entry), but it checks only the header.
     #[inline(always)]
-    pub(super) fn checked_entry(&self, cell: usize) -> Result<RawEntry<'_>> {
-        RawEntry::decode(self.from(cell)).ok_or(Error::Corrupt)
+    pub(super) fn unchecked_entry(&self, volume: &Volume<P>, cell: usize) -> Result<RawEntry<'_>> {
+        RawEntry::decode(self.from(cell))
+            .ok_or_else(|| volume.media().corrupt(DAMAGED, cell_addr(self.block, cell)))
     }
 }
 

@@ -44,7 +44,8 @@ impl<'a, P: Platform> CowContext<'a, P> {
         ];
         let cells = bucket.cells(self.volume)?;
         for cell in bucket.entries_among(cells.count()) {
-            let raw = cells.entry(self.volume, cell)?;
+            // An entry takes its checksum along, so damage to it will still be found.
+            let raw = cells.unchecked_entry(self.volume, cell)?;
             let hash = self.volume.hash(raw.name());
             self.offer(&mut halves[usize::from(high.contains(hash))], &raw, hash)?;
         }

@@ -56,7 +56,7 @@ impl<P: Platform> Volume<P> {
             for &place in self.sort_entries(&bucket, &cells, from)?.iter() {
                 let (cookie, raw) = (
                     FIRST_COOKIE + (place >> u64::BITS) as u64,
-                    cells.checked_entry(place as usize)?,
+                    cells.unchecked_entry(self, place as usize)?,
                 );
                 if !emit(cookie, raw.name(), raw.entry) {
                     return Ok(cookie);

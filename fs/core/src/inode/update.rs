@@ -4,7 +4,7 @@
 
 use super::Inode;
 use crate::error::{Error, Result};
-use crate::format::{struct_checksum, InodeRecord, OpHeader, LINK_MAX};
+use crate::format::{struct_checksum, InodeRecord, OpHeader, INODE_SIZE, LINK_MAX};
 use crate::journal::Transaction;
 use crate::kind::Kind;
 use crate::platform::{MediaExt, Platform};
@@ -34,8 +34,8 @@ pub(crate) struct InodeUpdate {
     pub(crate) record: InodeRecord,
     pub(crate) orphan_lane: Option<usize>,
     scope: Scope,
-    /// Whether the inode's slot holds something other than its record.
-    pub(crate) is_first: bool,
+    /// Whether the inode's slot holds something other than its record. It is then on no orphan list.
+    pub(crate) is_new: bool,
     /// Once it has been logged: the length of the start of the record that holds all changes.
     changed_len: usize,
 }
@@ -106,7 +106,7 @@ impl InodeUpdate {
             },
             orphan_lane: inode.orphan_lane,
             scope,
-            is_first: false,
+            is_new: false,
             changed_len: 0,
         }
     }
@@ -187,14 +187,18 @@ impl InodeUpdate {
             self.record.change = txn.journal.next_change().into();
         }
         self.record.checksum = struct_checksum::<P>(inode.ino.0, &self.record);
-        self.changed_len = if self.is_first {
-            size_of::<InodeRecord>()
-        } else {
-            let may_change_rest = self.scope != Scope::OnlyContent
-                || self.record.cold != inode.record.cold
-                || inode.shadow.changes_inline_pointers();
-            changed_len(&self.record, &inode.record, may_change_rest)
-        };
+        if self.is_new {
+            self.changed_len = size_of::<InodeRecord>();
+            let slot = txn.store_in_place(inode.ino.addr(), INODE_SIZE as usize)?;
+            let (record, links) = slot.split_at_mut(size_of::<InodeRecord>());
+            record.copy_from_slice(self.record.as_bytes());
+            links.fill(0);
+            return Ok(());
+        }
+        let may_change_rest = self.scope != Scope::OnlyContent
+            || self.record.cold != inode.record.cold
+            || inode.shadow.changes_inline_pointers();
+        self.changed_len = changed_len(&self.record, &inode.record, may_change_rest);
         txn.store(
             inode.ino.addr(),
             &self.record.as_bytes()[..self.changed_len],

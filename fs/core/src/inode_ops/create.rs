@@ -4,7 +4,7 @@
 
 use crate::error::{Error, Result};
 use crate::file::CowContext;
-use crate::format::{InodeRecord, OrphanLinks, SYMLINK_MAX};
+use crate::format::{InodeRecord, SYMLINK_MAX};
 use crate::inode::{Inode, InodeUpdate};
 use crate::inode_table::Slot;
 use crate::journal::Transaction;
@@ -15,7 +15,7 @@ use crate::units::{Ino, Time};
 use crate::volume::Volume;
 use crate::xattr::XattrUpdate;
 use crate::xattr_name::Xattr;
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::FromZeros;
 
 /// What a new inode starts with.
 #[derive(Clone, Copy, Debug, Default)]
@@ -97,12 +97,11 @@ impl<P: Platform> InodeAlloc<'_, '_, P> {
         if let Some(xattrs) = self.xattrs {
             xattrs.log(txn, &mut self.update.record)?;
         }
+        self.update.log(txn, self.inode)?;
         if self.update.record.links == 0 {
             self.update.orphan_lane = Some(txn.add_orphan(ino)?);
-        } else {
-            txn.store(ino.links_addr(), OrphanLinks::new_zeroed().as_bytes())?;
         }
-        self.update.log(txn, self.inode)
+        Ok(())
     }
 }
 
@@ -133,7 +132,7 @@ impl<P: Platform> Volume<P> {
         let mut slot = self.inodes.find_slot(reservation)?;
         inode.ino = slot.ino();
         let mut update = InodeUpdate::new(inode);
-        update.is_first = true;
+        update.is_new = true;
         update.record.generation = self.next_generation().into();
         update.renumber();
         commit(&mut InodeAlloc {

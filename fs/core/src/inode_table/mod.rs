@@ -30,6 +30,8 @@ struct Vacancies {
     count: u64,
     /// One of them, if any is known without a search of the bitmap.
     known: Option<Block>,
+    /// Its `used` mask, if that has been checked.
+    used: Option<u16>,
 }
 
 pub(crate) struct InodeTable<P: Platform> {
@@ -74,7 +76,8 @@ fn is_vacant(used: u16) -> bool {
 /// How many inodes a change of a `used` mask adds.
 #[inline]
 fn growth((old, new): (u16, u16)) -> i64 {
-    i64::from(new.count_ones()) - i64::from(old.count_ones())
+    // They differ in one bit at most.
+    new.cmp(&old) as i64
 }
 
 impl<P: Platform> Slot<'_, P> {
@@ -130,6 +133,9 @@ impl<P: Platform> Slot<'_, P> {
             self.vacancies.count -= 1;
             self.vacancies.known.take_if(|known| *known == block);
             table.vacant_blocks.fetch_sub(1, Relaxed);
+        }
+        if self.vacancies.known == Some(block) {
+            self.vacancies.used = Some(new);
         }
         if let Some(new) = self.new_block {
             new.into_extent();
@@ -234,6 +240,7 @@ impl<P: Platform> InodeTable<P> {
         let is_unpoisoned = |block: &Block| disk.media.unpoisoned_len(Extent::one(*block)) > 0;
         vacancies.known = vacancies.known.filter(is_unpoisoned);
         if vacancies.known.is_none() && vacancies.count > 0 {
+            vacancies.used = None;
             let first = |base, word| bitmap::blocks_of(base, word).find(is_unpoisoned);
             vacancies.known = bitmap::scan(&disk.media, &disk.geometry, Map::Vacant, group, first)?;
         }
@@ -241,10 +248,10 @@ impl<P: Platform> InodeTable<P> {
             return Ok(None);
         };
         let first = Ino(block.0 * INODE_SLOTS + 1);
-        let used = if is_in_inode_block(disk, first)? {
-            used_slots(disk, block)?
-        } else {
-            FULL
+        let used = match vacancies.used {
+            Some(used) => used,
+            None if is_in_inode_block(disk, first)? => used_slots(disk, block)?,
+            None => FULL,
         };
         if !is_vacant(used) {
             let at = disk.geometry.map_word(Map::Vacant, block);

@@ -11,6 +11,7 @@ use crate::space::BitWriter;
 use crate::tree::Tree;
 use crate::units::{Addr, Block, Extent};
 use core::mem::{size_of, take};
+use core::ops::Range;
 use zerocopy::{little_endian::U64, FromBytes};
 
 #[derive(Clone, Copy)]
@@ -50,6 +51,12 @@ impl<'a> Ops<'a> {
     #[inline]
     pub(super) fn of(record: &'a [u8]) -> Self {
         Self(record.get(size_of::<RecordHeader>()..).unwrap_or_default())
+    }
+
+    /// Those in some `bytes` of a record.
+    #[inline]
+    pub(super) fn within(record: &'a [u8], bytes: Range<usize>) -> Self {
+        Self(record.get(bytes).unwrap_or_default())
     }
 
     #[inline(always)]
@@ -104,22 +111,26 @@ impl<'a> Iterator for Ops<'a> {
 }
 
 impl<P: Platform> Journal<P> {
-    /// Carries out a durable record and then retires it. `freed` learns what it has unpublished, and
-    /// may be left out for a record that frees nothing.
+    /// Carries out a durable record and then retires it. Only the operations `freeing` may free blocks,
+    /// and `freed` learns which.
     ///
     /// The change has happened, so this goes on past errors. A damaged part of an old tree then
     /// stays allocated. Failing to mark a new block would let it be handed out twice, so that shuts
     /// the volume down, and the record stays for the next mount.
-    pub(super) fn apply(&self, lane: usize, record: &[u8], freed: Option<&mut Freed<P>>) -> Result {
+    pub(super) fn apply(
+        &self,
+        lane: usize,
+        record: &[u8],
+        freeing: Ops<'_>,
+        freed: &mut Freed<P>,
+    ) -> Result {
         let (mut outcome, mut bits) = (Ok(()), BitWriter::new(&self.allocator));
         // A block can leave one place and arrive at another, so all clearing comes first.
-        if let Some(freed) = freed {
-            freed.count = 0;
-            self.each_replaced(record, &mut |gone| {
-                freed.add(gone);
-                bits.set(Map::Used, gone, false)
-            });
-        }
+        freed.count = 0;
+        self.each_replaced(freeing, &mut |gone| {
+            freed.add(gone);
+            bits.set(Map::Used, gone, false)
+        });
         for op in Ops::of(record) {
             outcome = outcome.and(match op {
                 // The block was poisoned after the record was made. It is lost just as if that had
@@ -164,13 +175,15 @@ impl<P: Platform> Journal<P> {
 
     #[cold]
     fn find_and_release_replaced(&self, record: &[u8]) {
-        self.each_replaced(record, &mut |gone| self.allocator.try_release(gone));
+        self.each_replaced(Ops::of(record), &mut |gone| {
+            self.allocator.try_release(gone)
+        });
     }
 
-    /// Visits the blocks that a record takes out of their places. What damage hides is left out.
+    /// Visits the blocks that `ops` take out of their places. What damage hides is left out.
     #[inline(always)]
-    fn each_replaced(&self, record: &[u8], visit: &mut impl FnMut(Extent) -> Result) {
-        for op in Ops::of(record) {
+    fn each_replaced(&self, ops: Ops<'_>, visit: &mut impl FnMut(Extent) -> Result) {
+        for op in ops {
             let _ = match op {
                 Op::Switch { old, new } => Tree::new(self.disk(), old).extents_not_in(new, visit),
                 Op::Move { old, new } if old != new => visit(old),

@@ -26,7 +26,7 @@ impl<P: Platform> Journal<P> {
             }
             let Lane { buffer, freed, .. } = &mut *lane;
             match self.read_record(index, buffer)? {
-                Some(record) => self.apply(index, record, Some(freed))?,
+                Some(record) => self.apply(index, record, Ops::of(record), freed)?,
                 // The next record must not be able to complete a torn one.
                 None => self.retire(index),
             }

@@ -2,6 +2,7 @@
 
 //! Collects operations and commits them as one.
 
+use super::record::Ops;
 use super::{Journal, Lane};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
@@ -11,6 +12,7 @@ use crate::platform::{Guard, Media, MediaExt, Platform};
 use crate::tree::{Roots, Run};
 use crate::units::{Addr, Block, Extent};
 use core::mem::{offset_of, size_of};
+use core::ops::Range;
 use zerocopy::{little_endian::U64, IntoBytes};
 
 pub(crate) const CACHE_LINE: usize = 64;
@@ -26,8 +28,8 @@ pub(crate) struct Transaction<'a, P: Platform> {
 pub(super) struct Draft {
     len: usize,
     follows_data: bool,
-    /// Whether an operation frees blocks.
-    frees: bool,
+    /// A part of the record that holds all the operations that free blocks.
+    frees: Range<usize>,
     /// The lane's new state, and where it lies in the record.
     state: Option<(LaneState, usize)>,
 }
@@ -156,20 +158,33 @@ impl<'a, P: Platform> Transaction<'a, P> {
     #[inline(always)]
     pub(crate) fn switch(&mut self, old: Pointer, new: Pointer) -> Result {
         if old != new {
-            self.lane.draft.frees |= !old.is_null();
+            let start = self.lane.draft.len;
             self.push(OpHeader::SWITCH, old.0, 8)?
                 .copy_from_slice(&new.0.to_le_bytes());
+            if !old.is_null() {
+                self.note_freeing(start);
+            }
         }
         Ok(())
     }
 
     /// Will free the data blocks of `old`, and publish as many from `new` on.
     pub(crate) fn relocate(&mut self, old: Extent, new: Block) -> Result {
-        self.lane.draft.frees |= old.start != new;
+        let start = self.lane.draft.len;
         let words = [new.0, old.len].map(U64::new);
         self.push(OpHeader::MOVE, old.start.0, size_of::<[U64; 2]>())?
             .copy_from_slice(words.as_bytes());
+        if old.start != new {
+            self.note_freeing(start);
+        }
         Ok(())
+    }
+
+    /// Notes that the last operation, which lies at `start`, frees blocks.
+    #[inline(always)]
+    fn note_freeing(&mut self, start: usize) {
+        let Draft { frees, len, .. } = &mut self.lane.draft;
+        *frees = if frees.end == 0 { start } else { frees.start }..*len;
     }
 
     /// Will free the blocks of `old` and publish those of `new`, which is as long. Either may be a hole.
@@ -230,10 +245,19 @@ impl<'a, P: Platform> Transaction<'a, P> {
         media.stream(Geometry::lane_record(*index), lines);
         media.fence();
 
-        // If this fails the record stays, and still needs the old blocks.
-        draft.frees &= journal
-            .apply(*index, &lines[..draft.len], draft.frees.then_some(freed))
-            .is_ok();
+        let record = &lines[..draft.len];
+        if journal
+            .apply(
+                *index,
+                record,
+                Ops::within(record, draft.frees.clone()),
+                freed,
+            )
+            .is_err()
+        {
+            // The record stays, and still needs the old blocks.
+            draft.frees = 0..0;
+        }
         if let Some((changed, _)) = &draft.state {
             *state = *changed;
         }
@@ -244,7 +268,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
 impl<P: Platform> Drop for Committed<'_, P> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.0.lane.draft.frees {
+        if self.0.lane.draft.frees.end > 0 {
             self.0
                 .journal
                 .release_replaced(self.0.record(), &self.0.lane.freed);

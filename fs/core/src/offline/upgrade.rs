@@ -4,13 +4,17 @@
 
 use crate::error::Result;
 use crate::format::{InodeRecord, Pointer, FANOUT, FEATURE_INLINE_POINTERS, INLINE_POINTERS};
-use crate::inode::InodeUpdate;
+use crate::inode::{Inode, InodeUpdate};
+use crate::journal::Transaction;
 use crate::mount_error::MountError;
 use crate::platform::{MediaExt, Platform};
 use crate::tree::child;
 use crate::units::{Ino, Page};
 use crate::volume::Volume;
 use alloc::vec::Vec;
+
+/// Each record makes a tool wait for its device three times.
+const INODES_PER_RECORD: usize = 200;
 
 /// Sets [`FEATURE_INLINE_POINTERS`], and moves the pointers of each small file and directory from their
 /// node to their inode. Returns how many nodes that has freed. It may be interrupted and run again.
@@ -31,8 +35,16 @@ pub fn add_inline_pointers<P: Platform<Media: Clone>>(media: P::Media) -> Result
             }
             Ok(true)
         })?;
-        for ino in small {
-            freed += u64::from(volume.inline_leaf(ino)?);
+        for batch in small.chunks(INODES_PER_RECORD) {
+            let inodes: Vec<Inode> = batch
+                .iter()
+                .map(|&ino| volume.load(ino))
+                .collect::<Result<_>>()?;
+            let mut txn = volume.begin()?;
+            for inode in &inodes {
+                freed += u64::from(volume.inline_leaf(&mut txn, inode)?);
+            }
+            txn.commit();
         }
         if !has_more {
             return Ok(freed);
@@ -42,22 +54,20 @@ pub fn add_inline_pointers<P: Platform<Media: Clone>>(media: P::Media) -> Result
 
 impl<P: Platform> Volume<P> {
     /// Replaces the root of an inode, which is a leaf, by inline pointers if they suffice.
-    fn inline_leaf(&self, ino: Ino) -> Result<bool> {
-        let mut inode = self.load(ino)?;
+    fn inline_leaf(&self, txn: &mut Transaction<'_, P>, inode: &Inode) -> Result<bool> {
         let (leaf, end) = (inode.live().first, INLINE_POINTERS as u64);
         let rest = self.tree(leaf).run(Page(end), FANOUT - end)?;
         if !rest.first.is_null() || rest.len < FANOUT - end {
             return Ok(false);
         }
-        let mut update = InodeUpdate::without_content(&inode);
+        let mut update = InodeUpdate::without_content(inode);
         for index in 0..end {
             update
                 .record
                 .set_root(Page(index), child(self.disk(), leaf, index)?);
         }
-        let mut txn = self.begin()?;
         // As a pointer to data, it stands for the node alone.
         txn.switch(Pointer::new(leaf.block(), 0, false), Pointer::NULL)?;
-        update.commit(txn, &mut inode).map(|()| true)
+        update.log(txn, inode).map(|()| true)
     }
 }

@@ -40,6 +40,19 @@ fn differs(media: &impl Media, at: Addr, bytes: &[u8]) -> bool {
     media.read(at, &mut found).is_err() || found != bytes
 }
 
+/// So many inodes fit in one record, for which a tool waits for its device three times.
+const STORES_PER_RECORD: usize = 200;
+
+/// Commits `stores` and empties it.
+fn commit_stores<P: Platform>(volume: &Volume<P>, stores: &mut Vec<(Addr, Vec<u8>)>) -> Result {
+    if !stores.is_empty() {
+        let mut txn = volume.begin()?;
+        (stores.drain(..)).try_for_each(|(at, bytes)| txn.store(at, &bytes))?;
+        txn.commit();
+    }
+    Ok(())
+}
+
 impl<P: Platform<Media: Witness>> Round<'_, P> {
     pub(super) fn rewrite(&mut self) -> Result<(), MountError> {
         self.store_inodes()?;
@@ -52,11 +65,22 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
         volume.make_writable(self.now.seconds as u64 ^ (u64::from(self.now.nanoseconds) << 32))?;
         for (done, (&ino, saved)) in self.inodes.iter().enumerate() {
             media.progress("rebuilding directories", done, self.inodes.len());
-            let is_suspect = suspects.contains(&ino);
-            if saved.kind == Kind::Directory && (is_suspect || saved.is_renamed) {
+            if saved.kind == Kind::Directory && (suspects.contains(&ino) || saved.is_renamed) {
                 rebuild_directory(&volume, ino, &saved.names)?;
             }
-            if is_suspect {
+        }
+
+        // Most inodes were suspect only because their names were missing.
+        let has_xattrs = |ino| {
+            let record = self.inodes.get(ino).map(|saved| &saved.record);
+            record.is_some_and(|it| {
+                it.xattrs != 0 || it.xattr_len != 0 || it.acl != Summary::default().encode()
+            })
+        };
+        if suspects.iter().any(has_xattrs) {
+            media.take_damage();
+            let suspects = check::<P>(media.clone())?.suspects;
+            for ino in Vec::from_iter(suspects.iter().filter(|ino| has_xattrs(ino)).copied()) {
                 for what in rebuild_xattrs(&volume, ino)? {
                     self.losses.push(Loss {
                         ino: Some(ino),
@@ -72,7 +96,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     /// Goes through the journal, so that an interruption tears no checksummed structure.
     fn store_inodes(&mut self) -> Result {
         let volume = self.volume;
-        let mut vacant = Vec::new();
+        let (mut vacant, mut pending) = (Vec::new(), Vec::new());
         for &block in &self.inode_blocks {
             let mut stores = Vec::new();
             let mut used = 1;
@@ -98,15 +122,13 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
                     .into(),
             ));
             stores.retain(|(at, bytes)| differs(volume.media(), *at, bytes));
-            if !stores.is_empty() {
-                let mut txn = volume.begin()?;
-                stores
-                    .iter()
-                    .try_for_each(|(at, bytes)| txn.store(*at, bytes))?;
-                txn.commit();
+            if pending.len() + stores.len() > STORES_PER_RECORD {
+                commit_stores(volume, &mut pending)?;
             }
+            pending.append(&mut stores);
             vacant.extend((used != u16::MAX).then_some(block));
         }
+        commit_stores(volume, &mut pending)?;
         self.store_map(
             Map::Inodes,
             &BlockSet::of(volume.geometry(), self.inode_blocks.iter().copied()),
@@ -183,7 +205,7 @@ fn rebuild_directory<P: Platform>(volume: &Volume<P>, ino: Ino, names: &[Name]) 
     let mut txn = volume.begin()?;
     txn.free_tree(Roots::of(&old))?;
     let mut update = InodeUpdate::new(cow.inode);
-    update.is_first = true;
+    update.is_new = true;
     update.commit(txn, cow.inode)
 }
 

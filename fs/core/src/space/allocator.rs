@@ -15,9 +15,6 @@ use crate::tree::Tree;
 use crate::units::{Block, Extent};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Other threads get a turn after the work on an extent of so many blocks.
-const LONG_EXTENT: u64 = 512;
-
 /// The free space of both devices. It owns the layer below it.
 pub(crate) struct Allocator<P: Platform> {
     pub(crate) disk: Disk<P>,
@@ -167,18 +164,29 @@ impl<P: Platform> Allocator<P> {
 
     /// As [`release`](Self::release), and tells of an error.
     pub(crate) fn try_release(&self, extent: Extent) -> Result {
-        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
+        // Most commits free single blocks, for which the compiler leaves out the loops.
+        if extent.len == 1 {
+            return self.release_in_group(Extent::one(extent.start));
+        }
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
-            let pool = self.pool_of(piece.start)?;
-            let mut twice_freed = None;
-            let is_idle = piece.start.is_cold() || self.idle_len(piece) == piece.len;
-            pool.with(group_of(piece.start), |group| {
-                for (base, mask) in bitmap::words(piece) {
+            self.release_in_group(piece)?;
+            P::relax();
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn release_in_group(&self, extent: Extent) -> Result {
+        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
+        let is_idle = extent.start.is_cold() || self.idle_len(extent) == extent.len;
+        let mut twice_freed = None;
+        self.pool_of(extent.start)?.with(
+            group_of(extent.start),
+            #[inline(always)]
+            |group| {
+                for (base, mask) in bitmap::words(extent) {
                     let at = geometry.map_word(Map::Used, base);
                     let mask = mask & !media.load(at)?;
-                    if mask == 0 {
-                        continue;
-                    }
                     let allocated = group.allocated_among(base, mask);
                     if allocated != mask {
                         twice_freed = Some(at);
@@ -191,14 +199,11 @@ impl<P: Platform> Allocator<P> {
                     self.count_freed(base, group.add(base, allocated, busy));
                 }
                 Ok(())
-            })?;
-            // Either a damaged tree names a block twice, or the code has lost track of one.
-            if let Some(at) = twice_freed {
-                media.corrupt("block that is freed twice", at);
-            }
-            if piece.len >= LONG_EXTENT {
-                P::relax();
-            }
+            },
+        )?;
+        // Either a damaged tree names a block twice, or the code has lost track of one.
+        if let Some(at) = twice_freed {
+            media.corrupt("block that is freed twice", at);
         }
         Ok(())
     }

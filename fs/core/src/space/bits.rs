@@ -36,17 +36,19 @@ impl<'a, P: Platform> BitWriter<'a, P> {
     }
 
     /// Sets or clears the bits of `extent`, and flushes them.
+    #[inline(always)]
     pub(crate) fn set(&mut self, map: Map, extent: Extent, value: bool) -> Result {
-        let disk = &self.allocator.disk;
-        for (base, mask) in bitmap::words(extent) {
-            let group = base.0 / GROUP_BLOCKS;
-            if self.words_left == 0 || self.group != group {
-                self.lock(base)?;
-            }
-            self.words_left -= 1;
-            bitmap::mark_word(&disk.media, disk.geometry.map_word(map, base), mask, value)?;
+        bitmap::words(extent).try_for_each(|(base, mask)| self.set_word(map, base, mask, value))
+    }
+
+    #[inline(never)]
+    fn set_word(&mut self, map: Map, base: Block, mask: u64, value: bool) -> Result {
+        if self.words_left == 0 || self.group != base.0 / GROUP_BLOCKS {
+            self.lock(base)?;
         }
-        Ok(())
+        self.words_left -= 1;
+        let disk = &self.allocator.disk;
+        bitmap::mark_word(&disk.media, disk.geometry.map_word(map, base), mask, value)
     }
 
     #[inline]

@@ -40,6 +40,8 @@ pub(super) struct Group<P: Platform> {
     has_pins: bool,
     /// How often its windows were taken back. A window of an earlier generation is void.
     generation: u64,
+    /// The sets of its pool that hold it, a bit for each.
+    pub(super) member_of: u32,
 }
 
 #[inline]
@@ -64,6 +66,7 @@ impl<P: Platform> Group<P> {
             window_blocks: 0,
             has_pins: false,
             generation: 0,
+            member_of: 0,
         })
     }
 
@@ -228,7 +231,7 @@ impl<P: Platform> Group<P> {
             if run != 0 {
                 self.free[index] &= !run;
                 self.summarize(index);
-                taken.len += u64::from(run.count_ones());
+                taken.len += u64::from((run >> run.trailing_zeros()).trailing_ones());
             }
             if busy != 0 {
                 break;

@@ -10,13 +10,13 @@
 
 use super::group::{Group, CHUNKS, CHUNK_BLOCKS};
 use super::group_set::GroupSet;
-use super::runs::find_run;
 use crate::error::Result;
 use crate::geometry::{self, group_start};
 use crate::platform::{Array, Guard, LockClass, Platform};
 use crate::shards::Shards;
 use crate::units::{Block, Extent, Page};
 use core::iter::successors;
+use core::mem::replace;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The set of groups that have a free block.
@@ -41,14 +41,20 @@ pub(super) fn group_of(block: Block) -> usize {
 }
 
 /// The sets that a group belongs in, a bit for each.
+#[inline]
 fn memberships<P: Platform>(group: &Group<P>) -> u32 {
     let (whole, broken) = group.chunks();
-    let runs = (0..SETS - RUNS).take_while(|order| find_run([whole], 1 << order).is_some());
+    // Each set bit of `starts` begins a run of 2 to the `order` whole chunks.
+    let (mut starts, mut order) = (whole, 0);
+    while starts != 0 {
+        starts &= starts.checked_shr(1 << order).unwrap_or(0);
+        order += 1;
+    }
     (u32::from(whole | broken != 0) << ANY)
         | (u32::from(broken.count_ones() > WORKING_CHUNKS) << GAPS)
         | (u32::from(group.window_blocks() > 0) << WINDOWS)
         | (u32::from(group.has_pins()) << PINS)
-        | (((1 << runs.count()) - 1) << RUNS)
+        | (((1 << order) - 1) << RUNS)
 }
 
 /// What a search looks for.
@@ -155,20 +161,24 @@ impl<P: Platform> Pool<P> {
             }
         }
         if summary(&group) != before {
-            self.update_sets(index, &group);
+            self.update_sets(index, &mut group);
         }
         result
     }
 
     #[inline(never)]
-    fn update_sets(&self, index: usize, group: &Group<P>) {
+    fn update_sets(&self, index: usize, group: &mut Group<P>) {
         let member_of = memberships(group);
+        if replace(&mut group.member_of, member_of) == member_of {
+            return;
+        }
         for (bit, set) in self.sets.iter().enumerate() {
             set.set(index, member_of & (1 << bit) != 0);
         }
     }
 
     /// Takes at least one block. The caller has reserved one.
+    #[inline(always)]
     pub(super) fn take(&self, request: Request) -> Grant {
         let goal = request.goal.filter(|&goal| group_of(goal) < self.count());
         let aligned = || self.take_aligned(request, goal, request.offset_in_chunk()?);
@@ -176,6 +186,11 @@ impl<P: Platform> Pool<P> {
         if let Some(grant) = aligned().or_else(at_goal) {
             return grant;
         }
+        self.take_anywhere(request)
+    }
+
+    #[inline(never)]
+    fn take_anywhere(&self, request: Request) -> Grant {
         // Some group has the reserved block, but it may be in a window, and others may race us from
         // group to group.
         loop {
@@ -230,7 +245,7 @@ impl<P: Platform> Pool<P> {
         })
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn search(&self, request: Request) -> Option<Grant> {
         let (home, len) = (self.groups.home(), request.want + request.extra);
         let is_small = len < CHUNK_BLOCKS;

@@ -5,7 +5,7 @@
 use super::lookup::continuation;
 use super::{check_child, child, slot_addr, span, Tree};
 use crate::disk::Disk;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{Pointer, FANOUT};
 use crate::platform::{Media, MediaExt, Platform};
 use crate::units::{Extent, Page};
@@ -70,25 +70,49 @@ impl<P: Platform> Walk<'_, P> {
             return Ok(());
         }
         if self.budget == 0 {
-            return Err(self
-                .disk
-                .media
-                .corrupt("tree larger than the volume", tree.block().addr()));
+            return Err(self.too_large(tree));
         }
         self.budget -= 1;
-        let outcome = if tree.level() > 0 {
-            self.compare_slots(tree, other)
-        } else {
-            Ok(())
+        let outcome = match tree.level() {
+            0 => Ok(()),
+            1 if other.is_null() => self.visit_leaf(tree),
+            _ => self.compare_slots(tree, other),
         };
         (self.visit)(tree, 1);
+        outcome
+    }
+
+    fn too_large(&self, at: Pointer) -> Error {
+        (self.disk.media).corrupt("tree larger than the volume", at.block().addr())
+    }
+
+    /// Visits all the data of a leaf that the other tree lacks.
+    #[inline(never)]
+    fn visit_leaf(&mut self, leaf: Pointer) -> Result {
+        let (tree, mut page, mut outcome) = (Tree::new(self.disk, leaf), Page(0), Ok(()));
+        while page.0 < FANOUT {
+            let run = tree.run_in(leaf, page, FANOUT - page.0);
+            let (len, cost) = run.map_or((1, 1), |run| (run.len, run.extent().len));
+            let Some(budget) = self.budget.checked_sub(cost) else {
+                self.budget = 0;
+                return Err(self.too_large(leaf));
+            };
+            (self.budget, page) = (budget, page + len);
+            match run {
+                Ok(run) if run.first.is_null() => {}
+                Ok(run) => (self.visit)(run.first, run.len),
+                Err(Error::Corrupt) => outcome = Err(Error::Corrupt),
+                Err(error) => return Err(error),
+            }
+        }
+        P::relax();
         outcome
     }
 
     /// Visits the first slots of a leaf, as far as they point to consecutive blocks that the slots
     /// `theirs` do not point to. Returns how many. It leaves anything unusual to [`Self::compare`].
     #[inline]
-    fn visit_run(&mut self, ours: &[U64], theirs: Option<&[U64]>) -> usize {
+    fn visit_run(&mut self, ours: &[U64], theirs: &[U64]) -> usize {
         let (geometry, Some((first, rest))) = (&self.disk.geometry, ours.split_first()) else {
             return 0;
         };
@@ -99,11 +123,7 @@ impl<P: Platform> Walk<'_, P> {
         let len = (1 + continuation(geometry, first, rest)).min(self.budget as usize);
         let is_shared =
             |(ours, theirs): (&U64, &U64)| Pointer(ours.get()).has_block_of(Pointer(theirs.get()));
-        let count = (ours[..len]
-            .iter()
-            .zip(theirs.unwrap_or_default())
-            .position(is_shared))
-        .unwrap_or(len);
+        let count = (ours[..len].iter().zip(theirs).position(is_shared)).unwrap_or(len);
         if count > 0 {
             self.budget -= count as u64;
             (self.visit)(first, count as u64);
@@ -119,7 +139,7 @@ impl<P: Platform> Walk<'_, P> {
             if !slots.read(disk, node, other, start)? {
                 continue;
             }
-            let (Slots { ours, theirs }, is_alone) = (&slots, other.is_null());
+            let Slots { ours, theirs } = &slots;
             let mut next = 0;
             while let (Some(ours_left @ [slot, ..]), Some(theirs_left @ [other, ..])) =
                 (ours.get(next..), theirs.get(next..))
@@ -130,7 +150,7 @@ impl<P: Platform> Walk<'_, P> {
                     continue;
                 }
                 let count = if node.level() == 1 {
-                    self.visit_run(ours_left, Some(theirs_left).filter(|_| !is_alone))
+                    self.visit_run(ours_left, theirs_left)
                 } else {
                     0
                 };
@@ -173,7 +193,7 @@ impl<P: Platform> Tree<'_, P> {
     }
 
     /// As [`pointers_not_in`](Self::pointers_not_in), with neighbouring blocks joined.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn extents_not_in(
         &self,
         other: Pointer,

@@ -102,7 +102,7 @@ fn count_alike(slots: &[U64], differs: impl Fn(u64, u64) -> u64) -> usize {
     const GROUP: usize = 8;
     let mut done = 0;
     for group in slots.chunks_exact(GROUP) {
-        let bits = |index: usize| differs((done + index) as u64, group[index].get());
+        let bits = |index: usize| differs((done | index) as u64, group[index].get());
         if (0..GROUP).fold(0, |all, index| all | bits(index)) != 0 {
             break;
         }

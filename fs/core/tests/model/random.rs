@@ -7,6 +7,8 @@ use std::collections::BTreeSet;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
 use amfs_core::format::{GROUP_BLOCKS, MIN_BLOCKS};
+use amfs_core::MkfsOptions;
+use amfs_explorer::format_with;
 use amfs_model::generator::Draw::{self, Mix};
 use amfs_model::generator::{data::*, mixes::*, names::*, Profile};
 use amfs_model::op::{self, on, store, FileOp, Op, FSYNC, PAGE};
@@ -24,6 +26,8 @@ struct Cases {
     blocks: u64,
     /// The size of its cold device, or 0.
     cold_blocks: u64,
+    /// Whether it is as the first release made it.
+    lacks_inline_pointers: bool,
     /// How many regular files it starts with.
     files: u16,
     /// How many pages of each are written.
@@ -37,6 +41,7 @@ const SMALL: Cases = Cases {
     steps: 120,
     blocks: MIN_BLOCKS,
     cold_blocks: 0,
+    lacks_inline_pointers: false,
     files: 2,
     pages: 0,
     reaches: &[],
@@ -67,7 +72,12 @@ impl Cases {
     }
 
     fn start(&self) -> CoreVolume {
-        let mut volume = CoreVolume::new(self.blocks, self.cold_blocks);
+        let options = MkfsOptions {
+            lacks_inline_pointers: self.lacks_inline_pointers,
+            ..MkfsOptions::default()
+        };
+        let mut volume =
+            CoreVolume::on(format_with(self.blocks as usize, options), self.cold_blocks);
         volume.run(&files(self.files, self.pages * PAGE));
         volume
     }
@@ -124,6 +134,23 @@ fn file_data() {
         ..SMALL
     };
     cases.run(&[(10, DATA), (1, UPSETS)]);
+}
+
+/// The checker refuses an inline pointer there, as the first release would overlook it.
+#[test]
+fn volume_without_inline_pointers() {
+    let cases = Cases {
+        lacks_inline_pointers: true,
+        reaches: &["commit", "abort", "power cut"],
+        ..SMALL
+    };
+    cases.run(&[
+        (12, DATA),
+        (6, DIRTY_PAGES),
+        (5, SECTIONS),
+        (4, NAMES),
+        (1, UPSETS),
+    ]);
 }
 
 #[test]

@@ -411,8 +411,9 @@ impl CoreVolume {
         }
     }
 
-    /// At an abort the kernel unmaps only [`Inode::section`]. So that range must hold every page in
-    /// which a mapping could differ from the committed file.
+    /// At an abort the kernel drops only the dirty pages and those that the core lists, or without memory
+    /// those of [`Inode::section`]. Either must cover every page in which a mapping could differ from the
+    /// committed file.
     pub(super) fn check_section(&self, id: Id) {
         let (file, section) = (&self.model[id], self.inode(id).section());
         assert_eq!(section.is_some(), file.section.is_some());
@@ -425,6 +426,12 @@ impl CoreVolume {
         };
         let pages = new.pages.keys().chain(old.pages.keys());
         let changed = pages.filter(|page| mapped(new, page) != mapped(old, page));
+        let listed = self.volume.changed_in_section(&self.inode(id)).unwrap();
+        let is_dropped = |page: &Page| {
+            file.dirty.contains_key(page) || listed.iter().any(|pages| pages.contains(page))
+        };
+        let unlisted = changed.clone().find(|page| !is_dropped(page));
+        assert_eq!(unlisted, None, "a page has changed outside {:?}", &*listed);
         let mut changed = changed.chain(file.dirty.keys());
         let outside = changed.find(|page| !section.contains(page));
         assert_eq!(outside, None, "a page has changed outside {section:?}");

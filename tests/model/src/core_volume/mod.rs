@@ -60,8 +60,12 @@ struct PendingCut {
 impl CoreVolume {
     /// An empty volume, which has a cold device unless `cold_blocks` is 0.
     pub fn new(blocks: u64, cold_blocks: u64) -> Self {
+        Self::on(format(blocks as usize), cold_blocks)
+    }
+
+    /// As [`new`](Self::new), on a `device` that has just been formatted.
+    pub fn on(device: amfs_explorer::Device, cold_blocks: u64) -> Self {
         <amfs_host::Host>::set_cpu(0);
-        let device = format(blocks as usize);
         if cold_blocks > 0 {
             add_cold(&device, cold_blocks);
         }

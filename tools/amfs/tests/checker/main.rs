@@ -6,6 +6,7 @@
 mod cold;
 mod directories;
 mod growth;
+mod inline;
 mod inodes;
 mod repair;
 mod sample;

@@ -15,6 +15,8 @@ pub const TESTS: &[Test] = &[
     amfs!(small_overwrite_flushes_less_than_a_page),
     amfs!(small_append_flushes_less_than_a_page),
     amfs!(small_commit_is_cheap_however_it_is_made),
+    amfs!(small_file_takes_no_node),
+    amfs!(changed_attribute_flushes_less_than_a_page),
     amfs!(large_write_is_copied_once),
     amfs!(preallocation_writes_no_zeros),
     amfs!(truncation_clears_set_id_bits_in_the_same_commit),
@@ -129,6 +131,25 @@ fn small_commit_is_cheap_however_it_is_made(volume: &Volume) -> Outcome {
     drop((file, map));
     volume.remount()?;
     same(&fs::read(FILE)?, &content);
+    Ok(())
+}
+
+fn small_file_takes_no_node(volume: &Volume) -> Outcome {
+    let file = create(FILE, b"")?;
+    let free = volume.free_bytes()?;
+    let written = cost(|| put(&file, 0, &[1; 8 * PAGE]))?;
+    assert!(written.bytes_flushed < 9 * PAGE as u64, "{written:?}");
+    assert!(free - volume.free_bytes()? <= 8 * PAGE);
+    Ok(())
+}
+
+fn changed_attribute_flushes_less_than_a_page(volume: &Volume) -> Outcome {
+    create(FILE, b"")?;
+    (0..500).try_for_each(|index| set_xattr(FILE, &format!("user.{index}"), &[1; 100]))?;
+    let changed = cost(|| set_xattr(FILE, "user.250", &[2; 100]))?;
+    assert!(changed.bytes_flushed < PAGE as u64 / 4, "{changed:?}");
+    volume.remount()?;
+    same(&xattr(FILE, "user.250")?, &[2; 100]);
     Ok(())
 }
 

@@ -5,6 +5,7 @@ use super::*;
 pub const TESTS: &[Test] = &[
     amfs!(restores_the_file),
     amfs!(restores_every_mapping),
+    amfs!(leaves_mapped_what_lies_between_its_changes),
     amfs!(takes_back_growth_from_mappings),
     amfs!(leaves_no_bytes_past_the_end),
     amfs!(restores_mtime_and_advances_ctime),
@@ -42,6 +43,21 @@ fn restores_every_mapping(_: &Volume) -> Outcome {
     for map in [&early, &private, &late] {
         same(&map.bytes(0, OLD_SIZE), &old());
     }
+    Ok(())
+}
+
+fn leaves_mapped_what_lies_between_its_changes(_: &Volume) -> Outcome {
+    const PAGES: usize = 2000;
+    let (owner, old) = sample(PAGES)?;
+    let map = Mapping::shared(&owner, PAGES * PAGE)?;
+    fbegin(&owner)?;
+    map.store(0, 1);
+    put(&owner, (PAGES - 20) * PAGE, &[1; 20 * PAGE])?;
+    fabort(&owner)?;
+    let (before, between) = (counters(&owner)?, PAGE..(PAGES - 20) * PAGE);
+    same(&map.bytes(between.start, between.len()), &old[between]);
+    assert_eq!(counters(&owner)?.since(&before).faults, 0);
+    same(&map.bytes(0, PAGES * PAGE), &old);
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use std::thread;
 use amfs_abi::tiers;
 use rustix::mount::{mount_remount, MountFlags};
 
-use super::residency;
+use super::{requests, residency};
 use crate::support::calls::{freeze, thaw};
 use crate::support::prelude::*;
 use crate::support::process::{alongside, eventually};
@@ -19,6 +19,12 @@ pub const TESTS: &[Test] = &[
         .tiered()
         .mebibytes(16),
     amfs!(small_files_outgrow_it_too).tiered().mebibytes(16),
+    amfs!(files_of_16_kibibytes_fill_both_devices)
+        .tiered()
+        .mebibytes(16),
+    amfs!(df_offers_nothing_once_metadata_has_filled_it)
+        .tiered()
+        .mebibytes(16),
     amfs!(both_devices_fill_up_and_come_back)
         .tiered()
         .mebibytes(16),
@@ -116,6 +122,53 @@ fn small_files_outgrow_it_too(_: &Volume) -> Outcome {
         set_xattr(index.to_string(), "user.name", b"value")?;
     }
     (0..500).try_for_each(|index| holds(index.to_string(), &content(index)))
+}
+
+/// Creates files of `len` bytes until the volume is full, and returns how many.
+fn fill_with_files(len: usize) -> Outcome<usize> {
+    for count in 0.. {
+        match create(count.to_string(), &vec![count as u8; len]) {
+            Err(error) if error.raw_os_error() == Some(Errno::NOSPC.raw_os_error()) => {
+                return Ok(count)
+            }
+            created => drop(created?),
+        }
+    }
+    unreachable!("the volume is finite")
+}
+
+fn files_of_16_kibibytes_fill_both_devices(volume: &Volume) -> Outcome {
+    let (free, before) = (volume.free_bytes()?, requests()?.1);
+    let count = fill_with_files(4 * PAGE)?;
+    // Each file also takes an inode and a name.
+    assert!(
+        count * 4 * PAGE > free / 100 * 97,
+        "{count} files fit in {free}"
+    );
+    assert!(volume.free_bytes()? < MIB);
+    let writes = requests()?.1 - before;
+    assert!(
+        writes < count as u64 / 4,
+        "{writes} requests for {count} files"
+    );
+    (0..count)
+        .step_by(97)
+        .try_for_each(|index| holds(index.to_string(), &[index as u8; 4 * PAGE]))
+}
+
+/// Extended attributes cannot be demoted.
+fn df_offers_nothing_once_metadata_has_filled_it(volume: &Volume) -> Outcome {
+    let (file, free) = (create(FILE, b"")?, volume.free_bytes()?);
+    let mut names = (0..).map(|index| format!("user.{index}"));
+    for len in [16 * PAGE, PAGE] {
+        while set_xattr(FILE, &names.next().unwrap(), &vec![1; len]).is_ok() {}
+    }
+    fails(put(&file, 0, &[1; PAGE]), Errno::NOSPC);
+    let usage = rustix::fs::statfs(".")?;
+    assert_eq!((usage.f_bavail, usage.f_ffree), (0, 0));
+    drop(file);
+    fs::remove_file(FILE)?;
+    volume.regains(free)
 }
 
 fn both_devices_fill_up_and_come_back(volume: &Volume) -> Outcome {
