@@ -3,7 +3,11 @@
 //! Answers a check from the inode's summary if that is certain, and else from its list.
 
 use super::{cache, names};
-use crate::{device::Counter, state::Acl, Amfs, File};
+use crate::{
+    device::{errno, Counter},
+    state::{Acl, InodeExt},
+    Amfs, File,
+};
 use amfs_core::{
     acl::{self, Caller as _, Class, Model, Rights, Verdict, Who},
     Kind,
@@ -52,7 +56,48 @@ fn count(caller: &Caller<'_>, counter: Counter) {
     caller.volume().media().count(counter, 1);
 }
 
-/// Whether the caller has all of `asked`, if the summary can tell.
+/// Whether the inode remembers that the caller has all of `asked`.
+#[inline(always)]
+fn is_remembered(caller: &Caller<'_>, asked: Rights) -> bool {
+    let named = caller.data().acl.named();
+    let is_granted =
+        named.is_some_and(|(key, has)| has.contains(asked) && key == caller.user_key());
+    if is_granted {
+        count(caller, Counter::ChecksByCache);
+    }
+    is_granted
+}
+
+/// Whether an entry that names the caller grants all of `asked`. The inode remembers what it grants.
+///
+/// The first check of an inode scans the list on media, so an inode that only one named user
+/// touches never needs a decoded list.
+fn is_granted_by_name(caller: &Caller<'_>, asked: Rights) -> Result<bool> {
+    let (state, uses_bits) = (&caller.data().acl, caller.volume().acl_settings.uses_bits());
+    let Some(user) = caller.user().filter(|_| uses_bits) else {
+        return Ok(false);
+    };
+    let remember = |rights| state.set_named(Some((caller.user_key(), rights)));
+    let in_cache = |list: &Acl| {
+        let rights = list.granted_by_name(user);
+        rights.contains(asked).then(|| remember(rights))
+    };
+    let source = match cache::with_cached(state, in_cache) {
+        Some(granted) => granted.map(|()| Counter::ChecksByCache),
+        None if state.named().is_none() && is_rich(caller) => {
+            let inode = caller.inode()?;
+            let locked = inode.read();
+            let rights = (inode.core().granted_by_name(&locked, user)).map_err(errno)?;
+            remember(rights);
+            rights.contains(asked).then_some(Counter::ChecksFromMedia)
+        }
+        None => None,
+    };
+    Ok(source.inspect(|&source| count(caller, source)).is_some())
+}
+
+/// Whether the caller has all of `asked`, if the inode alone can tell.
+#[inline(always)]
 fn by_bits(caller: &Caller<'_>, asked: Rights) -> Option<bool> {
     if !caller.volume().acl_settings.uses_bits() {
         return None;
@@ -61,6 +106,7 @@ fn by_bits(caller: &Caller<'_>, asked: Rights) -> Option<bool> {
     // What every class has needs no look at who is asking.
     let (model, bounds) = match state.of_everybody() {
         common if common.1.floor.contains(asked) => common,
+        _ if is_remembered(caller, asked) => return Some(true),
         _ => state.of(Task::of(caller).class()),
     };
     let answer = bounds.decide(asked).filter(|_| model != Model::Mode);
@@ -83,9 +129,17 @@ pub(super) fn by_list(caller: &Caller<'_>, asked: Rights) -> Result<Option<Verdi
 /// As [`by_list`], but only whether the caller has all of `asked`, which the summary often knows.
 pub(super) fn grants(caller: &Caller<'_>, asked: Rights) -> Result<Option<bool>> {
     match by_bits(caller, asked) {
-        None => Ok(by_list(caller, asked)?.map(|verdict| verdict.allowed.contains(asked))),
+        None => list_grants(caller, asked),
         answer => Ok(answer),
     }
+}
+
+#[inline(never)]
+fn list_grants(caller: &Caller<'_>, asked: Rights) -> Result<Option<bool>> {
+    if is_granted_by_name(caller, asked)? {
+        return Ok(Some(true));
+    }
+    Ok(by_list(caller, asked)?.map(|verdict| verdict.allowed.contains(asked)))
 }
 
 /// Whether a capability makes up for a refusal of `mask`, as it does for the permission bits.
@@ -101,6 +155,7 @@ fn overrides(caller: &Caller<'_>, mask: Mask) -> bool {
 }
 
 /// Whether the inode's list grants `mask`, unless the kernel's own check has to say.
+#[inline(always)]
 fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
     let when = |condition, rights| if condition { rights } else { Rights::NONE };
     let others = when(mask.reads(), Rights::READ_DATA) | when(mask.executes(), Rights::EXECUTE);
@@ -115,9 +170,14 @@ fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
             let verdict = by_list(caller, asked | Rights::APPEND_DATA)?;
             Ok(verdict.map(|verdict| verdict.allowed.contains(others) && verdict.lets_append()))
         }
-        Model::Rich => grants(caller, asked),
-        Model::Posix if caller.volume().acl_settings.is_rich() => grants(caller, asked),
-        Model::Posix | Model::PosixOnly => Ok(by_bits(caller, asked)),
+        model => match by_bits(caller, asked) {
+            None if model == Model::Rich
+                || (model == Model::Posix && caller.volume().acl_settings.is_rich()) =>
+            {
+                list_grants(caller, asked)
+            }
+            answer => Ok(answer),
+        },
     }
 }
 

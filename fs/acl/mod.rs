@@ -56,6 +56,7 @@ pub(crate) fn commit(
 pub(crate) fn forget(inode: &Inode) {
     let state = &inode.data().acl;
     let (list, _restorer) = (state.list.lock().take(), state.restorer.lock().take());
+    state.set_named(None);
     if let Some(handle) = list {
         inode.volume().acls.release(handle);
     }

@@ -100,12 +100,13 @@ fn move_parts<'a>(
         .transfer(reservation)
         .map_err(errno)
         .and_then(|mut transferred| {
-            let commits = parts
-                .take(taken)
-                .map(|(inode, _)| commit(inode, to, &mut transferred));
-            commits.fold(Ok(()), |outcome, count| {
-                outcome.and(count.map(|count| *moved += count))
-            })
+            // One file's failure does not keep the others from moving.
+            let mut outcome = Ok(());
+            for (inode, _) in parts.take(taken) {
+                let count = commit(inode, to, &mut transferred);
+                outcome = outcome.and(count.map(|count| *moved += count));
+            }
+            outcome
         });
     (taken, outcome)
 }

@@ -10,14 +10,17 @@ use crate::device::Kernel;
 use amfs_core::acl::{Bounds, Class, Model, Rights, Summary};
 use amfs_vfs::task::Process;
 use core::sync::atomic::{
-    AtomicU32,
-    Ordering::{Acquire, Release},
+    AtomicU32, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
 };
 use kernel::{new_spinlock, prelude::*, sync::SpinLock};
 
 pub(crate) type Acl = amfs_core::acl::Acl<Kernel>;
 
 const RIGHTS_BITS: u32 = Rights::ALL.bits().count_ones();
+
+/// Tells a user who has no rights from nobody.
+const IS_NAMED: u64 = 1 << 31;
 
 fn pack(model: Model, Bounds { floor, ceiling }: Bounds) -> u32 {
     let word = ((model as u32) << RIGHTS_BITS) | u32::from(ceiling.bits());
@@ -35,6 +38,9 @@ pub(crate) struct AclState {
     /// The model and the bounds of each class, and then of everybody. A check is answered from one
     /// word, and so sees no mixture.
     summary: [AtomicU32; 4],
+    /// The key of the named user who was checked last, above some rights that the list grants them. It
+    /// is set under `list` or the shared tree lock, and cleared after `list` has been emptied.
+    named: AtomicU64,
     /// Filled under the shared tree lock, and emptied under the exclusive one.
     #[pin]
     pub(crate) list: SpinLock<Option<AclHandle>>,
@@ -47,6 +53,7 @@ impl AclState {
     pub(crate) fn new(summary: Summary) -> impl PinInit<Self> {
         pin_init!(Self {
             summary: words(&summary).map(AtomicU32::new),
+            named: AtomicU64::new(0),
             list <- new_spinlock!(None),
             restorer <- new_spinlock!(None),
         })
@@ -64,6 +71,22 @@ impl AclState {
         Self::unpack(&self.summary[Class::ALL.len()])
     }
 
+    /// The key of the user who is remembered, and rights that they have.
+    #[inline]
+    pub(crate) fn named(&self) -> Option<(u32, Rights)> {
+        let word = self.named.load(Relaxed);
+        let rights = Rights::from_bits(word as u16 & Rights::ALL.bits())?;
+        (word != 0).then_some(((word >> 32) as u32, rights))
+    }
+
+    pub(crate) fn set_named(&self, named: Option<(u32, Rights)>) {
+        let pack = |(key, rights): (u32, Rights)| {
+            (u64::from(key) << 32) | IS_NAMED | u64::from(rights.bits())
+        };
+        self.named.store(named.map_or(0, pack), Relaxed);
+    }
+
+    #[inline]
     fn unpack(word: &AtomicU32) -> (Model, Bounds) {
         let word = word.load(Acquire);
         let rights =

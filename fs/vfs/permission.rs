@@ -139,6 +139,14 @@ impl<'a, T: FileSystem> Caller<'a, T> {
         (id != u32::MAX).then_some(id)
     }
 
+    /// A number that is cheaper to get than [`user`](Self::user). Callers on one volume that have the
+    /// same number are the same user.
+    #[inline]
+    pub fn user_key(&self) -> u32 {
+        // SAFETY: By the invariants, both may be read.
+        unsafe { bindings::current_user_on_mount(self.idmap, self.inode) }
+    }
+
     /// Whether it is in the group that has this number on the volume.
     pub fn is_in_group(&self, id: u32) -> bool {
         // SAFETY: By the invariants, both may be read.

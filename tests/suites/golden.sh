@@ -25,8 +25,14 @@ without_padding() {
 	awk '/^== / { is_table = /^== pinned/ } is_table { $1 = $1 } { print }'
 }
 
+# usage: with_more_free BLOCKS
+with_more_free() {
+	awk -v "more=$1" '/^[0-9]+ blocks, [0-9]+ free$/ { $3 += more } { print }'
+}
+
+# usage: matches_manifest [BLOCKS_FREED]
 matches_manifest() {
-	diff <(without_shown_acls < "$image/manifest.txt" | with_xattr_blocks | without_padding) \
+	diff <(without_shown_acls < "$image/manifest.txt" | with_xattr_blocks | without_padding | with_more_free "${1:-0}") \
 		<(/opt/released/describe.sh | without_shown_acls | without_padding)
 }
 
@@ -64,11 +70,12 @@ load_image() {
 
 for image in /opt/released/format-*; do
 	load_image
-	check "${image##*/} can be upgraded" succeeds_with 'freed [1-9]' amfs upgrade /dev/pmem0
+	check "${image##*/} can be upgraded" succeeds_with 'freed 28.00 KiB' amfs upgrade /dev/pmem0
 	check 'it is then clean' succeeds_with clean fsck.amfs -n /dev/pmem0
 	mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs
 	cd /mnt/amfs || return
-	check 'and still as in the manifest' matches_manifest
+	# One of the seven nodes was that of an unlinked file, which any mount frees.
+	check 'and still as in the manifest' matches_manifest 6
 	cd /
 	umount /mnt/amfs
 

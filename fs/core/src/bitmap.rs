@@ -35,6 +35,12 @@ pub(crate) fn words(extent: Extent) -> impl Iterator<Item = (Block, u64)> {
     })
 }
 
+/// The word and the bit of one block, as in [`words`].
+#[inline(always)]
+pub(crate) fn bit(block: Block) -> (Block, u64) {
+    (Block(block.0 & !63), 1 << (block.0 % 64))
+}
+
 /// The blocks that the set bits of a word stand for.
 #[inline]
 pub(crate) fn blocks_of(base: Block, mut word: u64) -> impl Iterator<Item = Block> {

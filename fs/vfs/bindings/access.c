@@ -20,6 +20,12 @@ bool amfs_shim_current_in_owning_group(struct mnt_idmap *idmap, const struct ino
 	return vfsgid_in_group_p(i_gid_into_vfsgid(idmap, inode));
 }
 
+uid_t amfs_shim_current_user_on_mount(struct mnt_idmap *idmap, const struct inode *inode)
+{
+	return __kuid_val(idmap == &nop_mnt_idmap ? current_fsuid() :
+						    mapped_fsuid(idmap, i_user_ns(inode)));
+}
+
 /* (uid_t)-1 if the volume has no number for the task. */
 uid_t amfs_shim_current_user_on_volume(struct mnt_idmap *idmap, const struct inode *inode)
 {

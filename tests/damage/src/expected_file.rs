@@ -52,7 +52,10 @@ impl ExpectedFile {
             }
             let (image, mut blocks) = (volume.media(), Vec::new());
             let record = record(image, ino);
-            for root in [record.data, record.xattrs] {
+            for root in [record.data, record.xattrs]
+                .into_iter()
+                .chain(record.inline)
+            {
                 collect_blocks(image, Pointer(root.get()), &mut blocks);
             }
             let state = State::of(volume, &inode, &pages)?;

@@ -2,7 +2,7 @@
 
 //! What a list gives one caller.
 
-use super::{Acl, Effect, Rights, Who};
+use super::{Acl, Effect, Entry, Rights, Who};
 use crate::platform::Platform;
 
 /// Somebody who asks for access to one inode.
@@ -81,7 +81,28 @@ impl Verdict {
     }
 }
 
+/// The rights that the first entry for `user` grants, without those that an earlier entry may deny. The
+/// user has them whatever their groups are, and whoever owns the inode.
+#[inline]
+pub(super) fn granted_by_name(entries: impl Iterator<Item = Entry>, user: u32) -> Rights {
+    let mut denied = Rights::NONE;
+    for entry in entries.filter(Entry::is_effective) {
+        match (entry.effect, entry.who) {
+            (_, Who::User(other)) if other != user => {}
+            (Effect::Deny, _) => denied |= entry.rights,
+            (Effect::Allow, Who::User(_)) => return entry.rights - denied,
+            (Effect::Allow, _) => {}
+        }
+    }
+    Rights::NONE
+}
+
 impl<P: Platform> Acl<P> {
+    /// Some rights that `user` certainly has, because an entry names them.
+    pub fn granted_by_name(&self, user: u32) -> Rights {
+        granted_by_name(self.entries.iter().copied(), user)
+    }
+
     /// Each right is decided by the first entry that has it and is about the caller.
     pub fn evaluate(&self, caller: &impl Caller, asked: Rights) -> Verdict {
         let mut verdict = Verdict::default();

@@ -2,6 +2,7 @@
 
 //! Lists on media. Each is an extended attribute, and changes in one commit with its summary.
 
+use super::evaluate::granted_by_name;
 use super::posix::Posix;
 use super::{Acl, Builder, Effect, Entry, Inheritance, Model, Rights, Summary, Who};
 use crate::error::{Error, Result};
@@ -37,6 +38,7 @@ impl Entry {
         }
     }
 
+    #[inline]
     fn decode(stored: &AclEntry) -> Option<Self> {
         let who = match (stored.kind / 2, stored.id.get()) {
             (0, 0) => Who::Owner,
@@ -80,6 +82,16 @@ impl<P: Platform> Acl<P> {
     pub(crate) fn convert(value: &[u8], kind: Kind) -> Result<(Self, Origin)> {
         let posix = Posix::parse(value)?;
         Ok((posix.convert(kind)?, Origin::Converted(posix.len())))
+    }
+
+    /// As [`granted_by_name`](Self::granted_by_name), for a list that is still encoded. It stops at an
+    /// entry that is malformed.
+    pub fn granted_by_name_in(value: &[u8], user: u32) -> Rights {
+        let stored = <[AclEntry]>::ref_from_bytes(value).unwrap_or_default();
+        // Most entries of a long list allow something to somebody else.
+        let matters =
+            |entry: &&AclEntry| entry.kind % 2 == Effect::Deny as u8 || entry.id.get() == user;
+        granted_by_name(stored.iter().filter(matters).map_while(Entry::decode), user)
     }
 
     /// The inverse of [`encode`](Self::encode), for an inode of `kind`.

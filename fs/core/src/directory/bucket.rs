@@ -259,16 +259,20 @@ impl Bucket {
         transmute_ref!(&self.header.tags)
     }
 
+    /// The cell after the last that is in use.
+    #[inline]
+    fn end(&self) -> usize {
+        const { assert!(TAG_FREE == 0) };
+        let words = self.words();
+        let last = words.iter().rposition(|word| word.get() != 0);
+        last.map_or(0, |last| {
+            4 * (last + 1) - words[last].get().leading_zeros() as usize / 16
+        })
+    }
+
     /// Copies all the cells that are in use.
     pub(crate) fn cells<P: Platform>(&self, volume: &Volume<P>) -> Result<Cells<P>> {
-        const { assert!(TAG_FREE == 0) };
-        let last = self.words().iter().rposition(|word| word.get() != 0);
-        Cells::read(
-            volume,
-            self.dir,
-            self.block,
-            last.map_or(0, |last| 4 * (last + 1)),
-        )
+        Cells::read(volume, self.dir, self.block, self.end())
     }
 
     /// The first cell from `from` on that has `tag`.
@@ -305,9 +309,13 @@ impl Bucket {
         iter::from_fn(move || (self.next_tagged(hash.tag(), from)).inspect(|cell| from = cell + 1))
     }
 
-    /// The first of `count` consecutive free cells.
+    /// The first of `count` consecutive free cells. Those at the end are the quickest to find.
     #[inline]
     pub(super) fn free_cells(&self, count: usize) -> Option<usize> {
+        let end = self.end();
+        if end + count <= CELLS {
+            return Some(end);
+        }
         let mut from = 0;
         loop {
             let first = self.next_tagged(TAG_FREE, from)?;

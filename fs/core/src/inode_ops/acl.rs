@@ -3,7 +3,7 @@
 //! Reads the access control lists of an inode from its extended attributes.
 
 use super::Changes;
-use crate::acl::{Acl, Model, Origin, Unmasked};
+use crate::acl::{Acl, Model, Origin, Rights, Unmasked};
 use crate::error::{Error, Result};
 use crate::format::XATTR_VALUE_MAX;
 use crate::inode::Inode;
@@ -25,6 +25,14 @@ impl<P: Platform> Volume<P> {
             _ => Err(Error::Invalid),
         };
         parsed.map_err(|error| self.blame_acl(inode, error))
+    }
+
+    /// Some rights that `user` certainly has, because an inode's rich list names them. This is several
+    /// times cheaper than decoding the list.
+    pub fn granted_by_name(&self, inode: &Inode, user: u32) -> Result<Rights> {
+        let scan = |value: &[u8]| Acl::<P>::granted_by_name_in(value, user);
+        let found = self.with_xattr(inode, Namespace::RichAcl.name(), scan)?;
+        Ok(found.unwrap_or(Rights::NONE))
     }
 
     /// The list that stands for all that an inode has: a rich list, POSIX lists or just a mode.

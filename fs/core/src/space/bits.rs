@@ -38,6 +38,10 @@ impl<'a, P: Platform> BitWriter<'a, P> {
     /// Sets or clears the bits of `extent`, and flushes them.
     #[inline(always)]
     pub(crate) fn set(&mut self, map: Map, extent: Extent, value: bool) -> Result {
+        if extent.len == 1 {
+            let (base, mask) = bitmap::bit(extent.start);
+            return self.set_word(map, base, mask, value);
+        }
         bitmap::words(extent).try_for_each(|(base, mask)| self.set_word(map, base, mask, value))
     }
 

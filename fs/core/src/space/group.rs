@@ -3,7 +3,7 @@
 //! The free blocks of one group, in DRAM.
 
 use super::runs::find_run;
-use crate::bitmap::{blocks_of, words};
+use crate::bitmap::{bit, blocks_of, words};
 use crate::error::Result;
 use crate::format::GROUP_BLOCKS;
 use crate::platform::{Array, Platform};
@@ -216,6 +216,20 @@ impl<P: Platform> Group<P> {
             Some(self.start + (chunk * CHUNK_WORDS + index) as u64 * 64 + bit.into())
         });
         last.unwrap_or(block)
+    }
+
+    /// Takes `goal`, a block of this group, or else the first free block of a broken chunk.
+    #[inline(always)]
+    pub(super) fn take_one(&mut self, goal: Option<Block>) -> Option<Block> {
+        let is_free = |&goal: &Block| self.free[word_index(goal)] & bit(goal).1 != 0;
+        let block = goal.filter(is_free).or_else(|| {
+            let first = blocks_of(Block(0), self.broken).next()?.0 as usize * CHUNK_WORDS;
+            let index = first + self.free[first..].iter().position(|&word| word != 0)?;
+            blocks_of(self.start + index as u64 * 64, self.free[index]).next()
+        })?;
+        self.free[word_index(block)] &= !bit(block).1;
+        self.summarize(word_index(block));
+        Some(block)
     }
 
     /// Takes up to `want` blocks from `start`, a block of this group, if that one is free.

@@ -180,17 +180,39 @@ impl<P: Platform> Pool<P> {
     /// Takes at least one block. The caller has reserved one.
     #[inline(always)]
     pub(super) fn take(&self, request: Request) -> Grant {
+        let (home, len) = (self.groups.home(), request.want + request.extra);
+        // Most requests are for one page, and one hold of the lock of the CPU's own group serves them.
+        let is_for_data = request.page.is_some();
+        if len == 1 && is_for_data && request.goal.is_none_or(|goal| group_of(goal) == home) {
+            let grant = self.with(
+                home,
+                #[inline(always)]
+                |group| {
+                    let block = group.take_one(request.goal)?;
+                    let (taken, preallocated) = Extent::one(block).split(1);
+                    let generation = group.generation();
+                    Some(Grant {
+                        taken,
+                        preallocated,
+                        generation,
+                    })
+                },
+            );
+            if let Some(grant) = grant {
+                return grant;
+            }
+        }
+        self.take_elsewhere(request)
+    }
+
+    #[inline(never)]
+    fn take_elsewhere(&self, request: Request) -> Grant {
         let goal = request.goal.filter(|&goal| group_of(goal) < self.count());
         let aligned = || self.take_aligned(request, goal, request.offset_in_chunk()?);
         let at_goal = || self.take_in(group_of(goal?), request, |_| goal);
         if let Some(grant) = aligned().or_else(at_goal) {
             return grant;
         }
-        self.take_anywhere(request)
-    }
-
-    #[inline(never)]
-    fn take_anywhere(&self, request: Request) -> Grant {
         // Some group has the reserved block, but it may be in a window, and others may race us from
         // group to group.
         loop {

@@ -165,11 +165,13 @@ impl<'a, P: Platform> Reservation<'a, P> {
     }
 
     /// Allocates one block for anything but the content of a file.
+    #[inline(never)]
     pub(crate) fn allocate_metadata(&self, class: ReserveClass) -> Result<NewExtent<'a, P>> {
         self.allocate(Place::Metadata, 1, class)
     }
 
     /// Allocates from one to `want` consecutive blocks.
+    #[inline(always)]
     pub(crate) fn allocate(
         &self,
         mut place: Place<'_>,

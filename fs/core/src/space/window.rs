@@ -56,8 +56,8 @@ impl<P: Platform> Allocator<P> {
         goal: Option<Block>,
         want: u64,
     ) -> Extent {
-        // After a truncation or an abort, the blocks that follow the file are free again.
-        let has_moved = !window.expects(page) && goal.is_some();
+        // After a truncation, an abort or a failed write, the blocks that follow the file are free again.
+        let has_moved = page < window.next || (page > window.next && goal.is_some());
         // A write that fills a whole chunk of the file should get a whole chunk of the device.
         let is_misaligned = want >= CHUNK_BLOCKS && window.rest.start.0 % CHUNK_BLOCKS != 0;
         if has_moved || is_misaligned {

@@ -57,6 +57,9 @@ impl Run {
     /// Fills `slots`, which are whole words, with its first pointers.
     #[inline]
     pub(crate) fn encode(self, slots: &mut [u8]) {
+        if let Ok(only) = <&mut [u8; 8]>::try_from(&mut *slots) {
+            return *only = self.first.0.to_le_bytes();
+        }
         let (count, slots) = (slots.len() as u64 / 8, slots.chunks_exact_mut(8));
         if count <= left_in_series(self.first) && !self.first.is_null() {
             let mut serial = self.first.serial();

@@ -104,6 +104,26 @@ impl<P: Platform> Volume<P> {
         Ok(None)
     }
 
+    /// Shows `visit` the value of an attribute, if the inode has it.
+    #[inline]
+    pub(crate) fn with_xattr<R>(
+        &self,
+        inode: &Inode,
+        name: XattrName<'_>,
+        visit: impl FnOnce(&[u8]) -> R,
+    ) -> Result<Option<R>> {
+        let index = self.read_xattr_index(&inode.record)?;
+        let Some(item) = find(&index, name) else {
+            return Ok(None);
+        };
+        if item.header.slot == 0 {
+            return Ok(Some(visit(item.inline)));
+        }
+        let mut value = P::zeroed(item.header.value_len.get() as usize)?;
+        self.read_value(inode, &item, &mut value)?;
+        Ok(Some(visit(&value)))
+    }
+
     /// `value` has just the right size.
     fn read_value(&self, inode: &Inode, item: &Item<'_>, value: &mut [u8]) -> Result {
         if item.header.slot == 0 {

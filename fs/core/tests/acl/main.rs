@@ -70,11 +70,11 @@ fn allowed(acl: &Acl, person: &Person) -> Rights {
 
 #[test]
 fn the_summary_and_the_list_agree_with_a_plain_evaluator() {
-    let (mut rng, mut by_bits) = (Rng::with_seed(1), [0, 0]);
+    let (mut rng, mut by_bits, mut named) = (Rng::with_seed(1), [0, 0], 0);
     for _ in 0..CASES / CALLERS {
         let kind = any_kind(&mut rng);
         let acl = any_acl(&mut rng, kind);
-        let summary = acl.summary(Model::Rich);
+        let (summary, stored) = (acl.summary(Model::Rich), acl.encode().unwrap());
         for _ in 0..CALLERS {
             let (person, asked) = (Person::any(&mut rng), any_rights(&mut rng));
             let expected = allowed(&acl, &person) & asked;
@@ -84,6 +84,10 @@ fn the_summary_and_the_list_agree_with_a_plain_evaluator() {
                 assert_eq!(answer, expected == asked, "{}", case());
                 by_bits[usize::from(answer)] += 1;
             }
+            let by_name = acl.granted_by_name(person.user);
+            assert!(allowed(&acl, &person).contains(by_name), "{}", case());
+            assert_eq!(Acl::granted_by_name_in(&stored, person.user), by_name);
+            named += usize::from(!by_name.is_empty());
             let for_everybody = summary.of_everybody().decide(asked);
             assert_ne!(for_everybody, Some(expected != asked), "{}", case());
         }
@@ -92,6 +96,7 @@ fn the_summary_and_the_list_agree_with_a_plain_evaluator() {
         by_bits.iter().all(|&count| count > CASES / 10),
         "{by_bits:?}"
     );
+    assert!(named > CASES / 50, "{named}");
 }
 
 #[test]

@@ -11,7 +11,7 @@ pub const IDS: u32 = 4;
 /// A caller, before an inode with some owner and group.
 #[derive(Debug)]
 pub struct Person {
-    user: u32,
+    pub user: u32,
     groups: Vec<u32>,
     owner: u32,
     owning_group: u32,

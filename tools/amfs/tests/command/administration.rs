@@ -35,9 +35,17 @@ fn grow_takes_the_whole_device_or_the_size_given() {
 fn upgrade_gives_a_volume_the_feature_that_mkfs_left_out() {
     let bench = Bench::new();
     bench.expect("mkfs.amfs -O ^inline_pointers image 16M", 0, "AMFS volume");
-    bench.expect("amfs inspect image", 0, "incompatible_features: 0");
+    bench.expect(
+        "amfs inspect image superblock",
+        0,
+        "incompatible_features: 0",
+    );
     bench.expect("amfs upgrade image", 0, "has inline_pointers");
-    bench.expect("amfs inspect image", 0, "incompatible_features: 2");
+    bench.expect(
+        "amfs inspect image superblock",
+        0,
+        "incompatible_features: 2",
+    );
     bench.expect_unchanged("amfs upgrade image", 0, "freed 0 B");
     bench.expect_unchanged("mkfs.amfs -f -O other image", 16, "inline_pointers");
     bench.expect("fsck.amfs -n image", 0, "clean");

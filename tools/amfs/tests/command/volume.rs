@@ -249,7 +249,7 @@ fn inspect_prints_structures() {
         .write(
             &volume.reservation(),
             &mut file,
-            4096,
+            7 * 4096,
             bytes.len(),
             &mut &bytes[..],
             now,
@@ -266,7 +266,7 @@ fn inspect_prints_structures() {
     assert_eq!(tree["nodes"][0]["level"], 1);
     assert_eq!(
         [&tree["runs"][0]["page"], &tree["runs"][0]["pages"]],
-        [1, 3]
+        [7, 3]
     );
     bench.expect(
         &format!("amfs inspect image inode {}", file.ino().0),

@@ -5,6 +5,7 @@ use crate::support::kernel::{drop_all_caches, kernel_memory};
 
 pub const TESTS: &[Test] = &[
     amfs!(the_bits_answer_when_they_are_certain),
+    amfs!(what_a_named_user_was_granted_is_theirs_alone_and_ends_with_the_list),
     amfs!(equal_lists_share_memory_and_give_it_back).mebibytes(64),
 ];
 
@@ -43,6 +44,31 @@ fn the_bits_answer_when_they_are_certain(volume: &Volume) -> Outcome {
         (1, 0)
     );
     Ok(())
+}
+
+fn what_a_named_user_was_granted_is_theirs_alone_and_ends_with_the_list(
+    volume: &Volume,
+) -> Outcome {
+    let may_write = |user| as_user(user, || Ok(open("rich").map(drop)?));
+    let may_not = |user| {
+        as_user(user, || {
+            let opened = rustix::fs::open("rich", rustix::fs::OFlags::WRONLY, 0.into());
+            fails(opened, Errno::ACCESS);
+            Ok(())
+        })
+    };
+    file_with("rich", "A::2001:wa,A::EVERYONE@:r")?;
+    volume.remount()?;
+    // The first round reads the list on media, and the second the one that Bob has had decoded.
+    for _ in 0..2 {
+        may_write(ALICE)?;
+        may_not(BOB)?;
+    }
+    run("nfs4_setfacl", &["-s", "A::2002:wa,A::EVERYONE@:r", "rich"])?;
+    may_not(ALICE)?;
+    may_write(BOB)?;
+    run("chmod", &["600", "rich"])?;
+    may_not(BOB)
 }
 
 fn equal_lists_share_memory_and_give_it_back(volume: &Volume) -> Outcome {
