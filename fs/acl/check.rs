@@ -33,6 +33,7 @@ impl<'a, 'b> Task<'a, 'b> {
 }
 
 impl acl::Caller for Task<'_, '_> {
+    #[inline(always)]
     fn is(&self, who: Who) -> bool {
         match who {
             Who::Owner => self.caller.is_owner(),
@@ -56,16 +57,26 @@ fn count(caller: &Caller<'_>, counter: Counter) {
     caller.volume().media().count(counter, 1);
 }
 
-/// Whether the inode remembers that the caller has all of `asked`.
+/// Whether the inode alone shows that the caller has all of `asked`. Nearly every check ends here.
 #[inline(always)]
-fn is_remembered(caller: &Caller<'_>, asked: Rights) -> bool {
-    let named = caller.data().acl.named();
-    let is_granted =
-        named.is_some_and(|(key, has)| has.contains(asked) && key == caller.user_key());
-    if is_granted {
-        count(caller, Counter::ChecksByCache);
+fn is_granted_by_bits(caller: &Caller<'_>, asked: Rights) -> bool {
+    if !caller.volume().acl_settings.uses_bits() {
+        return false;
     }
-    is_granted
+    let state = &caller.data().acl;
+    let is_theirs = |(key, has): (u32, Rights)| has.contains(asked) && key == caller.user_key();
+    // What every class has needs no look at who is asking.
+    let source = if state.everybody_has(asked) {
+        Counter::ChecksByBits
+    } else if state.named().is_some_and(is_theirs) {
+        Counter::ChecksByCache
+    } else if state.class_has(Task::of(caller).class(), asked) {
+        Counter::ChecksByBits
+    } else {
+        return false;
+    };
+    count(caller, source);
+    true
 }
 
 /// Whether an entry that names the caller grants all of `asked`. The inode remembers what it grants.
@@ -86,9 +97,12 @@ fn is_granted_by_name(caller: &Caller<'_>, asked: Rights) -> Result<bool> {
         Some(granted) => granted.map(|()| Counter::ChecksByCache),
         None if state.named().is_none() && is_rich(caller) => {
             let inode = caller.inode()?;
-            let locked = inode.read();
-            let rights = (inode.core().granted_by_name(&locked, user)).map_err(errno)?;
+            let (core, locked) = (inode.core(), inode.read());
+            let index = core.xattr_index(&locked).map_err(errno)?;
+            let rights = core.granted_by_name(&locked, &index, user).map_err(errno)?;
             remember(rights);
+            // A write goes on to look for a file capability.
+            inode.data().xattrs.keep(index, &locked);
             rights.contains(asked).then_some(Counter::ChecksFromMedia)
         }
         None => None,
@@ -97,19 +111,13 @@ fn is_granted_by_name(caller: &Caller<'_>, asked: Rights) -> Result<bool> {
 }
 
 /// Whether the caller has all of `asked`, if the inode alone can tell.
-#[inline(always)]
 fn by_bits(caller: &Caller<'_>, asked: Rights) -> Option<bool> {
-    if !caller.volume().acl_settings.uses_bits() {
-        return None;
+    if is_granted_by_bits(caller, asked) {
+        return Some(true);
     }
-    let state = &caller.data().acl;
-    // What every class has needs no look at who is asking.
-    let (model, bounds) = match state.of_everybody() {
-        common if common.1.floor.contains(asked) => common,
-        _ if is_remembered(caller, asked) => return Some(true),
-        _ => state.of(Task::of(caller).class()),
-    };
-    let answer = bounds.decide(asked).filter(|_| model != Model::Mode);
+    let (model, bounds) = caller.data().acl.of(Task::of(caller).class());
+    let is_trusted = model != Model::Mode && caller.volume().acl_settings.uses_bits();
+    let answer = bounds.decide(asked).filter(|_| is_trusted);
     answer.inspect(|_| count(caller, Counter::ChecksByBits))
 }
 
@@ -154,12 +162,18 @@ fn overrides(caller: &Caller<'_>, mask: Mask) -> bool {
         || ((!runs || anybody_may_run()) && caller.has(Capability::Override))
 }
 
-/// Whether the inode's list grants `mask`, unless the kernel's own check has to say.
 #[inline(always)]
-fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
+fn rights_for(reads: bool, writes: bool, executes: bool) -> Rights {
     let when = |condition, rights| if condition { rights } else { Rights::NONE };
-    let others = when(mask.reads(), Rights::READ_DATA) | when(mask.executes(), Rights::EXECUTE);
-    let asked = others | when(mask.writes(), Rights::WRITE_DATA);
+    when(reads, Rights::READ_DATA)
+        | when(writes, Rights::WRITE_DATA)
+        | when(executes, Rights::EXECUTE)
+}
+
+/// Whether the inode's list grants `mask`, unless the kernel's own check has to say.
+fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
+    let others = rights_for(mask.reads(), false, mask.executes());
+    let asked = rights_for(mask.reads(), mask.writes(), mask.executes());
     match caller.data().acl.model() {
         Model::Mode => Ok(None),
         // The position of a device is not ours to hold at its end.
@@ -170,23 +184,23 @@ fn decide(caller: &Caller<'_>, mask: Mask) -> Result<Option<bool>> {
             let verdict = by_list(caller, asked | Rights::APPEND_DATA)?;
             Ok(verdict.map(|verdict| verdict.allowed.contains(others) && verdict.lets_append()))
         }
-        model => match by_bits(caller, asked) {
-            None if model == Model::Rich
-                || (model == Model::Posix && caller.volume().acl_settings.is_rich()) =>
-            {
-                list_grants(caller, asked)
-            }
-            answer => Ok(answer),
-        },
+        Model::Rich => grants(caller, asked),
+        Model::Posix if caller.volume().acl_settings.is_rich() => grants(caller, asked),
+        Model::Posix | Model::PosixOnly => Ok(by_bits(caller, asked)),
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn check(caller: &Caller<'_>, mask: Mask) -> Result {
     if caller.data().acl.model() == Model::Mode {
         let outcome = check_as_posix(caller, mask);
         if !is_rich(caller) {
             return outcome;
+        }
+    } else if !mask.appends() {
+        let asked = rights_for(mask.reads(), mask.writes(), mask.executes());
+        if is_granted_by_bits(caller, asked) {
+            return Ok(());
         }
     }
     check_by_list(caller, mask)
@@ -283,8 +297,8 @@ impl permission::Operations for Amfs {
     }
 
     fn check_stat(caller: &Caller<'_>) -> Result {
-        let common = caller.data().acl.of_everybody().1.floor;
-        if caller.volume().acl_settings.uses_bits() && common.meets(Rights::READ_ATTRIBUTES) {
+        let is_open = caller.data().acl.everybody_has(Rights::READ_ATTRIBUTES);
+        if is_open && caller.volume().acl_settings.uses_bits() {
             Ok(())
         } else {
             require(caller, Rights::READ_ATTRIBUTES)

@@ -67,8 +67,21 @@ impl AclState {
         Self::unpack(&self.summary[class as usize])
     }
 
-    pub(crate) fn of_everybody(&self) -> (Model, Bounds) {
-        Self::unpack(&self.summary[Class::ALL.len()])
+    /// Whether a list grants all of `asked` to every member of `class`. A mere mode grants nothing here.
+    #[inline]
+    pub(crate) fn class_has(&self, class: Class, asked: Rights) -> bool {
+        Self::floor_has(&self.summary[class as usize], asked)
+    }
+
+    /// As [`class_has`](Self::class_has), for every class.
+    #[inline]
+    pub(crate) fn everybody_has(&self, asked: Rights) -> bool {
+        Self::floor_has(&self.summary[Class::ALL.len()], asked)
+    }
+
+    #[inline]
+    fn floor_has(word: &AtomicU32, asked: Rights) -> bool {
+        u32::from(asked.bits()) & !word.load(Acquire) == 0
     }
 
     /// The key of the user who is remembered, and rights that they have.

@@ -12,11 +12,15 @@ CONSTANT(fmode_t, FMODE_CREATED);
 
 bool amfs_shim_current_is_owner(struct mnt_idmap *idmap, const struct inode *inode)
 {
+	if (idmap == &nop_mnt_idmap)
+		return uid_valid(inode->i_uid) && uid_eq(inode->i_uid, current_fsuid());
 	return vfsuid_eq_kuid(i_uid_into_vfsuid(idmap, inode), current_fsuid());
 }
 
 bool amfs_shim_current_in_owning_group(struct mnt_idmap *idmap, const struct inode *inode)
 {
+	if (idmap == &nop_mnt_idmap)
+		return in_group_p(inode->i_gid);
 	return vfsgid_in_group_p(i_gid_into_vfsgid(idmap, inode));
 }
 

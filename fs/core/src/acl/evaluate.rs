@@ -11,6 +11,7 @@ pub trait Caller {
     fn is(&self, who: Who) -> bool;
 
     /// Whose permission bits are theirs.
+    #[inline(always)]
     fn class(&self) -> Class {
         if self.is(Who::Owner) {
             Class::Owner

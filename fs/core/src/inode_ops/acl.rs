@@ -9,6 +9,7 @@ use crate::format::XATTR_VALUE_MAX;
 use crate::inode::Inode;
 use crate::platform::{MediaExt, Platform};
 use crate::volume::Volume;
+use crate::xattr::XattrIndex;
 use crate::xattr_name::Namespace;
 
 impl<P: Platform> Volume<P> {
@@ -29,9 +30,14 @@ impl<P: Platform> Volume<P> {
 
     /// Some rights that `user` certainly has, because an inode's rich list names them. This is several
     /// times cheaper than decoding the list.
-    pub fn granted_by_name(&self, inode: &Inode, user: u32) -> Result<Rights> {
+    pub fn granted_by_name(
+        &self,
+        inode: &Inode,
+        index: &XattrIndex<P>,
+        user: u32,
+    ) -> Result<Rights> {
         let scan = |value: &[u8]| Acl::<P>::granted_by_name_in(value, user);
-        let found = self.with_xattr(inode, Namespace::RichAcl.name(), scan)?;
+        let found = self.with_xattr(inode, index, Namespace::RichAcl.name(), scan)?;
         Ok(found.unwrap_or(Rights::NONE))
     }
 

@@ -104,16 +104,16 @@ impl<P: Platform> Volume<P> {
         Ok(None)
     }
 
-    /// Shows `visit` the value of an attribute, if the inode has it.
+    /// Shows `visit` the value of an attribute, if the inode's `index` has it.
     #[inline]
     pub(crate) fn with_xattr<R>(
         &self,
         inode: &Inode,
+        index: &XattrIndex<P>,
         name: XattrName<'_>,
         visit: impl FnOnce(&[u8]) -> R,
     ) -> Result<Option<R>> {
-        let index = self.read_xattr_index(&inode.record)?;
-        let Some(item) = find(&index, name) else {
+        let Some(item) = find(&index.bytes, name) else {
             return Ok(None);
         };
         if item.header.slot == 0 {
