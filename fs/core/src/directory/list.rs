@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::format::CELLS;
 use crate::platform::{Array, MediaExt, Platform};
 use crate::volume::Volume;
+use core::mem::replace;
 
 /// Where a listing starts. The cookies below it are left for `.` and `..`.
 pub const FIRST_COOKIE: u64 = 2;
@@ -53,11 +54,12 @@ impl<P: Platform> Volume<P> {
                     .corrupt("directory larger than the volume", dir.ino.addr())
             })?;
             let cells = bucket.cells(self)?;
-            for &place in self.sort_entries(&bucket, &cells, from)?.iter() {
-                let (cookie, raw) = (
-                    FIRST_COOKIE + (place >> u64::BITS) as u64,
-                    cells.unchecked_entry(self, place as usize)?,
-                );
+            let (places, mut order) = (self.places(&bucket, &cells, from)?, [0; CELLS]);
+            let order = &mut order[..places.len()];
+            sort(&places, cells.count(), order);
+            for place in order.iter().map(|&index| &places[usize::from(index)]) {
+                let cookie = FIRST_COOKIE + place.key;
+                let raw = cells.unchecked_entry(self, place.cell.into())?;
                 if !emit(cookie, raw.name(), raw.entry) {
                     return Ok(cookie);
                 }
@@ -68,9 +70,8 @@ impl<P: Platform> Volume<P> {
         Ok(cookie.max(END_COOKIE))
     }
 
-    /// Checks the entries of `bucket`, and sorts those whose keys are at least `from`. Each is given as
-    /// its key in the high half and its cell in the low one.
-    fn sort_entries(&self, bucket: &Bucket, cells: &Cells<P>, from: u64) -> Result<P::Array<u128>> {
+    /// Checks the entries of `bucket`, and returns those whose keys are at least `from`.
+    fn places(&self, bucket: &Bucket, cells: &Cells<P>, from: u64) -> Result<P::Array<Place>> {
         let mut places = P::Array::with_capacity(cells.count())?;
         for cell in bucket.entries_among(cells.count()) {
             let raw = cells.entry(self, cell)?;
@@ -80,12 +81,49 @@ impl<P: Platform> Volume<P> {
                     .media()
                     .corrupt("misplaced directory entry", bucket.block.addr()));
             }
-            let key = hash.key(raw.ordinal);
+            let (key, bin) = (
+                hash.key(raw.ordinal),
+                bucket.region.bin(hash, cells.count()),
+            );
             if key >= from {
-                places.push((u128::from(key) << u64::BITS) | cell as u128)?;
+                let (cell, bin) = (cell as u8, bin as u8);
+                places.push(Place { key, cell, bin })?;
             }
         }
-        places.sort_unstable();
         Ok(places)
+    }
+}
+
+/// An entry of the bucket that is being listed.
+struct Place {
+    key: u64,
+    cell: u8,
+    /// Its part of the bucket's region.
+    bin: u8,
+}
+
+/// Fills `order` with the indices of `places`, in the order of their keys. They lie in so many `bins`.
+///
+/// Hashes are spread evenly, so counting them into the bins leaves almost nothing for the insertion sort.
+fn sort(places: &[Place], bins: usize, order: &mut [u8]) {
+    let mut next = [0u8; CELLS];
+    for place in places {
+        next[usize::from(place.bin)] += 1;
+    }
+    let mut start = 0;
+    for bin in &mut next[..bins] {
+        start += replace(bin, start);
+    }
+    for (index, place) in places.iter().enumerate() {
+        let next = &mut next[usize::from(place.bin)];
+        order[usize::from(*next)] = index as u8;
+        *next += 1;
+    }
+    let key = |index: u8| places[usize::from(index)].key;
+    for mut at in 1..order.len() {
+        while at > 0 && key(order[at - 1]) > key(order[at]) {
+            order.swap(at - 1, at);
+            at -= 1;
+        }
     }
 }

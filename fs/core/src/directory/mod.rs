@@ -98,6 +98,12 @@ impl Region {
         Self::of(hash, self.depth) == self
     }
 
+    /// Which of `count` equal parts of the region holds `hash`, which is in it.
+    #[inline]
+    fn bin(self, hash: Hash, count: usize) -> usize {
+        (((hash.0 << self.depth) >> 32) as usize * count) >> 32
+    }
+
     pub(crate) fn halves(self) -> Result<[Self; 2]> {
         if self.depth >= MAX_DEPTH {
             return Err(Error::NoSpace);
