@@ -72,6 +72,7 @@ fn common(file: &File, command: u32, address: UserPtr) -> Result {
         uapi::AMFS_IOC_GET_TIERS => tier::get_tiers(inode.volume(), argument),
         uapi::AMFS_IOC_GET_HEAT => tier::get_heat(inode.volume(), address),
         uapi::AMFS_IOC_MOVE => tier::move_data(file, address),
+        uapi::AMFS_IOC_DEMOTE => tier::demote(file, address),
         uapi::AMFS_IOC_MARK => history::mark(inode.super_block(), argument),
         uapi::AMFS_IOC_GET_HISTORY => history::get_history(inode.super_block(), address),
         uapi::AMFS_IOC_GET_CHANGES => history::get_changes(inode.volume(), address),

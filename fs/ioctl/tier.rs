@@ -5,13 +5,13 @@
 use super::args::{answer, answer_to, request, require_administrator};
 use crate::{
     device::{errno, Counter},
-    space::{move_part, with_reservation},
+    space::{move_part, with_reservation, Batch},
     state::{InodeExt, Tiering, Volume},
     Amfs, File, Inode,
 };
 use amfs_core::{
-    format::MAX_FILE_SIZE,
-    tier::{Access, Tier, HEAT_ENTRIES},
+    format::{FANOUT, MAX_FILE_SIZE},
+    tier::{Access, Tier, HEAT_ENTRIES, MAX_PARTS},
     Block, Kind, Page, BLOCK_BYTES,
 };
 use amfs_vfs::{export::Operations as _, task, uapi};
@@ -22,6 +22,7 @@ use kernel::{
 use zerocopy::{FromZeros, IntoBytes};
 
 kernel::static_assert!(uapi::AMFS_HEAT_MAX as usize == HEAT_ENTRIES);
+kernel::static_assert!(uapi::AMFS_DEMOTE_MAX as usize == MAX_PARTS);
 kernel::static_assert!(uapi::AMFS_COLD_OFFSET == Block::COLD.addr().0);
 
 /// The most parts that one call passes without moving any.
@@ -105,6 +106,41 @@ pub(super) fn move_data(through: &File, argument: UserPtr) -> Result {
         take_step(&inode, &mut step, end, to)?;
     }
     answer(argument, &step)
+}
+
+pub(super) fn demote(through: &File, argument: UserPtr) -> Result {
+    require_administrator()?;
+    let mut list: uapi::amfs_demote = request(argument)?;
+    if list.flags != 0 || list.reserved != [0; 4] || list.count > MAX_PARTS as u64 {
+        return Err(EINVAL);
+    }
+    let volume = through.inode().super_block();
+    tiering(volume.data())?;
+    volume.data().check_alive()?;
+    let (_thawed, mut batch) = (through.want_write()?, Batch::new());
+    for index in 0..list.count as usize {
+        let address = UserPtr::from_addr(list.files as usize);
+        let id: uapi::amfs_file_id =
+            request(address.wrapping_byte_add(index * size_of::<uapi::amfs_file_id>()))?;
+        let generation = u32::try_from(id.generation).map_err(|_| ESTALE);
+        let inode = match generation.and_then(|it| Amfs::find(volume, id.inode, it)) {
+            Err(ESTALE) => continue,
+            inode => inode?,
+        };
+        let tree = inode.read();
+        if inode.kind() != Some(Kind::Regular) || tree.is_pinned() {
+            continue;
+        }
+        let part = inode.core().scan_leaf(&tree, Page(0)..Page(FANOUT));
+        drop(tree);
+        match part.map_err(errno)? {
+            part if part.fast > 0 => batch.add(inode, part)?,
+            _ => {}
+        }
+    }
+    let (moved, outcome) = batch.demote();
+    list.moved = moved * BLOCK_BYTES;
+    answer(argument, &list).and(outcome)
 }
 
 fn take_step(inode: &Inode, step: &mut uapi::amfs_move, end: u64, to: Option<Tier>) -> Result {

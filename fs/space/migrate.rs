@@ -17,13 +17,13 @@ use core::{iter, ops::Range};
 use kernel::{alloc::flags::__GFP_NOWARN, prelude::*, sync::aref::ARef};
 
 /// Parts of files that are to be demoted together.
-pub(super) struct Batch {
+pub(crate) struct Batch {
     parts: KVec<(ARef<Inode>, Range<Page>)>,
     blocks: u64,
 }
 
 impl Batch {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             parts: KVec::new(),
             blocks: 0,
@@ -35,7 +35,7 @@ impl Batch {
         (1..MAX_PARTS).contains(&self.parts.len()) && self.blocks < FANOUT / 2
     }
 
-    pub(super) fn add(&mut self, inode: ARef<Inode>, part: LeafUsage) -> Result {
+    pub(crate) fn add(&mut self, inode: ARef<Inode>, part: LeafUsage) -> Result {
         // Freeing persistent memory must not depend on other memory.
         if self.parts.reserve(1, GFP_KERNEL | __GFP_NOWARN).is_err() {
             return move_part(&inode, part.pages, Tier::Cold, &inode.core().reservation())
@@ -46,7 +46,7 @@ impl Batch {
     }
 
     /// Returns how many pages have moved, and the first error.
-    pub(super) fn demote(self) -> (u64, Result) {
+    pub(crate) fn demote(self) -> (u64, Result) {
         let (mut rest, mut moved, mut outcome) = (&self.parts[..], 0, Ok(()));
         while let Some((first, _)) = rest.first() {
             let parts = rest.iter().map(|(inode, pages)| (&**inode, pages.clone()));

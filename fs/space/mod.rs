@@ -9,5 +9,5 @@ mod reserve;
 mod sweep;
 mod worker;
 
-pub(crate) use migrate::move_part;
+pub(crate) use migrate::{move_part, Batch};
 pub(crate) use reserve::{with_reservation, with_reservation_nowait};

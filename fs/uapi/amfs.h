@@ -226,6 +226,35 @@ struct amfs_move {
 	__u64 reserved[7];
 };
 
+/* The most files in one struct amfs_demote. */
+#define AMFS_DEMOTE_MAX		64
+
+/**
+ * struct amfs_file_id - a file of a volume
+ * @inode:	its number
+ * @generation:	its generation
+ */
+struct amfs_file_id {
+	__u64 inode;
+	__u64 generation;
+};
+
+/**
+ * struct amfs_demote - small files that are to go cold together
+ * @flags:	in: must be zero
+ * @files:	in: the address of an array of struct amfs_file_id
+ * @count:	in: its length, at most AMFS_DEMOTE_MAX
+ * @moved:	out: bytes that have moved, even if the call has then failed
+ * @reserved:	in: must be zero
+ */
+struct amfs_demote {
+	__u64 flags;
+	__u64 files;
+	__u64 count;
+	__u64 moved;
+	__u64 reserved[4];
+};
+
 /**
  * struct amfs_mark - a moment in the history of a volume
  * @flags:	in: must be zero
@@ -418,6 +447,12 @@ struct amfs_sections {
 #define AMFS_IOC_FBEGIN_ENCLOSING	_IO(AMFS_IOC_MAGIC, 18)
 /* Discard the section and end it, as the last close(2) of its owner would. */
 #define AMFS_IOC_FEND		_IO(AMFS_IOC_MAGIC, 19)
+/*
+ * Demote the first 2 MiB of several files, with as few flushes of the cold
+ * device as possible. It passes over files that are gone, pinned or not
+ * regular. It needs CAP_SYS_ADMIN, and is ENODEV without a cold device.
+ */
+#define AMFS_IOC_DEMOTE		_IOWR(AMFS_IOC_MAGIC, 20, struct amfs_demote)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

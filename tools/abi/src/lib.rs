@@ -18,8 +18,8 @@ pub use history::{
 };
 pub use layout::{extents, fragments, free_space, Defrag, Extent, FreeSpace};
 pub use sections::{sections, Section, Sections, SECTIONS_MAX};
-pub use tier::{generation, heat, tiers, Direction, Heat, HeatList, Move, Tiers};
-pub use tier::{COLD_OFFSET, HEAT_MAX};
+pub use tier::{generation, heat, tiers, Demote, Direction, FileId, Heat, HeatList, Move, Tiers};
+pub use tier::{COLD_OFFSET, DEMOTE_MAX, HEAT_MAX};
 
 /// Bytes in a page, which is also a block of the file system.
 pub const PAGE: usize = 4096;
@@ -58,6 +58,7 @@ pub mod request {
     pub const GET_HISTORY: Ioctl = _IOWR::<super::History>(MAGIC, 17);
     pub const FBEGIN_ENCLOSING: Ioctl = _IO(MAGIC, 18);
     pub const FEND: Ioctl = _IO(MAGIC, 19);
+    pub const DEMOTE: Ioctl = _IOWR::<super::Demote>(MAGIC, 20);
 
     const F2FS_MAGIC: u32 = 0xF5;
 

@@ -152,3 +152,34 @@ impl Move {
         Ok(self)
     }
 }
+
+/// The most files that [`Demote::issue`] takes.
+pub const DEMOTE_MAX: usize = 64;
+
+/// `struct amfs_file_id`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FileId {
+    pub inode: u64,
+    pub generation: u64,
+}
+
+/// `struct amfs_demote`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Demote {
+    pub flags: u64,
+    pub files: u64,
+    pub count: u64,
+    pub moved: u64,
+    pub reserved: [u64; 4],
+}
+
+impl Demote {
+    /// Demotes the first 2 MiB of each of `files` together, and sets `moved`.
+    pub fn issue(&mut self, volume: impl AsFd, files: &[FileId]) -> io::Result<()> {
+        (self.files, self.count) = (files.as_ptr() as u64, files.len() as u64);
+        // SAFETY: The request reads and fills one `Demote`, and reads the slice that it names.
+        unsafe { ioctl(volume, request::DEMOTE, self) }
+    }
+}

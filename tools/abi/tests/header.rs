@@ -5,9 +5,10 @@ use std::mem::{align_of, offset_of, size_of};
 use std::process::{Command, Stdio};
 
 use amfs_abi::{
-    request, Attributes, Change, Changes, Commit, Continuity, Counters, Defrag, Direction,
-    FreeSpace, Heat, HeatList, History, Mark, Move, Section, Sections, Snapshot, Tiers,
-    BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, HEAT_MAX, SECTIONS_MAX, SNAPSHOT_MAX, SUPER_MAGIC,
+    request, Attributes, Change, Changes, Commit, Continuity, Counters, Defrag, Demote, Direction,
+    FileId, FreeSpace, Heat, HeatList, History, Mark, Move, Section, Sections, Snapshot, Tiers,
+    BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, DEMOTE_MAX, HEAT_MAX, SECTIONS_MAX, SNAPSHOT_MAX,
+    SUPER_MAGIC,
 };
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
@@ -58,6 +59,8 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_GET_TIERS", request::GET_TIERS),
         ("AMFS_IOC_GET_HEAT", request::GET_HEAT),
         ("AMFS_IOC_MOVE", request::MOVE),
+        ("AMFS_IOC_DEMOTE", request::DEMOTE),
+        ("AMFS_DEMOTE_MAX", DEMOTE_MAX as u64),
         ("AMFS_IOC_MARK", request::MARK),
         ("AMFS_IOC_GET_CHANGES", request::GET_CHANGES),
         ("AMFS_IOC_GET_HISTORY", request::GET_HISTORY),
@@ -93,6 +96,8 @@ fn beliefs() -> Vec<(&'static str, u64)> {
     beliefs.extend(layout!(Move, "amfs_move":
         flags, inode, generation, direction, offset, length, moved, fast_bytes, cold_bytes,
         reserved));
+    beliefs.extend(layout!(FileId, "amfs_file_id": inode, generation));
+    beliefs.extend(layout!(Demote, "amfs_demote": flags, files, count, moved, reserved));
     beliefs.extend(layout!(Mark, "amfs_mark": flags, uuid, epoch, change, reserved));
     beliefs.extend(layout!(History, "amfs_history": flags, since, now, continuity, reserved));
     beliefs.extend(layout!(Change, "amfs_change": inode, generation, change, size, mode, links));

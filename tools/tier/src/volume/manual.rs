@@ -2,7 +2,7 @@
 
 //! `amfs tier pin`, `unpin`, `promote` and `demote`.
 
-use amfs_abi::{Direction, Move};
+use amfs_abi::{Demote, Direction, FileId, Move, DEMOTE_MAX};
 use amfs_units::{positive_size, size};
 use anyhow::{anyhow, ensure, Result};
 use indicatif::HumanBytes;
@@ -18,6 +18,9 @@ use std::process::ExitCode;
 use super::{explain, is, progress, Failures, Volume};
 
 const WHOLE: Range<u64> = 0..u64::MAX;
+
+/// Files with at most so many bytes of data are demoted together.
+const SMALL_FILE: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 done, 1 some path was left as it was, 16 wrong usage.")]
@@ -43,6 +46,15 @@ pub struct Part {
 struct Batch<'a> {
     volume: Volume,
     tops: Vec<&'a Path>,
+}
+
+/// Where the chosen data lies.
+#[derive(Default)]
+struct Survey {
+    fast: u64,
+    cold: u64,
+    /// The small files that have data in persistent memory.
+    small: Vec<FileId>,
 }
 
 impl Paths {
@@ -73,17 +85,21 @@ impl Batch<'_> {
         }
     }
 
-    /// How much of the chosen data lies in persistent memory, and how much on the cold device.
     /// Errors are ignored here, because the move meets them again and reports them.
-    fn survey(&self, bytes: &Range<u64>) -> Result<(u64, u64)> {
-        let (mut fast, mut cold, mut seen) = (0, 0, HashSet::new());
+    fn survey(&self, bytes: &Range<u64>) -> Result<Survey> {
+        let (mut survey, mut seen) = (Survey::default(), HashSet::new());
         let files = self.tops.iter().flat_map(|top| amfs_files::under(top));
         for path in files.flatten() {
             let file = amfs_files::open_file(&path, rustix::fs::OFlags::RDONLY);
             let order = file.and_then(|file| Move::of(&file, bytes.clone(), Direction::Nowhere));
             match order.and_then(|order| order.finish(&self.volume.handle)) {
                 Ok(found) if seen.insert(found.inode) => {
-                    (fast, cold) = (fast + found.fast_bytes, cold + found.cold_bytes);
+                    survey.fast += found.fast_bytes;
+                    survey.cold += found.cold_bytes;
+                    if (1..=SMALL_FILE).contains(&found.fast_bytes) {
+                        let (inode, generation) = (found.inode, found.generation);
+                        survey.small.push(FileId { inode, generation });
+                    }
                 }
                 Err(error) if is(&error, Errno::PERM) => {
                     return Err(explain(error).context("cannot move data"));
@@ -91,7 +107,7 @@ impl Batch<'_> {
                 _ => {}
             }
         }
-        Ok((fast, cold))
+        Ok(survey)
     }
 
     /// Moves the files, and returns the bytes that have moved. Each move is wrapped in `around`.
@@ -102,12 +118,23 @@ impl Batch<'_> {
         failures: &mut Failures,
         around: impl Fn(&File, &dyn Fn() -> Result<()>) -> Result<()>,
     ) -> Result<u64> {
-        let (fast, cold) = self.survey(bytes)?;
+        let Survey { fast, cold, small } = self.survey(bytes)?;
         let is_promotion = direction == Direction::ToFast;
         if is_promotion {
             self.volume.require_room(fast + cold, "name less data")?;
         }
         let bar = progress(if is_promotion { cold } else { fast })?;
+        if !is_promotion && *bytes == WHOLE {
+            for files in small.chunks(DEMOTE_MAX) {
+                let mut demote = Demote::default();
+                let outcome = demote.issue(&self.volume.handle, files);
+                bar.inc(demote.moved);
+                // The walk below meets the error again, and names the file.
+                if outcome.is_err() {
+                    break;
+                }
+            }
+        }
         self.each(verb, failures, |_, file| {
             around(file, &|| {
                 if file.metadata()?.is_dir() {

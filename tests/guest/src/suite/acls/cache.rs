@@ -89,8 +89,14 @@ fn equal_lists_share_memory_and_give_it_back(volume: &Volume) -> Outcome {
         }
         drop_all_caches()?;
         let before = kernel_memory()?;
-        as_user(ALICE, || {
-            (0..FILES).try_for_each(|i| holds(format!("{dir}/{i}"), b""))
+        // Only the whole list can show that it has nothing for Bob.
+        as_user(BOB, || {
+            for index in 0..FILES {
+                let access =
+                    rustix::fs::access(format!("{dir}/{index}"), rustix::fs::Access::READ_OK);
+                fails(access, Errno::ACCESS);
+            }
+            Ok(())
         })?;
         let cached = kernel_memory()?;
         // An inode stays until its access time has been written.

@@ -141,9 +141,10 @@ fn requests_with_a_pointer() -> Outcome<Vec<(&'static str, libc::Ioctl)>> {
 }
 
 fn every_ioctl_with_a_bad_pointer(_: &Volume) -> Outcome {
-    const FOR_ROOT: [&str; 7] = [
+    const FOR_ROOT: [&str; 8] = [
         "GET_HEAT",
         "MOVE",
+        "DEMOTE",
         "MARK",
         "GET_CHANGES",
         "GET_SECTIONS",

@@ -1,6 +1,6 @@
 //! The ioctls that move data and count accesses.
 
-use amfs_abi::{generation, heat, is_pinned, set_pinned, tiers, Direction, Move};
+use amfs_abi::{generation, heat, is_pinned, set_pinned, tiers, Demote, Direction, FileId, Move};
 use rustix::mount::MountFlags;
 
 use super::{cold_file, requests, residency, send, ALL};
@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     amfs!(publish_nothing_of_a_section).tiered(),
     amfs!(leave_a_holder_its_pages).tiered(),
     amfs!(respect_a_pin).tiered(),
+    amfs!(small_files_go_cold_together).tiered(),
     amfs!(need_privilege_and_a_sound_request).tiered(),
     amfs!(need_a_cold_device),
     amfs!(accesses_are_counted_by_region).tiered(),
@@ -37,6 +38,40 @@ fn change_nothing_but_the_tier(volume: &Volume) -> Outcome {
     same(&map.bytes(0, content.len()), &content);
     volume.cut_power((file, map, other))?;
     holds(FILE, &content)
+}
+
+fn small_files_go_cold_together(volume: &Volume) -> Outcome {
+    const FILES: usize = 40;
+    let id = |name: &str| -> Outcome<FileId> {
+        let file = File::open(name)?;
+        let (inode, generation) = (file.metadata()?.ino(), generation(&file)?);
+        Ok(FileId { inode, generation })
+    };
+    let content = |index: usize| noise(index as u64, 3 * PAGE);
+    let mut files = Vec::new();
+    for index in 0..FILES {
+        create(index.to_string(), &content(index))?;
+        files.push(id(&index.to_string())?);
+    }
+    set_pinned(create("pinned", b"stays")?, true)?;
+    create("gone", b"x")?;
+    files.splice(1..1, [id("pinned")?, id("gone")?, id(".")?, files[0]]);
+    fs::remove_file("gone")?;
+
+    let (top, mut demote) = (File::open(".")?, Demote::default());
+    let too_many = demote.issue(&top, &[files[0]; 65]).unwrap_err();
+    assert_eq!(Errno::from_io_error(&too_many), Some(Errno::INVAL));
+    let before = requests()?;
+    demote.issue(&top, &files)?;
+    assert_eq!(demote.moved as usize, FILES * 3 * PAGE);
+    assert!(requests()?.1 - before.1 < 10);
+    assert_eq!(residency(&File::open("pinned")?)?, (PAGE, 0));
+    volume.cut_power(top)?;
+    for index in 0..FILES {
+        assert_eq!(residency(&File::open(index.to_string())?)?, (0, 3 * PAGE));
+        holds(index.to_string(), &content(index))?;
+    }
+    Ok(())
 }
 
 fn a_promotion_reads_in_sequence_and_restores_direct_mapping(_: &Volume) -> Outcome {
