@@ -53,6 +53,7 @@ impl Lent {
             .get(first / CHUNK_PAGES..(first + count).div_ceil(CHUNK_PAGES))
         {
             Some(flags) if !flags.iter().any(is_lent) => count,
+            Some([_]) => count_unreferenced(memory, first, count),
             _ => self.search(memory, first, count),
         }
     }
@@ -75,6 +76,7 @@ impl Lent {
     }
 }
 
+#[inline]
 fn count_unreferenced(memory: &Memory, first: usize, count: usize) -> usize {
     let mut done = 0;
     while let Some(frames) = memory.frames_from(first + done).filter(|_| done < count) {

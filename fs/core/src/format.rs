@@ -369,7 +369,7 @@ impl Pointer {
     }
 
     /// Whether [`new`](Self::new) could have made it.
-    #[inline]
+    #[inline(always)]
     pub const fn is_well_formed(self) -> bool {
         let level = self.level();
         self.fold() == Self::CHECK

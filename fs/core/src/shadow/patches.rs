@@ -84,7 +84,7 @@ impl Patches {
 
     /// The run of up to `max` pages at `page` if that page is patched. Otherwise the error tells how
     /// many pages from there on are not.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, page: Page, mut max: u64) -> Result<Run, u64> {
         for (start, run) in self.iter() {
             if start > page {
