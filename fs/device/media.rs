@@ -7,7 +7,7 @@ use super::{
     errors::{OnError, Policy},
 };
 use crate::Amfs;
-use amfs_core::{Addr, Block, Damage, Extent, BLOCK_BYTES, BLOCK_SIZE};
+use amfs_core::{Addr, Block, Damage, Extent, Line, BLOCK_BYTES, BLOCK_SIZE};
 use amfs_vfs::{
     block_device::BlockDevice, dax, fs_context::Log, log, percpu::Counters, pmem::Pmem,
     super_block::NewSuperBlock,
@@ -219,6 +219,32 @@ impl amfs_core::Media for Media {
         self.pmem
             .load(at.0)
             .map(u64::from_le)
+            .map_err(|error| self.refused(error, at))
+    }
+
+    #[inline(always)]
+    fn find_in_lines<T>(
+        &self,
+        at: Addr,
+        count: usize,
+        visit: impl FnMut(usize, Line) -> Option<T>,
+    ) -> amfs_core::Result<Option<T>> {
+        self.pmem
+            .find_in_lines(at.0, count, visit)
+            .map_err(|error| self.refused(error, at))
+    }
+
+    #[inline(always)]
+    fn zero_lines(&self, at: Addr, count: usize) -> amfs_core::Result<usize> {
+        self.pmem
+            .zero_lines(at.0, count)
+            .map_err(|error| self.refused(error, at))
+    }
+
+    #[inline(always)]
+    fn equal_lines(&self, at: Addr, other: Addr, count: usize) -> amfs_core::Result<usize> {
+        self.pmem
+            .equal_lines(at.0, other.0, count)
             .map_err(|error| self.refused(error, at))
     }
 

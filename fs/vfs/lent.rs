@@ -12,7 +12,8 @@ use kernel::prelude::*;
 /// One flag stands for so many pages.
 const CHUNK_PAGES: usize = 512;
 
-/// A flag for each chunk of the device. It is set before a page of the chunk is mapped, and stays set.
+/// A flag for each chunk of the device. It is set before a page of the chunk is mapped, and cleared
+/// when the whole chunk is freed.
 ///
 /// Whoever frees a block has waited for a lock under which it was mapped, and so sees the flag.
 pub(crate) struct Lent(KVVec<AtomicBool>);
@@ -45,6 +46,7 @@ impl Lent {
     }
 
     /// How many of `count` pages from `first` on come before the first that has a reference.
+    /// Nobody may be about to map any of them.
     #[inline(always)]
     pub(crate) fn unreferenced(&self, memory: &Memory, first: usize, count: usize) -> usize {
         let is_lent = |flag: &AtomicBool| flag.load(Relaxed);
@@ -53,7 +55,7 @@ impl Lent {
             .get(first / CHUNK_PAGES..(first + count).div_ceil(CHUNK_PAGES))
         {
             Some(flags) if !flags.iter().any(is_lent) => count,
-            Some([_]) => count_unreferenced(memory, first, count),
+            Some([_]) if count < CHUNK_PAGES => count_unreferenced(memory, first, count),
             _ => self.search(memory, first, count),
         }
     }
@@ -68,6 +70,9 @@ impl Lent {
                 let unreferenced = count_unreferenced(memory, page, len);
                 if unreferenced < len {
                     return done + unreferenced;
+                }
+                if let Some(flag) = flag.filter(|_| len == CHUNK_PAGES) {
+                    flag.store(false, Relaxed);
                 }
             }
             done += len;

@@ -13,7 +13,7 @@ use crate::{
     iov_iter::{Destination, Source},
     lent::Lent,
     memory::{Memory, Span, Spans},
-    pmem_address::{self, Address, IterSites},
+    pmem_address::{self, Address, IterSites, CACHE_LINE},
     poison,
     site::{site, Site},
     super_block::NewSuperBlock,
@@ -184,6 +184,15 @@ impl Pmem {
         Ok(span.address)
     }
 
+    /// The address of `count` cache lines that lie in one page.
+    #[inline(always)]
+    fn lines(&self, offset: u64, count: usize) -> Result<Address> {
+        if count > (PAGE_SIZE - offset as usize % PAGE_SIZE) / CACHE_LINE {
+            return Err(EUCLEAN);
+        }
+        self.word(offset)
+    }
+
     /// # Safety
     ///
     /// `target` must be valid for writing `len` bytes.
@@ -230,6 +239,47 @@ impl Pmem {
     pub fn load(&self, offset: u64) -> Result<u64> {
         // SAFETY: `word` vouches for the source.
         unsafe { self.word(offset)?.load_word() }.ok_or(EIO)
+    }
+
+    /// Shows `visit` up to `count` cache lines of one page with their indices, until it returns
+    /// something. They go straight to registers, so this costs less than a [`read`](Self::read).
+    #[inline(always)]
+    pub fn find_in_lines<T>(
+        &self,
+        offset: u64,
+        count: usize,
+        mut visit: impl FnMut(usize, [u64; 8]) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let first = self.lines(offset, count)?;
+        for index in 0..count {
+            // SAFETY: `lines` vouches for the line. If the kernel has unmapped it
+            // while `visit` slept, the load fails.
+            let line = unsafe {
+                first
+                    .wrapping_add(index.wrapping_mul(CACHE_LINE))
+                    .load_line()
+            };
+            if let Some(found) = visit(index, line.ok_or(EIO)?) {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// How many of `count` cache lines of one page come before the first that is not all zeros.
+    #[inline(always)]
+    pub fn zero_lines(&self, offset: u64, count: usize) -> Result<usize> {
+        // SAFETY: `lines` vouches for them.
+        unsafe { self.lines(offset, count)?.zero_lines(count) }.ok_or(EIO)
+    }
+
+    /// How many of `count` cache lines of one page come before the first that differs from its
+    /// counterpart at `other`.
+    #[inline(always)]
+    pub fn equal_lines(&self, offset: u64, other: u64, count: usize) -> Result<usize> {
+        let (ours, theirs) = (self.lines(offset, count)?, self.lines(other, count)?);
+        // SAFETY: `lines` vouches for both.
+        unsafe { ours.equal_lines(theirs.as_ptr(), count) }.ok_or(EIO)
     }
 
     /// Stores `bytes` through the cache. If they are whole aligned words, each is stored in one
@@ -287,16 +337,23 @@ impl Pmem {
 
     /// Streams zeros.
     pub fn zero(&self, offset: u64, len: usize) -> Result {
-        static ZEROS: [u64; PAGE_SIZE / 8] = [0; PAGE_SIZE / 8];
+        static ZEROS: [u8; CACHE_LINE] = [0; CACHE_LINE];
 
-        self.check(offset, len)?;
-        for done in (0..len).step_by(PAGE_SIZE) {
-            let step = (len - done).min(PAGE_SIZE);
-            let target = offset + done as u64;
-            // SAFETY: `ZEROS` is a page long.
-            unsafe { self.stream_raw(site!("zero"), target, ZEROS.as_ptr().cast(), step)? };
-        }
-        Ok(())
+        self.for_each_span(offset, len, |Span { address, len, .. }| {
+            let head = len.min(address.as_ptr().addr().wrapping_neg() % CACHE_LINE);
+            let tail = (len - head) % CACHE_LINE;
+            // SAFETY: `spans` vouches for the target, and each end is shorter than `ZEROS`.
+            unsafe {
+                for (skip, len) in [(0, head), (len - tail, tail)] {
+                    if len > 0 {
+                        (address.wrapping_add(skip)).stream(site!("zero"), ZEROS.as_ptr(), len);
+                    }
+                }
+                let lines = address.wrapping_add(head);
+                lines.stream_zeros(site!("zero lines"), (len - head) / CACHE_LINE);
+            }
+            Ok(())
+        })
     }
 
     /// Streams a copy of `len` bytes at `from` to `to`. The two ranges should not overlap.
@@ -381,7 +438,7 @@ impl Pmem {
     /// direct I/O still refers to.
     ///
     /// Such a reference can last for ever, even across mounts. The page must not be given new
-    /// content until it is gone.
+    /// content until it is gone. Nobody may be about to map any of the pages.
     #[inline(always)]
     pub fn unpinned_pages(&self, offset: u64, pages: usize) -> usize {
         (self.lent).unreferenced(&self.memory, offset as usize / PAGE_SIZE, pages)

@@ -29,6 +29,51 @@ macro_rules! call {
     }};
 }
 
+/// An instruction that reads persistent memory. The entry in the exception table is that of
+/// `_ASM_EXTABLE_TYPE`: after a machine check, the kernel resumes at the label `3`.
+macro_rules! guarded {
+    ($($instruction:tt)*) => {
+        concat!(
+            "2: ", $($instruction)*, "\n",
+            ".pushsection __ex_table, \"aM\", @progbits, 12\n",
+            ".balign 4\n",
+            ".long 2b - ., 3f - ., {kind}\n",
+            ".popsection\n",
+        )
+    };
+}
+
+/// Counts up to `$count` lines from `$address` on, until the instructions for one leave bits in the
+/// register `bits`. They find the line at `{address} + {offset}`. It gives `None` at poison.
+macro_rules! count_lines {
+    ($address:expr, $count:expr, [$($instructions:expr),*], $($operands:tt)*) => {{
+        let (len, failed): (usize, u32);
+        asm!(
+            "jmp 5f",
+            "4:",
+            $($instructions,)*
+            "jnz 6f",
+            "add {offset}, 64",
+            "5: cmp {offset}, {len}",
+            "jb 4b",
+            "6: xor {failed:e}, {failed:e}",
+            "3:",
+            address = in(reg) $address,
+            len = in(reg) $count * CACHE_LINE,
+            offset = inout(reg) 0usize => len,
+            bits = out(reg) _,
+            failed = inout(reg) 1 => failed,
+            kind = const bindings::EX_TYPE_DEFAULT_MCE_SAFE,
+            $($operands)*
+            options(nostack),
+        );
+        (failed == 0).then_some(len / CACHE_LINE)
+    }};
+}
+
+/// The size of a cache line.
+pub(crate) const CACHE_LINE: usize = 64;
+
 /// Where a byte of persistent memory lies in the kernel's address space.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Address(*mut c_void);
@@ -67,17 +112,12 @@ impl Address {
     #[inline(always)]
     pub(crate) unsafe fn load_word(self) -> Option<u64> {
         let (value, failed): (u64, u32);
-        // SAFETY: The caller vouches for the address. The entry in the exception table is that of
-        // `_ASM_EXTABLE_TYPE`: after a machine check, the kernel resumes at the second label.
+        // SAFETY: The caller vouches for the address.
         unsafe {
             asm!(
-                "2: mov {value}, qword ptr [{address}]",
+                guarded!("mov {value}, qword ptr [{address}]"),
                 "xor {failed:e}, {failed:e}",
                 "3:",
-                ".pushsection __ex_table, \"aM\", @progbits, 12",
-                ".balign 4",
-                ".long 2b - ., 3b - ., {kind}",
-                ".popsection",
                 address = in(reg) self.0,
                 value = out(reg) value,
                 failed = inout(reg) 1 => failed,
@@ -86,6 +126,78 @@ impl Address {
             )
         };
         (failed == 0).then_some(value)
+    }
+
+    /// As [`load_word`](Self::load_word), for eight words.
+    ///
+    /// # Safety
+    ///
+    /// The address must be aligned to a word, and valid for reading all eight.
+    #[inline(always)]
+    pub(crate) unsafe fn load_line(self) -> Option<[u64; 8]> {
+        let mut line = [0u64; 8];
+        let failed: u32;
+        macro_rules! load {
+            ($($index:literal)*) => {
+                asm!(
+                    $(guarded!("mov {", $index, "}, qword ptr [{address} + 8 * ", $index, "]"),)*
+                    "xor {failed:e}, {failed:e}",
+                    "3:",
+                    $(out(reg) line[$index],)*
+                    address = in(reg) self.0,
+                    failed = inout(reg) 1 => failed,
+                    kind = const bindings::EX_TYPE_DEFAULT_MCE_SAFE,
+                    options(nostack),
+                )
+            };
+        }
+        // SAFETY: The caller vouches for the address.
+        unsafe { load!(0 1 2 3 4 5 6 7) };
+        (failed == 0).then_some(line)
+    }
+
+    /// How many of `count` lines come before the first that is not all zeros, unless one is poisoned.
+    ///
+    /// # Safety
+    ///
+    /// The address must be valid for reading the lines.
+    #[inline(always)]
+    pub(crate) unsafe fn zero_lines(self, count: usize) -> Option<usize> {
+        macro_rules! scan {
+            ($($at:literal)*) => {
+                count_lines!(self.0, count, [
+                    guarded!("mov {bits}, qword ptr [{address} + {offset}]"),
+                    $(guarded!("or {bits}, qword ptr [{address} + {offset} + ", $at, "]")),*
+                ],)
+            };
+        }
+        // SAFETY: The caller vouches for the lines.
+        unsafe { scan!(8 16 24 32 40 48 56) }
+    }
+
+    /// How many of `count` lines come before the first that differs from its counterpart at `other`,
+    /// unless one is poisoned. Others may store to either meanwhile.
+    ///
+    /// # Safety
+    ///
+    /// Both addresses must be valid for reading the lines.
+    #[inline(always)]
+    pub(crate) unsafe fn equal_lines(self, other: *const c_void, count: usize) -> Option<usize> {
+        macro_rules! compare {
+            ($($at:literal)*) => {
+                count_lines!(self.0, count, [
+                    guarded!("mov {bits}, qword ptr [{address} + {offset}]"),
+                    guarded!("xor {bits}, qword ptr [{other} + {offset}]"),
+                    $(
+                        guarded!("mov {word}, qword ptr [{address} + {offset} + ", $at, "]"),
+                        guarded!("xor {word}, qword ptr [{other} + {offset} + ", $at, "]"),
+                        "or {bits}, {word}"
+                    ),*
+                ], other = in(reg) other, word = out(reg) _,)
+            };
+        }
+        // SAFETY: The caller vouches for the lines.
+        unsafe { compare!(8 16 24 32 40 48 56) }
     }
 
     /// Stores a word through the cache, in one access.
@@ -122,6 +234,17 @@ impl Address {
         unsafe { call!(site, __memcpy_flushcache(self.0, source.cast(), len)) };
     }
 
+    /// Stores zeros in `count` lines with non-temporal instructions.
+    ///
+    /// # Safety
+    ///
+    /// The address must be the start of a line, and valid for writing all of them.
+    #[inline(always)]
+    pub(crate) unsafe fn stream_zeros(self, site: Site, count: usize) {
+        // SAFETY: The caller vouches for the lines.
+        unsafe { call!(site, stream_zero_lines(self.0, count)) };
+    }
+
     /// Streams up to `len` bytes from `iter`, and returns how many it copied.
     ///
     /// # Safety
@@ -148,6 +271,31 @@ impl Address {
     pub(crate) unsafe fn flush(self, site: Site, len: usize) {
         // SAFETY: The caller vouches for the range.
         unsafe { call!(site, arch_wb_cache_pmem(self.0, len)) };
+    }
+}
+
+/// The kernel has no routine that clears memory around the cache, and a copy of zeros takes three times
+/// the instructions.
+///
+/// # Safety
+///
+/// As for [`Address::stream_zeros`].
+#[inline(always)]
+pub(crate) unsafe fn stream_zero_lines(target: *mut c_void, count: usize) {
+    let (mut line, end) = (target, target.wrapping_byte_add(count * CACHE_LINE));
+    while line < end {
+        // SAFETY: The caller vouches for the line.
+        unsafe {
+            asm!(
+                ".irp at, 0, 8, 16, 24, 32, 40, 48, 56",
+                "movnti qword ptr [{line} + \\at], {zero}",
+                ".endr",
+                line = in(reg) line,
+                zero = in(reg) 0u64,
+                options(nostack, preserves_flags),
+            )
+        };
+        line = line.wrapping_byte_add(CACHE_LINE);
     }
 }
 

@@ -6,9 +6,8 @@ use crate::bitmap;
 use crate::error::{Error, Result};
 use crate::format::Map;
 use crate::geometry::Geometry;
-use crate::platform::{Media, Platform};
+use crate::platform::{any_bits, Line, Media, Platform, CACHE_LINE};
 use crate::units::{Addr, Block, BLOCK_SIZE};
-use core::mem::size_of_val;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use zerocopy::IntoBytes;
 
@@ -61,19 +60,17 @@ impl<P: Platform> Disk<P> {
         bitmap::test(&self.media, &self.geometry, Map::Used, block)
     }
 
-    /// Whether a range of persistent memory holds only zeros.
+    /// Whether a range within one block holds only zeros.
     pub(crate) fn is_zero(&self, at: Addr, len: usize) -> Result<bool> {
-        let mut words = [0u64; 32];
-        for offset in (0..len).step_by(size_of_val(&words)) {
-            // What a short last piece leaves of the buffer is known to be zero.
-            let piece = (len - offset).min(size_of_val(&words));
-            self.media
-                .read(at + offset as u64, &mut words.as_mut_bytes()[..piece])?;
-            if words.iter().fold(0, |bits, word| bits | word) != 0 {
-                return Ok(false);
-            }
+        let head = len.min(at.0.wrapping_neg() as usize % CACHE_LINE);
+        let (lines, tail) = ((len - head) / CACHE_LINE, (len - head) % CACHE_LINE);
+        let mut ends = [Line::default(); 2];
+        let pieces = [(at, head), (at + (len - tail) as u64, tail)];
+        for (end, (at, len)) in ends.iter_mut().zip(pieces).filter(|(_, (_, len))| *len > 0) {
+            self.media.read(at, &mut end.as_mut_bytes()[..len])?;
         }
-        Ok(true)
+        Ok(any_bits(ends[0]) | any_bits(ends[1]) == 0
+            && (lines == 0 || self.media.zero_lines(at + head as u64, lines)? == lines))
     }
 
     /// Fills `buffer` from the cold device, starting `offset` bytes into the block `first`.

@@ -62,6 +62,10 @@ pub const BACKUP_SUPERBLOCK: Block = Block(MIN_BLOCKS - 1);
 pub const FEATURE_COLD: u64 = 1;
 /// The incompatible feature of a volume whose inodes may have [`InodeRecord::inline`] pointers.
 pub const FEATURE_INLINE_POINTERS: u64 = 2;
+/// The incompatible feature of a volume whose leaves may be [extents](Pointer::to_extent).
+pub const FEATURE_EXTENT_LEAVES: u64 = 4;
+/// The features that a new volume has unless it is made without them.
+pub const DEFAULT_FEATURES: u64 = FEATURE_INLINE_POINTERS | FEATURE_EXTENT_LEAVES;
 /// The length of the longest path of a cold device.
 pub const COLD_PATH_MAX: usize = 255;
 
@@ -262,7 +266,8 @@ pub const MAX_FILE_SIZE: u64 = MAX_PAGES * BLOCK_BYTES;
 /// | 40–42 | Level |
 /// | 43 | Unwritten: the block is allocated and reads as zeros |
 /// | 44 | Cold: the block is on the cold device |
-/// | 45–47 | Reserved |
+/// | 45 | [Extent](Self::to_extent), only in the first slot of a leaf |
+/// | 46–47 | Reserved |
 /// | 48–63 | Check bits |
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Pointer(pub u64);
@@ -274,7 +279,8 @@ impl Pointer {
     const UNWRITTEN: u64 = 1 << 43;
     /// From the bit of [`Block::COLD`] to ours.
     const COLD_SHIFT: u32 = 4;
-    const RESERVED: u64 = 7 << 45;
+    const EXTENT: u64 = 1 << 45;
+    const RESERVED: u64 = 3 << 46;
     const CHECK_SHIFT: u32 = 48;
     /// The exclusive or of the four 16-bit words of a pointer. Any one flipped bit changes that, and
     /// neither all zeros nor all ones passes.
@@ -318,6 +324,24 @@ impl Pointer {
     #[inline]
     pub(crate) const fn from_serial(serial: u64) -> Self {
         Self(Self(serial).serial())
+    }
+
+    /// What the first slot of a leaf holds in the place of this pointer, if all the pages of the leaf
+    /// lie in consecutive blocks from this one on, with the same flags. Each other slot of such a leaf
+    /// is either zero or the pointer of its page.
+    #[inline]
+    pub const fn to_extent(self) -> Self {
+        // The flag's check bit lies one word higher.
+        Self(self.0 ^ Self::EXTENT ^ (Self::EXTENT << 16))
+    }
+
+    /// The inverse of [`to_extent`](Self::to_extent), if this has the flag.
+    #[inline]
+    pub const fn first_of_extent(self) -> Option<Self> {
+        match self.0 & Self::EXTENT {
+            0 => None,
+            _ => Some(self.to_extent()),
+        }
     }
 
     /// Whether this is a hole.
@@ -373,7 +397,7 @@ impl Pointer {
     pub const fn is_well_formed(self) -> bool {
         let level = self.level();
         self.fold() == Self::CHECK
-            && self.0 & Self::RESERVED == 0
+            && self.0 & (Self::EXTENT | Self::RESERVED) == 0
             && (level == 0 || (level <= MAX_LEVEL && !self.is_unwritten() && !self.is_cold()))
     }
 }

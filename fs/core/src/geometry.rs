@@ -22,6 +22,8 @@ pub(crate) struct Geometry {
     pub(crate) cold_map: Extent,
     /// How many pages of its content an inode may point to without a node.
     pub(crate) inline_pointers: u64,
+    /// Whether a leaf may be an [extent](Pointer::to_extent).
+    pub(crate) has_extent_leaves: bool,
 }
 
 impl Geometry {
@@ -50,6 +52,7 @@ impl Geometry {
             cold_blocks: 0,
             cold_map: Extent::default(),
             inline_pointers: 1,
+            has_extent_leaves: false,
         })
     }
 

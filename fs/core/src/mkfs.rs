@@ -6,8 +6,8 @@ use crate::bitmap;
 use crate::error::Result;
 use crate::format::{
     struct_checksum, InodeBlockHeader, InodeRecord, Map, Superblock, VolumeState,
-    BACKUP_SUPERBLOCK, FEATURE_INLINE_POINTERS, INODE_SIZE, INODE_SLOTS, MAGIC, MIN_BLOCKS,
-    STATE_BLOCK, SUPERBLOCK, VERSION,
+    BACKUP_SUPERBLOCK, DEFAULT_FEATURES, INODE_SIZE, INODE_SLOTS, MAGIC, MIN_BLOCKS, STATE_BLOCK,
+    SUPERBLOCK, VERSION,
 };
 use crate::geometry::Geometry;
 use crate::inode_ops::NewInode;
@@ -31,8 +31,8 @@ pub struct MkfsOptions<'a> {
     pub label: &'a [u8],
     /// The root directory's times.
     pub now: Time,
-    /// Whether to leave out [`FEATURE_INLINE_POINTERS`], so that older modules can mount the volume.
-    pub lacks_inline_pointers: bool,
+    /// Which of the [`DEFAULT_FEATURES`] to leave out, so that older modules can mount the volume.
+    pub without_features: u64,
 }
 
 /// Formats `media`. If this is interrupted, the device holds no volume.
@@ -68,6 +68,7 @@ pub fn mkfs<P: Platform>(media: &P::Media, options: &MkfsOptions<'_>) -> Result<
     let mut superblock = Superblock {
         version: VERSION.into(),
         magic: MAGIC,
+        incompatible: (DEFAULT_FEATURES & !options.without_features).into(),
         blocks: geometry.blocks.into(),
         uuid: options.uuid,
         hash_key: options.hash_key.map(Into::into),
@@ -76,9 +77,6 @@ pub fn mkfs<P: Platform>(media: &P::Media, options: &MkfsOptions<'_>) -> Result<
         lanes: (geometry.lanes as u32).into(),
         ..Superblock::new_zeroed()
     };
-    if !options.lacks_inline_pointers {
-        superblock.incompatible = FEATURE_INLINE_POINTERS.into();
-    }
     superblock.checksum = struct_checksum::<P>(0, &superblock);
     for block in [BACKUP_SUPERBLOCK, SUPERBLOCK] {
         media.stream(block.addr(), superblock.as_bytes());

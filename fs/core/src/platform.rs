@@ -7,6 +7,18 @@ use crate::units::{Addr, Block, Extent, BLOCK_BYTES};
 use core::ops::{DerefMut, Range};
 use zerocopy::{FromBytes, IntoBytes};
 
+/// The size of a cache line.
+pub const CACHE_LINE: usize = 64;
+
+/// The content of a cache line, as little-endian words.
+pub type Line = [u64; CACHE_LINE / 8];
+
+/// The bits that are set in any word of `line`.
+#[inline(always)]
+pub(crate) fn any_bits(line: Line) -> u64 {
+    line.into_iter().fold(0, |all, word| all | word)
+}
+
 /// Persistent memory.
 ///
 /// A write is visible at once. It is durable once it has been flushed, or was non-temporal, and
@@ -27,6 +39,40 @@ pub trait Media {
         let mut word = [0; 8];
         self.read(at, &mut word)?;
         Ok(u64::from_le_bytes(word))
+    }
+
+    /// Shows `visit` up to `count` lines of one block with their indices, until it returns something.
+    /// `at` must be the start of a line, and `visit` must not wait.
+    fn find_in_lines<T>(
+        &self,
+        at: Addr,
+        count: usize,
+        mut visit: impl FnMut(usize, Line) -> Option<T>,
+    ) -> Result<Option<T>> {
+        for index in 0..count {
+            let mut line = Line::default();
+            self.read(at + (index * CACHE_LINE) as u64, line.as_mut_bytes())?;
+            if let Some(found) = visit(index, line.map(u64::from_le)) {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// How many of `count` lines of one block come before the first that is not all zeros.
+    fn zero_lines(&self, at: Addr, count: usize) -> Result<usize> {
+        let has_bits = |index, line| (any_bits(line) != 0).then_some(index);
+        Ok(self.find_in_lines(at, count, has_bits)?.unwrap_or(count))
+    }
+
+    /// How many of `count` lines of one block come before the first that differs from its counterpart
+    /// at `other`.
+    fn equal_lines(&self, at: Addr, other: Addr, count: usize) -> Result<usize> {
+        let differs = |index, line| match self.line(other + (index * CACHE_LINE) as u64) {
+            Ok(theirs) if theirs == line => None,
+            outcome => Some(outcome.map(|_| index)),
+        };
+        self.find_in_lines(at, count, differs)?.unwrap_or(Ok(count))
     }
 
     /// Writes through the cache. An aligned 8-byte store is a single one.
@@ -117,6 +163,13 @@ pub(crate) trait MediaExt: Media {
         Ok(value)
     }
 
+    /// Reads the line that starts at `at`.
+    #[inline(always)]
+    fn line(&self, at: Addr) -> Result<Line> {
+        let line = self.find_in_lines(at, 1, |_, line| Some(line));
+        line.map(Option::unwrap_or_default)
+    }
+
     /// Whether the block that holds `at` is known to be poisoned.
     #[inline]
     fn is_poisoned(&self, at: Addr) -> bool {
@@ -132,7 +185,7 @@ pub(crate) trait MediaExt: Media {
     }
 }
 
-impl<M: Media> MediaExt for M {}
+impl<M: Media + ?Sized> MediaExt for M {}
 
 /// Bytes on their way into a file. Each call consumes the next ones.
 ///

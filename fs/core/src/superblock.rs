@@ -4,8 +4,9 @@
 
 use crate::error::Result;
 use crate::format::{
-    struct_checksum, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, FEATURE_COLD,
-    FEATURE_INLINE_POINTERS, INLINE_POINTERS, MAGIC, MIN_BLOCKS, SUPERBLOCK, VERSION,
+    struct_checksum, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, DEFAULT_FEATURES,
+    FEATURE_COLD, FEATURE_EXTENT_LEAVES, FEATURE_INLINE_POINTERS, INLINE_POINTERS, MAGIC,
+    MIN_BLOCKS, SUPERBLOCK, VERSION,
 };
 use crate::geometry::Geometry;
 use crate::mount_error::MountError;
@@ -36,7 +37,7 @@ pub(crate) fn read<P: Platform>(
         return Err(MountError::BadSuperblock);
     }
     let features = found.incompatible.get();
-    let unknown = features & !(FEATURE_COLD | FEATURE_INLINE_POINTERS);
+    let unknown = features & !(FEATURE_COLD | DEFAULT_FEATURES);
     if unknown != 0 {
         return Err(MountError::Incompatible(unknown));
     }
@@ -50,6 +51,7 @@ pub(crate) fn read<P: Platform>(
     if features & FEATURE_INLINE_POINTERS != 0 {
         geometry.inline_pointers = INLINE_POINTERS as u64;
     }
+    geometry.has_extent_leaves = features & FEATURE_EXTENT_LEAVES != 0;
     let volume = geometry.blocks * BLOCK_BYTES;
     if volume > device {
         return Err(MountError::Truncated { volume, device });

@@ -7,10 +7,12 @@
 //! `arch/x86/lib/copy_user_uncached_64.S`. Check it against them when moving to a new kernel.
 
 use super::{Kind, Recorder, Routine};
-use crate::{bindings, pmem_address::IterSites, site::Site};
+use crate::{
+    bindings,
+    pmem_address::{self, IterSites, CACHE_LINE},
+    site::Site,
+};
 use kernel::prelude::*;
-
-const CACHE_LINE: usize = 64;
 
 /// A copy to `target`. Its `head` and its tail go through the cache, and the `body` around it.
 struct Split {
@@ -110,6 +112,18 @@ pub(crate) unsafe fn __memcpy_flushcache(
     unsafe {
         bindings::__memcpy_flushcache(target, source, len);
         recorder.kernel_copy(target, len);
+    }
+}
+
+/// # Safety
+///
+/// As for its namesake.
+pub(crate) unsafe fn stream_zero_lines(site: Site, target: *mut c_void, count: usize) {
+    let mut recorder = Recorder::lock(site, Routine::Direct);
+    // SAFETY: The caller vouches for the lines.
+    unsafe {
+        pmem_address::stream_zero_lines(target, count);
+        recorder.add(Kind::NonTemporalStore, target, count * CACHE_LINE);
     }
 }
 

@@ -3,7 +3,9 @@
 //! `mkfs.amfs`: writes an empty volume.
 
 use crate::{cold::ColdDevice, device, signatures};
-use amfs_core::format::{LABEL_MAX, MAX_BLOCKS, MIN_BLOCKS};
+use amfs_core::format::{
+    FEATURE_EXTENT_LEAVES, FEATURE_INLINE_POINTERS, LABEL_MAX, MAX_BLOCKS, MIN_BLOCKS,
+};
 use amfs_core::{Media, MkfsOptions, MountError, BLOCK_BYTES};
 use amfs_host::{Host, Image};
 use anyhow::{ensure, Context, Result};
@@ -48,14 +50,30 @@ pub struct Options {
     size: Option<Size>,
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, clap::ValueEnum)]
 enum Feature {
     /// A file of up to 32 KiB needs no node. This is the default
     #[value(name = "inline_pointers")]
     InlinePointers,
-    /// Make a volume that the first release can mount
+    /// Leave it out
     #[value(name = "^inline_pointers")]
     NoInlinePointers,
+    /// One pointer stands for 2 MiB of consecutive blocks. This is the default
+    #[value(name = "extent_leaves")]
+    ExtentLeaves,
+    /// Leave it out. The first release mounts only volumes with neither feature
+    #[value(name = "^extent_leaves")]
+    NoExtentLeaves,
+}
+
+/// The features that a list leaves out. The last mention of each counts.
+fn left_out(features: &[Feature]) -> u64 {
+    features.iter().fold(0, |bits, feature| match feature {
+        Feature::InlinePointers => bits & !FEATURE_INLINE_POINTERS,
+        Feature::NoInlinePointers => bits | FEATURE_INLINE_POINTERS,
+        Feature::ExtentLeaves => bits & !FEATURE_EXTENT_LEAVES,
+        Feature::NoExtentLeaves => bits | FEATURE_EXTENT_LEAVES,
+    })
 }
 
 #[derive(Clone, Copy)]
@@ -127,7 +145,7 @@ fn format(options: &Options) -> Result<()> {
         hash_key: [getrandom::u64()?, getrandom::u64()?],
         label,
         now: crate::now()?,
-        lacks_inline_pointers: options.features.last() == Some(&Feature::NoInlinePointers),
+        without_features: left_out(&options.features),
     };
     if let Some(cold) = &cold {
         // Try the format in memory first. If the cold device's bitmap did not fit, the real attempt

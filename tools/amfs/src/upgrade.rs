@@ -27,14 +27,14 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     let freed = HumanBytes(upgrade(options).with_context(|| format!("cannot upgrade {path:?}"))?);
     writeln!(
         io::stdout(),
-        "{path:?}: has inline_pointers, which freed {freed}"
+        "{path:?}: has inline_pointers and extent_leaves, which freed {freed}"
     )?;
     Ok(ExitCode::SUCCESS)
 }
 
 fn upgrade(options: &Options) -> Result<u64> {
     let image = device::editable(device::open(&options.device, true)?)?;
-    let freed = offline::add_inline_pointers::<Host>(image.clone());
+    let freed = offline::upgrade::<Host>(image.clone());
     image.take_failure().context("writing failed")?;
     Ok(freed? * BLOCK_BYTES)
 }

@@ -4,11 +4,11 @@
 
 use super::{Checker, Problem, Witness};
 use crate::bitmap;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{Map, Pointer, FANOUT};
 use crate::geometry::Geometry;
 use crate::platform::{MediaExt, Platform};
-use crate::tree::{check_child, span};
+use crate::tree::{check_child, leaf_extent, slot_addr, span};
 use crate::units::{Block, Ino, Page};
 use crate::volume::Volume;
 use alloc::vec;
@@ -83,6 +83,9 @@ pub(crate) fn children<P: Platform>(
     let mut found = Vec::new();
     if node.level() > 0 {
         let slots: [U64; FANOUT as usize] = volume.media().get(node.block().addr())?;
+        if node.level() == 1 && has_implied_pointers(volume, Pointer(slots[0].get())) {
+            return Ok(pages_of_extent(volume, node, &slots));
+        }
         // Most nodes are mostly holes.
         for (start, batch) in (0..).step_by(BATCH).zip(slots.chunks(BATCH)) {
             if batch.as_bytes() != [0; 8 * BATCH] {
@@ -94,6 +97,36 @@ pub(crate) fn children<P: Platform>(
         }
     }
     Ok(found)
+}
+
+/// Whether a leaf that starts with `head` is an extent, or so damaged that it may have been one.
+fn has_implied_pointers<P: Platform>(volume: &Volume<P>, head: Pointer) -> bool {
+    let geometry = volume.geometry();
+    geometry.has_extent_leaves && !(head.level() == 0 && geometry.admits(head))
+}
+
+/// As [`children`], for a leaf that [`has_implied_pointers`].
+fn pages_of_extent<P: Platform>(
+    volume: &Volume<P>,
+    leaf: Pointer,
+    slots: &[U64],
+) -> Vec<(u64, Result<Pointer>)> {
+    let extent = leaf_extent(volume.disk(), leaf);
+    let pointer = |index, slot| match extent {
+        Ok(Some(extent)) if index == 0 || slot == 0 || slot == extent.nth(index).0 => {
+            Ok(extent.nth(index))
+        }
+        Ok(Some(_)) => {
+            Err((volume.media()).corrupt("pointer outside its extent", slot_addr(leaf, index)))
+        }
+        _ if slot == 0 => Err(Error::Corrupt),
+        _ => check_child(volume.disk(), leaf, index, slot),
+    };
+    Vec::from_iter(
+        (0..)
+            .zip(slots)
+            .map(|(index, slot)| (index, pointer(index, slot.get()))),
+    )
 }
 
 /// The blocks at which two bitmaps disagree in one way, with neighbours joined.

@@ -7,8 +7,8 @@
 use super::{CowContext, DirtyPages};
 use crate::error::Result;
 use crate::format::OpHeader;
-use crate::journal::{Transaction, CACHE_LINE};
-use crate::platform::{Media, Platform};
+use crate::journal::Transaction;
+use crate::platform::{Media, Platform, CACHE_LINE};
 use crate::units::{Addr, Block, Page, BLOCK_SIZE};
 use core::mem::size_of;
 use zerocopy::IntoBytes;

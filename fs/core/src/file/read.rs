@@ -9,6 +9,7 @@ use crate::platform::Platform;
 use crate::tree::{read_runs, Run};
 use crate::units::{Block, Page, BLOCK_BYTES};
 use crate::volume::Volume;
+use core::ops::Range;
 
 /// What stands behind a page.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -44,6 +45,17 @@ pub struct Mapping {
     pub pages: u64,
 }
 
+impl Inode {
+    /// Whether every page is known to hold data without a look at the tree. That is known only of
+    /// content that has been written since the inode was loaded.
+    #[inline]
+    pub fn is_known_dense(&self) -> bool {
+        !self.may_have_unwritten
+            && self.truncated_from.is_none()
+            && self.shadow.counts().blocks == Page::after(self.size).0
+    }
+}
+
 impl<P: Platform> Volume<P> {
     /// Maps from one to `max` pages from `page` on. The next mapping may continue this one.
     #[inline]
@@ -60,6 +72,31 @@ impl<P: Platform> Volume<P> {
             storage: Storage::of(run.first),
             pages: run.len,
         })
+    }
+
+    /// Shows `visit` the pages that have blocks in the first part of `pages`, until it returns false.
+    /// Returns where it has stopped: at the mapping that was refused, or at the end of that part.
+    ///
+    /// `pages` must not be empty. A part has at most 1 GiB of blocks.
+    #[inline(always)]
+    pub fn scan_blocks(
+        &self,
+        inode: &Inode,
+        pages: Range<Page>,
+        mut visit: impl FnMut(Page, Mapping) -> bool,
+    ) -> Result<Page> {
+        let end = inode
+            .truncated_from
+            .map_or(pages.end, |first| first.min(pages.end));
+        if pages.start >= end {
+            return Ok(pages.end);
+        }
+        inode
+            .shadow
+            .scan(self.disk(), pages.start..end, &mut |page, run| {
+                let (storage, pages) = (Storage::of(run.first), run.len);
+                visit(page, Mapping { storage, pages })
+            })
     }
 
     /// Reads a file or the target of a symbolic link. The count is short only at the end.

@@ -7,12 +7,13 @@
 
 use super::CowContext;
 use crate::error::Result;
-use crate::format::{Pointer, FANOUT};
+use crate::format::FANOUT;
 use crate::inode::{Inode, InodeUpdate};
 use crate::platform::{Media, Platform};
+use crate::shadow::expand_leaf;
 use crate::space::ReserveClass;
-use crate::tree::{slot_addr, BlockCounts, Run};
-use crate::units::{Addr, Page};
+use crate::tree::{leaf_extent, slot_addr, BlockCounts, Run};
+use crate::units::{Page, BLOCK_SIZE};
 use crate::volume::Volume;
 use core::iter;
 
@@ -39,16 +40,19 @@ impl<P: Platform> Volume<P> {
         L: Iterator<Item = Relocation>,
         V: Iterator<Item = Relocation>,
     {
-        let slots_of = |root: Pointer| -> Result<Option<Addr>> {
-            Ok(self
-                .tree(root)
-                .leaf(first)?
-                .map(|leaf| slot_addr(leaf, first.0 % FANOUT)))
-        };
-        let live_slots = slots_of(inode.live().node())?;
-        let private_slots = slots_of(inode.shadow.root())?.filter(|&at| Some(at) != live_slots);
+        let live_leaf = self.tree(inode.live().node()).leaf(first)?;
+        let private_leaf = self.tree(inode.shadow.root()).leaf(first)?;
+        let private_leaf = private_leaf.filter(|&leaf| Some(leaf) != live_leaf);
+        let [live_slots, private_slots] = [live_leaf, private_leaf]
+            .map(|leaf| leaf.map(|leaf| slot_addr(leaf, first.0 % FANOUT)));
 
         let mut txn = self.begin()?;
+        let live_leaf = live_leaf.unwrap_or_default();
+        if let Some(extent) = leaf_extent(self.disk(), live_leaf)? {
+            extent.encode(txn.store_in_place(live_leaf.block().addr(), BLOCK_SIZE)?);
+        }
+        // A section has counted the extents that it patches.
+        let may_make_extent = self.geometry().has_extent_leaves && !inode.shadow.is_changed();
         let mut update = InodeUpdate::without_content(inode);
         let mut counts = BlockCounts::of(&inode.record);
         for Relocation { index, old, new } in live() {
@@ -63,10 +67,14 @@ impl<P: Platform> Volume<P> {
                 continue;
             };
             new.encode(txn.store_in_place(at + 8 * index, 8 * new.len as usize)?);
+            if may_make_extent && new.len == FANOUT {
+                txn.store(at, &new.first.to_extent().0.to_le_bytes())?;
+            }
         }
         update.record.cold = counts.cold.into();
         update.log(&mut txn, inode)?;
 
+        expand_leaf(self.disk(), private_leaf.unwrap_or_default())?;
         for Relocation { index, old, new } in visible() {
             for (at, offset) in private_slots.into_iter().cycle().zip(0..new.len) {
                 self.media()

@@ -7,7 +7,7 @@
 
 use super::cow::{CowContext, END};
 use crate::error::{Error, Result};
-use crate::format::{FANOUT, MAX_FILE_SIZE};
+use crate::format::{FANOUT, GROUP_BLOCKS, MAX_FILE_SIZE};
 use crate::inode::{Inode, InodeUpdate};
 use crate::kind::Kind;
 use crate::platform::Platform;
@@ -296,29 +296,36 @@ impl<P: Platform> CowContext<'_, P> {
             let nodes = self.inode.shadow.max_new_nodes(&changed, u64::MAX);
             self.reservation.ensure(holes - cold + nodes, class)?;
         }
+        self.inode.may_have_unwritten |= holes > 0;
         let mut goal = None;
         self.each_run(pages, |cow, page, run| {
             if !run.first.is_null() {
                 return Ok(run.len);
             }
             // Nodes may have taken a few of the reserved blocks.
-            let part = run.truncated(left_in_leaf(page));
-            let blocks = match (cold > 0).then(|| allocator.allocate_cold(goal, part.len.min(cold)))
-            {
-                Some(Ok(blocks)) => blocks,
-                _ => cow.allocate_for(page, part, ReserveClass::Section)?,
-            };
-            let new = Run::of(blocks.extent(), true);
-            (goal, cold) = (Some(new.extent().end()), cold.saturating_sub(new.len));
-            cow.replace(page, run, new)?;
-            blocks.into_extent();
-            Ok(new.len)
+            let part = run.truncated(GROUP_BLOCKS);
+            let mut blocks =
+                match (cold > 0).then(|| allocator.allocate_cold(goal, part.len.min(cold))) {
+                    Some(Ok(blocks)) => blocks,
+                    _ => cow.allocate_for(page, part, ReserveClass::Section)?,
+                };
+            let all = blocks.extent();
+            (goal, cold) = (Some(all.end()), cold.saturating_sub(all.len));
+            let mut next = page;
+            while blocks.extent().len > 0 {
+                let part = blocks.split_off(left_in_leaf(next));
+                let new = Run::of(part.extent(), true);
+                cow.replace(next, Run::hole(new.len), new)?;
+                next = next + part.into_extent().len;
+            }
+            Ok(all.len)
         })
     }
 
     /// Makes pages read as zeros, and keeps their blocks.
     fn unwrite(&mut self, pages: Range<Page>) -> Result {
         self.inode.note_changed(pages.clone());
+        self.inode.may_have_unwritten = true;
         self.each_run(pages, |cow, page, run| {
             if run.first.is_written() {
                 cow.replace(page, run, Run::of(run.extent(), true))?;

@@ -50,6 +50,8 @@ pub struct Inode {
     pub(crate) xattr_changes: u32,
     /// How many snapshots of it are open.
     pub(crate) snapshots: u8,
+    /// It is false only if no block of its content is unwritten.
+    pub(crate) may_have_unwritten: bool,
     /// Whether changes of content leave the times alone.
     pub(crate) keeps_times: bool,
 }
@@ -74,6 +76,7 @@ impl Inode {
             xattr_blocks: 0,
             xattr_changes: 0,
             snapshots: 0,
+            may_have_unwritten: record.blocks != 0,
             keeps_times: false,
         }
     }

@@ -14,12 +14,12 @@ mod record;
 mod recovery;
 mod transaction;
 
-pub(crate) use transaction::{Committed, Transaction, CACHE_LINE};
+pub(crate) use transaction::{Committed, Transaction};
 
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{LaneState, RECORD_MAX};
-use crate::platform::{LockClass, Platform};
+use crate::platform::{LockClass, Platform, CACHE_LINE};
 use crate::shards::Shards;
 use crate::space::Allocator;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -8,14 +8,12 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{struct_checksum, LaneState, Map, OpHeader, Pointer, RecordHeader};
 use crate::geometry::Geometry;
-use crate::platform::{Guard, Media, MediaExt, Platform};
+use crate::platform::{Guard, Media, MediaExt, Platform, CACHE_LINE};
 use crate::tree::{Roots, Run};
 use crate::units::{Addr, Block, Extent};
 use core::mem::{offset_of, size_of};
 use core::ops::Range;
 use zerocopy::{little_endian::U64, IntoBytes};
-
-pub(crate) const CACHE_LINE: usize = 64;
 
 /// Operations that will happen together. Dropping it before the commit changes nothing.
 pub(crate) struct Transaction<'a, P: Platform> {

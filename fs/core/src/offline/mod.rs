@@ -12,7 +12,7 @@ mod upgrade;
 
 pub use cold::{attach, detach, extend, AttachError};
 pub use grow::{grow, GrowError};
-pub use upgrade::add_inline_pointers;
+pub use upgrade::upgrade;
 
 use crate::error::Result;
 use crate::format::{struct_checksum, Superblock, BACKUP_SUPERBLOCK, SUPERBLOCK};

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Gives an existing volume inline pointers.
+//! Gives an existing volume the features of a new one.
 
 use crate::error::Result;
-use crate::format::{InodeRecord, Pointer, FANOUT, FEATURE_INLINE_POINTERS, INLINE_POINTERS};
+use crate::format::{InodeRecord, Pointer, DEFAULT_FEATURES, FANOUT, INLINE_POINTERS};
 use crate::inode::{Inode, InodeUpdate};
 use crate::journal::Transaction;
 use crate::mount_error::MountError;
@@ -16,11 +16,11 @@ use alloc::vec::Vec;
 /// Each record makes a tool wait for its device three times.
 const INODES_PER_RECORD: usize = 200;
 
-/// Sets [`FEATURE_INLINE_POINTERS`], and moves the pointers of each small file and directory from their
+/// Sets the [`DEFAULT_FEATURES`], and moves the pointers of each small file and directory from their
 /// node to their inode. Returns how many nodes that has freed. It may be interrupted and run again.
-pub fn add_inline_pointers<P: Platform<Media: Clone>>(media: P::Media) -> Result<u64, MountError> {
+pub fn upgrade<P: Platform<Media: Clone>>(media: P::Media) -> Result<u64, MountError> {
     let (volume, mut superblock) = super::open::<P>(media.clone())?;
-    superblock.incompatible |= FEATURE_INLINE_POINTERS;
+    superblock.incompatible |= DEFAULT_FEATURES;
     volume.replace_superblocks(superblock);
 
     let volume = Volume::<P>::open(media, true)?;

@@ -13,8 +13,9 @@ use crate::format::Pointer;
 use crate::inode::Inode;
 use crate::kind::Kind;
 use crate::platform::{Media, Platform};
-use crate::tree::{slot_addr, span};
-use crate::units::{Addr, Block, Ino, Page, BLOCK_SIZE};
+use crate::shadow::store_run;
+use crate::tree::{leaf_extent, slot_addr, span};
+use crate::units::{Block, Ino, Page, BLOCK_SIZE};
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -25,8 +26,8 @@ pub(super) struct Branch {
     pub(super) ino: Ino,
     /// Whether its tree is that of the extended attributes.
     is_xattr: bool,
-    /// The slot that holds it, unless that is the inode.
-    slot: Option<Addr>,
+    /// The node that holds it and the index of its slot, unless the inode holds it.
+    slot: Option<(Pointer, u64)>,
     pub(super) pointer: Pointer,
     first: Page,
 }
@@ -155,7 +156,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
     pub(super) fn children(&self, node: Branch) -> Vec<(Branch, bool)> {
         let child = |(index, pointer): (u64, Result<Pointer>)| {
             let branch = Branch {
-                slot: Some(slot_addr(node.pointer, index)),
+                slot: Some((node.pointer, index)),
                 pointer: pointer.unwrap_or_default(),
                 first: node.first + index * span(node.pointer.level() - 1),
                 ..node
@@ -282,7 +283,18 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
 
     pub(super) fn relink(&mut self, branch: Branch, pointer: Pointer) {
         match (branch.slot, self.inodes.get_mut(&branch.ino)) {
-            (Some(slot), _) => self.volume.media().put(slot, &pointer.0.to_le_bytes()),
+            (Some((node, index)), _) => {
+                let disk = self.volume.disk();
+                // The other pages need their own pointers before the leaf stops being an extent.
+                if let Ok(Some(extent)) = leaf_extent(disk, node) {
+                    store_run(disk, node, Page(1), extent.skip(1));
+                    disk.media.fence();
+                    store_run(disk, node, Page(0), extent.truncated(1));
+                    disk.media.fence();
+                }
+                disk.media
+                    .put(slot_addr(node, index), &pointer.0.to_le_bytes());
+            }
             (None, Some(saved)) if branch.is_xattr => saved.record.xattrs = pointer.0.into(),
             (None, Some(saved)) => saved.record.set_root(branch.first, pointer),
             (None, None) => {}

@@ -7,7 +7,7 @@ use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::Pointer;
 use crate::platform::Platform;
-use crate::tree::{child, slot_addr, slot_index, span, Run, Tree};
+use crate::tree::{child, first_used, slot_addr, slot_index, span, Run, Tree};
 use crate::units::{Extent, Page, BLOCK_SIZE};
 use core::ops::Range;
 
@@ -75,15 +75,12 @@ impl Shadow {
             if level == 1 {
                 self.clear_in_leaf(nodes, pointer, slots)?;
             } else {
-                for index in slots {
-                    let below = child(disk, pointer, index)?;
-                    if !below.is_null() {
-                        let (link, first) = (
-                            Some(slot_addr(pointer, index)),
-                            first + index * span(level - 1),
-                        );
-                        self.clear_below(nodes, link, below, first, pages)?;
-                    }
+                let mut index = first_used(&disk.media, pointer, slots.clone())?;
+                while index < slots.end {
+                    let (link, below) = (slot_addr(pointer, index), child(disk, pointer, index)?);
+                    let first = first + index * span(level - 1);
+                    self.clear_below(nodes, Some(link), below, first, pages)?;
+                    index = first_used(&disk.media, pointer, index + 1..slots.end)?;
                 }
             }
             if !disk.is_zero(pointer.block().addr(), BLOCK_SIZE)? {

@@ -10,21 +10,24 @@
 //! A shadow without a node holds all its pointers as patches, and a commit stores them in the inode.
 
 mod clear;
+mod log;
+mod nodes;
 mod patches;
+
+pub(crate) use nodes::{expand_leaf, store_run};
 
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{
     InodeRecord, OpHeader, Pointer, FANOUT, FANOUT_BITS, INLINE_POINTERS, MAX_PAGES,
 };
-use crate::journal::Transaction;
-use crate::platform::{Media, Platform};
+use crate::platform::Platform;
 use crate::space::{Allocator, Reservation, ReserveClass};
 use crate::tree::{
-    changed_pages, child, left_in_leaf, level_for, slot_addr, slot_index, BlockCounts, Roots, Run,
-    Tree,
+    changed_pages, leaf_extent, leaf_start, left_in_leaf, level_for, BlockCounts, Roots, Run, Tree,
 };
-use crate::units::{Addr, Page, BLOCK_SIZE};
+use crate::units::{Addr, Page};
+use core::convert::Infallible;
 use core::mem::size_of;
 use core::ops::Range;
 use patches::{Patches, MAX_PATCHES};
@@ -66,6 +69,8 @@ pub(crate) struct Shadow {
     root: Pointer,
     counts: BlockCounts,
     patches: Patches,
+    /// At most so many leaves that have patches are extents.
+    patched_extents: u8,
     /// The leaf that was last [looked up](Self::find_leaf) and its first page, until a node is linked.
     leaf: (Page, Pointer),
     is_changed: bool,
@@ -84,6 +89,7 @@ impl Shadow {
             root: live.node(),
             counts,
             patches: Patches::inline(live),
+            patched_extents: 0,
             leaf: NO_LEAF,
             is_changed: false,
         }
@@ -98,7 +104,7 @@ impl Shadow {
     /// Follows a commit of this version, which is the live tree from now on.
     #[inline]
     pub(crate) fn note_published(&mut self) {
-        (self.live, self.is_changed) = (self.root, false);
+        (self.live, self.is_changed, self.patched_extents) = (self.root, false, 0);
         if !self.root.is_null() {
             self.patches.clear();
         }
@@ -191,7 +197,7 @@ impl Shadow {
     #[inline(always)]
     fn known_leaf(&self, page: Page) -> Option<Pointer> {
         let (first, leaf) = self.leaf;
-        (page.0 & !(FANOUT - 1) == first.0).then_some(leaf)
+        (leaf_start(page) == first).then_some(leaf)
     }
 
     #[inline(always)]
@@ -206,23 +212,33 @@ impl Shadow {
     #[inline(always)]
     pub(crate) fn find_leaf<P: Platform>(&mut self, disk: &Disk<P>, page: Page) -> Result {
         if let Some(leaf) = self.leaf(disk, page)? {
-            self.leaf = (Page(page.0 & !(FANOUT - 1)), leaf);
+            self.leaf = (leaf_start(page), leaf);
         }
         Ok(())
     }
 
     /// As [`run`](Self::run), if there is no node.
     fn inline_run(&self, page: Page, max: u64) -> Run {
-        let part = |page, max| self.patches.find(page, max).unwrap_or_else(Run::hole);
-        let mut run = part(page, max);
-        while run.len < max {
-            let next = part(page + run.len, max - run.len);
-            if next.first != run.nth(run.len) {
-                break;
-            }
-            run.len += next.len;
-        }
-        run
+        let part = |page, max| Ok(self.patches.find(page, max).unwrap_or_else(Run::hole));
+        Run::joined(page, max, part).unwrap_or_else(|never: Infallible| match never {})
+    }
+
+    /// As [`Tree::scan`].
+    #[inline(always)]
+    pub(crate) fn scan<P: Platform>(
+        &self,
+        disk: &Disk<P>,
+        Range { start, end }: Range<Page>,
+        visit: &mut impl FnMut(Page, Run) -> bool,
+    ) -> Result<Page> {
+        let max = end.0 - start.0;
+        let run = match self.patches.find(start, max) {
+            _ if self.root.is_null() => self.inline_run(start, max),
+            Ok(patch) => patch,
+            Err(len) => return Tree::new(disk, self.root).scan(start..start + len, visit),
+        };
+        let goes_on = run.first.is_null() || visit(start, run);
+        Ok(if goes_on { start + run.len } else { start })
     }
 
     /// Points pages at the blocks of `new`, or at none. They must share a leaf, and `old` must be
@@ -240,11 +256,10 @@ impl Shadow {
         if page.0 >= MAX_PAGES || new.len > left_in_leaf(page).min(old.len) {
             return Err(Error::Invalid);
         }
-        let disk = nodes.disk();
         let (was_changed, pages) = (self.is_changed, page..page + new.len);
         if self.root.is_null() && pages.end.0 <= nodes.inline_pointers {
             self.set_inline(page, new);
-        } else if self.may_patch(nodes, page, new)? {
+        } else if self.make_room_for_patch(nodes, page, new)? {
             self.patches.take(&pages);
             if nodes.may_patch_runs {
                 self.patches.push(page, new);
@@ -255,8 +270,7 @@ impl Shadow {
                 });
             }
         } else {
-            let leaf = self.own_leaf(nodes, page)?;
-            store_run(disk, leaf, page, new);
+            self.store_in_leaf(nodes, page, new)?;
         }
         self.is_changed = true;
 
@@ -276,150 +290,49 @@ impl Shadow {
         }
     }
 
+    /// How much of [`MAX_PATCHES`] is taken. The expansion of an extent counts as a patch.
     #[inline(always)]
-    fn may_patch<P: Platform>(
-        &self,
+    fn patch_count(&self) -> usize {
+        self.patches.len() + usize::from(self.patched_extents)
+    }
+
+    /// Returns whether the pages of `new` may be patched, and if so counts the expansion that it takes.
+    #[inline(always)]
+    fn make_room_for_patch<P: Platform>(
+        &mut self,
         nodes: &NodeSource<'_, P>,
         page: Page,
         new: Run,
     ) -> Result<bool> {
-        let (count, patched) = (
-            self.patches.len(),
-            self.patches.iter().map(|(_, run)| run.len),
-        );
-        let has_room = match self.patches.find(page, u64::MAX) {
+        let (disk, runs) = (nodes.disk(), || self.patches.iter());
+        let patched = || runs().map(|(_, run)| run.len).sum::<u64>();
+        let more = match self.patches.find(page, u64::MAX) {
             // Only a whole patch is replaced, so that none has to be cut.
-            Ok(_) => self
-                .patches
-                .iter()
-                .any(|(start, run)| (start, run.len) == (page, new.len)),
-            Err(_) if new.len == 1 => count < MAX_PATCHES,
-            Err(_) if new.first.is_null() => false,
-            Err(_) if nodes.may_patch_runs => {
-                count < MAX_PATCHES && patched.sum::<u64>() + new.len <= MAX_PATCHED_PAGES
-            }
-            Err(_) => count as u64 + new.len <= MAX_PATCHES as u64,
+            Ok(_) if runs().any(|(start, run)| (start, run.len) == (page, new.len)) => 0,
+            Ok(_) => return Ok(false),
+            Err(_) if new.len == 1 => 1,
+            Err(_) if new.first.is_null() => return Ok(false),
+            Err(_) if new.len == FANOUT && disk.geometry.has_extent_leaves => return Ok(false),
+            Err(_) if !nodes.may_patch_runs => new.len as usize,
+            Err(_) if patched() + new.len <= MAX_PATCHED_PAGES => 1,
+            Err(_) => return Ok(false),
         };
-        if !has_room {
+        let room = MAX_PATCHES.saturating_sub(self.patch_count());
+        let Some(leaf) = self.leaf(disk, page)?.filter(|_| more <= room) else {
+            return Ok(false);
+        };
+        if self.root != self.live && !disk.is_published(leaf.block())? {
             return Ok(false);
         }
-        match self.leaf(nodes.disk(), page)? {
-            Some(leaf) => Ok(self.root == self.live || nodes.disk().is_published(leaf.block())?),
-            None => Ok(false),
-        }
-    }
-
-    /// Makes every node on the way to `page` exist and be private. Returns the last.
-    #[inline(never)]
-    fn own_leaf<P: Platform>(&mut self, nodes: &NodeSource<'_, P>, page: Page) -> Result<Pointer> {
-        let level = level_for(page).max(1);
-        // The first new root of a tree that has no node takes in the inline pointers.
-        while !self.is_empty() && self.root.level() < level {
-            let below = self.root;
-            let above = self.own(nodes, None, Pointer::NULL, below.level() + 1, Page(0))?;
-            if !below.is_null() {
-                self.link(nodes.disk(), Some(slot_addr(above, 0)), below);
+        if leaf_extent(disk, leaf)?.is_some()
+            && runs().all(|(other, _)| leaf_start(other) != leaf_start(page))
+        {
+            if more == room {
+                return Ok(false);
             }
+            self.patched_extents += 1;
         }
-        let mut node = self.own(nodes, None, self.root, level.max(self.root.level()), page)?;
-        while node.level() > 1 {
-            let index = slot_index(node, page);
-            let below = child(nodes.disk(), node, index)?;
-            node = self.own(
-                nodes,
-                Some(slot_addr(node, index)),
-                below,
-                node.level() - 1,
-                page,
-            )?;
-        }
-        Ok(node)
-    }
-
-    /// Makes the node at `link`, which is `node` or a hole and spans `page`, a private one.
-    fn own<P: Platform>(
-        &mut self,
-        nodes: &NodeSource<'_, P>,
-        link: Link,
-        node: Pointer,
-        level: u32,
-        page: Page,
-    ) -> Result<Pointer> {
-        let disk = nodes.disk();
-        if !node.is_null() && !disk.is_published(node.block())? {
-            return Ok(node);
-        }
-        let new = nodes.reservation.allocate_metadata(nodes.class)?;
-        let copy = Pointer::new(new.extent().start, level, false);
-        if node.is_null() {
-            disk.media.zero(copy.block().addr(), BLOCK_SIZE);
-        } else {
-            disk.media
-                .copy(node.block().addr(), copy.block().addr(), BLOCK_SIZE)?;
-        }
-        if level == 1 {
-            let first = Page(page.0 - page.0 % FANOUT);
-            while let Some((page, run)) = self.patches.take(&(first..first + FANOUT)) {
-                store_run(disk, copy, page, run);
-            }
-        }
-        new.into_extent();
-        self.link(disk, link, copy);
-        Ok(copy)
-    }
-
-    fn link<P: Platform>(&mut self, disk: &Disk<P>, link: Link, pointer: Pointer) {
-        (self.is_changed, self.leaf) = (true, NO_LEAF);
-        match link {
-            Some(at) => disk.media.put(at, &pointer.0.to_le_bytes()),
-            None => self.root = pointer,
-        }
-    }
-
-    /// Adds to `txn` all that makes this the successor of `live`, but for storing the roots.
-    #[inline(always)]
-    pub(crate) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>, live: Roots<'_>) -> Result {
-        if !self.is_changed {
-            return Ok(());
-        }
-        txn.follow_data();
-        txn.switch(self.live, self.root)?;
-        if self.changes_inline_pointers() {
-            return self.log_inline(txn, live);
-        }
-        for (page, new) in self.patches.iter() {
-            let leaf = self.leaf(txn.disk(), page)?.ok_or(Error::Corrupt)?;
-            let at = slot_addr(leaf, page.0 % FANOUT);
-            let first = Tree::new(txn.disk(), self.root)
-                .run_in(leaf, page, 1)?
-                .first;
-            new.encode(txn.store_in_place(at, 8 * new.len as usize)?);
-            // A patch has taken the place of one run.
-            txn.exchange(Run { first, ..new }, new)?;
-        }
-        Ok(())
-    }
-
-    /// Frees the inline blocks of `live` and publishes those of this version, where the two differ. A
-    /// block that has moved to a node is freed here and published again by the switch.
-    #[inline(never)]
-    fn log_inline<P: Platform>(&self, txn: &mut Transaction<'_, P>, live: Roots<'_>) -> Result {
-        let mut page = Page(0);
-        while let left @ 1.. = INLINE_POINTERS as u64 - page.0 {
-            let new = if self.root.is_null() {
-                self.inline_run(page, left)
-            } else {
-                Run::hole(left)
-            };
-            let old = if self.live.is_null() {
-                live.run(page, new.len)
-            } else {
-                Run::hole(new.len)
-            };
-            txn.exchange(old, new.truncated(old.len))?;
-            page = page + old.len;
-        }
-        Ok(())
+        Ok(true)
     }
 
     /// Visits ranges that hold every page whose pointer differs from that in the live tree.
@@ -462,17 +375,4 @@ impl Shadow {
         }
         self.reset(live, counts);
     }
-}
-
-/// Stores the pointers of `run` in a private `leaf`, for the pages from `page` on.
-#[inline(never)]
-fn store_run<P: Platform>(disk: &Disk<P>, leaf: Pointer, page: Page, run: Run) {
-    const BATCH: u64 = 32;
-    let (at, mut slots) = (slot_addr(leaf, page.0 % FANOUT), [0; 8 * BATCH as usize]);
-    for done in (0..run.len).step_by(BATCH as usize) {
-        let slots = &mut slots[..8 * (run.len - done).min(BATCH) as usize];
-        run.skip(done).encode(slots);
-        disk.media.store(at + 8 * done, slots);
-    }
-    disk.media.flush(at, 8 * run.len as usize);
 }

@@ -4,15 +4,16 @@
 
 use super::class::Floors;
 use super::cold::ColdSpace;
+use super::group::{Group, CHUNK_BLOCKS};
 use super::pool::{group_of, Pool};
 use super::{Prealloc, ReserveClass};
 use crate::bitmap;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{Map, Pointer, GROUP_BLOCKS};
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{any_bits, Media, MediaExt, Platform};
 use crate::tree::Tree;
-use crate::units::{Block, Extent};
+use crate::units::{Addr, Block, Extent};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The free space of both devices. It owns the layer below it.
@@ -166,44 +167,73 @@ impl<P: Platform> Allocator<P> {
     pub(crate) fn try_release(&self, extent: Extent) -> Result {
         // Most commits free single blocks, for which the compiler leaves out the loops.
         if extent.len == 1 {
-            return self.release_in_group(Extent::one(extent.start));
+            return self.release_in_group(Extent::one(extent.start), Self::release_words);
         }
         for piece in bitmap::pieces::<GROUP_BLOCKS>(extent) {
-            self.release_in_group(piece)?;
+            self.release_in_group(piece, Self::release_chunks)?;
             P::relax();
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn release_in_group(&self, extent: Extent) -> Result {
-        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
-        let is_idle = extent.start.is_cold() || self.idle_len(extent) == extent.len;
-        let mut twice_freed = None;
-        self.pool_of(extent.start)?.with(
+    fn release_in_group(
+        &self,
+        extent: Extent,
+        release: impl FnOnce(&Self, &mut Group<P>, Extent, &mut Release) -> Result,
+    ) -> Result {
+        let mut state = Release {
+            is_idle: extent.start.is_cold() || self.idle_len(extent) == extent.len,
+            freed: 0,
+            twice_freed: None,
+        };
+        let outcome = self.pool_of(extent.start)?.with(
             group_of(extent.start),
             #[inline(always)]
-            |group| {
-                for (base, mask) in bitmap::words(extent) {
-                    let at = geometry.map_word(Map::Used, base);
-                    let mask = mask & !media.load(at)?;
-                    let allocated = group.allocated_among(base, mask);
-                    if allocated != mask {
-                        twice_freed = Some(at);
-                    }
-                    let busy = if is_idle {
-                        0
-                    } else {
-                        self.busy_among(base, allocated)
-                    };
-                    self.count_freed(base, group.add(base, allocated, busy));
-                }
-                Ok(())
-            },
-        )?;
+            |group| release(self, group, extent, &mut state),
+        );
+        self.count_freed(extent.start, state.freed);
         // Either a damaged tree names a block twice, or the code has lost track of one.
-        if let Some(at) = twice_freed {
-            media.corrupt("block that is freed twice", at);
+        if let Some(at) = state.twice_freed {
+            self.disk.media.corrupt("block that is freed twice", at);
+        }
+        outcome
+    }
+
+    /// As [`release_words`](Self::release_words), and quick for whole chunks.
+    fn release_chunks(&self, group: &mut Group<P>, extent: Extent, state: &mut Release) -> Result {
+        for piece in bitmap::pieces::<CHUNK_BLOCKS>(extent) {
+            if piece.len == CHUNK_BLOCKS {
+                let at = self.disk.geometry.map_word(Map::Used, piece.start);
+                let used = self.disk.media.line(at)?;
+                if any_bits(used) == 0 && state.is_idle && group.add_chunk(piece.start) {
+                    state.freed += CHUNK_BLOCKS;
+                    continue;
+                }
+                if any_bits(used.map(|word| !word)) == 0 {
+                    continue;
+                }
+            }
+            self.release_words(group, piece, state)?;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn release_words(&self, group: &mut Group<P>, extent: Extent, state: &mut Release) -> Result {
+        for (base, mask) in bitmap::words(extent) {
+            let at = self.disk.geometry.map_word(Map::Used, base);
+            let mask = mask & !self.disk.media.load(at)?;
+            let allocated = group.allocated_among(base, mask);
+            if allocated != mask {
+                state.twice_freed = Some(at);
+            }
+            let busy = if state.is_idle {
+                0
+            } else {
+                self.busy_among(base, allocated)
+            };
+            state.freed += group.add(base, allocated, busy);
         }
         Ok(())
     }
@@ -269,6 +299,16 @@ impl<P: Platform> Allocator<P> {
             assert!(is_counted, "the count of free cold blocks is wrong");
         }
     }
+}
+
+/// The release of an extent within one group.
+struct Release {
+    /// Whether no block of the extent is pinned or poisoned.
+    is_idle: bool,
+    /// How many blocks have become free.
+    freed: u64,
+    /// A word of the bitmap that stands for a block which was free already.
+    twice_freed: Option<Addr>,
 }
 
 /// Private blocks that nothing points to yet. Dropping this frees them.

@@ -6,7 +6,7 @@ use super::runs::find_run;
 use crate::bitmap::{bit, blocks_of, words};
 use crate::error::Result;
 use crate::format::GROUP_BLOCKS;
-use crate::platform::{Array, Platform};
+use crate::platform::{any_bits, Array, Platform};
 use crate::units::{Block, Extent};
 
 const WORDS: usize = GROUP_BLOCKS as usize / 64;
@@ -93,6 +93,27 @@ impl<P: Platform> Group<P> {
         }
         self.make_free(index, mask & !pinned);
         (mask & !pinned).count_ones().into()
+    }
+
+    /// Takes back the chunk at `start`, whose blocks are idle and unpublished. Returns false and does
+    /// nothing if the group has not handed out all of them, or if a snapshot may have any.
+    #[inline]
+    pub(super) fn add_chunk(&mut self, start: Block) -> bool {
+        let (first, chunk) = (word_index(start), word_index(start) / CHUNK_WORDS);
+        let has_any = |bitmap: &[u64]| {
+            let words = bitmap.get(first..).and_then(<[u64]>::first_chunk);
+            words.is_some_and(|&words| any_bits(words) != 0)
+        };
+        let is_allocated = (self.whole | self.broken) & (1 << chunk) == 0
+            && !(self.window_blocks > 0 && has_any(&self.preallocated))
+            && !(self.has_pins && has_any(&self.pinned));
+        if !is_allocated || self.total_snapshot_refs > 0 {
+            return false;
+        }
+        self.free[first..][..CHUNK_WORDS].copy_from_slice(&[u64::MAX; CHUNK_WORDS]);
+        self.longest[chunk] = CHUNK_BLOCKS as u16;
+        self.whole |= 1 << chunk;
+        true
     }
 
     /// Frees the pinned blocks that are no longer busy, and returns their count.
@@ -207,15 +228,14 @@ impl<P: Platform> Group<P> {
         find_run([self.whole], count).map(|chunk| self.start + chunk * CHUNK_BLOCKS)
     }
 
-    /// The last free block in the chunk of `block`, which is free.
+    /// The last free block in the chunk of `block`, which has one.
+    #[inline(always)]
     pub(super) fn last_in_chunk(&self, block: Block) -> Block {
-        let chunk = word_index(block) / CHUNK_WORDS;
-        let words = self.chunk(chunk).into_iter().enumerate();
-        let last = words.rev().find_map(|(index, word)| {
-            let bit = word.checked_ilog2()?;
-            Some(self.start + (chunk * CHUNK_WORDS + index) as u64 * 64 + bit.into())
-        });
-        last.unwrap_or(block)
+        let first = word_index(block) & !(CHUNK_WORDS - 1);
+        let words = &self.free[first..][..CHUNK_WORDS];
+        (words.iter().rposition(|&word| word != 0)).map_or(block, |index| {
+            self.start + ((((first | index) as u64) << 6) | u64::from(words[index].ilog2()))
+        })
     }
 
     /// Takes `goal`, a block of this group, or else the first free block of a broken chunk.
@@ -227,9 +247,21 @@ impl<P: Platform> Group<P> {
             let index = first + self.free[first..].iter().position(|&word| word != 0)?;
             blocks_of(self.start + index as u64 * 64, self.free[index]).next()
         })?;
+        Some(self.take(block))
+    }
+
+    /// Takes the last free block of the first broken chunk.
+    #[inline(never)]
+    pub(super) fn take_last(&mut self) -> Option<Block> {
+        let chunk = blocks_of(Block(0), self.broken).next()?.0;
+        Some(self.take(self.last_in_chunk(self.start + chunk * CHUNK_BLOCKS)))
+    }
+
+    #[inline(always)]
+    fn take(&mut self, block: Block) -> Block {
         self.free[word_index(block)] &= !bit(block).1;
         self.summarize(word_index(block));
-        Some(block)
+        block
     }
 
     /// Takes up to `want` blocks from `start`, a block of this group, if that one is free.
@@ -237,7 +269,16 @@ impl<P: Platform> Group<P> {
     pub(super) fn take_at(&mut self, start: Block, want: u64) -> Option<Extent> {
         let len = want.min(GROUP_BLOCKS - start.0 % GROUP_BLOCKS);
         let mut taken = Extent { start, len: 0 };
-        for (base, mask) in words(Extent { start, len }) {
+        while start.0 % CHUNK_BLOCKS == 0
+            && taken.len + CHUNK_BLOCKS <= len
+            && self.is_chunk_free(taken.end())
+        {
+            let first = word_index(taken.end());
+            self.free[first..][..CHUNK_WORDS].copy_from_slice(&[0; CHUNK_WORDS]);
+            self.whole &= !(1 << (first / CHUNK_WORDS));
+            taken.len += CHUNK_BLOCKS;
+        }
+        for (base, mask) in words(Extent { start, len }.split(taken.len).1) {
             let index = word_index(base);
             let busy = mask & !self.free[index];
             // The wanted bits below the lowest busy one: all of them if none is busy.

@@ -181,14 +181,17 @@ impl<P: Platform> Pool<P> {
     #[inline(always)]
     pub(super) fn take(&self, request: Request) -> Grant {
         let (home, len) = (self.groups.home(), request.want + request.extra);
-        // Most requests are for one page, and one hold of the lock of the CPU's own group serves them.
-        let is_for_data = request.page.is_some();
-        if len == 1 && is_for_data && request.goal.is_none_or(|goal| group_of(goal) == home) {
+        // Most requests are for one block, and one hold of the lock of the CPU's own group serves them.
+        if len == 1 && request.goal.is_none_or(|goal| group_of(goal) == home) {
             let grant = self.with(
                 home,
                 #[inline(always)]
                 |group| {
-                    let block = group.take_one(request.goal)?;
+                    let block = if request.is_metadata {
+                        group.take_last()?
+                    } else {
+                        group.take_one(request.goal)?
+                    };
                     let (taken, preallocated) = Extent::one(block).split(1);
                     let generation = group.generation();
                     Some(Grant {

@@ -2,54 +2,51 @@
 
 //! Compares two trees, at a cost that follows the nodes in which they differ.
 
-use super::lookup::continuation;
-use super::{check_child, child, slot_addr, span, Tree};
+use super::slots::LINE_SLOTS;
+use super::{check_child, child, leaf_extent, slot_addr, span, Run, Tree};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{Pointer, FANOUT};
-use crate::platform::{Media, MediaExt, Platform};
+use crate::platform::{Line, Media, MediaExt, Platform};
 use crate::units::{Extent, Page};
 use core::mem::replace;
 use core::ops::Range;
-use zerocopy::little_endian::U64;
-use zerocopy::IntoBytes;
 
-/// How many slots are read at a time. Each level of a walk has twice as many on the stack.
-const BATCH: usize = 32;
-
-/// The same slots of two nodes.
-struct Slots {
-    ours: [U64; BATCH],
-    theirs: [U64; BATCH],
+/// The first line from slot `from` on in which two nodes may differ: its first slot, and its content in
+/// each. If `other` is lower than `node`, it counts as the first child of a node that has no other.
+#[inline(never)]
+fn next_difference<P: Platform>(
+    disk: &Disk<P>,
+    node: Pointer,
+    other: Pointer,
+    from: u64,
+) -> Result<Option<(u64, [Line; 2])>> {
+    let (media, is_level) = (&disk.media, other.level() == node.level());
+    let (count, at) = (
+        ((FANOUT - from) / LINE_SLOTS) as usize,
+        slot_addr(node, from),
+    );
+    let same = match from {
+        FANOUT => 0,
+        _ if is_level => media.equal_lines(at, slot_addr(other, from), count)?,
+        0 if !other.is_null() => 0,
+        _ => media.zero_lines(at, count)?,
+    };
+    if same == count {
+        return Ok(None);
+    }
+    let (start, mut theirs) = (from + same as u64 * LINE_SLOTS, Line::default());
+    if is_level {
+        theirs = media.line(slot_addr(other, start))?;
+    } else if start == 0 {
+        theirs[0] = other.0;
+    }
+    Ok(Some((start, [media.line(slot_addr(node, start))?, theirs])))
 }
 
-impl Slots {
-    const HOLES: Self = Self {
-        ours: [U64::ZERO; BATCH],
-        theirs: [U64::ZERO; BATCH],
-    };
-
-    /// Reads the slots from `start` on, and returns whether the nodes differ there. If `other` is
-    /// lower than `node`, it counts as the first child of a node that has no other.
-    #[inline(always)]
-    fn read<P: Platform>(
-        &mut self,
-        disk: &Disk<P>,
-        node: Pointer,
-        other: Pointer,
-        start: u64,
-    ) -> Result<bool> {
-        disk.media
-            .read(slot_addr(node, start), self.ours.as_mut_bytes())?;
-        if other.level() == node.level() {
-            disk.media
-                .read(slot_addr(other, start), self.theirs.as_mut_bytes())?;
-        } else {
-            self.theirs[0].set(if start == 0 { other.0 } else { 0 });
-        }
-        let differ = |index: usize| self.ours[index].get() ^ self.theirs[index].get();
-        Ok(differ(0) != 0 || (1..BATCH).fold(0, |all, index| all | differ(index)) != 0)
-    }
+/// Whether `pointer` leads to a leaf that is an extent, or may be one that is damaged.
+fn is_extent<P: Platform>(disk: &Disk<P>, pointer: Pointer) -> bool {
+    !matches!(leaf_extent(disk, pointer), Ok(None))
 }
 
 struct Walk<'a, P: Platform> {
@@ -61,6 +58,7 @@ struct Walk<'a, P: Platform> {
 }
 
 impl<P: Platform> Walk<'_, P> {
+    #[inline(always)]
     fn compare(&mut self, tree: Pointer, mut other: Pointer) -> Result {
         // A tree grows by making its root the first child of a new one.
         while other.level() > tree.level() && !tree.is_null() {
@@ -75,7 +73,7 @@ impl<P: Platform> Walk<'_, P> {
         self.budget -= 1;
         let outcome = match tree.level() {
             0 => Ok(()),
-            1 if other.is_null() => self.visit_leaf(tree),
+            1 => self.compare_leaves(tree, other),
             _ => self.compare_slots(tree, other),
         };
         (self.visit)(tree, 1);
@@ -86,87 +84,98 @@ impl<P: Platform> Walk<'_, P> {
         (self.disk.media).corrupt("tree larger than the volume", at.block().addr())
     }
 
-    /// Visits all the data of a leaf that the other tree lacks.
+    #[inline(always)]
+    fn compare_leaves(&mut self, leaf: Pointer, other: Pointer) -> Result {
+        match leaf_extent(self.disk, leaf) {
+            Ok(Some(run)) if other.is_null() && self.budget >= FANOUT => {
+                self.budget -= FANOUT;
+                (self.visit)(run.first, FANOUT);
+                Ok(())
+            }
+            Ok(None) if !other.is_null() && !is_extent(self.disk, other) => {
+                self.compare_slots(leaf, other)
+            }
+            _ => self.compare_runs(leaf, other),
+        }
+    }
+
+    /// Visits the data of a `leaf` that `other` lacks, run by run.
     #[inline(never)]
-    fn visit_leaf(&mut self, leaf: Pointer) -> Result {
+    fn compare_runs(&mut self, leaf: Pointer, other: Pointer) -> Result {
         let (tree, mut page, mut outcome) = (Tree::new(self.disk, leaf), Page(0), Ok(()));
+        let mut theirs = Run::hole(if other.is_null() { FANOUT } else { 0 });
         while page.0 < FANOUT {
-            let run = tree.run_in(leaf, page, FANOUT - page.0);
+            if theirs.len == 0 {
+                let run = Tree::new(self.disk, other).run(page, FANOUT - page.0);
+                theirs = run.unwrap_or(Run::hole(1));
+            }
+            let run = tree.run_in(leaf, page, theirs.len);
             let (len, cost) = run.map_or((1, 1), |run| (run.len, run.extent().len));
             let Some(budget) = self.budget.checked_sub(cost) else {
                 self.budget = 0;
                 return Err(self.too_large(leaf));
             };
-            (self.budget, page) = (budget, page + len);
             match run {
-                Ok(run) if run.first.is_null() => {}
+                Ok(run) if run.first.is_null() || run.first.has_block_of(theirs.first) => {}
                 Ok(run) => (self.visit)(run.first, run.len),
                 Err(Error::Corrupt) => outcome = Err(Error::Corrupt),
                 Err(error) => return Err(error),
             }
+            (self.budget, page, theirs) = (budget, page + len, theirs.skip(len));
         }
         P::relax();
         outcome
     }
 
-    /// Visits the first slots of a leaf, as far as they point to consecutive blocks that the slots
-    /// `theirs` do not point to. Returns how many. It leaves anything unusual to [`Self::compare`].
-    #[inline]
-    fn visit_run(&mut self, ours: &[U64], theirs: &[U64]) -> usize {
-        let (geometry, Some((first, rest))) = (&self.disk.geometry, ours.split_first()) else {
-            return 0;
-        };
-        let first = Pointer(first.get());
-        if first.level() > 0 || !geometry.admits(first) {
-            return 0;
+    /// Visits the slots of a leaf from `index` on, as far as they point to consecutive blocks that
+    /// lie alike in `other`, unless that has the same blocks. Returns how many slots that is. It leaves
+    /// anything unusual to [`Self::compare`].
+    #[inline(never)]
+    fn visit_run(&mut self, leaf: Pointer, other: Pointer, index: u64) -> u64 {
+        // The run of `other` may be much shorter, and the rest of ours is then read again.
+        const MOST: u64 = 64;
+        let run = |root, max| Tree::new(self.disk, root).run(Page(index), max);
+        let pair =
+            run(leaf, MOST.min(FANOUT - index)).and_then(|ours| Ok((ours, run(other, ours.len)?)));
+        match pair {
+            Ok((ours, theirs)) if !ours.first.is_null() && theirs.len <= self.budget => {
+                self.budget -= theirs.len;
+                if !ours.first.has_block_of(theirs.first) {
+                    (self.visit)(ours.first, theirs.len);
+                }
+                theirs.len
+            }
+            _ => 0,
         }
-        let len = (1 + continuation(geometry, first, rest)).min(self.budget as usize);
-        let is_shared =
-            |(ours, theirs): (&U64, &U64)| Pointer(ours.get()).has_block_of(Pointer(theirs.get()));
-        let count = (ours[..len].iter().zip(theirs).position(is_shared)).unwrap_or(len);
-        if count > 0 {
-            self.budget -= count as u64;
-            (self.visit)(first, count as u64);
-        }
-        count
     }
 
+    #[inline(never)]
     fn compare_slots(&mut self, node: Pointer, other: Pointer) -> Result {
-        let disk = self.disk;
-        let mut outcome = Ok(());
-        let mut slots = Slots::HOLES;
-        for start in (0..FANOUT).step_by(BATCH) {
-            if !slots.read(disk, node, other, start)? {
-                continue;
-            }
-            let Slots { ours, theirs } = &slots;
-            let mut next = 0;
-            while let (Some(ours_left @ [slot, ..]), Some(theirs_left @ [other, ..])) =
-                (ours.get(next..), theirs.get(next..))
-            {
-                let index = start + next as u64;
-                next += 1;
-                if slot == other || slot.get() == 0 {
+        let (disk, mut outcome, mut next) = (self.disk, Ok(()), 0);
+        while let Some((start, [ours, theirs])) =
+            next_difference(disk, node, other, next & !(LINE_SLOTS - 1))?
+        {
+            for (index, (slot, twin)) in (start..).zip(ours.into_iter().zip(theirs)) {
+                if slot == twin || slot == 0 || index < next {
                     continue;
                 }
-                let count = if node.level() == 1 {
-                    self.visit_run(ours_left, theirs_left)
-                } else {
-                    0
-                };
-                if count > 0 {
-                    next += count - 1;
-                    continue;
+                let at = (index - start) as usize;
+                if node.level() == 1 && ours.get(at + 1) == Some(&Pointer(slot).plus(1).0) {
+                    next = index + self.visit_run(node, other, index);
+                    if next > index {
+                        continue;
+                    }
                 }
-                let other = Some(Pointer(other.get())).filter(|&p| disk.geometry.admits(p));
-                let result = check_child(disk, node, index, slot.get())
+                let twin = Some(Pointer(twin)).filter(|&twin| disk.geometry.admits(twin));
+                let result = check_child(disk, node, index, slot)
                     .inspect_err(|_| self.budget = self.budget.saturating_sub(1))
-                    .and_then(|child| self.compare(child, other.unwrap_or_default()));
+                    .and_then(|child| self.compare(child, twin.unwrap_or_default()));
                 if result.is_err() && self.budget == 0 {
                     return result;
                 }
                 outcome = outcome.and(result);
             }
+            next = next.max(start + LINE_SLOTS);
         }
         P::relax();
         outcome
@@ -249,24 +258,29 @@ pub(crate) fn changed_pages<P: Platform>(
     if changed == live {
         return Ok(());
     }
-    if level == 0 || live.level() > level || disk.is_published(changed.block())? {
+    let is_whole = level == 0
+        || live.level() > level
+        || (level == 1
+            && [changed, live]
+                .into_iter()
+                .any(|leaf| is_extent(disk, leaf)))
+        || disk.is_published(changed.block())?;
+    if is_whole {
         return visit(first..first + span(level.max(live.level())));
     }
-    let mut slots = Slots::HOLES;
-    for start in (0..FANOUT).step_by(BATCH) {
-        if !slots.read(disk, changed, live, start)? {
-            continue;
-        }
-        for (index, (ours, theirs)) in (start..).zip(slots.ours.iter().zip(&slots.theirs)) {
+    let mut next = 0;
+    while let Some((start, [ours, theirs])) = next_difference(disk, changed, live, next)? {
+        for (index, (ours, theirs)) in (start..).zip(ours.into_iter().zip(theirs)) {
             if ours != theirs {
-                let ours = check_child(disk, changed, index, ours.get())?;
-                let theirs = match Pointer(theirs.get()) {
+                let ours = check_child(disk, changed, index, ours)?;
+                let theirs = match Pointer(theirs) {
                     lower if live.level() < level => lower,
                     theirs => check_child(disk, live, index, theirs.0)?,
                 };
                 changed_pages(disk, ours, theirs, first + index * span(level - 1), visit)?;
             }
         }
+        next = start + LINE_SLOTS;
     }
     P::relax();
     Ok(())

@@ -6,13 +6,18 @@ mod counts;
 mod difference;
 mod lookup;
 mod roots;
+mod run;
+mod scan;
+mod slots;
 #[cfg(feature = "check")]
 mod walk;
 
 pub(crate) use counts::BlockCounts;
 pub(crate) use difference::changed_pages;
-pub(crate) use lookup::{check_child, child, read_runs, Run};
+pub(crate) use lookup::read_runs;
 pub(crate) use roots::Roots;
+pub(crate) use run::Run;
+pub(crate) use slots::{check_child, child, first_used, leaf_extent};
 
 use crate::disk::Disk;
 use crate::format::{Pointer, FANOUT, FANOUT_BITS};
@@ -56,6 +61,12 @@ pub(crate) fn slot_index(node: Pointer, page: Page) -> u64 {
 #[inline]
 pub(crate) fn slot_addr(node: Pointer, index: u64) -> Addr {
     Addr(node.block().addr().0 | (index * 8))
+}
+
+/// The first page that shares the lowest node of `page`.
+#[inline]
+pub(crate) fn leaf_start(page: Page) -> Page {
+    Page(page.0 & !(FANOUT - 1))
 }
 
 /// How many pages from `page` on share its lowest node.

@@ -35,10 +35,11 @@ impl<P: Platform> Tree<'_, P> {
                     .corrupt("node with two parents", pointer.block().addr()));
             }
             for index in (0..FANOUT).rev() {
-                pending.push((
-                    page + index * span(below),
-                    child(self.disk, pointer, index)?,
-                ));
+                let child = match below {
+                    0 => self.run_in(pointer, Page(index), 1)?.first,
+                    _ => child(self.disk, pointer, index)?,
+                };
+                pending.push((page + index * span(below), child));
             }
         }
         Ok(())

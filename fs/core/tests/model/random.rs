@@ -27,7 +27,7 @@ struct Cases {
     /// The size of its cold device, or 0.
     cold_blocks: u64,
     /// Whether it is as the first release made it.
-    lacks_inline_pointers: bool,
+    without_features: u64,
     /// How many regular files it starts with.
     files: u16,
     /// How many pages of each are written.
@@ -41,7 +41,7 @@ const SMALL: Cases = Cases {
     steps: 120,
     blocks: MIN_BLOCKS,
     cold_blocks: 0,
-    lacks_inline_pointers: false,
+    without_features: 0,
     files: 2,
     pages: 0,
     reaches: &[],
@@ -73,7 +73,7 @@ impl Cases {
 
     fn start(&self) -> CoreVolume {
         let options = MkfsOptions {
-            lacks_inline_pointers: self.lacks_inline_pointers,
+            without_features: self.without_features,
             ..MkfsOptions::default()
         };
         let mut volume =
@@ -138,9 +138,9 @@ fn file_data() {
 
 /// The checker refuses an inline pointer there, as the first release would overlook it.
 #[test]
-fn volume_without_inline_pointers() {
+fn volume_without_features() {
     let cases = Cases {
-        lacks_inline_pointers: true,
+        without_features: amfs_core::format::DEFAULT_FEATURES,
         reaches: &["commit", "abort", "power cut"],
         ..SMALL
     };

@@ -4,8 +4,8 @@
 
 use crate::sample::{Sample, NOW, SIZE};
 use amfs_core::check::{check, Problem};
-use amfs_core::format::{Pointer, INLINE_POINTERS};
-use amfs_core::offline::add_inline_pointers;
+use amfs_core::format::{Pointer, DEFAULT_FEATURES, INLINE_POINTERS};
+use amfs_core::offline::upgrade;
 use amfs_core::repair::{repair, Lost};
 use amfs_core::{mkfs, Block, Ino, Kind, MkfsOptions, NewInode, Page, Volume, BLOCK_SIZE};
 use amfs_host::{Host, Image};
@@ -48,7 +48,7 @@ fn read(image: &Image, ino: Ino) -> Vec<u8> {
 fn an_upgrade_frees_the_nodes_of_small_files_and_may_be_interrupted() {
     let image = Image::in_memory(SIZE);
     let options = MkfsOptions {
-        lacks_inline_pointers: true,
+        without_features: DEFAULT_FEATURES,
         ..MkfsOptions::default()
     };
     mkfs::<Host>(&image, &options).unwrap();
@@ -63,13 +63,10 @@ fn an_upgrade_frees_the_nodes_of_small_files_and_may_be_interrupted() {
     let states = Arc::new(Mutex::new(Vec::new()));
     let seen = states.clone();
     let keep = move |image: &Image| seen.lock().unwrap().push(image.snapshot());
-    assert_eq!(
-        add_inline_pointers::<Host>(image.with_observer(keep)),
-        Ok(nodes)
-    );
+    assert_eq!(upgrade::<Host>(image.with_observer(keep)), Ok(nodes));
     for image in states.lock().unwrap().iter() {
         assert_eq!(repair::<Host>(image, NOW).unwrap().losses, []);
-        add_inline_pointers::<Host>(image.clone()).unwrap();
+        upgrade::<Host>(image.clone()).unwrap();
         assert_eq!(used(image), before - nodes);
         for (pages, &ino) in (1..).zip(&files) {
             assert!(read(image, ino) == content(pages), "{pages} pages");
