@@ -21,21 +21,37 @@ use kernel::{
     uaccess::UserPtr,
 };
 
+/// The state of a description that depends on the moment at which it is opened.
+#[inline(never)]
+fn open_with_state(open: &File) -> Result<Arc<FileState>> {
+    let file = RegularFile::of(open);
+    let tears = file.state().tears.load(Relaxed);
+    let description = FileState::new(open, tears, acl::is_append_only(open)?)?;
+    if open.is_writable() {
+        file.add_stacked_writer(&description)?;
+    }
+    Ok(description)
+}
+
 impl FileOperations for Amfs {
     type FileSystem = Amfs;
     type Vm = Self;
 
+    #[inline]
     fn open(open: &File) -> Result<Option<Arc<FileState>>> {
-        open.inode().volume().check_alive()?;
-        let tears = RegularFile::of(open).state().tears.load(Relaxed);
-        if !open.is_writable() && !open.truncates() && tears == 0 {
-            return Ok(None);
-        }
-        let description = FileState::new(open, tears, acl::is_append_only(open)?)?;
+        let file = RegularFile::of(open);
+        file.inode.volume().check_alive()?;
+        let is_plain = !open.is_writable() || !(open.appends() || open.is_backing());
+        let description = if is_plain && !open.truncates() && file.state().tears.load(Relaxed) == 0
+        {
+            None
+        } else {
+            Some(open_with_state(open)?)
+        };
         if open.is_writable() {
-            RegularFile::of(open).add_writer(&description)?;
+            file.add_writer();
         }
-        Ok(Some(description))
+        Ok(description)
     }
 
     fn open_late(open: &File) -> Result<Arc<FileState>> {
@@ -74,7 +90,11 @@ impl FileOperations for Amfs {
         outcome
     }
 
+    #[inline]
     fn flush(open: &File) -> Result {
+        if open.data().is_none() && !RegularFile::of(open).had_section() {
+            return Ok(());
+        }
         let outcome = section::flush(open);
         section::announce_abort(open);
         outcome
@@ -85,7 +105,16 @@ impl FileOperations for Amfs {
         RegularFile::of(open).remove_stacked_writer(open.data());
         section::release(open);
         section::announce_abort(open);
-        RegularFile::of(open).remove_writer(open.data());
+        if open.data().is_writer.xchg(false, Relaxed) {
+            RegularFile::of(open).remove_writer();
+        }
+    }
+
+    #[inline]
+    fn release_unused(open: &File) {
+        if open.is_writable() {
+            RegularFile::of(open).remove_writer();
+        }
     }
 
     fn taking_record_lock(open: &Open) {

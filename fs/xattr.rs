@@ -26,6 +26,7 @@ const NAMESPACES: [Namespace; 5] = [
     Namespace::PosixDefault,
 ];
 
+#[inline]
 fn prefix(namespace: Namespace) -> &'static [u8] {
     use amfs_vfs::posix_acl::Kind;
     match namespace {
@@ -42,6 +43,7 @@ fn route(name: &[u8]) -> Option<Route> {
     Route::ALL.into_iter().find(|route| route.name() == name)
 }
 
+#[inline(always)]
 fn parse(name: &[u8]) -> Result<XattrName<'_>> {
     let split = |namespace| {
         Some(XattrName {
@@ -135,10 +137,13 @@ fn set(
 impl xattr::Operations for Amfs {
     fn get_xattr(inode: &Inode, name: &[u8], value: &mut [u8]) -> Result<usize> {
         inode.volume().check_alive()?;
-        if let Some(route) = route(name) {
-            return acl::get(inode, route, value);
-        }
-        let name = parse(name)?;
+        let name = match parse(name) {
+            Ok(parsed) if parsed.namespace == Namespace::User => parsed,
+            parsed => match route(name) {
+                Some(route) => return acl::get(inode, route, value),
+                None => parsed?,
+            },
+        };
         if name.namespace == Namespace::User {
             acl::require(&Caller::unmapped(inode), Rights::READ_NAMED_ATTRS)?;
         }
@@ -166,6 +171,8 @@ impl xattr::Operations for Amfs {
             names.add(prefix(Namespace::PosixAccess), &[]);
         }
         let mut list = |name: XattrName<'_>| match name.namespace {
+            // This spares the usual names a call to copy their prefix.
+            Namespace::User => names.add(prefix(Namespace::User), name.suffix),
             Namespace::Conversion => {}
             Namespace::Trusted if !task::is_administrator() => {}
             Namespace::RichAcl if task::is_administrator() => {

@@ -221,6 +221,7 @@ fn check_by_list(caller: &Caller<'_>, mask: Mask) -> Result {
     }
 }
 
+#[inline(always)]
 fn check_as_posix(caller: &Caller<'_>, mask: Mask) -> Result {
     let source = match caller.data().acl.model() {
         Model::Mode => Counter::ChecksByBits,
@@ -296,9 +297,10 @@ impl permission::Operations for Amfs {
         }
     }
 
+    #[inline]
     fn check_stat(caller: &Caller<'_>) -> Result {
         let is_open = caller.data().acl.everybody_has(Rights::READ_ATTRIBUTES);
-        if is_open && caller.volume().acl_settings.uses_bits() {
+        if !is_rich(caller) || (is_open && caller.volume().acl_settings.uses_bits()) {
             Ok(())
         } else {
             require(caller, Rights::READ_ATTRIBUTES)

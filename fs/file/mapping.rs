@@ -11,7 +11,7 @@ use crate::{
     section,
     space::with_reservation,
     state::{Change, InodeExt, Reservation},
-    Amfs,
+    Amfs, Open,
 };
 use amfs_core::{tier::Access, Block, Extent, Media as _, Page, Storage};
 use amfs_vfs::{
@@ -34,7 +34,7 @@ impl VmOperations for Amfs {
     fn mmap(file: &File<Amfs>, may_store: bool) -> Result {
         file.inode().volume().check_alive()?;
         if may_store {
-            let description = file.data().ok_or(EBADF)?;
+            let description = Open::complete(file)?.data();
             description.check_may_rewrite().map_err(|_| EACCES)?;
             description.is_mapped.store(true, Relaxed);
         }

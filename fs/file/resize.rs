@@ -39,16 +39,16 @@ pub(crate) fn truncate(change: &iattr::Change<'_, Amfs>, size: u64) -> Result {
         }
         outcome
     };
-    match change.file().and_then(File::data) {
-        Some(writer) => through(Some(writer)),
+    match change.file() {
+        Some(open) => through(Some(Open::complete(open)?.data())),
         None => file.with_stacked_writer(through),
     }
 }
 
 /// Follows a truncation through `open` that the VFS has refused, as past the limit on size.
 pub(crate) fn note_refused_truncation(open: &File<Amfs>, error: Error) {
-    if let Some(writer) = open.data() {
-        RegularFile::of(open).note_outcome::<()>(writer, Change::Edit, &Err(error));
+    if let Ok(open) = Open::complete(open) {
+        RegularFile::of(open).note_outcome::<()>(open.data(), Change::Edit, &Err(error));
     }
 }
 

@@ -28,6 +28,7 @@ fn ends_with_current_process(owner: &Owner) -> bool {
 
 /// A descriptor is being closed. Any descriptor of the file counts for the beginner's exit, since
 /// closing the first drops the process's record locks.
+#[inline(never)]
 pub(crate) fn flush(open: &File) -> Result {
     let file = RegularFile::of(open);
     let participant = open.data().filter(|it| it.takes_part.load(Relaxed));

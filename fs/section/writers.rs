@@ -20,7 +20,22 @@ use kernel::{
 };
 
 impl RegularFile<'_> {
-    pub(crate) fn add_writer(self, description: &Arc<FileState>) -> Result {
+    #[inline]
+    pub(crate) fn add_writer(self) {
+        self.state().writers.add(1, Relaxed);
+    }
+
+    #[inline(never)]
+    pub(crate) fn remove_writer(self) {
+        if self.state().writers.fetch_sub(1, Full) == 1
+            // A writeback that is running may be about to open one.
+            && (self.inode.data().has_window.load(Ordering::Relaxed) || self.may_have_pending_changes())
+        {
+            self.core().release_window(&mut self.inode.lock());
+        }
+    }
+
+    pub(crate) fn add_stacked_writer(self, description: &Arc<FileState>) -> Result {
         if description.is_backing && self.is_atomic() {
             let writer = StackedWriter(description.clone(), Process::current());
             self.state()
@@ -28,20 +43,7 @@ impl RegularFile<'_> {
                 .lock()
                 .push(writer, GFP_KERNEL_ACCOUNT)?;
         }
-        description.is_writer.store(true, Relaxed);
-        self.state().writers.add(1, Relaxed);
         Ok(())
-    }
-
-    /// Does nothing unless `description` still counts as a writer.
-    pub(crate) fn remove_writer(self, description: &FileState) {
-        if description.is_writer.xchg(false, Relaxed)
-            && self.state().writers.fetch_sub(1, Full) == 1
-            // A writeback that is running may be about to open one.
-            && (self.inode.data().has_window.load(Ordering::Relaxed) || self.may_have_pending_changes())
-        {
-            self.core().release_window(&mut self.inode.lock());
-        }
     }
 
     pub(crate) fn remove_stacked_writer(self, description: &Arc<FileState>) {

@@ -64,7 +64,7 @@ impl FileState {
             is_database: Atomic::new(false),
             is_mapped: Atomic::new(false),
             is_backing: open.is_backing(),
-            is_writer: Atomic::new(false),
+            is_writer: Atomic::new(open.is_writable()),
             has_lost_changes: Atomic::new(false),
             refusal: Atomic::new(0),
             failure: Atomic::new(0),

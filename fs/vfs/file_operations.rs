@@ -129,6 +129,9 @@ pub trait FileOperations: Sized + 'static {
     /// least once.
     fn closing(file: &OpenFile<Self>);
 
+    /// A description that has never had state is being released.
+    fn release_unused(file: &File<Self::FileSystem>);
+
     /// A record lock is about to be taken through a description that has state.
     fn taking_record_lock(file: &OpenFile<Self>);
 
@@ -153,7 +156,7 @@ impl<O: FileOperations> OpenFile<O> {
 
     /// `file`, which is a regular one, and now gets its state if it has none.
     #[inline]
-    pub(crate) fn complete(file: &File<O::FileSystem>) -> Result<&Self> {
+    pub fn complete(file: &File<O::FileSystem>) -> Result<&Self> {
         if file.data().is_none() {
             file.set_data(O::open_late(file)?);
         }
@@ -410,7 +413,8 @@ impl<O: FileOperations> Callbacks<O> {
         // record locks before the last `fput` begins. The count says nothing for a stacking file
         // system, which holds a single reference however many descriptors it has.
         // SAFETY: The file is open.
-        if !file.is_backing() && unsafe { bindings::file_count(raw) } == 1 {
+        if file.data().is_some() && !file.is_backing() && unsafe { bindings::file_count(raw) } == 1
+        {
             Self::closing(file);
         }
         from_result(|| O::flush(file).map(|()| 0))
@@ -421,13 +425,14 @@ impl<O: FileOperations> Callbacks<O> {
     /// See [`Callbacks`].
     unsafe extern "C" fn release(_inode: *mut bindings::inode, raw: *mut bindings::file) -> c_int {
         // SAFETY: The file was opened through this table.
-        Self::closing(unsafe { File::from_raw(raw) });
+        let file = unsafe { File::from_raw(raw) };
+        let Some(open) = OpenFile::of(file) else {
+            O::release_unused(file);
+            return 0;
+        };
+        O::closing(open);
         // SAFETY: The file is live, and no callback follows this one.
-        drop(unsafe {
-            File::<O::FileSystem>::from_raw(raw)
-                .data_slot()
-                .replace(None)
-        });
+        drop(unsafe { file.data_slot().replace(None) });
         0
     }
 }

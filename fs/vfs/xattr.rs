@@ -7,7 +7,7 @@
 //! which the VFS checks nothing.
 
 use crate::{bindings, permission::Caller, FileSystem, Inode};
-use core::{marker::PhantomData, ptr, slice};
+use core::{marker::PhantomData, mem::MaybeUninit, ptr, ptr::NonNull, slice};
 use kernel::{error::from_result, prelude::*};
 
 /// What must hold of an attribute before it is set.
@@ -31,18 +31,24 @@ impl Precondition {
 
 /// The result of `listxattr`. It goes on measuring the names once its buffer is full.
 pub struct NameList<'a> {
-    buffer: &'a mut [u8],
+    buffer: &'a mut [MaybeUninit<u8>],
     length: usize,
 }
 
 impl NameList<'_> {
     /// Adds the name that consists of `prefix` and `suffix`.
+    #[inline(always)]
     pub fn add(&mut self, prefix: &[u8], suffix: &[u8]) {
-        for piece in [prefix, suffix, &[0]] {
-            let start = self.length;
-            self.length = start.saturating_add(piece.len());
-            if let Some(room) = self.buffer.get_mut(start..self.length) {
-                room.copy_from_slice(piece);
+        let start = self.length;
+        self.length = start.saturating_add(prefix.len() + suffix.len() + 1);
+        if let Some(room) = self.buffer.get_mut(start..self.length) {
+            let room = room.as_mut_ptr().cast::<u8>();
+            // SAFETY: The room is as long as both parts and a zero byte, and is borrowed exclusively.
+            unsafe {
+                room.copy_from_nonoverlapping(prefix.as_ptr(), prefix.len());
+                let room = room.add(prefix.len());
+                room.copy_from_nonoverlapping(suffix.as_ptr(), suffix.len());
+                room.add(suffix.len()).write(0);
             }
         }
     }
@@ -187,8 +193,15 @@ pub(crate) unsafe extern "C" fn list<T: Operations>(
     buffer: *mut c_char,
     size: usize,
 ) -> isize {
-    // SAFETY: The VFS holds the dentry, which is positive, and passes a buffer of that size.
-    let (inode, buffer) = unsafe { (Inode::of(dentry), cleared(buffer, size)) };
+    let buffer = NonNull::new(buffer.cast()).unwrap_or(NonNull::dangling());
+    // SAFETY: The VFS holds the dentry, which is positive, and passes a buffer of that size. It reads
+    // only as many bytes as this returns, and `NameList::add` has written those.
+    let (inode, buffer) = unsafe {
+        (
+            Inode::of(dentry),
+            slice::from_raw_parts_mut(buffer.as_ptr(), size),
+        )
+    };
     from_result(|| {
         let mut names = NameList { buffer, length: 0 };
         T::list_xattrs(inode, &mut names)?;

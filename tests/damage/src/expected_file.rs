@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use amfs_core::format::{Pointer, INODE_SIZE, XATTR_VALUE_MAX};
+use amfs_core::format::{Pointer, FANOUT, INODE_SIZE, XATTR_VALUE_MAX};
 use amfs_core::{Block, Ino, Inode, Kind, Page, Result, Time, Volume, BLOCK_SIZE, FIRST_COOKIE};
 use amfs_host::{Host, Image};
 
@@ -129,6 +129,9 @@ pub fn bytes_of(block: Block) -> Range<u64> {
 }
 
 fn collect_blocks(image: &Image, pointer: Pointer, blocks: &mut Vec<Block>) {
+    if let Some(first) = pointer.first_of_extent() {
+        return blocks.extend((0..FANOUT).map(|index| first.block() + index));
+    }
     if !pointer.is_null() {
         blocks.push(pointer.block());
     }

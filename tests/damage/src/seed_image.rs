@@ -5,12 +5,12 @@ use std::sync::OnceLock;
 
 use amfs_core::format::{
     checksum, struct_checksum, BucketHeader, EntryHeader, InodeBlockHeader, InodeRecord, Map,
-    Pointer, Superblock, VolumeState, BACKUP_SUPERBLOCK, CELL_SIZE, INODE_SLOTS, MIN_BLOCKS,
-    STATE_BLOCK, SUPERBLOCK, TAG_CONTINUED,
+    Pointer, Superblock, VolumeState, BACKUP_SUPERBLOCK, CELL_SIZE, FANOUT, INODE_SLOTS,
+    MIN_BLOCKS, STATE_BLOCK, SUPERBLOCK, TAG_CONTINUED,
 };
 use amfs_core::{
-    mkfs, Addr, Block, Ino, Inode, Kind, Media, MkfsOptions, Namespace, NewInode, Result, Time,
-    Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
+    mkfs, Addr, Block, Ino, Inode, Kind, Media, MkfsOptions, Namespace, NewInode, Page, Result,
+    Time, Volume, Xattr, XattrName, BLOCK_BYTES, BLOCK_SIZE,
 };
 use amfs_host::{Host, Image};
 use zerocopy::{FromBytes, IntoBytes};
@@ -146,6 +146,9 @@ fn populate(volume: &Volume<Host>) -> Result<Vec<Inode>> {
         true,
         NOW,
     )?;
+    // A leaf that is an extent.
+    let chunk = Page(2 * FANOUT).start()..Page(3 * FANOUT).start();
+    volume.allocate(&volume.reservation(), &mut file, chunk, true, NOW)?;
     let mut tiny = volume.create(
         &volume.reservation(),
         &mut root,

@@ -100,7 +100,31 @@ fn pages(volume: &Volume, inode: &Inode) -> BTreeMap<Page, Option<Bytes>> {
         }
         page = page + mapping.pages;
     }
+    let has_data = pages.iter().map(|(&page, bytes)| (page, bytes.is_some()));
+    assert!(has_data.eq(scan(volume, inode)), "a scan finds other pages");
+    let is_dense = || {
+        each(Page(0)..Page::after(inode.size()))
+            .all(|page| matches!(pages.get(&page), Some(Some(_))))
+    };
+    assert!(
+        !inode.is_known_dense() || is_dense(),
+        "a hole is overlooked"
+    );
     pages
+}
+
+/// Each page that has a block, and whether that holds data.
+fn scan(volume: &Volume, inode: &Inode) -> Vec<(Page, bool)> {
+    let (mut found, mut next) = (Vec::new(), Page(0));
+    while next.0 < MAX_PAGES {
+        let scanned = volume.scan_blocks(inode, next..Page(MAX_PAGES), |page, mapping| {
+            let has_data = !matches!(mapping.storage, Storage::Unwritten(_));
+            found.extend(each(page..page + mapping.pages).map(|page| (page, has_data)));
+            true
+        });
+        next = scanned.unwrap();
+    }
+    found
 }
 
 fn xattrs(volume: &Volume, inode: &Inode) -> BTreeMap<(Namespace, Bytes), Bytes> {

@@ -15,15 +15,35 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, LazyLock};
 
 /// How many unchanged blocks of a file are kept.
-const CACHED_BLOCKS: usize = 4096;
+const CACHED_BLOCKS: usize = 256;
 
 type Content = [u8; BLOCK_SIZE];
+
+/// Unchanged blocks of a file. Each has one place, so a small cache reuses its memory.
+#[derive(Default)]
+struct Cache(Vec<Option<(Block, Box<Content>)>>);
+
+impl Cache {
+    /// The place of `block`, which may hold another.
+    fn slot(&mut self, block: Block) -> &mut Option<(Block, Box<Content>)> {
+        if self.0.is_empty() {
+            self.0.resize(CACHED_BLOCKS, None);
+        }
+        &mut self.0[block.0 as usize % CACHED_BLOCKS]
+    }
+
+    fn remove(&mut self, block: Block) {
+        if !self.0.is_empty() {
+            self.slot(block).take_if(|(cached, _)| *cached == block);
+        }
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Blocks {
     file: Option<Arc<File>>,
     changed: BTreeMap<Block, Arc<Content>>,
-    cached: BTreeMap<Block, Arc<Content>>,
+    cached: Cache,
     /// The blocks that are known to be unreadable. None of them is in the other two tables.
     poisoned: BTreeSet<Block>,
     /// The bad blocks that were found by reading the file, including those overwritten since.
@@ -53,7 +73,7 @@ impl Blocks {
 
     pub(crate) fn poison(&mut self, block: Block) {
         self.changed.remove(&block);
-        self.cached.remove(&block);
+        self.cached.remove(block);
         self.poisoned.insert(block);
     }
 
@@ -72,9 +92,12 @@ impl Blocks {
         let Some(file) = &self.file else {
             return Some(&[0; BLOCK_SIZE]);
         };
-        if !self.cached.contains_key(&block) {
-            let mut content = [0; BLOCK_SIZE];
-            if let Err(error) = file.read_exact_at(&mut content, block.addr().0) {
+        let slot = self.cached.slot(block);
+        if slot.as_ref().is_none_or(|(cached, _)| *cached != block) {
+            let mut content = slot
+                .take()
+                .map_or_else(|| Box::new([0; BLOCK_SIZE]), |(_, old)| old);
+            if let Err(error) = file.read_exact_at(&mut *content, block.addr().0) {
                 // Only `EIO` means a bad block. Any other error must not make a repair discard the
                 // block.
                 if Errno::from_io_error(&error) != Some(Errno::IO) {
@@ -84,12 +107,9 @@ impl Blocks {
                 self.discovered.push(block);
                 return None;
             }
-            if self.cached.len() == CACHED_BLOCKS {
-                self.cached.clear();
-            }
-            self.cached.insert(block, Arc::new(content));
+            *slot = Some((block, content));
         }
-        Some(&self.cached[&block])
+        slot.as_ref().map(|(_, content)| &**content)
     }
 
     /// A block's bytes to change. A bad block can only be overwritten whole.
@@ -99,7 +119,7 @@ impl Blocks {
                 Some(content) => Arc::new(*content),
                 None => is_overwritten.then(|| Arc::new([0; BLOCK_SIZE]))?,
             };
-            self.cached.remove(&block);
+            self.cached.remove(block);
             self.healing = self.poisoned.take(&block).or(self.healing);
             self.changed.insert(block, old);
         }
@@ -110,7 +130,7 @@ impl Blocks {
     pub(crate) fn clear(&mut self, block: Block) {
         static ZEROS: LazyLock<Arc<Content>> = LazyLock::new(|| Arc::new([0; BLOCK_SIZE]));
         if self.get(block) != Some(&ZEROS) {
-            self.cached.remove(&block);
+            self.cached.remove(block);
             self.healing = self.poisoned.take(&block).or(self.healing);
             self.changed.insert(block, ZEROS.clone());
         }

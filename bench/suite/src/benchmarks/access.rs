@@ -2,12 +2,13 @@
 
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
+use std::time::Instant;
 
 use amfs_abi::PAGE;
 use amfs_bench_common::Noise;
 use amfs_mapping::Mapping;
 use anyhow::{ensure, Result};
-use rustix::fs::{fallocate, syncfs, unlinkat, AtFlags, FallocateFlags};
+use rustix::fs::{fallocate, fstatvfs, syncfs, unlinkat, AtFlags, FallocateFlags};
 
 use super::allocate::Grow;
 use super::names::holds;
@@ -61,8 +62,8 @@ const CALLS: [Call; 3] = [
         start: |place| delete(place, true),
     },
     Call {
-        label: "delete 128 MiB, syncfs",
-        goal: 0.7,
+        label: "delete 128 MiB, until it is free",
+        goal: 1.0,
         start: |place| delete(place, false),
     },
 ];
@@ -77,9 +78,22 @@ fn delete(place: Place<'_>, is_mapped: bool) -> Result<Round<'_>> {
             .for_each(|offset| _ = mapping.load(offset));
     }
     let check = holds(&place, Vec::new());
+    let free = |directory: &_| fstatvfs(directory).map(|it| (it.f_bfree * it.f_frsize) as usize);
+    drop(file);
+    syncfs(&place.directory)?;
+    let (before, start) = (free(&place.directory)?, Instant::now());
     Round::of(1, move |_| {
         unlinkat(&place.directory, "file", AtFlags::empty())?;
-        Ok(syncfs(&place.directory)?)
+        syncfs(&place.directory)?;
+        // XFS leaves the freeing to a worker, for which `syncfs` does not wait.
+        while !is_mapped && free(&place.directory)? < before + size / 2 {
+            ensure!(
+                start.elapsed().as_secs() < 60,
+                "the space has not come back"
+            );
+            std::thread::yield_now();
+        }
+        Ok(())
     })?
     .checked(check)
 }

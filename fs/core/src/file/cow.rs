@@ -9,7 +9,7 @@ use crate::inode::{Inode, InodeUpdate};
 use crate::platform::{MediaExt, Platform};
 use crate::shadow::NodeSource;
 use crate::space::{Reservation, ReserveClass};
-use crate::tree::Run;
+use crate::tree::{left_in_leaf, Run};
 use crate::units::{Page, Time};
 use crate::volume::Volume;
 use core::mem::ManuallyDrop;
@@ -97,6 +97,18 @@ impl<'a, P: Platform> CowContext<'a, P> {
         self.writes.exist = true;
         let nodes = self.nodes(self.node_class);
         self.inode.shadow.replace(&nodes, page, old, new)
+    }
+
+    /// Gives the first pages from `page` on, which are holes, the first blocks of `new`. Returns how many.
+    pub(super) fn fill(&mut self, page: Page, new: Run) -> Result<u64> {
+        self.writes.exist = true;
+        let nodes = self.nodes(self.node_class);
+        if let added @ 1.. = self.inode.shadow.add_extents(&nodes, page, new)? {
+            return Ok(added);
+        }
+        let new = new.truncated(left_in_leaf(page));
+        self.replace(page, Run::hole(new.len), new)
+            .map(|()| new.len)
     }
 
     /// Makes `pages` a hole, with nodes of `class`. If this fails for lack of space, they are as

@@ -313,10 +313,8 @@ impl<P: Platform> CowContext<'_, P> {
             (goal, cold) = (Some(all.end()), cold.saturating_sub(all.len));
             let mut next = page;
             while blocks.extent().len > 0 {
-                let part = blocks.split_off(left_in_leaf(next));
-                let new = Run::of(part.extent(), true);
-                cow.replace(next, Run::hole(new.len), new)?;
-                next = next + part.into_extent().len;
+                let filled = cow.fill(next, Run::of(blocks.extent(), true))?;
+                next = next + blocks.split_off(filled).into_extent().len;
             }
             Ok(all.len)
         })

@@ -7,10 +7,11 @@ use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{Pointer, FANOUT};
 use crate::platform::{Media, Platform};
+use crate::space::Place;
 use crate::tree::{
     child, leaf_extent, leaf_start, left_in_leaf, level_for, slot_addr, slot_index, Run, Tree,
 };
-use crate::units::{Page, BLOCK_SIZE};
+use crate::units::{Extent, Page, BLOCK_SIZE};
 
 impl Shadow {
     /// Stores the pointers of the pages from `page` on in a private leaf.
@@ -44,6 +45,44 @@ impl Shadow {
             }
         }
         Ok(())
+    }
+
+    /// Gives the pages from `page` on, which are holes, the first blocks of `run` as new extents, as far as
+    /// that can be done under one node and with one allocation. Returns how many, which may be none.
+    pub(crate) fn add_extents<P: Platform>(
+        &mut self,
+        nodes: &NodeSource<'_, P>,
+        page: Page,
+        run: Run,
+    ) -> Result<u64> {
+        let disk = nodes.disk();
+        // The first leaf may have to take in inline pointers.
+        let starts_leaf = page.0 > 0 && page == leaf_start(page);
+        if !disk.geometry.has_extent_leaves || !starts_leaf || run.len < 2 * FANOUT {
+            return Ok(0);
+        }
+        let (Some(link), _) = self.own_parents(nodes, page)? else {
+            return Ok(0);
+        };
+        let most = (run.len / FANOUT).min(FANOUT - page.0 / FANOUT % FANOUT);
+        let mut count = 0;
+        while count < most && disk.media.load(link + 8 * count)? == 0 {
+            count += 1;
+        }
+        if count == 0 {
+            return Ok(0);
+        }
+        let place = Place::Near { page, goal: None };
+        let blocks = (nodes.reservation.allocate(place, count, nodes.class)?).into_extent();
+        (disk.media).zero(blocks.start.addr(), blocks.len as usize * BLOCK_SIZE);
+        for index in 0..blocks.len {
+            let leaf = Pointer::new(blocks.start + index, 1, false);
+            store_extent(disk, leaf, run.skip(index * FANOUT));
+            self.link(disk, Some(link + 8 * index), leaf);
+        }
+        let added = run.truncated(blocks.len * FANOUT);
+        self.counts.replace(Extent::default(), added.extent());
+        Ok(added.len)
     }
 
     /// Makes every node above the leaf of `page` exist and be private. Returns the leaf or a hole, and

@@ -4,7 +4,7 @@
 
 use crate::sample::{wrong, Sample, NOW};
 use amfs_core::check::{Count, Problem};
-use amfs_core::format::{Pointer, Superblock, GROUP_BLOCKS, SUPERBLOCK};
+use amfs_core::format::{Pointer, Superblock, FANOUT, GROUP_BLOCKS, SUPERBLOCK};
 use amfs_core::offline::{attach, detach, extend, AttachError};
 use amfs_core::repair::{repair, repair_with, ColdData, Lost};
 use amfs_core::{Block, Continuity, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
@@ -54,9 +54,12 @@ fn redirect(sample: &Sample, ino: Ino, block: Block) {
     while node.level() > 1 {
         node = Pointer(sample.get(node.block().addr()));
     }
-    sample
-        .image
-        .store(node.block().addr(), pointer.0.as_bytes());
+    let at = node.block().addr();
+    if let Some(first) = Pointer(sample.get(at)).first_of_extent() {
+        let nth = |index| Pointer::new(first.block() + index, 0, first.is_unwritten()).0;
+        (sample.image).store(at, Vec::from_iter((0..FANOUT).map(nth)).as_bytes());
+    }
+    sample.image.store(at, pointer.0.as_bytes());
 }
 
 #[test]

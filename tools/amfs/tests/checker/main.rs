@@ -5,6 +5,7 @@
 
 mod cold;
 mod directories;
+mod extents;
 mod growth;
 mod inline;
 mod inodes;

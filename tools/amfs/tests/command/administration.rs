@@ -32,9 +32,13 @@ fn grow_takes_the_whole_device_or_the_size_given() {
 }
 
 #[test]
-fn upgrade_gives_a_volume_the_feature_that_mkfs_left_out() {
+fn upgrade_gives_a_volume_the_features_that_mkfs_left_out() {
     let bench = Bench::new();
-    bench.expect("mkfs.amfs -O ^inline_pointers image 16M", 0, "AMFS volume");
+    bench.expect(
+        "mkfs.amfs -O ^inline_pointers,^extent_leaves image 16M",
+        0,
+        "AMFS volume",
+    );
     bench.expect(
         "amfs inspect image superblock",
         0,
@@ -44,7 +48,7 @@ fn upgrade_gives_a_volume_the_feature_that_mkfs_left_out() {
     bench.expect(
         "amfs inspect image superblock",
         0,
-        "incompatible_features: 2",
+        "incompatible_features: 6",
     );
     bench.expect_unchanged("amfs upgrade image", 0, "freed 0 B");
     bench.expect_unchanged("mkfs.amfs -f -O other image", 16, "inline_pointers");

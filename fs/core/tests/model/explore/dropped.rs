@@ -4,6 +4,7 @@ use std::thread;
 
 use amfs_explorer::sites::{drop_site, Site};
 
+use super::extents::{extents_are_broken_up, extents_are_made};
 use super::formatting::explore_mkfs;
 use super::operations::{every_operation, repacking};
 use super::scenarios::explore_scenarios;
@@ -22,6 +23,8 @@ fn every_dropped_flush_or_fence_is_caught() {
             repacking();
             moves();
             every_operation_on_cold_data();
+            extents_are_made();
+            extents_are_broken_up();
         };
         thread::spawn(run).join().is_err()
     };

@@ -4,6 +4,7 @@
 //! workloads. A failure prints its workload and seed, and the same command finds it again.
 
 mod dropped;
+mod extents;
 mod formatting;
 mod operations;
 mod scenarios;
