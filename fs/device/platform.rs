@@ -3,7 +3,7 @@
 //! The kernel's locks, allocator and checksum, in the form that the core asks for.
 
 use super::media::Media;
-use amfs_core::{Error, LockClass, Result};
+use amfs_core::{Addr, Error, LockClass, Result};
 use amfs_vfs::{
     crc32c,
     task::{self, NoFsReclaim},
@@ -35,6 +35,13 @@ impl amfs_core::Platform for Kernel {
     }
 
     #[inline]
+    fn read(media: &Media, at: Addr, len: usize) -> Result<Array<u8>> {
+        let mut bytes: Array<u8> = amfs_core::Array::with_capacity(len)?;
+        let outcome = media.pmem().append_to(&mut bytes.0, at.0, len);
+        outcome.map_err(|error| media.refused(error, at))?;
+        Ok(bytes)
+    }
+
     fn cpu() -> usize {
         CpuId::current().as_u32() as usize
     }

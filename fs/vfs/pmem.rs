@@ -234,6 +234,18 @@ impl Pmem {
         unsafe { self.read_raw(offset, buffer.as_mut_ptr(), buffer.len()) }
     }
 
+    /// Appends `len` bytes from `offset` to `vector`, which must have the capacity.
+    #[inline]
+    pub fn append_to(&self, vector: &mut KVVec<u8>, offset: u64, len: usize) -> Result {
+        let room = vector.spare_capacity_mut().get_mut(..len).ok_or(EINVAL)?;
+        // SAFETY: The room is writable for `len` bytes, which a read that succeeds has initialised.
+        unsafe {
+            self.read_raw(offset, room.as_mut_ptr().cast(), len)?;
+            vector.inc_len(len);
+        }
+        Ok(())
+    }
+
     /// Reads an aligned word in one access.
     #[inline(always)]
     pub fn load(&self, offset: u64) -> Result<u64> {

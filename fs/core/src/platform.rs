@@ -323,6 +323,12 @@ pub trait Platform: Sized + 'static {
         Array::filled(len, 0)
     }
 
+    /// A copy of `len` bytes of `media`.
+    fn read(media: &Self::Media, at: Addr, len: usize) -> Result<Self::Array<u8>> {
+        let mut bytes = Self::zeroed(len)?;
+        media.read(at, &mut bytes).map(|()| bytes)
+    }
+
     /// A small number that tends to differ between threads that run at the same time.
     fn cpu() -> usize;
 

@@ -163,8 +163,7 @@ pub(crate) struct Cells<P: Platform> {
 
 impl<P: Platform> Cells<P> {
     pub(crate) fn read(volume: &Volume<P>, dir: Ino, block: Block, count: usize) -> Result<Self> {
-        let mut bytes = P::zeroed(count * CELL_SIZE)?;
-        volume.media().read(cell_addr(block, 0), &mut bytes)?;
+        let bytes = P::read(volume.media(), cell_addr(block, 0), count * CELL_SIZE)?;
         Ok(Self { dir, block, bytes })
     }
 

@@ -16,7 +16,7 @@ use crate::format::{checksum, InodeRecord, Pointer, XATTR_INDEX_MAX, XATTR_VALUE
 use crate::inode::Inode;
 use crate::platform::{MediaExt, Platform};
 use crate::tree::read_runs;
-use crate::units::Page;
+use crate::units::{Page, BLOCK_SIZE};
 use crate::volume::Volume;
 use crate::xattr_name::XattrName;
 use index::{find, is_well_formed, Item};
@@ -38,8 +38,8 @@ impl<P: Platform> Volume<P> {
     /// so this counts only as far as the tree can be read.
     pub(crate) fn count_xattr_blocks(&self, record: &InodeRecord) -> u32 {
         let root = Pointer(record.xattrs.get());
-        if root.is_null() {
-            return 0;
+        if root.level() == 0 {
+            return u32::from(!root.is_null());
         }
         let end = Page::after(slot_position(u16::MAX) + XATTR_VALUE_MAX as u64);
         let (mut page, mut blocks) = (Page(0), 0);
@@ -62,12 +62,22 @@ impl<P: Platform> Volume<P> {
     }
 
     fn read_xattr_index(&self, record: &InodeRecord) -> Result<P::Array<u8>> {
-        let mut index = P::zeroed(record.xattr_len.get() as usize)?;
-        self.read_xattr_tree(record, 0, &mut index)?;
+        let (root, len) = (
+            Pointer(record.xattrs.get()),
+            record.xattr_len.get() as usize,
+        );
+        let index = if root.level() == 0 && root.is_written() && root.is_fast() && len <= BLOCK_SIZE
+        {
+            P::read(self.media(), root.block().addr(), len)?
+        } else {
+            let mut index = P::zeroed(len)?;
+            self.read_xattr_tree(record, 0, &mut index)
+                .map(|()| index)?
+        };
         let is_valid = index.is_empty()
             || (record.xattr_checksum == checksum::<P>(0, &index) && is_well_formed(&index));
         if !is_valid {
-            let at = Pointer(record.xattrs.get()).block().addr();
+            let at = root.block().addr();
             return Err(self
                 .media()
                 .corrupt("damaged index of extended attributes", at));
