@@ -7,7 +7,9 @@ use crate::error::{Error, Result};
 use crate::format::{FANOUT, INLINE_POINTERS};
 use crate::journal::Transaction;
 use crate::platform::Platform;
-use crate::tree::{leaf_extent, leaf_start, left_in_leaf, slot_addr, Roots, Run, Tree};
+use crate::tree::{
+    has_all_pointers, leaf_extent, leaf_start, left_in_leaf, slot_addr, Roots, Run, Tree,
+};
 use crate::units::Page;
 
 impl Shadow {
@@ -53,7 +55,9 @@ impl Shadow {
             let is_new = leaves().take(index).all(|earlier| earlier != first);
             if let Some(extent) = leaf_extent(txn.disk(), leaf)?.filter(|_| is_new) {
                 txn.store(slot_addr(leaf, 0), &extent.first.0.to_le_bytes())?;
-                store_run(txn.disk(), leaf, Page(1), extent.skip(1));
+                if !has_all_pointers(&txn.disk().media, leaf, extent)? {
+                    store_run(txn.disk(), leaf, Page(1), extent.skip(1));
+                }
             }
         }
         Ok(())

@@ -27,13 +27,15 @@ impl Shadow {
             && !run.first.is_null()
             && run.len == left_in_leaf(page);
         if ends_extent && run.len == FANOUT {
-            let leaf = if is_private(disk, old)? {
-                disk.media.zero(old.block().addr(), BLOCK_SIZE);
-                old
-            } else {
-                self.copy_node(nodes, link, Pointer::NULL, 1, page)?
-            };
-            store_extent(disk, leaf, run);
+            if is_private(disk, old)? {
+                fill_extent(disk, old, run);
+                return Ok(());
+            }
+            let block = nodes.reservation.allocate_metadata(nodes.class)?;
+            let leaf = Pointer::new(block.into_extent().start, 1, false);
+            fill_extent(disk, leaf, run);
+            while self.patches.take(&(page..page + FANOUT)).is_some() {}
+            self.link(disk, link, leaf);
             return Ok(());
         }
         let leaf = self.own(nodes, link, old, 1, page)?;
@@ -74,10 +76,9 @@ impl Shadow {
         }
         let place = Place::Near { page, goal: None };
         let blocks = (nodes.reservation.allocate(place, count, nodes.class)?).into_extent();
-        (disk.media).zero(blocks.start.addr(), blocks.len as usize * BLOCK_SIZE);
         for index in 0..blocks.len {
             let leaf = Pointer::new(blocks.start + index, 1, false);
-            store_extent(disk, leaf, run.skip(index * FANOUT));
+            fill_extent(disk, leaf, run.skip(index * FANOUT).truncated(FANOUT));
             self.link(disk, Some(link + 8 * index), leaf);
         }
         let added = run.truncated(blocks.len * FANOUT);
@@ -183,6 +184,17 @@ pub(crate) fn expand_leaf<P: Platform>(disk: &Disk<P>, node: Pointer) -> Result 
         store_run(disk, node, Page(0), extent);
     }
     Ok(())
+}
+
+/// Makes a private `leaf` the extent `run`, whatever it held. If the blocks hold data, the other slots get
+/// their pointers now, so that the commit that first replaces one of the pages need not write them.
+fn fill_extent<P: Platform>(disk: &Disk<P>, leaf: Pointer, run: Run) {
+    if run.first.is_unwritten() {
+        disk.media.zero(leaf.block().addr(), BLOCK_SIZE);
+    } else {
+        store_run(disk, leaf, Page(1), run.skip(1));
+    }
+    store_extent(disk, leaf, run);
 }
 
 fn store_extent<P: Platform>(disk: &Disk<P>, leaf: Pointer, run: Run) {

@@ -17,7 +17,7 @@ pub(crate) use difference::changed_pages;
 pub(crate) use lookup::read_runs;
 pub(crate) use roots::Roots;
 pub(crate) use run::Run;
-pub(crate) use slots::{check_child, child, first_used, leaf_extent};
+pub(crate) use slots::{check_child, child, first_used, has_all_pointers, leaf_extent};
 
 use crate::disk::Disk;
 use crate::format::{Pointer, FANOUT, FANOUT_BITS};

@@ -2,6 +2,7 @@
 
 //! Reads, checks and searches the slots of one node.
 
+use super::run::left_in_series;
 use super::{slot_addr, Run};
 use crate::disk::Disk;
 use crate::error::Result;
@@ -92,6 +93,15 @@ pub(crate) fn leaf_extent<P: Platform>(disk: &Disk<P>, node: Pointer) -> Result<
             |first| check_extent(disk, at, first),
         )
         .transpose()
+}
+
+/// Whether the other slots of `leaf`, which is `extent`, are known to hold their pointers durably. Those
+/// of an unwritten extent are not: they may stem from a commit that failed before its fence.
+pub(crate) fn has_all_pointers(media: &impl Media, leaf: Pointer, extent: Run) -> Result<bool> {
+    let first = extent.first;
+    Ok(!first.is_unwritten()
+        && left_in_series(first) >= FANOUT
+        && first_break(media, leaf, 1..FANOUT, first)? == FANOUT)
 }
 
 #[inline(always)]

@@ -67,6 +67,14 @@ impl Subject {
         Self { image, ino, leaf }
     }
 
+    /// The second leaf is an extent whose other slots are empty, as those of preallocated space are.
+    fn with_bare_extent() -> Self {
+        let subject = Self::new(0, LEAF);
+        subject.image.store(subject.leaf + 8, &[0; BLOCK_SIZE - 8]);
+        assert!(subject.read(0..2 * LEAF) == Ok(content()));
+        subject
+    }
+
     fn head(&self) -> Pointer {
         Pointer(self.image.load(self.leaf).unwrap())
     }
@@ -104,7 +112,7 @@ fn consecutive_blocks_become_an_extent_only_with_the_feature() {
 
 #[test]
 fn a_flipped_bit_in_an_extent_never_reads_as_a_hole() {
-    let subject = Subject::new(0, LEAF);
+    let subject = Subject::with_bare_extent();
     let head = subject.head();
     for bit in 0..u64::BITS {
         subject
@@ -118,8 +126,15 @@ fn a_flipped_bit_in_an_extent_never_reads_as_a_hole() {
 }
 
 #[test]
-fn an_extent_that_leaves_the_volume_is_lost() {
+fn damage_to_an_extent_that_was_written_at_once_costs_one_page() {
     let subject = Subject::new(0, LEAF);
+    (subject.image).store(subject.leaf, &(subject.head().0 ^ 1).to_le_bytes());
+    subject.assert_loses(LEAF..LEAF + BLOCK_SIZE);
+}
+
+#[test]
+fn an_extent_that_leaves_the_volume_is_lost() {
+    let subject = Subject::with_bare_extent();
     let first = Pointer::new(Block(SIZE / BLOCK_SIZE as u64 - FANOUT + 1), 0, false);
     subject
         .image
