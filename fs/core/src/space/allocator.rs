@@ -202,21 +202,26 @@ impl<P: Platform> Allocator<P> {
 
     /// As [`release_words`](Self::release_words), and quick for whole chunks.
     fn release_chunks(&self, group: &mut Group<P>, extent: Extent, state: &mut Release) -> Result {
-        for piece in bitmap::pieces::<CHUNK_BLOCKS>(extent) {
-            if piece.len == CHUNK_BLOCKS {
-                let at = self.disk.geometry.map_word(Map::Used, piece.start);
-                let used = self.disk.media.line(at)?;
-                if any_bits(used) == 0 && state.is_idle && group.add_chunk(piece.start) {
-                    state.freed += CHUNK_BLOCKS;
-                    continue;
-                }
-                if any_bits(used.map(|word| !word)) == 0 {
-                    continue;
-                }
+        let (head, mut rest) = extent.split(extent.start.0.wrapping_neg() % CHUNK_BLOCKS);
+        self.release_words(group, head, state)?;
+        while rest.len >= CHUNK_BLOCKS {
+            // A chunk has one line of the bitmap.
+            let (media, at) = (
+                &self.disk.media,
+                self.disk.geometry.map_word(Map::Used, rest.start),
+            );
+            let unused = media.zero_lines(at, (rest.len / CHUNK_BLOCKS) as usize)? as u64;
+            let is_taken =
+                |&rank: &u64| state.is_idle && group.add_chunk(rest.start + rank * CHUNK_BLOCKS);
+            let taken = (0..unused).take_while(is_taken).count() as u64 * CHUNK_BLOCKS;
+            state.freed += taken;
+            let (piece, after) = rest.split(taken.max(CHUNK_BLOCKS));
+            if taken == 0 && any_bits(media.line(at)?.map(|word| !word)) != 0 {
+                self.release_words(group, piece, state)?;
             }
-            self.release_words(group, piece, state)?;
+            rest = after;
         }
-        Ok(())
+        self.release_words(group, rest, state)
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{Pointer, FANOUT};
 use crate::platform::{Line, Media, MediaExt, Platform};
-use crate::units::{Extent, Page};
+use crate::units::{Extent, Page, BLOCK_BYTES};
 use core::mem::replace;
 use core::ops::Range;
 
@@ -149,6 +149,51 @@ impl<P: Platform> Walk<'_, P> {
         }
     }
 
+    /// Visits the leaves from slot `index` of `node` on, as far as they lie side by side and are extents
+    /// that continue each other. The `first` of them is `step` blocks before the second. Returns how many that is. It leaves anything unusual to [`Self::compare`].
+    #[inline(never)]
+    fn visit_extents(&mut self, node: Pointer, index: u64, first: Pointer, step: i64) -> u64 {
+        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
+        let is_leaf = first.level() == 1 && geometry.admits(first) && !first.block().is_cold();
+        let Some(Ok(Some(data))) = is_leaf.then(|| leaf_extent(self.disk, first)) else {
+            return 0;
+        };
+        let room = match step {
+            1 => geometry.data_blocks_after(first.block()),
+            _ => first.block().0,
+        };
+        let most = (FANOUT - index)
+            .min(room + 1)
+            .min((geometry.data_blocks_after(data.first.block()) + 1) / FANOUT)
+            .min(self.budget / (FANOUT + 1));
+        let (mut leaf, mut head, mut count) = (first, first.block().addr(), most.min(1));
+        let mut line = Line::default();
+        while count < most {
+            let at = ((index + count) % LINE_SLOTS) as usize;
+            if count == 1 || at == 0 {
+                let start = slot_addr(node, index + count - at as u64);
+                line = media.line(start).unwrap_or_default();
+            }
+            head.0 = head.0.wrapping_add_signed(step * BLOCK_BYTES as i64);
+            let extent = data.first.plus(count * FANOUT).to_extent();
+            if line[at] != leaf.plus(step as u64).0 || media.load(head) != Ok(extent.0) {
+                break;
+            }
+            (leaf, count) = (Pointer(line[at]), count + 1);
+        }
+        let lowest = if step == 1 { first } else { leaf };
+        if count == 0
+            || !geometry.admits(lowest)
+            || geometry.data_blocks_after(lowest.block()) < count - 1
+        {
+            return 0;
+        }
+        self.budget -= count * (FANOUT + 1);
+        (self.visit)(data.first, count * FANOUT);
+        (self.visit)(lowest, count);
+        count
+    }
+
     #[inline(never)]
     fn compare_slots(&mut self, node: Pointer, other: Pointer) -> Result {
         let (disk, mut outcome, mut next) = (self.disk, Ok(()), 0);
@@ -164,6 +209,16 @@ impl<P: Platform> Walk<'_, P> {
                     next = index + self.visit_run(node, other, index);
                     if next > index {
                         continue;
+                    }
+                }
+                if node.level() == 2 && other.is_null() {
+                    let follows =
+                        |step: &i64| ours.get(at + 1) == Some(&Pointer(slot).plus(*step as u64).0);
+                    if let Some(step) = [1, -1].into_iter().find(follows) {
+                        next = index + self.visit_extents(node, index, Pointer(slot), step);
+                        if next > index {
+                            continue;
+                        }
                     }
                 }
                 let twin = Some(Pointer(twin)).filter(|&twin| disk.geometry.admits(twin));

@@ -72,3 +72,19 @@ pub fn extents_are_broken_up() {
     let setup = [allocate(0, 2 * LEAF)];
     report(changes.iter().map(|it| explore_file(&setup, it)).sum());
 }
+
+/// Leaves that are made together lie in ascending blocks, and those made one by one in descending ones.
+#[test]
+pub fn neighbouring_extents_are_freed_together() {
+    let together = vec![allocate(0, 5 * LEAF)];
+    let one_by_one = Vec::from_iter((0..5).map(|leaf| allocate(leaf * LEAF, LEAF)));
+    let mut states = 0;
+    for setup in [together, one_by_one] {
+        let broken = [&setup[..], &[write(3 * LEAF, 2)]].concat();
+        for setup in [setup, broken] {
+            states += explore_file(&setup, &[Truncate(0)]);
+            states += explore_file(&setup, &[BEGIN, Truncate(LEAF), FSYNC]);
+        }
+    }
+    report(states);
+}
