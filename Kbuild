@@ -9,7 +9,7 @@
 # fence in debugfs. It is slow, and keeps 128 MiB.
 
 amfs-series	:= 7.3
-amfs-options	:= X86_64 SMP RUST BLOCK FS_DAX MEMORY_FAILURE CRC32 FS_POSIX_ACL FILE_LOCKING MULTIUSER
+amfs-options	:= X86_64 SMP RUST BLOCK FS_DAX TRANSPARENT_HUGEPAGE MEMORY_FAILURE CRC32 FS_POSIX_ACL FILE_LOCKING MULTIUSER
 
 # `make clean` reads no configuration.
 ifdef CONFIG_MODULES

@@ -52,6 +52,10 @@ impl amfs_vfs::FileSystem for Amfs {
     type Volume = state::Volume;
     type InodeData = state::InodeData;
     type FileData = state::FileState;
+
+    fn pmem(volume: &state::Volume) -> &amfs_vfs::Pmem {
+        volume.media().pmem()
+    }
 }
 
 type SuperBlock = amfs_vfs::SuperBlock<Amfs>;

@@ -6,7 +6,7 @@ use crate::{
     device::{mount_errno, Cold, Media},
     iget,
     options::Options,
-    state::{Core, Reclaim, Tiering, Volume},
+    state::{Core, PinWatch, Reclaim, Tiering, Volume},
     Amfs, Inode, SuperBlock,
 };
 use amfs_core::{
@@ -101,14 +101,14 @@ impl fs_context::Operations for Amfs {
         }
         check_cold(core.media(), new.name(), options, new.is_read_only(), log)?;
         let tiering = pairing.map(|_| Tiering::new(&core));
-        let reclaim = Reclaim::new(new)?;
+        let (reclaim, pins) = (Reclaim::new(new)?, PinWatch::new(new)?);
         new.describe(&Properties {
             magic: AMFS_SUPER_MAGIC,
             max_file_size: MAX_FILE_SIZE,
             max_links: LINK_MAX,
             uuid: core.uuid(),
         })?;
-        Ok(Volume::new(core, reclaim, tiering.transpose()?))
+        Ok(Volume::new(core, reclaim, pins, tiering.transpose()?))
     }
 
     fn mount(volume: &SuperBlock, options: &Options, log: &Log) -> Result<ARef<Inode>> {

@@ -14,6 +14,7 @@ use amfs_vfs::{
     super_operations::{self, Usage},
     task,
 };
+use core::sync::atomic::Ordering::Relaxed;
 use kernel::{prelude::*, seq_file::SeqFile, seq_print};
 
 impl super_operations::Operations for Amfs {
@@ -33,6 +34,9 @@ impl super_operations::Operations for Amfs {
         });
         let mut locked = Locked::unused(inode);
         acl::forget(inode);
+        if inode.data().content.was_mapped.load(Relaxed) {
+            inode.volume().pins.remove_inode();
+        }
         // An inode that cannot be deleted now stays on the orphan list for the next mount.
         match unfrozen {
             Some(None) => inode.core().forget(&mut locked),

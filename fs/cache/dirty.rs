@@ -2,18 +2,25 @@
 
 //! Presents the dirty folios of a file to the core, as runs of consecutive pages.
 
-use super::regular::{InvalidateGuard, RegularFile, ALL_PAGES};
+use super::{
+    hot::{Changed, Keeper, Reserved},
+    regular::{InvalidateGuard, RegularFile, ALL_PAGES},
+};
 use crate::{
     device::{Counter, Media},
+    state::time,
     Amfs,
 };
-use amfs_core::{format::FANOUT, Addr, DirtyPages, Error, Page, BLOCK_SIZE, COMPARED_PAGES};
+use amfs_core::{
+    format::FANOUT, Addr, Block, DirtyPages, Error, Page, Time, BLOCK_SIZE, CACHE_LINE,
+    COMPARED_PAGES,
+};
 use amfs_vfs::{
-    address_space::Folios,
-    folio::{Folio, WritebackFolio},
+    folio::{Folio, LockedFolio},
+    page_table::Stores,
     task,
 };
-use core::{iter::Peekable, ops::Range};
+use core::{cell::Cell, iter::Peekable, ops::Range};
 use kernel::{
     alloc::flags::{__GFP_NOWARN, GFP_NOWAIT},
     prelude::*,
@@ -21,45 +28,64 @@ use kernel::{
 };
 
 /// Once a batch of writeback has so many pages, it starts no further run.
-const BATCH: u64 = 128;
+pub(super) const BATCH: u64 = 128;
 
 /// The list for a run of several pages starts with room for so many.
 const RUN_CAPACITY: usize = 16;
 
 /// Folios that were dirty a moment ago. Whoever hands this to the core holds the file's
-/// `invalidate_lock` exclusively.
+/// `invalidate_lock` exclusively, and calls [`finish`](Self::finish) afterwards.
 pub(super) struct Dirty<'a, I: Iterator> {
     file: RegularFile<'a>,
     folios: Peekable<I>,
+    keeper: Option<&'a Keeper<'a>>,
+    /// Whether the kernel has asked for this, and so measures its pace.
+    pub(super) is_writeback: bool,
     /// How many more pages the batch takes. It is unlimited for the commit of a section.
     budget: Option<u64>,
     /// The current run. Its first folio is apart, so that a run of one allocates nothing.
-    run_start: Option<WritebackFolio<'a, Amfs>>,
-    run_rest: KVec<WritebackFolio<'a, Amfs>>,
-    /// The first folios that have been copied. They stay under writeback until the commit is over,
-    /// so that `sync` waits for it, and memory reclaim leaves them to be taken back.
-    first: [Option<WritebackFolio<'a, Amfs>>; COMPARED_PAGES],
+    run_start: Option<LockedFolio<'a, Amfs>>,
+    run_rest: Option<KVec<LockedFolio<'a, Amfs>>>,
+    /// Whether any page of it has been given a block, and so has used its reservation.
+    is_run_copied: Cell<bool>,
+    /// The first folios that have been copied. They stay locked and tagged until the commit is over, so
+    /// that `sync` waits for it, and so that they can be taken back.
+    first: [Option<LockedFolio<'a, Amfs>>; COMPARED_PAGES],
+    /// How many folios have been copied.
+    count: usize,
+    /// The page after the last that has been stopped.
+    pub(super) next: u64,
+    /// Whether a kept folio has been stored to.
+    has_unseen_store: bool,
     /// A range that holds the folios that are dirty again and have no reservation.
     unreserved: Range<u64>,
 }
 
-impl<'a> Dirty<'a, Folios<'a, Amfs>> {
+impl<'a> Dirty<'a, Changed<'a>> {
     /// All of them, for the commit of the file's section.
-    pub(super) fn of_section(file: &InvalidateGuard<'a>) -> Self {
-        Self::new(**file, file.mapping().dirty(ALL_PAGES))
+    #[inline(always)]
+    pub(super) fn of_section(file: &InvalidateGuard<'a>, keeper: Option<&'a Keeper<'a>>) -> Self {
+        keeper.inspect(|keeper| keeper.protect(file, ALL_PAGES, u64::MAX));
+        Self::new(**file, Changed::new(**file, ALL_PAGES, keeper), keeper)
     }
 }
 
 impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
-    #[inline]
-    pub(super) fn new(file: RegularFile<'a>, folios: I) -> Self {
+    #[inline(always)]
+    pub(super) fn new(file: RegularFile<'a>, folios: I, keeper: Option<&'a Keeper<'a>>) -> Self {
         Self {
             file,
             folios: folios.peekable(),
+            keeper,
+            is_writeback: false,
             budget: None,
             run_start: None,
-            run_rest: KVec::new(),
+            run_rest: None,
+            is_run_copied: Cell::new(false),
             first: [const { None }; COMPARED_PAGES],
+            count: 0,
+            next: 0,
+            has_unseen_store: false,
             unreserved: 0..0,
         }
     }
@@ -70,32 +96,36 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         self.folios.peek().is_some()
     }
 
-    /// Write-protects a folio, marks it clean, and hands its reservation to the copy that follows.
-    fn stop(&mut self, folio: Folio<'a, Amfs>) -> Option<WritebackFolio<'a, Amfs>> {
-        task::cond_resched();
+    /// Write-protects a folio and marks it clean, unless it turns out to be unchanged.
+    fn stop(&mut self, folio: Folio<'a, Amfs>) -> Option<LockedFolio<'a, Amfs>> {
         let folio = folio.lock()?;
-        let stopped = folio.start_writeback()?;
-        if folio.clear_reserved() {
-            self.file.count_unreserved();
+        self.next = self.next.max(folio.index() + 1);
+        let is_stored_to = |keeper: &Keeper<'_>| keeper.vma.stores_to(&folio) == Stores::Some;
+        if Reserved::Kept.is_for(&folio) && self.keeper.is_some_and(is_stored_to) {
+            self.has_unseen_store = true;
+        } else {
+            self.has_unseen_store |= self.file.stop_keeping(&folio);
+            // A device that has it pinned dirties it only later.
+            let is_in_use = folio.reservation().is_some() && folio.maybe_dma_pinned();
+            if !is_in_use && !folio.is_dirty() {
+                self.file.untag(folio, false);
+                return None;
+            }
         }
-        if folio.maybe_dma_pinned() {
-            folio.mark_dirty();
-            self.note_unreserved(folio.index());
-        }
-        Some(stopped)
+        folio.clean();
+        Some(folio)
     }
 
     /// Adds the folio at `index` to the current run, if it is the next dirty one.
     fn extend_run(&mut self, index: u64) -> Option<()> {
         self.folios.peek().filter(|folio| folio.index() == index)?;
         // Writeback must work with no memory, and then has shorter runs.
-        let more = RUN_CAPACITY.saturating_sub(self.run_rest.len()).max(1);
-        self.run_rest
-            .reserve(more, GFP_NOWAIT | __GFP_NOWARN)
-            .ok()?;
+        let rest = self.run_rest.get_or_insert_with(KVec::new);
+        let more = RUN_CAPACITY.saturating_sub(rest.len()).max(1);
+        rest.reserve(more, GFP_NOWAIT | __GFP_NOWARN).ok()?;
         let folio = self.folios.next()?;
         let stopped = self.stop(folio)?;
-        self.run_rest.push_within_capacity(stopped).ok()
+        self.run_rest.as_mut()?.push_within_capacity(stopped).ok()
     }
 
     /// Follows the copy of the current run.
@@ -103,25 +133,50 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         let Some(start) = self.run_start.take() else {
             return;
         };
-        let mut slots = self.first.iter_mut().filter(|slot| slot.is_none());
-        for folio in Iterator::chain([start].into_iter(), self.run_rest.drain_all()) {
-            if let Some(slot) = slots.next() {
-                *slot = Some(folio);
-            }
+        self.finish_folio(start);
+        if let Some(mut rest) = self.run_rest.take() {
+            rest.drain_all().for_each(|folio| self.finish_folio(folio));
+            self.run_rest = Some(rest);
+        }
+        self.is_run_copied.set(false);
+        if self.count > COMPARED_PAGES {
+            task::cond_resched();
         }
     }
 
+    fn finish_folio(&mut self, folio: LockedFolio<'a, Amfs>) {
+        self.count += 1;
+        let Some(slot) = self.first.get_mut(self.count - 1) else {
+            return self.release(folio, false);
+        };
+        // A page that was opened ahead may have had a block of the section in the place of a reservation.
+        let is_spent = self.is_run_copied.get() || Reserved::Ahead.is_for(&folio);
+        if is_spent && folio.clear_reserved() {
+            self.file.count_unreserved();
+        }
+        *slot = Some(folio);
+    }
+
+    /// Lets go of a folio that has been stopped. It `is_dirty` again if its copy has failed.
+    fn release(&mut self, folio: LockedFolio<'a, Amfs>, is_dirty: bool) {
+        if is_dirty || folio.maybe_dma_pinned() || folio.is_dirty() {
+            folio.mark_dirty();
+            self.note_unreserved(folio.index());
+        }
+        self.file.untag(folio, self.is_writeback);
+    }
+
+    #[inline]
     fn folio_of(&self, page: Page) -> amfs_core::Result<&Folio<'a, Amfs>> {
         let start = self.run_start.as_ref().ok_or(Error::Invalid)?;
         match page.0.wrapping_sub(start.index()) as usize {
             0 => Ok(start),
-            rank => Ok(self.run_rest.get(rank - 1).ok_or(Error::Invalid)?),
+            rank => Ok(self
+                .run_rest
+                .as_ref()
+                .and_then(|rest| rest.get(rank - 1))
+                .ok_or(Error::Invalid)?),
         }
-    }
-
-    fn redirty(&mut self, folio: WritebackFolio<'a, Amfs>) {
-        self.note_unreserved(folio.index());
-        folio.redirty();
     }
 
     fn note_unreserved(&mut self, index: u64) {
@@ -133,8 +188,26 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         };
     }
 
-    /// Reserves space again for the folios that had to stay dirty. Their old blocks were just freed.
-    pub(super) fn reserve_again(&mut self, tree: &mut amfs_core::Inode) {
+    /// Follows the core's work, which `has_committed` the file's section or not. Keeps the hot folios
+    /// open, and reserves space again for them and for those that had to stay dirty.
+    pub(super) fn finish(&mut self, tree: &mut amfs_core::Inode, has_committed: bool) {
+        if core::mem::take(&mut self.has_unseen_store) && !has_committed {
+            self.file.note_unseen_store();
+        }
+        let count = core::mem::take(&mut self.count);
+        let mut has_released = false;
+        for rank in 0..count.min(COMPARED_PAGES) {
+            if let Some(folio) = self.first[rank]
+                .take()
+                .filter(|folio| !self.keep(tree, folio))
+            {
+                self.release(folio, false);
+                has_released = true;
+            }
+        }
+        if has_released {
+            (self.file.core()).trim_reservation(tree, self.file.reserved_pages());
+        }
         if self.unreserved.is_empty() {
             return;
         }
@@ -142,12 +215,26 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
             .file
             .mapping()
             .dirty(core::mem::take(&mut self.unreserved));
-        for folio in folios.filter_map(Folio::lock) {
+        for folio in folios.filter(Folio::is_dirty).filter_map(Folio::lock) {
             // Without a reservation, the next writeback takes its block from the emergency reserve.
-            let _ = self
-                .file
-                .reserve(&self.file.core().reservation(), tree, &folio);
+            let reservation = self.file.core().reservation();
+            if folio.reservation().is_none() {
+                _ = self
+                    .file
+                    .reserve(&reservation, tree, &folio, Reserved::Dirty);
+            }
         }
+    }
+
+    fn keep(&self, tree: &mut amfs_core::Inode, folio: &LockedFolio<'a, Amfs>) -> bool {
+        let reservation = self.file.core().reservation();
+        self.keeper.is_some_and(|keeper| {
+            keeper.history.note_kept_page();
+            self.file
+                .reserve(&reservation, tree, folio, Reserved::Kept)
+                .is_ok()
+                && keeper.vma.keep_open(folio)
+        })
     }
 }
 
@@ -184,7 +271,31 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
             .map_err(|_| Error::Fault)
     }
 
+    fn next_difference(
+        &self,
+        page: Page,
+        offset: usize,
+        media: &Media,
+        block: Block,
+    ) -> amfs_core::Result<usize> {
+        if offset >= BLOCK_SIZE {
+            return Ok(BLOCK_SIZE);
+        }
+        let at = block.addr() + offset as u64;
+        let lines = self.folio_of(page)?.equal_lines(offset, media.pmem(), at.0);
+        Ok(offset + lines.map_err(|error| media.refused(error, at))? * CACHE_LINE)
+    }
+
+    fn is_speculative(&self, page: Page) -> bool {
+        (self.folio_of(page)).is_ok_and(|folio| Reserved::Ahead.is_for(folio))
+    }
+
+    fn untimed_change(&self) -> Option<Time> {
+        (self.has_unseen_store).then(|| time(self.file.inode.current_time()))
+    }
+
     fn copy_to_media(&self, page: Page, media: &Media, at: Addr) -> amfs_core::Result {
+        self.is_run_copied.set(true);
         media.count(Counter::BytesFlushed, BLOCK_SIZE);
         let copied = self
             .folio_of(page)?
@@ -195,7 +306,7 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
     fn take_back(&mut self) {
         for rank in 0..COMPARED_PAGES {
             if let Some(folio) = self.first[rank].take() {
-                self.redirty(folio);
+                self.release(folio, true);
             }
         }
     }
@@ -204,9 +315,33 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
         if self.first[0].is_some() && !succeeded {
             self.file.mapping().set_error(EIO);
         }
-        self.first.fill_with(|| None);
-        while let Some(folio) = self.run_start.take().or_else(|| self.run_rest.pop()) {
-            self.redirty(folio);
+        // Those that stay in `first` are to be kept.
+        let keeper =
+            (self.keeper).filter(|it| it.may_keep && succeeded && self.count <= COMPARED_PAGES);
+        let count = self.count.min(COMPARED_PAGES);
+        let mut indices = [0; COMPARED_PAGES];
+        for (rank, index) in indices.iter_mut().enumerate().take(count) {
+            let leaves = |folio: &mut LockedFolio<'a, Amfs>| {
+                *index = folio.index();
+                !keeper.is_some_and(|it| it.history.is_hot(*index))
+                    || folio.maybe_dma_pinned()
+                    || folio.is_dirty()
+            };
+            if let Some(folio) = self.first[rank].take_if(leaves) {
+                self.release(folio, false);
+            }
+        }
+        if let Some(keeper) = keeper {
+            indices[..count]
+                .iter()
+                .for_each(|&index| keeper.history.note_committed(index));
+        }
+        while let Some(folio) = self
+            .run_start
+            .take()
+            .or_else(|| self.run_rest.as_mut()?.pop())
+        {
+            self.release(folio, true);
         }
         self.file.reserved_pages()
     }

@@ -2,7 +2,10 @@
 
 //! Keeps the folios of a file in step with its blocks.
 
-use super::regular::{indices, InvalidateGuard, RegularFile};
+use super::{
+    hot::Reserved,
+    regular::{indices, InvalidateGuard, RegularFile},
+};
 use crate::{
     device::{errno, Counter},
     state::{InodeExt, Locked, Reservation},
@@ -35,8 +38,20 @@ impl<'a> RegularFile<'a> {
         if folio.is_uptodate() {
             return Ok(());
         }
+        self.mapping().unmap(folio.index()..folio.index() + 1);
+        self.fill_unmapped(tree, folio)
+    }
+
+    /// As [`fill`](Self::fill), for a folio whose page has been unmapped since the tree was locked.
+    pub(crate) fn fill_unmapped(
+        self,
+        tree: &mut amfs_core::Inode,
+        folio: &LockedFolio<'_, Amfs>,
+    ) -> Result {
+        if folio.is_uptodate() {
+            return Ok(());
+        }
         let page = Page(folio.index());
-        self.mapping().unmap(page.0..page.0 + 1);
         match self
             .core()
             .map_blocks(tree, page, 1)
@@ -61,20 +76,22 @@ impl<'a> RegularFile<'a> {
         }
     }
 
-    /// Reserves space for a folio that is about to be dirty.
+    /// Reserves space for a folio that is about to be dirty, unless it has some, and notes the `cause`.
+    #[inline]
     pub(crate) fn reserve(
         self,
         reservation: &Reservation<'_>,
         tree: &mut amfs_core::Inode,
         folio: &LockedFolio<'_, Amfs>,
+        cause: Reserved,
     ) -> Result {
-        if !folio.is_reserved() {
+        if folio.reservation().is_none() {
             self.core()
                 .reserve_page(reservation, tree, Page(folio.index()))
                 .map_err(errno)?;
-            folio.set_reserved();
             self.state().reserved_pages.add(1, Relaxed);
         }
+        folio.set_reserved(cause.note());
         Ok(())
     }
 
@@ -85,8 +102,9 @@ impl<'a> RegularFile<'a> {
         tree: &mut Locked<'_>,
         folio: &LockedFolio<'_, Amfs>,
     ) -> Result {
+        self.stop_keeping(folio);
         self.fill(tree, folio)?;
-        self.reserve(reservation, tree, folio)?;
+        self.reserve(reservation, tree, folio, Reserved::Dirty)?;
         let now = tree.now();
         self.core().touch(tree, now);
         Ok(())
@@ -145,6 +163,9 @@ impl InvalidateGuard<'_> {
 
     /// Follows a failed change to `bytes`, part of which a write section may have kept.
     pub(crate) fn forget_clean(&self, bytes: &Range<u64>) {
+        if self.mapping().has_dirty() {
+            self.release_kept_pages();
+        }
         // A dirty folio stays, and will replace its block anyway.
         let _ = self.mapping().invalidate(indices(bytes));
     }

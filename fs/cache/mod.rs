@@ -24,7 +24,7 @@
 //!
 //! A holder of the exclusive `invalidate_lock` may lock a filled folio under the tree lock.
 //! Whoever waits for the tree lock with a filled folio locked holds `invalidate_lock` too, and so is
-//! shut out.
+//! shut out. So a commit can keep a run of folios locked while it copies them.
 //!
 //! User memory may be a mapping of the same file. Past `i_rwsem` it is touched only with page
 //! faults disabled.
@@ -35,9 +35,11 @@
 mod cold;
 mod dirty;
 mod folios;
+mod hot;
 mod regular;
 mod writeback;
 
 pub(crate) use folios::within;
+pub(crate) use hot::{Keeper, Reserved, SPARE_BLOCKS};
 pub(crate) use regular::{indices, InvalidateGuard, RegularFile, ALL_PAGES};
 pub(crate) use writeback::commit_together;

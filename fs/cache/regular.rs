@@ -7,7 +7,7 @@ use crate::{
     state::{ContentState, Core, InodeExt},
     Amfs,
 };
-use amfs_core::{Page, Time};
+use amfs_core::{format::FLAG_ATOMIC, Page, Time};
 use amfs_vfs::{
     address_space::AddressSpace, file::File, file_attributes::Flags, rwsem::WriteGuard, Inode, Pmem,
 };
@@ -81,12 +81,21 @@ impl<'a> RegularFile<'a> {
 
     /// Precedes a mapping.
     pub(crate) fn note_mapping(self) {
-        self.state().was_mapped.store(true, Relaxed);
+        if !self.state().was_mapped.swap(true, Relaxed) {
+            self.inode.volume().pins.add_inode();
+        }
     }
 
     /// Whether it may have a section or a dirty folio. Otherwise every change has been durable on return.
     pub(crate) fn may_have_pending_changes(self) -> bool {
         self.had_section() || self.state().was_mapped.load(Relaxed)
+    }
+
+    /// Whether a store to a mapping may go unnoticed until it is written back. The first store to an atomic
+    /// file must open a rewrite.
+    #[inline]
+    pub(crate) fn takes_unseen_stores(self) -> bool {
+        self.flags() & (FLAG_ATOMIC | Flags::APPEND | Flags::IMMUTABLE) == 0
     }
 
     /// Fails unless the content may change. The VFS checks the immutable flag only at `open`.

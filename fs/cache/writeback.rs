@@ -3,20 +3,21 @@
 //! Commits and writes back the dirty folios of a file.
 
 use super::{
-    dirty::Dirty,
-    regular::{InvalidateGuard, RegularFile, ALL_PAGES},
+    dirty::{Dirty, BATCH},
+    hot::{Changed, Keeper},
+    regular::{InvalidateGuard, RegularFile},
 };
 use crate::{
     device::errno,
     state::{InodeExt, Locked},
-    Amfs,
+    Amfs, Open,
 };
 use amfs_core::{DirtyPages, Member};
 use amfs_vfs::{
     address_space_operations::{AddressSpaceOperations, Writeback},
     folio::{Folio, LockedFolio},
     readahead::Readahead,
-    task::NoFsReclaim,
+    task::{self, NoFsReclaim},
     Inode,
 };
 use core::ops::Range;
@@ -24,24 +25,52 @@ use kernel::{prelude::*, sync::atomic::Release};
 
 impl<'a> InvalidateGuard<'a> {
     /// Commits the section, with every dirty folio.
-    pub(crate) fn commit(&self, tree: &mut amfs_core::Inode) -> Result {
-        let mut dirty = Dirty::of_section(self);
+    pub(crate) fn commit(
+        &self,
+        tree: &mut amfs_core::Inode,
+        keeper: Option<&'a Keeper<'a>>,
+    ) -> Result {
+        let mut dirty = Dirty::of_section(self, keeper);
         let outcome = self.core().commit(&mut [Member::new(tree, &mut dirty)]);
-        dirty.reserve_again(tree);
+        dirty.finish(tree, outcome.is_ok());
         self.inode.volume().watch_room();
         outcome.map_err(errno)
     }
 
     /// Writes back the dirty folios among `pages`. This never commits a section.
     pub(crate) fn write_back(&self, pages: Range<u64>) -> Result {
-        if !self.mapping().has_dirty() {
-            return Ok(());
-        }
-        let mut dirty = Dirty::new(**self, self.mapping().dirty(pages));
-        while dirty.start_batch() {
-            self.write_back_batch(&mut dirty)?;
+        self.write_back_for(pages, None)
+    }
+
+    /// As [`write_back`](Self::write_back). A `keeper` may leave its hot pages open.
+    pub(crate) fn write_back_for(
+        &self,
+        mut pages: Range<u64>,
+        keeper: Option<&'a Keeper<'a>>,
+    ) -> Result {
+        while let Some(next) = self.write_back_some(pages.clone(), keeper)? {
+            pages.start = next;
         }
         Ok(())
+    }
+
+    /// As [`write_back_for`](Self::write_back_for), for one batch. Returns where the next starts, if any
+    /// is needed.
+    pub(crate) fn write_back_some(
+        &self,
+        pages: Range<u64>,
+        keeper: Option<&'a Keeper<'a>>,
+    ) -> Result<Option<u64>> {
+        if !self.mapping().has_dirty() {
+            return Ok(None);
+        }
+        let mut dirty = Dirty::new(**self, Changed::new(**self, pages.clone(), keeper), keeper);
+        if !dirty.start_batch() {
+            return Ok(None);
+        }
+        keeper.inspect(|keeper| keeper.protect(self, pages.clone(), BATCH));
+        self.write_back_batch(&mut dirty)?;
+        Ok(dirty.start_batch().then(|| dirty.next.max(pages.start + 1)))
     }
 
     fn write_back_batch(
@@ -55,7 +84,7 @@ impl<'a> InvalidateGuard<'a> {
             while let Ok(Some(_)) = dirty.next_run() {}
             self.core().trim_reservation(&mut tree, dirty.settle(false));
         }
-        dirty.reserve_again(&mut tree);
+        dirty.finish(&mut tree, false);
         // Writeback can make a file grow after its last writer has gone.
         if !self.has_writers() {
             self.core().release_window(&mut tree);
@@ -66,12 +95,16 @@ impl<'a> InvalidateGuard<'a> {
 }
 
 /// Commits the sections of `files`, whose trees are `trees`, with every dirty folio.
-pub(crate) fn commit_together(files: &[InvalidateGuard<'_>], trees: &mut [Locked<'_>]) -> Result {
+pub(crate) fn commit_together<'a>(
+    files: &[InvalidateGuard<'a>],
+    trees: &mut [Locked<'_>],
+    keepers: &'a [Option<Keeper<'a>>],
+) -> Result {
     let volume = files.first().ok_or(EINVAL)?.inode.volume();
     let _no_reclaim = NoFsReclaim::enter();
     let mut dirty = KVec::with_capacity(files.len(), GFP_KERNEL)?;
-    for file in files {
-        dirty.push_within_capacity(Dirty::of_section(file))?;
+    for (file, keeper) in files.iter().zip(keepers) {
+        dirty.push_within_capacity(Dirty::of_section(file, keeper.as_ref()))?;
     }
     let mut members = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     for (tree, dirty) in trees.iter_mut().zip(&mut dirty) {
@@ -80,7 +113,7 @@ pub(crate) fn commit_together(files: &[InvalidateGuard<'_>], trees: &mut [Locked
     let outcome = volume.core.commit(&mut members);
     drop(members);
     for (dirty, tree) in dirty.iter_mut().zip(trees) {
-        dirty.reserve_again(tree);
+        dirty.finish(tree, outcome.is_ok());
     }
     volume.watch_room();
     outcome.map_err(errno)
@@ -93,7 +126,20 @@ impl RegularFile<'_> {
             return Ok(());
         }
         let _thawed = self.inode.super_block().start_intwrite();
-        self.lock_invalidate().write_back(ALL_PAGES)
+        self.write_back_in_turns(0, None)
+    }
+
+    /// Writes back the dirty folios from the page `from` on, and lets others use the file between the
+    /// batches. The caller keeps the volume thawed, and may store through `open`.
+    pub(crate) fn write_back_in_turns(self, from: u64, open: Option<&Open>) -> Result {
+        let mut next = Some(from);
+        while let Some(from) = next {
+            task::cond_resched();
+            let file = self.lock_invalidate();
+            let keeper = open.and_then(|open| Keeper::of(open, false));
+            next = file.write_back_some(from..u64::MAX, keeper.as_ref())?;
+        }
+        Ok(())
     }
 }
 
@@ -126,7 +172,8 @@ impl AddressSpaceOperations for Amfs {
             }
         };
         let file = RegularFile::new(inode);
-        let mut dirty = Dirty::new(file, core::iter::from_fn(next).fuse());
+        let mut dirty = Dirty::new(file, core::iter::from_fn(next).fuse(), None);
+        dirty.is_writeback = true;
         while dirty.start_batch() {
             file.lock_invalidate().write_back_batch(&mut dirty)?;
         }

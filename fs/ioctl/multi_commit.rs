@@ -4,7 +4,7 @@
 
 use super::args;
 use crate::{
-    cache::{commit_together, InvalidateGuard, RegularFile, ALL_PAGES},
+    cache::{commit_together, InvalidateGuard, Keeper, RegularFile, ALL_PAGES},
     state::{Ending, Locked},
     Amfs, Open,
 };
@@ -21,6 +21,9 @@ use pin_init::stack_pin_init;
 
 kernel::static_assert!(AMFS_COMMIT_MAX as usize == amfs_core::MAX_COMMIT_FILES);
 
+/// Each keeper has a mapping locked, and lockdep follows only 48 locks of a task.
+const MAX_KEEPERS: usize = 8;
+
 pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
     let request: amfs_commit = args::request(argument)?;
     if request.flags != 0 || request.reserved != [0; 5] || request.count == 0 {
@@ -35,6 +38,7 @@ pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
     // Lockdep accepts any number of locks of one class under another lock, which need not be shared.
     stack_pin_init!(let nest = new_rwsem!((), "amfs_commit"));
     let nest = nest.write();
+    let mut keepers = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     let mut guards = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     let mut trees = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     for open in &files {
@@ -47,8 +51,19 @@ pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
         trees.push_within_capacity(Locked::under(file.inode, &nest))?;
     }
 
+    let with_section = files
+        .iter()
+        .filter(|open| RegularFile::of(open).has_section(|_| true));
+    for (open, later) in with_section.zip((0..guards.len()).rev()) {
+        let may_keep = RegularFile::of(open).has_section(|it| it.is_begun_here(open.data()));
+        keepers.push_within_capacity(match later {
+            0 => Keeper::of(open, may_keep),
+            1..MAX_KEEPERS => Keeper::of(open, may_keep).map(Keeper::before_others),
+            _ => None,
+        })?;
+    }
     if !guards.is_empty() {
-        commit_together(&guards, &mut trees)?;
+        commit_together(&guards, &mut trees, &keepers)?;
     }
     for (file, tree) in guards.iter().zip(&mut trees) {
         file.finish_section(tree, Ending::Committed);

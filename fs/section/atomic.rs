@@ -74,7 +74,7 @@ pub(crate) fn commit_for_naming(inode: &Inode, replaces: bool) -> Result {
             rewriters.any(|changer| changer.description.check_complete().is_err())
         });
         if is_whole && file.has_section(Section::is_rewrite) {
-            file.commit_section()?;
+            file.commit_section(None)?;
         }
     }
     if replaces && (!is_whole || file.state().refused.load(Relaxed) > 0) {
@@ -116,14 +116,14 @@ pub(crate) fn taking_record_lock(open: &Open) {
     file.abandon_if(Section::is_torn);
     if file.has_section(is_own_edit) && description.check_complete().is_ok() {
         // If this fails, the rewrite goes on, and its `fsync` or `close` meets the error again.
-        _ = file.commit_section();
+        _ = file.commit_section(None);
     }
 }
 
 /// Makes a child's first store to each of `pages` fault, so that the section learns of the child.
-/// It would otherwise inherit the writable entries of the dirty pages.
+/// It would otherwise inherit the writable entries of the dirty and the kept pages.
 pub(crate) fn forking(file: RegularFile<'_>, pages: Range<u64>) {
-    if file.mapping().has_dirty() && file.has_section(|_| true) {
+    if file.mapping().has_dirty() {
         for folio in file.mapping().dirty(pages) {
             file.mapping().unmap(folio.index()..folio.index() + 1);
         }

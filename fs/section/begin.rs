@@ -3,7 +3,7 @@
 //! `fbegin`, `fabort` and `AMFS_IOC_FEND`.
 
 use crate::{
-    cache::{InvalidateGuard, RegularFile, ALL_PAGES},
+    cache::{InvalidateGuard, Keeper, RegularFile, ALL_PAGES},
     state::{Changers, Ending, Owner, Style},
     Inode, Open,
 };
@@ -27,7 +27,9 @@ pub(crate) fn begin(open: &Open, style: Style) -> Result {
     if file.has_section(|_| true) && clear_the_way(&file, open, style)? {
         return Ok(());
     }
-    file.open_section(|| Some(Owner::new(description, style)), Changers::default())?;
+    let keeper = Keeper::of(open, style != Style::Enclosing);
+    let owner = || Some(Owner::new(description, style));
+    file.open_section(owner, Changers::default(), keeper.as_ref())?;
     description.acknowledge(file.state());
     description.accept_changes(file.state());
     description.take_tear(file.state());
@@ -58,7 +60,7 @@ fn clear_the_way(file: &InvalidateGuard<'_>, open: &Open, style: Style) -> Resul
         return Ok(true);
     }
     drop(slot);
-    file.commit_section().map(|()| false)
+    file.commit_section(None).map(|()| false)
 }
 
 pub(crate) fn abort(open: &Open) -> Result {

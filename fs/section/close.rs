@@ -38,6 +38,11 @@ pub(crate) fn flush(open: &File) -> Result {
             description.last_change.store(0, Relaxed);
         }
     }
+    // What the exit of the beginner does depends on whether it has stored to a kept page.
+    let is_leaving = |owner: &Owner| owner.beginner.is_current() && owner.beginner.has_exited();
+    if file.has_section(|section| section.owner.as_ref().is_some_and(is_leaving)) {
+        file.lock_invalidate().release_kept_pages();
+    }
     file.abort_if(Ending::Abandoned, |section| {
         section
             .owner
@@ -66,6 +71,9 @@ pub(crate) fn dropping_locks(open: &File) {
 /// A description is going away. This may be called more than once.
 pub(crate) fn release(open: &Open) {
     let (file, description) = (RegularFile::of(open), open.data());
+    if description.stores.has_kept_pages() && file.mapping().has_dirty() {
+        file.lock_invalidate().release_kept_pages();
+    }
     if description.takes_part.load(Relaxed) {
         file.abort_if(Ending::Abandoned, |section| {
             section.owned_by(description).is_some()
@@ -99,7 +107,7 @@ fn finish_rewrite(file: RegularFile<'_>, rewriter: &Arc<FileState>) {
     if !file.has_section(is_last) {
         return depart(*file, rewriter);
     }
-    if let Err(error) = file.commit_section() {
+    if let Err(error) = file.commit_section(None) {
         rewriter.set_failure(error);
         file.abandon_if(|_| true);
     }

@@ -4,7 +4,7 @@
 
 use super::stranded;
 use crate::{
-    cache::{InvalidateGuard, RegularFile, ALL_PAGES},
+    cache::{InvalidateGuard, Keeper, RegularFile, ALL_PAGES},
     state::{FileState, InodeExt, Section, Style},
     Open,
 };
@@ -61,19 +61,29 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
     if file.take_loss(description, has_work) {
         return Err(EIO);
     }
-    let (has_section, commits) = match &*file.state().section.lock() {
-        None => (false, false),
-        Some(section) if section.may_commit(description) => (true, true),
+    let (commits, may_keep) = match &*file.state().section.lock() {
+        None => (false, true),
+        Some(section) if section.may_commit(description) => {
+            (true, section.is_begun_here(description))
+        }
         Some(section) if may_skip(section, open) => return Ok(()),
         Some(_) => return Err(EBUSY),
     };
-    let outcome = if has_work && commits {
-        file.commit_section()
-    } else if has_work && !has_section {
-        file.write_back(ALL_PAGES)
-    } else {
-        Ok(())
-    };
+    if !has_work {
+        return report(open, Ok(()));
+    }
+    let keeper = Keeper::of(open, may_keep);
+    if commits {
+        return report(open, file.commit_section(keeper.as_ref()));
+    }
+    let rest = file.write_back_some(ALL_PAGES, keeper.as_ref());
+    drop((keeper, file));
+    // A section that begins meanwhile makes the rest durable first.
+    let outcome = rest.and_then(|rest| {
+        rest.map_or(Ok(()), |from| {
+            RegularFile::of(open).write_back_in_turns(from, Some(open))
+        })
+    });
     report(open, outcome)
 }
 

@@ -125,7 +125,7 @@ impl InvalidateGuard<'_> {
             // A rewrite never exists without a rewriter, since nobody else would end it.
             let mut changers = Changers::default();
             changers.add(writer, Role::Rewriter, change)?;
-            self.open_section(|| None, changers)?;
+            self.open_section(|| None, changers, None)?;
         }
         Ok(())
     }

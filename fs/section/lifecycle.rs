@@ -3,7 +3,7 @@
 //! Opens, commits and aborts a write section.
 
 use crate::{
-    cache::{InvalidateGuard, RegularFile, ALL_PAGES},
+    cache::{InvalidateGuard, Keeper, RegularFile, ALL_PAGES},
     device::{errno, Counter},
     state::{Changers, Ending, InodeExt, Owner, Refusal, Role, Section, Stranded, Style},
     File,
@@ -44,13 +44,15 @@ impl RegularFile<'_> {
 }
 
 impl InvalidateGuard<'_> {
-    /// Makes earlier changes durable, and opens a section in a file that has none.
+    /// Makes earlier changes durable, and opens a section in a file that has none. Only its beginner may be
+    /// the `keeper`.
     pub(crate) fn open_section(
         &self,
         owner: impl FnOnce() -> Option<Owner>,
         changers: Changers,
+        keeper: Option<&Keeper<'_>>,
     ) -> Result {
-        self.write_back(ALL_PAGES)?;
+        self.write_back_for(ALL_PAGES, keeper)?;
         self.state().has_lost_folio.store(false, Relaxed);
         self.note_section();
         self.core()
@@ -65,9 +67,9 @@ impl InvalidateGuard<'_> {
         Ok(())
     }
 
-    pub(crate) fn commit_section(&self) -> Result {
+    pub(crate) fn commit_section(&self, keeper: Option<&Keeper<'_>>) -> Result {
         let mut tree = self.inode.lock();
-        self.commit(&mut tree)?;
+        self.commit(&mut tree, keeper)?;
         self.finish_section(&mut tree, Ending::Committed);
         Ok(())
     }
@@ -82,6 +84,9 @@ impl InvalidateGuard<'_> {
 
     /// An error is only that the new ctime is not durable.
     fn abort_section(&self, ending: Ending) -> Result {
+        if self.mapping().has_dirty() {
+            self.release_kept_pages();
+        }
         let (tree, old_size) = (self.inode.read(), self.inode.size());
         let hull = tree.section().ok_or(EINVAL)?;
         let had_changes = !hull.is_empty() || tree.has_changes();

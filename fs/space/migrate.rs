@@ -89,6 +89,14 @@ fn move_parts<'a>(
     let mut buffer = tiering.buffer.lock();
     let (mut planned, mut taken) = (volume.core.start_move(to, &mut buffer), 0);
     for (inode, pages) in parts.clone() {
+        // A process that has locked pages must not wait for the cold device.
+        let leaf = pages.start.0
+            ..pages
+                .end
+                .0
+                .min((pages.start.0 + 1).next_multiple_of(FANOUT));
+        let is_locked = to == Tier::Cold && inode.mapping().has_locked(leaf);
+        let pages = pages.start..if is_locked { pages.start } else { pages.end };
         let tree = inode.read();
         match check_unpinned(&tree, to).and_then(|()| planned.add(&tree, pages).map_err(errno)) {
             Ok(true) => taken += 1,
@@ -127,6 +135,10 @@ fn commit(inode: &Inode, to: Tier, transferred: &mut Transferred<'_, Kernel>) ->
     }
     let file = RegularFile::new(inode);
     let no_faults = file.lock_invalidate();
+    if to == Tier::Cold && file.mapping().has_locked(pages.clone()) {
+        transferred.skip();
+        return Ok(0);
+    }
     match to {
         Tier::Cold => no_faults.prepare_to_free(pages.clone()),
         Tier::Fast => no_faults.wait_for_reads(pages.clone()),

@@ -2,7 +2,7 @@
 
 //! What an open file description knows about write sections, and the losses that it must report.
 
-use super::content::ContentState;
+use super::{content::ContentState, stores::StoreHistory};
 use crate::File;
 use kernel::{
     prelude::*,
@@ -42,6 +42,7 @@ pub(crate) struct FileState {
     tears_seen: Atomic<u32>,
     /// Whether an ACL lets it do no more than append.
     is_append_only: bool,
+    pub(crate) stores: StoreHistory,
 }
 
 /// How long a description's changes are refused after an abort that it did not ask for. They would
@@ -71,6 +72,7 @@ impl FileState {
             shortfall: Atomic::new(0),
             tears_seen: Atomic::new(tears),
             is_append_only,
+            stores: StoreHistory::default(),
         };
         // The `struct file` is charged to its user, and that bounds this much smaller object too.
         Ok(Arc::new(description, GFP_KERNEL)?)

@@ -69,6 +69,11 @@ impl Owner {
         }
     }
 
+    /// Whether the beginner may have changed the file since the last commit or abort.
+    fn may_have_changed(&self) -> bool {
+        self.has_beginner_changed || self.description.stores.has_kept_pages()
+    }
+
     pub(crate) fn is(&self, description: &Arc<FileState>) -> bool {
         Arc::ptr_eq(&self.description, description)
     }
@@ -87,6 +92,12 @@ impl Section {
     /// The owner, if that is `description`.
     pub(crate) fn owned_by(&self, description: &Arc<FileState>) -> Option<&Owner> {
         self.owner.as_ref().filter(|owner| owner.is(description))
+    }
+
+    /// Whether the current process has begun it through `description`, and does the work itself.
+    pub(crate) fn is_begun_here(&self, description: &Arc<FileState>) -> bool {
+        let owner = self.owned_by(description);
+        owner.is_some_and(|owner| owner.style != Style::Enclosing && owner.beginner.is_current())
     }
 
     pub(crate) fn is_rewrite(&self) -> bool {
@@ -127,7 +138,7 @@ impl Section {
             None => interrupted.any(|changer| changer.role == Role::Rewriter),
             Some(owner) if owner.style == Style::Enclosing => false,
             Some(owner) if !owner.beginner.has_exited() => false,
-            Some(owner) if owner.has_beginner_changed && owner.beginner.was_killed() => true,
+            Some(owner) if owner.may_have_changed() && owner.beginner.was_killed() => true,
             Some(_) => interrupted.any(|changer| changer.role == Role::Member),
         }
     }

@@ -5,6 +5,7 @@
 use super::{
     acl_cache::AclCache,
     acl_options::AclSettings,
+    pins::PinWatch,
     reclaim::Reclaim,
     stranded::StrandedSummary,
     tier::{can_demote, is_above, Tiering},
@@ -27,8 +28,9 @@ pub(crate) type Reservation<'a> = amfs_core::Reservation<'a, Kernel>;
 /// What a superblock carries.
 #[pin_data]
 pub(crate) struct Volume {
-    /// It comes first, so that its worker has stopped before anything else is dropped.
+    /// These come first, so that their workers have stopped before anything else is dropped.
     pub(crate) reclaim: Pin<KBox<Reclaim>>,
+    pub(crate) pins: Pin<KBox<PinWatch>>,
     /// Set if it has a cold device.
     pub(crate) tiering: Option<Pin<KBox<Tiering>>>,
     pub(crate) core: Core,
@@ -48,11 +50,13 @@ impl Volume {
     pub(crate) fn new(
         core: Core,
         reclaim: Pin<KBox<Reclaim>>,
+        pins: Pin<KBox<PinWatch>>,
         tiering: Option<Pin<KBox<Tiering>>>,
     ) -> impl PinInit<Self> {
         let acl_settings = AclSettings::new(core.has_rich_acls());
         pin_init!(Self {
             reclaim,
+            pins,
             tiering,
             core,
             acl_settings,

@@ -4,8 +4,14 @@
 //!
 //! Ranges of pages are half-open, and may end at `u64::MAX`.
 
-use crate::{bindings, folio::Folio, FileSystem, Inode, RwSem};
-use core::{marker::PhantomData, ops::Range};
+use crate::{
+    bindings,
+    folio::Folio,
+    inode::Slot,
+    lent::{Borrowed, Owner},
+    FileSystem, Inode, Pmem, RwSem,
+};
+use core::{marker::PhantomData, mem::MaybeUninit, ops::Range, ptr};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
@@ -54,13 +60,52 @@ impl<T: FileSystem> AddressSpace<T> {
         unsafe { RwSem::from_raw(&raw mut (*self.as_raw()).invalidate_lock) }
     }
 
+    fn borrowed(&self) -> &Borrowed {
+        // SAFETY: By the invariants the inode is live, and so heads a slot.
+        unsafe { &(*self.inode().as_raw().cast::<Slot<T>>()).borrowed }
+    }
+
+    /// Its page at `index`, as the owner of a page of persistent memory.
+    pub(crate) fn owner(&self, index: u64) -> Owner<'_> {
+        Owner {
+            mapping: self.as_raw(),
+            index,
+            borrowed: self.borrowed(),
+        }
+    }
+
+    /// The persistent memory of its volume.
+    pub(crate) fn pmem(&self) -> &Pmem {
+        T::pmem(self.inode().super_block().data())
+    }
+
+    /// Precedes the eviction of the inode. No page of persistent memory names it afterwards.
+    #[inline]
+    pub(crate) fn return_pages(&self) {
+        let pages = self.borrowed().pages();
+        if !pages.is_empty() {
+            let (lent, memory) = self.pmem().lent();
+            lent.disown(memory, pages, self.as_raw());
+        }
+    }
+
+    /// Whether a mapping has any of `pages` locked in memory.
+    pub fn has_locked(&self, pages: Range<u64>) -> bool {
+        let (first, last) = (pages.start as usize, (pages.end as usize).wrapping_sub(1));
+        if pages.is_empty() {
+            return false;
+        }
+        // SAFETY: The address space is live.
+        unsafe { bindings::mapping_has_vma(self.as_raw(), first, last, true, ptr::null()) }
+    }
+
     /// How many folios are cached at this instant.
     pub fn cached_pages(&self) -> usize {
         // SAFETY: The address space is live, and C reads this word without a lock too.
         unsafe { (&raw const (*self.as_raw()).nrpages).read_volatile() }
     }
 
-    /// Whether any folio is dirty at this instant.
+    /// Whether any folio is tagged as dirty at this instant.
     pub fn has_dirty(&self) -> bool {
         // SAFETY: The address space is live.
         unsafe { bindings::mapping_tagged(self.as_raw(), bindings::PAGECACHE_TAG_DIRTY) }
@@ -98,7 +143,7 @@ impl<T: FileSystem> AddressSpace<T> {
         self.tagged(pages, bindings::XA_PRESENT)
     }
 
-    /// Iterates over the dirty folios among `pages`, in order, in time proportional to their
+    /// Iterates over the folios that are tagged as dirty among `pages`, in order, in time proportional to their
     /// number.
     pub fn dirty(&self, pages: Range<u64>) -> Folios<'_, T> {
         self.tagged(pages, bindings::PAGECACHE_TAG_DIRTY)
@@ -110,8 +155,8 @@ impl<T: FileSystem> AddressSpace<T> {
             mapping: self,
             pages,
             tag,
-            batch: pin_init::zeroed(),
-            taken: 0,
+            batch: MaybeUninit::uninit(),
+            left: 0..0,
         }
     }
 
@@ -195,50 +240,44 @@ pub(crate) fn drain_new_folios() {
 ///
 /// # Invariants
 ///
-/// It owns a reference to each folio of `batch` from `taken` on, all found in `mapping`.
+/// It owns a reference to each folio of `batch` whose place is in `left`, all found in `mapping`.
 pub struct Folios<'a, T: FileSystem> {
     mapping: &'a AddressSpace<T>,
     /// What has not been searched yet.
     pages: Range<u64>,
     tag: bindings::xa_mark_t,
-    batch: bindings::folio_batch,
-    taken: usize,
+    batch: MaybeUninit<bindings::folio_batch>,
+    left: Range<usize>,
 }
 
 impl<'a, T: FileSystem> Folios<'a, T> {
+    #[inline]
     fn take_from_batch(&mut self) -> Option<Folio<'a, T>> {
-        let raw = *self
-            .batch
-            .folios
-            .get(..self.batch.nr.into())?
-            .get(self.taken)?;
-        self.taken += 1;
+        let place = self.left.next()?;
         // SAFETY: By the invariants this reference was ours, and now it is no longer counted.
-        Some(unsafe { Folio::adopt(raw, self.mapping) })
+        Some(unsafe { Folio::adopt((*self.batch.as_ptr()).folios[place], self.mapping) })
+    }
+
+    fn fill_batch(&mut self) {
+        let (mapping, batch) = (self.mapping.as_raw(), self.batch.as_mut_ptr());
+        let (mut next, last) = (self.pages.start as usize, self.pages.end as usize - 1);
+        // SAFETY: The address space is live, and the lookup reads only the count of the batch.
+        // INVARIANT: It takes a reference to each folio that it adds.
+        let count = unsafe {
+            (*batch).nr = 0;
+            bindings::filemap_get_folios_tag(mapping, &mut next, last, self.tag, batch)
+        };
+        (self.pages.start, self.left) = (next as u64, 0..count as usize);
     }
 }
 
 impl<'a, T: FileSystem> Iterator for Folios<'a, T> {
     type Item = Folio<'a, T>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        if self.taken == usize::from(self.batch.nr) && !self.pages.is_empty() {
-            let mut next = self.pages.start as usize;
-            let last = self.pages.end as usize - 1;
-            (self.batch.nr, self.taken) = (0, 0);
-            // SAFETY: The address space is live, and the batch is empty.
-            // INVARIANT: The lookup takes a reference to each folio that it adds.
-            unsafe {
-                let mapping = self.mapping.as_raw();
-                bindings::filemap_get_folios_tag(
-                    mapping,
-                    &mut next,
-                    last,
-                    self.tag,
-                    &mut self.batch,
-                )
-            };
-            self.pages.start = next as u64;
+        if self.left.is_empty() && !self.pages.is_empty() {
+            self.fill_batch();
         }
         self.take_from_batch()
     }

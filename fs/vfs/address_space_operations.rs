@@ -134,7 +134,7 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
         read_folio: Some(Self::read_folio),
         readahead: Some(Self::readahead),
         writepages: Some(Self::writepages),
-        dirty_folio: Some(bindings::filemap_dirty_folio),
+        dirty_folio: Some(Self::dirty_folio),
         invalidate_folio: Some(Self::invalidate_folio),
         release_folio: Some(Self::release_folio),
         #[cfg(CONFIG_MIGRATION)]
@@ -207,6 +207,19 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
                 O::dirty_folio_lost(AddressSpace::from_raw(mapping).inode());
             }
             bindings::generic_error_remove_folio(mapping, raw)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The folio must stay in `mapping` during the call, unless it is persistent memory that names the file.
+    unsafe extern "C" fn dirty_folio(
+        mapping: *mut bindings::address_space,
+        raw: *mut bindings::folio,
+    ) -> bool {
+        // SAFETY: By the caller's promise.
+        unsafe {
+            !bindings::folio_is_zone_device(raw) && bindings::filemap_dirty_folio(mapping, raw)
         }
     }
 

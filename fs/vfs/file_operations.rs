@@ -208,6 +208,7 @@ impl<O: FileOperations> Callbacks<O> {
         unlocked_ioctl: Some(Self::ioctl),
         compat_ioctl: bindings::compat_ptr_ioctl,
         mmap_prepare: Some(vm_operations::mmap_prepare::<O::Vm>),
+        get_unmapped_area: Some(bindings::thp_get_unmapped_area),
         setlease: Some(bindings::generic_setlease),
         lock: Some(Self::lock),
         flock: Some(Self::flock),

@@ -16,6 +16,9 @@ pub trait FileSystem: Sized + 'static {
     type InodeData: Send + Sync;
     /// What each open description of a regular file carries.
     type FileData: Send + Sync;
+
+    /// The persistent memory of a volume. It must always be the same.
+    fn pmem(volume: &Self::Volume) -> &crate::Pmem;
 }
 
 /// A slab cache for inodes.

@@ -6,12 +6,13 @@
 
 use crate::{
     address_space::AddressSpace, bindings, block_device::BlockDevice, iov_iter::Destination,
-    site::site, FileSystem, Pmem,
+    pmem_address::CACHE_LINE, site::site, FileSystem, Pmem,
 };
 use core::{
     mem::ManuallyDrop,
+    num::NonZeroU8,
     ops::{Deref, Range},
-    ptr::NonNull,
+    ptr::{self, NonNull},
 };
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*};
 
@@ -61,18 +62,35 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     }
 
     /// Which page of the file it holds.
+    #[inline]
     pub fn index(&self) -> u64 {
         // SAFETY: By the invariants the folio is live, and the reference keeps its index fixed.
         unsafe { bindings::folio_page_index(self.as_raw()) as u64 }
     }
 
     /// Whether it has been filled.
+    #[inline]
     pub fn is_uptodate(&self) -> bool {
         // SAFETY: By the invariants, the folio is live.
         unsafe { bindings::folio_test_uptodate(self.as_raw()) }
     }
 
+    /// Whether it is marked dirty. Its page table entries may be dirty without that.
+    #[inline]
+    pub fn is_dirty(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_test_dirty(self.as_raw()) }
+    }
+
+    /// The note with which the file system has [reserved](LockedFolio::set_reserved) space for it.
+    #[inline]
+    pub fn reservation(&self) -> Option<NonZeroU8> {
+        // SAFETY: By the invariants, the folio is live.
+        NonZeroU8::new(unsafe { bindings::folio_peek_private(self.as_raw()) }.addr() as u8)
+    }
+
     /// Whether a device may write to it at any time, whatever the page tables say.
+    #[inline]
     pub fn maybe_dma_pinned(&self) -> bool {
         // SAFETY: By the invariants, the folio is live.
         unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
@@ -97,11 +115,29 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     }
 
     /// Waits for the folio's lock. Returns `None` if the folio has left the cache meanwhile.
+    #[inline]
     pub fn lock(self) -> Option<LockedFolio<'a, T>> {
+        // SAFETY: By the invariants the folio is live, and the lock is then ours.
+        unsafe {
+            bindings::folio_lock(self.as_raw());
+            self.locked()
+        }
+    }
+
+    /// As [`lock`](Self::lock), and also returns `None` rather than wait.
+    pub fn try_lock(self) -> Option<LockedFolio<'a, T>> {
+        // SAFETY: As in `lock`.
+        unsafe { bindings::folio_trylock(self.as_raw()).then(|| self.locked())? }
+    }
+
+    /// # Safety
+    ///
+    /// The caller must give up the folio's lock.
+    #[inline]
+    unsafe fn locked(self) -> Option<LockedFolio<'a, T>> {
         let raw = self.as_raw();
         // SAFETY: By the invariants the folio is live, and under its lock its mapping is stable.
         unsafe {
-            bindings::folio_lock(raw);
             if bindings::folio_file_mapping(raw) == self.mapping.as_raw() {
                 return Some(LockedFolio::adopt(self));
             }
@@ -111,6 +147,7 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     }
 
     /// The address of `len` bytes at `start`, which may be read and written.
+    #[inline]
     fn span(&self, start: usize, len: usize) -> Result<*mut u8> {
         if start > PAGE_SIZE || len > PAGE_SIZE - start {
             return Err(EINVAL);
@@ -124,6 +161,7 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     }
 
     /// As [`Self::span`], and the bytes are initialised.
+    #[inline]
     fn content(&self, start: usize, len: usize) -> Result<*const u8> {
         if !self.is_uptodate() {
             return Err(EIO);
@@ -137,6 +175,15 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         // SAFETY: `content` vouches for the source, which no slice can overlap.
         unsafe { bindings::memcpy(buffer.as_mut_ptr().cast(), source.cast(), buffer.len()) };
         Ok(())
+    }
+
+    /// How many cache lines from byte `start` on come before the first that differs from its counterpart
+    /// at `offset` in persistent memory.
+    #[inline]
+    pub fn equal_lines(&self, start: usize, pmem: &Pmem, offset: u64) -> Result<usize> {
+        let len = PAGE_SIZE.saturating_sub(start);
+        // SAFETY: `content` vouches for the lines.
+        unsafe { pmem.equal_lines_raw(offset, self.content(start, len)?, len / CACHE_LINE) }
     }
 
     /// Copies `bytes` to `destination`, and returns how many it took.
@@ -164,6 +211,7 @@ impl<T: FileSystem> Clone for Folio<'_, T> {
 }
 
 impl<T: FileSystem> Drop for Folio<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: By the invariants, the reference is ours.
         unsafe { bindings::folio_put(self.as_raw()) }
@@ -239,42 +287,59 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
     }
 
     /// Queues a filled folio, and its inode, for writeback.
+    #[inline]
     pub fn mark_dirty(&self) {
         // SAFETY: By the invariants, the folio stays in its address space.
         unsafe { bindings::folio_mark_dirty(self.as_raw()) };
     }
 
-    /// Write-protects a dirty folio and marks it clean. Returns `None` if it was already clean.
-    pub fn start_writeback(&self) -> Option<WritebackFolio<'a, T>> {
-        // SAFETY: By the invariants the folio is locked, so nobody else starts writeback after
-        // the wait.
+    /// Write-protects it and marks it clean, but leaves it tagged as dirty.
+    #[inline]
+    pub fn clean(&self) {
+        // SAFETY: By the invariants, the folio is locked.
         unsafe {
-            bindings::folio_wait_writeback(self.as_raw());
-            if !bindings::folio_clear_dirty_for_io(self.as_raw()) {
-                return None;
+            // Cleaning a clean folio that is writable would dirty it first, which costs more.
+            if !self.is_dirty() {
+                bindings::folio_mkclean(self.as_raw());
             }
-            bindings::__folio_start_writeback(self.as_raw(), false);
+            if self.is_dirty() {
+                bindings::folio_clear_dirty_for_io(self.as_raw());
+            }
         }
-        Some(WritebackFolio(self.0.clone()))
     }
 
-    /// Whether the file system has [reserved](Self::set_reserved) space for it.
-    pub fn is_reserved(&self) -> bool {
-        // SAFETY: The folio is live.
-        unsafe { bindings::folio_test_private(self.as_raw()) }
+    /// Follows [`clean`](Self::clean): removes the tag, unless the folio is dirty again. If the copy
+    /// `is_writeback`, it counts towards the pace at which the kernel lets tasks dirty folios.
+    #[inline]
+    pub fn untag(self, is_writeback: bool) {
+        // SAFETY: By the invariants the folio is locked, and none stays under writeback when unlocked.
+        unsafe {
+            if is_writeback {
+                bindings::__folio_start_writeback(self.as_raw(), false);
+                bindings::folio_end_writeback(self.as_raw());
+            } else {
+                bindings::folio_clear_dirty_tags(self.as_raw());
+            }
+        }
     }
 
-    /// Marks it as backed by a reservation. Only truncation or a memory failure then removes it
-    /// from the cache.
-    pub fn set_reserved(&self) {
-        if !self.is_reserved() {
-            // Page migration preserves `PG_private` only if the private pointer is not null.
-            // SAFETY: The folio is locked, and the pointer is never followed.
-            unsafe { bindings::folio_attach_private(self.as_raw(), NonNull::dangling().as_ptr()) }
+    /// Marks it as backed by a reservation, with a `note` for the file system. Only truncation or a memory
+    /// failure then removes it from the cache.
+    #[inline]
+    pub fn set_reserved(&self, note: NonZeroU8) {
+        // Page migration preserves `PG_private` only if the private pointer is not null.
+        let data = ptr::without_provenance_mut(note.get().into());
+        // SAFETY: The folio is locked, and the pointer is never followed.
+        unsafe {
+            match self.reservation() {
+                Some(_) => bindings::folio_change_private(self.as_raw(), data),
+                None => bindings::folio_attach_private(self.as_raw(), data),
+            }
         }
     }
 
     /// Removes the mark, and tells whether it was there.
+    #[inline]
     pub fn clear_reserved(&self) -> bool {
         // SAFETY: The folio is locked.
         !unsafe { bindings::folio_detach_private(self.as_raw()) }.is_null()
@@ -290,39 +355,9 @@ impl<'a, T: FileSystem> Deref for LockedFolio<'a, T> {
 }
 
 impl<T: FileSystem> Drop for LockedFolio<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: By the invariants, the lock is ours.
         unsafe { bindings::folio_unlock(self.as_raw()) }
-    }
-}
-
-/// A folio under writeback: it is marked clean, but its content is not yet durable. Until this is
-/// dropped, reclaim skips the folio, and truncation waits for it while holding its lock.
-///
-/// # Invariants
-///
-/// It owns the writeback flag of the folio, which therefore stays in its address space.
-pub struct WritebackFolio<'a, T: FileSystem>(Folio<'a, T>);
-
-impl<T: FileSystem> WritebackFolio<'_, T> {
-    /// Ends writeback and leaves the folio dirty.
-    pub fn redirty(self) {
-        // SAFETY: By the invariants, the folio stays in its address space.
-        unsafe { bindings::folio_mark_dirty(self.as_raw()) };
-    }
-}
-
-impl<'a, T: FileSystem> Deref for WritebackFolio<'a, T> {
-    type Target = Folio<'a, T>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<T: FileSystem> Drop for WritebackFolio<'_, T> {
-    fn drop(&mut self) {
-        // SAFETY: By the invariants, the flag is ours.
-        unsafe { bindings::folio_end_writeback(self.as_raw()) }
     }
 }

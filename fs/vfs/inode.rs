@@ -34,6 +34,7 @@ pub(crate) struct Slot<T: FileSystem> {
     /// Backs `i_link`.
     pub(crate) target: Option<Target>,
     pub(crate) deferral: Deferral,
+    pub(crate) borrowed: crate::lent::Borrowed,
 }
 
 /// The attributes that `chmod`, `chown` and `utimensat` change.

@@ -24,6 +24,28 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: By the invariants, the superblock is live. The filter reads a counter and two flags.
         unsafe { for_each(self.as_raw(), bindings::inode_is_written_or_dirty, visit) }
     }
+
+    /// Calls `visit` on each file that is mapped by a process which is taking a long-term pin.
+    pub fn for_each_being_pinned(&self, mut visit: impl FnMut(&Inode<T>)) {
+        let mut found = [ptr::null(); 16];
+        // SAFETY: The array has that much room. The pointers are only compared.
+        let count = unsafe { bindings::find_pinning_mms(found.as_mut_ptr(), found.len()) };
+        let visit = |inode: *mut bindings::inode| {
+            // SAFETY: An inode of this volume that is mapped is filled.
+            let inode = unsafe { Inode::<T>::from_raw(inode) };
+            // SAFETY: The address space is live.
+            let is_mapped_in = |&mm: &*const _| unsafe {
+                bindings::mapping_has_vma(inode.mapping().as_raw(), 0, usize::MAX, false, mm)
+            };
+            if found.iter().take(count).any(is_mapped_in) {
+                visit(inode);
+            }
+        };
+        if count > 0 {
+            // SAFETY: By the invariants, the superblock is live. The filter reads one pointer.
+            unsafe { for_each(self.as_raw(), bindings::is_mapped_file, visit) }
+        }
+    }
 }
 
 /// Calls `visit` on each inode for which `wanted` is true, with a reference held and no lock.

@@ -1,47 +1,243 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Remembers the parts of a device whose pages may have references.
+//! The page structures of persistent memory that mappings refer to.
 //!
-//! Only a mapping gives out such references, and most files are never mapped. Freeing their blocks then
-//! need not read a page structure for each.
+//! A page that is mapped names its file, so that a futex in it is found. An aligned chunk of 2 MiB can
+//! become one *huge* folio, which only huge page table entries map. Its pages become small again when it
+//! has no reference, and one of them is to be mapped alone or freed.
+//!
+//! Most files are never mapped. So this remembers the chunks from which pages have been lent, and
+//! freeing a block of any other reads no page structure.
 
 use crate::{bindings, memory::Memory, task};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use kernel::prelude::*;
+use core::{
+    ops::Range,
+    ptr,
+    sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+};
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{Mutex, MutexGuard},
+};
 
-/// One flag stands for so many pages.
-const CHUNK_PAGES: usize = 512;
+/// How many pages a huge folio has.
+pub const CHUNK_PAGES: usize = 1 << bindings::PMD_ORDER;
 
-/// A flag for each chunk of the device. It is set before a page of the chunk is mapped, and cleared
-/// when the whole chunk is freed.
-///
-/// Whoever frees a block has waited for a lock under which it was mapped, and so sees the flag.
-pub(crate) struct Lent(KVVec<AtomicBool>);
+/// The chunks share so many locks.
+const LOCKS: usize = 32;
+
+/// The page of a file that a page of the device holds.
+#[derive(Clone, Copy)]
+pub(crate) struct Owner<'a> {
+    pub(crate) mapping: *mut bindings::address_space,
+    pub(crate) index: u64,
+    pub(crate) borrowed: &'a Borrowed,
+}
+
+/// A range that holds every page of the device that may name one file.
+pub(crate) struct Borrowed {
+    start: AtomicUsize,
+    end: AtomicUsize,
+}
+
+impl Borrowed {
+    pub(crate) const fn none() -> Self {
+        Self {
+            start: AtomicUsize::new(usize::MAX),
+            end: AtomicUsize::new(0),
+        }
+    }
+
+    fn add(&self, pages: Range<usize>) {
+        self.start.fetch_min(pages.start, Relaxed);
+        self.end.fetch_max(pages.end, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn pages(&self) -> Range<usize> {
+        self.start.load(Relaxed)..self.end.load(Relaxed)
+    }
+}
+
+/// The bit that stands for a file among the borrowers of a chunk. Many files share each.
+fn bit_of(mapping: *mut bindings::address_space) -> u64 {
+    const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+    1 << ((mapping.addr() as u64).wrapping_mul(GOLDEN_RATIO) >> 58)
+}
+
+/// What a device has lent.
+pub(crate) struct Lent {
+    /// For each chunk of the device, the [bits](bit_of) of the files that may have mapped any of it.
+    /// Whoever frees a block has waited for a lock under which it was mapped, and so sees them.
+    borrowers: KVVec<AtomicU64>,
+    /// Held to take the first reference to a page, and to look at or change the size of its folio.
+    /// Nothing allocates under them.
+    locks: KVec<Pin<KBox<Mutex<()>>>>,
+}
+
+/// Consecutive frames within one chunk, both of the device and of physical memory.
+struct Part<'a> {
+    page: usize,
+    pfn: usize,
+    len: usize,
+    borrowers: &'a AtomicU64,
+    lock: &'a Mutex<()>,
+}
+
+impl<'a> Part<'a> {
+    fn lock(&self) -> MutexGuard<'a, ()> {
+        self.lock.lock()
+    }
+
+    fn is_lent(&self) -> bool {
+        self.borrowers.load(Relaxed) != 0
+    }
+
+    fn lend_to(&self, owner: Owner<'_>) {
+        self.borrowers.fetch_or(bit_of(owner.mapping), Relaxed);
+        owner.borrowed.add(self.page..self.page + self.len);
+    }
+
+    /// Makes the pages small, and returns how many come before the first that has a reference. If all of
+    /// a chunk is idle, it forgets its files. Nobody may be about to map any of the pages.
+    fn withdraw(&self) -> usize {
+        let _locked = self.lock();
+        // SAFETY: The frames are those of a part, and its lock is held.
+        unsafe {
+            let was_huge = bindings::dax_is_large(self.pfn);
+            let idle = match bindings::dax_make_small(self.pfn) {
+                false => 0,
+                true if was_huge => self.len,
+                true => bindings::dax_take_back(self.pfn, self.len),
+            };
+            if idle == CHUNK_PAGES {
+                if !was_huge {
+                    bindings::dax_disown(self.pfn, self.len, ptr::null_mut());
+                }
+                self.borrowers.store(0, Relaxed);
+            }
+            idle
+        }
+    }
+
+    /// Leaves the pages to those who still use them.
+    fn let_go(&self) {
+        let _locked = self.lock();
+        // SAFETY: The frames are those of a part, and its lock is held.
+        unsafe {
+            if !bindings::dax_is_large(self.pfn) {
+                bindings::dax_let_go(self.pfn, self.len);
+            }
+        }
+    }
+
+    /// Makes the pages that name `mapping`, or all if that is null, name no file.
+    fn disown(&self, mapping: *mut bindings::address_space) {
+        let _locked = self.lock();
+        // SAFETY: The frames are those of a part, and its lock is held.
+        unsafe { bindings::dax_disown(self.pfn, self.len, mapping) }
+    }
+}
 
 impl Lent {
     /// Finds the references that have outlasted an earlier mount.
     pub(crate) fn survey(memory: &Memory) -> Result<Self> {
-        let pages = memory.pages();
-        let mut flags = KVVec::with_capacity(pages.div_ceil(CHUNK_PAGES), GFP_KERNEL)?;
-        for first in (0..pages).step_by(CHUNK_PAGES) {
-            let count = CHUNK_PAGES.min(pages - first);
-            let is_lent = count_unreferenced(memory, first, count) < count;
-            flags.push_within_capacity(AtomicBool::new(is_lent))?;
+        let chunks = memory.pages().div_ceil(CHUNK_PAGES);
+        let mut this = Self {
+            borrowers: KVVec::with_capacity(chunks, GFP_KERNEL)?,
+            locks: KVec::with_capacity(LOCKS, GFP_KERNEL)?,
+        };
+        for _ in 0..chunks {
+            this.borrowers.push_within_capacity(AtomicU64::new(0))?;
+        }
+        for _ in 0..LOCKS {
+            let lock = KBox::pin_init(new_mutex!((), "amfs_lent"), GFP_KERNEL)?;
+            this.locks.push_within_capacity(lock)?;
+        }
+        for part in this.parts(memory, 0..memory.pages()) {
+            // SAFETY: The frames are those of a part, and nobody else has the device yet.
+            let is_idle = unsafe {
+                bindings::dax_make_small(part.pfn)
+                    && bindings::dax_take_back(part.pfn, part.len) == part.len
+            };
+            part.borrowers.fetch_or(u64::from(!is_idle), Relaxed);
             task::cond_resched();
         }
-        Ok(Self(flags))
+        Ok(this)
     }
 
-    /// Precedes the mapping of `page`.
+    /// The first part of `pages`, unless they are empty or outside the device.
     #[inline]
-    pub(crate) fn note(&self, page: usize) {
-        // Most calls change nothing, and must not take the cache line from other CPUs.
-        if let Some(flag) = self
-            .0
-            .get(page / CHUNK_PAGES)
-            .filter(|flag| !flag.load(Relaxed))
-        {
-            flag.store(true, Relaxed);
+    fn part(&self, memory: &Memory, pages: Range<usize>) -> Option<Part<'_>> {
+        let frames = memory.frames_from(pages.start)?;
+        let left_in_chunk =
+            CHUNK_PAGES - (pages.start % CHUNK_PAGES).max(frames.start % CHUNK_PAGES);
+        Some(Part {
+            page: pages.start,
+            pfn: frames.start,
+            len: Some(pages.len().min(frames.len()).min(left_in_chunk)).filter(|&len| len > 0)?,
+            borrowers: self.borrowers.get(pages.start / CHUNK_PAGES)?,
+            lock: self.locks.get(frames.start / CHUNK_PAGES % LOCKS)?,
+        })
+    }
+
+    fn parts<'a>(
+        &'a self,
+        memory: &'a Memory,
+        mut pages: Range<usize>,
+    ) -> impl Iterator<Item = Part<'a>> {
+        core::iter::from_fn(move || {
+            (self.part(memory, pages.clone())).inspect(|part| pages.start += part.len)
+        })
+    }
+
+    /// Fills the start of `pages` with references to the pages from `first` on, and returns that. It
+    /// fails with `EBUSY` if they belong to a huge folio that is in use.
+    pub(crate) fn get_pages<'p>(
+        &self,
+        memory: &Memory,
+        first: usize,
+        owner: Owner<'_>,
+        pages: &'p mut [*mut bindings::page],
+    ) -> Result<&'p mut [*mut bindings::page]> {
+        let part = self
+            .part(memory, first..first.saturating_add(pages.len()))
+            .ok_or(EUCLEAN)?;
+        let (_locked, pages) = (part.lock(), &mut pages[..part.len]);
+        // SAFETY: The frames are those of a part, and its lock is held. The pages stop naming the file
+        // before it is freed, since they are counted among what it has borrowed.
+        unsafe {
+            if !bindings::dax_make_small(part.pfn) {
+                return Err(EBUSY);
+            }
+            part.lend_to(owner);
+            let index = owner.index as usize;
+            bindings::dax_get_pages(part.pfn, part.len, owner.mapping, index, pages.as_mut_ptr());
+        }
+        Ok(pages)
+    }
+
+    /// A reference to the chunk at `first` as one folio, unless it is not aligned or its pages are in
+    /// use one by one.
+    pub(crate) fn get_huge_folio(
+        &self,
+        memory: &Memory,
+        first: usize,
+        owner: Owner<'_>,
+    ) -> Option<*mut bindings::folio> {
+        let part = self.part(memory, first..first.saturating_add(CHUNK_PAGES));
+        let part = part.filter(|part| part.len == CHUNK_PAGES)?;
+        let _locked = part.lock();
+        // SAFETY: As in `get_pages`.
+        unsafe {
+            let is_in_the_way = part.is_lent()
+                && !bindings::dax_is_large(part.pfn)
+                && bindings::dax_take_back(part.pfn, part.len) < part.len;
+            (!is_in_the_way).then(|| {
+                part.lend_to(owner);
+                bindings::dax_get_huge_folio(part.pfn, owner.mapping, owner.index as usize)
+            })
         }
     }
 
@@ -49,49 +245,45 @@ impl Lent {
     /// Nobody may be about to map any of them.
     #[inline(always)]
     pub(crate) fn unreferenced(&self, memory: &Memory, first: usize, count: usize) -> usize {
-        let is_lent = |flag: &AtomicBool| flag.load(Relaxed);
-        match self
-            .0
-            .get(first / CHUNK_PAGES..(first + count).div_ceil(CHUNK_PAGES))
-        {
-            Some(flags) if !flags.iter().any(is_lent) => count,
-            Some([_]) if count < CHUNK_PAGES => count_unreferenced(memory, first, count),
-            _ => self.search(memory, first, count),
+        let is_lent = |borrowers: &AtomicU64| borrowers.load(Relaxed) != 0;
+        match (self.borrowers).get(first / CHUNK_PAGES..(first + count).div_ceil(CHUNK_PAGES)) {
+            Some(chunks) if !chunks.iter().any(is_lent) => count,
+            _ => self.withdraw(memory, first..first + count),
         }
     }
 
     #[inline(never)]
-    fn search(&self, memory: &Memory, first: usize, count: usize) -> usize {
-        let mut done = 0;
-        while done < count {
-            let (page, flag) = (first + done, self.0.get((first + done) / CHUNK_PAGES));
-            let len = (count - done).min(CHUNK_PAGES - page % CHUNK_PAGES);
-            if flag.is_none_or(|flag| flag.load(Relaxed)) {
-                let unreferenced = count_unreferenced(memory, page, len);
-                if unreferenced < len {
-                    return done + unreferenced;
-                }
-                if let Some(flag) = flag.filter(|_| len == CHUNK_PAGES) {
-                    flag.store(false, Relaxed);
-                }
+    fn withdraw(&self, memory: &Memory, pages: Range<usize>) -> usize {
+        for part in self.parts(memory, pages.clone()).filter(Part::is_lent) {
+            let idle = part.withdraw();
+            if idle < part.len {
+                return part.page + idle - pages.start;
             }
-            done += len;
         }
-        count
+        pages.len()
     }
-}
 
-#[inline]
-fn count_unreferenced(memory: &Memory, first: usize, count: usize) -> usize {
-    let mut done = 0;
-    while let Some(frames) = memory.frames_from(first + done).filter(|_| done < count) {
-        let len = frames.len().min(count - done);
-        // SAFETY: Every frame of the memory has a page structure.
-        let unreferenced = unsafe { bindings::count_unreferenced_pages(frames.start, len) };
-        if unreferenced < len {
-            return done + unreferenced;
+    /// Makes none of `pages` name the file of `mapping`. Huge folios stay, for its next mapping.
+    pub(crate) fn disown(
+        &self,
+        memory: &Memory,
+        pages: Range<usize>,
+        mapping: *mut bindings::address_space,
+    ) {
+        let has_file = |part: &Part<'_>| part.borrowers.load(Relaxed) & bit_of(mapping) != 0;
+        for part in self.parts(memory, pages).filter(has_file) {
+            part.disown(mapping);
+            task::cond_resched();
         }
-        done += len;
     }
-    count
+
+    /// Leaves the pages as the next file system on the device expects them, unless they are pinned.
+    pub(crate) fn withdraw_all(&self, memory: &Memory) {
+        for part in self.parts(memory, 0..memory.pages()).filter(Part::is_lent) {
+            if part.withdraw() < part.len {
+                part.let_go();
+            }
+            task::cond_resched();
+        }
+    }
 }

@@ -37,6 +37,7 @@ mod memory;
 pub mod module;
 pub mod names;
 pub mod new_inode;
+pub mod page_table;
 pub mod percpu;
 pub mod permission;
 pub mod pmem;
@@ -63,6 +64,7 @@ pub mod xattr;
 
 pub use file_system::FileSystem;
 pub use inode::Inode;
+pub use lent::CHUNK_PAGES;
 pub use pmem::Pmem;
 pub use rwsem::RwSem;
 pub use super_block::SuperBlock;

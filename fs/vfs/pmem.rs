@@ -289,9 +289,24 @@ impl Pmem {
     /// counterpart at `other`.
     #[inline(always)]
     pub fn equal_lines(&self, offset: u64, other: u64, count: usize) -> Result<usize> {
-        let (ours, theirs) = (self.lines(offset, count)?, self.lines(other, count)?);
-        // SAFETY: `lines` vouches for both.
-        unsafe { ours.equal_lines(theirs.as_ptr(), count) }.ok_or(EIO)
+        // SAFETY: `lines` vouches for the others.
+        unsafe { self.equal_lines_raw(offset, self.lines(other, count)?.as_ptr().cast(), count) }
+    }
+
+    /// As [`equal_lines`](Self::equal_lines), for counterparts in DRAM.
+    ///
+    /// # Safety
+    ///
+    /// `other` must be valid for reading the lines.
+    #[inline(always)]
+    pub(crate) unsafe fn equal_lines_raw(
+        &self,
+        offset: u64,
+        other: *const u8,
+        count: usize,
+    ) -> Result<usize> {
+        // SAFETY: `lines` vouches for ours, and the caller for the others.
+        unsafe { self.lines(offset, count)?.equal_lines(other.cast(), count) }.ok_or(EIO)
     }
 
     /// Stores `bytes` through the cache. If they are whole aligned words, each is stored in one
@@ -438,12 +453,9 @@ impl Pmem {
         Ok(copied)
     }
 
-    /// The page structure of the page that holds `offset`, for a caller that will take references to it.
-    pub(crate) fn page(&self, offset: u64) -> Result<*mut bindings::page> {
-        let pfn = self.memory.frame(offset)?;
-        self.lent.note(offset as usize / PAGE_SIZE);
-        // SAFETY: Every frame of the memory has a page structure.
-        Ok(unsafe { bindings::pfn_to_page(pfn) })
+    /// What mappings have of the device, and the memory that it is in.
+    pub(crate) fn lent(&self) -> (&Lent, &Memory) {
+        (&self.lent, &self.memory)
     }
 
     /// How many of `pages` pages from `offset` on come before the first that a page table, a pipe or
@@ -454,6 +466,12 @@ impl Pmem {
     #[inline(always)]
     pub fn unpinned_pages(&self, offset: u64, pages: usize) -> usize {
         (self.lent).unreferenced(&self.memory, offset as usize / PAGE_SIZE, pages)
+    }
+}
+
+impl Drop for Pmem {
+    fn drop(&mut self) {
+        self.lent.withdraw_all(&self.memory);
     }
 }
 

@@ -3,8 +3,8 @@
 //! What the VFS asks of a mounted volume: `struct super_operations`.
 
 use crate::{
-    bindings, file_system::Registration, inode::Slot, super_block::Mounted, FileSystem, Inode,
-    SuperBlock,
+    bindings, file_system::Registration, inode::Slot, lent::Borrowed, super_block::Mounted,
+    FileSystem, Inode, SuperBlock,
 };
 use core::{marker::PhantomData, ptr};
 use kernel::{error::from_result, prelude::*, seq_file::SeqFile, types::ForeignOwnable};
@@ -91,6 +91,7 @@ impl<T: Operations> Callbacks<T> {
                 (&raw mut (*slot).filled).write(false);
                 (&raw mut (*slot).target).write(None);
                 (&raw mut (*slot).deferral).write(Default::default());
+                (&raw mut (*slot).borrowed).write(Borrowed::none());
             }
         }
         slot.cast()
@@ -115,7 +116,9 @@ impl<T: Operations> Callbacks<T> {
         unsafe {
             bindings::truncate_inode_pages_final(&raw mut (*inode).i_data);
             if (*inode.cast::<Slot<T>>()).filled {
-                T::evict(Inode::from_raw(inode));
+                let inode = Inode::<T>::from_raw(inode);
+                inode.mapping().return_pages();
+                T::evict(inode);
             }
             bindings::clear_inode(inode);
         }

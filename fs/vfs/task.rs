@@ -164,3 +164,9 @@ pub fn is_administrator() -> bool {
     // SAFETY: The capability is valid, and the call concerns only the current task.
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
+
+/// Whether the current task is taking a long-term pin, which persistent memory cannot have.
+pub fn is_pinning() -> bool {
+    // SAFETY: This only reads a flag of the current task.
+    unsafe { bindings::current_is_pinning() }
+}

@@ -7,12 +7,16 @@ use crate::{
     file::File,
     folio::{Folio, LockedFolio},
     vma::{self, Vma},
-    FileSystem,
+    FileSystem, CHUNK_PAGES,
 };
-use core::{marker::PhantomData, ops::Range};
+use core::{
+    marker::PhantomData,
+    ops::{Deref, Range},
+};
 use kernel::{
     error::from_result,
     mm::virt::{flags, VmaRef},
+    page::PAGE_SIZE,
     prelude::*,
     types::Opaque,
 };
@@ -37,7 +41,8 @@ pub trait VmOperations: 'static {
     fn mapped(vma: &Vma<Self::FileSystem>);
 
     /// A child is about to inherit the page-table entries of a shared mapping of `pages`, with their
-    /// permission to write. The parent cannot fault on that mapping until the child has them.
+    /// permission to write. The parent cannot fault on that mapping until the child has them. This
+    /// is rare, since most mappings are inherited empty.
     fn forking(file: &File<Self::FileSystem>, pages: Range<u64>);
 
     /// Serves an access to a page that has no entry.
@@ -45,6 +50,10 @@ pub trait VmOperations: 'static {
     /// A private mapping may be given persistent memory even for a store. The store then faults
     /// again, and the kernel copies the page.
     fn fault(fault: &Fault<Self::FileSystem>) -> FaultResult<'_, Self::FileSystem>;
+
+    /// Serves a load from a chunk of 2 MiB that has no entry, and that the mapping
+    /// [fits](Vma::fits_chunk). It returns false to leave that to [`fault`](Self::fault).
+    fn huge_fault(fault: &HugeFault<Self::FileSystem>) -> Result<bool>;
 
     /// Prepares for a store to `folio` through a shared mapping, and returns it locked.
     fn page_mkwrite<'a>(
@@ -90,9 +99,7 @@ impl<T: FileSystem> Fault<T> {
 
     /// Whether the access is a store that will reach the file.
     pub fn is_shared_write(&self) -> bool {
-        // SAFETY: By the invariants, the fault is live.
-        let flags = unsafe { (*self.0.get()).flags };
-        flags & bindings::fault_flag_FAULT_FLAG_WRITE != 0 && self.vma().is_shared()
+        self.has_flag(bindings::fault_flag_FAULT_FLAG_WRITE) && self.vma().is_shared()
     }
 
     /// Makes sure that mapping `folio` shows the right page, and no stale memory.
@@ -106,32 +113,14 @@ impl<T: FileSystem> Fault<T> {
         Ok(())
     }
 
-    /// Dirties `folio` and maps it writable, for a [shared write](Self::is_shared_write).
-    ///
-    /// The caller has unmapped the page of persistent memory that it replaces, and keeps it from
-    /// being mapped again.
-    pub fn map_writable(&self, folio: &LockedFolio<'_, T>) -> Result {
-        self.check(folio)?;
-        if !self.is_shared_write() {
-            return Err(EINVAL);
-        }
-        folio.mark_dirty();
-        let insert = || {
-            let page = folio.as_raw().cast();
-            // SAFETY: The folio is the filled and locked page that was accessed, and the mapping
-            // may write to it. A folio starts with its first page.
-            match unsafe { bindings::vmf_insert_page_mkwrite(self.0.get(), page, true) } {
-                bindings::vm_fault_reason_VM_FAULT_NOPAGE => Ok(()),
-                bindings::vm_fault_reason_VM_FAULT_OOM => Err(ENOMEM),
-                _ => Err(EFAULT),
-            }
-        };
-        match insert() {
-            // The kernel also reports `VM_FAULT_OOM` if `MADV_DONTNEED` has freed the page table
-            // meanwhile, so try once more.
-            Err(ENOMEM) => insert(),
-            outcome => outcome,
-        }
+    /// Whether an instruction of the process has made the access, rather than the kernel for it.
+    pub fn is_by_user(&self) -> bool {
+        self.has_flag(bindings::fault_flag_FAULT_FLAG_USER)
+    }
+
+    fn has_flag(&self, flag: bindings::fault_flag) -> bool {
+        // SAFETY: By the invariants, the fault is live.
+        unsafe { (*self.0.get()).flags & flag != 0 }
     }
 
     /// Turns a handler's result into the kernel's. `hand_over` passes on a folio's lock.
@@ -150,6 +139,46 @@ impl<T: FileSystem> Fault<T> {
         });
         // SAFETY: This only translates a number.
         outcome.unwrap_or_else(|error| unsafe { bindings::vmf_error(error.to_errno()) })
+    }
+}
+
+/// A [`Fault`] that one huge entry may serve.
+///
+/// # Invariants
+///
+/// It is a load, its `pmd` is set, and its mapping fits the chunk.
+#[repr(transparent)]
+pub struct HugeFault<T: FileSystem>(Fault<T>);
+
+impl<T: FileSystem> Deref for HugeFault<T> {
+    type Target = Fault<T>;
+
+    fn deref(&self) -> &Fault<T> {
+        &self.0
+    }
+}
+
+impl<T: FileSystem> HugeFault<T> {
+    /// The pages of the chunk.
+    pub fn pages(&self) -> Range<u64> {
+        let first = self.index() & !(CHUNK_PAGES as u64 - 1);
+        first..first + CHUNK_PAGES as u64
+    }
+
+    /// Maps them, read-only, to persistent memory from `offset` on. Returns false if that is not aligned,
+    /// or if any of it is mapped by small entries.
+    ///
+    /// The caller holds a lock against whatever frees those blocks, caches those pages, or gives them
+    /// small entries.
+    pub fn map_pmem(&self, offset: u64) -> bool {
+        let mapping = self.vma().file().inode().mapping();
+        let ((lent, memory), owner) = (mapping.pmem().lent(), mapping.owner(self.pages().start));
+        let folio = lent.get_huge_folio(memory, offset as usize / PAGE_SIZE, owner);
+        // SAFETY: By the invariants, and the reference is handed over.
+        folio.is_some_and(|folio| unsafe {
+            bindings::vmf_insert_huge_folio(self.0 .0.get(), folio)
+                == bindings::vm_fault_reason_VM_FAULT_NOPAGE
+        })
     }
 }
 
@@ -173,7 +202,7 @@ pub(crate) unsafe extern "C" fn mmap_prepare<O: VmOperations>(
                 File::from_raw((*request).file),
                 bindings::vma_desc_is_shared(request),
             )?;
-            bindings::vma_desc_set_mixedmap(request);
+            bindings::vma_desc_set_hugepage(request);
             (*request).vm_ops = &Callbacks::<O>::TABLE;
         }
         Ok(0)
@@ -189,6 +218,7 @@ impl<O: VmOperations> Callbacks<O> {
         open: Some(Self::open),
         mapped: Some(Self::mapped),
         fault: Some(Self::fault),
+        huge_fault: Some(Self::huge_fault),
         // Without this, every fault gives up the lock of its mapping and retries under `mmap_lock`.
         map_pages: Some(bindings::filemap_map_pages),
         page_mkwrite: Some(Self::page_mkwrite),
@@ -203,7 +233,9 @@ impl<O: VmOperations> Callbacks<O> {
         // SAFETY: The caller lends the new mapping. It is a copy of one of ours, which holds the file.
         let (vma, file) = unsafe { (VmaRef::from_raw(raw), File::from_raw((*raw).vm_file)) };
         // SAFETY: The mapping is live.
-        if vma.flags() & flags::SHARED != 0 && unsafe { bindings::vma_is_being_forked(raw) } {
+        let inherits =
+            unsafe { bindings::vma_is_being_forked(raw) && bindings::vma_is_copied_on_fork(raw) };
+        if vma.flags() & flags::SHARED != 0 && inherits {
             O::forking(file, vma::pages_of(vma));
         }
     }
@@ -259,6 +291,29 @@ impl<O: VmOperations> Callbacks<O> {
             // SAFETY: The fault is ours to answer. A folio starts with its first page.
             unsafe { (*raw).page = folio.into_raw().cast() };
         })
+    }
+
+    /// # Safety
+    ///
+    /// See [`Callbacks`].
+    unsafe extern "C" fn huge_fault(
+        raw: *mut bindings::vm_fault,
+        order: c_uint,
+    ) -> bindings::vm_fault_t {
+        // SAFETY: By the caller's promise. The invariants of the wrapper are checked before it is handed on.
+        let fault = unsafe { &*raw.cast::<HugeFault<O::FileSystem>>() };
+        // For a store, the kernel removes any huge entry and goes on to `fault`.
+        let is_load = !fault.has_flag(
+            bindings::fault_flag_FAULT_FLAG_WRITE | bindings::fault_flag_FAULT_FLAG_UNSHARE,
+        );
+        let fits =
+            order == bindings::PMD_ORDER && is_load && fault.vma().fits_chunk(fault.pages().start);
+        // `fault` meets any error again, and reports it.
+        if fits && O::huge_fault(fault) == Ok(true) {
+            bindings::vm_fault_reason_VM_FAULT_NOPAGE
+        } else {
+            bindings::vm_fault_reason_VM_FAULT_FALLBACK
+        }
     }
 
     /// # Safety

@@ -2,7 +2,7 @@
 
 //! One mapping of a file: `struct vm_area_struct`.
 
-use crate::{bindings, file::File, FileSystem, Pmem};
+use crate::{address_space::drain_new_folios, bindings, file::File, FileSystem, CHUNK_PAGES};
 use core::{marker::PhantomData, ops::Range, ptr};
 use kernel::{
     error::to_result,
@@ -26,8 +26,7 @@ pub(crate) fn pages_of(vma: &VmaRef) -> Range<u64> {
 /// # Invariants
 ///
 /// It is locked against changes, is linked into the address space of its file, and came from
-/// `mmap_prepare`. So it is `VM_MIXEDMAP`, its file is a
-/// [`File<T>`], and its `vm_page_prot` does not allow writing.
+/// `mmap_prepare`. So its file is a [`File<T>`], and its `vm_page_prot` does not allow writing.
 #[repr(transparent)]
 pub struct Vma<T: FileSystem>(VmaRef, PhantomData<T>);
 
@@ -56,58 +55,119 @@ impl<T: FileSystem> Vma<T> {
         self.0.flags() & flags::SHARED != 0
     }
 
-    /// Maps `pages` of the file, read-only, to consecutive pages of `pmem` from `offset` on. Pages
-    /// that are mapped already, that lie outside this mapping, or whose page table goes away
-    /// meanwhile, are passed over.
-    ///
-    /// The caller holds a lock against whatever frees those blocks or caches those pages.
-    pub fn map_pmem(&self, pages: Range<u64>, pmem: &Pmem, offset: u64) -> Result {
-        let covered = self.pages();
-        let end = pages.end.min(covered.end);
-        let mut next = pages.start.max(covered.start);
-        let mut limit = BATCH;
-        while next < end {
-            let mut batch = [ptr::null_mut(); BATCH];
-            let mut count = 0;
-            for (slot, page) in batch.iter_mut().take(limit).zip(next..end) {
-                let distance = (page - pages.start).saturating_mul(PAGE_SIZE as u64);
-                *slot = pmem.page(offset.saturating_add(distance))?;
-                count += 1;
-            }
-            let address = self.0.start() + (next - covered.start) as usize * PAGE_SIZE;
-            // SAFETY: The first `count` entries came from `pmem`, which is still borrowed.
-            let done = unsafe { self.insert(address, batch.split_at_mut(count).0)? };
-            next += done as u64;
-            // The kernel stops a batch at the first page that is already mapped. Such pages usually
-            // come in runs, so start again with a small batch.
-            limit = if done < count {
-                1
-            } else {
-                BATCH.min(limit * 2)
-            };
-        }
-        Ok(())
+    pub(crate) fn as_raw(&self) -> *mut bindings::vm_area_struct {
+        self.0.as_ptr()
     }
 
-    /// Maps `pages` from `address` on. Returns how many it has mapped or skipped, which is at least
-    /// one.
+    /// Whether userfaultfd watches it. Only the kernel can then make its entries, from folios.
+    #[inline]
+    pub fn is_watched(&self) -> bool {
+        // SAFETY: By the invariants, the mapping is live.
+        unsafe { bindings::userfaultfd_armed(self.as_raw()) }
+    }
+
+    /// Where it has the page at `index`, if it covers that.
+    #[inline]
+    pub fn address_of(&self, index: u64) -> Option<usize> {
+        let pages = self.pages();
+        (pages.contains(&index))
+            .then(|| self.0.start() + (index - pages.start) as usize * PAGE_SIZE)
+    }
+
+    /// Whether one huge entry could map the chunk of the file that starts at `first`.
+    pub fn fits_chunk(&self, first: u64) -> bool {
+        let is_aligned = |address| address % (CHUNK_PAGES * PAGE_SIZE) == 0;
+        self.address_of(first).is_some_and(is_aligned)
+            && self.pages().contains(&(first + CHUNK_PAGES as u64 - 1))
+    }
+
+    /// How many pages of memory its process can have before the OOM killer runs.
+    pub fn memory_limit(&self) -> u64 {
+        // SAFETY: By the invariants, the mapping and its address space are live.
+        unsafe { bindings::vma_memory_limit(self.as_raw()) as u64 }
+    }
+
+    /// About how many pages of files its process has mapped. The OOM killer counts each as memory.
+    pub fn resident_file_pages(&self) -> u64 {
+        // SAFETY: As above.
+        unsafe { bindings::vma_resident_file_pages(self.as_raw()) as u64 }
+    }
+
+    /// Serves a load from the chunk at `first` in advance, as a fault would. Returns whether all of the
+    /// chunk is mapped then. The caller holds no lock that a fault takes.
+    pub fn populate_chunk(&self, first: u64) -> bool {
+        let (raw, mut are_empty) = (self.as_raw(), true);
+        let address = self.address_of(first).filter(|_| self.fits_chunk(first));
+        // SAFETY: By the invariants the mapping is locked, and a fault without flags leaves it so. The
+        // entries are those of one table.
+        address.is_some_and(|address| unsafe {
+            bindings::handle_mm_fault(raw, address, 0, ptr::null_mut());
+            bindings::vma_count_entries(raw, address, CHUNK_PAGES, &mut are_empty) == CHUNK_PAGES
+                && !are_empty
+        })
+    }
+
+    /// Maps `pages` of the file, read-only, to consecutive pages of persistent memory from `offset` on.
+    /// Pages that have an entry already, or that lie outside this mapping, are passed over.
+    ///
+    /// A page cannot be mapped alone while a huge entry or a pin refers to its chunk. If the caller
+    /// `insists`, the huge entries are removed. Pages that remain in that way are passed over too, and
+    /// the result is then false.
+    ///
+    /// The caller holds a lock against whatever frees those blocks, caches those pages, or gives them a
+    /// huge entry.
+    pub fn map_pmem(&self, pages: Range<u64>, offset: u64, insists: bool) -> Result<bool> {
+        let (mapping, covered) = (self.file().inode().mapping(), self.pages());
+        let (lent, memory) = mapping.pmem().lent();
+        let (mut next, end) = (pages.start.max(covered.start), pages.end.min(covered.end));
+        let (mut batch, mut is_complete, mut has_unmapped) =
+            ([ptr::null_mut(); BATCH], true, false);
+        while let Some(address) = self.address_of(next).filter(|_| next < end) {
+            let left_in_table = CHUNK_PAGES - address / PAGE_SIZE % CHUNK_PAGES;
+            let (most, mut are_empty) =
+                (left_in_table.min((end - next) as usize).min(BATCH), false);
+            // SAFETY: By the invariants the mapping is locked, and the entries lie in one table.
+            let mut count = unsafe {
+                bindings::vma_count_entries(self.as_raw(), address, most, &mut are_empty)
+            };
+            if are_empty {
+                let page = offset as usize / PAGE_SIZE + (next - pages.start) as usize;
+                match lent.get_pages(memory, page, mapping.owner(next), &mut batch[..count]) {
+                    // SAFETY: The references are ours, and the entries lie in the mapping.
+                    Ok(held) => count = unsafe { self.insert(address, held)? },
+                    Err(EBUSY) if insists && !core::mem::replace(&mut has_unmapped, true) => {
+                        mapping.unmap(next..next + 1);
+                        drain_new_folios();
+                        count = 0;
+                    }
+                    Err(EBUSY) => is_complete = false,
+                    Err(error) => return Err(error),
+                }
+            }
+            next += count as u64;
+        }
+        Ok(is_complete)
+    }
+
+    /// Maps `pages` from `address` on, read-only. Returns how many it is done with.
     ///
     /// # Safety
     ///
-    /// `pages` must belong to a live [`Pmem`].
-    unsafe fn insert(&self, address: usize, pages: &mut [*mut bindings::page]) -> Result<usize> {
-        let mut left = pages.len();
-        // SAFETY: The pages are valid, and hold the reference that insertion insists on. By the
-        // invariants the mapping takes pages, cannot write to them, and is found by unmapping.
+    /// The caller must give up a reference to each. They must be the pages of the file that the mapping
+    /// covers there, and no huge entry may be there or be made meanwhile.
+    pub(crate) unsafe fn insert(
+        &self,
+        address: usize,
+        pages: &mut [*mut bindings::page],
+    ) -> Result<usize> {
+        // SAFETY: By the caller's promise. By the invariants the mapping cannot write to the pages, and is
+        // found by unmapping.
         let status = unsafe {
-            pages.iter().for_each(|&page| bindings::get_dax_page(page));
-            let status =
-                bindings::vm_insert_pages(self.0.as_ptr(), address, pages.as_mut_ptr(), &mut left);
-            pages.iter().for_each(|&page| bindings::put_page(page));
-            status
+            bindings::vma_insert_pages(self.as_raw(), address, pages.as_mut_ptr(), pages.len())
         };
         match to_result(status) {
-            Err(EBUSY) => Ok(pages.len() - left + 1),
+            // Another thread has made an entry, and the kernel does not say which.
+            Err(EBUSY) => Ok(0),
             // The page table is gone, since `MADV_DONTNEED` frees page tables without excluding
             // faults. Skip these pages.
             Err(EFAULT) => Ok(pages.len()),

@@ -11,6 +11,8 @@ use serde::Serialize;
 pub enum Benchmark {
     /// Replace one page of a file durably
     Commit,
+    /// Store to a mapping and commit: to the same pages, to scattered ones, and to 16 MiB in sequence
+    Stores,
     /// Commit from 100 B to 100 MB of a mapped file, in sequence and scattered
     Sizes,
     /// Append, read, fill and delete files, and use mapped pages

@@ -7,6 +7,7 @@ use amfs_bench_common::Noise;
 use anyhow::{Context, Result};
 
 use crate::plan::{Plan, Setup, Work};
+use crate::target::Kind;
 
 /// One kind of call.
 pub struct Call {
@@ -30,6 +31,7 @@ pub struct Place<'a> {
     pub path: PathBuf,
     pub directory: File,
     pub noise: &'a Noise,
+    pub kind: Kind,
     /// How many times the usual size the round's files or directories should have.
     pub times: usize,
 }
@@ -86,6 +88,7 @@ impl<'a> Round<'a> {
 struct Repeated<'a> {
     call: &'static Call,
     path: PathBuf,
+    kind: Kind,
     noise: &'a Noise,
     times: usize,
     round: Option<Round<'a>>,
@@ -97,6 +100,7 @@ impl Work for Repeated<'_> {
         let round = (self.call.start)(Place {
             path: self.path.clone(),
             directory: File::open(&self.path)?,
+            kind: self.kind,
             noise: self.noise,
             times: self.times,
         })?;
@@ -123,18 +127,24 @@ impl<'a> Plan<'a> {
     /// Adds each call on each target, and its goal.
     pub fn add_calls(&mut self, setup: &Setup<'a>, calls: &'static [Call]) {
         for call in calls {
-            for target in setup.targets {
-                let work = Repeated {
-                    call,
-                    path: target.path("round"),
-                    noise: setup.noise,
-                    times: setup.times,
-                    round: None,
-                };
-                self.add(call.label, target, work);
-            }
+            self.add_cases(setup, call);
             self.against_peer(call.label, call.label)
                 .at_least(call.goal, call.label);
+        }
+    }
+
+    /// Adds a call on each target.
+    pub fn add_cases(&mut self, setup: &Setup<'a>, call: &'static Call) {
+        for target in setup.targets {
+            let work = Repeated {
+                call,
+                path: target.path("round"),
+                kind: target.kind,
+                noise: setup.noise,
+                times: setup.times,
+                round: None,
+            };
+            self.add(call.label, target, work);
         }
     }
 }

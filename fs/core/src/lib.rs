@@ -97,7 +97,7 @@ pub use kind::Kind;
 pub use mkfs::{mkfs, MkfsOptions};
 pub use mount_error::MountError;
 pub use namei::{Rename, Target};
-pub use platform::{Array, Line, Lock, LockClass, Media, Platform, Source};
+pub use platform::{Array, Line, Lock, LockClass, Media, Platform, Source, CACHE_LINE};
 pub use space::{FreeSpaceHistogram, Prealloc, PreallocError, Reservation, Shortage};
 pub use units::{Addr, Block, Extent, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
 pub use volume::{Usage, Volume};

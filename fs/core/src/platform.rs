@@ -8,7 +8,7 @@ use core::ops::{DerefMut, Range};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// The size of a cache line.
-pub(crate) const CACHE_LINE: usize = 64;
+pub const CACHE_LINE: usize = 64;
 
 /// The content of a cache line, as little-endian words.
 pub type Line = [u64; CACHE_LINE / 8];

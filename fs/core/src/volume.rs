@@ -242,6 +242,13 @@ impl<P: Platform> Volume<P> {
         self.allocator().available_to(ReserveClass::Reclaim)
     }
 
+    /// Whether `blocks` could be set aside for a change that may never come, and still leave more for any
+    /// other purpose.
+    #[inline]
+    pub fn can_spare(&self, blocks: u64) -> bool {
+        self.allocator().available_to(ReserveClass::Unmovable) > blocks
+    }
+
     /// How many blocks of persistent memory can be allocated at all.
     pub fn capacity(&self) -> u64 {
         self.geometry().capacity()

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Shims for persistent memory, files, the page cache and mappings. */
+/* Shims for persistent memory, files and the page cache. */
 
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
@@ -91,28 +91,6 @@ void amfs_shim_put_dev_pagemap(struct dev_pagemap *pgmap)
 struct page *amfs_shim_pfn_to_page(unsigned long pfn)
 {
 	return pfn_to_page(pfn);
-}
-
-/* Unlike get_page(), this accepts the count of zero that an idle DAX page has. */
-void amfs_shim_get_dax_page(struct page *page)
-{
-	folio_ref_inc(page_folio(page));
-}
-
-void amfs_shim_put_page(struct page *page)
-{
-	put_page(page);
-}
-
-/* How many of @count frames from @pfn on come before the first that has a reference. */
-size_t amfs_shim_count_unreferenced_pages(unsigned long pfn, size_t count)
-{
-	struct page *pages = pfn_to_page(pfn);
-	size_t done = 0;
-
-	while (done < count && !page_count(pages + done))
-		done++;
-	return done;
 }
 
 bool amfs_shim_is_pfn_poisoned(unsigned long pfn)
@@ -382,11 +360,6 @@ bool amfs_shim_folio_test_dirty(const struct folio *folio)
 	return folio_test_dirty(folio);
 }
 
-bool amfs_shim_folio_test_private(const struct folio *folio)
-{
-	return folio_test_private(folio);
-}
-
 void amfs_shim_folio_attach_private(struct folio *folio, void *data)
 {
 	folio_attach_private(folio, data);
@@ -397,47 +370,44 @@ void *amfs_shim_folio_detach_private(struct folio *folio)
 	return folio_detach_private(folio);
 }
 
+void *amfs_shim_folio_peek_private(struct folio *folio)
+{
+	return READ_ONCE(folio->private);
+}
+
+void amfs_shim_folio_change_private(struct folio *folio, void *data)
+{
+	WRITE_ONCE(folio->private, data);
+}
+
+bool amfs_shim_folio_trylock(struct folio *folio)
+{
+	return folio_trylock(folio);
+}
+
+bool amfs_shim_folio_is_zone_device(const struct folio *folio)
+{
+	return folio_is_zone_device(folio);
+}
+
+/* The part of folio_start_writeback() that takes a clean, locked folio off the dirty ones. */
+void amfs_shim_folio_clear_dirty_tags(struct folio *folio)
+{
+	struct xarray *pages = &folio->mapping->i_pages;
+	XA_STATE(xas, pages, folio->index);
+
+	xas_lock_irq(&xas);
+	xas_load(&xas);
+	if (!folio_test_dirty(folio)) {
+		xas_clear_mark(&xas, PAGECACHE_TAG_DIRTY);
+		xas_clear_mark(&xas, PAGECACHE_TAG_TOWRITE);
+	}
+	xas_unlock_irq(&xas);
+}
+
 bool amfs_shim_folio_maybe_dma_pinned(struct folio *folio)
 {
 	return folio_maybe_dma_pinned(folio);
-}
-
-/* Mappings. */
-
-void amfs_shim_vma_desc_set_mixedmap(struct vm_area_desc *desc)
-{
-	vma_desc_set_flags(desc, VMA_MIXEDMAP_BIT);
-}
-
-bool amfs_shim_vma_desc_is_shared(const struct vm_area_desc *desc)
-{
-	return vma_desc_test(desc, VMA_SHARED_BIT);
-}
-
-bool amfs_shim_vma_desc_is_sync(const struct vm_area_desc *desc)
-{
-	return vma_desc_test(desc, VMA_SYNC_BIT);
-}
-
-bool amfs_shim_vma_is_attached(struct vm_area_struct *vma)
-{
-	return vma_is_attached(vma);
-}
-
-/* Of all the callers of vm_operations_struct::open, only fork() passes another process's mapping. */
-bool amfs_shim_vma_is_being_forked(const struct vm_area_struct *vma)
-{
-	return vma->vm_mm != current->mm;
-}
-
-pgoff_t amfs_shim_vma_start_pgoff(const struct vm_area_struct *vma)
-{
-	return vma_start_pgoff(vma);
-}
-
-vm_fault_t amfs_shim_vmf_error(int error)
-{
-	return vmf_error(error);
 }
 
 /* Processes, each given by any of its threads, alive or not. */

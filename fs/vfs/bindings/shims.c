@@ -17,6 +17,7 @@
 #include "objects.c"
 #include "access.c"
 #include "data.c"
+#include "mm.c"
 #include "block.c"
 #ifdef CONFIG_AMFS_TRACE
 #include "trace.c"

@@ -12,6 +12,7 @@ mod names;
 mod programs;
 mod records;
 mod sizes;
+mod stores;
 mod threads;
 
 use amfs_bench_common::Benchmark;
@@ -22,6 +23,7 @@ use crate::plan::{Plan, Setup};
 pub fn plan<'a>(benchmark: Benchmark, setup: &Setup<'a>) -> Result<Plan<'a>> {
     match benchmark {
         Benchmark::Commit => commit::plan(setup),
+        Benchmark::Stores => Ok(stores::plan(setup)),
         Benchmark::Sizes => sizes::plan(setup),
         Benchmark::Access => access::plan(setup),
         Benchmark::Names => Ok(names::plan(setup)),

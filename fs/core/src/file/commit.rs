@@ -14,26 +14,27 @@
 //! An operation such as `write` has put its changes in the shadow itself, and starts at step 2. The
 //! cost follows the changed pages and the nodes above them, never the size of a file.
 
-use super::lines::{ChangedLines, COMPARED_PAGES};
+use super::lines::{is_unchanged, ChangedLines, COMPARED_PAGES};
 use super::CowContext;
 use crate::disk::UnfencedWrites;
 use crate::error::{Error, Result};
 use crate::format::{RecordHeader, FANOUT, RECORD_MAX};
 use crate::inode::{Inode, InodeUpdate};
 use crate::journal::{Committed, Transaction};
-use crate::platform::{Platform, Source};
+use crate::platform::{Line, Media, MediaExt, Platform, Source, CACHE_LINE};
 use crate::space::{Reservation, ReserveClass};
 use crate::tree::Run;
-use crate::units::{Addr, Page, BLOCK_SIZE};
+use crate::units::{Addr, Block, Page, Time, BLOCK_SIZE};
 use crate::volume::Volume;
 use core::mem::{size_of, take};
 use core::ops::Range;
+use zerocopy::IntoBytes;
 
 /// The most files in one commit. Their changes always fit in one record, which so needs no space.
 pub const MAX_COMMIT_FILES: usize = 64;
 
 /// Pages of one file that are dirty in DRAM, each with a [reservation](Volume::reserve_page).
-pub trait DirtyPages<M> {
+pub trait DirtyPages<M: Media> {
     /// Stops stores to the next run of consecutive dirty pages, and returns them. The pages of the
     /// run before have been copied, and are clean.
     ///
@@ -43,6 +44,30 @@ pub trait DirtyPages<M> {
 
     /// Fills `buffer` from `offset` in a page of the current run.
     fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result;
+
+    /// The offset of the first cache line from `offset` on in which a page of the current run differs from
+    /// `block`, or else the size of the page.
+    fn next_difference(&self, page: Page, offset: usize, media: &M, block: Block) -> Result<usize> {
+        let mut line = Line::default();
+        for offset in (offset..BLOCK_SIZE).step_by(CACHE_LINE) {
+            self.read(page, offset, line.as_mut_bytes())?;
+            if line.map(u64::from_le) != media.line(block.addr() + offset as u64)? {
+                return Ok(offset);
+            }
+        }
+        Ok(BLOCK_SIZE)
+    }
+
+    /// Whether a page of the current run was made dirty only in case it would be stored to. A commit
+    /// leaves it out if it has not changed.
+    fn is_speculative(&self, _page: Page) -> bool {
+        false
+    }
+
+    /// The time, if a page that has been stopped was changed without a [touch](Volume::touch).
+    fn untimed_change(&self) -> Option<Time> {
+        None
+    }
 
     /// Writes a page of the current run as [`Media::stream`](crate::Media::stream) does.
     fn copy_to_media(&self, page: Page, media: &M, at: Addr) -> Result;
@@ -57,14 +82,14 @@ pub trait DirtyPages<M> {
 }
 
 /// One file in a commit.
-pub struct Member<'a, M> {
+pub struct Member<'a, M: Media> {
     inode: &'a mut Inode,
     dirty: &'a mut dyn DirtyPages<M>,
     /// What the commit stores in the inode. It is `None` for a file with no changes.
     update: Option<InodeUpdate>,
 }
 
-impl<'a, M> Member<'a, M> {
+impl<'a, M: Media> Member<'a, M> {
     /// A file with `dirty` pages, which must be all of them if it has a write section.
     pub fn new(inode: &'a mut Inode, dirty: &'a mut dyn DirtyPages<M>) -> Self {
         Self {
@@ -206,16 +231,22 @@ fn copy_dirty_pages<P: Platform>(
             let compared = (COMPARED_PAGES as u64).saturating_sub(seen);
             seen += len;
             let mut pages = run.start..run.end.min(Page::after(cow.inode.size));
-            // A whole chunk is copied whole, so that its new blocks are contiguous.
-            if let Some(lines) = lines.as_deref_mut().filter(|_| len < FANOUT) {
-                for page in (run.start.0..pages.end.0.min(run.start.0 + compared)).map(Page) {
-                    if lines.take_page(cow, dirty, page)? {
+            if let Some(lines) = lines.as_deref_mut() {
+                // A whole chunk is copied whole, so that its new blocks are contiguous.
+                let compared = run.start + if len < FANOUT { compared } else { 0 };
+                for page in (run.start.0..pages.end.0).map(Page) {
+                    let is_done = (dirty.is_speculative(page) && is_unchanged(cow, dirty, page)?)
+                        || (page < compared && lines.take_page(cow, dirty, page)?);
+                    if is_done {
                         copy_run(cow, dirty, pages.start..page)?;
                         pages.start = page + 1;
                     }
                 }
             }
             copy_run(cow, dirty, pages)?;
+        }
+        if let Some(now) = dirty.untimed_change() {
+            cow.volume.touch(cow.inode, now);
         }
         Ok(())
     };
@@ -250,12 +281,12 @@ fn copy_run<P: Platform>(
 }
 
 /// The current run of dirty pages, as the source of writes of whole blocks.
-struct RunSource<'a, M> {
+struct RunSource<'a, M: Media> {
     dirty: &'a dyn DirtyPages<M>,
     next: Page,
 }
 
-impl<M> Source<M> for RunSource<'_, M> {
+impl<M: Media> Source<M> for RunSource<'_, M> {
     fn copy_to_media(&mut self, media: &M, at: Addr, len: usize) -> Result {
         for offset in (0..len as u64).step_by(BLOCK_SIZE) {
             self.dirty.copy_to_media(self.next, media, at + offset)?;

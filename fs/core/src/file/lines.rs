@@ -5,10 +5,10 @@
 //! The page keeps its block, so such a commit allocates nothing and needs no fence for data.
 
 use super::{CowContext, DirtyPages};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::OpHeader;
 use crate::journal::Transaction;
-use crate::platform::{Media, Platform, CACHE_LINE};
+use crate::platform::{any_bits, Line, Media, Platform, CACHE_LINE};
 use crate::units::{Addr, Block, Page, BLOCK_SIZE};
 use core::mem::size_of;
 use zerocopy::IntoBytes;
@@ -19,22 +19,33 @@ pub const COMPARED_PAGES: usize = 8;
 /// The journal writes each line twice, so these cost half as much as a copy of one block.
 const MAX_LINES: usize = 16;
 
-/// How many bytes are compared at a time.
-const STEP: usize = 256;
-
-/// The place and the content of each line.
-type Lines = [(Addr, [u8; CACHE_LINE]); MAX_LINES];
-
-fn blank() -> Lines {
-    [(Addr(0), [0; CACHE_LINE]); MAX_LINES]
-}
-
 /// New content for cache lines of published blocks.
 #[derive(Default)]
 pub(super) struct ChangedLines {
-    /// Many commits have none, and are spared the clearing of this.
-    lines: Option<Lines>,
+    /// The place and the content of each.
+    lines: [Option<(Addr, Line)>; MAX_LINES],
     count: usize,
+}
+
+/// Whether a dirty page reads as it does without its copy in DRAM.
+pub(super) fn is_unchanged<P: Platform>(
+    cow: &CowContext<'_, P>,
+    dirty: &dyn DirtyPages<P::Media>,
+    page: Page,
+) -> Result<bool> {
+    let pointer = cow.run(page, 1)?.first;
+    if pointer.is_written() {
+        let compare = || dirty.next_difference(page, 0, cow.volume.media(), pointer.block());
+        return Ok(pointer.is_fast() && compare() == Ok(BLOCK_SIZE));
+    }
+    let mut line = Line::default();
+    for offset in (0..BLOCK_SIZE).step_by(CACHE_LINE) {
+        dirty.read(page, offset, line.as_mut_bytes())?;
+        if any_bits(line) != 0 {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 impl ChangedLines {
@@ -69,35 +80,19 @@ impl ChangedLines {
         page: Page,
         block: Block,
     ) -> Result<Option<usize>> {
-        let mut buffers = [[0u64; STEP / 8]; 2];
-        let lines = self.lines.get_or_insert_with(blank);
-        let mut count = self.count;
-        for offset in (0..BLOCK_SIZE).step_by(STEP) {
-            let (at, [new, old]) = (block.addr() + offset as u64, &mut buffers);
-            dirty.read(page, offset, new.as_mut_bytes())?;
-            if media.read(at, old.as_mut_bytes()).is_err() {
-                // A copy leaves the poisoned block behind.
-                return Ok(None);
-            }
-            let pairs = new
-                .chunks_exact(CACHE_LINE / 8)
-                .zip(old.chunks_exact(CACHE_LINE / 8));
-            for (index, (new, old)) in pairs.enumerate() {
-                if new
-                    .iter()
-                    .zip(old)
-                    .fold(0, |bits, (new, old)| bits | (new ^ old))
-                    == 0
-                {
-                    continue;
-                }
-                let Some((place, line)) = lines.get_mut(count) else {
-                    return Ok(None);
-                };
-                *place = at + (index * CACHE_LINE) as u64;
-                line.copy_from_slice(new.as_bytes());
-                count += 1;
-            }
+        let (mut count, mut offset) = (self.count, 0);
+        loop {
+            offset = match dirty.next_difference(page, offset, media, block) {
+                Ok(BLOCK_SIZE) => break,
+                Ok(offset) if count < MAX_LINES => offset,
+                // A copy also leaves a poisoned block behind.
+                Ok(_) | Err(Error::Poisoned) => return Ok(None),
+                Err(error) => return Err(error),
+            };
+            let (_, line) =
+                self.lines[count].insert((block.addr() + offset as u64, Line::default()));
+            dirty.read(page, offset, line.as_mut_bytes())?;
+            (count, offset) = (count + 1, offset + CACHE_LINE);
         }
         let taken = count - self.count;
         self.count = count;
@@ -105,7 +100,7 @@ impl ChangedLines {
     }
 
     pub(super) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
-        let mut lines = self.lines.iter().flatten().take(self.count);
-        lines.try_for_each(|(at, line)| txn.store(*at, line))
+        let mut lines = self.lines.iter().take(self.count).flatten();
+        lines.try_for_each(|(at, line)| txn.store(*at, line.as_bytes()))
     }
 }

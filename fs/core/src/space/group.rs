@@ -203,6 +203,12 @@ impl<P: Platform> Group<P> {
         self.whole & (1 << (word_index(block) / CHUNK_WORDS)) != 0
     }
 
+    /// How many blocks from `start` on come before the next chunk that is not entirely free.
+    pub(super) fn len_to_broken_chunk(&self, start: Block) -> u64 {
+        let following = (self.whole >> (word_index(start) / CHUNK_WORDS) >> 1).trailing_ones();
+        (u64::from(following) + 1) * CHUNK_BLOCKS - start.0 % CHUNK_BLOCKS
+    }
+
     pub(super) fn free_blocks(&self) -> u64 {
         self.free
             .iter()

@@ -306,7 +306,12 @@ impl<P: Platform> Pool<P> {
             if request.is_metadata {
                 start = group.last_in_chunk(start);
             }
-            let all = group.take_at(start, request.want + request.extra)?;
+            let mut len = request.want + request.extra;
+            // A file that went on into a broken chunk would have to leave it in the middle of its own.
+            if request.offset_in_chunk().is_some() {
+                len = len.min(group.len_to_broken_chunk(start));
+            }
+            let all = group.take_at(start, len)?;
             let (taken, preallocated) = all.split(request.want);
             if preallocated.len > 0 {
                 group.preallocate(preallocated);

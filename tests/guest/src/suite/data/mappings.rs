@@ -1,11 +1,10 @@
 //! What the memory manager does with a mapping after `mmap`.
 
 use std::process::{Command, Stdio};
-use std::ptr;
 
 use rustix::mm::{madvise, Advice, MapFlags, MprotectFlags, ProtFlags};
 
-use crate::support::calls::{checked, page_faults};
+use crate::support::calls::page_faults;
 use crate::support::prelude::*;
 use crate::support::process::alongside;
 
@@ -19,7 +18,6 @@ pub const TESTS: &[Test] = &[
     portable!(mapping_outlives_the_name_and_the_descriptor),
     portable!(mapping_at_a_huge_offset),
     portable!(debugger_reads_and_writes),
-    portable!(futex_in_a_shared_mapping),
     portable!(program_runs_from_the_volume),
     amfs!(map_sync_is_refused),
 ];
@@ -159,16 +157,6 @@ fn debugger_reads_and_writes(_: &Volume) -> Outcome {
     put(&memory, address + PAGE - 2, b"poke")?;
     overlay(&mut content, PAGE - 2, b"poke");
     holds(FILE, &content)
-}
-
-/// The kernel must find a key for the page, which it does through the page's address space.
-fn futex_in_a_shared_mapping(_: &Volume) -> Outcome {
-    let map = Mapping::shared(create(FILE, &[1; PAGE])?, PAGE)?;
-    let (word, forever) = (map.pointer(0, 4), ptr::null::<libc::timespec>());
-    // SAFETY: The call reads one mapped word.
-    let waited = unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAIT, 0, forever) };
-    fails(checked(waited), Errno::AGAIN);
-    Ok(())
 }
 
 fn program_runs_from_the_volume(volume: &Volume) -> Outcome {

@@ -5,7 +5,9 @@ mod coherence;
 mod counters;
 mod durability;
 mod holders;
+pub mod huge;
 mod mappings;
+mod memory_calls;
 mod read_through;
 
 use crate::support::runner::Test;
@@ -14,6 +16,8 @@ pub const TOPICS: &[&[Test]] = &[
     read_through::TESTS,
     coherence::TESTS,
     mappings::TESTS,
+    huge::TESTS,
+    memory_calls::TESTS,
     buffers::TESTS,
     holders::TESTS,
     durability::TESTS,

@@ -97,7 +97,8 @@ fn every_advice_for_a_mapping(_: &Volume) -> Outcome {
     let (_, content) = sample(LEN / PAGE)?;
     as_user(USER, || {
         let file = File::open(FILE)?;
-        for advice in (0..32).chain(100..104) {
+        // 102 installs guards, which have a test of their own.
+        for advice in (0..32).chain([100, 101, 103]) {
             for map in [
                 Mapping::read_only(&file, LEN)?,
                 Mapping::private(&file, LEN)?,

@@ -179,6 +179,9 @@ fn the_first_root_shares_a_page_with_the_header(_: &Volume) -> Outcome {
     let mut transaction = set(&mut heap, 1)?;
     transaction.insert([0u8; 2 * PAGE])?;
     transaction.commit()?;
+    // A hot page would take no fault.
+    drop(heap);
+    let mut heap = open_heap(FILE)?;
     let before = faults()?;
     let mut transaction = set(&mut heap, 2)?;
     transaction.insert(3u64)?;

@@ -10,7 +10,7 @@ use crate::support::prelude::*;
 use crate::support::volume::DEVICE;
 
 pub const TESTS: &[Test] = &[
-    amfs!(of_persistent_memory_are_never_granted),
+    amfs!(of_persistent_memory_get_copies),
     amfs!(of_copies_work),
 ];
 
@@ -35,15 +35,20 @@ fn read_through_pin(map: &Mapping) -> io::Result<Vec<u8>> {
     Ok(seen)
 }
 
-/// The kernel tries to migrate such a page until the task is killed, and no hook of ours can tell
-/// it not to. This watches over that documented limit.
-fn of_persistent_memory_are_never_granted(_: &Volume) -> Outcome {
-    let (file, content) = sample(LEN / PAGE)?;
-    let map = Mapping::read_only(&file, LEN)?;
-    let pinner = fork(|| Ok(read_through_pin(&map).map(drop)?))?;
-    assert!(!pinner.ends_within(Duration::from_millis(500))?);
-    put(&file, 0, &content)?;
-    pinner.kill()
+/// The kernel would try for ever to migrate such a page, so the task must be given a copy.
+fn of_persistent_memory_get_copies(_: &Volume) -> Outcome {
+    for pages in [LEN / PAGE, 1024] {
+        let (file, content) = sample(pages)?;
+        let map = Mapping::read_only(&file, content.len())?;
+        let pinner = fork(|| {
+            same(&read_through_pin(&map)?, &content[..LEN]);
+            Ok(())
+        })?;
+        assert!(pinner.ends_within(Duration::from_secs(20))?);
+        pinner.join()?;
+        fs::remove_file(FILE)?;
+    }
+    Ok(())
 }
 
 fn of_copies_work(volume: &Volume) -> Outcome {

@@ -10,6 +10,7 @@ use crate::support::volume::DEVICE;
 
 pub const TESTS: &[Test] = &[
     amfs!(only_that_page_is_lost),
+    amfs!(only_that_page_of_a_huge_entry_is_lost),
     amfs!(an_overwrite_heals),
     amfs!(a_section_that_lost_a_cached_page_does_not_commit),
     amfs!(blocks_are_retired),
@@ -88,6 +89,14 @@ fn only_that_page_is_lost(volume: &Volume) -> Outcome {
         let file = open(FILE)?;
         has_lost(&file, &Mapping::shared(&file, 6 * PAGE)?, &content, &[1])?;
         Ok(fs::remove_file(FILE)?)
+    })
+}
+
+fn only_that_page_of_a_huge_entry_is_lost(volume: &Volume) -> Outcome {
+    with_poison(volume, || {
+        let (file, map, content) = crate::data::huge::huge_file()?;
+        poison(&file, 600)?;
+        has_lost(&file, &map, &content, &[600])
     })
 }
 

@@ -54,7 +54,8 @@ fn leaves_mapped_what_lies_between_its_changes(_: &Volume) -> Outcome {
     map.store(0, 1);
     put(&owner, (PAGES - 20) * PAGE, &[1; 20 * PAGE])?;
     fabort(&owner)?;
-    let (before, between) = (counters(&owner)?, PAGE..(PAGES - 20) * PAGE);
+    // The store has removed the huge entry of its chunk.
+    let (before, between) = (counters(&owner)?, 2 * MIB..(PAGES - 20) * PAGE);
     same(&map.bytes(between.start, between.len()), &old[between]);
     assert_eq!(counters(&owner)?.since(&before).faults, 0);
     same(&map.bytes(0, PAGES * PAGE), &old);

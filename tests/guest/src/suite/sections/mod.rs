@@ -12,6 +12,7 @@ mod commit;
 mod exit;
 mod failed_changes;
 mod features;
+mod hot;
 mod listing;
 mod locks;
 mod metadata;
@@ -52,6 +53,7 @@ pub const TOPICS: &[&[Test]] = &[
     locks::TESTS,
     failed_changes::TESTS,
     listing::TESTS,
+    hot::TESTS,
 ];
 
 pub const OLD_SIZE: usize = 8 * PAGE + 100;

@@ -11,6 +11,7 @@ use amfs_abi::ioctl;
 use amfs_mapping::Mapping;
 use libc::{c_long, _IOR};
 use linux_raw_sys::general::{__NR_cachestat, cachestat, cachestat_range, fsuuid2, FSLABEL_MAX};
+use linux_raw_sys::general::{page_region, pm_scan_arg, PAGE_IS_HUGE};
 use linux_raw_sys::ioctl::{BLKPG, FIFREEZE, FITHAW, FS_IOC_GETFSLABEL, FS_IOC_SETFSLABEL};
 
 use super::prelude::PAGE;
@@ -55,6 +56,60 @@ pub fn page_faults() -> i64 {
         usage.assume_init()
     };
     usage.ru_minflt + usage.ru_majflt
+}
+
+/// How much of a mapping has huge entries. `smaps` leaves out those of persistent memory.
+pub fn huge_bytes(map: &Mapping) -> io::Result<usize> {
+    let mut regions = [page_region {
+        start: 0,
+        end: 0,
+        categories: 0,
+    }; 64];
+    let start = map.pointer(0, 0) as u64;
+    let mut request = pm_scan_arg {
+        size: size_of::<pm_scan_arg>() as u64,
+        flags: 0,
+        start,
+        end: start + map.size() as u64,
+        walk_end: 0,
+        vec: regions.as_mut_ptr() as u64,
+        vec_len: regions.len() as u64,
+        max_pages: 0,
+        category_inverted: 0,
+        category_mask: PAGE_IS_HUGE.into(),
+        category_anyof_mask: 0,
+        return_mask: PAGE_IS_HUGE.into(),
+    };
+    let (pagemap, scan) = (
+        File::open("/proc/self/pagemap")?,
+        libc::_IOWR::<pm_scan_arg>(b'f'.into(), 16),
+    );
+    // SAFETY: `PAGEMAP_SCAN` fills the request, and the list of regions that it names.
+    unsafe { amfs_abi::ioctl(&pagemap, scan, &mut request)? };
+    assert_eq!(request.walk_end, request.end);
+    Ok(regions.iter().map(|it| (it.end - it.start) as usize).sum())
+}
+
+/// Writes `bytes` at `offset` of the copy of `map` that another process has.
+pub fn write_to_process(
+    pid: rustix::process::Pid,
+    map: &Mapping,
+    offset: usize,
+    bytes: &[u8],
+) -> io::Result<()> {
+    let vector = |start: *const u8| libc::iovec {
+        iov_base: start.cast_mut().cast(),
+        iov_len: bytes.len(),
+    };
+    let (ours, theirs) = (
+        vector(bytes.as_ptr()),
+        vector(map.pointer(offset, bytes.len())),
+    );
+    // SAFETY: The call only reads memory of this process.
+    let written =
+        unsafe { libc::process_vm_writev(pid.as_raw_nonzero().get(), &ours, 1, &theirs, 1, 0) };
+    assert_eq!(checked(written as c_long)?, bytes.len());
+    Ok(())
 }
 
 /// Loads a word from every page. Returns their sum and the faults that it took.

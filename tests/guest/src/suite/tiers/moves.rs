@@ -16,6 +16,8 @@ pub const TESTS: &[Test] = &[
     amfs!(publish_nothing_of_a_section).tiered(),
     amfs!(leave_a_holder_its_pages).tiered(),
     amfs!(respect_a_pin).tiered(),
+    amfs!(keep_a_store_to_a_hot_page).tiered(),
+    amfs!(leave_locked_memory_resident).tiered(),
     amfs!(small_files_go_cold_together).tiered(),
     amfs!(need_privilege_and_a_sound_request).tiered(),
     amfs!(need_a_cold_device),
@@ -252,5 +254,40 @@ fn accesses_are_counted_by_region(volume: &Volume) -> Outcome {
         .iter()
         .map(|region| (region.offset >> 20, region.reads, region.writes));
     assert_eq!(Vec::from_iter(counts), [(0, 2, 0), (2, 1, 1), (4, 0, 1)]);
+    Ok(())
+}
+
+fn keep_a_store_to_a_hot_page(volume: &Volume) -> Outcome {
+    let file = create(FILE, &[0; 4 * MIB])?;
+    let map = Mapping::shared(&file, 4 * MIB)?;
+    for value in 1..=12 {
+        fbegin(&file)?;
+        map.store(PAGE, value);
+        match value {
+            4 | 12 => _ = send(&file, Direction::ToCold)?,
+            8 => _ = send(&file, Direction::ToFast)?,
+            _ => {}
+        }
+        if value < 12 {
+            file.sync_all()?;
+        }
+        assert_eq!(map.load(PAGE), value);
+    }
+    volume.cut_power((file, map))?;
+    assert_eq!(get(&open(FILE)?, PAGE, 8)?, 11u64.to_ne_bytes());
+    Ok(())
+}
+
+fn leave_locked_memory_resident(_: &Volume) -> Outcome {
+    const LEN: usize = 4 * MIB;
+    for (file, _) in [cold_file("cold", LEN)?, sample(LEN / PAGE)?] {
+        let map = Mapping::read_only(&file, LEN)?;
+        // SAFETY: The range is mapped.
+        unsafe { rustix::mm::mlock(map.pointer(0, LEN).cast(), LEN)? };
+        send(&file, Direction::ToCold)?;
+        crate::support::kernel::drop_all_caches()?;
+        let before = requests()?;
+        assert_eq!((touch(&map).1, requests()?), (0, before));
+    }
     Ok(())
 }

@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Serves the first store to a page since it was last clean.
+
+use super::enter;
+use crate::{
+    cache::{RegularFile, Reserved, SPARE_BLOCKS},
+    device::Counter,
+    space::with_reservation,
+    state::{Change, FileState, InodeExt, Reservation, MAX_AHEAD},
+    Amfs,
+};
+use amfs_core::{tier::Access, Page};
+use amfs_vfs::{
+    folio::{Folio, LockedFolio},
+    vm_operations::{Fault, FaultResult},
+    vma::Vma,
+};
+use core::ops::Range;
+use kernel::{prelude::*, sync::Arc};
+
+/// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so.
+pub(super) fn store<'a>(
+    fault: &'a Fault<Amfs>,
+    folio: &Folio<'a, Amfs>,
+    dirty: impl Fn(LockedFolio<'a, Amfs>) -> FaultResult<'a, Amfs>,
+) -> FaultResult<'a, Amfs> {
+    let open = fault.vma().file();
+    let file = RegularFile::of(open);
+    file.count(Counter::Faults);
+    let _thawed = file.inode.super_block().start_pagefault();
+    let writer = open.data().ok_or(EBADF)?;
+    let address = fault.vma().address_of(fault.index()).unwrap_or(0);
+    let ahead = writer.stores.note_fault(fault.index(), address);
+    if !ahead.is_empty() && !fault.vma().is_watched() {
+        // A fault on one of those pages meets any error again.
+        _ = open_ahead(fault.vma(), writer, ahead);
+    }
+    let attempt = |reservation: &Reservation<'_>| {
+        let _faulting = loop {
+            let faulting = enter(file, fault.index())?;
+            file.check_writable()?;
+            if file.try_join(writer, Change::Edit)? {
+                break faulting;
+            }
+            drop(faulting);
+            file.lock_invalidate().join(writer, Change::Edit)?;
+        };
+        let Some(folio) = folio.clone().lock() else {
+            return Ok(None);
+        };
+        file.prepare_store(reservation, &mut file.inode.lock(), &folio)?;
+        dirty(folio)
+    };
+    let page = Page(folio.index());
+    file.record_access(page.start()..(page + 1).start(), Access::Write);
+    let outcome = with_reservation(file.inode.super_block(), attempt);
+    // The kernel repeats a fault that has failed for lack of memory.
+    if !matches!(outcome, Err(ENOMEM)) {
+        file.note_outcome(writer, Change::Edit, &outcome);
+    }
+    outcome
+}
+
+/// Makes `pages` dirty and writable, which a process that stores in sequence is about to reach. One fault
+/// then serves them all. A commit leaves out those that have not changed after all.
+#[inline(never)]
+fn open_ahead(vma: &Vma<Amfs>, writer: &Arc<FileState>, pages: Range<u64>) -> Result {
+    let file = RegularFile::of(vma.file());
+    let within_file = || {
+        pages
+            .end
+            .min(vma.pages().end)
+            .min(Page::holding(file.inode.size()).0)
+    };
+    if !file.core().can_spare(SPARE_BLOCKS) {
+        return Ok(());
+    }
+    // A folio that is not filled would keep a cold page from being read ahead.
+    let tree = file.inode.read();
+    let cold = (pages.start..within_file()).find(|&index| file.is_cold(&tree, Page(index)));
+    drop(tree);
+    let mut folios = [const { None }; MAX_AHEAD];
+    for (slot, index) in folios
+        .iter_mut()
+        .zip(pages.start..cold.unwrap_or_else(within_file))
+    {
+        *slot = Some(file.mapping().find_or_create(index)?);
+    }
+    let _faulting = enter(file, pages.start)?;
+    file.check_writable()?;
+    if !file.try_join(writer, Change::Edit)? {
+        return Ok(());
+    }
+    let (reservation, mut tree, end) =
+        (file.core().reservation(), file.inode.lock(), within_file());
+    let mut is_unmapped = false;
+    // Nobody waits for a folio under the tree lock.
+    for folio in folios
+        .iter_mut()
+        .map_while(Option::take)
+        .filter_map(Folio::try_lock)
+    {
+        let index = folio.index();
+        if index >= end || (!folio.is_uptodate() && file.is_cold(&tree, Page(index))) {
+            break;
+        }
+        if !folio.is_uptodate() && !core::mem::replace(&mut is_unmapped, true) {
+            file.mapping().unmap(index..end);
+        }
+        if folio.reservation().is_none() && !folio.is_dirty() {
+            file.fill_unmapped(&mut tree, &folio)?;
+            file.reserve(&reservation, &mut tree, &folio, Reserved::Ahead)?;
+            vma.map_writable(&folio)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,425 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Shims for mappings, their page tables, and the page structures of persistent memory. */
+
+#include <linux/dax.h>
+#include <linux/huge_mm.h>
+#include <linux/memcontrol.h>
+#include <linux/memremap.h>
+#include <linux/mm.h>
+#include <linux/mm_inline.h>
+#include <linux/mmu_notifier.h>
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/userfaultfd_k.h>
+
+/* Mappings. */
+
+CONSTANT(unsigned int, PMD_ORDER);
+
+void amfs_shim_vma_desc_set_hugepage(struct vm_area_desc *desc)
+{
+	vma_desc_set_flags(desc, VMA_HUGEPAGE_BIT);
+}
+
+bool amfs_shim_vma_desc_is_shared(const struct vm_area_desc *desc)
+{
+	return vma_desc_test(desc, VMA_SHARED_BIT);
+}
+
+bool amfs_shim_vma_desc_is_sync(const struct vm_area_desc *desc)
+{
+	return vma_desc_test(desc, VMA_SYNC_BIT);
+}
+
+bool amfs_shim_vma_is_attached(struct vm_area_struct *vma)
+{
+	return vma_is_attached(vma);
+}
+
+/* Of all the callers of vm_operations_struct::open, only fork() passes another process's mapping. */
+bool amfs_shim_vma_is_being_forked(const struct vm_area_struct *vma)
+{
+	return vma->vm_mm != current->mm;
+}
+
+bool amfs_shim_vma_is_copied_on_fork(const struct vm_area_struct *vma)
+{
+	return vma->vm_flags & VM_COPY_ON_FORK;
+}
+
+bool amfs_shim_userfaultfd_armed(struct vm_area_struct *vma)
+{
+	return userfaultfd_armed(vma);
+}
+
+pgoff_t amfs_shim_vma_start_pgoff(const struct vm_area_struct *vma)
+{
+	return vma_start_pgoff(vma);
+}
+
+vm_fault_t amfs_shim_vmf_error(int error)
+{
+	return vmf_error(error);
+}
+
+/* Whether a mapping covers any of the pages. It can be asked to be locked, or to belong to @mm. */
+bool amfs_shim_mapping_has_vma(struct address_space *mapping, pgoff_t first, pgoff_t last,
+			       bool is_locked, const void *mm)
+{
+	struct rb_node *node;
+
+	i_mmap_lock_read(mapping);
+	for (node = rb_first_cached(&mapping->i_mmap); node; node = rb_next(node)) {
+		struct vm_area_struct *vma = rb_entry(node, struct vm_area_struct, shared.rb);
+		pgoff_t start = vma_start_pgoff(vma);
+
+		if (start <= last && first < start + vma_pages(vma) &&
+		    (!is_locked || (vma->vm_flags & VM_LOCKED)) && (!mm || vma->vm_mm == mm))
+			break;
+	}
+	i_mmap_unlock_read(mapping);
+	return node;
+}
+
+/* Lists up to @room address spaces in which a task is taking a long-term pin. They are not held. */
+size_t amfs_shim_find_pinning_mms(const void **found, size_t room)
+{
+	struct task_struct *process, *thread;
+	size_t count = 0;
+
+	guard(rcu)();
+	for_each_process_thread(process, thread)
+		if (count < room && (READ_ONCE(thread->flags) & PF_MEMALLOC_PIN) && READ_ONCE(thread->mm))
+			found[count++] = READ_ONCE(thread->mm);
+	return count;
+}
+
+bool amfs_shim_current_is_pinning(void)
+{
+	return current->flags & PF_MEMALLOC_PIN;
+}
+
+/* How many pages of memory the process of @vma can have before the OOM killer runs. */
+unsigned long amfs_shim_vma_memory_limit(struct vm_area_struct *vma)
+{
+	unsigned long limit = totalram_pages();
+#ifdef CONFIG_MEMCG
+	struct mem_cgroup *own = get_mem_cgroup_from_mm(vma->vm_mm), *group;
+
+	for (group = own; group; group = parent_mem_cgroup(group))
+		limit = min(limit, READ_ONCE(group->memory.max));
+	mem_cgroup_put(own);
+#endif
+	return limit;
+}
+
+unsigned long amfs_shim_vma_resident_file_pages(struct vm_area_struct *vma)
+{
+	return get_mm_counter(vma->vm_mm, MM_FILEPAGES);
+}
+
+bool amfs_shim_vma_has_other_users(struct vm_area_struct *vma)
+{
+	return atomic_read(&vma->vm_mm->mm_users) > 1;
+}
+
+/*
+ * Page tables. mm exports nothing that looks at an entry. The caller of each of these has @vma
+ * locked, which keeps all tables but those of the last level. RCU keeps those.
+ */
+
+static pmd_t *find_pmd(struct vm_area_struct *vma, unsigned long address)
+{
+	pgd_t *pgd = pgd_offset(vma->vm_mm, address);
+	p4d_t *p4d;
+	pud_t *pud;
+
+	if (pgd_none(pgdp_get(pgd)))
+		return NULL;
+	p4d = p4d_offset(pgd, address);
+	if (p4d_none(p4dp_get(p4d)))
+		return NULL;
+	pud = pud_offset(p4d, address);
+	return pud_none(pudp_get(pud)) ? NULL : pmd_offset(pud, address);
+}
+
+/* As pte_offset_map_lock(), from an address. The caller is in an RCU read section. */
+static pte_t *lock_entry(struct vm_area_struct *vma, unsigned long address, spinlock_t **lock)
+{
+	pmd_t *pmd = find_pmd(vma, address), table;
+
+	if (!pmd)
+		return NULL;
+	table = pmdp_get_lockless(pmd);
+	if (!pmd_present(table) || pmd_leaf(table))
+		return NULL;
+	*lock = pte_lockptr(vma->vm_mm, &table);
+	spin_lock(*lock);
+	if (pmd_same(table, pmdp_get_lockless(pmd)))
+		return pte_offset_kernel(&table, address);
+	spin_unlock(*lock);
+	return NULL;
+}
+
+static bool maps_folio(pte_t entry, struct folio *folio)
+{
+	return pte_present(entry) && !pte_protnone(entry) && pte_pfn(entry) == folio_pfn(folio);
+}
+
+/* How many of @count entries of one table are alike from @address on: all empty, or all in use. */
+size_t amfs_shim_vma_count_entries(struct vm_area_struct *vma, unsigned long address, size_t count,
+				   bool *are_empty)
+{
+	pmd_t *pmd = find_pmd(vma, address), table;
+	size_t done = 1;
+	pte_t *pte;
+
+	guard(rcu)();
+	table = pmd ? pmdp_get_lockless(pmd) : __pmd(0);
+	*are_empty = pmd_none(table);
+	if (!pmd_present(table) || pmd_leaf(table))
+		return count;
+	pte = pte_offset_kernel(&table, address);
+	*are_empty = pte_none(ptep_get_lockless(pte));
+	while (done < count && pte_none(ptep_get_lockless(pte + done)) == *are_empty)
+		done++;
+	return done;
+}
+
+/*
+ * If the entry at @address is writable and is the only way to @folio for a processor or a device,
+ * returns its dirty bit. Otherwise returns -1.
+ */
+int amfs_shim_vma_sole_entry_is_dirty(struct vm_area_struct *vma, unsigned long address,
+				      struct folio *folio)
+{
+	pmd_t *pmd = find_pmd(vma, address), table;
+	pte_t entry;
+
+	if (!pmd || mm_has_notifiers(vma->vm_mm) || folio_mapcount(folio) != 1)
+		return -1;
+	guard(rcu)();
+	table = pmdp_get_lockless(pmd);
+	if (!pmd_present(table) || pmd_leaf(table))
+		return -1;
+	entry = ptep_get_lockless(pte_offset_kernel(&table, address));
+	/* The caller goes on to look at the flags of the folio. */
+	smp_rmb();
+	return maps_folio(entry, folio) && pte_write(entry) ? pte_dirty(entry) : -1;
+}
+
+/*
+ * Makes the entry at @address writable if it maps @folio, and if nobody else relies on a fault there.
+ * Unless @is_dirty, it stays clean, and must be the only way to the folio.
+ */
+bool amfs_shim_vma_open_entry(struct vm_area_struct *vma, unsigned long address,
+			      struct folio *folio, bool is_dirty)
+{
+	const vm_flags_t needed = VM_SHARED | VM_WRITE;
+	spinlock_t *lock;
+	pte_t *pte, entry;
+	bool may_open;
+
+	if ((vma->vm_flags & needed) != needed || userfaultfd_armed(vma))
+		return false;
+	if (!is_dirty && (mm_has_notifiers(vma->vm_mm) || folio_mapcount(folio) != 1))
+		return false;
+	guard(rcu)();
+	pte = lock_entry(vma, address, &lock);
+	if (!pte)
+		return false;
+	entry = ptep_get(pte);
+	may_open = maps_folio(entry, folio) &&
+		   (is_dirty || !pgtable_supports_soft_dirty() || pte_soft_dirty(entry));
+	/* The processor dirties no entry that is read-only, and takes a new right without a flush. */
+	if (may_open && !pte_write(entry)) {
+		entry = pte_mkyoung(pte_mkwrite_novma(entry));
+		set_pte_at(vma->vm_mm, address, pte, is_dirty ? pte_mkdirty(entry) : entry);
+	}
+	spin_unlock(lock);
+	return may_open;
+}
+
+/* Returns false if a device or a guest may have copies of the entries. Only mm can tell those. */
+bool amfs_shim_vma_start_protecting(struct vm_area_struct *vma)
+{
+	inc_tlb_flush_pending(vma->vm_mm);
+	return !mm_has_notifiers(vma->vm_mm);
+}
+
+/* As folio_mkclean() for one entry of a dirty @folio, but for the flush. */
+void amfs_shim_vma_protect_entry(struct vm_area_struct *vma, unsigned long address,
+				 struct folio *folio)
+{
+	spinlock_t *lock;
+	pte_t *pte, entry;
+
+	guard(rcu)();
+	pte = lock_entry(vma, address, &lock);
+	if (!pte)
+		return;
+	entry = ptep_get(pte);
+	if (maps_folio(entry, folio) && pte_write(entry)) {
+		entry = ptep_get_and_clear(vma->vm_mm, address, pte);
+		set_pte_at(vma->vm_mm, address, pte, pte_mkclean(pte_wrprotect(entry)));
+	}
+	spin_unlock(lock);
+}
+
+/*
+ * No function that flushes the TLB is exported. But tlb_finish_mmu() flushes the whole address space
+ * if another flush is pending, so zapping no page does that.
+ */
+void amfs_shim_vma_finish_protecting(struct vm_area_struct *vma)
+{
+	zap_vma_range(vma, vma->vm_start, 0);
+	dec_tlb_flush_pending(vma->vm_mm);
+}
+
+/* munlock() passes over persistent memory, and would leave it counted as locked. */
+static void uncount_locked(struct vm_area_struct *vma, struct folio *folio)
+{
+	if ((vma->vm_flags & VM_LOCKED) && folio_is_zone_device(folio) &&
+	    folio_test_clear_mlocked(folio))
+		zone_stat_mod_folio(folio, NR_MLOCK, -folio_nr_pages(folio));
+}
+
+/* As vm_insert_pages(), which would make the mapping VM_MIXEDMAP. Drops a reference to each page. */
+int amfs_shim_vma_insert_pages(struct vm_area_struct *vma, unsigned long address,
+			       struct page **pages, size_t count)
+{
+	struct mmap_action action = {
+		.map_kernel = { .start = address, .pages = pages, .nr_pages = count },
+	};
+	int error = map_kernel_pages_complete(vma, &action);
+
+	for (size_t index = 0; index < count; index++) {
+		uncount_locked(vma, page_folio(pages[index]));
+		put_page(pages[index]);
+	}
+	return error;
+}
+
+/* Drops a reference to @folio. */
+vm_fault_t amfs_shim_vmf_insert_huge_folio(struct vm_fault *vmf, struct folio *folio)
+{
+	vm_fault_t outcome = vmf_insert_folio_pmd(vmf, folio, false);
+
+	uncount_locked(vmf->vma, folio);
+	folio_put(folio);
+	return outcome;
+}
+
+/*
+ * The page structures of persistent memory. An idle one has no reference. The caller of each of these
+ * passes frames within one aligned 2 MiB, and has the lock for those.
+ */
+
+/* Breaks up the large folio that holds @pfn, if there is one. Returns false if it is in use. */
+bool amfs_shim_dax_make_small(unsigned long pfn)
+{
+	struct folio *folio = pfn_folio(pfn);
+
+	if (!folio_test_large(folio))
+		return true;
+	if (folio_ref_count(folio))
+		return false;
+	dax_folio_reset_order(folio);
+	return true;
+}
+
+/*
+ * A small page that has been lent is *held*: it has a reference of ours, and PG_checked. Otherwise whoever
+ * drops its last reference would go on to free_zone_device_folio(), while it may be becoming a tail page.
+ */
+
+/* Ends the holding of @count small pages, up to the first that is in use. Returns how many are idle. */
+size_t amfs_shim_dax_take_back(unsigned long pfn, size_t count)
+{
+	struct page *page = pfn_to_page(pfn);
+	size_t done;
+
+	for (done = 0; done < count; done++, page++) {
+		struct folio *folio = (struct folio *)page;
+
+		if (!page_ref_count(page))
+			continue;
+		if (!folio_test_checked(folio) || !page_ref_freeze(page, 1))
+			break;
+		folio_clear_checked(folio);
+	}
+	return done;
+}
+
+/* Ends the holding of all of @count small pages. */
+void amfs_shim_dax_let_go(unsigned long pfn, size_t count)
+{
+	for (struct page *page = pfn_to_page(pfn); count--; page++) {
+		if (folio_test_checked((struct folio *)page)) {
+			folio_clear_checked((struct folio *)page);
+			put_page(page);
+		}
+	}
+}
+
+/* A shared futex is known by the file and the index that it finds in the folio. */
+static void set_owner(struct folio *folio, struct address_space *mapping, pgoff_t index)
+{
+	WRITE_ONCE(folio->index, index);
+	WRITE_ONCE(folio->mapping, mapping);
+}
+
+/* Takes a reference to each of @count small pages, which hold those of @mapping from @index on. */
+void amfs_shim_dax_get_pages(unsigned long pfn, size_t count, struct address_space *mapping,
+			     pgoff_t index, struct page **pages)
+{
+	struct page *page = pfn_to_page(pfn);
+
+	for (size_t done = 0; done < count; done++, page++) {
+		struct folio *folio = (struct folio *)page;
+		bool is_held = folio_test_checked(folio);
+
+		set_owner(folio, mapping, index + done);
+		if (!is_held)
+			folio_set_checked(folio);
+		page_ref_add(page, is_held ? 1 : 2);
+		pages[done] = page;
+	}
+}
+
+bool amfs_shim_dax_is_large(unsigned long pfn)
+{
+	return folio_test_large(pfn_folio(pfn));
+}
+
+/* As amfs_shim_dax_get_pages(), for all of the 2 MiB as one folio. If they are small, they are idle. */
+struct folio *amfs_shim_dax_get_huge_folio(unsigned long pfn, struct address_space *mapping,
+					   pgoff_t index)
+{
+	struct folio *folio = pfn_folio(pfn);
+
+	if (folio_test_large(folio)) {
+		folio_ref_inc(folio);
+	} else {
+		struct dev_pagemap *pgmap = folio->pgmap;
+
+		/* This locks the folio, and takes references that only other types of memory drop. */
+		zone_device_page_init(&folio->page, pgmap, PMD_ORDER);
+		percpu_ref_put_many(&pgmap->ref, 1 << PMD_ORDER);
+		folio_unlock(folio);
+	}
+	set_owner(folio, mapping, index);
+	return folio;
+}
+
+/* Makes those of the pages that name @mapping, or all if that is NULL, name no file. */
+void amfs_shim_dax_disown(unsigned long pfn, size_t count, struct address_space *mapping)
+{
+	struct folio *folio = pfn_folio(pfn);
+
+	if (folio_test_large(folio))
+		count = 1;
+	for (struct page *page = &folio->page; count--; page++)
+		if (page->mapping && (!mapping || page->mapping == mapping))
+			set_owner((struct folio *)page, NULL, 0);
+}

@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looks at and changes the page table entries of cached folios, in one mapping.
+//!
+//! The kernel's own functions find every mapping of a folio and flush the TLB for each entry. These spare
+//! the current process both, for its own mapping.
+
+use crate::{
+    bindings,
+    file::File,
+    folio::{Folio, LockedFolio},
+    vma::Vma,
+    FileSystem,
+};
+use core::{marker::PhantomData, ops::Deref};
+use kernel::{prelude::*, types::NotThreadSafe};
+
+/// What is known of the stores to a folio since its entry was [kept open](Vma::keep_open).
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stores {
+    /// There was none.
+    None,
+    /// There was at least one.
+    Some,
+    /// The entry is gone or has changed, or there are other ways to the folio.
+    Unknown,
+}
+
+/// A mapping of the current process, locked as by a page fault.
+///
+/// # Invariants
+///
+/// It owns a read lock of the mapping.
+pub struct OwnVma<'a, T: FileSystem>(&'a Vma<T>, NotThreadSafe);
+
+impl<T: FileSystem> File<T> {
+    /// The current process's mapping at `address`, if that is of this description. This never waits.
+    #[inline]
+    pub fn own_vma(&self, address: usize) -> Option<OwnVma<'_, T>> {
+        let task = current!();
+        let guard = task.mm()?.lock_vma_under_rcu(address)?;
+        let raw = guard.as_ptr();
+        // SAFETY: The mapping is locked.
+        if unsafe { (*raw).vm_file } != self.as_raw() {
+            return None;
+        }
+        core::mem::forget(guard);
+        // SAFETY: A mapping of our file came from `mmap_prepare`, and one that can be locked is linked.
+        // INVARIANT: The lock has been taken over. The task keeps its address space until it returns to
+        // user space or exits.
+        Some(OwnVma(unsafe { Vma::from_raw(raw) }, PhantomData))
+    }
+}
+
+impl<T: FileSystem> Deref for OwnVma<'_, T> {
+    type Target = Vma<T>;
+
+    fn deref(&self) -> &Vma<T> {
+        self.0
+    }
+}
+
+impl<T: FileSystem> Drop for OwnVma<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the lock is ours.
+        unsafe { bindings::vma_end_read(self.0.as_raw()) }
+    }
+}
+
+impl<T: FileSystem> Vma<T> {
+    /// Where it has `folio`, which must be a filled one of its file.
+    #[inline]
+    fn place_of(&self, folio: &Folio<'_, T>) -> Option<usize> {
+        let fits = folio.belongs_to(self.file().inode().mapping()) && folio.is_uptodate();
+        self.address_of(folio.index()).filter(|_| fits)
+    }
+
+    /// Whether other tasks use its address space, so that a flush of the TLB may interrupt them.
+    pub fn has_other_users(&self) -> bool {
+        // SAFETY: The mapping and its address space are live.
+        unsafe { bindings::vma_has_other_users(self.as_raw()) }
+    }
+
+    /// Dirties `folio` and maps it writable, unless its place is taken or somebody relies on a fault
+    /// there. It may then be mapped read-only.
+    ///
+    /// The caller has unmapped the page of persistent memory that it replaces, and keeps it from
+    /// being mapped again.
+    pub fn map_writable(&self, folio: &LockedFolio<'_, T>) -> Result {
+        let address = self.place_of(folio).ok_or(EIO)?;
+        folio.mark_dirty();
+        // SAFETY: The mapping is locked, and the folio is the locked and dirty one that belongs there.
+        let open =
+            || unsafe { bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), true) };
+        if !open() {
+            // SAFETY: The new reference is handed over. A folio starts with its first page, and a chunk
+            // gets no huge entry while it has one.
+            unsafe {
+                bindings::folio_get(folio.as_raw());
+                self.insert(address, &mut [folio.as_raw().cast()])?;
+            }
+            open();
+        }
+        Ok(())
+    }
+
+    /// Lets the process store to a clean `folio` with no fault, if it can [tell](Self::stores_to) later
+    /// whether that has happened. Returns whether it may.
+    ///
+    /// The folio must stay tagged as dirty until it has been unmapped or write-protected.
+    pub fn keep_open(&self, folio: &LockedFolio<'_, T>) -> bool {
+        // SAFETY: The mapping is locked, and the folio is the locked one that belongs there.
+        self.place_of(folio).is_some_and(|address| unsafe {
+            bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), false)
+        })
+    }
+
+    /// What has happened to a folio that was [kept open](Self::keep_open) in this mapping.
+    ///
+    /// A processor dirties an entry before its store can be seen. Whoever writes without the entry either
+    /// has the folio pinned or has dirtied it.
+    #[inline]
+    pub fn stores_to(&self, folio: &Folio<'_, T>) -> Stores {
+        // SAFETY: The mapping is locked, and the folio is live.
+        let is_dirty = self.place_of(folio).map_or(-1, |address| unsafe {
+            bindings::vma_sole_entry_is_dirty(self.as_raw(), address, folio.as_raw())
+        });
+        match is_dirty {
+            1.. => Stores::Some,
+            0 if !folio.maybe_dma_pinned() && !folio.is_dirty() => Stores::None,
+            _ => Stores::Unknown,
+        }
+    }
+
+    /// Write-protects the entries of those of `folios` that are dirty, with one flush of the TLB. Cleaning
+    /// them afterwards then takes none, unless they are mapped elsewhere or have been stored to again.
+    ///
+    /// Nobody may clean any of them meanwhile.
+    pub fn protect<'a>(&self, folios: impl Iterator<Item = Folio<'a, T>>) {
+        // SAFETY: The mapping is locked, and each folio is live. The flush follows in any case.
+        unsafe {
+            if bindings::vma_start_protecting(self.as_raw()) {
+                for folio in folios.filter(Folio::is_dirty) {
+                    if let Some(address) = self.place_of(&folio) {
+                        bindings::vma_protect_entry(self.as_raw(), address, folio.as_raw());
+                    }
+                }
+            }
+            bindings::vma_finish_protecting(self.as_raw());
+        }
+    }
+}
