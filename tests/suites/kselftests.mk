@@ -15,8 +15,8 @@ CFLAGS := -O1 -w -ftrivial-auto-var-init=zero -D_GNU_SOURCE= \
 	  -I$(selftests) -I$(KERNEL_SRC) \
 	  -isystem $(KERNEL_OBJECTS)/usr/include -isystem $(KERNEL_SRC)/tools/include/uapi
 
-all: emptypath_test execveat map_populate mincore_selftest non-regular \
-     ofdlocks openat2_test resolve_test rw_hint_test splice_read \
-     test_cachestat xattr_socket_test
+all: emptypath_test execveat guard-regions map_populate mincore_selftest \
+     non-regular ofdlocks openat2_test resolve_test rw_hint_test \
+     splice_read test_cachestat xattr_socket_test
 
-map_populate: vm_util.o hugepage_settings.o
+guard-regions map_populate: vm_util.o hugepage_settings.o

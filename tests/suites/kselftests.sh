@@ -69,8 +69,7 @@ touch Makefile
 ln -s execveat execveat.symlink
 install --mode=644 execveat execveat.denatured
 
-# Two are left out. openat2's rename_attack_test makes 800,000 path walks, which take minutes under
-# emulation. mm's guard-regions needs MADV_GUARD_INSTALL, which the kernel refuses on VM_MIXEDMAP.
+# openat2's rename_attack_test is left out. Its 800,000 path walks take minutes under emulation.
 selftest ofdlocks
 selftest mincore_selftest
 selftest test_cachestat
@@ -82,6 +81,7 @@ selftest xattr_socket_test
 selftest execveat
 selftest non-regular
 selftest map_populate
+selftest guard-regions -v file
 check splice_read splice_whole_file
 
 umount /tmp

@@ -81,6 +81,66 @@ impl Bench {
         found
     }
 
+    /// How many whole chunks of a file no huge page could map.
+    fn misplaced_chunks(&self, file: &Inode) -> usize {
+        let chunks = (0..file.size() / BLOCK_BYTES / CHUNK).map(|chunk| Page(chunk * CHUNK));
+        let runs = chunks.map(|page| self.0.map_blocks(file, page, CHUNK).unwrap());
+        let is_huge = |run: &Mapping| {
+            matches!(run.storage, Storage::Written(block) | Storage::Unwritten(block) if block.0 % CHUNK == 0)
+                && run.pages == CHUNK
+        };
+        runs.filter(|run| !is_huge(run)).count()
+    }
+
+    /// As `amfs-age`: eight files of up to 2 to the `orders` pages grow at a time and are partly rewritten, and others are
+    /// deleted to keep the volume 75% full. Returns the files that are left.
+    fn age(&self, seed: u64, blocks: u64, orders: u32) -> Vec<Inode> {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (mut growing, mut finished, mut written) = (Vec::new(), Vec::new(), 0);
+        while written < 10 * blocks {
+            while self.0.usage().free_blocks < blocks / 4 {
+                self.0
+                    .evict(&mut finished.swap_remove(rng.usize(..finished.len())))
+                    .unwrap();
+            }
+            while growing.len() < 8 {
+                let order = rng.u32(..orders);
+                growing.push((self.files(1).remove(0), rng.u64(1 << order..2 << order)));
+            }
+            let index = rng.usize(..growing.len());
+            let (file, left) = &mut growing[index];
+            let count = rng.u64(1..=32).min(*left);
+            self.grow(file, count).unwrap();
+            if rng.u32(..4) == 0 {
+                // The first write fills the allocated block, and the second replaces it.
+                let page = rng.u64(..file.size() / BLOCK_BYTES);
+                (0..2).for_each(|_| self.write(file, page..page + 1));
+            }
+            (*left, written) = (*left - count, written + count);
+            if *left == 0 {
+                self.0.release_window(file);
+                finished.push(growing.swap_remove(index).0);
+            }
+        }
+        growing
+            .iter_mut()
+            .for_each(|(file, _)| self.0.evict(file).unwrap());
+        finished
+    }
+
+    /// Defragments a file, and returns how many blocks have moved.
+    fn repack(&self, file: &mut Inode) -> u64 {
+        let (mut next, end, mut moved) = (Page(0), Page::after(file.size()), 0);
+        while next < end {
+            let step = self
+                .0
+                .defrag(&self.0.reservation(), file, next..end, drop)
+                .unwrap();
+            (next, moved) = (step.next, moved + step.moved);
+        }
+        moved
+    }
+
     fn in_windows(&self) -> u64 {
         self.0.free_space().window_blocks
     }
@@ -132,15 +192,6 @@ fn a_large_window_starts_at_a_chunk() {
 #[test]
 fn a_large_file_lies_so_that_huge_pages_can_map_it() {
     let bench = Bench::new(2 * GROUP_BLOCKS, "linear");
-    let misplaced_chunks = |file: &Inode| {
-        let chunks = (0..file.size() / BLOCK_BYTES / CHUNK).map(|chunk| Page(chunk * CHUNK));
-        let runs = chunks.map(|page| bench.0.map_blocks(file, page, CHUNK).unwrap());
-        let is_huge = |run: &Mapping| {
-            matches!(run.storage, Storage::Written(block) if block.0 % CHUNK == 0)
-                && run.pages == CHUNK
-        };
-        runs.filter(|run| !is_huge(run)).count()
-    };
     let mut files = bench.files(4);
     for (step, file) in [1, 77, 300, 4000].into_iter().zip(&mut files) {
         // A small start puts the file into a gap.
@@ -148,14 +199,40 @@ fn a_large_file_lies_so_that_huge_pages_can_map_it() {
         for start in (3..4 * CHUNK + 4000).step_by(step) {
             bench.write(file, start..start + step as u64);
         }
-        assert!(misplaced_chunks(file) <= 2, "in steps of {step} pages");
+        assert!(
+            bench.misplaced_chunks(file) <= 2,
+            "in steps of {step} pages"
+        );
 
         // An overwrite of whole chunks puts them right, wherever it starts.
         bench.write(file, 5..6);
         bench.write(file, CHUNK + 5..CHUNK + 6);
         bench.write(file, CHUNK - 9..3 * CHUNK);
         bench.write(file, 0..CHUNK);
-        assert_eq!(misplaced_chunks(file), 0, "in steps of {step} pages");
+        assert_eq!(bench.misplaced_chunks(file), 0, "in steps of {step} pages");
+    }
+}
+
+#[test]
+fn so_does_one_that_takes_half_the_free_space_of_an_aged_volume() {
+    let cases = [
+        (1, 4, 10, 256),
+        (2, 4, 10, 1),
+        (3, 2, 10, 4096),
+        (4, 8, 7, 32),
+        (5, 16, 14, 256),
+    ];
+    for (seed, groups, orders, step) in cases {
+        let (blocks, chunks) = (groups * GROUP_BLOCKS, groups * GROUP_BLOCKS / 8 / CHUNK);
+        let bench = Bench::new(blocks, "linear");
+        let _old = bench.age(seed, blocks, orders);
+        let file = &mut bench.files(1)[0];
+        (0..chunks * CHUNK / step).for_each(|_| bench.grow(file, step).unwrap());
+        let misplaced = bench.misplaced_chunks(file) as u64;
+        assert!(
+            10 * misplaced <= chunks,
+            "seed {seed}: {misplaced} of {chunks}"
+        );
     }
 }
 
@@ -318,17 +395,23 @@ fn repacking_joins_extents_and_then_moves_nothing() {
         .step_by(7)
         .for_each(|page| bench.write(file, page..page + 1));
     bench.0.release_window(file);
-    let mut repack = || {
-        let (mut next, mut moved) = (Page(0), 0);
-        while next < Page(6100) {
-            let step = bench
-                .0
-                .defrag(&bench.0.reservation(), file, next..Page(6100), drop)
-                .unwrap();
-            (next, moved) = (step.next, moved + step.moved);
-        }
-        moved
-    };
-    assert_eq!((repack(), repack()), (6100, 0));
+    assert_eq!((bench.repack(file), bench.repack(file)), (6100, 0));
     assert_eq!(bench.extents(file).len(), 1);
+}
+
+#[test]
+fn repacking_aligns_a_file_that_is_one_extent() {
+    let bench = Bench::new(GROUP_BLOCKS, "linear");
+    let file = &mut bench.files(1)[0];
+    bench.write(file, 0..4 * CHUNK + 1);
+    bench
+        .0
+        .collapse_range(&bench.0.reservation(), file, 0..BLOCK_BYTES, NOW)
+        .unwrap();
+    assert_eq!(
+        (bench.extents(file).len(), bench.misplaced_chunks(file)),
+        (1, 4)
+    );
+    assert_eq!((bench.repack(file), bench.repack(file)), (4 * CHUNK, 0));
+    assert_eq!(bench.misplaced_chunks(file), 0);
 }

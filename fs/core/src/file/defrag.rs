@@ -6,6 +6,7 @@
 
 use super::{CowContext, MAX_ATOMIC_WRITE};
 use crate::error::{Error, Result};
+use crate::format::FANOUT;
 use crate::inode::{Inode, InodeUpdate};
 use crate::kind::Kind;
 use crate::platform::{Media, Platform};
@@ -36,10 +37,18 @@ struct Stretch {
     breaks: u64,
     /// Whether the page after them has a block.
     is_followed: bool,
+    /// Whether, before any hole, a whole 2 MiB of the file is one extent that is not aligned.
+    is_misaligned: bool,
+}
+
+/// Whether huge entries could map a run that has `block` at `page`.
+fn is_aligned(page: Page, block: Block) -> bool {
+    page.0 % FANOUT == block.0 % FANOUT
 }
 
 impl<P: Platform> Volume<P> {
-    /// Joins the extents of the first part of `pages` in one commit, if that leaves the file fewer extents.
+    /// Joins the extents of the first part of `pages` in one commit, if that leaves the file fewer extents, or
+    /// aligns them for huge entries.
     ///
     /// The content and the times stay. `unmap` must remove pages from every mapping. A write
     /// section that has changed the tree or the size makes this [`Error::Busy`].
@@ -66,13 +75,14 @@ impl<'a, P: Platform> CowContext<'a, P> {
     fn defrag(mut self, pages: Range<Page>, unmap: impl FnOnce(Range<Page>)) -> Result<DefragStep> {
         let mut stretch = self.stretch(pages, STEP_BLOCKS)?;
         let mut moved = 0;
-        if stretch.breaks > 0 {
+        if stretch.breaks > 0 || stretch.is_misaligned {
             let goal = self.goal(stretch.pages.start)?;
             let target = self.find_target(stretch.pages.start, goal, stretch.blocks)?;
             let extent = target.extent();
             stretch = self.stretch(stretch.pages, extent.len)?;
             let is_apart = goal.is_some_and(|goal| goal != extent.start);
-            if u64::from(is_apart) + u64::from(stretch.is_followed) < stretch.breaks {
+            let joins = u64::from(is_apart) + u64::from(stretch.is_followed) < stretch.breaks;
+            if joins || (stretch.is_misaligned && is_aligned(stretch.pages.start, extent.start)) {
                 unmap(stretch.pages.clone());
                 self.move_to(stretch.pages.clone(), target)?;
                 moved = stretch.blocks;
@@ -85,7 +95,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
     /// The first part of `pages` that has at most `max` blocks, without its leading hole.
     fn stretch(&mut self, pages: Range<Page>, max: u64) -> Result<Stretch> {
         let (mut found, mut blocks, mut breaks) = (pages.clone(), 0, 0);
-        let mut expected = self.goal(pages.start)?;
+        let (mut expected, mut is_misaligned) = (self.goal(pages.start)?, false);
         let mut step = |run: Run| {
             let extent = Some(run.extent()).filter(|_| run.first.is_fast());
             let pair = expected.zip(extent);
@@ -95,6 +105,9 @@ impl<'a, P: Platform> CowContext<'a, P> {
         self.each_run(pages.clone(), |_, page, mut run| {
             if run.first.is_fast() {
                 run = run.truncated(max - blocks);
+                is_misaligned |= page == found.start + blocks
+                    && page.0.next_multiple_of(FANOUT) + FANOUT <= page.0 + run.len
+                    && !is_aligned(page, run.first.block());
                 blocks += run.len;
             } else if blocks == 0 {
                 found.start = page + run.len;
@@ -113,6 +126,7 @@ impl<'a, P: Platform> CowContext<'a, P> {
             blocks,
             breaks: if blocks > 0 { breaks } else { 0 },
             is_followed: after.first.is_fast(),
+            is_misaligned,
         })
     }
 

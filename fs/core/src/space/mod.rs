@@ -13,6 +13,7 @@ mod allocator;
 mod bits;
 mod class;
 mod cold;
+mod gaps;
 mod group;
 mod group_set;
 mod histogram;

@@ -306,22 +306,39 @@ impl<P: Platform> Pool<P> {
             if request.is_metadata {
                 start = group.last_in_chunk(start);
             }
-            let mut len = request.want + request.extra;
-            // A file that went on into a broken chunk would have to leave it in the middle of its own.
-            if request.offset_in_chunk().is_some() {
-                len = len.min(group.len_to_broken_chunk(start));
-            }
-            let all = group.take_at(start, len)?;
-            let (taken, preallocated) = all.split(request.want);
-            if preallocated.len > 0 {
-                group.preallocate(preallocated);
-            }
-            let generation = group.generation();
-            Some(Grant {
-                taken,
-                preallocated,
-                generation,
-            })
+            Self::grant(group, start, request)
         })
+    }
+
+    /// Serves `request` from `start`, if that block of `group` is free.
+    #[inline(always)]
+    pub(super) fn grant(group: &mut Group<P>, start: Block, request: Request) -> Option<Grant> {
+        let mut len = request.want + request.extra;
+        // A file that went on into a broken chunk would have to leave it in the middle of its own.
+        if request.offset_in_chunk().is_some() {
+            len = len.min(group.len_to_broken_chunk(start));
+        }
+        let all = group.take_at(start, len)?;
+        let (taken, preallocated) = all.split(request.want);
+        if preallocated.len > 0 {
+            group.preallocate(preallocated);
+        }
+        let generation = group.generation();
+        Some(Grant {
+            taken,
+            preallocated,
+            generation,
+        })
+    }
+
+    /// The next group with many broken chunks `after` one, or else from this CPU's own on.
+    #[inline]
+    pub(super) fn group_with_gaps(&self, after: Option<usize>) -> Option<usize> {
+        self.sets[GAPS].nearest(after.map_or_else(|| self.groups.home(), |index| index + 1))
+    }
+
+    /// Makes a group this CPU's own.
+    pub(super) fn set_home(&self, index: usize) {
+        self.groups.set_home(index);
     }
 }

@@ -65,7 +65,7 @@ impl<P: Platform> Allocator<P> {
         }
         let taken = self.take_from(window, want).unwrap_or_else(|| {
             let size = self.prealloc().window(page.0);
-            let grant = self.pool.take(Request {
+            let request = Request {
                 page: Some(page),
                 goal,
                 want,
@@ -73,7 +73,8 @@ impl<P: Platform> Allocator<P> {
                     .saturating_sub(want)
                     .min(self.spare_blocks() / SPARE_SHARE),
                 is_metadata: false,
-            });
+            };
+            let grant = (self.pool.take_gap(request)).unwrap_or_else(|| self.pool.take(request));
             (window.rest, window.generation) = (grant.preallocated, grant.generation);
             grant.taken
         });

@@ -21,6 +21,7 @@ pub const TESTS: &[Test] = &[
     amfs!(serve_debuggers_and_direct_writes),
     amfs!(return_after_a_rewrite),
     amfs!(pages_opened_ahead_stay_holes),
+    amfs!(return_after_defragmenting),
 ];
 
 const CHUNK: usize = 2 * MIB;
@@ -205,6 +206,19 @@ fn return_after_a_rewrite(volume: &Volume) -> Outcome {
     assert_eq!(huge_bytes(&map)?, LEN);
     same(&map.bytes(0, LEN), &[9; LEN]);
     Ok(())
+}
+
+fn return_after_defragmenting(_: &Volume) -> Outcome {
+    let (file, map, content) = huge_file()?;
+    for chunk in 0..3 {
+        put(&file, chunk * CHUNK, &content[chunk * CHUNK..][..PAGE])?;
+    }
+    same(&map.bytes(0, LEN), &content);
+    assert_eq!(huge_bytes(&map)?, 0);
+    drop(map);
+    run("amfs", &["defrag", FILE])?;
+    assert_eq!(huge_bytes(&Mapping::read_only(&file, LEN)?)?, LEN);
+    holds(FILE, &content)
 }
 
 fn pages_opened_ahead_stay_holes(_: &Volume) -> Outcome {
