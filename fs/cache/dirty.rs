@@ -17,8 +17,8 @@ use amfs_core::{
 };
 use amfs_vfs::{
     folio::{Folio, LockedFolio},
-    page_table::Stores,
     task,
+    vma::Vma,
 };
 use core::{cell::Cell, iter::Peekable, ops::Range};
 use kernel::{
@@ -65,8 +65,9 @@ impl<'a> Dirty<'a, Changed<'a>> {
     /// All of them, for the commit of the file's section.
     #[inline(always)]
     pub(super) fn of_section(file: &InvalidateGuard<'a>, keeper: Option<&'a Keeper<'a>>) -> Self {
-        keeper.inspect(|keeper| keeper.protect(file, ALL_PAGES, u64::MAX));
-        Self::new(**file, Changed::new(**file, ALL_PAGES, keeper), keeper)
+        let changed = Changed::new(**file, ALL_PAGES, keeper);
+        (keeper.filter(|_| !changed.are_few())).inspect(|it| it.protect(file, ALL_PAGES, u64::MAX));
+        Self::new(**file, changed, keeper)
     }
 }
 
@@ -100,7 +101,7 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
     fn stop(&mut self, folio: Folio<'a, Amfs>) -> Option<LockedFolio<'a, Amfs>> {
         let folio = folio.lock()?;
         self.next = self.next.max(folio.index() + 1);
-        let is_stored_to = |keeper: &Keeper<'_>| keeper.vma.stores_to(&folio) == Stores::Some;
+        let is_stored_to = |keeper: &Keeper<'_>| keeper.has_stored_to(&folio);
         if Reserved::Kept.is_for(&folio) && self.keeper.is_some_and(is_stored_to) {
             self.has_unseen_store = true;
         } else {
@@ -195,16 +196,18 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
             self.file.note_unseen_store();
         }
         let count = core::mem::take(&mut self.count);
-        let mut has_released = false;
+        let (mut has_released, mut vma) = (false, None);
         for rank in 0..count.min(COMPARED_PAGES) {
-            if let Some(folio) = self.first[rank]
-                .take()
-                .filter(|folio| !self.keep(tree, folio))
-            {
+            let Some(folio) = self.first[rank].take() else {
+                continue;
+            };
+            let vma = vma.get_or_insert_with(|| self.keeper?.start_keeping());
+            if !vma.as_ref().is_some_and(|vma| self.keep(tree, vma, &folio)) {
                 self.release(folio, false);
                 has_released = true;
             }
         }
+        drop(vma);
         if has_released {
             (self.file.core()).trim_reservation(tree, self.file.reserved_pages());
         }
@@ -226,15 +229,15 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
         }
     }
 
-    fn keep(&self, tree: &mut amfs_core::Inode, folio: &LockedFolio<'a, Amfs>) -> bool {
+    fn keep(
+        &self,
+        tree: &mut amfs_core::Inode,
+        vma: &Vma<Amfs>,
+        folio: &LockedFolio<'a, Amfs>,
+    ) -> bool {
         let reservation = self.file.core().reservation();
-        self.keeper.is_some_and(|keeper| {
-            keeper.history.note_kept_page();
-            self.file
-                .reserve(&reservation, tree, folio, Reserved::Kept)
-                .is_ok()
-                && keeper.vma.keep_open(folio)
-        })
+        (self.file.reserve(&reservation, tree, folio, Reserved::Kept)).is_ok()
+            && vma.keep_open(folio)
     }
 }
 

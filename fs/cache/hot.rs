@@ -22,7 +22,8 @@ use amfs_vfs::{
     folio::{Folio, LockedFolio},
     page_table::{OwnVma, Stores},
 };
-use core::{num::NonZeroU8, ops::Range};
+use core::{num::NonZeroU8, ops::Range, ptr};
+use kernel::sync::atomic::{Acquire, Relaxed};
 
 /// Why a folio has a reservation.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,9 +55,9 @@ pub(crate) const SPARE_BLOCKS: u64 = 1024;
 /// first is for a process that may have to interrupt other processors for each.
 const FLUSH_ALL_FROM: [u64; 2] = [4, 32];
 
-/// The process that commits, with the mapping through which it has last stored.
+/// The process that commits, with the description through which it stores.
 pub(crate) struct Keeper<'a> {
-    pub(super) vma: OwnVma<'a, Amfs>,
+    open: &'a Open,
     pub(super) history: &'a StoreHistory,
     /// Whether it may have kept pages.
     pub(super) may_keep: bool,
@@ -66,22 +67,24 @@ pub(crate) struct Keeper<'a> {
 }
 
 impl<'a> Keeper<'a> {
-    /// The current process, if it stores through `open`. It `may_keep` pages only if nobody needs to
+    /// The current process, if anybody stores through `open`. It `may_keep` pages only if nobody needs to
     /// learn of its stores before they are committed: the file has no section, or one that it began.
     #[inline]
     pub(crate) fn of(open: &'a Open, may_keep: bool) -> Option<Self> {
         let (file, history) = (RegularFile::of(open), &open.data().stores);
-        let vma = open.own_vma(history.address()?)?;
+        history.address()?;
         history.end_sequence();
         let may_keep = may_keep
             && file.takes_unseen_stores()
             && !file.inode.super_block().is_freezing()
             && file.core().can_spare(SPARE_BLOCKS);
+        let is_last_keeper =
+            file.state().last_keeper.load(Relaxed) == ptr::from_ref(history).addr();
         Some(Self {
-            vma,
+            open,
             history,
             may_keep,
-            may_pass_over: may_keep,
+            may_pass_over: may_keep && is_last_keeper,
         })
     }
 
@@ -93,13 +96,33 @@ impl<'a> Keeper<'a> {
         }
     }
 
-    /// Whether `folio` is kept and unchanged, and is to stay so.
+    /// The mapping through which it has last stored.
     #[inline]
-    fn passes_over(&self, folio: &Folio<'_, Amfs>) -> bool {
-        self.may_pass_over
-            && Reserved::Kept.is_for(folio)
-            && self.history.is_hot(folio.index())
-            && self.vma.stores_to(folio) == Stores::None
+    fn vma(&self) -> Option<OwnVma<'a, Amfs>> {
+        self.open.own_vma(self.history.address()?)
+    }
+
+    #[inline]
+    fn stores_to(&self, pages: &[u64]) -> Stores {
+        let mapping = RegularFile::of(self.open).mapping();
+        mapping.stores_to(pages, self.history.base(), Reserved::Kept.note())
+    }
+
+    /// Whether `folio` is kept, and its entry shows a store.
+    #[inline]
+    pub(super) fn has_stored_to(&self, folio: &Folio<'_, Amfs>) -> bool {
+        self.stores_to(&[folio.index()]).stored != 0
+    }
+
+    /// Precedes the keeping of pages, and returns the mapping in which they may be left open.
+    #[inline]
+    pub(super) fn start_keeping(&self) -> Option<OwnVma<'a, Amfs>> {
+        let (vma, state) = (self.vma()?, RegularFile::of(self.open).state());
+        state
+            .last_keeper
+            .store(ptr::from_ref(self.history).addr(), Relaxed);
+        self.history.note_kept_page(vma.base());
+        Some(vma)
     }
 
     /// Precedes the writeback of the first `count` dirty folios among `pages`, and of the rest of their
@@ -107,26 +130,34 @@ impl<'a> Keeper<'a> {
     #[inline]
     pub(super) fn protect(&self, file: &InvalidateGuard<'_>, pages: Range<u64>, count: u64) {
         let dirty = file.reserved_pages();
-        if dirty >= FLUSH_ALL_FROM[0] && (dirty >= FLUSH_ALL_FROM[1] || self.vma.has_other_users())
+        let pays = |vma: &OwnVma<'_, Amfs>| dirty >= FLUSH_ALL_FROM[1] || vma.has_other_users();
+        if let Some(vma) = (dirty >= FLUSH_ALL_FROM[0])
+            .then(|| self.vma().filter(pays))
+            .flatten()
         {
             let (mut seen, mut next) = (0, 0);
-            self.vma
-                .protect(file.mapping().dirty(pages).take_while(|folio| {
-                    let continues = folio.index() == next && next % FANOUT != 0;
-                    (seen, next) = (seen + 1, folio.index() + 1);
-                    seen <= count || continues
-                }));
+            vma.protect(file.mapping().dirty(pages).take_while(|folio| {
+                let continues = folio.index() == next && next % FANOUT != 0;
+                (seen, next) = (seen + 1, folio.index() + 1);
+                seen <= count || continues
+            }));
         }
     }
 }
 
-/// The folios that are tagged as dirty, but for those that a keeper passes over.
+/// The folios that are tagged as dirty, but for the kept ones that a keeper finds idle.
 pub(super) struct Changed<'a> {
-    tagged: Folios<'a, Amfs>,
+    file: RegularFile<'a>,
     keeper: Option<&'a Keeper<'a>>,
-    passed: [Option<Folio<'a, Amfs>>; HOT_PAGES],
-    passed_count: usize,
-    /// Whether a folio has been yielded since one was passed over.
+    /// The search for tags, which is empty if the hot pages are known to be all that it would find.
+    tagged: Folios<'a, Amfs>,
+    /// The keeper's hot pages. Each of the two sets has a bit for each.
+    hot: [u64; HOT_PAGES],
+    hot_count: usize,
+    /// Those that were idle at the last look, and those that are to be yielded after the search.
+    idle: u8,
+    pending: u8,
+    /// Whether a folio has been yielded since the last look.
     is_stale: bool,
 }
 
@@ -134,16 +165,44 @@ impl<'a> Changed<'a> {
     #[inline(always)]
     pub(super) fn new(
         file: RegularFile<'a>,
-        pages: Range<u64>,
+        mut pages: Range<u64>,
         keeper: Option<&'a Keeper<'a>>,
     ) -> Self {
+        let (mut hot, mut hot_count, mut found) = ([0; HOT_PAGES], 0, Stores::default());
+        if let Some(keeper) = keeper.filter(|it| it.may_pass_over && pages == ALL_PAGES) {
+            let reserved = file.reserved_pages();
+            hot_count = keeper.history.list_hot(&mut hot);
+            found = keeper.stores_to(hot.get(..hot_count).unwrap_or_default());
+            let is_all = u64::from((found.idle | found.stored).count_ones()) == reserved
+                && !file.state().had_unreserved_folio.load(Acquire);
+            if is_all {
+                pages = 0..0;
+            } else {
+                found.stored = 0;
+            }
+        }
         Self {
-            tagged: file.mapping().dirty(pages),
+            file,
             keeper,
-            passed: [const { None }; HOT_PAGES],
-            passed_count: 0,
+            tagged: file.mapping().dirty(pages),
+            hot,
+            hot_count,
+            idle: found.idle,
+            pending: found.stored,
             is_stale: false,
         }
+    }
+
+    /// Whether it is known to have no folio.
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.tagged.is_exhausted() && self.pending == 0
+    }
+
+    /// Whether it is known to have so few folios that they need not be protected together.
+    #[inline]
+    pub(super) fn are_few(&self) -> bool {
+        self.tagged.is_exhausted() && u64::from(self.pending.count_ones()) < FLUSH_ALL_FROM[0]
     }
 }
 
@@ -152,25 +211,29 @@ impl<'a> Iterator for Changed<'a> {
 
     /// The caller has write-protected the last folio.
     fn next(&mut self) -> Option<Self::Item> {
-        let passes_over =
-            |folio: &Folio<'_, Amfs>| self.keeper.is_some_and(|it| it.passes_over(folio));
-        for folio in &mut self.tagged {
-            if self.passed_count == HOT_PAGES || !passes_over(&folio) {
-                self.is_stale = self.passed_count > 0;
+        let (hot, idle) = (self.hot.get(..self.hot_count)?, self.idle);
+        let is_idle = |index| {
+            idle != 0
+                && hot
+                    .iter()
+                    .position(|&it| it == index)
+                    .is_some_and(|rank| idle & (1 << rank) != 0)
+        };
+        if let Some(folio) = self.tagged.find(|folio| !is_idle(folio.index())) {
+            self.is_stale = true;
+            return Some(folio);
+        }
+        loop {
+            if self.pending == 0 && self.idle != 0 && core::mem::take(&mut self.is_stale) {
+                self.pending = self.idle & !self.keeper?.stores_to(hot).idle;
+                self.idle &= !self.pending;
+            }
+            let index = *hot.get(self.pending.trailing_zeros() as usize)?;
+            (self.pending, self.is_stale) = (self.pending & (self.pending - 1), true);
+            if let Some(folio) = self.file.mapping().find(index) {
                 return Some(folio);
             }
-            self.passed[self.passed_count] = Some(folio);
-            self.passed_count += 1;
         }
-        let passed = self
-            .passed
-            .iter_mut()
-            .take(if self.is_stale { self.passed_count } else { 0 });
-        let found = passed
-            .into_iter()
-            .find_map(|slot| slot.take_if(|folio| !passes_over(folio)));
-        self.is_stale = found.is_some();
-        found
     }
 }
 

@@ -64,11 +64,16 @@ impl<'a> InvalidateGuard<'a> {
         if !self.mapping().has_dirty() {
             return Ok(None);
         }
-        let mut dirty = Dirty::new(**self, Changed::new(**self, pages.clone(), keeper), keeper);
+        let changed = Changed::new(**self, pages.clone(), keeper);
+        if changed.is_empty() {
+            return Ok(None);
+        }
+        let protector = keeper.filter(|_| !changed.are_few());
+        let mut dirty = Dirty::new(**self, changed, keeper);
         if !dirty.start_batch() {
             return Ok(None);
         }
-        keeper.inspect(|keeper| keeper.protect(self, pages.clone(), BATCH));
+        protector.inspect(|keeper| keeper.protect(self, pages.clone(), BATCH));
         self.write_back_batch(&mut dirty)?;
         Ok(dirty.start_batch().then(|| dirty.next.max(pages.start + 1)))
     }
@@ -182,6 +187,13 @@ impl AddressSpaceOperations for Amfs {
 
     fn reservation_dropped(inode: &Inode<Amfs>, _index: u64) {
         RegularFile::new(inode).count_unreserved();
+    }
+
+    fn dirtying_unreserved(inode: &Inode<Amfs>) {
+        RegularFile::new(inode)
+            .state()
+            .had_unreserved_folio
+            .store(true, Release);
     }
 
     fn dirty_folio_lost(inode: &Inode<Amfs>) {

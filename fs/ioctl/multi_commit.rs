@@ -21,9 +21,6 @@ use pin_init::stack_pin_init;
 
 kernel::static_assert!(AMFS_COMMIT_MAX as usize == amfs_core::MAX_COMMIT_FILES);
 
-/// Each keeper has a mapping locked, and lockdep follows only 48 locks of a task.
-const MAX_KEEPERS: usize = 8;
-
 pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
     let request: amfs_commit = args::request(argument)?;
     if request.flags != 0 || request.reserved != [0; 5] || request.count == 0 {
@@ -58,8 +55,7 @@ pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
         let may_keep = RegularFile::of(open).has_section(|it| it.is_begun_here(open.data()));
         keepers.push_within_capacity(match later {
             0 => Keeper::of(open, may_keep),
-            1..MAX_KEEPERS => Keeper::of(open, may_keep).map(Keeper::before_others),
-            _ => None,
+            _ => Keeper::of(open, may_keep).map(Keeper::before_others),
         })?;
     }
     if !guards.is_empty() {

@@ -77,7 +77,7 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
         return report(open, file.commit_section(keeper.as_ref()));
     }
     let rest = file.write_back_some(ALL_PAGES, keeper.as_ref());
-    drop((keeper, file));
+    drop(file);
     // A section that begins meanwhile makes the rest durable first.
     let outcome = rest.and_then(|rest| {
         rest.map_or(Ok(()), |from| {

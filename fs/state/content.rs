@@ -38,6 +38,10 @@ pub(crate) struct ContentState {
     pub(crate) has_unannounced_abort: Atomic<bool>,
     /// Whether a memory failure has taken a dirty folio since the section was last empty.
     pub(crate) has_lost_folio: Atomic<bool>,
+    /// Whether any folio has been dirty without a reservation.
+    pub(crate) had_unreserved_folio: Atomic<bool>,
+    /// The address of the state of the description that has last kept a page open. It is only compared.
+    pub(crate) last_keeper: Atomic<usize>,
 }
 
 impl ContentState {
@@ -54,6 +58,8 @@ impl ContentState {
             has_lost_orphans: Atomic::new(false),
             has_unannounced_abort: Atomic::new(false),
             has_lost_folio: Atomic::new(false),
+            had_unreserved_folio: Atomic::new(false),
+            last_keeper: Atomic::new(0),
         })
     }
 }

@@ -25,10 +25,13 @@ pub(crate) struct StoreHistory {
     /// The page at which a fault would continue the sequence, and how many faults that has had.
     next: AtomicU64,
     sequence: AtomicU32,
-    /// One more than the index of each page that was committed last, in a ring.
+    /// One more than the index of each page that was committed last, in a ring. It changes only under the
+    /// file's `invalidate_lock`, and has no page twice.
     committed: [AtomicU32; HOT_PAGES],
     oldest: AtomicU32,
     has_kept_pages: AtomicBool,
+    /// Where the mapping in which it has last kept a page would have the start of the file.
+    base: AtomicUsize,
 }
 
 fn key(index: u64) -> u32 {
@@ -70,8 +73,29 @@ impl StoreHistory {
         self.has_kept_pages.load(Relaxed)
     }
 
-    pub(crate) fn note_kept_page(&self) {
+    pub(crate) fn note_kept_page(&self, base: usize) {
         self.has_kept_pages.store(true, Relaxed);
+        self.base.store(base, Relaxed);
+    }
+
+    pub(crate) fn base(&self) -> usize {
+        self.base.load(Relaxed)
+    }
+
+    /// Fills the start of `list` with the hot pages, each once, and returns how many they are.
+    #[inline]
+    pub(crate) fn list_hot(&self, list: &mut [u64; HOT_PAGES]) -> usize {
+        let mut count = 0;
+        for key in self
+            .committed
+            .iter()
+            .map(|key| key.load(Relaxed))
+            .filter(|&key| key != 0)
+        {
+            list[count % HOT_PAGES] = u64::from(key - 1);
+            count += 1;
+        }
+        count
     }
 
     pub(crate) fn is_hot(&self, index: u64) -> bool {
@@ -81,6 +105,13 @@ impl StoreHistory {
     }
 
     pub(crate) fn note_committed(&self, index: u64) {
+        if let Some(earlier) = self
+            .committed
+            .iter()
+            .find(|it| it.load(Relaxed) == key(index))
+        {
+            earlier.store(0, Relaxed);
+        }
         let oldest = self.oldest.load(Relaxed) as usize % HOT_PAGES;
         self.committed[oldest].store(key(index), Relaxed);
         self.oldest.store(oldest as u32 + 1, Relaxed);

@@ -258,6 +258,12 @@ impl<'a, T: FileSystem> Folios<'a, T> {
         Some(unsafe { Folio::adopt((*self.batch.as_ptr()).folios[place], self.mapping) })
     }
 
+    /// Whether nothing is left to search or to yield.
+    #[inline]
+    pub fn is_exhausted(&self) -> bool {
+        self.left.is_empty() && self.pages.is_empty()
+    }
+
     fn fill_batch(&mut self) {
         let (mapping, batch) = (self.mapping.as_raw(), self.batch.as_mut_ptr());
         let (mut next, last) = (self.pages.start as usize, self.pages.end as usize - 1);

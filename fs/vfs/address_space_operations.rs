@@ -44,6 +44,9 @@ pub trait AddressSpaceOperations: 'static {
 
     /// A memory failure has hit a dirty folio, which is locked and about to leave the cache.
     fn dirty_folio_lost(inode: &Inode<Self::FileSystem>);
+
+    /// A folio that has no reservation is about to be dirty. This must not sleep.
+    fn dirtying_unreserved(inode: &Inode<Self::FileSystem>);
 }
 
 /// One round of writeback: an iterator over the folios that were dirty, not locked.
@@ -219,7 +222,13 @@ impl<O: AddressSpaceOperations> Callbacks<O> {
     ) -> bool {
         // SAFETY: By the caller's promise.
         unsafe {
-            !bindings::folio_is_zone_device(raw) && bindings::filemap_dirty_folio(mapping, raw)
+            if bindings::folio_is_zone_device(raw) {
+                return false;
+            }
+            if bindings::folio_peek_private(raw).is_null() {
+                O::dirtying_unreserved(AddressSpace::from_raw(mapping).inode());
+            }
+            bindings::filemap_dirty_folio(mapping, raw)
         }
     }
 

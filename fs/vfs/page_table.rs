@@ -6,24 +6,50 @@
 //! the current process both, for its own mapping.
 
 use crate::{
+    address_space::AddressSpace,
     bindings,
     file::File,
     folio::{Folio, LockedFolio},
     vma::Vma,
     FileSystem,
 };
-use core::{marker::PhantomData, ops::Deref};
+use core::{marker::PhantomData, num::NonZeroU8, ops::Deref};
 use kernel::{prelude::*, types::NotThreadSafe};
 
-/// What is known of the stores to a folio since its entry was [kept open](Vma::keep_open).
-#[derive(Clone, Copy, PartialEq)]
-pub enum Stores {
-    /// There was none.
-    None,
-    /// There was at least one.
-    Some,
-    /// The entry is gone or has changed, or there are other ways to the folio.
-    Unknown,
+/// What is known of some pages since their entries were [kept open](Vma::keep_open), with a bit for each.
+/// A page is in neither set if its entry is gone or has changed, or if there are other ways to its folio.
+#[derive(Clone, Copy, Default)]
+pub struct Stores {
+    /// Those that have had no store.
+    pub idle: u8,
+    /// Those that have had at least one.
+    pub stored: u8,
+}
+
+impl<T: FileSystem> AddressSpace<T> {
+    /// Looks at up to eight pages, whose folios have a reservation with `note`, in a mapping of the current
+    /// process that would have the start of the file at `base`. It needs no lock of the mapping.
+    ///
+    /// A processor dirties an entry before its store can be seen. Whoever writes without the entry either
+    /// has the folio pinned or has dirtied it. Nobody may clean any of the folios meanwhile.
+    #[inline]
+    pub fn stores_to(&self, indices: &[u64], base: usize, note: NonZeroU8) -> Stores {
+        let (mut found, count) = (Stores::default(), indices.len().min(u8::BITS as usize));
+        let (idle, stored) = (&mut found.idle, &mut found.stored);
+        // SAFETY: The shim reads `count` indices, and accepts any address.
+        unsafe {
+            bindings::look_at_entries(
+                self.as_raw(),
+                base,
+                indices.as_ptr(),
+                count,
+                note.get(),
+                idle,
+                stored,
+            )
+        };
+        found
+    }
 }
 
 /// A mapping of the current process, locked as by a page fault.
@@ -105,7 +131,7 @@ impl<T: FileSystem> Vma<T> {
         Ok(())
     }
 
-    /// Lets the process store to a clean `folio` with no fault, if it can [tell](Self::stores_to) later
+    /// Lets the process store to a clean `folio` with no fault, if it can [tell](AddressSpace::stores_to) later
     /// whether that has happened. Returns whether it may.
     ///
     /// The folio must stay tagged as dirty until it has been unmapped or write-protected.
@@ -114,23 +140,6 @@ impl<T: FileSystem> Vma<T> {
         self.place_of(folio).is_some_and(|address| unsafe {
             bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), false)
         })
-    }
-
-    /// What has happened to a folio that was [kept open](Self::keep_open) in this mapping.
-    ///
-    /// A processor dirties an entry before its store can be seen. Whoever writes without the entry either
-    /// has the folio pinned or has dirtied it.
-    #[inline]
-    pub fn stores_to(&self, folio: &Folio<'_, T>) -> Stores {
-        // SAFETY: The mapping is locked, and the folio is live.
-        let is_dirty = self.place_of(folio).map_or(-1, |address| unsafe {
-            bindings::vma_sole_entry_is_dirty(self.as_raw(), address, folio.as_raw())
-        });
-        match is_dirty {
-            1.. => Stores::Some,
-            0 if !folio.maybe_dma_pinned() && !folio.is_dirty() => Stores::None,
-            _ => Stores::Unknown,
-        }
     }
 
     /// Write-protects the entries of those of `folios` that are dirty, with one flush of the TLB. Cleaning

@@ -74,6 +74,12 @@ impl<T: FileSystem> Vma<T> {
             .then(|| self.0.start() + (index - pages.start) as usize * PAGE_SIZE)
     }
 
+    /// Where it would have the start of its file, modulo the size of an address.
+    #[inline]
+    pub fn base(&self) -> usize {
+        (self.0.start()).wrapping_sub(self.pages().start as usize * PAGE_SIZE)
+    }
+
     /// Whether one huge entry could map the chunk of the file that starts at `first`.
     pub fn fits_chunk(&self, first: u64) -> bool {
         let is_aligned = |address| address % (CHUNK_PAGES * PAGE_SIZE) == 0;

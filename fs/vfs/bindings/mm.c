@@ -124,29 +124,31 @@ bool amfs_shim_vma_has_other_users(struct vm_area_struct *vma)
 }
 
 /*
- * Page tables. mm exports nothing that looks at an entry. The caller of each of these has @vma
- * locked, which keeps all tables but those of the last level. RCU keeps those.
+ * Page tables. mm exports nothing that looks at an entry. A locked mapping keeps all its tables but
+ * those of the last level, which RCU keeps. Disabled interrupts keep them all, as in gup_fast().
  */
 
-static pmd_t *find_pmd(struct vm_area_struct *vma, unsigned long address)
+static pmd_t *find_pmd(struct mm_struct *mm, unsigned long address)
 {
-	pgd_t *pgd = pgd_offset(vma->vm_mm, address);
-	p4d_t *p4d;
-	pud_t *pud;
+	pgd_t *pgdp = pgd_offset(mm, address), pgd = pgdp_get(pgdp);
+	p4d_t *p4dp, p4d;
+	pud_t *pudp, pud;
 
-	if (pgd_none(pgdp_get(pgd)))
+	if (pgd_none(pgd))
 		return NULL;
-	p4d = p4d_offset(pgd, address);
-	if (p4d_none(p4dp_get(p4d)))
+	p4dp = p4d_offset_lockless(pgdp, pgd, address);
+	p4d = p4dp_get(p4dp);
+	if (!p4d_present(p4d))
 		return NULL;
-	pud = pud_offset(p4d, address);
-	return pud_none(pudp_get(pud)) ? NULL : pmd_offset(pud, address);
+	pudp = pud_offset_lockless(p4dp, p4d, address);
+	pud = pudp_get(pudp);
+	return pud_present(pud) && !pud_leaf(pud) ? pmd_offset_lockless(pudp, pud, address) : NULL;
 }
 
 /* As pte_offset_map_lock(), from an address. The caller is in an RCU read section. */
 static pte_t *lock_entry(struct vm_area_struct *vma, unsigned long address, spinlock_t **lock)
 {
-	pmd_t *pmd = find_pmd(vma, address), table;
+	pmd_t *pmd = find_pmd(vma->vm_mm, address), table;
 
 	if (!pmd)
 		return NULL;
@@ -170,7 +172,7 @@ static bool maps_folio(pte_t entry, struct folio *folio)
 size_t amfs_shim_vma_count_entries(struct vm_area_struct *vma, unsigned long address, size_t count,
 				   bool *are_empty)
 {
-	pmd_t *pmd = find_pmd(vma, address), table;
+	pmd_t *pmd = find_pmd(vma->vm_mm, address), table;
 	size_t done = 1;
 	pte_t *pte;
 
@@ -187,25 +189,59 @@ size_t amfs_shim_vma_count_entries(struct vm_area_struct *vma, unsigned long add
 }
 
 /*
- * If the entry at @address is writable and is the only way to @folio for a processor or a device,
- * returns its dirty bit. Otherwise returns -1.
+ * Looks at @count pages of @mapping, which the current process may map at @base plus their positions.
+ * Only folios with @note as their private data count, whose only entry is there and is writable. For
+ * each of those, it sets a bit in @stored if the entry is dirty, or in @idle if nothing can have changed
+ * the folio.
  */
-int amfs_shim_vma_sole_entry_is_dirty(struct vm_area_struct *vma, unsigned long address,
-				      struct folio *folio)
+void amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base, const u64 *indices,
+			       size_t count, u8 note, u8 *idle, u8 *stored)
 {
-	pmd_t *pmd = find_pmd(vma, address), table;
-	pte_t entry;
+	struct mm_struct *mm = current->mm;
+	unsigned long chunk = -1;
+	pmd_t table;
 
-	if (!pmd || mm_has_notifiers(vma->vm_mm) || folio_mapcount(folio) != 1)
-		return -1;
-	guard(rcu)();
-	table = pmdp_get_lockless(pmd);
-	if (!pmd_present(table) || pmd_leaf(table))
-		return -1;
-	entry = ptep_get_lockless(pte_offset_kernel(&table, address));
-	/* The caller goes on to look at the flags of the folio. */
-	smp_rmb();
-	return maps_folio(entry, folio) && pte_write(entry) ? pte_dirty(entry) : -1;
+	if (!mm || mm_has_notifiers(mm))
+		return;
+	guard(irqsave)();
+	for (size_t rank = 0; rank < count; rank++) {
+		unsigned long address = base + (indices[rank] << PAGE_SHIFT);
+		struct folio *folio;
+		pte_t *pte, entry;
+
+		if (address >> PMD_SHIFT != chunk) {
+			pmd_t *pmd = address < TASK_SIZE_MAX ? find_pmd(mm, address) : NULL;
+
+			table = pmd ? pmdp_get_lockless(pmd) : __pmd(0);
+			chunk = address >> PMD_SHIFT;
+		}
+		if (!pmd_present(table) || pmd_leaf(table))
+			continue;
+		pte = pte_offset_kernel(&table, address);
+		entry = ptep_get_lockless(pte);
+		if (!pte_present(entry) || pte_protnone(entry) || !pte_write(entry) || pte_special(entry))
+			continue;
+		/* The folios of a mapping of ours are single pages. */
+		folio = (struct folio *)pte_page(entry);
+		if (READ_ONCE(folio->mapping) != mapping || folio->index != indices[rank] ||
+		    (unsigned long)READ_ONCE(folio->private) != note || folio_mapcount(folio) != 1)
+			continue;
+		if (pte_dirty(entry)) {
+			*stored |= 1 << rank;
+			continue;
+		}
+		/* Whoever has another entry or a pin dirties the folio before giving that up. */
+		smp_rmb();
+		if (folio_maybe_dma_pinned(folio))
+			continue;
+		smp_rmb();
+		if (folio_test_dirty(folio))
+			continue;
+		/* Migration replaces the entry before it takes the flag away. */
+		smp_rmb();
+		if (pte_same(entry, ptep_get_lockless(pte)))
+			*idle |= 1 << rank;
+	}
 }
 
 /*
