@@ -116,9 +116,10 @@ impl<T: FileSystem> Vma<T> {
     pub fn map_writable(&self, folio: &LockedFolio<'_, T>) -> Result {
         let address = self.place_of(folio).ok_or(EIO)?;
         folio.mark_dirty();
-        // SAFETY: The mapping is locked, and the folio is the locked and dirty one that belongs there.
-        let open =
-            || unsafe { bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), true) };
+        let open = || {
+            // SAFETY: The mapping is locked, and the folio is the locked and dirty one that belongs there.
+            unsafe { bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), true) }
+        };
         if !open() {
             // SAFETY: The new reference is handed over. A folio starts with its first page, and a chunk
             // gets no huge entry while it has one.

@@ -199,7 +199,7 @@ void amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base
 {
 	struct mm_struct *mm = current->mm;
 	unsigned long chunk = -1;
-	pmd_t table;
+	pte_t *table = NULL;
 
 	if (!mm || mm_has_notifiers(mm))
 		return;
@@ -210,14 +210,15 @@ void amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base
 		pte_t *pte, entry;
 
 		if (address >> PMD_SHIFT != chunk) {
-			pmd_t *pmd = address < TASK_SIZE_MAX ? find_pmd(mm, address) : NULL;
+			pmd_t *pmdp = address < TASK_SIZE_MAX ? find_pmd(mm, address) : NULL;
+			pmd_t pmd = pmdp ? pmdp_get_lockless(pmdp) : __pmd(0);
 
-			table = pmd ? pmdp_get_lockless(pmd) : __pmd(0);
+			table = pmd_present(pmd) && !pmd_leaf(pmd) ? pte_offset_kernel(&pmd, 0) : NULL;
 			chunk = address >> PMD_SHIFT;
 		}
-		if (!pmd_present(table) || pmd_leaf(table))
+		if (!table)
 			continue;
-		pte = pte_offset_kernel(&table, address);
+		pte = table + pte_index(address);
 		entry = ptep_get_lockless(pte);
 		if (!pte_present(entry) || pte_protnone(entry) || !pte_write(entry) || pte_special(entry))
 			continue;

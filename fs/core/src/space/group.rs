@@ -240,7 +240,9 @@ impl<P: Platform> Group<P> {
         let first = word_index(block) & !(CHUNK_WORDS - 1);
         let words = &self.free[first..][..CHUNK_WORDS];
         (words.iter().rposition(|&word| word != 0)).map_or(block, |index| {
-            self.start + ((((first | index) as u64) << 6) | u64::from(words[index].ilog2()))
+            self.start
+                + ((((first | index) as u64) << 6)
+                    | u64::from(words[index].checked_ilog2().unwrap_or(0)))
         })
     }
 
