@@ -24,10 +24,11 @@ pub(crate) fn within(page: Page, bytes: &Range<u64>) -> Range<usize> {
 
 impl<'a> RegularFile<'a> {
     /// The filled folios among `pages`. Under the tree lock, only a cold page can become filled.
+    #[inline(always)]
     pub(crate) fn filled(self, pages: Range<u64>) -> impl Iterator<Item = Folio<'a, Amfs>> {
         let has_any = self.mapping().cached_pages() > 0;
-        let mut cached = has_any.then(|| self.mapping().cached(pages));
-        core::iter::from_fn(move || cached.as_mut()?.find(Folio::is_uptodate))
+        let mut cached = self.mapping().cached(if has_any { pages } else { 0..0 });
+        core::iter::from_fn(move || cached.find(Folio::is_uptodate))
     }
 
     /// Fills a new folio, which takes the place of its block in every mapping.

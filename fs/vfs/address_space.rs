@@ -139,16 +139,19 @@ impl<T: FileSystem> AddressSpace<T> {
 
     /// Iterates over the cached folios among `pages`, in order, in time proportional to their
     /// number.
+    #[inline(always)]
     pub fn cached(&self, pages: Range<u64>) -> Folios<'_, T> {
         self.tagged(pages, bindings::XA_PRESENT)
     }
 
     /// Iterates over the folios that are tagged as dirty among `pages`, in order, in time proportional to their
     /// number.
+    #[inline(always)]
     pub fn dirty(&self, pages: Range<u64>) -> Folios<'_, T> {
         self.tagged(pages, bindings::PAGECACHE_TAG_DIRTY)
     }
 
+    #[inline(always)]
     pub(crate) fn tagged(&self, pages: Range<u64>, tag: bindings::xa_mark_t) -> Folios<'_, T> {
         // INVARIANT: The batch is empty.
         Folios {
@@ -290,6 +293,7 @@ impl<'a, T: FileSystem> Iterator for Folios<'a, T> {
 }
 
 impl<T: FileSystem> Drop for Folios<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         while self.take_from_batch().is_some() {}
     }

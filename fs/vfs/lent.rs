@@ -254,6 +254,12 @@ impl Lent {
 
     #[inline(never)]
     fn withdraw(&self, memory: &Memory, pages: Range<usize>) -> usize {
+        // Most commits free single pages.
+        let frames = memory.frames_from(pages.start).filter(|_| pages.len() == 1);
+        // SAFETY: The frame is one of the device.
+        if frames.is_some_and(|frames| unsafe { bindings::dax_is_small_and_idle(frames.start) }) {
+            return 1;
+        }
         for part in self.parts(memory, pages.clone()).filter(Part::is_lent) {
             let idle = part.withdraw();
             if idle < part.len {

@@ -370,6 +370,14 @@ bool amfs_shim_dax_make_small(unsigned long pfn)
  * drops its last reference would go on to free_zone_device_folio(), while it may be becoming a tail page.
  */
 
+/* Whether the page at @pfn is small, and has no reference but ours. This needs no lock. */
+bool amfs_shim_dax_is_small_and_idle(unsigned long pfn)
+{
+	struct page *page = pfn_to_page(pfn);
+
+	return !PageCompound(page) && page_ref_count(page) == test_bit(PG_checked, &page->flags.f);
+}
+
 /* Ends the holding of @count small pages, up to the first that is in use. Returns how many are idle. */
 size_t amfs_shim_dax_take_back(unsigned long pfn, size_t count)
 {
