@@ -64,6 +64,8 @@ pub(crate) struct Keeper<'a> {
     /// Whether it may leave kept pages alone. It may not if another file follows in the same commit, whose
     /// instant is then later than the last look at these.
     may_pass_over: bool,
+    /// Whether other files of the same commit are protected after the first look at the kept pages.
+    follows_others: bool,
 }
 
 impl<'a> Keeper<'a> {
@@ -85,6 +87,7 @@ impl<'a> Keeper<'a> {
             history,
             may_keep,
             may_pass_over: may_keep && is_last_keeper,
+            follows_others: false,
         })
     }
 
@@ -92,6 +95,14 @@ impl<'a> Keeper<'a> {
     pub(crate) fn before_others(self) -> Self {
         Self {
             may_pass_over: false,
+            ..self
+        }
+    }
+
+    /// The same for the last file of a commit of several.
+    pub(crate) fn after_others(self) -> Self {
+        Self {
+            follows_others: true,
             ..self
         }
     }
@@ -157,7 +168,7 @@ pub(super) struct Changed<'a> {
     /// Those that were idle at the last look, and those that are to be yielded after the search.
     idle: u8,
     pending: u8,
-    /// Whether a folio has been yielded since the last look.
+    /// Whether a folio, of this file or of another, may have been protected since the last look.
     is_stale: bool,
 }
 
@@ -189,7 +200,7 @@ impl<'a> Changed<'a> {
             hot_count,
             idle: found.idle,
             pending: found.stored,
-            is_stale: false,
+            is_stale: keeper.is_some_and(|it| it.follows_others),
         }
     }
 

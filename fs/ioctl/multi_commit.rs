@@ -54,7 +54,7 @@ pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
     for (open, later) in with_section.zip((0..guards.len()).rev()) {
         let may_keep = RegularFile::of(open).has_section(|it| it.is_begun_here(open.data()));
         keepers.push_within_capacity(match later {
-            0 => Keeper::of(open, may_keep),
+            0 => Keeper::of(open, may_keep).map(Keeper::after_others),
             _ => Keeper::of(open, may_keep).map(Keeper::before_others),
         })?;
     }
