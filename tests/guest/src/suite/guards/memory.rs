@@ -115,7 +115,10 @@ fn page_tables_do_not_outlast_the_memory(_: &Volume) -> Outcome {
         // the others are not killed too.
         let _ballast = std::hint::black_box(vec![1_u8; 32 * MIB]);
         loop {
-            std::mem::forget(Mapping::read_only(&file, TABLES * TABLE_SPAN)?);
+            let map = Mapping::read_only(&file, TABLES * TABLE_SPAN)?;
+            // `mmap` stops building entries long before memory is short.
+            (1..=TABLES).for_each(|table| _ = map.load(table * TABLE_SPAN - 8));
+            std::mem::forget(map);
         }
     })?;
     assert_eq!(reader.wait()?.terminating_signal(), Some(libc::SIGKILL));
