@@ -223,7 +223,7 @@ class filler {
 public:
     filler() {
         unlink("filler");
-        // This takes the space back that hot pages keep.
+        // Earlier tests must have no work pending when the volume is filled.
         syncfs(fd_);
         for (off_t step = 1 << 30; step >= 4096; step /= 2)
             while (!fallocate(fd_, 0, size(fd_), step)) {}
