@@ -34,6 +34,9 @@ pub(super) struct Group<P: Platform> {
     whole: u64,
     /// The other chunks that have a free block.
     broken: u64,
+    broken_count: u32,
+    /// How many blocks are free in each chunk.
+    free_in: [u16; CHUNKS],
     /// No run of free blocks in a chunk is longer than this.
     longest: [u16; CHUNKS],
     window_blocks: u64,
@@ -62,6 +65,8 @@ impl<P: Platform> Group<P> {
             total_snapshot_refs: 0,
             whole: 0,
             broken: 0,
+            broken_count: 0,
+            free_in: [0; CHUNKS],
             longest: [0; CHUNKS],
             window_blocks: 0,
             has_pins: false,
@@ -91,8 +96,7 @@ impl<P: Platform> Group<P> {
             self.pinned[index] |= pinned;
             self.has_pins = true;
         }
-        self.make_free(index, mask & !pinned);
-        (mask & !pinned).count_ones().into()
+        self.make_free(index, mask & !pinned)
     }
 
     /// Takes back the chunk at `start`, whose blocks are idle and unpublished. Returns false and does
@@ -104,7 +108,7 @@ impl<P: Platform> Group<P> {
             let words = bitmap.get(first..).and_then(<[u64]>::first_chunk);
             words.is_some_and(|&words| any_bits(words) != 0)
         };
-        let is_allocated = (self.whole | self.broken) & (1 << chunk) == 0
+        let is_allocated = self.free_in[chunk] == 0
             && !(self.window_blocks > 0 && has_any(&self.preallocated))
             && !(self.has_pins && has_any(&self.pinned));
         if !is_allocated || self.total_snapshot_refs > 0 {
@@ -112,7 +116,7 @@ impl<P: Platform> Group<P> {
         }
         self.free[first..][..CHUNK_WORDS].copy_from_slice(&[u64::MAX; CHUNK_WORDS]);
         self.longest[chunk] = CHUNK_BLOCKS as u16;
-        self.whole |= 1 << chunk;
+        self.count_free(first, CHUNK_BLOCKS as i16);
         true
     }
 
@@ -165,27 +169,38 @@ impl<P: Platform> Group<P> {
         }
     }
 
+    /// Frees blocks of the word at `index` that are not free, and returns how many.
     #[inline(always)]
-    fn make_free(&mut self, index: usize, mask: u64) {
-        if mask != 0 {
-            self.free[index] |= mask;
-            self.longest[index / CHUNK_WORDS] = CHUNK_BLOCKS as u16;
-            self.summarize(index);
+    fn make_free(&mut self, index: usize, mask: u64) -> u64 {
+        if mask == 0 {
+            return 0;
         }
+        // The kernel is built without the instruction that counts bits.
+        let count = if mask & (mask - 1) == 0 {
+            1
+        } else {
+            mask.count_ones()
+        };
+        self.free[index] |= mask;
+        self.longest[index / CHUNK_WORDS] = CHUNK_BLOCKS as u16;
+        self.count_free(index, count as i16);
+        count.into()
     }
 
-    /// Follows a change of the word at `index`.
+    /// Follows a `change` in the number of free blocks of the chunk that has the word at `index`.
     #[inline(always)]
-    fn summarize(&mut self, index: usize) {
-        let chunk = index / CHUNK_WORDS;
-        let (all, any) = match self.free[index] {
-            0 | u64::MAX => (self.chunk(chunk).into_iter())
-                .fold((u64::MAX, 0), |(all, any), word| (all & word, any | word)),
-            mixed => (mixed, mixed),
-        };
-        let whole = all == u64::MAX;
-        self.whole = (self.whole & !(1 << chunk)) | (u64::from(whole) << chunk);
-        self.broken = (self.broken & !(1 << chunk)) | (u64::from(any != 0 && !whole) << chunk);
+    fn count_free(&mut self, index: usize, change: i16) {
+        let chunk = index / CHUNK_WORDS % CHUNKS;
+        let before = u64::from(self.free_in[chunk]);
+        self.free_in[chunk] = self.free_in[chunk].wrapping_add_signed(change);
+        let after = u64::from(self.free_in[chunk]);
+        self.whole ^= ((before ^ after) / CHUNK_BLOCKS) << chunk;
+        let is_broken = after % CHUNK_BLOCKS != 0;
+        if is_broken != (before % CHUNK_BLOCKS != 0) {
+            self.broken ^= 1 << chunk;
+            self.broken_count =
+                (self.broken_count).wrapping_add_signed(if is_broken { 1 } else { -1 });
+        }
     }
 
     fn chunk(&self, chunk: usize) -> [u64; CHUNK_WORDS] {
@@ -193,9 +208,14 @@ impl<P: Platform> Group<P> {
         core::array::from_fn(|index| words[index])
     }
 
-    /// The chunks that are entirely free, and the others that have a free block.
-    pub(super) fn chunks(&self) -> (u64, u64) {
-        (self.whole, self.broken)
+    /// The chunks that are entirely free, a bit for each.
+    pub(super) fn whole_chunks(&self) -> u64 {
+        self.whole
+    }
+
+    /// How many other chunks have a free block.
+    pub(super) fn broken_chunks(&self) -> u32 {
+        self.broken_count
     }
 
     /// Whether all of the chunk that holds `block` is free.
@@ -209,24 +229,29 @@ impl<P: Platform> Group<P> {
         (u64::from(following) + 1) * CHUNK_BLOCKS - start.0 % CHUNK_BLOCKS
     }
 
+    /// Counts the free blocks one by one, and asserts that the summary agrees.
     pub(super) fn free_blocks(&self) -> u64 {
-        self.free
-            .iter()
-            .map(|word| u64::from(word.count_ones()))
-            .sum()
+        let count = |chunk| {
+            let free: u32 = self.chunk(chunk).into_iter().map(u64::count_ones).sum();
+            assert!(free == self.free_in[chunk].into(), "a chunk is miscounted");
+            u64::from(free)
+        };
+        (0..CHUNKS).map(count).sum()
     }
 
-    /// The first run of `len` free blocks in a broken chunk.
+    /// A run of `len` free blocks in the fullest broken chunk that has one. The emptier ones then have
+    /// time to become whole again.
     pub(super) fn find_gap(&mut self, len: u64) -> Option<Block> {
-        for Block(chunk) in blocks_of(Block(0), self.broken) {
-            if len <= self.longest[chunk as usize].into() {
-                match find_run(self.chunk(chunk as usize), len) {
-                    Some(offset) => return Some(self.start + chunk * CHUNK_BLOCKS + offset),
-                    None => self.longest[chunk as usize] = len as u16 - 1,
-                }
+        loop {
+            let chunk = blocks_of(Block(0), self.broken)
+                .map(|Block(chunk)| chunk as usize % CHUNKS)
+                .filter(|&chunk| len <= self.longest[chunk].min(self.free_in[chunk]).into())
+                .min_by_key(|&chunk| self.free_in[chunk])?;
+            match find_run(self.chunk(chunk), len) {
+                Some(offset) => return Some(self.start + chunk as u64 * CHUNK_BLOCKS + offset),
+                None => self.longest[chunk] = len as u16 - 1,
             }
         }
-        None
     }
 
     /// The start of the first run of `count` whole chunks.
@@ -268,7 +293,7 @@ impl<P: Platform> Group<P> {
     #[inline(always)]
     fn take(&mut self, block: Block) -> Block {
         self.free[word_index(block)] &= !bit(block).1;
-        self.summarize(word_index(block));
+        self.count_free(word_index(block), -1);
         block
     }
 
@@ -283,7 +308,7 @@ impl<P: Platform> Group<P> {
         {
             let first = word_index(taken.end());
             self.free[first..][..CHUNK_WORDS].copy_from_slice(&[0; CHUNK_WORDS]);
-            self.whole &= !(1 << (first / CHUNK_WORDS));
+            self.count_free(first, -(CHUNK_BLOCKS as i16));
             taken.len += CHUNK_BLOCKS;
         }
         for (base, mask) in words(Extent { start, len }.split(taken.len).1) {
@@ -293,8 +318,9 @@ impl<P: Platform> Group<P> {
             let run = mask & (busy & busy.wrapping_neg()).wrapping_sub(1);
             if run != 0 {
                 self.free[index] &= !run;
-                self.summarize(index);
-                taken.len += u64::from((run >> run.trailing_zeros()).trailing_ones());
+                let count = (run >> run.trailing_zeros()).trailing_ones();
+                self.count_free(index, -(count as i16));
+                taken.len += u64::from(count);
             }
             if busy != 0 {
                 break;

@@ -43,15 +43,15 @@ pub(super) fn group_of(block: Block) -> usize {
 /// The sets that a group belongs in, a bit for each.
 #[inline]
 fn memberships<P: Platform>(group: &Group<P>) -> u32 {
-    let (whole, broken) = group.chunks();
+    let (whole, broken) = (group.whole_chunks(), group.broken_chunks());
     // Each set bit of `starts` begins a run of 2 to the `order` whole chunks.
     let (mut starts, mut order) = (whole, 0);
     while starts != 0 {
         starts &= starts.checked_shr(1 << order).unwrap_or(0);
         order += 1;
     }
-    (u32::from(whole | broken != 0) << ANY)
-        | (u32::from(broken.count_ones() > WORKING_CHUNKS) << GAPS)
+    (u32::from(whole != 0 || broken > 0) << ANY)
+        | (u32::from(broken > WORKING_CHUNKS) << GAPS)
         | (u32::from(group.window_blocks() > 0) << WINDOWS)
         | (u32::from(group.has_pins()) << PINS)
         | (((1 << order) - 1) << RUNS)
@@ -145,9 +145,8 @@ impl<P: Platform> Pool<P> {
     #[inline(always)]
     pub(super) fn with<R>(&self, index: usize, work: impl FnOnce(&mut Group<P>) -> R) -> R {
         let mut group = self.groups.lock(index);
-        let summary =
-            |group: &Group<P>| (group.chunks(), group.window_blocks() > 0, group.has_pins());
-        let (before, had_window_blocks) = (summary(&group), group.window_blocks());
+        let (whole, broken) = (group.whole_chunks(), group.broken_chunks());
+        let (had_pins, had_window_blocks) = (group.has_pins(), group.window_blocks());
         let result = work(&mut group);
 
         let growth = group.window_blocks().wrapping_sub(had_window_blocks);
@@ -160,7 +159,14 @@ impl<P: Platform> Pool<P> {
                 self.peak_window_blocks.fetch_max(total, Relaxed);
             }
         }
-        if summary(&group) != before {
+        // Overwrites break and fill chunks all the time, and that seldom changes a set.
+        let crosses = |limit| (broken > limit) != (group.broken_chunks() > limit);
+        if whole != group.whole_chunks()
+            || had_pins != group.has_pins()
+            || (growth != 0 && (had_window_blocks == 0 || group.window_blocks() == 0))
+            || (broken != group.broken_chunks()
+                && (crosses(WORKING_CHUNKS) || (whole == 0 && crosses(0))))
+        {
             self.update_sets(index, &mut group);
         }
         result
