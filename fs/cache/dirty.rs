@@ -4,7 +4,7 @@
 
 use super::{
     hot::{Changed, Keeper, Reserved},
-    regular::{InvalidateGuard, RegularFile, ALL_PAGES},
+    regular::{InvalidateGuard, RegularFile},
 };
 use crate::{
     device::{Counter, Media},
@@ -12,8 +12,7 @@ use crate::{
     Amfs,
 };
 use amfs_core::{
-    format::FANOUT, Addr, Block, DirtyPages, Error, Page, Time, BLOCK_SIZE, CACHE_LINE,
-    COMPARED_PAGES,
+    format::FANOUT, Addr, Block, DirtyPages, Error, Page, Time, BLOCK_SIZE, COMPARED_PAGES,
 };
 use amfs_vfs::{
     folio::{Folio, LockedFolio},
@@ -35,12 +34,14 @@ const RUN_CAPACITY: usize = 16;
 
 /// Folios that were dirty a moment ago. Whoever hands this to the core holds the file's
 /// `invalidate_lock` exclusively, and calls [`finish`](Self::finish) afterwards.
-pub(super) struct Dirty<'a, I: Iterator> {
+pub(super) struct Dirty<'a, 's> {
     file: RegularFile<'a>,
-    folios: Peekable<I>,
+    folios: Peekable<&'s mut dyn Iterator<Item = Folio<'a, Amfs>>>,
     keeper: Option<&'a Keeper<'a>>,
+    /// The base of the mapping in which they have been [protected](Keeper::protect) together.
+    protected_in: Option<usize>,
     /// Whether the kernel has asked for this, and so measures its pace.
-    pub(super) is_writeback: bool,
+    is_writeback: bool,
     /// How many more pages the batch takes. It is unlimited for the commit of a section.
     budget: Option<u64>,
     /// The current run. Its first folio is apart, so that a run of one allocates nothing.
@@ -61,23 +62,37 @@ pub(super) struct Dirty<'a, I: Iterator> {
     unreserved: Range<u64>,
 }
 
-impl<'a> Dirty<'a, Changed<'a>> {
-    /// All of them, for the commit of the file's section.
+impl<'a, 's> Dirty<'a, 's> {
+    /// The folios that are `changed`, of which the first `count` are about to be written.
     #[inline(always)]
-    pub(super) fn of_section(file: &InvalidateGuard<'a>, keeper: Option<&'a Keeper<'a>>) -> Self {
-        let changed = Changed::new(**file, ALL_PAGES, keeper);
-        (keeper.filter(|_| !changed.are_few())).inspect(|it| it.protect(file, ALL_PAGES, u64::MAX));
-        Self::new(**file, changed, keeper)
+    pub(super) fn of(file: &InvalidateGuard<'a>, changed: &'s mut Changed<'a>, count: u64) -> Self {
+        let (keeper, protected_in) = (changed.keeper, changed.protect(file, count));
+        Self::new(**file, changed, keeper, protected_in)
     }
-}
 
-impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
+    /// Those that the kernel has asked to be written back.
+    pub(super) fn for_writeback(
+        file: RegularFile<'a>,
+        folios: &'s mut dyn Iterator<Item = Folio<'a, Amfs>>,
+    ) -> Self {
+        Self {
+            is_writeback: true,
+            ..Self::new(file, folios, None, None)
+        }
+    }
+
     #[inline(always)]
-    pub(super) fn new(file: RegularFile<'a>, folios: I, keeper: Option<&'a Keeper<'a>>) -> Self {
+    fn new(
+        file: RegularFile<'a>,
+        folios: &'s mut dyn Iterator<Item = Folio<'a, Amfs>>,
+        keeper: Option<&'a Keeper<'a>>,
+        protected_in: Option<usize>,
+    ) -> Self {
         Self {
             file,
             folios: folios.peekable(),
             keeper,
+            protected_in,
             is_writeback: false,
             budget: None,
             run_start: None,
@@ -113,7 +128,10 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
                 return None;
             }
         }
-        folio.clean();
+        match self.protected_in {
+            Some(base) => folio.clean_protected(base),
+            None => folio.clean(),
+        }
         Some(folio)
     }
 
@@ -241,7 +259,7 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> Dirty<'a, I> {
     }
 }
 
-impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I> {
+impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
     fn next_run(&mut self) -> amfs_core::Result<Option<Range<Page>>> {
         self.finish_run();
         while self.budget != Some(0) {
@@ -274,19 +292,18 @@ impl<'a, I: Iterator<Item = Folio<'a, Amfs>>> DirtyPages<Media> for Dirty<'a, I>
             .map_err(|_| Error::Fault)
     }
 
-    fn next_difference(
-        &self,
-        page: Page,
-        offset: usize,
-        media: &Media,
-        block: Block,
-    ) -> amfs_core::Result<usize> {
-        if offset >= BLOCK_SIZE {
-            return Ok(BLOCK_SIZE);
-        }
-        let at = block.addr() + offset as u64;
-        let lines = self.folio_of(page)?.equal_lines(offset, media.pmem(), at.0);
-        Ok(offset + lines.map_err(|error| media.refused(error, at))? * CACHE_LINE)
+    #[inline(always)]
+    fn changed_lines(&self, page: Page, media: &Media, block: Block) -> amfs_core::Result<u64> {
+        let changed = self
+            .folio_of(page)?
+            .changed_lines(media.pmem(), block.addr().0);
+        changed.map_err(|error| media.refused(error, block.addr()))
+    }
+
+    #[inline(always)]
+    fn equals(&self, page: Page, media: &Media, block: Block) -> amfs_core::Result<bool> {
+        let is_equal = self.folio_of(page)?.equals(media.pmem(), block.addr().0);
+        is_equal.map_err(|error| media.refused(error, block.addr()))
     }
 
     fn is_speculative(&self, page: Page) -> bool {

@@ -13,7 +13,7 @@
 
 use super::regular::{InvalidateGuard, RegularFile, ALL_PAGES};
 use crate::{
-    state::{InodeExt, Section, StoreHistory, HOT_PAGES},
+    state::{InodeExt, Section, StoreHistory},
     Amfs, Open,
 };
 use amfs_core::format::FANOUT;
@@ -22,7 +22,7 @@ use amfs_vfs::{
     folio::{Folio, LockedFolio},
     page_table::{OwnVma, Stores},
 };
-use core::{num::NonZeroU8, ops::Range, ptr};
+use core::{cell::Cell, num::NonZeroU8, ops::Range, ptr, sync::atomic::AtomicU64};
 use kernel::sync::atomic::{Acquire, Relaxed};
 
 /// Why a folio has a reservation.
@@ -66,12 +66,14 @@ pub(crate) struct Keeper<'a> {
     may_pass_over: bool,
     /// Whether other files of the same commit are protected after the first look at the kept pages.
     follows_others: bool,
+    /// The slots of the hot pages in which it has seen a store, since the search for changes began.
+    stored: Cell<u8>,
 }
 
 impl<'a> Keeper<'a> {
     /// The current process, if anybody stores through `open`. It `may_keep` pages only if nobody needs to
     /// learn of its stores before they are committed: the file has no section, or one that it began.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(open: &'a Open, may_keep: bool) -> Option<Self> {
         let (file, history) = (RegularFile::of(open), &open.data().stores);
         history.address()?;
@@ -88,6 +90,7 @@ impl<'a> Keeper<'a> {
             may_keep,
             may_pass_over: may_keep && is_last_keeper,
             follows_others: false,
+            stored: Cell::new(0),
         })
     }
 
@@ -114,15 +117,25 @@ impl<'a> Keeper<'a> {
     }
 
     #[inline]
-    fn stores_to(&self, pages: &[u64]) -> Stores {
+    fn stores_to(&self, pages: &[AtomicU64], which: u8) -> Stores {
         let mapping = RegularFile::of(self.open).mapping();
-        mapping.stores_to(pages, self.history.base(), Reserved::Kept.note())
+        mapping.stores_to(pages, which, self.history.base(), Reserved::Kept.note())
     }
 
-    /// Whether `folio` is kept, and its entry shows a store.
+    /// Looks at those of `slots` that have a hot page.
+    #[inline]
+    fn look_at_hot(&self, slots: u8) -> Stores {
+        let (pages, used) = self.history.hot_pages();
+        let found = self.stores_to(pages, slots & used);
+        self.stored.set(self.stored.get() | found.stored);
+        found
+    }
+
+    /// Whether the entry of `folio`, which is kept, has shown a store.
     #[inline]
     pub(super) fn has_stored_to(&self, folio: &Folio<'_, Amfs>) -> bool {
-        self.stores_to(&[folio.index()]).stored != 0
+        self.history.find_among(self.stored.get(), folio.index()) != 0
+            || self.stores_to(&[folio.index().into()], 1).stored != 0
     }
 
     /// Precedes the keeping of pages, and returns the mapping in which they may be left open.
@@ -137,35 +150,31 @@ impl<'a> Keeper<'a> {
     }
 
     /// Precedes the writeback of the first `count` dirty folios among `pages`, and of the rest of their
-    /// last run. If they are many, this write-protects them together.
-    #[inline]
-    pub(super) fn protect(&self, file: &InvalidateGuard<'_>, pages: Range<u64>, count: u64) {
+    /// last run. If they are many, this write-protects them together, and returns the mapping's
+    /// [base](amfs_vfs::vma::Vma::base).
+    fn protect(&self, file: &InvalidateGuard<'_>, pages: Range<u64>, count: u64) -> Option<usize> {
         let dirty = file.reserved_pages();
         let pays = |vma: &OwnVma<'_, Amfs>| dirty >= FLUSH_ALL_FROM[1] || vma.has_other_users();
-        if let Some(vma) = (dirty >= FLUSH_ALL_FROM[0])
-            .then(|| self.vma().filter(pays))
-            .flatten()
-        {
-            let (mut seen, mut next) = (0, 0);
-            vma.protect(file.mapping().dirty(pages).take_while(|folio| {
-                let continues = folio.index() == next && next % FANOUT != 0;
-                (seen, next) = (seen + 1, folio.index() + 1);
-                seen <= count || continues
-            }));
-        }
+        let vma = (dirty >= FLUSH_ALL_FROM[0]).then(|| self.vma().filter(pays))??;
+        let (mut seen, mut next) = (0, 0);
+        vma.protect(file.mapping().dirty(pages).take_while(|folio| {
+            let continues = folio.index() == next && next % FANOUT != 0;
+            (seen, next) = (seen + 1, folio.index() + 1);
+            seen <= count || continues
+        }));
+        Some(vma.base())
     }
 }
 
 /// The folios that are tagged as dirty, but for the kept ones that a keeper finds idle.
 pub(super) struct Changed<'a> {
     file: RegularFile<'a>,
-    keeper: Option<&'a Keeper<'a>>,
+    pub(super) keeper: Option<&'a Keeper<'a>>,
+    pub(super) pages: Range<u64>,
     /// The search for tags, which is empty if the hot pages are known to be all that it would find.
     tagged: Folios<'a, Amfs>,
-    /// The keeper's hot pages. Each of the two sets has a bit for each.
-    hot: [u64; HOT_PAGES],
-    hot_count: usize,
-    /// Those that were idle at the last look, and those that are to be yielded after the search.
+    /// The slots of the keeper's hot pages that were idle at the last look, and of those that are to be
+    /// yielded after the search.
     idle: u8,
     pending: u8,
     /// Whether a folio, of this file or of another, may have been protected since the last look.
@@ -176,18 +185,18 @@ impl<'a> Changed<'a> {
     #[inline(always)]
     pub(super) fn new(
         file: RegularFile<'a>,
-        mut pages: Range<u64>,
+        pages: Range<u64>,
         keeper: Option<&'a Keeper<'a>>,
     ) -> Self {
-        let (mut hot, mut hot_count, mut found) = ([0; HOT_PAGES], 0, Stores::default());
+        let (mut found, mut searched) = (Stores::default(), pages.clone());
+        keeper.inspect(|it| it.stored.set(0));
         if let Some(keeper) = keeper.filter(|it| it.may_pass_over && pages == ALL_PAGES) {
             let reserved = file.reserved_pages();
-            hot_count = keeper.history.list_hot(&mut hot);
-            found = keeper.stores_to(hot.get(..hot_count).unwrap_or_default());
+            found = keeper.look_at_hot(u8::MAX);
             let is_all = u64::from((found.idle | found.stored).count_ones()) == reserved
                 && !file.state().had_unreserved_folio.load(Acquire);
             if is_all {
-                pages = 0..0;
+                searched = 0..0;
             } else {
                 found.stored = 0;
             }
@@ -195,9 +204,8 @@ impl<'a> Changed<'a> {
         Self {
             file,
             keeper,
-            tagged: file.mapping().dirty(pages),
-            hot,
-            hot_count,
+            pages,
+            tagged: file.mapping().dirty(searched),
             idle: found.idle,
             pending: found.stored,
             is_stale: keeper.is_some_and(|it| it.follows_others),
@@ -210,10 +218,14 @@ impl<'a> Changed<'a> {
         self.tagged.is_exhausted() && self.pending == 0
     }
 
-    /// Whether it is known to have so few folios that they need not be protected together.
-    #[inline]
-    pub(super) fn are_few(&self) -> bool {
-        self.tagged.is_exhausted() && u64::from(self.pending.count_ones()) < FLUSH_ALL_FROM[0]
+    /// As [`Keeper::protect`], before the first folio is taken.
+    #[inline(always)]
+    pub(super) fn protect(&self, file: &InvalidateGuard<'_>, count: u64) -> Option<usize> {
+        let are_few =
+            self.tagged.is_exhausted() && u64::from(self.pending.count_ones()) < FLUSH_ALL_FROM[0];
+        self.keeper
+            .filter(|_| !are_few)?
+            .protect(file, self.pages.clone(), count)
     }
 }
 
@@ -222,24 +234,18 @@ impl<'a> Iterator for Changed<'a> {
 
     /// The caller has write-protected the last folio.
     fn next(&mut self) -> Option<Self::Item> {
-        let (hot, idle) = (self.hot.get(..self.hot_count)?, self.idle);
-        let is_idle = |index| {
-            idle != 0
-                && hot
-                    .iter()
-                    .position(|&it| it == index)
-                    .is_some_and(|rank| idle & (1 << rank) != 0)
-        };
+        let (keeper, idle) = (self.keeper, self.idle);
+        let is_idle = |index| keeper.is_some_and(|it| it.history.find_among(idle, index) != 0);
         if let Some(folio) = self.tagged.find(|folio| !is_idle(folio.index())) {
             self.is_stale = true;
             return Some(folio);
         }
         loop {
             if self.pending == 0 && self.idle != 0 && core::mem::take(&mut self.is_stale) {
-                self.pending = self.idle & !self.keeper?.stores_to(hot).idle;
+                self.pending = self.idle & !keeper?.look_at_hot(self.idle).idle;
                 self.idle &= !self.pending;
             }
-            let index = *hot.get(self.pending.trailing_zeros() as usize)?;
+            let index = keeper?.history.first_of(self.pending)?;
             (self.pending, self.is_stale) = (self.pending & (self.pending - 1), true);
             if let Some(folio) = self.file.mapping().find(index) {
                 return Some(folio);

@@ -13,7 +13,7 @@ use amfs_vfs::{
 };
 use core::{
     ops::{Deref, Range},
-    sync::atomic::Ordering::Relaxed,
+    sync::atomic::Ordering::{Acquire, Relaxed},
 };
 use kernel::{prelude::*, sync::atomic};
 
@@ -72,6 +72,11 @@ impl<'a> RegularFile<'a> {
     /// Whether it may have a section. If it has one, this is true for any holder of `invalidate_lock`.
     pub(crate) fn had_section(self) -> bool {
         self.state().had_section.load(Relaxed)
+    }
+
+    /// Whether it has a section. Only a holder of `invalidate_lock` knows that this stays so.
+    pub(crate) fn is_in_section(self) -> bool {
+        self.state().is_in_section.load(Acquire)
     }
 
     /// Precedes a section.

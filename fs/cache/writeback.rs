@@ -5,7 +5,7 @@
 use super::{
     dirty::{Dirty, BATCH},
     hot::{Changed, Keeper},
-    regular::{InvalidateGuard, RegularFile},
+    regular::{InvalidateGuard, RegularFile, ALL_PAGES},
 };
 use crate::{
     device::errno,
@@ -15,7 +15,7 @@ use crate::{
 use amfs_core::{DirtyPages, Member};
 use amfs_vfs::{
     address_space_operations::{AddressSpaceOperations, Writeback},
-    folio::{Folio, LockedFolio},
+    folio::LockedFolio,
     readahead::Readahead,
     task::{self, NoFsReclaim},
     Inode,
@@ -30,8 +30,9 @@ impl<'a> InvalidateGuard<'a> {
         tree: &mut amfs_core::Inode,
         keeper: Option<&'a Keeper<'a>>,
     ) -> Result {
-        let mut dirty = Dirty::of_section(self, keeper);
-        let outcome = self.core().commit(&mut [Member::new(tree, &mut dirty)]);
+        let mut changed = Changed::new(**self, ALL_PAGES, keeper);
+        let mut dirty = Dirty::of(self, &mut changed, u64::MAX);
+        let outcome = self.core().commit_one(tree, &mut dirty);
         dirty.finish(tree, outcome.is_ok());
         self.inode.volume().watch_room();
         outcome.map_err(errno)
@@ -43,6 +44,7 @@ impl<'a> InvalidateGuard<'a> {
     }
 
     /// As [`write_back`](Self::write_back). A `keeper` may leave its hot pages open.
+    #[inline(always)]
     pub(crate) fn write_back_for(
         &self,
         mut pages: Range<u64>,
@@ -56,6 +58,7 @@ impl<'a> InvalidateGuard<'a> {
 
     /// As [`write_back_for`](Self::write_back_for), for one batch. Returns where the next starts, if any
     /// is needed.
+    #[inline(always)]
     pub(crate) fn write_back_some(
         &self,
         pages: Range<u64>,
@@ -64,24 +67,26 @@ impl<'a> InvalidateGuard<'a> {
         if !self.mapping().has_dirty() {
             return Ok(None);
         }
-        let changed = Changed::new(**self, pages.clone(), keeper);
+        let mut changed = Changed::new(**self, pages, keeper);
         if changed.is_empty() {
             return Ok(None);
         }
-        let protector = keeper.filter(|_| !changed.are_few());
-        let mut dirty = Dirty::new(**self, changed, keeper);
+        self.write_back_first(&mut changed)
+    }
+
+    /// Writes back the first batch of `changed`, and returns where the next starts.
+    #[inline(never)]
+    fn write_back_first(&self, changed: &mut Changed<'a>) -> Result<Option<u64>> {
+        let first = changed.pages.start;
+        let mut dirty = Dirty::of(self, changed, BATCH);
         if !dirty.start_batch() {
             return Ok(None);
         }
-        protector.inspect(|keeper| keeper.protect(self, pages.clone(), BATCH));
         self.write_back_batch(&mut dirty)?;
-        Ok(dirty.start_batch().then(|| dirty.next.max(pages.start + 1)))
+        Ok(dirty.start_batch().then(|| dirty.next.max(first + 1)))
     }
 
-    fn write_back_batch(
-        &self,
-        dirty: &mut Dirty<'a, impl Iterator<Item = Folio<'a, Amfs>>>,
-    ) -> Result {
+    fn write_back_batch(&self, dirty: &mut Dirty<'a, '_>) -> Result {
         let mut tree = self.inode.lock();
         let outcome = self.core().write_back(&mut tree, dirty);
         if self.core().check_writable().is_err() {
@@ -107,9 +112,13 @@ pub(crate) fn commit_together<'a>(
 ) -> Result {
     let volume = files.first().ok_or(EINVAL)?.inode.volume();
     let _no_reclaim = NoFsReclaim::enter();
-    let mut dirty = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    let mut searches = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     for (file, keeper) in files.iter().zip(keepers) {
-        dirty.push_within_capacity(Dirty::of_section(file, keeper.as_ref()))?;
+        searches.push_within_capacity(Changed::new(**file, ALL_PAGES, keeper.as_ref()))?;
+    }
+    let mut dirty = KVec::with_capacity(files.len(), GFP_KERNEL)?;
+    for (file, changed) in files.iter().zip(&mut searches) {
+        dirty.push_within_capacity(Dirty::of(file, changed, u64::MAX))?;
     }
     let mut members = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     for (tree, dirty) in trees.iter_mut().zip(&mut dirty) {
@@ -177,8 +186,8 @@ impl AddressSpaceOperations for Amfs {
             }
         };
         let file = RegularFile::new(inode);
-        let mut dirty = Dirty::new(file, core::iter::from_fn(next).fuse(), None);
-        dirty.is_writeback = true;
+        let mut folios = core::iter::from_fn(next).fuse();
+        let mut dirty = Dirty::for_writeback(file, &mut folios);
         while dirty.start_batch() {
             file.lock_invalidate().write_back_batch(&mut dirty)?;
         }

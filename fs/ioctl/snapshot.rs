@@ -38,7 +38,7 @@ pub(super) fn open(open: &Open, argument: UserPtr) -> Result {
     open.announce_read()?;
     let file = RegularFile::of(open);
     file.inode.volume().check_alive()?;
-    if !file.has_section(|_| true) && file.mapping().has_dirty() {
+    if !file.is_in_section() && file.mapping().has_dirty() {
         // A freeze has written back all there was. Only folios that are pinned are dirty again.
         if let Some(_thawed) = file.inode.super_block().try_start_intwrite() {
             file.lock_invalidate().write_back(ALL_PAGES)?;

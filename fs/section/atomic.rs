@@ -41,7 +41,7 @@ impl RegularFile<'_> {
     /// Whether it is atomic and has no rewrite, so that a commit or an abort by `writer` has nothing
     /// to do.
     pub(crate) fn is_unchanged_for(self, writer: &FileState) -> bool {
-        self.is_atomic() && writer.is_full_writer() && !self.has_section(|_| true)
+        self.is_atomic() && writer.is_full_writer() && !self.is_in_section()
     }
 }
 

@@ -43,7 +43,7 @@ pub(crate) fn abort(open: &Open) -> Result {
         return begin::abort(open);
     }
     open.data().acknowledge(file.state());
-    if file.has_section(|_| true) {
+    if file.is_in_section() {
         return Err(EBUSY);
     }
     Ok(())

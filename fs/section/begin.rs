@@ -24,7 +24,7 @@ pub(crate) fn begin(open: &Open, style: Style) -> Result {
     if file.flags() & (Flags::APPEND | Flags::IMMUTABLE) != 0 {
         return Err(EPERM);
     }
-    if file.has_section(|_| true) && clear_the_way(&file, open, style)? {
+    if file.is_in_section() && clear_the_way(&file, open, style)? {
         return Ok(());
     }
     let keeper = Keeper::of(open, style != Style::Enclosing);
@@ -98,7 +98,7 @@ pub(crate) fn end(open: &Open) -> Result {
 /// As in [`begin`], such a file cannot have a section. The caller holds `i_rwsem`.
 pub(crate) fn protect(inode: &Inode, set_flags: impl FnOnce() -> Result) -> Result {
     let file = RegularFile::new(inode).lock_invalidate();
-    if file.has_section(|_| true) {
+    if file.is_in_section() {
         return Err(EBUSY);
     }
     file.write_back(ALL_PAGES)?;

@@ -26,9 +26,11 @@ pub(crate) fn fsync(open: &Open) -> Result {
     if !file.may_have_pending_changes() {
         return report(open, Ok(()));
     }
-    if file.is_owned_in(Style::Batch, description)
-        || file.is_owned_in(Style::Enclosing, description)
-    {
+    let defers = |it: &Section| {
+        it.owned_by(description)
+            .is_some_and(|it| it.style.defers_fsync())
+    };
+    if description.may_defer_fsync.load(Relaxed) && file.has_section(defers) {
         return open.inode().volume().check_alive();
     }
     commit_or_flush(open)
@@ -58,21 +60,21 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
     let _thawed = has_work.then(|| file.inode.super_block().start_intwrite());
     // Even then it waits for a writeback that has cleaned its folios and not yet committed them.
     let file = file.lock_invalidate();
+    let is_own = file.drop_expired_section(description, has_work);
     if file.take_loss(description, has_work) {
         return Err(EIO);
     }
-    let (commits, may_keep) = match &*file.state().section.lock() {
-        None => (false, true),
-        Some(section) if section.may_commit(description) => {
-            (true, section.is_begun_here(description))
-        }
-        Some(section) if may_skip(section, open) => return Ok(()),
-        Some(_) => return Err(EBUSY),
-    };
+    let commits = is_own || file.has_section(|it| it.may_commit(description));
+    if !commits && file.is_in_section() {
+        return file
+            .has_section(|it| may_skip(it, open))
+            .then_some(())
+            .ok_or(EBUSY);
+    }
     if !has_work {
         return report(open, Ok(()));
     }
-    let keeper = Keeper::of(open, may_keep);
+    let keeper = Keeper::of(open, is_own || !commits);
     if commits {
         return report(open, file.commit_section(keeper.as_ref()));
     }
@@ -107,13 +109,27 @@ impl RegularFile<'_> {
 }
 
 impl InvalidateGuard<'_> {
-    /// Precedes a commit. Returns true if the caller must instead report `EIO` for lost changes,
-    /// after which the program starts afresh. If the volume `is_thawed`, this first aborts a section
-    /// that must not be committed.
-    pub(crate) fn take_loss(&self, description: &Arc<FileState>, is_thawed: bool) -> bool {
-        if is_thawed {
-            self.abandon_if(|section| section.has_expired(description));
+    /// Precedes a commit, and aborts a section that has expired if the volume `is_thawed`. Returns true in
+    /// the usual case, in which the caller has [begun the section](Section::is_begun_here) itself.
+    #[inline]
+    pub(crate) fn drop_expired_section(
+        &self,
+        description: &Arc<FileState>,
+        is_thawed: bool,
+    ) -> bool {
+        let has_expired = |section: &Section| section.has_expired(description);
+        let is_own = self.has_section(|it| it.is_begun_here(description) && !has_expired(it));
+        if is_thawed && !is_own {
+            self.abandon_if(has_expired);
         }
+        is_own
+    }
+
+    /// Follows [`drop_expired_section`](Self::drop_expired_section). Returns true if the caller must
+    /// report `EIO` for lost changes, after which the program starts afresh. If the volume `is_thawed`, this
+    /// aborts a rewrite that must not be committed.
+    #[inline]
+    pub(crate) fn take_loss(&self, description: &Arc<FileState>, is_thawed: bool) -> bool {
         if description.take_tear(self.state()) {
             // What it has changed since may build on the torn work, which it could see.
             if is_thawed {

@@ -118,7 +118,7 @@ impl InvalidateGuard<'_> {
 
     fn join_or_open(&self, writer: &Arc<FileState>, change: Change) -> Result {
         while !self.try_join(writer, change)? {
-            if self.has_section(|_| true) {
+            if self.is_in_section() {
                 self.abandon_if(|section| section.has_expired(writer));
                 continue;
             }

@@ -10,6 +10,7 @@ use crate::{
 };
 use amfs_core::Page;
 use amfs_vfs::time;
+use core::sync::atomic::Ordering::Release;
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
 /// Follows a call through `open` that may have aborted a section, and tells the file's watchers that
@@ -23,7 +24,7 @@ pub(crate) fn announce_abort(open: &File) {
 
 impl RegularFile<'_> {
     pub(crate) fn has_section(self, test: impl FnOnce(&Section) -> bool) -> bool {
-        self.had_section() && self.state().section.lock().as_ref().is_some_and(test)
+        self.is_in_section() && self.state().section.lock().as_ref().is_some_and(test)
     }
 
     /// Discards the section if `condition` holds, for a caller that holds no lock past `i_rwsem`.
@@ -46,6 +47,7 @@ impl RegularFile<'_> {
 impl InvalidateGuard<'_> {
     /// Makes earlier changes durable, and opens a section in a file that has none. Only its beginner may be
     /// the `keeper`.
+    #[inline(always)]
     pub(crate) fn open_section(
         &self,
         owner: impl FnOnce() -> Option<Owner>,
@@ -58,12 +60,14 @@ impl InvalidateGuard<'_> {
         self.core()
             .begin_section(&mut self.inode.lock())
             .map_err(errno)?;
-        *self.state().section.lock() = Some(Section {
+        let mut slot = self.state().section.lock();
+        *slot = Some(Section {
             owner: owner(),
             since: time::uptime(),
             changers,
             stranded: Stranded::default(),
         });
+        self.state().is_in_section.store(true, Release);
         Ok(())
     }
 
@@ -151,6 +155,7 @@ impl InvalidateGuard<'_> {
             }
         }
         *slot = None;
+        self.state().is_in_section.store(false, Release);
         drop(slot);
         self.core().end_section(tree);
     }

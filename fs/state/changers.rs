@@ -80,14 +80,25 @@ fn key(description: &Arc<FileState>) -> usize {
 /// about one of them follows only the number of processes.
 #[derive(Default)]
 pub(crate) struct Changers {
-    groups: KVVec<Group>,
+    /// Most sections have none, and even dropping an empty vector calls the allocator.
+    groups: Option<KVVec<Group>>,
     /// How many have the role of a rewriter.
     rewriters: usize,
 }
 
 impl Changers {
+    fn groups(&self) -> &[Group] {
+        self.groups.as_deref().unwrap_or_default()
+    }
+
+    fn groups_mut(&mut self) -> &mut [Group] {
+        self.groups.as_deref_mut().unwrap_or_default()
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Changer> {
-        self.groups.iter().flat_map(|group| group.changers.values())
+        self.groups()
+            .iter()
+            .flat_map(|group| group.changers.values())
     }
 
     pub(crate) fn rewriters(&self) -> impl Iterator<Item = &Changer> {
@@ -97,7 +108,7 @@ impl Changers {
     /// Those that [were interrupted](Changer::was_interrupted).
     pub(crate) fn interrupted(&self) -> impl Iterator<Item = &Changer> {
         let killed = self
-            .groups
+            .groups()
             .iter()
             .filter(|group| group.process.was_killed());
         (killed.flat_map(|group| group.changers.values())).filter(|it| it.was_interrupted())
@@ -105,14 +116,17 @@ impl Changers {
 
     /// Those that are the current process.
     pub(crate) fn of_current(&self) -> impl Iterator<Item = &Changer> {
-        let group = self.groups.iter().find(|group| group.process.is_current());
+        let group = self
+            .groups()
+            .iter()
+            .find(|group| group.process.is_current());
         group.into_iter().flat_map(|group| group.changers.values())
     }
 
     /// Those that have used `description`.
     pub(crate) fn through(&self, description: &Arc<FileState>) -> impl Iterator<Item = &Changer> {
         let key = key(description);
-        self.groups
+        self.groups()
             .iter()
             .filter_map(move |group| group.changers.get(&key))
     }
@@ -133,7 +147,7 @@ impl Changers {
     }
 
     fn current_group(&mut self) -> Option<&mut Group> {
-        self.groups
+        self.groups_mut()
             .iter_mut()
             .find(|group| group.process.is_current())
     }
@@ -169,17 +183,21 @@ impl Changers {
             has_closed: false,
         };
         let node = RBTreeNode::new(key(through), new, GFP_KERNEL_ACCOUNT)?;
-        self.groups.reserve(1, GFP_KERNEL_ACCOUNT)?;
+        self.groups
+            .get_or_insert_default()
+            .reserve(1, GFP_KERNEL_ACCOUNT)?;
         // A script may run any number of commands, which all inherit one description.
         self.remove_if(through, |old| {
             old.process.is_reaped()
                 && !(old.is_rewriter() && (old.has_replaced || old.was_interrupted()))
         });
         if self.current_group().is_none() {
-            self.groups.push_within_capacity(Group {
-                process: Process::current(),
-                changers: RBTree::new(),
-            })?;
+            self.groups
+                .get_or_insert_default()
+                .push_within_capacity(Group {
+                    process: Process::current(),
+                    changers: RBTree::new(),
+                })?;
         }
         self.current_group().ok_or(EINVAL)?.changers.insert(node);
         Ok(())
@@ -196,7 +214,7 @@ impl Changers {
     /// Makes them all members, for a section that takes over the rewrite of an atomic file.
     pub(crate) fn enclose_rewriters(&mut self) {
         let all = self
-            .groups
+            .groups_mut()
             .iter_mut()
             .flat_map(|group| group.changers.values_mut());
         all.filter(|it| it.is_rewriter())
@@ -210,7 +228,10 @@ impl Changers {
 
     fn remove_if(&mut self, description: &Arc<FileState>, condition: impl Fn(&Changer) -> bool) {
         let key = key(description);
-        self.groups.retain(|group| {
+        let Some(groups) = &mut self.groups else {
+            return;
+        };
+        groups.retain(|group| {
             if group.changers.get(&key).is_some_and(&condition) {
                 let removed = group.changers.remove(&key);
                 self.rewriters -= usize::from(removed.is_some_and(|it| it.is_rewriter()));

@@ -18,6 +18,8 @@ pub(crate) struct ContentState {
     /// exclusive `invalidate_lock`.
     #[pin]
     pub(crate) section: Mutex<Option<Section>>,
+    /// Whether `section` is set, for those who need to know no more.
+    pub(crate) is_in_section: AtomicBool,
     /// Whether it has had a section since it was loaded. Most files never do, and need not take that lock.
     pub(crate) had_section: AtomicBool,
     /// Whether it has been mapped since it was loaded. It is set before any page is.
@@ -48,6 +50,7 @@ impl ContentState {
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             section <- new_mutex!(None),
+            is_in_section: AtomicBool::new(false),
             had_section: AtomicBool::new(false),
             was_mapped: AtomicBool::new(false),
             reserved_pages: Atomic::new(0),

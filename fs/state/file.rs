@@ -16,6 +16,8 @@ use kernel::{
 pub(crate) struct FileState {
     /// Whether it owns the file's section or has changed the file in it.
     pub(crate) takes_part: Atomic<bool>,
+    /// Whether it has ever begun a section that `fsync` does not commit.
+    pub(crate) may_defer_fsync: Atomic<bool>,
     /// Stands for the process and the kind of change that the section has last recorded for it, so
     /// that a further such change needs no lock. It is 0 if there is none.
     pub(crate) last_change: Atomic<usize>,
@@ -60,6 +62,7 @@ impl FileState {
     pub(crate) fn new(open: &File, tears: u32, is_append_only: bool) -> Result<Arc<Self>> {
         let description = Self {
             takes_part: Atomic::new(false),
+            may_defer_fsync: Atomic::new(false),
             last_change: Atomic::new(0),
             has_changed: Atomic::new(false),
             is_database: Atomic::new(false),

@@ -46,6 +46,13 @@ pub(crate) enum Style {
     Enclosing,
 }
 
+impl Style {
+    /// Whether the owner's `fsync` leaves the commit to an ioctl.
+    pub(crate) fn defers_fsync(self) -> bool {
+        matches!(self, Self::Batch | Self::Enclosing)
+    }
+}
+
 /// How a section ends.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Ending {
@@ -60,6 +67,9 @@ impl Owner {
     pub(crate) fn new(description: &Arc<FileState>, style: Style) -> Self {
         description.takes_part.store(true, Relaxed);
         description.has_changed.store(true, Relaxed);
+        if style.defers_fsync() {
+            description.may_defer_fsync.store(true, Relaxed);
+        }
         Self {
             description: description.clone(),
             beginner: Process::current(),

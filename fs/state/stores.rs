@@ -7,7 +7,7 @@
 use amfs_core::COMPARED_PAGES;
 use core::{
     ops::Range,
-    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Ordering::Relaxed},
 };
 
 /// A page is hot while it is among so many that were committed last.
@@ -25,17 +25,14 @@ pub(crate) struct StoreHistory {
     /// The page at which a fault would continue the sequence, and how many faults that has had.
     next: AtomicU64,
     sequence: AtomicU32,
-    /// One more than the index of each page that was committed last, in a ring. It changes only under the
-    /// file's `invalidate_lock`, and has no page twice.
-    committed: [AtomicU32; HOT_PAGES],
+    /// The pages that were committed last, in a ring, and a bit for each slot that is in use. It changes
+    /// only under the file's `invalidate_lock`, and has no page twice.
+    committed: [AtomicU64; HOT_PAGES],
+    used: AtomicU8,
     oldest: AtomicU32,
     has_kept_pages: AtomicBool,
     /// Where the mapping in which it has last kept a page would have the start of the file.
     base: AtomicUsize,
-}
-
-fn key(index: u64) -> u32 {
-    (index as u32).wrapping_add(1)
 }
 
 impl StoreHistory {
@@ -82,38 +79,47 @@ impl StoreHistory {
         self.base.load(Relaxed)
     }
 
-    /// Fills the start of `list` with the hot pages, each once, and returns how many they are.
+    /// The ring, and a bit for each slot of it that has a hot page.
     #[inline]
-    pub(crate) fn list_hot(&self, list: &mut [u64; HOT_PAGES]) -> usize {
-        let mut count = 0;
-        for key in self
-            .committed
-            .iter()
-            .map(|key| key.load(Relaxed))
-            .filter(|&key| key != 0)
-        {
-            list[count % HOT_PAGES] = u64::from(key - 1);
-            count += 1;
-        }
-        count
+    pub(crate) fn hot_pages(&self) -> (&[AtomicU64; HOT_PAGES], u8) {
+        (&self.committed, self.used.load(Relaxed))
     }
 
+    /// The page in the first of `slots`, which is a set of bits.
+    #[inline]
+    pub(crate) fn first_of(&self, slots: u8) -> Option<u64> {
+        Some(
+            self.committed
+                .get(slots.trailing_zeros() as usize)?
+                .load(Relaxed),
+        )
+    }
+
+    /// The bit of the one of `slots` that has the page `index`, or 0.
+    #[inline]
+    pub(crate) fn find_among(&self, mut slots: u8, index: u64) -> u8 {
+        while self.first_of(slots).is_some_and(|page| page != index) {
+            slots &= slots - 1;
+        }
+        slots & slots.wrapping_neg()
+    }
+
+    #[inline]
     pub(crate) fn is_hot(&self, index: u64) -> bool {
-        self.committed
-            .iter()
-            .any(|it| it.load(Relaxed) == key(index))
+        self.find_among(self.used.load(Relaxed), index) != 0
     }
 
+    #[inline]
     pub(crate) fn note_committed(&self, index: u64) {
-        if let Some(earlier) = self
-            .committed
-            .iter()
-            .find(|it| it.load(Relaxed) == key(index))
-        {
-            earlier.store(0, Relaxed);
-        }
-        let oldest = self.oldest.load(Relaxed) as usize % HOT_PAGES;
-        self.committed[oldest].store(key(index), Relaxed);
+        let (used, oldest) = (
+            self.used.load(Relaxed),
+            self.oldest.load(Relaxed) as usize % HOT_PAGES,
+        );
+        self.used.store(
+            (used & !self.find_among(used, index)) | (1 << oldest),
+            Relaxed,
+        );
+        self.committed[oldest].store(index, Relaxed);
         self.oldest.store(oldest as u32 + 1, Relaxed);
     }
 }

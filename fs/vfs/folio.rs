@@ -170,6 +170,7 @@ impl<'a, T: FileSystem> Folio<'a, T> {
     }
 
     /// Fills `buffer` from `start`.
+    #[inline]
     pub fn read(&self, start: usize, buffer: &mut [u8]) -> Result {
         let source = self.content(start, buffer.len())?;
         // SAFETY: `content` vouches for the source, which no slice can overlap.
@@ -177,13 +178,19 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         Ok(())
     }
 
-    /// How many cache lines from byte `start` on come before the first that differs from its counterpart
-    /// at `offset` in persistent memory.
+    /// Whether it equals the page at `offset` in persistent memory. This stops at the first difference.
     #[inline]
-    pub fn equal_lines(&self, start: usize, pmem: &Pmem, offset: u64) -> Result<usize> {
-        let len = PAGE_SIZE.saturating_sub(start);
+    pub fn equals(&self, pmem: &Pmem, offset: u64) -> Result<bool> {
+        const LINES: usize = PAGE_SIZE / CACHE_LINE;
         // SAFETY: `content` vouches for the lines.
-        unsafe { pmem.equal_lines_raw(offset, self.content(start, len)?, len / CACHE_LINE) }
+        Ok(unsafe { pmem.equal_lines_raw(offset, self.content(0, PAGE_SIZE)?, LINES)? } == LINES)
+    }
+
+    /// A bit for each cache line in which it differs from the page at `offset` in persistent memory.
+    #[inline]
+    pub fn changed_lines(&self, pmem: &Pmem, offset: u64) -> Result<u64> {
+        // SAFETY: `content` vouches for the page.
+        unsafe { pmem.changed_lines(offset, self.content(0, PAGE_SIZE)?) }
     }
 
     /// Copies `bytes` to `destination`, and returns how many it took.

@@ -13,7 +13,7 @@ use crate::{
     vma::Vma,
     FileSystem,
 };
-use core::{marker::PhantomData, num::NonZeroU8, ops::Deref};
+use core::{marker::PhantomData, num::NonZeroU8, ops::Deref, sync::atomic::AtomicU64};
 use kernel::{prelude::*, types::NotThreadSafe};
 
 /// What is known of some pages since their entries were [kept open](Vma::keep_open), with a bit for each.
@@ -27,28 +27,38 @@ pub struct Stores {
 }
 
 impl<T: FileSystem> AddressSpace<T> {
-    /// Looks at up to eight pages, whose folios have a reservation with `note`, in a mapping of the current
-    /// process that would have the start of the file at `base`. It needs no lock of the mapping.
+    /// Looks at those of `indices` that have a bit in `which`, and whose folios have a reservation with `note`.
+    /// The current process's mapping would have the start of the file at `base`, and needs no lock.
     ///
     /// A processor dirties an entry before its store can be seen. Whoever writes without the entry either
     /// has the folio pinned or has dirtied it. Nobody may clean any of the folios meanwhile.
     #[inline]
-    pub fn stores_to(&self, indices: &[u64], base: usize, note: NonZeroU8) -> Stores {
-        let (mut found, count) = (Stores::default(), indices.len().min(u8::BITS as usize));
-        let (idle, stored) = (&mut found.idle, &mut found.stored);
-        // SAFETY: The shim reads `count` indices, and accepts any address.
-        unsafe {
-            bindings::look_at_entries(
-                self.as_raw(),
-                base,
-                indices.as_ptr(),
-                count,
-                note.get(),
-                idle,
-                stored,
-            )
-        };
-        found
+    pub fn stores_to(
+        &self,
+        indices: &[AtomicU64],
+        which: u8,
+        base: usize,
+        note: NonZeroU8,
+    ) -> Stores {
+        let which = which & !u8::MAX.checked_shl(indices.len() as u32).unwrap_or(0);
+        let indices = indices.as_ptr().cast();
+        // SAFETY: The shim loads only the indices that have a bit, each in one access. It accepts any address.
+        let found =
+            unsafe { bindings::look_at_entries(self.as_raw(), base, indices, which, note.get()) };
+        let [idle, stored] = found.to_le_bytes();
+        Stores { idle, stored }
+    }
+}
+
+impl<T: FileSystem> LockedFolio<'_, T> {
+    /// As [`clean`](Self::clean), and quicker if the folio's only entry has been [protected](Vma::protect)
+    /// in a mapping of the current process that would have the start of the file at `base`.
+    #[inline]
+    pub fn clean_protected(&self, base: usize) {
+        // SAFETY: The folio is locked, and the shim accepts any address.
+        if !unsafe { bindings::folio_clean_if_protected(self.as_raw(), base) } {
+            self.clean();
+        }
     }
 }
 

@@ -309,6 +309,18 @@ impl Pmem {
         unsafe { self.lines(offset, count)?.equal_lines(other.cast(), count) }.ok_or(EIO)
     }
 
+    /// A bit for each cache line of the page at `offset` that differs from its counterpart in DRAM.
+    ///
+    /// # Safety
+    ///
+    /// `other` must be the start of a page, and valid for reading it.
+    #[inline(always)]
+    pub(crate) unsafe fn changed_lines(&self, offset: u64, other: *const u8) -> Result<u64> {
+        let page = self.lines(offset, PAGE_SIZE / CACHE_LINE)?;
+        // SAFETY: `lines` vouches for ours, which fill one page, and the caller for the others.
+        unsafe { page.changed_lines(other.cast()) }.ok_or(EIO)
+    }
+
     /// Stores `bytes` through the cache. If they are whole aligned words, each is stored in one
     /// access, so that neither a reader nor a power cut sees part of one.
     #[inline]

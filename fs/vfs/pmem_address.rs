@@ -7,7 +7,7 @@
 
 use crate::{bindings, site::Site};
 use core::arch::asm;
-use kernel::prelude::*;
+use kernel::{page::PAGE_SIZE, prelude::*};
 
 #[cfg(not(CONFIG_AMFS_TRACE))]
 use {
@@ -198,6 +198,82 @@ impl Address {
         }
         // SAFETY: The caller vouches for the lines.
         unsafe { compare!(8 16 24 32 40 48 56) }
+    }
+
+    /// A bit for each line of a page that differs from its counterpart at `other`, unless one is poisoned.
+    /// Others may store to either meanwhile.
+    ///
+    /// # Safety
+    ///
+    /// Both addresses must be the start of a page, and valid for reading it.
+    #[inline(always)]
+    pub(crate) unsafe fn changed_lines(self, other: *const c_void) -> Option<u64> {
+        // SAFETY: The caller vouches for the pages.
+        unsafe {
+            if !bindings::try_begin_avx2() {
+                return self.changed_lines_by_words(other);
+            }
+            let changed = self.changed_lines_by_vectors(other);
+            bindings::kernel_fpu_end();
+            changed
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`changed_lines`](Self::changed_lines).
+    #[cold]
+    unsafe fn changed_lines_by_words(self, other: *const c_void) -> Option<u64> {
+        (0..u64::BITS as usize).try_fold(0, |changed, line| {
+            let at = line * CACHE_LINE;
+            // SAFETY: The line lies in the pages.
+            let equal = unsafe {
+                self.wrapping_add(at)
+                    .equal_lines(other.wrapping_byte_add(at), 1)?
+            };
+            Some(changed | (u64::from(equal == 0) << line))
+        })
+    }
+
+    /// # Safety
+    ///
+    /// As for [`changed_lines`](Self::changed_lines), and the caller must own the AVX2 registers.
+    #[inline(always)]
+    unsafe fn changed_lines_by_vectors(self, other: *const c_void) -> Option<u64> {
+        let (equal, failed): (u64, u32);
+        // It goes backwards, so that the first line's bit is shifted in last. `vptest` sets the carry flag
+        // if its second operand has no bit that its first lacks.
+        macro_rules! compare {
+            ($($at:literal)*) => {
+                asm!(
+                    "vpxor xmm2, xmm2, xmm2",
+                    "4:",
+                    $(
+                        guarded!("vmovdqa ymm0, ymmword ptr [{address} + {offset} + ", $at, " + 32]"),
+                        guarded!("vpxor ymm0, ymm0, ymmword ptr [{other} + {offset} + ", $at, " + 32]"),
+                        guarded!("vmovdqa ymm1, ymmword ptr [{address} + {offset} + ", $at, "]"),
+                        guarded!("vpxor ymm1, ymm1, ymmword ptr [{other} + {offset} + ", $at, "]"),
+                        "vpor ymm0, ymm0, ymm1",
+                        "vptest ymm2, ymm0",
+                        "adc {equal}, {equal}",
+                    )*
+                    "sub {offset}, 512",
+                    "jae 4b",
+                    "xor {failed:e}, {failed:e}",
+                    "3: vzeroupper",
+                    address = in(reg) self.0,
+                    other = in(reg) other,
+                    offset = inout(reg) PAGE_SIZE - 512 => _,
+                    equal = inout(reg) 0u64 => equal,
+                    failed = inout(reg) 1 => failed,
+                    kind = const bindings::EX_TYPE_DEFAULT_MCE_SAFE,
+                    options(nostack),
+                )
+            };
+        }
+        // SAFETY: The caller vouches for the pages and the registers, which compiled code never uses.
+        unsafe { compare!(448 384 320 256 192 128 64 0) };
+        (failed == 0).then_some(!equal)
     }
 
     /// Stores a word through the cache, in one access.

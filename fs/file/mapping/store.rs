@@ -81,11 +81,17 @@ fn open_ahead(vma: &Vma<Amfs>, writer: &Arc<FileState>, pages: Range<u64>) -> Re
     let cold = (pages.start..within_file()).find(|&index| file.is_cold(&tree, Page(index)));
     drop(tree);
     let mut folios = [const { None }; MAX_AHEAD];
-    for (slot, index) in folios
-        .iter_mut()
-        .zip(pages.start..cold.unwrap_or_else(within_file))
-    {
-        *slot = Some(file.mapping().find_or_create(index)?);
+    let wanted = pages.start..cold.unwrap_or_else(within_file);
+    let mut cached = file.mapping().cached(wanted.clone());
+    let mut found = cached.next();
+    for (slot, index) in folios.iter_mut().zip(wanted) {
+        *slot = Some(match found.take_if(|folio| folio.index() == index) {
+            Some(folio) => {
+                found = cached.next();
+                folio
+            }
+            None => file.mapping().find_or_create(index)?,
+        });
     }
     let _faulting = enter(file, pages.start)?;
     file.check_writable()?;

@@ -24,6 +24,7 @@
 #include <linux/sysfs.h>
 #include <linux/uaccess.h>
 #include <linux/writeback.h>
+#include <asm/fpu/api.h>
 
 /* Persistent memory. */
 
@@ -531,4 +532,13 @@ bool amfs_shim_log_ratelimit(void)
 void amfs_shim_halt_with(const void *arguments)
 {
 	panic("amfs: %pA\n", arguments);
+}
+
+/* Takes the vector registers until kernel_fpu_end(), unless the processor lacks AVX2. */
+bool amfs_shim_try_begin_avx2(void)
+{
+	if (!cpu_feature_enabled(X86_FEATURE_AVX2))
+		return false;
+	kernel_fpu_begin_mask(0);
+	return true;
 }

@@ -10,6 +10,7 @@
 #include <linux/mmu_notifier.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/task_io_accounting_ops.h>
 #include <linux/userfaultfd_k.h>
 
 /* Mappings. */
@@ -128,7 +129,7 @@ bool amfs_shim_vma_has_other_users(struct vm_area_struct *vma)
  * those of the last level, which RCU keeps. Disabled interrupts keep them all, as in gup_fast().
  */
 
-static pmd_t *find_pmd(struct mm_struct *mm, unsigned long address)
+static __always_inline pmd_t *find_pmd(struct mm_struct *mm, unsigned long address)
 {
 	pgd_t *pgdp = pgd_offset(mm, address), pgd = pgdp_get(pgdp);
 	p4d_t *p4dp, p4d;
@@ -146,7 +147,8 @@ static pmd_t *find_pmd(struct mm_struct *mm, unsigned long address)
 }
 
 /* As pte_offset_map_lock(), from an address. The caller is in an RCU read section. */
-static pte_t *lock_entry(struct vm_area_struct *vma, unsigned long address, spinlock_t **lock)
+static __always_inline pte_t *lock_entry(struct vm_area_struct *vma, unsigned long address,
+					 spinlock_t **lock)
 {
 	pmd_t *pmd = find_pmd(vma->vm_mm, address), table;
 
@@ -188,32 +190,65 @@ size_t amfs_shim_vma_count_entries(struct vm_area_struct *vma, unsigned long add
 	return done;
 }
 
-/*
- * Looks at @count pages of @mapping, which the current process may map at @base plus their positions.
- * Only folios with @note as their private data count, whose only entry is there and is writable. For
- * each of those, it sets a bit in @stored if the entry is dirty, or in @idle if nothing can have changed
- * the folio.
- */
-void amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base, const u64 *indices,
-			       size_t count, u8 note, u8 *idle, u8 *stored)
+/* The table that has the current process's entry for @address, if any. Interrupts are disabled. */
+static __always_inline pte_t *find_own_table(unsigned long address)
 {
-	struct mm_struct *mm = current->mm;
+	pmd_t *pmdp = address < TASK_SIZE_MAX ? find_pmd(current->mm, address) : NULL;
+	pmd_t pmd = pmdp ? pmdp_get_lockless(pmdp) : __pmd(0);
+
+	return pmd_present(pmd) && !pmd_leaf(pmd) ? pte_offset_kernel(&pmd, 0) : NULL;
+}
+
+/*
+ * As folio_clear_dirty_for_io(), without its walk of all mappings. It returns false and does nothing unless
+ * the only entry of the locked @folio is clean and read-only, at @base plus its position.
+ */
+bool amfs_shim_folio_clean_if_protected(struct folio *folio, unsigned long base)
+{
+	unsigned long address = base + (folio->index << PAGE_SHIFT);
+	pte_t *table, entry;
+
+	/* Only fork() adds an entry to a locked folio, and that is a copy of the one that is seen below. */
+	if (!current->mm || !folio_test_dirty(folio) || folio_mapcount(folio) != 1)
+		return false;
+	smp_rmb();
+	scoped_guard(irqsave) {
+		table = find_own_table(address);
+		entry = table ? ptep_get_lockless(table + pte_index(address)) : __pte(0);
+	}
+	if (!maps_folio(entry, folio) || pte_write(entry) || pte_dirty(entry))
+		return false;
+	folio_cancel_dirty(folio);
+	/* That has counted the page as one which will never be written. */
+	task_io_account_cancelled_write(-PAGE_SIZE);
+	return true;
+}
+
+/*
+ * Looks at those pages of @mapping among @indices that have a bit in @which. The current process may map
+ * them at @base plus their positions. Only folios with @note as their private data count, whose only entry
+ * is there and is writable. For each of those, it sets a bit in the result's high byte if the entry is
+ * dirty, or in the low byte if nothing can have changed the folio.
+ */
+u16 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base, const u64 *indices,
+			      u8 which, u8 note)
+{
 	unsigned long chunk = -1;
 	pte_t *table = NULL;
+	u16 found = 0;
 
-	if (!mm || mm_has_notifiers(mm))
-		return;
+	if (!current->mm || mm_has_notifiers(current->mm))
+		return 0;
 	guard(irqsave)();
-	for (size_t rank = 0; rank < count; rank++) {
-		unsigned long address = base + (indices[rank] << PAGE_SHIFT);
+	for (; which; which &= which - 1) {
+		unsigned int rank = __ffs(which);
+		pgoff_t index = READ_ONCE(indices[rank]);
+		unsigned long address = base + (index << PAGE_SHIFT);
 		struct folio *folio;
 		pte_t *pte, entry;
 
 		if (address >> PMD_SHIFT != chunk) {
-			pmd_t *pmdp = address < TASK_SIZE_MAX ? find_pmd(mm, address) : NULL;
-			pmd_t pmd = pmdp ? pmdp_get_lockless(pmdp) : __pmd(0);
-
-			table = pmd_present(pmd) && !pmd_leaf(pmd) ? pte_offset_kernel(&pmd, 0) : NULL;
+			table = find_own_table(address);
 			chunk = address >> PMD_SHIFT;
 		}
 		if (!table)
@@ -224,11 +259,11 @@ void amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base
 			continue;
 		/* The folios of a mapping of ours are single pages. */
 		folio = (struct folio *)pte_page(entry);
-		if (READ_ONCE(folio->mapping) != mapping || folio->index != indices[rank] ||
+		if (READ_ONCE(folio->mapping) != mapping || folio->index != index ||
 		    (unsigned long)READ_ONCE(folio->private) != note || folio_mapcount(folio) != 1)
 			continue;
 		if (pte_dirty(entry)) {
-			*stored |= 1 << rank;
+			found |= 0x100 << rank;
 			continue;
 		}
 		/* Whoever has another entry or a pin dirties the folio before giving that up. */
@@ -241,8 +276,9 @@ void amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base
 		/* Migration replaces the entry before it takes the flag away. */
 		smp_rmb();
 		if (pte_same(entry, ptep_get_lockless(pte)))
-			*idle |= 1 << rank;
+			found |= 1 << rank;
 	}
+	return found;
 }
 
 /*

@@ -45,17 +45,21 @@ pub trait DirtyPages<M: Media> {
     /// Fills `buffer` from `offset` in a page of the current run.
     fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result;
 
-    /// The offset of the first cache line from `offset` on in which a page of the current run differs from
-    /// `block`, or else the size of the page.
-    fn next_difference(&self, page: Page, offset: usize, media: &M, block: Block) -> Result<usize> {
+    /// A bit for each cache line in which a page of the current run differs from `block`.
+    fn changed_lines(&self, page: Page, media: &M, block: Block) -> Result<u64> {
         let mut line = Line::default();
-        for offset in (offset..BLOCK_SIZE).step_by(CACHE_LINE) {
-            self.read(page, offset, line.as_mut_bytes())?;
-            if line.map(u64::from_le) != media.line(block.addr() + offset as u64)? {
-                return Ok(offset);
-            }
-        }
-        Ok(BLOCK_SIZE)
+        (0..BLOCK_SIZE)
+            .step_by(CACHE_LINE)
+            .try_fold(0, |changed, offset| {
+                self.read(page, offset, line.as_mut_bytes())?;
+                let differs = line.map(u64::from_le) != media.line(block.addr() + offset as u64)?;
+                Ok(changed | (u64::from(differs) << (offset / CACHE_LINE)))
+            })
+    }
+
+    /// Whether that finds no line.
+    fn equals(&self, page: Page, media: &M, block: Block) -> Result<bool> {
+        Ok(self.changed_lines(page, media, block)? == 0)
     }
 
     /// Whether a page of the current run was made dirty only in case it would be stored to. A commit
@@ -82,20 +86,23 @@ pub trait DirtyPages<M: Media> {
 }
 
 /// One file in a commit.
-pub struct Member<'a, M: Media> {
+pub struct Member<'a, D> {
     inode: &'a mut Inode,
-    dirty: &'a mut dyn DirtyPages<M>,
+    dirty: &'a mut D,
     /// What the commit stores in the inode. It is `None` for a file with no changes.
     update: Option<InodeUpdate>,
+    /// Whether its tree may be another afterwards.
+    has_changed_tree: bool,
 }
 
-impl<'a, M: Media> Member<'a, M> {
+impl<'a, D> Member<'a, D> {
     /// A file with `dirty` pages, which must be all of them if it has a write section.
-    pub fn new(inode: &'a mut Inode, dirty: &'a mut dyn DirtyPages<M>) -> Self {
+    pub fn new(inode: &'a mut Inode, dirty: &'a mut D) -> Self {
         Self {
             inode,
             dirty,
             update: None,
+            has_changed_tree: true,
         }
     }
 }
@@ -103,7 +110,8 @@ impl<'a, M: Media> Member<'a, M> {
 impl<P: Platform> Volume<P> {
     /// Commits the dirty pages of files, and all that their sections have gathered. The sections stay
     /// open, and empty. If there are several files, each must have a section.
-    pub fn commit(&self, members: &mut [Member<'_, P::Media>]) -> Result {
+    #[inline(always)]
+    pub fn commit(&self, members: &mut [Member<'_, impl DirtyPages<P::Media>>]) -> Result {
         const MAX_LOGGED: usize =
             ChangedLines::MAX_LOGGED + MAX_COMMIT_FILES * InodeUpdate::MAX_LOGGED;
         const { assert!(size_of::<RecordHeader>() + MAX_LOGGED <= RECORD_MAX) };
@@ -124,11 +132,18 @@ impl<P: Platform> Volume<P> {
         outcome
     }
 
+    /// As [`commit`](Self::commit) for one file, for which the compiler leaves out the loops.
+    #[inline(never)]
+    pub fn commit_one(&self, inode: &mut Inode, dirty: &mut impl DirtyPages<P::Media>) -> Result {
+        self.commit(&mut [Member::new(inode, dirty)])
+    }
+
     /// Steps 1 to 4.
+    #[inline(always)]
     fn copy_and_publish(
         &self,
         reservation: &Reservation<'_, P>,
-        members: &mut [Member<'_, P::Media>],
+        members: &mut [Member<'_, impl DirtyPages<P::Media>>],
     ) -> Result {
         if members
             .iter()
@@ -141,6 +156,7 @@ impl<P: Platform> Volume<P> {
             let mut cow = CowContext::new(self, reservation, member.inode)?;
             copy_dirty_pages(&mut cow, member.dirty, Some(&mut lines))?;
             writes.exist |= cow.keep_changes();
+            member.has_changed_tree = member.inode.shadow.is_changed();
             if member.inode.has_changes() {
                 member
                     .update
@@ -167,7 +183,7 @@ impl<P: Platform> Volume<P> {
     fn finish_truncations(
         &self,
         reservation: &Reservation<'_, P>,
-        members: &mut [Member<'_, P::Media>],
+        members: &mut [Member<'_, impl DirtyPages<P::Media>>],
     ) -> Result {
         let mut nodes = 0;
         for Member { inode, .. } in members.iter() {
@@ -197,9 +213,9 @@ impl<P: Platform> Volume<P> {
 
     /// Moves `dirty` out of DRAM: into the shadow if the file has a write section, and else by a
     /// commit.
-    pub fn write_back(&self, inode: &mut Inode, dirty: &mut dyn DirtyPages<P::Media>) -> Result {
+    pub fn write_back(&self, inode: &mut Inode, dirty: &mut impl DirtyPages<P::Media>) -> Result {
         if inode.section.is_none() {
-            return self.commit(&mut [Member::new(inode, dirty)]);
+            return self.commit_one(inode, dirty);
         }
         let reservation = Reservation::unrestricted(self.allocator());
         let outcome = CowContext::new(self, &reservation, inode)
@@ -217,9 +233,10 @@ impl<P: Platform> Volume<P> {
 
 /// Step 1: copies the dirty pages to blocks of the shadow, which their reservations pay for. Pages
 /// that have changed little go to `lines` instead.
+#[inline(always)]
 fn copy_dirty_pages<P: Platform>(
     cow: &mut CowContext<'_, P>,
-    dirty: &mut dyn DirtyPages<P::Media>,
+    dirty: &mut impl DirtyPages<P::Media>,
     mut lines: Option<&mut ChangedLines>,
 ) -> Result {
     cow.reservation
@@ -234,16 +251,31 @@ fn copy_dirty_pages<P: Platform>(
             if let Some(lines) = lines.as_deref_mut() {
                 // A whole chunk is copied whole, so that its new blocks are contiguous.
                 let compared = run.start + if len < FANOUT { compared } else { 0 };
+                let mut known = Run::hole(0);
                 for page in (run.start.0..pages.end.0).map(Page) {
-                    let is_done = (dirty.is_speculative(page) && is_unchanged(cow, dirty, page)?)
+                    let is_speculative = dirty.is_speculative(page);
+                    if is_speculative && known.len == 0 {
+                        known = cow.run(page, pages.end.0 - page.0)?;
+                    }
+                    let is_done = (is_speculative
+                        && is_unchanged(cow.volume.media(), dirty, page, known.first)?)
                         || (page < compared && lines.take_page(cow, dirty, page)?);
                     if is_done {
-                        copy_run(cow, dirty, pages.start..page)?;
+                        if pages.start < page {
+                            copy_run(cow, dirty, pages.start..page)?;
+                        }
                         pages.start = page + 1;
                     }
+                    known = if known.len > 1 {
+                        known.skip(1)
+                    } else {
+                        Run::hole(0)
+                    };
                 }
             }
-            copy_run(cow, dirty, pages)?;
+            if !pages.is_empty() {
+                copy_run(cow, dirty, pages)?;
+            }
         }
         if let Some(now) = dirty.untimed_change() {
             cow.volume.touch(cow.inode, now);
@@ -301,10 +333,10 @@ impl<M: Media> Source<M> for RunSource<'_, M> {
 }
 
 /// Step 2: adds to `txn` the switch from each live tree to its shadow, and each inode's new record.
-#[inline]
+#[inline(always)]
 fn log_changes<P: Platform>(
     txn: &mut Transaction<'_, P>,
-    members: &mut [Member<'_, P::Media>],
+    members: &mut [Member<'_, impl DirtyPages<P::Media>>],
 ) -> Result {
     for member in members {
         if let Some(update) = &mut member.update {
@@ -315,10 +347,10 @@ fn log_changes<P: Platform>(
 }
 
 /// Step 3: makes the record durable and applies it, first on media and then to the inodes in DRAM.
-#[inline]
+#[inline(always)]
 fn publish<'a, P: Platform>(
     txn: Transaction<'a, P>,
-    members: &mut [Member<'_, P::Media>],
+    members: &mut [Member<'_, impl DirtyPages<P::Media>>],
 ) -> Committed<'a, P> {
     let committed = txn.commit();
     for member in members {
@@ -336,9 +368,18 @@ fn free_replaced<P: Platform>(committed: Committed<'_, P>) {
 }
 
 /// Step 5: ends the writeback of a file's pages, and fits its reservation to those that are still dirty.
-#[inline]
-fn settle<P: Platform>(volume: &Volume<P>, member: &mut Member<'_, P::Media>, outcome: Result) {
-    let Member { inode, dirty, .. } = member;
+#[inline(always)]
+fn settle<P: Platform>(
+    volume: &Volume<P>,
+    member: &mut Member<'_, impl DirtyPages<P::Media>>,
+    outcome: Result,
+) {
+    let Member {
+        inode,
+        dirty,
+        has_changed_tree,
+        ..
+    } = member;
     if outcome.is_err() && inode.section.is_some() {
         dirty.take_back();
     } else if outcome.is_err() {
@@ -349,6 +390,9 @@ fn settle<P: Platform>(volume: &Volume<P>, member: &mut Member<'_, P::Media>, ou
         remaining <= inode.delalloc.pages(),
         "a page is reserved only in name"
     );
-    volume.trim_reservation(inode, remaining);
-    volume.renew_reservation(inode);
+    // A commit of changed lines leaves hot pages with all that they had.
+    if *has_changed_tree || remaining != inode.delalloc.pages() {
+        volume.trim_reservation(inode, remaining);
+        volume.renew_reservation(inode);
+    }
 }

@@ -35,6 +35,7 @@ impl<P: Platform> Volume<P> {
     ) -> Result {
         inode.require(Kind::Regular)?;
         self.check_writable()?;
+        inode.shadow.find_leaf(self.disk(), page)?;
         let plan = self.plan_write(inode, page.start(), 1)?;
         // Of the blocks that may be written in place now, only two kinds stay so until the page is
         // copied. A private block is published by the very commit that copies the page, and an

@@ -6,7 +6,7 @@
 
 use super::{CowContext, DirtyPages};
 use crate::error::{Error, Result};
-use crate::format::OpHeader;
+use crate::format::{OpHeader, Pointer};
 use crate::journal::Transaction;
 use crate::platform::{any_bits, Line, Media, Platform, CACHE_LINE};
 use crate::units::{Addr, Block, Page, BLOCK_SIZE};
@@ -27,16 +27,16 @@ pub(super) struct ChangedLines {
     count: usize,
 }
 
-/// Whether a dirty page reads as it does without its copy in DRAM.
-pub(super) fn is_unchanged<P: Platform>(
-    cow: &CowContext<'_, P>,
-    dirty: &dyn DirtyPages<P::Media>,
+/// Whether a dirty page reads as it does through `pointer`, without its copy in DRAM.
+#[inline]
+pub(super) fn is_unchanged<M: Media>(
+    media: &M,
+    dirty: &impl DirtyPages<M>,
     page: Page,
+    pointer: Pointer,
 ) -> Result<bool> {
-    let pointer = cow.run(page, 1)?.first;
     if pointer.is_written() {
-        let compare = || dirty.next_difference(page, 0, cow.volume.media(), pointer.block());
-        return Ok(pointer.is_fast() && compare() == Ok(BLOCK_SIZE));
+        return Ok(pointer.is_fast() && dirty.equals(page, media, pointer.block()) == Ok(true));
     }
     let mut line = Line::default();
     for offset in (0..BLOCK_SIZE).step_by(CACHE_LINE) {
@@ -53,13 +53,15 @@ impl ChangedLines {
     pub(super) const MAX_LOGGED: usize = MAX_LINES * (size_of::<OpHeader>() + CACHE_LINE);
 
     /// Takes all that has changed in a dirty page, if its block holds committed data and the lines fit.
+    #[inline(always)]
     pub(super) fn take_page<P: Platform>(
         &mut self,
         cow: &mut CowContext<'_, P>,
-        dirty: &dyn DirtyPages<P::Media>,
+        dirty: &impl DirtyPages<P::Media>,
         page: Page,
     ) -> Result<bool> {
         let volume = cow.volume;
+        cow.inode.shadow.find_leaf(volume.disk(), page)?;
         let plan = volume.plan_write(cow.inode, page.start(), 1)?;
         let Some(block) = volume.journalled_block(cow.inode, &plan) else {
             return Ok(false);
@@ -73,32 +75,35 @@ impl ChangedLines {
 
     /// Takes the lines in which `page` differs from `block`, and returns how many. If they do not
     /// all fit, it takes none.
+    #[inline(always)]
     fn gather<M: Media>(
         &mut self,
         media: &M,
-        dirty: &dyn DirtyPages<M>,
+        dirty: &impl DirtyPages<M>,
         page: Page,
         block: Block,
     ) -> Result<Option<usize>> {
-        let (mut count, mut offset) = (self.count, 0);
-        loop {
-            offset = match dirty.next_difference(page, offset, media, block) {
-                Ok(BLOCK_SIZE) => break,
-                Ok(offset) if count < MAX_LINES => offset,
-                // A copy also leaves a poisoned block behind.
-                Ok(_) | Err(Error::Poisoned) => return Ok(None),
-                Err(error) => return Err(error),
+        let mut changed = match dirty.changed_lines(page, media, block) {
+            // A copy also leaves a poisoned block behind.
+            Err(Error::Poisoned) => return Ok(None),
+            changed => changed?,
+        };
+        let mut count = self.count;
+        while changed != 0 {
+            let offset = changed.trailing_zeros() as usize * CACHE_LINE;
+            let Some(slot) = self.lines.get_mut(count) else {
+                return Ok(None);
             };
-            let (_, line) =
-                self.lines[count].insert((block.addr() + offset as u64, Line::default()));
+            let (_, line) = slot.insert((block.addr() + offset as u64, Line::default()));
             dirty.read(page, offset, line.as_mut_bytes())?;
-            (count, offset) = (count + 1, offset + CACHE_LINE);
+            (count, changed) = (count + 1, changed & (changed - 1));
         }
         let taken = count - self.count;
         self.count = count;
         Ok(Some(taken))
     }
 
+    #[inline(always)]
     pub(super) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
         let mut lines = self.lines.iter().take(self.count).flatten();
         lines.try_for_each(|(at, line)| txn.store(*at, line.as_bytes()))
