@@ -336,25 +336,19 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
             self.file.mapping().set_error(EIO);
         }
         // Those that stay in `first` are to be kept.
-        let keeper =
-            (self.keeper).filter(|it| it.may_keep && succeeded && self.count <= COMPARED_PAGES);
+        let may_keep =
+            succeeded && self.count <= COMPARED_PAGES && self.keeper.is_some_and(|it| it.may_keep);
         let count = self.count.min(COMPARED_PAGES);
-        let mut indices = [0; COMPARED_PAGES];
-        for (rank, index) in indices.iter_mut().enumerate().take(count) {
+        let candidates = &self.first[..if may_keep { count } else { 0 }];
+        let pages = candidates.iter().map_while(|it| Some(it.as_ref()?.index()));
+        let were_hot = self.keeper.map_or(0, |it| it.history.note_committed(pages));
+        for rank in 0..count {
             let leaves = |folio: &mut LockedFolio<'a, Amfs>| {
-                *index = folio.index();
-                !keeper.is_some_and(|it| it.history.is_hot(*index))
-                    || folio.maybe_dma_pinned()
-                    || folio.is_dirty()
+                were_hot & (1 << rank) == 0 || folio.maybe_dma_pinned() || folio.is_dirty()
             };
             if let Some(folio) = self.first[rank].take_if(leaves) {
                 self.release(folio, false);
             }
-        }
-        if let Some(keeper) = keeper {
-            indices[..count]
-                .iter()
-                .for_each(|&index| keeper.history.note_committed(index));
         }
         while let Some(folio) = self
             .run_start

@@ -7,13 +7,16 @@
 //! Anything that removes the entry passes that bit on to the folio. So whoever is not the [`Keeper`]
 //! unmaps the folio, and then knows.
 //!
+//! The first few store faults of a commit keep their pages too, which spares them the kernel's accounts of
+//! dirty memory. Only those that turn out to be hot stay open after the commit.
+//!
 //! A commit by the keeper write-protects the kept folios that have changed, and leaves the others alone.
 //! It looks at those again after it has protected the last folio. Dirty bits are only set meanwhile, so
 //! all that it finds clean were clean at that moment, which is the instant of the commit.
 
 use super::regular::{InvalidateGuard, RegularFile, ALL_PAGES};
 use crate::{
-    state::{InodeExt, Section, StoreHistory},
+    state::{FileState, InodeExt, Section, Slots, StoreHistory},
     Amfs, Open,
 };
 use amfs_core::format::FANOUT;
@@ -21,9 +24,13 @@ use amfs_vfs::{
     address_space::Folios,
     folio::{Folio, LockedFolio},
     page_table::{OwnVma, Stores},
+    vma::Vma,
 };
 use core::{cell::Cell, num::NonZeroU8, ops::Range, ptr, sync::atomic::AtomicU64};
-use kernel::sync::atomic::{Acquire, Relaxed};
+use kernel::sync::{
+    atomic::{Acquire, Relaxed},
+    Arc,
+};
 
 /// Why a folio has a reservation.
 #[derive(Clone, Copy, PartialEq)]
@@ -66,8 +73,8 @@ pub(crate) struct Keeper<'a> {
     may_pass_over: bool,
     /// Whether other files of the same commit are protected after the first look at the kept pages.
     follows_others: bool,
-    /// The slots of the hot pages in which it has seen a store, since the search for changes began.
-    stored: Cell<u8>,
+    /// The slots in which it has seen a store, since the search for changes began.
+    stored: Cell<Slots>,
 }
 
 impl<'a> Keeper<'a> {
@@ -78,10 +85,7 @@ impl<'a> Keeper<'a> {
         let (file, history) = (RegularFile::of(open), &open.data().stores);
         history.address()?;
         history.end_sequence();
-        let may_keep = may_keep
-            && file.takes_unseen_stores()
-            && !file.inode.super_block().is_freezing()
-            && file.core().can_spare(SPARE_BLOCKS);
+        let may_keep = may_keep && file.may_keep_pages();
         let is_last_keeper =
             file.state().last_keeper.load(Relaxed) == ptr::from_ref(history).addr();
         Some(Self {
@@ -117,15 +121,15 @@ impl<'a> Keeper<'a> {
     }
 
     #[inline]
-    fn stores_to(&self, pages: &[AtomicU64], which: u8) -> Stores {
+    fn stores_to(&self, pages: &[AtomicU64], which: Slots) -> Stores {
         let mapping = RegularFile::of(self.open).mapping();
         mapping.stores_to(pages, which, self.history.base(), Reserved::Kept.note())
     }
 
-    /// Looks at those of `slots` that have a hot page.
+    /// Looks at those of `slots` that have a page.
     #[inline]
-    fn look_at_hot(&self, slots: u8) -> Stores {
-        let (pages, used) = self.history.hot_pages();
+    fn look_at(&self, slots: Slots) -> Stores {
+        let (pages, used) = self.history.pages();
         let found = self.stores_to(pages, slots & used);
         self.stored.set(self.stored.get() | found.stored);
         found
@@ -141,11 +145,8 @@ impl<'a> Keeper<'a> {
     /// Precedes the keeping of pages, and returns the mapping in which they may be left open.
     #[inline]
     pub(super) fn start_keeping(&self) -> Option<OwnVma<'a, Amfs>> {
-        let (vma, state) = (self.vma()?, RegularFile::of(self.open).state());
-        state
-            .last_keeper
-            .store(ptr::from_ref(self.history).addr(), Relaxed);
-        self.history.note_kept_page(vma.base());
+        let vma = self.vma()?;
+        RegularFile::of(self.open).note_keeper(self.history, &vma);
         Some(vma)
     }
 
@@ -171,12 +172,12 @@ pub(super) struct Changed<'a> {
     file: RegularFile<'a>,
     pub(super) keeper: Option<&'a Keeper<'a>>,
     pub(super) pages: Range<u64>,
-    /// The search for tags, which is empty if the hot pages are known to be all that it would find.
+    /// The search for tags, which is empty if the keeper's pages are known to be all that it would find.
     tagged: Folios<'a, Amfs>,
-    /// The slots of the keeper's hot pages that were idle at the last look, and of those that are to be
+    /// The slots of the keeper's pages that were idle at the last look, and of those that are to be
     /// yielded after the search.
-    idle: u8,
-    pending: u8,
+    idle: Slots,
+    pending: Slots,
     /// Whether a folio, of this file or of another, may have been protected since the last look.
     is_stale: bool,
 }
@@ -192,7 +193,7 @@ impl<'a> Changed<'a> {
         keeper.inspect(|it| it.stored.set(0));
         if let Some(keeper) = keeper.filter(|it| it.may_pass_over && pages == ALL_PAGES) {
             let reserved = file.reserved_pages();
-            found = keeper.look_at_hot(u8::MAX);
+            found = keeper.look_at(Slots::MAX);
             let is_all = u64::from((found.idle | found.stored).count_ones()) == reserved
                 && !file.state().had_unreserved_folio.load(Acquire);
             if is_all {
@@ -242,7 +243,7 @@ impl<'a> Iterator for Changed<'a> {
         }
         loop {
             if self.pending == 0 && self.idle != 0 && core::mem::take(&mut self.is_stale) {
-                self.pending = self.idle & !keeper?.look_at_hot(self.idle).idle;
+                self.pending = self.idle & !keeper?.look_at(self.idle).idle;
                 self.idle &= !self.pending;
             }
             let index = keeper?.history.first_of(self.pending)?;
@@ -255,6 +256,47 @@ impl<'a> Iterator for Changed<'a> {
 }
 
 impl<'a> RegularFile<'a> {
+    #[inline(always)]
+    fn may_keep_pages(self) -> bool {
+        self.takes_unseen_stores()
+            && !self.inode.super_block().is_freezing()
+            && self.core().can_spare(SPARE_BLOCKS)
+    }
+
+    /// Precedes the keeping of pages in `vma`, by the description that has `history`.
+    #[inline]
+    fn note_keeper(self, history: &StoreHistory, vma: &Vma<Amfs>) {
+        (self.state().last_keeper).store(ptr::from_ref(history).addr(), Relaxed);
+        history.note_kept_page(vma.base());
+    }
+
+    /// Serves a store fault in `vma` by keeping `folio`, if that is possible. The caller has
+    /// [prepared](Self::prepare_store) it and holds the tree lock, and must dirty it otherwise.
+    #[inline]
+    pub(crate) fn keep_for_store(
+        self,
+        vma: &Vma<Amfs>,
+        writer: &Arc<FileState>,
+        folio: &LockedFolio<'_, Amfs>,
+    ) -> bool {
+        // A commit protects kept pages one by one, and may have to interrupt other threads for each.
+        let is_one_of_few = self.reserved_pages() < FLUSH_ALL_FROM[0] || !vma.has_other_users();
+        let may_keep = is_one_of_few
+            && !folio.is_dirty()
+            && self.may_keep_pages()
+            && writer.stores.add_kept(folio.index())
+            && !self.has_section(|section| !section.is_begun_here(writer));
+        if !may_keep {
+            return false;
+        }
+        self.note_keeper(&writer.stores, vma);
+        let is_open = vma.open_for_store(folio);
+        if is_open {
+            folio.set_reserved(Reserved::Kept.note());
+        }
+        is_open
+    }
+
     /// Ends the keeping of `folio`, if it is kept, and returns whether it has been stored to. It then counts
     /// as changed by the process that began the file's section. It stays reserved and tagged.
     #[inline]
@@ -262,7 +304,11 @@ impl<'a> RegularFile<'a> {
         if !Reserved::Kept.is_for(folio) {
             return false;
         }
-        self.mapping().unmap(folio.index()..folio.index() + 1);
+        if folio.is_mlocked() {
+            folio.mark_dirty();
+        } else {
+            self.mapping().unmap(folio.index()..folio.index() + 1);
+        }
         folio.set_reserved(Reserved::Dirty.note());
         folio.is_dirty().then(|| self.note_unseen_store()).is_some()
     }

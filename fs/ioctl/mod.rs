@@ -16,7 +16,7 @@ use crate::{
     state::{InodeExt, Style},
     File, Open,
 };
-use amfs_vfs::uapi;
+use amfs_vfs::{page_table, uapi};
 use args::{answer, request};
 use kernel::{
     prelude::*,
@@ -31,6 +31,7 @@ pub(crate) fn regular(file: &Open, command: u32, argument: UserPtr) -> Result {
         uapi::AMFS_IOC_FBEGIN_ENCLOSING => section::begin(file, Style::Enclosing),
         uapi::AMFS_IOC_FABORT => section::abort(file),
         uapi::AMFS_IOC_FEND => section::end(file),
+        uapi::AMFS_IOC_PREFAULT => page_table::fault_as_store(argument),
         uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument),
         uapi::AMFS_IOC_COMMIT => multi_commit::commit(file, argument),
         uapi::AMFS_IOC_SNAPSHOT => snapshot::open(file, argument),
@@ -50,6 +51,7 @@ pub(crate) fn directory(file: &File, command: u32, argument: UserPtr) -> Result 
         | uapi::AMFS_IOC_FABORT
         | uapi::AMFS_IOC_FEND
         | uapi::AMFS_IOC_COMMIT
+        | uapi::AMFS_IOC_PREFAULT
         | uapi::AMFS_IOC_DEFRAG => Err(EINVAL),
         // F2FS first asks for a description that is open for writing.
         uapi::AMFS_IOC_START_BATCH | uapi::AMFS_IOC_COMMIT_BATCH | uapi::AMFS_IOC_ABORT_BATCH => {

@@ -30,7 +30,7 @@ pub(crate) use inode::{sectors, time, timestamp, InodeData, InodeExt, Locked};
 pub(crate) use pins::PinWatch;
 pub(crate) use reclaim::{Reclaim, Sweep};
 pub(crate) use section::{Ending, Owner, Section, Style};
-pub(crate) use stores::{StoreHistory, HOT_PAGES, MAX_AHEAD};
+pub(crate) use stores::{Slots, StoreHistory, MAX_AHEAD};
 pub(crate) use stranded::{Stranded, StrandedSummary};
 pub(crate) use tier::{can_demote, is_above, Tiering};
 pub(crate) use tier_options::TierOptions;

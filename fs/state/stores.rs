@@ -7,11 +7,19 @@
 use amfs_core::COMPARED_PAGES;
 use core::{
     ops::Range,
-    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed},
 };
 
 /// A page is hot while it is among so many that were committed last.
-pub(crate) const HOT_PAGES: usize = COMPARED_PAGES;
+const HOT_PAGES: usize = COMPARED_PAGES;
+
+/// The slots of the hot pages come first, and then those of the pages that faults have kept since.
+const SLOTS: usize = 2 * HOT_PAGES;
+
+/// A set of slots, with a bit for each.
+pub(crate) type Slots = u16;
+
+const HOT_SLOTS: Slots = (1 << HOT_PAGES) - 1;
 
 /// So many faults in sequence are needed before any page is opened ahead.
 const SEQUENCE: u32 = 4;
@@ -25,10 +33,10 @@ pub(crate) struct StoreHistory {
     /// The page at which a fault would continue the sequence, and how many faults that has had.
     next: AtomicU64,
     sequence: AtomicU32,
-    /// The pages that were committed last, in a ring, and a bit for each slot that is in use. It changes
-    /// only under the file's `invalidate_lock`, and has no page twice.
-    committed: [AtomicU64; HOT_PAGES],
-    used: AtomicU8,
+    /// The pages that may be kept, each in one slot, and the slots that are in use. The hot ones are a ring.
+    /// They change only under the file's tree lock and its `invalidate_lock`.
+    pages: [AtomicU64; SLOTS],
+    used: AtomicU16,
     oldest: AtomicU32,
     has_kept_pages: AtomicBool,
     /// Where the mapping in which it has last kept a page would have the start of the file.
@@ -79,47 +87,64 @@ impl StoreHistory {
         self.base.load(Relaxed)
     }
 
-    /// The ring, and a bit for each slot of it that has a hot page.
+    /// All slots, and those that have a page.
     #[inline]
-    pub(crate) fn hot_pages(&self) -> (&[AtomicU64; HOT_PAGES], u8) {
-        (&self.committed, self.used.load(Relaxed))
+    pub(crate) fn pages(&self) -> (&[AtomicU64; SLOTS], Slots) {
+        (&self.pages, self.used.load(Relaxed))
     }
 
-    /// The page in the first of `slots`, which is a set of bits.
+    /// The page in the first of `slots`.
     #[inline]
-    pub(crate) fn first_of(&self, slots: u8) -> Option<u64> {
+    pub(crate) fn first_of(&self, slots: Slots) -> Option<u64> {
         Some(
-            self.committed
+            self.pages
                 .get(slots.trailing_zeros() as usize)?
                 .load(Relaxed),
         )
     }
 
-    /// The bit of the one of `slots` that has the page `index`, or 0.
+    /// The one of `slots` that has the page `index`, or 0.
     #[inline]
-    pub(crate) fn find_among(&self, mut slots: u8, index: u64) -> u8 {
-        while self.first_of(slots).is_some_and(|page| page != index) {
+    pub(crate) fn find_among(&self, mut slots: Slots, index: u64) -> Slots {
+        while slots != 0
+            && self.pages[slots.trailing_zeros() as usize % SLOTS].load(Relaxed) != index
+        {
             slots &= slots - 1;
         }
         slots & slots.wrapping_neg()
     }
 
+    /// Gives a slot to a page that a fault is about to keep. Returns false if none is left.
     #[inline]
-    pub(crate) fn is_hot(&self, index: u64) -> bool {
-        self.find_among(self.used.load(Relaxed), index) != 0
+    pub(crate) fn add_kept(&self, index: u64) -> bool {
+        let used = self.used.load(Relaxed);
+        if self.find_among(used, index) != 0 {
+            return true;
+        }
+        let rank = (used | HOT_SLOTS).trailing_ones();
+        let Some(slot) = self.pages.get(rank as usize) else {
+            return false;
+        };
+        slot.store(index, Relaxed);
+        self.used.store(used | (1 << rank), Relaxed);
+        true
     }
 
+    /// Notes a commit of `pages`, which are few. Returns a bit for each of them that was hot.
     #[inline]
-    pub(crate) fn note_committed(&self, index: u64) {
-        let (used, oldest) = (
-            self.used.load(Relaxed),
-            self.oldest.load(Relaxed) as usize % HOT_PAGES,
-        );
-        self.used.store(
-            (used & !self.find_among(used, index)) | (1 << oldest),
-            Relaxed,
-        );
-        self.committed[oldest].store(index, Relaxed);
-        self.oldest.store(oldest as u32 + 1, Relaxed);
+    pub(crate) fn note_committed(&self, pages: impl Iterator<Item = u64> + Clone) -> u8 {
+        let (mut used, mut were_hot) = (self.used.load(Relaxed) & HOT_SLOTS, 0);
+        for (rank, index) in pages.clone().enumerate() {
+            let slot = self.find_among(used, index);
+            (used, were_hot) = (used & !slot, were_hot | (u8::from(slot != 0) << rank));
+        }
+        let mut oldest = self.oldest.load(Relaxed) as usize;
+        for index in pages {
+            self.pages[oldest % HOT_PAGES].store(index, Relaxed);
+            (used, oldest) = (used | (1 << (oldest % HOT_PAGES)), oldest + 1);
+        }
+        self.used.store(used, Relaxed);
+        self.oldest.store(oldest as u32, Relaxed);
+        were_hot
     }
 }

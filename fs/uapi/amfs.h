@@ -453,6 +453,12 @@ struct amfs_sections {
  * regular. It needs CAP_SYS_ADMIN, and is ENODEV without a cold device.
  */
 #define AMFS_IOC_DEMOTE		_IOWR(AMFS_IOC_MAGIC, 20, struct amfs_demote)
+/*
+ * Take the page fault that a store to the address in the argument would take,
+ * and fail with EFAULT instead of a signal. It changes no byte. This is
+ * MADV_POPULATE_WRITE for one page, at a fraction of its cost.
+ */
+#define AMFS_IOC_PREFAULT	_IO(AMFS_IOC_MAGIC, 21)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

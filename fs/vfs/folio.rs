@@ -96,6 +96,12 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
     }
 
+    /// Whether `mlock` keeps it in memory. That ends when it is unmapped.
+    pub fn is_mlocked(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_test_mlocked(self.as_raw()) }
+    }
+
     /// Whether a reader that has come this far should start the next readahead.
     pub fn asks_for_readahead(&self) -> bool {
         // SAFETY: By the invariants, the folio is live.

@@ -14,16 +14,16 @@ use crate::{
     FileSystem,
 };
 use core::{marker::PhantomData, num::NonZeroU8, ops::Deref, sync::atomic::AtomicU64};
-use kernel::{prelude::*, types::NotThreadSafe};
+use kernel::{error::to_result, prelude::*, types::NotThreadSafe};
 
 /// What is known of some pages since their entries were [kept open](Vma::keep_open), with a bit for each.
 /// A page is in neither set if its entry is gone or has changed, or if there are other ways to its folio.
 #[derive(Clone, Copy, Default)]
 pub struct Stores {
     /// Those that have had no store.
-    pub idle: u8,
+    pub idle: u16,
     /// Those that have had at least one.
-    pub stored: u8,
+    pub stored: u16,
 }
 
 impl<T: FileSystem> AddressSpace<T> {
@@ -36,17 +36,19 @@ impl<T: FileSystem> AddressSpace<T> {
     pub fn stores_to(
         &self,
         indices: &[AtomicU64],
-        which: u8,
+        which: u16,
         base: usize,
         note: NonZeroU8,
     ) -> Stores {
-        let which = which & !u8::MAX.checked_shl(indices.len() as u32).unwrap_or(0);
+        let which = which & !u16::MAX.checked_shl(indices.len() as u32).unwrap_or(0);
         let indices = indices.as_ptr().cast();
         // SAFETY: The shim loads only the indices that have a bit, each in one access. It accepts any address.
         let found =
             unsafe { bindings::look_at_entries(self.as_raw(), base, indices, which, note.get()) };
-        let [idle, stored] = found.to_le_bytes();
-        Stores { idle, stored }
+        Stores {
+            idle: found as u16,
+            stored: (found >> u16::BITS) as u16,
+        }
     }
 }
 
@@ -60,6 +62,14 @@ impl<T: FileSystem> LockedFolio<'_, T> {
             self.clean();
         }
     }
+}
+
+/// Takes the page fault that a store by the current process to `address` would take, and changes no byte.
+/// It fails with `EFAULT` where the store would raise a signal.
+#[inline]
+pub fn fault_as_store(address: UserPtr) -> Result {
+    // SAFETY: The shim checks the address, as any access to user memory does.
+    to_result(unsafe { bindings::fault_as_store(address.as_mut_ptr()) })
 }
 
 /// A mapping of the current process, locked as by a page fault.
@@ -128,7 +138,7 @@ impl<T: FileSystem> Vma<T> {
         folio.mark_dirty();
         let open = || {
             // SAFETY: The mapping is locked, and the folio is the locked and dirty one that belongs there.
-            unsafe { bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), true) }
+            unsafe { bindings::vma_open_dirty(self.as_raw(), address, folio.as_raw()) }
         };
         if !open() {
             // SAFETY: The new reference is handed over. A folio starts with its first page, and a chunk
@@ -149,7 +159,16 @@ impl<T: FileSystem> Vma<T> {
     pub fn keep_open(&self, folio: &LockedFolio<'_, T>) -> bool {
         // SAFETY: The mapping is locked, and the folio is the locked one that belongs there.
         self.place_of(folio).is_some_and(|address| unsafe {
-            bindings::vma_open_entry(self.as_raw(), address, folio.as_raw(), false)
+            bindings::vma_keep_open(self.as_raw(), address, folio.as_raw())
+        })
+    }
+
+    /// As [`keep_open`](Self::keep_open), for a store that is about to happen. It tags `folio` itself, and
+    /// the entry counts as stored to.
+    pub fn open_for_store(&self, folio: &LockedFolio<'_, T>) -> bool {
+        // SAFETY: As in `keep_open`.
+        self.place_of(folio).is_some_and(|address| unsafe {
+            bindings::vma_open_for_store(self.as_raw(), address, folio.as_raw())
         })
     }
 

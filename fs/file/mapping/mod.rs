@@ -73,7 +73,7 @@ impl VmOperations for Amfs {
     }
 
     fn page_mkwrite<'a>(fault: &'a Fault<Amfs>, folio: Folio<'a, Amfs>) -> FaultResult<'a, Amfs> {
-        store(fault, &folio, |folio| {
+        store(fault, &folio, true, |folio| {
             folio.mark_dirty();
             Ok(Some(folio))
         })
@@ -81,7 +81,7 @@ impl VmOperations for Amfs {
 
     fn pfn_mkwrite(fault: &Fault<Amfs>) -> Result {
         let file = RegularFile::of(fault.vma().file());
-        store(fault, &folio_for(fault)?, |folio| {
+        store(fault, &folio_for(fault)?, false, |folio| {
             fault.vma().map_writable(&folio).map(|()| None)
         })?;
         file.mapping().throttle();

@@ -19,10 +19,12 @@ use amfs_vfs::{
 use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
 
-/// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so.
+/// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so. One that `is_mapped` already
+/// may be kept instead.
 pub(super) fn store<'a>(
     fault: &'a Fault<Amfs>,
     folio: &Folio<'a, Amfs>,
+    is_mapped: bool,
     dirty: impl Fn(LockedFolio<'a, Amfs>) -> FaultResult<'a, Amfs>,
 ) -> FaultResult<'a, Amfs> {
     let open = fault.vma().file();
@@ -49,7 +51,12 @@ pub(super) fn store<'a>(
         let Some(folio) = folio.clone().lock() else {
             return Ok(None);
         };
-        file.prepare_store(reservation, &mut file.inode.lock(), &folio)?;
+        let mut tree = file.inode.lock();
+        file.prepare_store(reservation, &mut tree, &folio)?;
+        if is_mapped && file.keep_for_store(fault.vma(), writer, &folio) {
+            return Ok(None);
+        }
+        drop(tree);
         dirty(folio)
     };
     let page = Page(folio.index());

@@ -12,6 +12,7 @@
 #include <linux/sched/signal.h>
 #include <linux/task_io_accounting_ops.h>
 #include <linux/userfaultfd_k.h>
+#include <asm/futex.h>
 
 /* Mappings. */
 
@@ -227,15 +228,15 @@ bool amfs_shim_folio_clean_if_protected(struct folio *folio, unsigned long base)
 /*
  * Looks at those pages of @mapping among @indices that have a bit in @which. The current process may map
  * them at @base plus their positions. Only folios with @note as their private data count, whose only entry
- * is there and is writable. For each of those, it sets a bit in the result's high byte if the entry is
- * dirty, or in the low byte if nothing can have changed the folio.
+ * is there and is writable. For each of those, it sets a bit in the result's high half if the entry is
+ * dirty, or in the low half if nothing can have changed the folio.
  */
-u16 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base, const u64 *indices,
-			      u8 which, u8 note)
+u32 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base, const u64 *indices,
+			      u16 which, u8 note)
 {
 	unsigned long chunk = -1;
 	pte_t *table = NULL;
-	u16 found = 0;
+	u32 found = 0;
 
 	if (!current->mm || mm_has_notifiers(current->mm))
 		return 0;
@@ -263,7 +264,7 @@ u16 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base,
 		    (unsigned long)READ_ONCE(folio->private) != note || folio_mapcount(folio) != 1)
 			continue;
 		if (pte_dirty(entry)) {
-			found |= 0x100 << rank;
+			found |= 0x10000u << rank;
 			continue;
 		}
 		/* Whoever has another entry or a pin dirties the folio before giving that up. */
@@ -283,10 +284,10 @@ u16 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base,
 
 /*
  * Makes the entry at @address writable if it maps @folio, and if nobody else relies on a fault there.
- * Unless @is_dirty, it stays clean, and must be the only way to the folio.
+ * If the folio @is_clean, the entry must be the only way to it. The entry becomes dirty if it @dirties.
  */
-bool amfs_shim_vma_open_entry(struct vm_area_struct *vma, unsigned long address,
-			      struct folio *folio, bool is_dirty)
+static __always_inline bool open_entry(struct vm_area_struct *vma, unsigned long address,
+				       struct folio *folio, bool is_clean, bool dirties)
 {
 	const vm_flags_t needed = VM_SHARED | VM_WRITE;
 	spinlock_t *lock;
@@ -295,7 +296,10 @@ bool amfs_shim_vma_open_entry(struct vm_area_struct *vma, unsigned long address,
 
 	if ((vma->vm_flags & needed) != needed || userfaultfd_armed(vma))
 		return false;
-	if (!is_dirty && (mm_has_notifiers(vma->vm_mm) || folio_mapcount(folio) != 1))
+	if (is_clean && (mm_has_notifiers(vma->vm_mm) || folio_mapcount(folio) != 1))
+		return false;
+	/* Only unmapping shows whether a clean folio has been stored to, and that would unlock it. */
+	if (is_clean && (vma->vm_flags & VM_LOCKED))
 		return false;
 	guard(rcu)();
 	pte = lock_entry(vma, address, &lock);
@@ -303,14 +307,45 @@ bool amfs_shim_vma_open_entry(struct vm_area_struct *vma, unsigned long address,
 		return false;
 	entry = ptep_get(pte);
 	may_open = maps_folio(entry, folio) &&
-		   (is_dirty || !pgtable_supports_soft_dirty() || pte_soft_dirty(entry));
+		   (dirties || !pgtable_supports_soft_dirty() || pte_soft_dirty(entry));
 	/* The processor dirties no entry that is read-only, and takes a new right without a flush. */
 	if (may_open && !pte_write(entry)) {
 		entry = pte_mkyoung(pte_mkwrite_novma(entry));
-		set_pte_at(vma->vm_mm, address, pte, is_dirty ? pte_mkdirty(entry) : entry);
+		set_pte_at(vma->vm_mm, address, pte, dirties ? pte_mkdirty(entry) : entry);
 	}
 	spin_unlock(lock);
 	return may_open;
+}
+
+bool amfs_shim_vma_open_dirty(struct vm_area_struct *vma, unsigned long address, struct folio *folio)
+{
+	return open_entry(vma, address, folio, false, true);
+}
+
+bool amfs_shim_vma_keep_open(struct vm_area_struct *vma, unsigned long address, struct folio *folio)
+{
+	return open_entry(vma, address, folio, true, false);
+}
+
+/* Does as much of filemap_dirty_folio() as leads writeback to the locked @folio, which stays clean. */
+bool amfs_shim_vma_open_for_store(struct vm_area_struct *vma, unsigned long address,
+				  struct folio *folio)
+{
+	struct address_space *mapping = folio->mapping;
+
+	xa_lock_irq(&mapping->i_pages);
+	__xa_set_mark(&mapping->i_pages, folio->index, PAGECACHE_TAG_DIRTY);
+	xa_unlock_irq(&mapping->i_pages);
+	__mark_inode_dirty(mapping->host, I_DIRTY_PAGES);
+	return open_entry(vma, address, folio, true, true);
+}
+
+/* Takes the fault that a store to @address would take. Adding 0 in one step loses nobody's store. */
+int amfs_shim_fault_as_store(void __user *address)
+{
+	int old;
+
+	return arch_futex_atomic_op_inuser(FUTEX_OP_ADD, 0, &old, PTR_ALIGN_DOWN(address, sizeof(u32)));
 }
 
 /* Returns false if a device or a guest may have copies of the entries. Only mm can tell those. */

@@ -58,6 +58,7 @@ pub mod request {
     pub const GET_HISTORY: Ioctl = _IOWR::<super::History>(MAGIC, 17);
     pub const FBEGIN_ENCLOSING: Ioctl = _IO(MAGIC, 18);
     pub const FEND: Ioctl = _IO(MAGIC, 19);
+    pub const PREFAULT: Ioctl = _IO(MAGIC, 21);
     pub const DEMOTE: Ioctl = _IOWR::<super::Demote>(MAGIC, 20);
 
     const F2FS_MAGIC: u32 = 0xF5;
@@ -144,6 +145,7 @@ pub fn ioctl_without_argument(file: impl AsFd, request: libc::Ioctl) -> io::Resu
     status(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, 0usize) })
 }
 
+#[inline]
 fn status(returned: libc::c_int) -> io::Result<()> {
     match returned {
         -1 => Err(io::Error::last_os_error()),
@@ -174,6 +176,14 @@ pub fn fabort(file: impl AsFd) -> io::Result<()> {
 /// Aborts the section and ends it, even if it repeats, as the last close of `file` would.
 pub fn fend(file: impl AsFd) -> io::Result<()> {
     ioctl_without_argument(file, request::FEND)
+}
+
+/// Takes the page fault that a store to `address` would take, and fails with `EFAULT` instead of a signal.
+/// `file` is any regular file on AMFS.
+#[inline]
+pub fn prefault(file: impl AsFd, address: usize) -> io::Result<()> {
+    // SAFETY: The request changes no byte, and the kernel checks the address.
+    status(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request::PREFAULT, address) })
 }
 
 /// Commits the sections that `files` own as one step. Unlike `fsync`, it fails if one has none.

@@ -40,6 +40,7 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_FBEGIN", request::FBEGIN),
         ("AMFS_IOC_FABORT", request::FABORT),
         ("AMFS_IOC_FEND", request::FEND),
+        ("AMFS_IOC_PREFAULT", request::PREFAULT),
         ("AMFS_IOC_FBEGIN_REPEAT", request::FBEGIN_REPEAT),
         ("AMFS_IOC_FBEGIN_ENCLOSING", request::FBEGIN_ENCLOSING),
         ("AMFS_IOC_GET_COUNTERS", request::GET_COUNTERS),

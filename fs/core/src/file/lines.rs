@@ -105,7 +105,10 @@ impl ChangedLines {
 
     #[inline(always)]
     pub(super) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
-        let mut lines = self.lines.iter().take(self.count).flatten();
-        lines.try_for_each(|(at, line)| txn.store(*at, line.as_bytes()))
+        for slot in &self.lines[..self.count] {
+            let (at, line) = slot.as_ref().ok_or(Error::Invalid)?;
+            txn.store(*at, line.as_bytes())?;
+        }
+        Ok(())
     }
 }

@@ -144,6 +144,11 @@ impl HeapFile {
     #[inline(never)]
     fn reserve_pages(&mut self, at: u64, len: u64) -> Result {
         self.notice_commits();
+        let address = self.addresses.start + at as usize;
+        if at % PAGE + len <= PAGE && amfs_abi::prefault(&*self.file, address).is_ok() {
+            self.reserved.insert_one(at / PAGE);
+            return Ok(());
+        }
         let mut pages = at / PAGE..(at + len).div_ceil(PAGE);
         while let Some(gap) = self.reserved.first_gap(pages.clone()) {
             match self.populate(gap.clone()) {

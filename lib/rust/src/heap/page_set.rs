@@ -48,15 +48,23 @@ impl PageSet {
     }
 
     pub fn insert(&mut self, pages: Range<u64>) {
-        for (index, mask) in masks(pages) {
-            if index >= self.words.len() {
-                self.words.resize(index + 1, 0);
-            }
-            if self.words[index] == 0 {
-                self.used.push(index);
-            }
-            self.words[index] |= mask;
+        masks(pages).for_each(|(index, mask)| self.insert_bits(index, mask));
+    }
+
+    #[inline]
+    pub fn insert_one(&mut self, page: u64) {
+        self.insert_bits((page / BITS) as usize, 1 << (page % BITS));
+    }
+
+    #[inline]
+    fn insert_bits(&mut self, index: usize, mask: u64) {
+        if index >= self.words.len() {
+            self.words.resize(index + 1, 0);
         }
+        if self.words[index] == 0 {
+            self.used.push(index);
+        }
+        self.words[index] |= mask;
     }
 
     pub fn clear(&mut self) {
