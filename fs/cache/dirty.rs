@@ -16,8 +16,8 @@ use amfs_core::{
 };
 use amfs_vfs::{
     folio::{Folio, LockedFolio},
+    page_table::Seclusion,
     task,
-    vma::Vma,
 };
 use core::{cell::Cell, iter::Peekable, ops::Range};
 use kernel::{
@@ -40,11 +40,14 @@ pub(super) struct Dirty<'a, 's> {
     keeper: Option<&'a Keeper<'a>>,
     /// The base of the mapping in which they have been [protected](Keeper::protect) together.
     protected_in: Option<usize>,
+    /// While this is held, kept folios are protected only after their copies, if at all.
+    seclusion: Option<Seclusion>,
     /// Whether the kernel has asked for this, and so measures its pace.
     is_writeback: bool,
     /// How many more pages the batch takes. It is unlimited for the commit of a section.
     budget: Option<u64>,
-    /// The current run. Its first folio is apart, so that a run of one allocates nothing.
+    /// The current run, from the page `run_first` on. Its first folio is apart, so that a run of one allocates nothing.
+    run_first: u64,
     run_start: Option<LockedFolio<'a, Amfs>>,
     run_rest: Option<KVec<LockedFolio<'a, Amfs>>>,
     /// Whether any page of it has been given a block, and so has used its reservation.
@@ -56,7 +59,10 @@ pub(super) struct Dirty<'a, 's> {
     count: usize,
     /// The page after the last that has been stopped.
     pub(super) next: u64,
-    /// Whether a kept folio has been stored to.
+    /// A bit for each of `first` that has changed, and for each that is to keep its dirty entry.
+    changed: u8,
+    left_open: u8,
+    /// Whether a kept folio has changed.
     has_unseen_store: bool,
     /// A range that holds the folios that are dirty again and have no reservation.
     unreserved: Range<u64>,
@@ -66,8 +72,12 @@ impl<'a, 's> Dirty<'a, 's> {
     /// The folios that are `changed`, of which the first `count` are about to be written.
     #[inline(always)]
     pub(super) fn of(file: &InvalidateGuard<'a>, changed: &'s mut Changed<'a>, count: u64) -> Self {
-        let (keeper, protected_in) = (changed.keeper, changed.protect(file, count));
-        Self::new(**file, changed, keeper, protected_in)
+        let (keeper, seclusion) = (changed.keeper, changed.seclude());
+        let protected_in = seclusion
+            .is_none()
+            .then(|| changed.protect(file, count))
+            .flatten();
+        Self::new(**file, changed, keeper, protected_in, seclusion)
     }
 
     /// Those that the kernel has asked to be written back.
@@ -77,7 +87,7 @@ impl<'a, 's> Dirty<'a, 's> {
     ) -> Self {
         Self {
             is_writeback: true,
-            ..Self::new(file, folios, None, None)
+            ..Self::new(file, folios, None, None, None)
         }
     }
 
@@ -87,20 +97,25 @@ impl<'a, 's> Dirty<'a, 's> {
         folios: &'s mut dyn Iterator<Item = Folio<'a, Amfs>>,
         keeper: Option<&'a Keeper<'a>>,
         protected_in: Option<usize>,
+        seclusion: Option<Seclusion>,
     ) -> Self {
         Self {
             file,
             folios: folios.peekable(),
             keeper,
             protected_in,
+            seclusion,
             is_writeback: false,
             budget: None,
+            run_first: 0,
             run_start: None,
             run_rest: None,
             is_run_copied: Cell::new(false),
             first: [const { None }; COMPARED_PAGES],
             count: 0,
             next: 0,
+            changed: 0,
+            left_open: 0,
             has_unseen_store: false,
             unreserved: 0..0,
         }
@@ -113,14 +128,21 @@ impl<'a, 's> Dirty<'a, 's> {
     }
 
     /// Write-protects a folio and marks it clean, unless it turns out to be unchanged.
+    #[inline(always)]
     fn stop(&mut self, folio: Folio<'a, Amfs>) -> Option<LockedFolio<'a, Amfs>> {
         let folio = folio.lock()?;
-        self.next = self.next.max(folio.index() + 1);
-        let is_stored_to = |keeper: &Keeper<'_>| keeper.has_stored_to(&folio);
-        if Reserved::Kept.is_for(&folio) && self.keeper.is_some_and(is_stored_to) {
-            self.has_unseen_store = true;
-        } else {
-            self.has_unseen_store |= self.file.stop_keeping(&folio);
+        let index = folio.index();
+        self.next = self.next.max(index + 1);
+        let is_kept = Reserved::Kept.is_for(&folio);
+        if self.seclusion.is_some() && !folio.is_dirty() {
+            self.left_open |= self.bit_of(index);
+            return Some(folio);
+        }
+        // A keeper would rather compare a page in vain than lose its entry.
+        if !is_kept || self.keeper.is_none() {
+            if is_kept {
+                self.file.collect_stores(&folio);
+            }
             // A device that has it pinned dirties it only later.
             let is_in_use = folio.reservation().is_some() && folio.maybe_dma_pinned();
             if !is_in_use && !folio.is_dirty() {
@@ -135,9 +157,9 @@ impl<'a, 's> Dirty<'a, 's> {
         Some(folio)
     }
 
-    /// Adds the folio at `index` to the current run, if it is the next dirty one.
-    fn extend_run(&mut self, index: u64) -> Option<()> {
-        self.folios.peek().filter(|folio| folio.index() == index)?;
+    /// Adds the next folio to the current run, unless it turns out to be unchanged.
+    #[inline(never)]
+    fn extend_run(&mut self) -> Option<()> {
         // Writeback must work with no memory, and then has shorter runs.
         let rest = self.run_rest.get_or_insert_with(KVec::new);
         let more = RUN_CAPACITY.saturating_sub(rest.len()).max(1);
@@ -148,6 +170,7 @@ impl<'a, 's> Dirty<'a, 's> {
     }
 
     /// Follows the copy of the current run.
+    #[inline(always)]
     fn finish_run(&mut self) {
         let Some(start) = self.run_start.take() else {
             return;
@@ -163,6 +186,7 @@ impl<'a, 's> Dirty<'a, 's> {
         }
     }
 
+    #[inline(always)]
     fn finish_folio(&mut self, folio: LockedFolio<'a, Amfs>) {
         self.count += 1;
         let Some(slot) = self.first.get_mut(self.count - 1) else {
@@ -177,7 +201,12 @@ impl<'a, 's> Dirty<'a, 's> {
     }
 
     /// Lets go of a folio that has been stopped. It `is_dirty` again if its copy has failed.
+    #[inline(never)]
     fn release(&mut self, folio: LockedFolio<'a, Amfs>, is_dirty: bool) {
+        if self.seclusion.is_some() {
+            folio.protect();
+        }
+        self.has_unseen_store |= is_dirty && Reserved::Kept.is_for(&folio);
         if is_dirty || folio.maybe_dma_pinned() || folio.is_dirty() {
             folio.mark_dirty();
             self.note_unreserved(folio.index());
@@ -187,14 +216,21 @@ impl<'a, 's> Dirty<'a, 's> {
 
     #[inline]
     fn folio_of(&self, page: Page) -> amfs_core::Result<&Folio<'a, Amfs>> {
-        let start = self.run_start.as_ref().ok_or(Error::Invalid)?;
-        match page.0.wrapping_sub(start.index()) as usize {
-            0 => Ok(start),
-            rank => Ok(self
-                .run_rest
-                .as_ref()
-                .and_then(|rest| rest.get(rank - 1))
-                .ok_or(Error::Invalid)?),
+        let folio = match page.0.wrapping_sub(self.run_first) as usize {
+            0 => self.run_start.as_ref(),
+            rank => self.run_rest.as_ref().and_then(|rest| rest.get(rank - 1)),
+        };
+        Ok(folio.ok_or(Error::Invalid)?)
+    }
+
+    /// The bit for the place in `first` of a page that is in the current run, or is about to be.
+    #[inline(always)]
+    fn bit_of(&self, index: u64) -> u8 {
+        let rank = self.count as u64 + (index - self.run_first);
+        if rank < u8::BITS.into() {
+            1 << rank
+        } else {
+            0
         }
     }
 
@@ -219,8 +255,15 @@ impl<'a, 's> Dirty<'a, 's> {
             let Some(folio) = self.first[rank].take() else {
                 continue;
             };
-            let vma = vma.get_or_insert_with(|| self.keeper?.start_keeping());
-            if !vma.as_ref().is_some_and(|vma| self.keep(tree, vma, &folio)) {
+            let mut reopen = || {
+                if self.seclusion.is_some() {
+                    folio.protect();
+                }
+                let vma = vma.get_or_insert_with(|| self.keeper?.start_keeping());
+                vma.as_ref().is_some_and(|vma| vma.keep_open(&folio))
+            };
+            if !(self.reserve_kept(tree, &folio) && (self.left_open & (1 << rank) != 0 || reopen()))
+            {
                 self.release(folio, false);
                 has_released = true;
             }
@@ -247,19 +290,18 @@ impl<'a, 's> Dirty<'a, 's> {
         }
     }
 
-    fn keep(
-        &self,
-        tree: &mut amfs_core::Inode,
-        vma: &Vma<Amfs>,
-        folio: &LockedFolio<'a, Amfs>,
-    ) -> bool {
-        let reservation = self.file.core().reservation();
-        (self.file.reserve(&reservation, tree, folio, Reserved::Kept)).is_ok()
-            && vma.keep_open(folio)
+    #[inline(always)]
+    fn reserve_kept(&self, tree: &mut amfs_core::Inode, folio: &LockedFolio<'a, Amfs>) -> bool {
+        Reserved::Kept.is_for(folio)
+            || self
+                .file
+                .reserve(&self.file.core().reservation(), tree, folio, Reserved::Kept)
+                .is_ok()
     }
 }
 
 impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
+    #[inline(always)]
     fn next_run(&mut self) -> amfs_core::Result<Option<Range<Page>>> {
         self.finish_run();
         while self.budget != Some(0) {
@@ -267,13 +309,17 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
                 break;
             };
             let first = folio.index();
+            self.run_first = first;
             self.run_start = self.stop(folio);
             if self.run_start.is_none() {
                 continue;
             }
             // A run ends with its 2 MiB of the file, which bounds the list.
             let mut end = first + 1;
-            while end % FANOUT != 0 && self.extend_run(end).is_some() {
+            while end % FANOUT != 0
+                && self.folios.peek().is_some_and(|next| next.index() == end)
+                && self.extend_run().is_some()
+            {
                 end += 1;
             }
             self.budget = self.budget.map(|budget| budget.saturating_sub(end - first));
@@ -286,6 +332,7 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
         Ok(None)
     }
 
+    #[inline(always)]
     fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> amfs_core::Result {
         self.folio_of(page)?
             .read(offset, buffer)
@@ -307,7 +354,15 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
     }
 
     fn is_speculative(&self, page: Page) -> bool {
-        (self.folio_of(page)).is_ok_and(|folio| Reserved::Ahead.is_for(folio))
+        (self.folio_of(page))
+            .is_ok_and(|folio| Reserved::Ahead.is_for(folio) || Reserved::Kept.is_for(folio))
+    }
+
+    #[inline(always)]
+    fn note_change(&mut self, page: Page) {
+        self.has_unseen_store |=
+            (self.folio_of(page)).is_ok_and(|folio| Reserved::Kept.is_for(folio));
+        self.changed |= self.bit_of(page.0);
     }
 
     fn untimed_change(&self) -> Option<Time> {
@@ -341,10 +396,14 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
         let count = self.count.min(COMPARED_PAGES);
         let candidates = &self.first[..if may_keep { count } else { 0 }];
         let pages = candidates.iter().map_while(|it| Some(it.as_ref()?.index()));
-        let were_hot = self.keeper.map_or(0, |it| it.history.note_committed(pages));
+        let heat = self
+            .keeper
+            .map(|it| it.history.note_committed(pages))
+            .unwrap_or_default();
+        self.left_open &= heat.again & self.changed;
         for rank in 0..count {
             let leaves = |folio: &mut LockedFolio<'a, Amfs>| {
-                were_hot & (1 << rank) == 0 || folio.maybe_dma_pinned() || folio.is_dirty()
+                heat.hot & (1 << rank) == 0 || folio.maybe_dma_pinned() || folio.is_dirty()
             };
             if let Some(folio) = self.first[rank].take_if(leaves) {
                 self.release(folio, false);

@@ -103,7 +103,9 @@ impl<'a> RegularFile<'a> {
         tree: &mut Locked<'_>,
         folio: &LockedFolio<'_, Amfs>,
     ) -> Result {
-        self.stop_keeping(folio);
+        if Reserved::Kept.is_for(folio) {
+            self.stop_keeping(tree, folio);
+        }
         self.fill(tree, folio)?;
         self.reserve(reservation, tree, folio, Reserved::Dirty)?;
         let now = tree.now();
@@ -165,7 +167,7 @@ impl InvalidateGuard<'_> {
     /// Follows a failed change to `bytes`, part of which a write section may have kept.
     pub(crate) fn forget_clean(&self, bytes: &Range<u64>) {
         if self.mapping().has_dirty() {
-            self.release_kept_pages();
+            self.release_kept_pages(indices(bytes));
         }
         // A dirty folio stays, and will replace its block anyway.
         let _ = self.mapping().invalidate(indices(bytes));

@@ -3,30 +3,33 @@
 //! Keeps the few pages that a process commits again and again writable, so that it takes no fault for them.
 //!
 //! Such a *kept* folio is clean, but stays reserved and tagged as dirty, so that whatever writes the file
-//! back comes to it. It has one writable entry, and the processor's dirty bit in that tells of a store.
-//! Anything that removes the entry passes that bit on to the folio. So whoever is not the [`Keeper`]
-//! unmaps the folio, and then knows.
+//! back comes to it. It has one writable entry, and while the processor's dirty bit in that is clear, it has
+//! had no store. Anything that removes the entry passes that bit on to the folio. So writeback unmaps the
+//! folio, and compares it with its block if it is dirty then.
 //!
 //! The first few store faults of a commit keep their pages too, which spares them the kernel's accounts of
 //! dirty memory. Only those that turn out to be hot stay open after the commit.
 //!
-//! A commit by the keeper write-protects the kept folios that have changed, and leaves the others alone.
+//! A commit by the [`Keeper`] write-protects the kept folios that have changed, and leaves the others alone.
 //! It looks at those again after it has protected the last folio. Dirty bits are only set meanwhile, so
 //! all that it finds clean were clean at that moment, which is the instant of the commit.
+//!
+//! A keeper that is alone in its address space protects nothing before it copies, since nobody else can
+//! store. In a repeating section it leaves even the dirty bits of the pages that change in every commit.
 
 use super::regular::{InvalidateGuard, RegularFile, ALL_PAGES};
 use crate::{
-    state::{FileState, InodeExt, Section, Slots, StoreHistory},
+    state::{FileState, InodeExt, Section, Slots, StoreHistory, Style},
     Amfs, Open,
 };
-use amfs_core::format::FANOUT;
+use amfs_core::{format::FANOUT, Page, Storage};
 use amfs_vfs::{
     address_space::Folios,
     folio::{Folio, LockedFolio},
-    page_table::{OwnVma, Stores},
+    page_table::{OwnVma, Seclusion, Stores},
     vma::Vma,
 };
-use core::{cell::Cell, num::NonZeroU8, ops::Range, ptr, sync::atomic::AtomicU64};
+use core::{num::NonZeroU8, ops::Range, ptr};
 use kernel::sync::{
     atomic::{Acquire, Relaxed},
     Arc,
@@ -73,8 +76,8 @@ pub(crate) struct Keeper<'a> {
     may_pass_over: bool,
     /// Whether other files of the same commit are protected after the first look at the kept pages.
     follows_others: bool,
-    /// The slots in which it has seen a store, since the search for changes began.
-    stored: Cell<Slots>,
+    /// Whether it commits a repeating section. Nothing then asks about stores before the next commit.
+    repeats: bool,
 }
 
 impl<'a> Keeper<'a> {
@@ -94,7 +97,17 @@ impl<'a> Keeper<'a> {
             may_keep,
             may_pass_over: may_keep && is_last_keeper,
             follows_others: false,
-            stored: Cell::new(0),
+            repeats: false,
+        })
+    }
+
+    /// As [`of`](Self::of), for the commit of one section, whose `style` is given if it began that itself.
+    #[inline(always)]
+    pub(crate) fn of_section(open: &'a Open, style: Option<Style>) -> Option<Self> {
+        let repeats = style == Some(Style::Repeating);
+        Some(Self {
+            repeats,
+            ..Self::of(open, style.is_some())?
         })
     }
 
@@ -120,26 +133,17 @@ impl<'a> Keeper<'a> {
         self.open.own_vma(self.history.address()?)
     }
 
-    #[inline]
-    fn stores_to(&self, pages: &[AtomicU64], which: Slots) -> Stores {
-        let mapping = RegularFile::of(self.open).mapping();
-        mapping.stores_to(pages, which, self.history.base(), Reserved::Kept.note())
-    }
-
-    /// Looks at those of `slots` that have a page.
-    #[inline]
-    fn look_at(&self, slots: Slots) -> Stores {
-        let (pages, used) = self.history.pages();
-        let found = self.stores_to(pages, slots & used);
-        self.stored.set(self.stored.get() | found.stored);
-        found
-    }
-
-    /// Whether the entry of `folio`, which is kept, has shown a store.
-    #[inline]
-    pub(super) fn has_stored_to(&self, folio: &Folio<'_, Amfs>) -> bool {
-        self.history.find_among(self.stored.get(), folio.index()) != 0
-            || self.stores_to(&[folio.index().into()], 1).stored != 0
+    /// Looks at those of `slots` whose pages may be open. Adds the changed ones to `stores`, and returns
+    /// the idle ones.
+    #[inline(always)]
+    fn look_at(&self, slots: Slots, stores: &mut Stores<'_, Amfs>) -> Slots {
+        let (pages, open) = self.history.pages();
+        stores.look(
+            pages,
+            slots & open,
+            self.history.base(),
+            Reserved::Kept.note(),
+        )
     }
 
     /// Precedes the keeping of pages, and returns the mapping in which they may be left open.
@@ -174,59 +178,105 @@ pub(super) struct Changed<'a> {
     pub(super) pages: Range<u64>,
     /// The search for tags, which is empty if the keeper's pages are known to be all that it would find.
     tagged: Folios<'a, Amfs>,
-    /// The slots of the keeper's pages that were idle at the last look, and of those that are to be
-    /// yielded after the search.
-    idle: Slots,
+    /// The keeper's pages that are to be yielded after the search: those that it has stored to, and the
+    /// slots of those that have changed in another way.
+    stored: Stores<'a, Amfs>,
     pending: Slots,
+    /// The slots of those that were idle at the last look.
+    idle: Slots,
     /// Whether a folio, of this file or of another, may have been protected since the last look.
     is_stale: bool,
 }
 
 impl<'a> Changed<'a> {
+    /// The caller must [`look`](Self::look) next. It is too large to be moved afterwards.
     #[inline(always)]
     pub(super) fn new(
         file: RegularFile<'a>,
         pages: Range<u64>,
         keeper: Option<&'a Keeper<'a>>,
     ) -> Self {
-        let (mut found, mut searched) = (Stores::default(), pages.clone());
-        keeper.inspect(|it| it.stored.set(0));
-        if let Some(keeper) = keeper.filter(|it| it.may_pass_over && pages == ALL_PAGES) {
-            let reserved = file.reserved_pages();
-            found = keeper.look_at(Slots::MAX);
-            let is_all = u64::from((found.idle | found.stored).count_ones()) == reserved
-                && !file.state().had_unreserved_folio.load(Acquire);
-            if is_all {
-                searched = 0..0;
-            } else {
-                found.stored = 0;
-            }
-        }
         Self {
             file,
             keeper,
+            tagged: file.mapping().dirty(pages.clone()),
             pages,
-            tagged: file.mapping().dirty(searched),
-            idle: found.idle,
-            pending: found.stored,
+            stored: Stores::new(file.mapping()),
+            pending: 0,
+            idle: 0,
             is_stale: keeper.is_some_and(|it| it.follows_others),
         }
     }
 
-    /// Whether it is known to have no folio.
-    #[inline]
-    pub(super) fn is_empty(&self) -> bool {
-        self.tagged.is_exhausted() && self.pending == 0
+    /// Takes the first look at the keeper's pages. Returns false if no folio can have changed.
+    #[inline(always)]
+    pub(super) fn look(&mut self) -> bool {
+        let Some(keeper) = self
+            .keeper
+            .filter(|it| it.may_pass_over && self.pages == ALL_PAGES)
+        else {
+            return true;
+        };
+        let reserved = self.file.reserved_pages();
+        self.idle = keeper.look_at(Slots::MAX, &mut self.stored);
+        let is_all = u64::from((self.idle | self.stored.held()).count_ones()) == reserved
+            && !self.file.state().had_unreserved_folio.load(Acquire);
+        if !is_all {
+            self.stored.clear();
+            return true;
+        }
+        self.tagged.skip_rest();
+        self.stored.held() != 0
+    }
+
+    /// Makes it needless to protect the folios before they are copied, if that is possible and pays. Only
+    /// the keeper then has ways to them.
+    #[inline(always)]
+    pub(super) fn seclude(&mut self) -> Option<Seclusion> {
+        let keeper = self
+            .keeper
+            .filter(|it| it.repeats && self.stored.held() != 0)?;
+        let seclusion = Seclusion::try_enter()?;
+        // A debugger may have stored to an idle page before that, but nobody can from now on.
+        if self.idle != 0 && keeper.look_at(self.idle, &mut self.stored) != self.idle {
+            self.idle &= !self.stored.held();
+            return None;
+        }
+        self.idle = 0;
+        Some(seclusion)
     }
 
     /// As [`Keeper::protect`], before the first folio is taken.
     #[inline(always)]
     pub(super) fn protect(&self, file: &InvalidateGuard<'_>, count: u64) -> Option<usize> {
-        let are_few =
-            self.tagged.is_exhausted() && u64::from(self.pending.count_ones()) < FLUSH_ALL_FROM[0];
-        self.keeper
-            .filter(|_| !are_few)?
-            .protect(file, self.pages.clone(), count)
+        let keeper = self.keeper.filter(|_| !self.tagged.is_exhausted())?;
+        keeper.protect(file, self.pages.clone(), count)
+    }
+
+    /// As [`next`](Iterator::next), for any but a folio that is known to have been stored to.
+    #[inline(never)]
+    fn next_other(&mut self) -> Option<Folio<'a, Amfs>> {
+        let (keeper, idle) = (self.keeper, self.idle);
+        let is_idle = |index| keeper.is_some_and(|it| it.history.find_among(idle, index) != 0);
+        let tagged = self.tagged.find(|folio| !is_idle(folio.index()));
+        if tagged.is_some() {
+            return tagged;
+        }
+        loop {
+            if self.pending == 0 && self.idle != 0 && self.is_stale {
+                let idle = self.idle;
+                self.idle = keeper?.look_at(idle, &mut self.stored);
+                self.pending = idle & !self.idle & !self.stored.held();
+            }
+            if let Some(folio) = self.stored.take() {
+                return Some(folio);
+            }
+            let index = keeper?.history.first_of(self.pending)?;
+            self.pending &= self.pending - 1;
+            if let Some(folio) = self.file.mapping().find(index) {
+                return Some(folio);
+            }
+        }
     }
 }
 
@@ -235,23 +285,13 @@ impl<'a> Iterator for Changed<'a> {
 
     /// The caller has write-protected the last folio.
     fn next(&mut self) -> Option<Self::Item> {
-        let (keeper, idle) = (self.keeper, self.idle);
-        let is_idle = |index| keeper.is_some_and(|it| it.history.find_among(idle, index) != 0);
-        if let Some(folio) = self.tagged.find(|folio| !is_idle(folio.index())) {
-            self.is_stale = true;
-            return Some(folio);
-        }
-        loop {
-            if self.pending == 0 && self.idle != 0 && core::mem::take(&mut self.is_stale) {
-                self.pending = self.idle & !keeper?.look_at(self.idle).idle;
-                self.idle &= !self.pending;
-            }
-            let index = keeper?.history.first_of(self.pending)?;
-            (self.pending, self.is_stale) = (self.pending & (self.pending - 1), true);
-            if let Some(folio) = self.file.mapping().find(index) {
-                return Some(folio);
-            }
-        }
+        let is_over = self.tagged.is_exhausted() && self.idle | self.pending == 0;
+        let folio = match self.stored.take() {
+            None if !is_over => self.next_other(),
+            folio => folio,
+        };
+        self.is_stale = folio.is_some();
+        folio
     }
 }
 
@@ -297,20 +337,39 @@ impl<'a> RegularFile<'a> {
         is_open
     }
 
-    /// Ends the keeping of `folio`, if it is kept, and returns whether it has been stored to. It then counts
-    /// as changed by the process that began the file's section. It stays reserved and tagged.
-    #[inline]
-    pub(super) fn stop_keeping(self, folio: &LockedFolio<'_, Amfs>) -> bool {
-        if !Reserved::Kept.is_for(folio) {
-            return false;
-        }
+    /// Closes the entry of a kept `folio`, and leaves the folio dirty if it may have been stored to.
+    pub(super) fn collect_stores(self, folio: &LockedFolio<'_, Amfs>) {
         if folio.is_mlocked() {
+            folio.protect();
             folio.mark_dirty();
         } else {
             self.mapping().unmap(folio.index()..folio.index() + 1);
         }
+    }
+
+    /// Ends the keeping of `folio`, and returns whether it has changed. That then counts as the work of the
+    /// process that began the file's section. It stays reserved and tagged.
+    #[cold]
+    pub(super) fn stop_keeping(
+        self,
+        tree: &amfs_core::Inode,
+        folio: &LockedFolio<'_, Amfs>,
+    ) -> bool {
+        self.collect_stores(folio);
         folio.set_reserved(Reserved::Dirty.note());
-        folio.is_dirty().then(|| self.note_unseen_store()).is_some()
+        let is_as_stored = || match self
+            .core()
+            .map_blocks(tree, Page(folio.index()), 1)
+            .map(|it| it.storage)
+        {
+            Ok(Storage::Written(block)) => folio.equals(self.pmem(), block.addr().0) == Ok(true),
+            _ => false,
+        };
+        let has_changed = folio.is_dirty() && !is_as_stored();
+        if has_changed {
+            self.note_unseen_store();
+        }
+        has_changed
     }
 
     /// Tells the section, if there is one, that its beginner has stored to a kept page.
@@ -335,18 +394,22 @@ impl<'a> RegularFile<'a> {
 }
 
 impl InvalidateGuard<'_> {
-    /// Ends the keeping of all pages. Those that have changed stay dirty.
-    pub(crate) fn release_kept_pages(&self) {
+    /// Ends the keeping of `pages`. Those that have changed stay dirty.
+    pub(crate) fn release_kept_pages(&self, pages: Range<u64>) {
         let mut tree = self.inode.lock();
-        let kept = self
+        let is_kept = |folio: &Folio<'_, Amfs>| Reserved::Kept.is_for(folio);
+        for folio in self
             .mapping()
-            .dirty(ALL_PAGES)
-            .filter(|folio| Reserved::Kept.is_for(folio));
-        for folio in kept.filter_map(Folio::lock) {
-            if self.stop_keeping(&folio) {
+            .dirty(pages)
+            .filter(is_kept)
+            .filter_map(Folio::lock)
+        {
+            if self.stop_keeping(&tree, &folio) {
                 let now = tree.now();
                 self.core().touch(&mut tree, now);
-            } else if !folio.maybe_dma_pinned() && !folio.is_dirty() {
+            } else if !folio.maybe_dma_pinned() {
+                // Its entry is closed, and no fault is served, so it is still as it was compared.
+                folio.clean();
                 self.untag(folio, false);
             }
         }

@@ -31,6 +31,7 @@ impl<'a> InvalidateGuard<'a> {
         keeper: Option<&'a Keeper<'a>>,
     ) -> Result {
         let mut changed = Changed::new(**self, ALL_PAGES, keeper);
+        changed.look();
         let mut dirty = Dirty::of(self, &mut changed, u64::MAX);
         let outcome = self.core().commit_one(tree, &mut dirty);
         dirty.finish(tree, outcome.is_ok());
@@ -68,7 +69,7 @@ impl<'a> InvalidateGuard<'a> {
             return Ok(None);
         }
         let mut changed = Changed::new(**self, pages, keeper);
-        if changed.is_empty() {
+        if !changed.look() {
             return Ok(None);
         }
         self.write_back_first(&mut changed)
@@ -118,6 +119,7 @@ pub(crate) fn commit_together<'a>(
     }
     let mut dirty = KVec::with_capacity(files.len(), GFP_KERNEL)?;
     for (file, changed) in files.iter().zip(&mut searches) {
+        changed.look();
         dirty.push_within_capacity(Dirty::of(file, changed, u64::MAX))?;
     }
     let mut members = KVec::with_capacity(files.len(), GFP_KERNEL)?;

@@ -16,7 +16,7 @@ use crate::{
     state::{InodeExt, Style},
     File, Open,
 };
-use amfs_vfs::{page_table, uapi};
+use amfs_vfs::uapi;
 use args::{answer, request};
 use kernel::{
     prelude::*,
@@ -24,6 +24,7 @@ use kernel::{
 };
 
 /// Serves an ioctl on a regular file.
+#[inline(never)]
 pub(crate) fn regular(file: &Open, command: u32, argument: UserPtr) -> Result {
     match command {
         uapi::AMFS_IOC_FBEGIN => section::begin(file, Style::Once),
@@ -31,7 +32,6 @@ pub(crate) fn regular(file: &Open, command: u32, argument: UserPtr) -> Result {
         uapi::AMFS_IOC_FBEGIN_ENCLOSING => section::begin(file, Style::Enclosing),
         uapi::AMFS_IOC_FABORT => section::abort(file),
         uapi::AMFS_IOC_FEND => section::end(file),
-        uapi::AMFS_IOC_PREFAULT => page_table::fault_as_store(argument),
         uapi::AMFS_IOC_DEFRAG => defrag::step(file, argument),
         uapi::AMFS_IOC_COMMIT => multi_commit::commit(file, argument),
         uapi::AMFS_IOC_SNAPSHOT => snapshot::open(file, argument),
@@ -62,6 +62,7 @@ pub(crate) fn directory(file: &File, command: u32, argument: UserPtr) -> Result 
 }
 
 /// Serves an ioctl that any open file or directory answers.
+#[inline(never)]
 fn common(file: &File, command: u32, address: UserPtr) -> Result {
     let inode = file.inode();
     let argument = UserSlice::new(address, kernel::ioctl::_IOC_SIZE(command));

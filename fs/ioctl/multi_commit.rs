@@ -45,15 +45,15 @@ pub(super) fn commit(through: &Open, argument: UserPtr) -> Result {
 fn commit_one(open: &Open) -> Result {
     let _thawed = open.inode().super_block().start_intwrite();
     let file = RegularFile::of(open).lock_invalidate();
-    let is_own = file.drop_expired_section(open.data(), true);
+    let own = file.drop_expired_section(open.data(), true);
     if file.take_loss(open.data(), true) {
         return Err(EIO);
     }
-    if !is_own {
+    if own.is_none() {
         check_section(open, &file)?;
     }
     if file.is_in_section() {
-        file.commit_section(Keeper::of(open, is_own).as_ref())?;
+        file.commit_section(Keeper::of_section(open, own).as_ref())?;
     }
     report(open)
 }

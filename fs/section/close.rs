@@ -6,7 +6,7 @@
 //! finds a committed state.
 
 use crate::{
-    cache::RegularFile,
+    cache::{RegularFile, ALL_PAGES},
     state::{Ending, FileState, Owner, Role, Section, Style},
     File, Open,
 };
@@ -41,7 +41,7 @@ pub(crate) fn flush(open: &File) -> Result {
     // What the exit of the beginner does depends on whether it has stored to a kept page.
     let is_leaving = |owner: &Owner| owner.beginner.is_current() && owner.beginner.has_exited();
     if file.has_section(|section| section.owner.as_ref().is_some_and(is_leaving)) {
-        file.lock_invalidate().release_kept_pages();
+        file.lock_invalidate().release_kept_pages(ALL_PAGES);
     }
     file.abort_if(Ending::Abandoned, |section| {
         section
@@ -72,7 +72,7 @@ pub(crate) fn dropping_locks(open: &File) {
 pub(crate) fn release(open: &Open) {
     let (file, description) = (RegularFile::of(open), open.data());
     if description.stores.has_kept_pages() && file.mapping().has_dirty() {
-        file.lock_invalidate().release_kept_pages();
+        file.lock_invalidate().release_kept_pages(ALL_PAGES);
     }
     if description.takes_part.load(Relaxed) {
         file.abort_if(Ending::Abandoned, |section| {

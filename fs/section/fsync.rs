@@ -60,11 +60,11 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
     let _thawed = has_work.then(|| file.inode.super_block().start_intwrite());
     // Even then it waits for a writeback that has cleaned its folios and not yet committed them.
     let file = file.lock_invalidate();
-    let is_own = file.drop_expired_section(description, has_work);
+    let own = file.drop_expired_section(description, has_work);
     if file.take_loss(description, has_work) {
         return Err(EIO);
     }
-    let commits = is_own || file.has_section(|it| it.may_commit(description));
+    let commits = own.is_some() || file.has_section(|it| it.may_commit(description));
     if !commits && file.is_in_section() {
         return file
             .has_section(|it| may_skip(it, open))
@@ -74,10 +74,13 @@ pub(crate) fn commit_or_flush(open: &Open) -> Result {
     if !has_work {
         return report(open, Ok(()));
     }
-    let keeper = Keeper::of(open, is_own || !commits);
     if commits {
-        return report(open, file.commit_section(keeper.as_ref()));
+        return report(
+            open,
+            file.commit_section(Keeper::of_section(open, own).as_ref()),
+        );
     }
+    let keeper = Keeper::of(open, true);
     let rest = file.write_back_some(ALL_PAGES, keeper.as_ref());
     drop(file);
     // A section that begins meanwhile makes the rest durable first.
@@ -109,20 +112,23 @@ impl RegularFile<'_> {
 }
 
 impl InvalidateGuard<'_> {
-    /// Precedes a commit, and aborts a section that has expired if the volume `is_thawed`. Returns true in
-    /// the usual case, in which the caller has [begun the section](Section::is_begun_here) itself.
+    /// Precedes a commit, and aborts a section that has expired if the volume `is_thawed`. Returns its style
+    /// in the usual case, in which the caller has [begun it](Section::is_begun_here) itself.
     #[inline]
     pub(crate) fn drop_expired_section(
         &self,
         description: &Arc<FileState>,
         is_thawed: bool,
-    ) -> bool {
+    ) -> Option<Style> {
         let has_expired = |section: &Section| section.has_expired(description);
-        let is_own = self.has_section(|it| it.is_begun_here(description) && !has_expired(it));
-        if is_thawed && !is_own {
+        let own = self.ask_section(|it| {
+            let is_own = it.is_begun_here(description) && !has_expired(it);
+            Some(it.owner.as_ref().filter(|_| is_own)?.style)
+        });
+        if is_thawed && own.is_none() {
             self.abandon_if(has_expired);
         }
-        is_own
+        own
     }
 
     /// Follows [`drop_expired_section`](Self::drop_expired_section). Returns true if the caller must

@@ -24,7 +24,13 @@ pub(crate) fn announce_abort(open: &File) {
 
 impl RegularFile<'_> {
     pub(crate) fn has_section(self, test: impl FnOnce(&Section) -> bool) -> bool {
-        self.is_in_section() && self.state().section.lock().as_ref().is_some_and(test)
+        self.ask_section(|section| Some(test(section))) == Some(true)
+    }
+
+    #[inline]
+    pub(crate) fn ask_section<R>(self, question: impl FnOnce(&Section) -> Option<R>) -> Option<R> {
+        self.is_in_section()
+            .then(|| question(self.state().section.lock().as_ref()?))?
     }
 
     /// Discards the section if `condition` holds, for a caller that holds no lock past `i_rwsem`.
@@ -89,7 +95,7 @@ impl InvalidateGuard<'_> {
     /// An error is only that the new ctime is not durable.
     fn abort_section(&self, ending: Ending) -> Result {
         if self.mapping().has_dirty() {
-            self.release_kept_pages();
+            self.release_kept_pages(ALL_PAGES);
         }
         let (tree, old_size) = (self.inode.read(), self.inode.size());
         let hull = tree.section().ok_or(EINVAL)?;

@@ -5,6 +5,7 @@
 //! A wrong guess costs only time, so nothing here is ordered.
 
 use amfs_core::COMPARED_PAGES;
+use amfs_vfs::page_table::WATCHED_PAGES;
 use core::{
     ops::Range,
     sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -14,7 +15,7 @@ use core::{
 const HOT_PAGES: usize = COMPARED_PAGES;
 
 /// The slots of the hot pages come first, and then those of the pages that faults have kept since.
-const SLOTS: usize = 2 * HOT_PAGES;
+const SLOTS: usize = WATCHED_PAGES;
 
 /// A set of slots, with a bit for each.
 pub(crate) type Slots = u16;
@@ -25,6 +26,14 @@ const HOT_SLOTS: Slots = (1 << HOT_PAGES) - 1;
 const SEQUENCE: u32 = 4;
 /// The most pages that one fault opens ahead.
 pub(crate) const MAX_AHEAD: usize = 63;
+
+/// What is known of the pages of a commit, with a bit for each.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Heat {
+    pub(crate) hot: u8,
+    /// Those that the commit before had too.
+    pub(crate) again: u8,
+}
 
 #[derive(Default)]
 pub(crate) struct StoreHistory {
@@ -37,6 +46,10 @@ pub(crate) struct StoreHistory {
     /// They change only under the file's tree lock and its `invalidate_lock`.
     pages: [AtomicU64; SLOTS],
     used: AtomicU16,
+    /// Those of the very last commit.
+    latest: AtomicU16,
+    /// Those whose pages may be open.
+    open: AtomicU16,
     oldest: AtomicU32,
     has_kept_pages: AtomicBool,
     /// Where the mapping in which it has last kept a page would have the start of the file.
@@ -87,10 +100,10 @@ impl StoreHistory {
         self.base.load(Relaxed)
     }
 
-    /// All slots, and those that have a page.
+    /// All slots, and those whose pages may be open.
     #[inline]
     pub(crate) fn pages(&self) -> (&[AtomicU64; SLOTS], Slots) {
-        (&self.pages, self.used.load(Relaxed))
+        (&self.pages, self.open.load(Relaxed))
     }
 
     /// The page in the first of `slots`.
@@ -118,33 +131,42 @@ impl StoreHistory {
     #[inline]
     pub(crate) fn add_kept(&self, index: u64) -> bool {
         let used = self.used.load(Relaxed);
-        if self.find_among(used, index) != 0 {
-            return true;
+        let mut slot = self.find_among(used, index);
+        if slot == 0 {
+            let rank = (used | HOT_SLOTS).trailing_ones();
+            let Some(free) = self.pages.get(rank as usize) else {
+                return false;
+            };
+            free.store(index, Relaxed);
+            slot = 1 << rank;
         }
-        let rank = (used | HOT_SLOTS).trailing_ones();
-        let Some(slot) = self.pages.get(rank as usize) else {
-            return false;
-        };
-        slot.store(index, Relaxed);
-        self.used.store(used | (1 << rank), Relaxed);
+        self.used.store(used | slot, Relaxed);
+        self.open.store(self.open.load(Relaxed) | slot, Relaxed);
         true
     }
 
-    /// Notes a commit of `pages`, which are few. Returns a bit for each of them that was hot.
+    /// Notes a commit of `pages`, which are few, and tells how hot they were.
     #[inline]
-    pub(crate) fn note_committed(&self, pages: impl Iterator<Item = u64> + Clone) -> u8 {
-        let (mut used, mut were_hot) = (self.used.load(Relaxed) & HOT_SLOTS, 0);
+    pub(crate) fn note_committed(&self, pages: impl Iterator<Item = u64> + Clone) -> Heat {
+        let (mut used, mut heat) = (self.used.load(Relaxed) & HOT_SLOTS, Heat::default());
         for (rank, index) in pages.clone().enumerate() {
             let slot = self.find_among(used, index);
-            (used, were_hot) = (used & !slot, were_hot | (u8::from(slot != 0) << rank));
+            heat.hot |= u8::from(slot != 0) << rank;
+            heat.again |= u8::from(slot & self.latest.load(Relaxed) != 0) << rank;
+            used &= !slot;
         }
-        let mut oldest = self.oldest.load(Relaxed) as usize;
-        for index in pages {
-            self.pages[oldest % HOT_PAGES].store(index, Relaxed);
-            (used, oldest) = (used | (1 << (oldest % HOT_PAGES)), oldest + 1);
+        let (mut latest, mut open, mut oldest) = (0, 0, self.oldest.load(Relaxed) as usize);
+        for (rank, index) in pages.enumerate() {
+            let slot = oldest % HOT_PAGES;
+            self.pages[slot].store(index, Relaxed);
+            open |= Slots::from((heat.hot >> rank) & 1) << slot;
+            (latest, oldest) = (latest | (1 << slot), oldest + 1);
         }
-        self.used.store(used, Relaxed);
+        self.open
+            .store((self.open.load(Relaxed) & used & !latest) | open, Relaxed);
+        self.used.store(used | latest, Relaxed);
+        self.latest.store(latest, Relaxed);
         self.oldest.store(oldest as u32, Relaxed);
-        were_hot
+        heat
     }
 }

@@ -261,6 +261,12 @@ impl<'a, T: FileSystem> Folios<'a, T> {
         Some(unsafe { Folio::adopt((*self.batch.as_ptr()).folios[place], self.mapping) })
     }
 
+    /// Searches no further.
+    #[inline]
+    pub fn skip_rest(&mut self) {
+        self.pages.start = self.pages.end;
+    }
+
     /// Whether nothing is left to search or to yield.
     #[inline]
     pub fn is_exhausted(&self) -> bool {

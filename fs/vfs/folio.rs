@@ -306,18 +306,23 @@ impl<'a, T: FileSystem> LockedFolio<'a, T> {
         unsafe { bindings::folio_mark_dirty(self.as_raw()) };
     }
 
+    /// Write-protects it, and forgets which entries were dirty.
+    #[inline]
+    pub fn protect(&self) {
+        // SAFETY: By the invariants, the folio is locked.
+        unsafe { bindings::folio_mkclean(self.as_raw()) };
+    }
+
     /// Write-protects it and marks it clean, but leaves it tagged as dirty.
     #[inline]
     pub fn clean(&self) {
-        // SAFETY: By the invariants, the folio is locked.
-        unsafe {
-            // Cleaning a clean folio that is writable would dirty it first, which costs more.
-            if !self.is_dirty() {
-                bindings::folio_mkclean(self.as_raw());
-            }
-            if self.is_dirty() {
-                bindings::folio_clear_dirty_for_io(self.as_raw());
-            }
+        // Cleaning a clean folio that is writable would dirty it first, which costs more.
+        if !self.is_dirty() {
+            self.protect();
+        }
+        if self.is_dirty() {
+            // SAFETY: By the invariants, the folio is locked.
+            unsafe { bindings::folio_clear_dirty_for_io(self.as_raw()) };
         }
     }
 

@@ -13,42 +13,99 @@ use crate::{
     vma::Vma,
     FileSystem,
 };
-use core::{marker::PhantomData, num::NonZeroU8, ops::Deref, sync::atomic::AtomicU64};
+use core::{
+    marker::PhantomData, mem::MaybeUninit, num::NonZeroU8, ops::Deref, sync::atomic::AtomicU64,
+};
 use kernel::{error::to_result, prelude::*, types::NotThreadSafe};
 
-/// What is known of some pages since their entries were [kept open](Vma::keep_open), with a bit for each.
-/// A page is in neither set if its entry is gone or has changed, or if there are other ways to its folio.
-#[derive(Clone, Copy, Default)]
-pub struct Stores {
-    /// Those that have had no store.
-    pub idle: u16,
-    /// Those that have had at least one.
-    pub stored: u16,
+/// How many pages [`Stores`] can look at.
+pub const WATCHED_PAGES: usize = u16::BITS as usize;
+
+/// The folios, among some that were [kept open](Vma::keep_open), whose entries have shown a store.
+///
+/// # Invariants
+///
+/// It owns a reference to each of `folios` that has a bit in `held`, all found in `mapping`.
+pub struct Stores<'a, T: FileSystem> {
+    mapping: &'a AddressSpace<T>,
+    folios: [MaybeUninit<*mut bindings::folio>; WATCHED_PAGES],
+    held: u16,
 }
 
-impl<T: FileSystem> AddressSpace<T> {
+impl<'a, T: FileSystem> Stores<'a, T> {
+    /// None yet.
+    #[inline(always)]
+    pub fn new(mapping: &'a AddressSpace<T>) -> Self {
+        Self {
+            mapping,
+            folios: [MaybeUninit::uninit(); WATCHED_PAGES],
+            held: 0,
+        }
+    }
+
     /// Looks at those of `indices` that have a bit in `which`, and whose folios have a reservation with `note`.
     /// The current process's mapping would have the start of the file at `base`, and needs no lock.
     ///
+    /// It takes those that have had a store, and returns a bit for each that has had none. A page is neither
+    /// if its entry is gone or has changed, or if there are other ways to its folio.
+    ///
     /// A processor dirties an entry before its store can be seen. Whoever writes without the entry either
     /// has the folio pinned or has dirtied it. Nobody may clean any of the folios meanwhile.
-    #[inline]
-    pub fn stores_to(
-        &self,
-        indices: &[AtomicU64],
+    #[inline(always)]
+    pub fn look(
+        &mut self,
+        indices: &[AtomicU64; WATCHED_PAGES],
         which: u16,
         base: usize,
         note: NonZeroU8,
-    ) -> Stores {
-        let which = which & !u16::MAX.checked_shl(indices.len() as u32).unwrap_or(0);
-        let indices = indices.as_ptr().cast();
-        // SAFETY: The shim loads only the indices that have a bit, each in one access. It accepts any address.
-        let found =
-            unsafe { bindings::look_at_entries(self.as_raw(), base, indices, which, note.get()) };
-        Stores {
-            idle: found as u16,
-            stored: (found >> u16::BITS) as u16,
-        }
+    ) -> u16 {
+        let (mapping, indices, folios) = (
+            self.mapping.as_raw(),
+            indices.as_ptr().cast(),
+            self.folios.as_mut_ptr().cast(),
+        );
+        // SAFETY: The shim loads each index in one access, and accepts any address.
+        // INVARIANT: It fills the places that the high half of its result names, which were empty.
+        let found = unsafe {
+            bindings::look_at_entries(
+                mapping,
+                base,
+                indices,
+                which & !self.held,
+                note.get(),
+                folios,
+            )
+        };
+        self.held |= (found >> u16::BITS) as u16;
+        found as u16
+    }
+
+    /// A bit for each that it has.
+    #[inline]
+    pub fn held(&self) -> u16 {
+        self.held
+    }
+
+    /// Gives up the one that has the lowest bit.
+    #[inline]
+    pub fn take(&mut self) -> Option<Folio<'a, T>> {
+        let raw = self.folios.get(self.held.trailing_zeros() as usize)?;
+        self.held &= self.held - 1;
+        // SAFETY: By the invariants this reference was ours, and now it is no longer counted.
+        Some(unsafe { Folio::adopt(raw.assume_init(), self.mapping) })
+    }
+
+    /// Gives up all of them.
+    #[inline]
+    pub fn clear(&mut self) {
+        while self.take().is_some() {}
+    }
+}
+
+impl<T: FileSystem> Drop for Stores<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.clear();
     }
 }
 
@@ -70,6 +127,30 @@ impl<T: FileSystem> LockedFolio<'_, T> {
 pub fn fault_as_store(address: UserPtr) -> Result {
     // SAFETY: The shim checks the address, as any access to user memory does.
     to_result(unsafe { bindings::fault_as_store(address.as_mut_ptr()) })
+}
+
+/// Keeps the current task the only one that can store through the entries of its address space.
+///
+/// # Invariants
+///
+/// It owns the write lock of that address space.
+pub struct Seclusion(NotThreadSafe);
+
+impl Seclusion {
+    /// Fails if the process has other threads, or if a debugger or a device is using its memory.
+    #[inline]
+    pub fn try_enter() -> Option<Self> {
+        // SAFETY: The shim has no precondition. INVARIANT: It has taken the lock if it returns true.
+        unsafe { bindings::try_seclude_mm() }.then(|| Self(PhantomData))
+    }
+}
+
+impl Drop for Seclusion {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: By the invariants. The task keeps its address space until it returns to user space.
+        unsafe { bindings::share_mm() }
+    }
 }
 
 /// A mapping of the current process, locked as by a page fault.
@@ -152,7 +233,7 @@ impl<T: FileSystem> Vma<T> {
         Ok(())
     }
 
-    /// Lets the process store to a clean `folio` with no fault, if it can [tell](AddressSpace::stores_to) later
+    /// Lets the process store to a clean `folio` with no fault, if it can [tell](Stores::look) later
     /// whether that has happened. Returns whether it may.
     ///
     /// The folio must stay tagged as dirty until it has been unmapped or write-protected.

@@ -126,6 +126,28 @@ bool amfs_shim_vma_has_other_users(struct vm_area_struct *vma)
 }
 
 /*
+ * Keeps everybody else out of the current address space until amfs_shim_share_mm(), unless somebody is in
+ * it. Whoever enters later, as a debugger does, waits for the lock. No mapping changes, so the
+ * sequence count that mmap_write_lock() would raise can stay.
+ */
+bool amfs_shim_try_seclude_mm(void)
+{
+	struct mm_struct *mm = current->mm;
+
+	if (!mm || atomic_read(&mm->mm_users) != 1 || !down_write_trylock(&mm->mmap_lock))
+		return false;
+	if (atomic_read_acquire(&mm->mm_users) == 1 && !mm_has_notifiers(mm))
+		return true;
+	up_write(&mm->mmap_lock);
+	return false;
+}
+
+void amfs_shim_share_mm(void)
+{
+	up_write(&current->mm->mmap_lock);
+}
+
+/*
  * Page tables. mm exports nothing that looks at an entry. A locked mapping keeps all its tables but
  * those of the last level, which RCU keeps. Disabled interrupts keep them all, as in gup_fast().
  */
@@ -229,10 +251,11 @@ bool amfs_shim_folio_clean_if_protected(struct folio *folio, unsigned long base)
  * Looks at those pages of @mapping among @indices that have a bit in @which. The current process may map
  * them at @base plus their positions. Only folios with @note as their private data count, whose only entry
  * is there and is writable. For each of those, it sets a bit in the result's high half if the entry is
- * dirty, or in the low half if nothing can have changed the folio.
+ * dirty, or in the low half if nothing can have changed the folio. For each dirty entry it puts a
+ * reference to the folio in that place of @folios.
  */
 u32 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base, const u64 *indices,
-			      u16 which, u8 note)
+			      u16 which, u8 note, struct folio **folios)
 {
 	unsigned long chunk = -1;
 	pte_t *table = NULL;
@@ -264,7 +287,15 @@ u32 amfs_shim_look_at_entries(struct address_space *mapping, unsigned long base,
 		    (unsigned long)READ_ONCE(folio->private) != note || folio_mapcount(folio) != 1)
 			continue;
 		if (pte_dirty(entry)) {
-			found |= 0x10000u << rank;
+			if (!folio_try_get(folio))
+				continue;
+			/* The folio may have been freed and reused before that. */
+			if (READ_ONCE(folio->mapping) == mapping && folio->index == index) {
+				folios[rank] = folio;
+				found |= 0x10000u << rank;
+			} else {
+				folio_put(folio);
+			}
 			continue;
 		}
 		/* Whoever has another entry or a pin dirties the folio before giving that up. */
@@ -297,9 +328,6 @@ static __always_inline bool open_entry(struct vm_area_struct *vma, unsigned long
 	if ((vma->vm_flags & needed) != needed || userfaultfd_armed(vma))
 		return false;
 	if (is_clean && (mm_has_notifiers(vma->vm_mm) || folio_mapcount(folio) != 1))
-		return false;
-	/* Only unmapping shows whether a clean folio has been stored to, and that would unlock it. */
-	if (is_clean && (vma->vm_flags & VM_LOCKED))
 		return false;
 	guard(rcu)();
 	pte = lock_entry(vma, address, &lock);

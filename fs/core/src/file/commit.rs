@@ -62,13 +62,16 @@ pub trait DirtyPages<M: Media> {
         Ok(self.changed_lines(page, media, block)? == 0)
     }
 
-    /// Whether a page of the current run was made dirty only in case it would be stored to. A commit
+    /// Whether a page of the current run is dirty only because it might have been stored to. A commit
     /// leaves it out if it has not changed.
     fn is_speculative(&self, _page: Page) -> bool {
         false
     }
 
-    /// The time, if a page that has been stopped was changed without a [touch](Volume::touch).
+    /// Learns that a page of the current run has changed, or is not known to be unchanged.
+    fn note_change(&mut self, _page: Page) {}
+
+    /// The time, if such a page was changed without a [touch](Volume::touch).
     fn untimed_change(&self) -> Option<Time> {
         None
     }
@@ -226,8 +229,7 @@ impl<P: Platform> Volume<P> {
 
     /// Whether a commit could write a small change to `page` as its changed lines.
     pub fn may_commit_lines(&self, inode: &Inode, page: Page) -> Result<bool> {
-        let plan = self.plan_write(inode, page.start(), 1)?;
-        Ok(self.journalled_block(inode, &plan).is_some())
+        Ok(self.journalled_block(inode, page)?.is_some())
     }
 }
 
@@ -245,32 +247,45 @@ fn copy_dirty_pages<P: Platform>(
     let mut copy_all = || {
         while let Some(run) = dirty.next_run()? {
             let len = run.end.0 - run.start.0;
-            let compared = (COMPARED_PAGES as u64).saturating_sub(seen);
+            // A whole chunk is copied whole, so that its new blocks are contiguous.
+            let compared = run.start
+                + if len < FANOUT {
+                    (COMPARED_PAGES as u64).saturating_sub(seen)
+                } else {
+                    0
+                };
             seen += len;
             let mut pages = run.start..run.end.min(Page::after(cow.inode.size));
-            if let Some(lines) = lines.as_deref_mut() {
-                // A whole chunk is copied whole, so that its new blocks are contiguous.
-                let compared = run.start + if len < FANOUT { compared } else { 0 };
-                let mut known = Run::hole(0);
-                for page in (run.start.0..pages.end.0).map(Page) {
-                    let is_speculative = dirty.is_speculative(page);
-                    if is_speculative && known.len == 0 {
-                        known = cow.run(page, pages.end.0 - page.0)?;
-                    }
-                    let is_done = (is_speculative
-                        && is_unchanged(cow.volume.media(), dirty, page, known.first)?)
-                        || (page < compared && lines.take_page(cow, dirty, page)?);
-                    if is_done {
-                        if pages.start < page {
-                            copy_run(cow, dirty, pages.start..page)?;
+            let mut known = (run.start, Run::hole(0));
+            for page in (run.start.0..pages.end.0).map(Page) {
+                let taken = match lines.as_deref_mut() {
+                    Some(lines) if page < compared => lines.take_page(cow, dirty, page)?,
+                    _ => None,
+                };
+                let has_changed = match taken {
+                    Some(count) => count > 0,
+                    None if dirty.is_speculative(page) => {
+                        if page >= known.0 + known.1.len {
+                            known = (page, cow.run(page, pages.end.0 - page.0)?);
                         }
-                        pages.start = page + 1;
+                        !is_unchanged(
+                            cow.volume.media(),
+                            dirty,
+                            page,
+                            known.1.nth(page.0 - known.0 .0),
+                        )?
                     }
-                    known = if known.len > 1 {
-                        known.skip(1)
-                    } else {
-                        Run::hole(0)
-                    };
+                    None => true,
+                };
+                if has_changed {
+                    dirty.note_change(page);
+                }
+                // Writeback in a section gives each page a block, so that no later store to it can fail.
+                if taken.is_some() || (!has_changed && lines.is_some()) {
+                    if pages.start < page {
+                        copy_run(cow, dirty, pages.start..page)?;
+                    }
+                    pages.start = page + 1;
                 }
             }
             if !pages.is_empty() {

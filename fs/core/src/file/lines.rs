@@ -22,8 +22,8 @@ const MAX_LINES: usize = 16;
 /// New content for cache lines of published blocks.
 #[derive(Default)]
 pub(super) struct ChangedLines {
-    /// The place and the content of each.
-    lines: [Option<(Addr, Line)>; MAX_LINES],
+    /// The place of each, how many consecutive lines of its block have changed from there on, and its content.
+    lines: [Option<(Addr, u8, Line)>; MAX_LINES],
     count: usize,
 }
 
@@ -53,24 +53,24 @@ impl ChangedLines {
     pub(super) const MAX_LOGGED: usize = MAX_LINES * (size_of::<OpHeader>() + CACHE_LINE);
 
     /// Takes all that has changed in a dirty page, if its block holds committed data and the lines fit.
+    /// Returns how many they are.
     #[inline(always)]
     pub(super) fn take_page<P: Platform>(
         &mut self,
         cow: &mut CowContext<'_, P>,
         dirty: &impl DirtyPages<P::Media>,
         page: Page,
-    ) -> Result<bool> {
+    ) -> Result<Option<usize>> {
         let volume = cow.volume;
         cow.inode.shadow.find_leaf(volume.disk(), page)?;
-        let plan = volume.plan_write(cow.inode, page.start(), 1)?;
-        let Some(block) = volume.journalled_block(cow.inode, &plan) else {
-            return Ok(false);
+        let Some(block) = volume.journalled_block(cow.inode, page)? else {
+            return Ok(None);
         };
         let taken = self.gather(volume.media(), dirty, page, block)?;
         if taken > Some(0) {
             cow.inode.change = volume.journal.next_change();
         }
-        Ok(taken.is_some())
+        Ok(taken)
     }
 
     /// Takes the lines in which `page` differs from `block`, and returns how many. If they do not
@@ -90,11 +90,16 @@ impl ChangedLines {
         };
         let mut count = self.count;
         while changed != 0 {
-            let offset = changed.trailing_zeros() as usize * CACHE_LINE;
+            let first = changed.trailing_zeros();
+            let (offset, len) = (
+                first as usize * CACHE_LINE,
+                (changed >> first).trailing_ones(),
+            );
             let Some(slot) = self.lines.get_mut(count) else {
                 return Ok(None);
             };
-            let (_, line) = slot.insert((block.addr() + offset as u64, Line::default()));
+            let (.., line) =
+                slot.insert((block.addr() + offset as u64, len as u8, Line::default()));
             dirty.read(page, offset, line.as_mut_bytes())?;
             (count, changed) = (count + 1, changed & (changed - 1));
         }
@@ -105,9 +110,17 @@ impl ChangedLines {
 
     #[inline(always)]
     pub(super) fn log<P: Platform>(&self, txn: &mut Transaction<'_, P>) -> Result {
+        let mut room: &mut [u8] = &mut [];
         for slot in &self.lines[..self.count] {
-            let (at, line) = slot.as_ref().ok_or(Error::Invalid)?;
-            txn.store(*at, line.as_bytes())?;
+            let (at, len, line) = slot.as_ref().ok_or(Error::Invalid)?;
+            if room.is_empty() {
+                room = txn.store_in_place(*at, usize::from(*len) * CACHE_LINE)?;
+            }
+            let (place, rest) = room
+                .split_first_chunk_mut::<CACHE_LINE>()
+                .ok_or(Error::Invalid)?;
+            place.copy_from_slice(line.as_bytes());
+            room = rest;
         }
         Ok(())
     }

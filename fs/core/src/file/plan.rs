@@ -102,12 +102,17 @@ impl<P: Platform> Volume<P> {
         Ok(plan)
     }
 
-    /// The first block of `plan`, if the committed file has its data there and the journal may change
-    /// that in place.
-    pub(super) fn journalled_block(&self, inode: &Inode, plan: &Plan) -> Option<Block> {
-        let block = plan.run.first.block();
-        let is_committed = !plan.in_place && plan.run.first.is_written();
-        (is_committed && self.writable_blocks(inode, Extent::one(block)) > 0).then_some(block)
+    /// The block of `page`, if the committed file has its data there and the journal may change that in place.
+    #[inline(always)]
+    pub(super) fn journalled_block(&self, inode: &Inode, page: Page) -> Result<Option<Block>> {
+        let pointer = inode.shadow.run(self.disk(), page, 1)?.first;
+        let mut is_committed = pointer.is_written() && page.start() < inode.record.size.get();
+        if is_committed && inode.shadow.is_changed() {
+            let live = self.tree(inode.live()).run(page, 1)?.first;
+            is_committed = live.is_written() && live.block() == pointer.block();
+        }
+        let block = pointer.block();
+        Ok((is_committed && self.writable_blocks(inode, Extent::one(block)) > 0).then_some(block))
     }
 
     /// How many blocks of `extent` come before the first that is cold, poisoned or in a snapshot.

@@ -24,7 +24,7 @@ use crate::format::{
 use crate::platform::Platform;
 use crate::space::{Allocator, Reservation, ReserveClass};
 use crate::tree::{
-    changed_pages, leaf_extent, leaf_start, left_in_leaf, level_for, BlockCounts, Roots, Run, Tree,
+    changed_pages, leaf_extent, leaf_start, left_in_leaf, BlockCounts, Roots, Run, Tree,
 };
 use crate::units::{Addr, Page};
 use core::convert::Infallible;
@@ -166,17 +166,19 @@ impl Shadow {
     /// them, and new roots if the tree is too low. `pages` must not be empty.
     #[inline]
     pub(crate) fn max_new_nodes(&self, pages: &Range<Page>, count: u64) -> u64 {
-        let (first, last) = (pages.start.0, pages.end.0 - 1);
-        let height = self.root.level().max(level_for(Page(last)));
-        let shifts = (1..=height).map(|level| level * FANOUT_BITS);
-        let above = shifts.map(|shift| count.min((last >> shift) - (first >> shift) + 1));
+        let (mut first, mut last) = (pages.start.0, pages.end.0 - 1);
+        let (mut height, mut above) = (0, 0);
+        while height < self.root.level() || last != 0 {
+            (first, last, height) = (first >> FANOUT_BITS, last >> FANOUT_BITS, height + 1);
+            above += count.min(last - first + 1);
+        }
         // The highest new root is above the pages, and so is counted already.
         let below_new_root = if self.is_empty() {
             0
         } else {
             (height - self.root.level()).saturating_sub(1)
         };
-        above.sum::<u64>() + u64::from(below_new_root)
+        above + u64::from(below_new_root)
     }
 
     /// As [`Tree::run`].

@@ -140,15 +140,21 @@ impl HeapFile {
         }
     }
 
-    /// Reserves those pages of the bytes that are not known to be reserved.
+    /// As [`reserve_pages`](Self::reserve_pages), and quicker for bytes that lie in one page.
     #[inline(never)]
-    fn reserve_pages(&mut self, at: u64, len: u64) -> Result {
+    fn reserve_bytes(&mut self, at: u64, len: u64) -> Result {
         self.notice_commits();
         let address = self.addresses.start + at as usize;
         if at % PAGE + len <= PAGE && amfs_abi::prefault(&*self.file, address).is_ok() {
             self.reserved.insert_one(at / PAGE);
             return Ok(());
         }
+        self.reserve_pages(at, len)
+    }
+
+    /// Reserves those pages of the bytes that are not known to be reserved.
+    #[inline(never)]
+    fn reserve_pages(&mut self, at: u64, len: u64) -> Result {
         let mut pages = at / PAGE..(at + len).div_ceil(PAGE);
         while let Some(gap) = self.reserved.first_gap(pages.clone()) {
             match self.populate(gap.clone()) {
@@ -237,7 +243,7 @@ impl Memory for HeapFile {
         if (is_known && self.commits == raw::commits()) || len == 0 {
             return Ok(());
         }
-        self.reserve_pages(at, len)
+        self.reserve_bytes(at, len)
     }
 
     /// Gives the pages new, unwritten blocks, which takes no DRAM and copies nothing.

@@ -67,8 +67,9 @@ impl Table {
     }
 
     fn write(&self, heap: &mut impl Memory, index: u64, (hash, entry): (u64, u64)) -> Result {
-        heap.set_word(self.slot(index), hash)?;
-        heap.set_word(self.slot(index) + 8, entry)
+        let at = self.slot(index);
+        heap.set_word(at, hash)?;
+        heap.set_word(at + 8, entry)
     }
 
     /// Returns the slot index and the entry of `key`. If the key is absent, returns the index where
