@@ -13,7 +13,7 @@ use amfs_vfs::{
     file_operations::{Fallocate, FileOperations, Seek},
     iov_iter::{Destination, Source},
     kiocb::Kiocb,
-    page_table, uapi,
+    uapi,
 };
 use core::ops::Range;
 use kernel::{
@@ -87,9 +87,8 @@ impl FileOperations for Amfs {
 
     #[inline]
     fn ioctl(open: &Open, command: u32, argument: UserPtr) -> Result<isize> {
-        // A heap makes this call for each page that it changes.
         if command == uapi::AMFS_IOC_PREFAULT {
-            return page_table::fault_as_store(argument).map(|()| 0);
+            return file::prefault(open, argument).map(|()| 0);
         }
         let outcome = ioctl::regular(open, command, argument).map(|()| 0);
         section::announce_abort(open);

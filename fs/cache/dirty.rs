@@ -12,7 +12,7 @@ use crate::{
     Amfs,
 };
 use amfs_core::{
-    format::FANOUT, Addr, Block, DirtyPages, Error, Page, Time, BLOCK_SIZE, COMPARED_PAGES,
+    format::FANOUT, Addr, Block, DirtyPages, Error, Line, Page, Time, BLOCK_SIZE, COMPARED_PAGES,
 };
 use amfs_vfs::{
     folio::{Folio, LockedFolio},
@@ -333,10 +333,8 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
     }
 
     #[inline(always)]
-    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> amfs_core::Result {
-        self.folio_of(page)?
-            .read(offset, buffer)
-            .map_err(|_| Error::Fault)
+    fn line(&self, page: Page, offset: usize) -> amfs_core::Result<Line> {
+        self.folio_of(page)?.line(offset).map_err(|_| Error::Fault)
     }
 
     #[inline(always)]

@@ -30,10 +30,7 @@ use amfs_vfs::{
     vma::Vma,
 };
 use core::{num::NonZeroU8, ops::Range, ptr};
-use kernel::sync::{
-    atomic::{Acquire, Relaxed},
-    Arc,
-};
+use kernel::sync::atomic::{Acquire, Relaxed};
 
 /// Why a folio has a reservation.
 #[derive(Clone, Copy, PartialEq)]
@@ -316,16 +313,17 @@ impl<'a> RegularFile<'a> {
     pub(crate) fn keep_for_store(
         self,
         vma: &Vma<Amfs>,
-        writer: &Arc<FileState>,
+        writer: &FileState,
         folio: &LockedFolio<'_, Amfs>,
     ) -> bool {
         // A commit protects kept pages one by one, and may have to interrupt other threads for each.
         let is_one_of_few = self.reserved_pages() < FLUSH_ALL_FROM[0] || !vma.has_other_users();
         let may_keep = is_one_of_few
+            && folio.is_mapped()
             && !folio.is_dirty()
             && self.may_keep_pages()
-            && writer.stores.add_kept(folio.index())
-            && !self.has_section(|section| !section.is_begun_here(writer));
+            && self.may_store_unseen(writer)
+            && writer.stores.add_kept(folio.index());
         if !may_keep {
             return false;
         }

@@ -10,6 +10,7 @@ mod source;
 mod write;
 
 pub(crate) use extents::{fiemap, seek};
+pub(crate) use mapping::prefault;
 pub(crate) use read::read;
 pub(crate) use resize::{fallocate, note_refused_truncation, truncate};
 pub(crate) use write::write;

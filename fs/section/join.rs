@@ -13,25 +13,45 @@ use kernel::{
     sync::{atomic::Relaxed, Arc},
 };
 
+/// This is set in [`FileState::last_change`] for the process that has [begun](Section::is_begun_here) the section.
+const BY_BEGINNER: usize = 4;
+
+fn identify(change: Change) -> usize {
+    task::process_identity() | change as usize
+}
+
 impl RegularFile<'_> {
+    /// Follows [`try_join`](Self::try_join) for an edit. Whether nobody needs to learn of further stores by the
+    /// current process: the file has no section, or one that the process began through `writer`.
+    #[inline]
+    pub(crate) fn may_store_unseen(self, writer: &FileState) -> bool {
+        !self.is_in_section()
+            || writer.last_change.load(Relaxed) == identify(Change::Edit) | BY_BEGINNER
+    }
+
     /// Records that the current process is about to change the file through `writer`. The caller
     /// holds `invalidate_lock`, at least shared.
     ///
     /// Returns false if a section must first be opened or aborted, which takes [`InvalidateGuard::join`].
     pub(crate) fn try_join(self, writer: &Arc<FileState>, change: Change) -> Result<bool> {
-        let this_change = task::process_identity() | change as usize;
-        if writer.last_change.load(Relaxed) == this_change {
+        let mut this_change = identify(change);
+        if writer.last_change.load(Relaxed) & !BY_BEGINNER == this_change {
             return Ok(true);
         }
         if writer.is_refused() {
             return Err(EIO);
         }
         writer.has_changed.store(true, Relaxed);
-        let mut slot = self.had_section().then(|| self.state().section.lock());
+        let mut slot = self.is_in_section().then(|| self.state().section.lock());
         match slot.as_deref_mut().and_then(Option::as_mut) {
             None => return Ok(!(self.is_atomic() && self.is_rewrite(writer, change))),
             Some(section) if section.has_expired(writer) => return Ok(false),
-            Some(section) => self.record(section, writer, change)?,
+            Some(section) => {
+                self.record(section, writer, change)?;
+                if section.is_begun_here(writer) {
+                    this_change |= BY_BEGINNER;
+                }
+            }
         }
         writer.takes_part.store(true, Relaxed);
         writer.last_change.store(this_change, Relaxed);

@@ -150,7 +150,11 @@ impl StoreHistory {
     pub(crate) fn note_committed(&self, pages: impl Iterator<Item = u64> + Clone) -> Heat {
         let (mut used, mut heat) = (self.used.load(Relaxed) & HOT_SLOTS, Heat::default());
         for (rank, index) in pages.clone().enumerate() {
-            let slot = self.find_among(used, index);
+            // It is quicker to search the open pages, and nearly all are among them.
+            let slot = match self.find_among(self.open.load(Relaxed), index) {
+                0 => self.find_among(used, index),
+                slot => slot & HOT_SLOTS,
+            };
             heat.hot |= u8::from(slot != 0) << rank;
             heat.again |= u8::from(slot & self.latest.load(Relaxed) != 0) << rank;
             used &= !slot;

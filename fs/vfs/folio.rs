@@ -96,6 +96,13 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
     }
 
+    /// Whether any page table has an entry for it.
+    #[inline]
+    pub fn is_mapped(&self) -> bool {
+        // SAFETY: By the invariants, the folio is live.
+        unsafe { bindings::folio_mapped(self.as_raw()) }
+    }
+
     /// Whether `mlock` keeps it in memory. That ends when it is unmapped.
     pub fn is_mlocked(&self) -> bool {
         // SAFETY: By the invariants, the folio is live.
@@ -175,13 +182,16 @@ impl<'a, T: FileSystem> Folio<'a, T> {
         Ok(self.span(start, len)?)
     }
 
-    /// Fills `buffer` from `start`.
-    #[inline]
-    pub fn read(&self, start: usize, buffer: &mut [u8]) -> Result {
-        let source = self.content(start, buffer.len())?;
-        // SAFETY: `content` vouches for the source, which no slice can overlap.
-        unsafe { bindings::memcpy(buffer.as_mut_ptr().cast(), source.cast(), buffer.len()) };
-        Ok(())
+    /// The cache line that holds byte `offset` of the page.
+    #[inline(always)]
+    pub fn line(&self, offset: usize) -> Result<[u64; CACHE_LINE / 8]> {
+        let source = self
+            .content(offset % PAGE_SIZE / CACHE_LINE * CACHE_LINE, CACHE_LINE)?
+            .cast::<u64>();
+        // SAFETY: `content` vouches for the words, which are aligned.
+        Ok(core::array::from_fn(|index| unsafe {
+            source.add(index).read_volatile()
+        }))
     }
 
     /// Whether it equals the page at `offset` in persistent memory. This stops at the first difference.

@@ -121,6 +121,13 @@ impl<T: FileSystem> LockedFolio<'_, T> {
     }
 }
 
+/// Whether a store by the current process to `address` would probably take no fault.
+#[inline]
+pub fn seems_writable(address: usize) -> bool {
+    // SAFETY: The shim accepts any address.
+    unsafe { bindings::has_writable_entry(address) }
+}
+
 /// Takes the page fault that a store by the current process to `address` would take, and changes no byte.
 /// It fails with `EFAULT` where the store would raise a signal.
 #[inline]

@@ -74,6 +74,14 @@ impl<T: FileSystem> Vma<T> {
             .then(|| self.0.start() + (index - pages.start) as usize * PAGE_SIZE)
     }
 
+    /// The page at `address`, if the process may store to the file there.
+    #[inline]
+    pub fn writable_page_at(&self, address: usize) -> Option<u64> {
+        let may_store = self.is_shared() && self.0.flags() & flags::WRITE != 0;
+        (may_store && (self.0.start()..self.0.end()).contains(&address))
+            .then(|| self.pages().start + ((address - self.0.start()) / PAGE_SIZE) as u64)
+    }
+
     /// Where it would have the start of its file, modulo the size of an address.
     #[inline]
     pub fn base(&self) -> usize {

@@ -7,10 +7,12 @@ mod support;
 use std::ops::Range;
 
 use amfs_core::{
-    Addr, DirtyPages, Error, Inode, Media, Member, Page, Result, Volume, BLOCK_SIZE, COMPARED_PAGES,
+    Addr, DirtyPages, Error, Inode, Line, Media, Member, Page, Result, Volume, BLOCK_SIZE,
+    COMPARED_PAGES,
 };
 use amfs_host::{Host, Image};
 use support::{regular_file, smallest_volume, NOW};
+use zerocopy::FromBytes;
 
 const PAGES: usize = 2 * COMPARED_PAGES;
 
@@ -38,9 +40,9 @@ impl DirtyPages<Image> for Cache<'_> {
         Ok(is_first.then_some(Page(0)..Page(self.pages.len() as u64)))
     }
 
-    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result {
-        buffer.copy_from_slice(&self.pages[page.0 as usize].bytes()?[offset..][..buffer.len()]);
-        Ok(())
+    fn line(&self, page: Page, offset: usize) -> Result<Line> {
+        let bytes = self.pages[page.0 as usize].bytes()?;
+        Ok(Line::read_from_prefix(&bytes[offset..]).unwrap().0)
     }
 
     fn copy_to_media(&self, page: Page, media: &Image, at: Addr) -> Result {

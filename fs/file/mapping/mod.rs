@@ -13,12 +13,13 @@ use amfs_core::{tier::Access, Page};
 use amfs_vfs::{
     file::File,
     folio::Folio,
+    page_table,
     rwsem::ReadGuard,
     vm_operations::{Fault, FaultResult, HugeFault, VmOperations},
     vma::Vma,
 };
 use core::ops::Range;
-use kernel::{prelude::*, sync::atomic::Relaxed};
+use kernel::{prelude::*, sync::atomic::Relaxed, uaccess::UserPtr};
 use store::store;
 
 impl VmOperations for Amfs {
@@ -57,7 +58,7 @@ impl VmOperations for Amfs {
         if blocks::map_around(fault.vma(), index)? {
             return Ok(None);
         }
-        let folio = folio_for(fault)?;
+        let folio = folio_for(fault.vma(), index)?;
         let _faulting = enter(file, index)?;
         let Some(folio) = folio.lock() else {
             return Ok(None);
@@ -73,19 +74,46 @@ impl VmOperations for Amfs {
     }
 
     fn page_mkwrite<'a>(fault: &'a Fault<Amfs>, folio: Folio<'a, Amfs>) -> FaultResult<'a, Amfs> {
-        store(fault, &folio, true, |folio| {
+        store(fault.vma(), &folio, |folio| {
             folio.mark_dirty();
             Ok(Some(folio))
         })
     }
 
     fn pfn_mkwrite(fault: &Fault<Amfs>) -> Result {
-        let file = RegularFile::of(fault.vma().file());
-        store(fault, &folio_for(fault)?, false, |folio| {
-            fault.vma().map_writable(&folio).map(|()| None)
-        })?;
-        file.mapping().throttle();
-        Ok(())
+        open_page(fault.vma(), fault.index())
+    }
+}
+
+/// Makes the page `index` writable in `vma`, whatever is mapped there now.
+fn open_page(vma: &Vma<Amfs>, index: u64) -> Result {
+    let folio = folio_for(vma, index)?;
+    store(vma, &folio, |folio| vma.map_writable(&folio).map(|()| None))?;
+    let is_dirty = folio.is_dirty();
+    drop(folio);
+    if is_dirty {
+        RegularFile::of(vma.file()).mapping().throttle();
+    }
+    Ok(())
+}
+
+/// `AMFS_IOC_PREFAULT`. A heap makes this call for each page that it changes.
+#[inline]
+pub(crate) fn prefault(open: &Open, address: UserPtr) -> Result {
+    let place = address.as_const_ptr().addr();
+    if !page_table::seems_writable(place) {
+        open_without_fault(open, place);
+    }
+    page_table::fault_as_store(address)
+}
+
+/// Does the work of a store fault at `address`, which spares the exception. A fault meets any error again.
+#[inline(never)]
+fn open_without_fault(open: &Open, address: usize) {
+    if let Some(vma) = open.own_vma(address).filter(|vma| !vma.is_watched()) {
+        _ = vma
+            .writable_page_at(address)
+            .map(|index| open_page(&vma, index));
     }
 }
 
@@ -104,8 +132,8 @@ fn enter(file: RegularFile<'_>, index: u64) -> Result<ReadGuard<'_, ()>> {
 
 /// The folio for a fault that has not yet [entered](enter): finding memory may take writeback of
 /// this very file, which that would keep out. Until a new folio is filled, it hides nothing.
-fn folio_for(fault: &Fault<Amfs>) -> Result<Folio<'_, Amfs>> {
-    let (open, index) = (fault.vma().file(), fault.index());
+fn folio_for(vma: &Vma<Amfs>, index: u64) -> Result<Folio<'_, Amfs>> {
+    let open = vma.file();
     let file = RegularFile::of(open);
     check_within_file(file, index)?;
     match file.fetch_if_cold(Page(index), Some(open))? {

@@ -13,34 +13,33 @@ use crate::{
 use amfs_core::{tier::Access, Page};
 use amfs_vfs::{
     folio::{Folio, LockedFolio},
-    vm_operations::{Fault, FaultResult},
+    vm_operations::FaultResult,
     vma::Vma,
 };
 use core::ops::Range;
 use kernel::{prelude::*, sync::Arc};
 
-/// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so. One that `is_mapped` already
+/// Serves a store: makes `folio` ready to be dirty, and lets `dirty` make it so. One that is mapped already
 /// may be kept instead.
 pub(super) fn store<'a>(
-    fault: &'a Fault<Amfs>,
+    vma: &'a Vma<Amfs>,
     folio: &Folio<'a, Amfs>,
-    is_mapped: bool,
     dirty: impl Fn(LockedFolio<'a, Amfs>) -> FaultResult<'a, Amfs>,
 ) -> FaultResult<'a, Amfs> {
-    let open = fault.vma().file();
+    let (open, index) = (vma.file(), folio.index());
     let file = RegularFile::of(open);
     file.count(Counter::Faults);
     let _thawed = file.inode.super_block().start_pagefault();
     let writer = open.data().ok_or(EBADF)?;
-    let address = fault.vma().address_of(fault.index()).unwrap_or(0);
-    let ahead = writer.stores.note_fault(fault.index(), address);
-    if !ahead.is_empty() && !fault.vma().is_watched() {
+    let address = vma.address_of(index).unwrap_or(0);
+    let ahead = writer.stores.note_fault(index, address);
+    if !ahead.is_empty() && !vma.is_watched() {
         // A fault on one of those pages meets any error again.
-        _ = open_ahead(fault.vma(), writer, ahead);
+        _ = open_ahead(vma, writer, ahead);
     }
     let attempt = |reservation: &Reservation<'_>| {
         let _faulting = loop {
-            let faulting = enter(file, fault.index())?;
+            let faulting = enter(file, index)?;
             file.check_writable()?;
             if file.try_join(writer, Change::Edit)? {
                 break faulting;
@@ -53,7 +52,7 @@ pub(super) fn store<'a>(
         };
         let mut tree = file.inode.lock();
         file.prepare_store(reservation, &mut tree, &folio)?;
-        if is_mapped && file.keep_for_store(fault.vma(), writer, &folio) {
+        if file.keep_for_store(vma, writer, &folio) {
             return Ok(None);
         }
         drop(tree);

@@ -386,6 +386,11 @@ bool amfs_shim_folio_trylock(struct folio *folio)
 	return folio_trylock(folio);
 }
 
+bool amfs_shim_folio_mapped(const struct folio *folio)
+{
+	return folio_mapped(folio);
+}
+
 bool amfs_shim_folio_test_mlocked(const struct folio *folio)
 {
 	return folio_test_mlocked(folio);

@@ -222,6 +222,16 @@ static __always_inline pte_t *find_own_table(unsigned long address)
 	return pmd_present(pmd) && !pmd_leaf(pmd) ? pte_offset_kernel(&pmd, 0) : NULL;
 }
 
+/* Whether the current process seems to have a small, writable entry for @address. */
+bool amfs_shim_has_writable_entry(unsigned long address)
+{
+	pte_t *table;
+
+	guard(irqsave)();
+	table = current->mm ? find_own_table(address) : NULL;
+	return table && pte_write(ptep_get_lockless(table + pte_index(address)));
+}
+
 /*
  * As folio_clear_dirty_for_io(), without its walk of all mappings. It returns false and does nothing unless
  * the only entry of the locked @folio is clean and read-only, at @base plus its position.

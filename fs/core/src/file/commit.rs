@@ -28,7 +28,6 @@ use crate::units::{Addr, Block, Page, Time, BLOCK_SIZE};
 use crate::volume::Volume;
 use core::mem::{size_of, take};
 use core::ops::Range;
-use zerocopy::IntoBytes;
 
 /// The most files in one commit. Their changes always fit in one record, which so needs no space.
 pub const MAX_COMMIT_FILES: usize = 64;
@@ -42,16 +41,15 @@ pub trait DirtyPages<M: Media> {
     /// file as it was at one instant: every store that had completed when the last page stopped.
     fn next_run(&mut self) -> Result<Option<Range<Page>>>;
 
-    /// Fills `buffer` from `offset` in a page of the current run.
-    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result;
+    /// The cache line at `offset` in a page of the current run, with its bytes in their order.
+    fn line(&self, page: Page, offset: usize) -> Result<Line>;
 
     /// A bit for each cache line in which a page of the current run differs from `block`.
     fn changed_lines(&self, page: Page, media: &M, block: Block) -> Result<u64> {
-        let mut line = Line::default();
         (0..BLOCK_SIZE)
             .step_by(CACHE_LINE)
             .try_fold(0, |changed, offset| {
-                self.read(page, offset, line.as_mut_bytes())?;
+                let line = self.line(page, offset)?;
                 let differs = line.map(u64::from_le) != media.line(block.addr() + offset as u64)?;
                 Ok(changed | (u64::from(differs) << (offset / CACHE_LINE)))
             })

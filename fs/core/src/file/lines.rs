@@ -38,10 +38,8 @@ pub(super) fn is_unchanged<M: Media>(
     if pointer.is_written() {
         return Ok(pointer.is_fast() && dirty.equals(page, media, pointer.block()) == Ok(true));
     }
-    let mut line = Line::default();
     for offset in (0..BLOCK_SIZE).step_by(CACHE_LINE) {
-        dirty.read(page, offset, line.as_mut_bytes())?;
-        if any_bits(line) != 0 {
+        if any_bits(dirty.line(page, offset)?) != 0 {
             return Ok(false);
         }
     }
@@ -98,9 +96,11 @@ impl ChangedLines {
             let Some(slot) = self.lines.get_mut(count) else {
                 return Ok(None);
             };
-            let (.., line) =
-                slot.insert((block.addr() + offset as u64, len as u8, Line::default()));
-            dirty.read(page, offset, line.as_mut_bytes())?;
+            *slot = Some((
+                block.addr() + offset as u64,
+                len as u8,
+                dirty.line(page, offset)?,
+            ));
             (count, changed) = (count + 1, changed & (changed - 1));
         }
         let taken = count - self.count;

@@ -47,6 +47,7 @@ pub(super) fn gap(at: u64, align: u64) -> u64 {
 /// The allocator of a heap. An allocation is identified by the offset of its first byte. A call
 /// that fails changes nothing.
 pub(super) trait Allocator: Memory {
+    #[inline]
     fn top(&self) -> Result<u64> {
         let top = self.extent(field!(Header.top))?;
         if top < FIRST_CHUNK || top % GRAIN != TAG {
@@ -125,11 +126,13 @@ pub(super) trait Allocator: Memory {
 
 impl<M: Memory + ?Sized> Allocator for M {}
 
+#[inline]
 pub(super) fn write_tag(heap: &mut (impl Memory + ?Sized), chunk: Chunk) -> Result<Chunk> {
     heap.set_word(chunk.at, seal(chunk.at) | chunk.size | chunk.flags)?;
     Ok(chunk)
 }
 
+#[inline]
 pub(super) fn set_top(heap: &mut (impl Memory + ?Sized), top: u64) -> Result {
     if top > heap.len() {
         heap.grow(top)?;

@@ -41,6 +41,7 @@ pub(super) fn find_free(
 }
 
 /// A free chunk of at least `size` bytes: the first of its own class, or of the next larger one.
+#[inline]
 fn find_first(heap: &(impl Memory + ?Sized), size: u64) -> Result<Option<Chunk>> {
     let mut class = class_of(size);
     while class < CLASSES {

@@ -59,6 +59,7 @@ impl Table {
         self.slots + SLOT * (index & (self.slot_count - 1))
     }
 
+    #[inline(always)]
     fn read(&self, heap: &impl Memory, index: u64) -> Result<(u64, u64)> {
         Ok((
             heap.word(self.slot(index))?,
@@ -66,6 +67,7 @@ impl Table {
         ))
     }
 
+    #[inline(always)]
     fn write(&self, heap: &mut impl Memory, index: u64, (hash, entry): (u64, u64)) -> Result {
         let at = self.slot(index);
         heap.set_word(at, hash)?;

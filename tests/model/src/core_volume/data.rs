@@ -5,8 +5,8 @@ use std::ops::Range;
 use amfs_core::format::{FANOUT, MAX_LEVEL};
 use amfs_core::tier::{MigrationBuffer, Tier};
 use amfs_core::{
-    Addr, DirtyPages, Error, Inode, Media, Member, Page, Result, Source, Storage, Time, BLOCK_SIZE,
-    MAX_SNAPSHOTS,
+    Addr, DirtyPages, Error, Inode, Line, Media, Member, Page, Result, Source, Storage, Time,
+    BLOCK_SIZE, MAX_SNAPSHOTS,
 };
 use amfs_explorer::state::{each, within, Bytes, Content};
 use amfs_explorer::{Device, Volume};
@@ -77,9 +77,11 @@ impl DirtyPages<Device> for Batch {
         Ok(Some(run[0].0..run[0].0 + run.len() as u64))
     }
 
-    fn read(&self, page: Page, offset: usize, buffer: &mut [u8]) -> Result {
-        buffer.copy_from_slice(&self.bytes(page)[offset..][..buffer.len()]);
-        Ok(())
+    fn line(&self, page: Page, offset: usize) -> Result<Line> {
+        let words = self.bytes(page)[offset..].as_chunks().0;
+        Ok(std::array::from_fn(|index| {
+            u64::from_ne_bytes(words[index])
+        }))
     }
 
     fn copy_to_media(&self, page: Page, media: &Device, at: Addr) -> Result {
