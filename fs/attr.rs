@@ -4,6 +4,7 @@
 
 use crate::{
     acl,
+    cache::{RegularFile, ALL_PAGES},
     device::errno,
     file, section,
     space::with_reservation,
@@ -175,6 +176,14 @@ impl inode_operations::Operations for Amfs {
         }
         if change.is_only_truncation() {
             return Ok(());
+        }
+        // A store to a kept page is otherwise noticed later, and would then replace the time.
+        let file = RegularFile::new(change.inode());
+        if change.sets_mtime()
+            && file.inode.kind() == Some(Kind::Regular)
+            && file.reserved_pages() > 0
+        {
+            file.lock_invalidate().release_kept_pages(ALL_PAGES);
         }
         with_reservation(change.inode().super_block(), |reservation| {
             store(reservation, change)

@@ -19,7 +19,7 @@ use amfs_vfs::{
     page_table::Seclusion,
     task,
 };
-use core::{cell::Cell, iter::Peekable, ops::Range};
+use core::{iter::Peekable, ops::Range};
 use kernel::{
     alloc::flags::{__GFP_NOWARN, GFP_NOWAIT},
     prelude::*,
@@ -50,8 +50,6 @@ pub(super) struct Dirty<'a, 's> {
     run_first: u64,
     run_start: Option<LockedFolio<'a, Amfs>>,
     run_rest: Option<KVec<LockedFolio<'a, Amfs>>>,
-    /// Whether any page of it has been given a block, and so has used its reservation.
-    is_run_copied: Cell<bool>,
     /// The first folios that have been copied. They stay locked and tagged until the commit is over, so
     /// that `sync` waits for it, and so that they can be taken back.
     first: [Option<LockedFolio<'a, Amfs>>; COMPARED_PAGES],
@@ -59,11 +57,14 @@ pub(super) struct Dirty<'a, 's> {
     count: usize,
     /// The page after the last that has been stopped.
     pub(super) next: u64,
-    /// A bit for each of `first` that has changed, and for each that is to keep its dirty entry.
+    /// A bit for each of `first` that has changed, that is committed as lines, and that is to keep its dirty entry.
     changed: u8,
+    journalled: u8,
     left_open: u8,
     /// Whether a kept folio has changed.
     has_unseen_store: bool,
+    /// Whether a folio is dirty again because its copy has failed.
+    has_failed: bool,
     /// A range that holds the folios that are dirty again and have no reservation.
     unreserved: Range<u64>,
 }
@@ -110,13 +111,14 @@ impl<'a, 's> Dirty<'a, 's> {
             run_first: 0,
             run_start: None,
             run_rest: None,
-            is_run_copied: Cell::new(false),
             first: [const { None }; COMPARED_PAGES],
             count: 0,
             next: 0,
             changed: 0,
+            journalled: 0,
             left_open: 0,
             has_unseen_store: false,
+            has_failed: false,
             unreserved: 0..0,
         }
     }
@@ -180,7 +182,6 @@ impl<'a, 's> Dirty<'a, 's> {
             rest.drain_all().for_each(|folio| self.finish_folio(folio));
             self.run_rest = Some(rest);
         }
-        self.is_run_copied.set(false);
         if self.count > COMPARED_PAGES {
             task::cond_resched();
         }
@@ -192,9 +193,7 @@ impl<'a, 's> Dirty<'a, 's> {
         let Some(slot) = self.first.get_mut(self.count - 1) else {
             return self.release(folio, false);
         };
-        // A page that was opened ahead may have had a block of the section in the place of a reservation.
-        let is_spent = self.is_run_copied.get() || Reserved::Ahead.is_for(&folio);
-        if is_spent && folio.clear_reserved() {
+        if self.journalled & (1 << (self.count - 1)) == 0 && folio.clear_reserved() {
             self.file.count_unreserved();
         }
         *slot = Some(folio);
@@ -206,6 +205,7 @@ impl<'a, 's> Dirty<'a, 's> {
         if self.seclusion.is_some() {
             folio.protect();
         }
+        self.has_failed |= is_dirty;
         self.has_unseen_store |= is_dirty && Reserved::Kept.is_for(&folio);
         if is_dirty || folio.maybe_dma_pinned() || folio.is_dirty() {
             folio.mark_dirty();
@@ -248,6 +248,12 @@ impl<'a, 's> Dirty<'a, 's> {
     pub(super) fn finish(&mut self, tree: &mut amfs_core::Inode, has_committed: bool) {
         if core::mem::take(&mut self.has_unseen_store) && !has_committed {
             self.file.note_unseen_store();
+            // The next attempt will not know that the page was kept.
+            if self.has_failed {
+                self.file
+                    .core()
+                    .touch(tree, time(self.file.inode.current_time()));
+            }
         }
         let count = core::mem::take(&mut self.count);
         let (mut has_released, mut vma) = (false, None);
@@ -269,6 +275,7 @@ impl<'a, 's> Dirty<'a, 's> {
             }
         }
         drop(vma);
+        (self.changed, self.journalled, self.left_open) = (0, 0, 0);
         if has_released {
             (self.file.core()).trim_reservation(tree, self.file.reserved_pages());
         }
@@ -357,10 +364,16 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
     }
 
     #[inline(always)]
-    fn note_change(&mut self, page: Page) {
-        self.has_unseen_store |=
-            (self.folio_of(page)).is_ok_and(|folio| Reserved::Kept.is_for(folio));
-        self.changed |= self.bit_of(page.0);
+    fn note_page(&mut self, page: Page, has_changed: bool, is_journalled: bool) {
+        let bit = self.bit_of(page.0);
+        if is_journalled {
+            self.journalled |= bit;
+        }
+        if has_changed {
+            self.changed |= bit;
+            self.has_unseen_store |=
+                (self.folio_of(page)).is_ok_and(|folio| Reserved::Kept.is_for(folio));
+        }
     }
 
     fn untimed_change(&self) -> Option<Time> {
@@ -368,7 +381,6 @@ impl<'a> DirtyPages<Media> for Dirty<'a, '_> {
     }
 
     fn copy_to_media(&self, page: Page, media: &Media, at: Addr) -> amfs_core::Result {
-        self.is_run_copied.set(true);
         media.count(Counter::BytesFlushed, BLOCK_SIZE);
         let copied = self
             .folio_of(page)?

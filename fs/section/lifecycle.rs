@@ -95,7 +95,7 @@ impl InvalidateGuard<'_> {
     /// An error is only that the new ctime is not durable.
     fn abort_section(&self, ending: Ending) -> Result {
         if self.mapping().has_dirty() {
-            self.release_kept_pages(ALL_PAGES);
+            self.release_unchanged_pages();
         }
         let (tree, old_size) = (self.inode.read(), self.inode.size());
         let hull = tree.section().ok_or(EINVAL)?;

@@ -86,6 +86,9 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
         // It also reads the caches from this CPUID leaf, without asking whether there is one.
         qemu.args(["-global", "max-x86_64-cpu.xlevel=0x8000001d"]);
     }
+    if !spec.has_avx2 {
+        qemu.args(["-global", "x86_64-cpu.avx2=off"]);
+    }
     if spec.resumes {
         qemu.args(["-incoming", "defer"]);
     }

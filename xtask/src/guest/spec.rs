@@ -76,6 +76,7 @@ pub struct Spec<'a> {
     pub(super) resumes: bool,
     pub(super) timing: bool,
     pub(super) takes_machine_checks: bool,
+    pub(super) has_avx2: bool,
     pub(super) echo: bool,
     pub(super) interactive: bool,
     pub(super) deadline: Duration,
@@ -104,6 +105,7 @@ impl<'a> Spec<'a> {
             resumes: false,
             timing: false,
             takes_machine_checks: false,
+            has_avx2: true,
             echo: false,
             interactive: false,
             deadline: Duration::from_secs(600),
@@ -203,6 +205,11 @@ impl<'a> Spec<'a> {
     /// Allocates all memory before booting, so that no measurement pays for a first touch.
     pub fn timing(mut self) -> Self {
         self.timing = true;
+        self
+    }
+
+    pub fn without_avx2(mut self) -> Self {
+        self.has_avx2 = false;
         self
     }
 

@@ -80,6 +80,7 @@ impl Suites<'_> {
         run(guest.deadline(time + 5 * MINUTE), &script)
     }
 
+    /// Its processor lacks AVX2, so that commits compare pages in their other way too.
     pub fn exercise(&self) -> Result<Report> {
         let option = if self.machine.fs == Fs::Amfs {
             ""
@@ -88,12 +89,13 @@ impl Suites<'_> {
         };
         let script = format!(
             ". /opt/suites/tap.sh
+             check 'no AVX2' sh -c '! grep -w avx2 /proc/cpuinfo'
              for seed in 1 2 3; do
                  check \"seed $seed\" amfs-exercise {option} --seed $seed --operations 3000 file$seed
              done
              check_volume"
         );
-        run(self.guest(), &script)
+        run(self.guest().without_avx2(), &script)
     }
 
     pub fn full_volume(&self) -> Result<Report> {

@@ -118,8 +118,9 @@ pub fn plan_sync<'a>(setup: &Setup<'a>) -> Plan<'a> {
     }
     let heap = || Pick::amfs(&label(Engine::Heap));
     plan.divide(Pick::peer(&label(Engine::LevelDb)), heap())
-        .at_least(1.5, "Heap: fillsync");
-    plan.divide(Pick::peer(&label(Engine::Lmdb)), heap());
+        .at_least(2.0, "Heap: fillsync");
+    plan.divide(Pick::peer(&label(Engine::Lmdb)), heap())
+        .at_least(1.2, "Heap: fillsync, against LMDB");
     let sqlite = &label(Engine::Sqlite);
     plan.against_peer(sqlite, sqlite).at_least(2.0, "SQLite");
     plan

@@ -66,10 +66,11 @@ pub trait DirtyPages<M: Media> {
         false
     }
 
-    /// Learns that a page of the current run has changed, or is not known to be unchanged.
-    fn note_change(&mut self, _page: Page) {}
+    /// Learns of each page of the current run whether it may have changed, and whether it is committed as
+    /// lines. Only such a page has neither used its reservation nor come to need a larger one.
+    fn note_page(&mut self, _page: Page, _has_changed: bool, _is_journalled: bool) {}
 
-    /// The time, if such a page was changed without a [touch](Volume::touch).
+    /// The time, if a page was changed without a [touch](Volume::touch).
     fn untimed_change(&self) -> Option<Time> {
         None
     }
@@ -275,9 +276,7 @@ fn copy_dirty_pages<P: Platform>(
                     }
                     None => true,
                 };
-                if has_changed {
-                    dirty.note_change(page);
-                }
+                dirty.note_page(page, has_changed, taken.is_some());
                 // Writeback in a section gives each page a block, so that no later store to it can fail.
                 if taken.is_some() || (!has_changed && lines.is_some()) {
                     if pages.start < page {

@@ -2,12 +2,15 @@
 
 use std::io;
 use std::os::unix::fs::{chown, symlink};
+use std::thread;
 
-use crate::support::kernel::await_writeback;
+use crate::support::kernel::{await_writeback, tune_vm};
 use crate::support::prelude::*;
+use crate::support::process::eventually;
 use crate::support::transfers::TRANSFERS;
 
 pub const TESTS: &[Test] = &[
+    amfs!(a_long_flush_lets_others_go_on).mebibytes(192),
     amfs!(writes_with_unaligned_edges),
     amfs!(write_to_a_cached_page),
     amfs!(write_of_16_mebibytes).mebibytes(64),
@@ -165,4 +168,42 @@ fn first_write_to_preallocated_space_fits(volume: &Volume) -> Outcome {
     map.sync()?;
     volume.cut_power((file, map))?;
     holds(FILE, &content)
+}
+
+/// The count of flushed bytes shows that an access has begun and ended in the middle of the flush.
+fn a_long_flush_lets_others_go_on(_: &Volume) -> Outcome {
+    const LEN: usize = 64 * MIB;
+    let file = create(FILE, b"")?;
+    resize(&file, LEN)?;
+    let map = Mapping::shared(&file, LEN)?;
+    let flushes: [&(dyn Fn() -> io::Result<()> + Sync); 2] =
+        [&|| file.sync_all(), &|| Ok(rustix::fs::syncfs(&file)?)];
+    let accesses: [&dyn Fn() -> Outcome; 3] = [
+        &|| Ok(Mapping::shared(&file, PAGE).map(|fresh| fresh.store(0, 1))?),
+        &|| Ok(get(&file, 0, PAGE).map(drop)?),
+        &|| Ok(put(&file, 0, b"written")?),
+    ];
+    let _no_flusher = tune_vm("dirty_writeback_centisecs", 0)?;
+    let mut byte = 0u8;
+    for (flush, access) in flushes
+        .into_iter()
+        .flat_map(|flush| accesses.map(|it| (flush, it)))
+    {
+        let overtakes = || {
+            byte = byte.wrapping_add(1);
+            map.fill(0, LEN, byte);
+            let start = counters(&file)?;
+            let flushed = || counters(&file).map(|now| now.since(&start).bytes_flushed as usize);
+            thread::scope(|scope| {
+                let flusher = scope.spawn(flush);
+                while flushed()? < MIB && !flusher.is_finished() {}
+                access()?;
+                let when = flushed()?;
+                flusher.join().expect("it only flushes")?;
+                Ok(when >= MIB && when + MIB < flushed()?)
+            })
+        };
+        assert!(eventually(overtakes)?);
+    }
+    Ok(())
 }

@@ -22,6 +22,9 @@ pub const TESTS: &[Test] = &[
     amfs!(return_after_a_rewrite),
     amfs!(pages_opened_ahead_stay_holes),
     amfs!(return_after_defragmenting),
+    amfs!(cover_a_new_file_on_an_aged_volume)
+        .whole_device()
+        .seconds(300),
 ];
 
 const CHUNK: usize = 2 * MIB;
@@ -236,5 +239,18 @@ fn pages_opened_ahead_stay_holes(_: &Volume) -> Outcome {
         data_ranges(&file)?,
         [0..40 * PAGE, CHUNK..CHUNK + 40 * PAGE]
     );
+    Ok(())
+}
+
+/// The new file takes half of the free space.
+fn cover_a_new_file_on_an_aged_volume(volume: &Volume) -> Outcome {
+    run("amfs-age", &["aged"])?;
+    let len = volume.free_bytes()? / 2 / CHUNK * CHUNK;
+    let (file, content) = (create(FILE, b"")?, noise(1, MIB));
+    (0..len)
+        .step_by(MIB)
+        .try_for_each(|offset| put(&file, offset, &content))?;
+    let huge = huge_bytes(&Mapping::read_only(&file, len)?)?;
+    assert!(len > 0 && 10 * huge >= 9 * len, "{huge} of {len} bytes");
     Ok(())
 }

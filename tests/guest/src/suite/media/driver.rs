@@ -42,3 +42,13 @@ pub fn list_as_bad(start: usize, len: usize) -> Outcome {
     let sectors = format!("{} {}\n", start / 512, len / 512);
     Ok(fs::write(format!("{DISK}/badblocks"), sectors)?)
 }
+
+/// Reports a memory failure at a byte of the device, which need not be mapped.
+pub fn fail_memory(offset: usize) -> Outcome {
+    let start = fs::read_to_string(format!("{DISK}/device/resource"))?;
+    let address = usize::from_str_radix(start.trim().trim_start_matches("0x"), 16)? + offset;
+    Ok(fs::write(
+        "/sys/devices/system/memory/hard_offline_page",
+        address.to_string(),
+    )?)
+}

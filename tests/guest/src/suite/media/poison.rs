@@ -4,7 +4,8 @@ use std::os::fd::AsFd;
 
 use rustix::mm::{Advice, MapFlags, ProtFlags};
 
-use super::driver::{list_as_bad, Namespace};
+use super::driver::{fail_memory, list_as_bad, Namespace};
+use crate::sections::hot::{AT, IN_SECTIONS};
 use crate::support::prelude::*;
 use crate::support::volume::DEVICE;
 
@@ -13,6 +14,8 @@ pub const TESTS: &[Test] = &[
     amfs!(only_that_page_of_a_huge_entry_is_lost),
     amfs!(an_overwrite_heals),
     amfs!(a_section_that_lost_a_cached_page_does_not_commit),
+    amfs!(nor_does_one_that_lost_a_hot_page),
+    amfs!(a_commit_heals_the_block_of_a_hot_page),
     amfs!(blocks_are_retired),
     amfs!(the_drivers_list_counts),
     amfs!(a_lost_inode_block_costs_only_its_files),
@@ -147,6 +150,38 @@ fn a_section_that_lost_a_cached_page_does_not_commit(volume: &Volume) -> Outcome
     file.sync_all()?;
     volume.cut_power(file)?;
     holds(FILE, &content)
+}
+
+/// Only the dirty bit of the entry tells that the page had changed.
+fn nor_does_one_that_lost_a_hot_page(volume: &Volume) -> Outcome {
+    for start in IN_SECTIONS {
+        let hot = start()?;
+        let content = fs::read(FILE)?;
+        hot.map.store(0, 7);
+        hot.map.store(AT, 7);
+        // The process that reports the failure gets a signal.
+        fork(|| poison(&hot.file, AT / PAGE))?.join()?;
+        fails(hot.file.sync_all(), Errno::IO);
+        volume.cut_power(hot)?;
+        holds(FILE, &content)?;
+        fs::remove_file(FILE)?;
+    }
+    Ok(())
+}
+
+/// The memory under the page fails, and its copy in the cache is sound.
+fn a_commit_heals_the_block_of_a_hot_page(volume: &Volume) -> Outcome {
+    with_poison(volume, || {
+        let hot = IN_SECTIONS[1]()?;
+        let lost = place(&hot.file, AT / PAGE)?;
+        fail_memory(lost)?;
+        hot.map.store(AT, 7);
+        let content = fs::read(FILE)?;
+        hot.file.sync_all()?;
+        assert_ne!(place(&hot.file, AT / PAGE)?, lost);
+        volume.cut_power(hot)?;
+        holds(FILE, &content)
+    })
 }
 
 fn blocks_are_retired(volume: &Volume) -> Outcome {

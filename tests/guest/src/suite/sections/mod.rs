@@ -12,7 +12,7 @@ mod commit;
 mod exit;
 mod failed_changes;
 mod features;
-mod hot;
+pub mod hot;
 mod listing;
 mod locks;
 mod metadata;
@@ -20,6 +20,7 @@ mod never_commit;
 mod no_space;
 mod others;
 mod power_loss;
+mod prefault;
 mod races;
 mod repeat;
 mod together;
@@ -54,6 +55,7 @@ pub const TOPICS: &[&[Test]] = &[
     failed_changes::TESTS,
     listing::TESTS,
     hot::TESTS,
+    prefault::TESTS,
 ];
 
 pub const OLD_SIZE: usize = 8 * PAGE + 100;
