@@ -8,21 +8,21 @@
 # CONFIG_AMFS_TRACE=y makes a test build, which records every store, flush and
 # fence in debugfs. It is slow, and keeps 128 MiB.
 
-amfs-series	:= 7.3
+amfs-series	:= 7.2 7.3
 amfs-options	:= X86_64 SMP RUST BLOCK FS_DAX TRANSPARENT_HUGEPAGE MEMORY_FAILURE CRC32 FS_POSIX_ACL FILE_LOCKING MULTIUSER
 
 # `make clean` reads no configuration.
 ifdef CONFIG_MODULES
 amfs-options += $(if $(CONFIG_PREEMPTION),TASKS_RCU)
 amfs-lacking := $(foreach option,$(amfs-options),$(if $(CONFIG_$(option)),,CONFIG_$(option)))
-ifneq ($(VERSION).$(PATCHLEVEL),$(amfs-series))
-$(error AMFS needs Linux $(amfs-series), and this tree is Linux $(VERSION).$(PATCHLEVEL))
+ifeq ($(filter $(VERSION).$(PATCHLEVEL),$(amfs-series)),)
+$(error AMFS needs one of the series $(amfs-series), and this tree is Linux $(VERSION).$(PATCHLEVEL))
 else ifneq ($(strip $(amfs-lacking)),)
 $(error AMFS needs a kernel with $(strip $(amfs-lacking)). Documentation/install.md says how to configure one)
 else ifdef CONFIG_PREEMPT_RT
 $(error AMFS needs a kernel without CONFIG_PREEMPT_RT)
 else ifeq ($(wildcard $(objtree)/rust/libkernel.rmeta),)
-$(error AMFS needs the tree in which the kernel was built: this one lacks rust/libkernel.rmeta, as a package of headers does)
+$(error AMFS needs the tree in which the kernel was built: this one lacks rust/libkernel.rmeta, as a package of headers does. Install amfs-dkms instead)
 endif
 endif
 
@@ -30,13 +30,17 @@ amfs-core	:= fs/core/src/lib.o
 amfs-vfs	:= fs/vfs/lib.o
 amfs-operations	:= fs/amfs.o
 amfs-shims	:= fs/vfs/bindings/shims.o
+amfs-events	:= fs/vfs/bindings/tracepoints.o
 amfs-bindings	:= fs/vfs/bindings/generated.rs
 
 obj-m	:= amfs.o
-amfs-y	:= $(amfs-operations) $(amfs-core) $(amfs-vfs) $(amfs-shims)
+amfs-y	:= $(amfs-operations) $(amfs-core) $(amfs-vfs) $(amfs-shims) $(amfs-events)
 
 ccflags-y := -Werror
 rustflags-y := $(if $(KBUILD_CLIPPY),-Dwarnings)
+
+# Only fs/vfs/compat.rs may test this.
+rustflags-y += --cfg linux_$(VERSION)_$(PATCHLEVEL)
 
 ccflags-$(CONFIG_AMFS_TRACE) += -DCONFIG_AMFS_TRACE
 rustflags-$(CONFIG_AMFS_TRACE) += --cfg CONFIG_AMFS_TRACE
@@ -57,6 +61,9 @@ $(obj)/$(amfs-vfs): export AMFS_BINDINGS := $(abspath $(obj)/$(amfs-bindings))
 
 # Only Rust calls the shims, and bindgen reads their definitions.
 CFLAGS_REMOVE_$(amfs-shims) := -Wmissing-prototypes -Wmissing-declarations
+
+# The kernel's header includes ours again, by its name.
+CFLAGS_$(amfs-events) := -I$(src)/fs/vfs/bindings
 
 # bindgen parses with libclang, which rejects many of GCC's code generation
 # flags. So it gets only those that decide what the headers declare and how

@@ -35,6 +35,7 @@ mod file_ops;
 mod mount;
 mod namei;
 mod superblock;
+mod sysfs;
 
 amfs_vfs::module_file_system! {
     type: Amfs,

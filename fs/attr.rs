@@ -17,6 +17,7 @@ use amfs_core::{
     Changes, Kind,
 };
 use amfs_vfs::{
+    compat::EOPNOTSUPP,
     fiemap::Fiemap,
     file_attributes::{self, Flags},
     iattr::Change,

@@ -4,7 +4,7 @@
 
 use crate::{iget, state::InodeExt, Amfs, Inode, SuperBlock};
 use amfs_core::{Ino, Kind};
-use amfs_vfs::export;
+use amfs_vfs::{compat::ESTALE, export};
 use kernel::{prelude::*, sync::aref::ARef};
 
 impl export::Operations for Amfs {

@@ -9,6 +9,7 @@ use crate::{
 };
 use amfs_core::{acl::Model, Ino, Kind};
 use amfs_vfs::{
+    compat::ESTALE,
     file_attributes::Flags,
     inode::Attributes,
     new_inode::{self, InodeParams, Target},

@@ -26,6 +26,8 @@ kernel::static_assert!(BLOCK_SIZE == PAGE_SIZE);
 
 /// Gives a volume its options, and lets it be changed or not.
 fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), MountError> {
+    let may_record = !read_only && volume.check_alive().is_ok();
+    volume.media().reporter.set_may_record(may_record);
     if read_only {
         volume.mark_before_pause();
         volume.core.make_read_only();

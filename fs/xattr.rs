@@ -11,6 +11,7 @@ use crate::{
 };
 use amfs_core::{acl::Rights, Changes, Namespace, Xattr, XattrName};
 use amfs_vfs::{
+    compat::EOPNOTSUPP,
     new_inode::PendingInode,
     task,
     xattr::{self, NameList, Precondition},

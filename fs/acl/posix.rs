@@ -18,6 +18,7 @@ use amfs_core::{
     Changes, Namespace, Xattr, XattrName,
 };
 use amfs_vfs::{
+    compat::EOPNOTSUPP,
     permission::Mask,
     posix_acl::{self, Acl, Kind},
     task::NoFsReclaim,

@@ -16,7 +16,12 @@ use amfs_core::{
     Changes, Kind, Namespace, Xattr,
 };
 use amfs_vfs::{
-    inode::Attributes, new_inode::PendingInode, posix_acl, task::Process, xattr::Precondition,
+    compat::{ENODATA, EOPNOTSUPP},
+    inode::Attributes,
+    new_inode::PendingInode,
+    posix_acl,
+    task::Process,
+    xattr::Precondition,
 };
 use kernel::{prelude::*, sync::Arc};
 

@@ -7,7 +7,7 @@ use super::{
     regular::{InvalidateGuard, RegularFile},
 };
 use crate::{
-    device::{Counter, Media},
+    device::{errno, Counter, Media},
     state::time,
     Amfs,
 };
@@ -17,7 +17,7 @@ use amfs_core::{
 use amfs_vfs::{
     folio::{Folio, LockedFolio},
     page_table::Seclusion,
-    task,
+    task, tracepoints,
 };
 use core::{iter::Peekable, ops::Range};
 use kernel::{
@@ -241,6 +241,16 @@ impl<'a, 's> Dirty<'a, 's> {
         } else {
             index..index + 1
         };
+    }
+
+    /// Fires the trace event for the core's work, which has ended with `outcome`.
+    #[inline(always)]
+    pub(super) fn trace(&self, is_writeback: bool, outcome: amfs_core::Result) {
+        tracepoints::commit(|| {
+            let error = outcome.map_or_else(|error| errno(error).to_errno(), |()| 0);
+            let (device, ino) = (self.file.device(), self.file.inode.number());
+            (device, ino, self.count as u64, is_writeback, error)
+        });
     }
 
     /// Follows the core's work, which `has_committed` the file's section or not. Keeps the hot folios

@@ -12,7 +12,10 @@ use crate::{
     Amfs,
 };
 use amfs_core::{Page, Storage, BLOCK_BYTES, BLOCK_SIZE};
-use amfs_vfs::folio::{Folio, LockedFolio};
+use amfs_vfs::{
+    compat::EUCLEAN,
+    folio::{Folio, LockedFolio},
+};
 use core::ops::Range;
 use kernel::{prelude::*, sync::atomic::Relaxed};
 

@@ -19,7 +19,7 @@
 
 use super::regular::{InvalidateGuard, RegularFile, ALL_PAGES};
 use crate::{
-    state::{FileState, InodeExt, Section, Slots, StoreHistory, Style},
+    state::{Change, FileState, InodeExt, Section, Slots, StoreHistory, Style, BY_BEGINNER},
     Amfs, Open,
 };
 use amfs_core::{format::FANOUT, Page, Storage};
@@ -219,7 +219,7 @@ impl<'a> Changed<'a> {
         let is_all = u64::from((self.idle | self.stored.held()).count_ones()) == reserved
             && !self.file.state().had_unreserved_folio.load(Acquire);
         if !is_all {
-            self.stored.clear();
+            self.stored.release_all();
             return true;
         }
         self.tagged.skip_rest();
@@ -298,6 +298,14 @@ impl<'a> RegularFile<'a> {
         self.takes_unseen_stores()
             && !self.inode.super_block().is_freezing()
             && self.core().can_spare(SPARE_BLOCKS)
+    }
+
+    /// Whether nobody needs to learn of further stores by the current process, whose edit has just joined any
+    /// section: the file has none, or one that the process began through `writer`.
+    #[inline]
+    fn may_store_unseen(self, writer: &FileState) -> bool {
+        !self.is_in_section()
+            || writer.last_change.load(Relaxed) == Change::Edit.by_current() | BY_BEGINNER
     }
 
     /// Precedes the keeping of pages in `vma`, by the description that has `history`.

@@ -41,5 +41,5 @@ mod writeback;
 
 pub(crate) use folios::within;
 pub(crate) use hot::{Keeper, Reserved, SPARE_BLOCKS};
-pub(crate) use regular::{indices, InvalidateGuard, RegularFile, ALL_PAGES};
+pub(crate) use regular::{indices, FaultKind, InvalidateGuard, RegularFile, ALL_PAGES};
 pub(crate) use writeback::commit_together;

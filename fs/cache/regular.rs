@@ -9,7 +9,8 @@ use crate::{
 };
 use amfs_core::{format::FLAG_ATOMIC, Page, Time};
 use amfs_vfs::{
-    address_space::AddressSpace, file::File, file_attributes::Flags, rwsem::WriteGuard, Inode, Pmem,
+    address_space::AddressSpace, file::File, file_attributes::Flags, rwsem::WriteGuard,
+    tracepoints, Inode, Pmem,
 };
 use core::{
     ops::{Deref, Range},
@@ -24,6 +25,15 @@ pub(crate) const ALL_PAGES: Range<u64> = 0..u64::MAX;
 pub(crate) fn indices(bytes: &Range<u64>) -> Range<u64> {
     let pages = Page::covering(bytes);
     pages.start.0..pages.end.0
+}
+
+/// What a page fault is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum FaultKind {
+    Load,
+    /// A load that is served by an entry of 2 MiB.
+    HugeLoad,
+    Store,
 }
 
 /// A regular file.
@@ -51,6 +61,20 @@ impl<'a> RegularFile<'a> {
 
     pub(crate) fn count(self, counter: Counter) {
         self.core().media().count(counter, 1);
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_fault(self, index: u64, kind: FaultKind) {
+        self.count(Counter::Faults);
+        tracepoints::fault(|| {
+            let (is_store, is_huge) = (kind == FaultKind::Store, kind == FaultKind::HugeLoad);
+            (self.device(), self.inode.number(), index, is_store, is_huge)
+        });
+    }
+
+    /// The number by which trace events name its volume.
+    pub(crate) fn device(self) -> tracepoints::Device {
+        self.core().media().device
     }
 
     pub(crate) fn mapping(self) -> &'a AddressSpace<Amfs> {

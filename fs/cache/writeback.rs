@@ -34,6 +34,7 @@ impl<'a> InvalidateGuard<'a> {
         changed.look();
         let mut dirty = Dirty::of(self, &mut changed, u64::MAX);
         let outcome = self.core().commit_one(tree, &mut dirty);
+        dirty.trace(false, outcome);
         dirty.finish(tree, outcome.is_ok());
         self.inode.volume().watch_room();
         outcome.map_err(errno)
@@ -90,6 +91,7 @@ impl<'a> InvalidateGuard<'a> {
     fn write_back_batch(&self, dirty: &mut Dirty<'a, '_>) -> Result {
         let mut tree = self.inode.lock();
         let outcome = self.core().write_back(&mut tree, dirty);
+        dirty.trace(true, outcome);
         if self.core().check_writable().is_err() {
             // They can never be written, and must not hold up memory reclaim for ever.
             while let Ok(Some(_)) = dirty.next_run() {}
@@ -129,6 +131,7 @@ pub(crate) fn commit_together<'a>(
     let outcome = volume.core.commit(&mut members);
     drop(members);
     for (dirty, tree) in dirty.iter_mut().zip(trees) {
+        dirty.trace(false, outcome);
         dirty.finish(tree, outcome.is_ok());
     }
     volume.watch_room();

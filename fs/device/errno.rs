@@ -3,6 +3,7 @@
 //! The error numbers for the core's errors.
 
 use amfs_core::{Error as CoreError, MountError};
+use amfs_vfs::compat::{ENAMETOOLONG, ENODATA, ENOTEMPTY, ESTALE, EUCLEAN};
 use kernel::prelude::*;
 
 /// The number that user space sees. The core has already logged any damage.

@@ -5,21 +5,23 @@
 use super::{
     cold::Cold,
     errors::{OnError, Policy},
+    reporter::Reporter,
 };
 use crate::Amfs;
 use amfs_core::{Addr, Block, Damage, Extent, Line, BLOCK_BYTES, BLOCK_SIZE};
 use amfs_vfs::{
-    block_device::BlockDevice, dax, fs_context::Log, log, percpu::Counters, pmem::Pmem,
-    super_block::NewSuperBlock,
+    block_device::BlockDevice, compat::EUCLEAN, fs_context::Log, log, percpu::Counters, pmem::Pmem,
+    super_block::NewSuperBlock, tracepoints,
 };
-use core::ops::Range;
-use kernel::{fmt::Arguments, prelude::*, str::CString, sync::Arc};
+use kernel::{fmt::Arguments, prelude::*, sync::Arc};
 
 /// What a volume counts. `struct amfs_counters` and `struct amfs_tiers` describe each.
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
     Commits,
     Aborts,
+    SectionsOpened,
+    SectionsClosed,
     Faults,
     PagesCopied,
     BytesFlushed,
@@ -41,30 +43,6 @@ pub(crate) enum Counter {
 
 const COUNTERS: usize = Counter::ColdErrors as usize + 1;
 
-/// Puts the name of a device before its log lines.
-struct Reporter(CString);
-
-impl Reporter {
-    fn error(&self, line: Arguments<'_>) {
-        log::error(fmt!("{}: {}", &*self.0, line));
-    }
-}
-
-impl dax::Holder for Reporter {
-    fn poisoned(&self, bytes: Range<u64>) {
-        self.error(fmt!(
-            "bytes {} to {} have lost their content",
-            bytes.start,
-            bytes.end
-        ));
-    }
-
-    fn removed(&self) {
-        // The block layer goes on to shut the volume down.
-        self.error(fmt!("the device is being removed"));
-    }
-}
-
 /// The persistent memory of one volume.
 pub(crate) struct Media {
     pmem: Pmem,
@@ -72,14 +50,16 @@ pub(crate) struct Media {
     /// Whether the volume has a cold device, and was mounted without it.
     pub(crate) is_degraded: bool,
     counters: Counters<COUNTERS>,
-    reporter: Arc<Reporter>,
+    /// The number by which trace events name the volume.
+    pub(crate) device: tracepoints::Device,
+    pub(crate) reporter: Arc<Reporter>,
     pub(crate) policy: Policy,
 }
 
 impl Media {
     /// Claims the device of a superblock.
     pub(crate) fn open(new: &NewSuperBlock<Amfs>, log: &Log) -> Result<Self> {
-        let reporter = Arc::new(Reporter(new.name().try_into()?), GFP_KERNEL)?;
+        let reporter = Arc::new(Reporter::new(new)?, GFP_KERNEL)?;
         let pmem = Pmem::open(new, reporter.clone())
             .map_err(|error| log.fail(error.into(), fmt!("{}: {}", new.name(), error.message())))?;
         if pmem.needs_device_flush() {
@@ -93,6 +73,7 @@ impl Media {
             cold: None,
             is_degraded: false,
             counters: Counters::new()?,
+            device: new.device(),
             reporter,
             // Damage that a mount cannot get past fails it, whatever the option says.
             policy: Policy::new(OnError::Continue),
@@ -125,9 +106,10 @@ impl Media {
             self.count(Counter::ColdErrors, 1);
             // The mount of a degraded volume has logged the cause.
             if !self.is_degraded {
-                self.log(format_args!(
-                    "the cold device has failed to {what} byte {offset}: {error:?}"
-                ));
+                self.note_error(
+                    EIO,
+                    format_args!("the cold device has failed to {what} byte {offset}: {error:?}"),
+                );
             }
             amfs_core::Error::ColdFailed
         })
@@ -144,9 +126,11 @@ impl Media {
         self.counters.sum(counter as usize)
     }
 
-    /// Logs an error of this volume, unless there have been too many lately.
-    pub(crate) fn log(&self, line: Arguments<'_>) {
-        self.reporter.error(line);
+    /// Makes an error known, and records it for the next check.
+    #[cold]
+    fn note_error(&self, error: Error, line: Arguments<'_>) {
+        self.reporter.announce(error, line);
+        self.reporter.record(self, line);
     }
 
     /// Reports why the device refused an access at `at`.
@@ -156,7 +140,7 @@ impl Media {
         if error == EIO {
             // Poison costs only what it covers, and so is no reason to stop.
             let what = "unreadable memory";
-            self.log(format_args!("{}", Damage { what, at }));
+            self.note_error(EIO, format_args!("{}", Damage { what, at }));
             return amfs_core::Error::Poisoned;
         }
         let what = "access outside the device";
@@ -186,14 +170,17 @@ impl Media {
 
     #[cold]
     fn lost_flush(&self, error: Error) {
-        self.log(format_args!("the device has failed a flush: {error:?}"));
+        self.note_error(
+            EIO,
+            format_args!("the device has failed a flush: {error:?}"),
+        );
         self.policy.note_lost_flush();
         self.stop();
     }
 
     fn stop(&self) {
         if self.policy.stop() {
-            let name = &*self.reporter.0;
+            let name = &*self.reporter.name;
             pr_crit!(
                 "{}: the volume is read-only until it is mounted again\n",
                 name
@@ -308,12 +295,19 @@ impl amfs_core::Media for Media {
     }
 
     fn report(&self, damage: Damage) {
-        self.log(format_args!("{damage}: run fsck.amfs"));
+        self.reporter
+            .announce(EUCLEAN, format_args!("{damage}: run fsck.amfs"));
+        self.reporter.record(self, format_args!("{damage}"));
         match self.policy.action() {
             OnError::Continue => {}
             OnError::RemountReadOnly => self.stop(),
-            OnError::Panic => log::halt(fmt!("{}: damage with errors=panic", &*self.reporter.0)),
+            OnError::Panic => log::halt(fmt!("{}: damage with errors=panic", &*self.reporter.name)),
         }
+    }
+
+    #[inline(always)]
+    fn note_allocation(&self, Extent { start, len }: Extent, wanted: u64) {
+        tracepoints::alloc(|| (self.device, start.on_device(), len, wanted, start.is_cold()));
     }
 
     #[inline]

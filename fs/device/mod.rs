@@ -8,6 +8,7 @@ mod errno;
 mod errors;
 mod media;
 mod platform;
+mod reporter;
 
 pub(crate) use cold::Cold;
 pub(crate) use errno::{errno, mount_errno};

@@ -5,8 +5,9 @@
 use super::media::Media;
 use amfs_core::{Addr, Error, LockClass, Result};
 use amfs_vfs::{
-    crc32c,
+    compat, crc32c,
     task::{self, NoFsReclaim},
+    versions,
 };
 use core::ops::{Deref, DerefMut};
 use kernel::{
@@ -24,6 +25,7 @@ impl amfs_core::Platform for Kernel {
     type Media = Media;
     type Lock<T: Send + Unpin> = Lock<T>;
     type Array<T: Send + Unpin> = Array<T>;
+    type Versions<T: Send + Unpin> = Versions<T>;
 
     #[inline]
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
@@ -31,7 +33,7 @@ impl amfs_core::Platform for Kernel {
     }
 
     fn zeroed(len: usize) -> Result<Array<u8>> {
-        allocate(|| KVVec::zeroed(len, GFP_KERNEL)).map(Array)
+        allocate(|| compat::zeroed(len)).map(Array)
     }
 
     #[inline]
@@ -71,6 +73,7 @@ impl<T: Unpin> amfs_core::Lock<T> for Lock<T> {
         let (name, key) = match class {
             LockClass::State => (c"amfs_state", static_lock_class!()),
             LockClass::InodeGroup => (c"amfs_inode_group", static_lock_class!()),
+            LockClass::Growth => (c"amfs_growth", static_lock_class!()),
             LockClass::Lane => (c"amfs_lane", static_lock_class!()),
             LockClass::BlockGroup => (c"amfs_block_group", static_lock_class!()),
             LockClass::Heat => (c"amfs_heat", static_lock_class!()),
@@ -139,5 +142,30 @@ impl<T> DerefMut for Array<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.0
+    }
+}
+
+/// A value that can be replaced while others read it.
+pub(crate) struct Versions<T>(versions::Versions<T>);
+
+impl<T> amfs_core::Versions<T> for Versions<T> {
+    fn new(value: T) -> Result<Self> {
+        allocate(|| versions::Versions::new(value)).map(Self)
+    }
+
+    fn push(&self, value: T) -> Result {
+        allocate(|| self.0.push(value))
+    }
+
+    #[inline(always)]
+    fn latest(&self) -> &T {
+        self.0.latest()
+    }
+
+    fn iter<'a>(&'a self) -> impl Iterator<Item = &'a T>
+    where
+        T: 'a,
+    {
+        self.0.iter()
     }
 }

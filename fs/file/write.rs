@@ -12,7 +12,7 @@ use crate::{
     Amfs, Open,
 };
 use amfs_core::{tier::Access, Page, Time, BLOCK_BYTES, MAX_ATOMIC_WRITE};
-use amfs_vfs::{iov_iter::Source, kiocb::Kiocb, task};
+use amfs_vfs::{compat::ESTALE, iov_iter::Source, kiocb::Kiocb, task};
 use core::ops::Range;
 use kernel::{
     page::PAGE_SIZE,

@@ -5,7 +5,7 @@
 use super::args::{answer, answer_entries, answer_to, request, require_administrator};
 use crate::{device::errno, state::Volume, SuperBlock};
 use amfs_core::{Changed, Continuity, Ino, Mark};
-use amfs_vfs::uapi;
+use amfs_vfs::{compat::ESTALE, uapi};
 use kernel::{
     prelude::*,
     uaccess::{UserPtr, UserSlice},

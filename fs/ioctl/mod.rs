@@ -4,6 +4,7 @@
 
 mod args;
 mod defrag;
+mod devices;
 mod history;
 mod multi_commit;
 mod sections;
@@ -79,6 +80,8 @@ fn common(file: &File, command: u32, address: UserPtr) -> Result {
         uapi::AMFS_IOC_MARK => history::mark(inode.super_block(), argument),
         uapi::AMFS_IOC_GET_HISTORY => history::get_history(inode.super_block(), address),
         uapi::AMFS_IOC_GET_CHANGES => history::get_changes(inode.volume(), address),
+        uapi::AMFS_IOC_GROW => devices::grow(file, address),
+        uapi::FITRIM => devices::trim(file, address),
         uapi::AMFS_IOC_GET_BATCH_FEATURES => answer(address, &uapi::AMFS_BATCH_FEATURE),
         uapi::FS_IOC_GETVERSION | uapi::FS_IOC32_GETVERSION => {
             argument.writer().write(&inode.generation())

@@ -3,12 +3,11 @@
 //! `AMFS_IOC_GET_SECTIONS`. It searches the inode cache, so that no commit has to keep a list.
 
 use super::args::{answer, answer_entries, request, require_administrator};
-use crate::{
-    state::{Owner, Style},
-    Inode, SuperBlock,
-};
+use crate::{state::InodeExt, Inode, SuperBlock};
+use amfs_core::BLOCK_BYTES;
 use amfs_vfs::{time, uapi};
 use kernel::{prelude::*, uaccess::UserPtr};
+use zerocopy::FromZeros;
 
 pub(super) fn get_sections(volume: &SuperBlock, argument: UserPtr) -> Result {
     require_administrator()?;
@@ -33,28 +32,24 @@ pub(super) fn get_sections(volume: &SuperBlock, argument: UserPtr) -> Result {
 }
 
 fn describe(inode: &Inode) -> Option<uapi::amfs_section> {
-    let section = inode.data().content.section.lock();
-    let section = section.as_ref()?;
-    let (kind, pid) = match &section.owner {
-        Some(Owner {
-            style, beginner, ..
-        }) => {
-            let kind = match style {
-                Style::Once => uapi::AMFS_SECTION_ONCE,
-                Style::Repeating => uapi::AMFS_SECTION_REPEATING,
-                Style::Batch => uapi::AMFS_SECTION_BATCH,
-                Style::Enclosing => uapi::AMFS_SECTION_ENCLOSING,
-            };
-            (kind, beginner.number())
-        }
-        None => (uapi::AMFS_SECTION_ATOMIC, 0),
-    };
-    Some(uapi::amfs_section {
-        inode: inode.number(),
-        generation: inode.generation().into(),
-        seconds: time::uptime().saturating_sub(section.since),
-        kind,
-        pid,
-        reserved: [0; 4],
-    })
+    let mut entry = inode
+        .data()
+        .content
+        .section
+        .lock()
+        .as_ref()
+        .map(|section| {
+            let owner = section.owner.as_ref();
+            uapi::amfs_section {
+                inode: inode.number(),
+                generation: inode.generation().into(),
+                seconds: time::uptime().saturating_sub(section.since),
+                kind: section.kind(),
+                pid: owner.map_or(0, |owner| owner.beginner.number()),
+                ..FromZeros::new_zeroed()
+            }
+        })?;
+    // Damage has been reported, and must not hide the other sections.
+    entry.bytes = inode.core().held_by_section(&inode.read()).unwrap_or(0) * BLOCK_BYTES;
+    Some(entry)
 }

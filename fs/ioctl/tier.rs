@@ -14,7 +14,7 @@ use amfs_core::{
     tier::{Access, Tier, HEAT_ENTRIES, MAX_PARTS},
     Block, Kind, Page, BLOCK_BYTES,
 };
-use amfs_vfs::{export::Operations as _, task, uapi};
+use amfs_vfs::{compat::ESTALE, export::Operations as _, task, uapi};
 use kernel::{
     prelude::*,
     uaccess::{UserPtr, UserSlice},

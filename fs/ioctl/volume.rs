@@ -10,7 +10,7 @@ use crate::{
     File,
 };
 use amfs_core::format::{FLAG_ATOMIC, FLAG_PINNED, LABEL_MAX};
-use amfs_vfs::uapi;
+use amfs_vfs::{compat::EOPNOTSUPP, uapi};
 use kernel::{prelude::*, uaccess::UserSlice};
 use zerocopy::{FromZeros, IntoBytes};
 

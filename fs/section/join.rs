@@ -5,36 +5,21 @@
 
 use crate::{
     cache::{InvalidateGuard, RegularFile},
-    state::{Change, Changers, FileState, Owner, Role, Section},
+    state::{Change, Changers, FileState, Owner, Role, Section, BY_BEGINNER},
 };
-use amfs_vfs::task;
+use amfs_vfs::{compat::EUCLEAN, task};
 use kernel::{
     prelude::*,
     sync::{atomic::Relaxed, Arc},
 };
 
-/// This is set in [`FileState::last_change`] for the process that has [begun](Section::is_begun_here) the section.
-const BY_BEGINNER: usize = 4;
-
-fn identify(change: Change) -> usize {
-    task::process_identity() | change as usize
-}
-
 impl RegularFile<'_> {
-    /// Follows [`try_join`](Self::try_join) for an edit. Whether nobody needs to learn of further stores by the
-    /// current process: the file has no section, or one that the process began through `writer`.
-    #[inline]
-    pub(crate) fn may_store_unseen(self, writer: &FileState) -> bool {
-        !self.is_in_section()
-            || writer.last_change.load(Relaxed) == identify(Change::Edit) | BY_BEGINNER
-    }
-
     /// Records that the current process is about to change the file through `writer`. The caller
     /// holds `invalidate_lock`, at least shared.
     ///
     /// Returns false if a section must first be opened or aborted, which takes [`InvalidateGuard::join`].
     pub(crate) fn try_join(self, writer: &Arc<FileState>, change: Change) -> Result<bool> {
-        let mut this_change = identify(change);
+        let mut this_change = change.by_current();
         if writer.last_change.load(Relaxed) & !BY_BEGINNER == this_change {
             return Ok(true);
         }

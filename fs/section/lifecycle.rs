@@ -9,7 +9,7 @@ use crate::{
     File,
 };
 use amfs_core::Page;
-use amfs_vfs::time;
+use amfs_vfs::{time, tracepoints};
 use core::sync::atomic::Ordering::Release;
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
@@ -67,13 +67,15 @@ impl InvalidateGuard<'_> {
             .begin_section(&mut self.inode.lock())
             .map_err(errno)?;
         let mut slot = self.state().section.lock();
-        *slot = Some(Section {
+        let section = slot.insert(Section {
             owner: owner(),
             since: time::uptime(),
             changers,
             stranded: Stranded::default(),
         });
         self.state().is_in_section.store(true, Release);
+        self.count(Counter::SectionsOpened);
+        tracepoints::section_begin(|| (self.device(), self.inode.number(), section.kind()));
         Ok(())
     }
 
@@ -139,6 +141,11 @@ impl InvalidateGuard<'_> {
     pub(crate) fn finish_section(&self, tree: &mut amfs_core::Inode, ending: Ending) {
         let mut slot = self.state().section.lock();
         let Some(section) = &mut *slot else { return };
+        tracepoints::section_end(|| {
+            let (is_committed, was_asked) =
+                (ending == Ending::Committed, ending != Ending::Abandoned);
+            (self.device(), self.inode.number(), is_committed, was_asked)
+        });
         if ending == Ending::Committed {
             self.count(Counter::Commits);
         } else {
@@ -163,6 +170,7 @@ impl InvalidateGuard<'_> {
         *slot = None;
         self.state().is_in_section.store(false, Release);
         drop(slot);
+        self.count(Counter::SectionsClosed);
         self.core().end_section(tree);
     }
 

@@ -13,6 +13,7 @@ use amfs_core::{
     tier::{LeafUsage, Tier, Transferred, MAX_PARTS},
     Page,
 };
+use amfs_vfs::tracepoints;
 use core::{iter, ops::Range};
 use kernel::{alloc::flags::__GFP_NOWARN, prelude::*, sync::aref::ARef};
 
@@ -148,6 +149,8 @@ fn commit(inode: &Inode, to: Tier, transferred: &mut Transferred<'_, Kernel>) ->
     let moved = transferred.commit(&mut tree).map_err(errno)?;
     drop((tree, no_faults));
 
+    let (ino, to_cold) = (inode.number(), to == Tier::Cold);
+    tracepoints::migrate(|| (file.device(), ino, pages.start, moved, to_cold));
     let counter = match to {
         Tier::Cold => Counter::Demoted,
         Tier::Fast => {

@@ -18,7 +18,7 @@ use amfs_core::{
     tier::{LeafUsage, MAX_PARTS},
     Ino, Kind, Page,
 };
-use amfs_vfs::task::NoFsReclaim;
+use amfs_vfs::{compat::ESTALE, task::NoFsReclaim};
 use kernel::{prelude::*, sync::aref::ARef};
 
 /// At this pressure anything goes.

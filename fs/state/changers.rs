@@ -21,6 +21,17 @@ pub(crate) enum Change {
     Replace,
 }
 
+impl Change {
+    /// The value of [`FileState::last_change`] for such a change by the current process.
+    #[inline]
+    pub(crate) fn by_current(self) -> usize {
+        task::process_identity() | self as usize
+    }
+}
+
+/// This is set in [`FileState::last_change`] for the process that has begun the section.
+pub(crate) const BY_BEGINNER: usize = 4;
+
 /// What a process that has changed the file has to do with the section.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Role {

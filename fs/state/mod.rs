@@ -23,7 +23,7 @@ mod xattrs;
 
 pub(crate) use acl::{Acl, AclState};
 pub(crate) use acl_options::AclOptions;
-pub(crate) use changers::{Change, Changers, Role};
+pub(crate) use changers::{Change, Changers, Role, BY_BEGINNER};
 pub(crate) use content::{ContentState, StackedWriter};
 pub(crate) use file::{FileState, Refusal};
 pub(crate) use inode::{sectors, time, timestamp, InodeData, InodeExt, Locked};

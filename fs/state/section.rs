@@ -7,7 +7,7 @@ use super::{
     file::FileState,
     stranded::Stranded,
 };
-use amfs_vfs::task::Process;
+use amfs_vfs::{task::Process, uapi};
 use kernel::sync::{atomic::Relaxed, Arc};
 
 /// An open write section.
@@ -99,6 +99,17 @@ impl Owner {
 }
 
 impl Section {
+    /// One of `AMFS_SECTION_*`.
+    pub(crate) fn kind(&self) -> u32 {
+        match self.owner.as_ref().map(|owner| owner.style) {
+            Some(Style::Once) => uapi::AMFS_SECTION_ONCE,
+            Some(Style::Repeating) => uapi::AMFS_SECTION_REPEATING,
+            Some(Style::Batch) => uapi::AMFS_SECTION_BATCH,
+            Some(Style::Enclosing) => uapi::AMFS_SECTION_ENCLOSING,
+            None => uapi::AMFS_SECTION_ATOMIC,
+        }
+    }
+
     /// The owner, if that is `description`.
     pub(crate) fn owned_by(&self, description: &Arc<FileState>) -> Option<&Owner> {
         self.owner.as_ref().filter(|owner| owner.is(description))

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::device::{errno, Kernel, Media};
 use amfs_core::{Damage, Ino, Media as _};
-use amfs_vfs::{new_rwsem, rwsem::RwSem};
+use amfs_vfs::{compat::EUCLEAN, new_rwsem, rwsem::RwSem};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use kernel::{prelude::*, sizes::SZ_1G};
 
@@ -127,7 +127,7 @@ impl Volume {
     /// Stops all changes, and leaves the media as a power cut would.
     pub(crate) fn shut_down(&self) {
         self.core.shut_down();
-        self.media().log(fmt!("the volume is shut down"));
+        self.media().reporter.announce_shutdown();
     }
 
     /// Takes the mark that the volume will give while it cannot be written.

@@ -372,6 +372,7 @@ struct amfs_snapshot {
  * @kind:	one of AMFS_SECTION_*
  * @pid:	the process that began it, in the caller's namespace. Zero if it
  *		is gone or is outside, and for an atomic file
+ * @bytes:	the space that it has taken or reserved, on both devices
  * @reserved:	zero
  */
 struct amfs_section {
@@ -380,7 +381,8 @@ struct amfs_section {
 	__u64 seconds;
 	__u32 kind;
 	__u32 pid;
-	__u64 reserved[4];
+	__u64 bytes;
+	__u64 reserved[3];
 };
 
 /* The most sections that one call lists. */
@@ -402,6 +404,26 @@ struct amfs_sections {
 	__u64 count;
 	__u64 total;
 	__u64 reserved[3];
+};
+
+/* Grow over the cold device, and not over the persistent memory. */
+#define AMFS_GROW_COLD		0x1
+
+/**
+ * struct amfs_grow - the new size of one device of a volume
+ * @flags:	in: zero or AMFS_GROW_COLD
+ * @bytes:	in: the size, or zero for the whole device. It must be zero for
+ *		the cold device. Out: the size that the volume has now
+ * @old_bytes:	out: the size that it had before
+ * @needed:	out: with ENOSPC, the bytes in a row that new metadata needs
+ * @reserved:	in: must be zero
+ */
+struct amfs_grow {
+	__u64 flags;
+	__u64 bytes;
+	__u64 old_bytes;
+	__u64 needed;
+	__u64 reserved[4];
 };
 
 /* Open a write section. fsync(2) through the same description commits it. */
@@ -459,6 +481,12 @@ struct amfs_sections {
  * MADV_POPULATE_WRITE for one page, at a fraction of its cost.
  */
 #define AMFS_IOC_PREFAULT	_IO(AMFS_IOC_MAGIC, 21)
+/*
+ * Extend the volume over a device that has been enlarged. It needs
+ * CAP_SYS_ADMIN. ERANGE if the size is below the volume's or beyond the
+ * device's, and ENXIO if the added memory does not suit, which is logged.
+ */
+#define AMFS_IOC_GROW		_IOWR(AMFS_IOC_MAGIC, 22, struct amfs_grow)
 
 /* The numbers of F2FS_IOC_{START,COMMIT,ABORT}_ATOMIC_WRITE, which SQLite uses. */
 #define AMFS_IOC_START_BATCH	_IO(0xF5, 1)

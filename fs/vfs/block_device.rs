@@ -108,6 +108,25 @@ impl BlockDevice {
         unsafe { self.transfer(WRITE, offset, pages.as_ptr().cast_mut(), pages.len()) }
     }
 
+    /// The smallest number of bytes that it can discard, unless it can discard nothing.
+    pub fn discard_granularity(&self) -> Option<u64> {
+        // SAFETY: The device is open.
+        let bytes = unsafe { bindings::bdev_discard_bytes(self.as_raw()) };
+        (bytes > 0).then_some(bytes.into())
+    }
+
+    /// Tells the device that `len` bytes from `offset` on hold nothing.
+    pub fn discard(&self, offset: u64, len: u64) -> Result {
+        if !self.is_writable {
+            return Err(EROFS);
+        }
+        let [first, count] = [offset, len].map(|bytes| bytes >> bindings::SECTOR_SHIFT);
+        // SAFETY: The device is open, and the block layer checks the range.
+        to_result(unsafe {
+            bindings::blkdev_issue_discard(self.as_raw(), first, count, bindings::GFP_NOIO)
+        })
+    }
+
     /// Makes all completed writes durable, by flushing the device's cache.
     pub fn flush(&self) -> Result {
         // SAFETY: The device is open.

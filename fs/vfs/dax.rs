@@ -4,6 +4,7 @@
 
 use crate::{
     bindings,
+    compat::{EHWPOISON, EOPNOTSUPP},
     memory::Memory,
     pmem_address::Address,
     poison::{self, Poison},
@@ -11,7 +12,12 @@ use crate::{
     weak_super_block::WeakSuperBlock,
     FileSystem,
 };
-use core::{ops::Range, ptr, ptr::NonNull};
+use core::{
+    ops::Range,
+    ptr,
+    ptr::NonNull,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 use kernel::{
     error::from_err_ptr,
     page::PAGE_SIZE,
@@ -44,6 +50,10 @@ pub enum OpenError {
     Scattered,
     /// Its memory has no `struct page`, so it cannot be mapped.
     NoPages,
+    /// It has been given other memory since it was mounted, or less.
+    Moved,
+    /// It has gained memory that must be flushed in a way that the mount has not prepared for.
+    NeedsFlush,
     /// Its driver or the allocator failed.
     Failed(Error),
 }
@@ -58,6 +68,8 @@ impl OpenError {
             Self::NotSynchronous => c"the DAX device is not synchronous: it needs device flushes. Use an NVDIMM",
             Self::Scattered => c"the DAX device has more than 1024 pieces: join its parts, do not stripe them",
             Self::NoPages => c"the DAX device has no page structures: use fsdax mode",
+            Self::Moved => c"the mounted part of the device has other memory now: restore its table",
+            Self::NeedsFlush => c"the added memory has no persistence domain: grow the volume unmounted",
             Self::Failed(_) => c"the DAX device cannot be mapped",
         }
     }
@@ -76,8 +88,9 @@ impl From<OpenError> for Error {
 /// What the DAX core hands back to [`notify_failure`].
 struct Registration {
     holder: Arc<dyn Holder>,
-    /// The bytes of the disk that the partition covers.
-    partition: Range<u64>,
+    /// The first byte of the disk that the partition covers, and how many it covers.
+    start: u64,
+    len: AtomicU64,
     poison: Poison,
     volume: WeakSuperBlock,
 }
@@ -137,10 +150,10 @@ impl DaxDevice {
 
         // SAFETY: `bdev` is open.
         let len = unsafe { bindings::bdev_whole_pages(bdev) } * PAGE_SIZE as u64;
-        let partition = start..start + len;
         let registration = Registration {
             holder,
-            partition,
+            start,
+            len: AtomicU64::new(len),
             poison: Poison::default(),
             volume: super_block.downgrade(),
         };
@@ -163,23 +176,46 @@ impl DaxDevice {
         Ok(this)
     }
 
+    /// Takes in the pages that `bdev`, the partition, has gained.
+    ///
+    /// # Safety
+    ///
+    /// `bdev` must be open.
+    pub(crate) unsafe fn resize(&self, bdev: *mut bindings::block_device) -> Result<(), OpenError> {
+        // SAFETY: By the invariants, the device is live.
+        if !unsafe { bindings::dax_synchronous(self.device.as_ptr()) } {
+            return Err(OpenError::NotSynchronous);
+        }
+        // SAFETY: By the caller's promise.
+        let len = unsafe { bindings::bdev_whole_pages(bdev) } * PAGE_SIZE as u64;
+        if self.registration.len.fetch_max(len, Relaxed) > len {
+            return Err(OpenError::Moved);
+        }
+        Ok(())
+    }
+
     /// How many pages the partition has.
     pub(crate) fn pages(&self) -> usize {
-        pages_of(&self.registration.partition).len()
+        pages_of(&self.registration.partition()).len()
     }
 
     /// Finds the memory of one or more pages of the partition, from `page` on.
     pub(crate) fn run_at(&self, page: usize) -> Result<Run> {
-        let Range { start, end } = pages_of(&self.registration.partition);
+        let Range { start, end } = pages_of(&self.registration.partition());
         // SAFETY: By the invariants, the device is live.
         unsafe { locate(self.device.as_ptr(), start + page..end, ANY) }
     }
 
-    /// Marks as poisoned the pages that the driver lists as bad, and takes note of pages that were
-    /// marked before this mount.
-    pub(crate) fn find_poison(&self, memory: &Memory) -> Result {
-        let Range { start: first, end } = pages_of(&self.registration.partition);
-        let (mut next, mut limit) = (first, end);
+    /// Takes note of those of `pages` that were marked as poisoned before this mount, and marks those that
+    /// the driver lists as bad.
+    pub(crate) fn find_poison(&self, memory: &Memory, pages: Range<usize>) -> Result {
+        for frames in memory.frames(pages.clone()) {
+            // SAFETY: Every frame of the memory has a page structure.
+            unsafe { self.poison().survey(frames) };
+        }
+        let first = pages_of(&self.registration.partition()).start;
+        let end = first + pages.end;
+        let (mut next, mut limit) = (first + pages.start, end);
         while next < end {
             // SAFETY: By the invariants, the device is live.
             match unsafe { locate(self.device.as_ptr(), next..limit, UNPOISONED) } {
@@ -193,10 +229,6 @@ impl DaxDevice {
                 }
                 Err(error) => return Err(error),
             }
-        }
-        for run in memory.runs() {
-            // SAFETY: Every frame of the memory has a page structure.
-            unsafe { self.poison().survey(run.pfn..run.pfn + run.pages) };
         }
         Ok(())
     }
@@ -257,7 +289,8 @@ impl Drop for DaxDevice {
         unsafe { bindings::fs_put_dax(self.device.as_ptr(), self.registration.token()) };
         // The DAX core does not wait for a notification that has already read the holder's address,
         // so wait for it here before the registration is freed.
-        rcu::synchronize_rcu();
+        // SAFETY: The caller may sleep.
+        unsafe { bindings::synchronize_rcu() };
     }
 }
 
@@ -297,6 +330,11 @@ impl Drop for NotificationBarrier {
 }
 
 impl Registration {
+    /// The bytes of the disk that the partition covers.
+    fn partition(&self) -> Range<u64> {
+        self.start..self.start + self.len.load(Relaxed)
+    }
+
     fn token(self: &Arc<Self>) -> *mut c_void {
         Arc::as_ptr(self).cast_mut().cast()
     }
@@ -307,8 +345,8 @@ impl Registration {
     ///
     /// `device` must be live, and those pages must have page structures.
     unsafe fn retire(&self, device: *mut bindings::dax_device, bytes: Range<u64>) -> Result {
-        let origin = self.partition.start;
-        let bytes = bytes.start.max(origin)..bytes.end.min(self.partition.end);
+        let Range { start: origin, end } = self.partition();
+        let bytes = bytes.start.max(origin)..bytes.end.min(end);
         if bytes.is_empty() {
             return Err(EOPNOTSUPP);
         }

@@ -2,7 +2,7 @@
 
 //! The inode flags of `chattr` and `lsattr`: `struct file_kattr`.
 
-use crate::{bindings, FileSystem, Inode};
+use crate::{bindings, compat::EOPNOTSUPP, FileSystem, Inode};
 use kernel::{error::from_result, prelude::*};
 
 /// A set of `FS_*_FL` flags.

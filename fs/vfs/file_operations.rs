@@ -4,6 +4,7 @@
 
 use crate::{
     bindings,
+    compat::EOPNOTSUPP,
     file::File,
     iov_iter::{Destination, Source},
     kiocb::Kiocb,

@@ -2,7 +2,7 @@
 
 //! A file system type: `struct file_system_type`, and the cache that its inodes come from.
 
-use crate::{bindings, fs_context, inode::Slot};
+use crate::{bindings, fs_context, inode::Slot, sysfs::Directory};
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{error::to_result, prelude::*, types::Opaque};
 
@@ -61,6 +61,8 @@ impl<T> Drop for InodeCache<T> {
 #[pin_data(PinnedDrop)]
 pub(crate) struct Registration<T: FileSystem> {
     inodes: InodeCache<T>,
+    /// Its directory in `/sys/fs`.
+    pub(crate) sysfs: Directory,
     #[pin]
     kind: Opaque<bindings::file_system_type>,
 }
@@ -90,6 +92,7 @@ impl<T: fs_context::Operations> Registration<T> {
             | bindings::FS_POWER_FREEZE;
         try_pin_init!(Self {
             inodes: InodeCache::new(cache_name)?,
+            sysfs: Directory::new(name, None)?,
             kind <- Opaque::try_ffi_init(|kind: *mut bindings::file_system_type| {
                 let description = bindings::file_system_type {
                     name: name.as_char_ptr(),
@@ -110,21 +113,17 @@ impl<T: fs_context::Operations> Registration<T> {
 }
 
 impl<T: FileSystem> Registration<T> {
-    /// The cache of `Slot<T>`s.
-    ///
     /// # Safety
     ///
-    /// `kind` must belong to a live `Registration<T>`.
-    pub(crate) unsafe fn inode_cache(
-        kind: *mut bindings::file_system_type,
-    ) -> *mut bindings::kmem_cache {
+    /// `kind` must belong to a `Registration<T>` that is live for `'a`.
+    pub(crate) unsafe fn of<'a>(kind: *mut bindings::file_system_type) -> &'a Self {
         // SAFETY: The caller vouches for the container.
-        unsafe {
-            (*kernel::container_of!(Opaque::cast_from(kind), Self, kind))
-                .inodes
-                .0
-                .as_ptr()
-        }
+        unsafe { &*kernel::container_of!(Opaque::cast_from(kind), Self, kind) }
+    }
+
+    /// The cache of `Slot<T>`s.
+    pub(crate) fn inode_cache(&self) -> *mut bindings::kmem_cache {
+        self.inodes.0.as_ptr()
     }
 }
 

@@ -4,9 +4,11 @@
 
 use crate::{
     bindings, export,
+    file_system::Registration,
     fs_parser::Parameter,
     super_block::{Mounted, NewSuperBlock},
     super_operations,
+    sysfs::{self, VolumeDirectory},
     weak_super_block::Revoker,
     xattr, Inode, SuperBlock,
 };
@@ -14,6 +16,7 @@ use core::{marker::PhantomData, ptr};
 use kernel::{
     error::from_result,
     fmt::Arguments,
+    new_mutex,
     prelude::*,
     sync::aref::ARef,
     types::{ForeignOwnable, Opaque},
@@ -21,7 +24,7 @@ use kernel::{
 
 /// How a file system is mounted.
 pub trait Operations:
-    super_operations::Operations + export::Operations + xattr::Operations
+    super_operations::Operations + export::Operations + sysfs::Operations + xattr::Operations
 {
     /// The mount options that were given.
     type Options: Default + Send;
@@ -163,7 +166,11 @@ impl<T: Operations> Callbacks<T> {
             let ((options, log), new) =
                 unsafe { (Self::parts(context), NewSuperBlock::new(raw, &revoker)) };
             let volume = T::open(&new, options, log)?;
-            let data = pin_init!(Mounted::<T> { revoker, volume <- volume });
+            let data = pin_init!(Mounted::<T> {
+                revoker,
+                sysfs <- new_mutex!(None, "amfs_sysfs"),
+                volume <- volume,
+            });
             let data = KBox::pin_init(data, GFP_KERNEL)?;
             // SAFETY: The superblock is ours, the tables are static and for `T`, and with its
             // volume it is a `SuperBlock`.
@@ -176,7 +183,8 @@ impl<T: Operations> Callbacks<T> {
                 (*raw).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
                 SuperBlock::from_raw(raw)
             };
-            T::mount(volume, options, log)
+            Self::show_in_sysfs(volume)
+                .and_then(|()| T::mount(volume, options, log))
                 // SAFETY: The superblock is ours, and the dentry takes over the reference.
                 .and_then(|root| unsafe {
                     (*raw).s_root = bindings::d_make_root(ARef::into_raw(root).as_ptr().cast());
@@ -190,6 +198,19 @@ impl<T: Operations> Callbacks<T> {
                 // makes no further call on it, not even this one.
                 .inspect_err(|_| unsafe { super_operations::Callbacks::<T>::put_super(raw) })
         })
+    }
+
+    fn show_in_sysfs(volume: &SuperBlock<T>) -> Result {
+        let raw = volume.as_raw();
+        // SAFETY: A superblock keeps its type registered, and has a `Mounted<T>`. `put_super` drops the
+        // directory before it takes that away.
+        unsafe {
+            let directory =
+                VolumeDirectory::new(volume, &Registration::<T>::of((*raw).s_type).sysfs)?;
+            *(*(*raw).s_fs_info.cast::<Mounted<T>>()).sysfs.lock() = Some(directory);
+            bindings::super_set_sysfs_name_id(raw);
+        }
+        Ok(())
     }
 
     /// # Safety

@@ -9,7 +9,7 @@
 //! Most files are never mapped. So this remembers the chunks from which pages have been lent, and
 //! freeing a block of any other reads no page structure.
 
-use crate::{bindings, memory::Memory, task};
+use crate::{bindings, compat::EUCLEAN, memory::Memory, task, versions::Versions};
 use core::{
     ops::Range,
     ptr,
@@ -66,11 +66,21 @@ fn bit_of(mapping: *mut bindings::address_space) -> u64 {
     1 << ((mapping.addr() as u64).wrapping_mul(GOLDEN_RATIO) >> 58)
 }
 
+fn no_borrowers(chunks: usize) -> Result<KVVec<AtomicU64>> {
+    let mut borrowers = KVVec::with_capacity(chunks, GFP_KERNEL)?;
+    for _ in 0..chunks {
+        borrowers.push_within_capacity(AtomicU64::new(0))?;
+    }
+    Ok(borrowers)
+}
+
 /// What a device has lent.
 pub(crate) struct Lent {
     /// For each chunk of the device, the [bits](bit_of) of the files that may have mapped any of it.
     /// Whoever frees a block has waited for a lock under which it was mapped, and so sees them.
     borrowers: KVVec<AtomicU64>,
+    /// The same for the chunks that the device has gained, each array with the number of its first.
+    added: Versions<(usize, KVVec<AtomicU64>)>,
     /// Held to take the first reference to a page, and to look at or change the size of its folio.
     /// Nothing allocates under them.
     locks: KVec<Pin<KBox<Mutex<()>>>>,
@@ -141,30 +151,45 @@ impl<'a> Part<'a> {
 }
 
 impl Lent {
-    /// Finds the references that have outlasted an earlier mount.
-    pub(crate) fn survey(memory: &Memory) -> Result<Self> {
-        let chunks = memory.pages().div_ceil(CHUNK_PAGES);
-        let mut this = Self {
-            borrowers: KVVec::with_capacity(chunks, GFP_KERNEL)?,
-            locks: KVec::with_capacity(LOCKS, GFP_KERNEL)?,
-        };
-        for _ in 0..chunks {
-            this.borrowers.push_within_capacity(AtomicU64::new(0))?;
-        }
+    /// Nothing is lent of a device of so many `pages`.
+    pub(crate) fn new(pages: usize) -> Result<Self> {
+        let chunks = pages.div_ceil(CHUNK_PAGES);
+        let mut locks = KVec::with_capacity(LOCKS, GFP_KERNEL)?;
         for _ in 0..LOCKS {
-            let lock = KBox::pin_init(new_mutex!((), "amfs_lent"), GFP_KERNEL)?;
-            this.locks.push_within_capacity(lock)?;
+            locks.push_within_capacity(KBox::pin_init(new_mutex!((), "amfs_lent"), GFP_KERNEL)?)?;
         }
-        for part in this.parts(memory, 0..memory.pages()) {
-            // SAFETY: The frames are those of a part, and nobody else has the device yet.
+        Ok(Self {
+            borrowers: no_borrowers(chunks)?,
+            added: Versions::new((chunks, KVVec::new()))?,
+            locks,
+        })
+    }
+
+    /// Takes in the last `pages` of the device, and finds the references to them that have outlasted an
+    /// earlier mount.
+    pub(crate) fn survey(&self, memory: &Memory, pages: Range<usize>) -> Result {
+        let (start, last) = self.added.latest();
+        let (known, chunks) = (start + last.len(), pages.end.div_ceil(CHUNK_PAGES));
+        if chunks > known {
+            self.added.push((known, no_borrowers(chunks - known)?))?;
+        }
+        for part in self.parts(memory, pages) {
+            let locked = part.lock();
+            // SAFETY: The frames are those of a part, and its lock is held.
             let is_idle = unsafe {
                 bindings::dax_make_small(part.pfn)
                     && bindings::dax_take_back(part.pfn, part.len) == part.len
             };
             part.borrowers.fetch_or(u64::from(!is_idle), Relaxed);
+            drop(locked);
             task::cond_resched();
         }
-        Ok(this)
+        Ok(())
+    }
+
+    #[cold]
+    fn borrowers_of_added(&self, chunk: usize) -> Option<&AtomicU64> {
+        (self.added.iter()).find_map(|(start, chunks)| chunks.get(chunk.checked_sub(*start)?))
     }
 
     /// The first part of `pages`, unless they are empty or outside the device.
@@ -177,7 +202,8 @@ impl Lent {
             page: pages.start,
             pfn: frames.start,
             len: Some(pages.len().min(frames.len()).min(left_in_chunk)).filter(|&len| len > 0)?,
-            borrowers: self.borrowers.get(pages.start / CHUNK_PAGES)?,
+            borrowers: (self.borrowers.get(pages.start / CHUNK_PAGES))
+                .or_else(|| self.borrowers_of_added(pages.start / CHUNK_PAGES))?,
             lock: self.locks.get(frames.start / CHUNK_PAGES % LOCKS)?,
         })
     }

@@ -7,10 +7,19 @@
 
 use crate::{
     bindings,
+    compat::EUCLEAN,
     dax::{DaxDevice, OpenError, Run},
     pmem_address::Address,
+    versions::Versions,
 };
-use core::{iter, ops::Range, ptr::NonNull};
+use core::{
+    ops::Range,
+    ptr::NonNull,
+    sync::atomic::{
+        AtomicUsize,
+        Ordering::{Acquire, Release},
+    },
+};
 use kernel::{page::PAGE_SIZE, prelude::*};
 
 /// The most ranges of addresses that a device may consist of. That is far more than concatenating
@@ -65,6 +74,37 @@ impl Piece {
         Ok(Self { start, run, map })
     }
 
+    /// Pieces that cover the device without a gap. There is at least one.
+    fn find_all(device: &DaxDevice) -> Result<KVVec<Self>, OpenError> {
+        let (pages, mut pieces) = (device.pages(), KVVec::<Self>::new());
+        loop {
+            let (next, count) = (
+                Self::find(device, pieces.last().map_or(0, Self::end))?,
+                pieces.len(),
+            );
+            let is_last = next.end() >= pages;
+            // A stacked device returns one segment for each lookup, and so does a device with bad
+            // blocks. Adjacent segments are merged here.
+            if let Some(last) = pieces.last_mut().filter(|last| last.continues_in(&next)) {
+                // INVARIANT: Both runs lie within the same map.
+                last.run.pages += next.run.pages;
+            } else if count == MAX_PIECES {
+                return Err(OpenError::Scattered);
+            } else if pieces.push(next, GFP_KERNEL).is_err() {
+                return Err(OpenError::Failed(ENOMEM));
+            }
+            if is_last {
+                return Ok(pieces);
+            }
+        }
+    }
+
+    /// Whether it has all the pages of `earlier`, in the same memory.
+    fn extends(&self, earlier: &Self) -> bool {
+        let place = |piece: &Self| (piece.start, piece.run.pfn, piece.run.address);
+        place(self) == place(earlier) && self.run.pages >= earlier.run.pages
+    }
+
     #[inline]
     fn end(&self) -> usize {
         self.start + self.run.pages
@@ -89,57 +129,83 @@ pub(crate) struct Span {
 ///
 /// # Invariants
 ///
-/// `first` and then `others` cover `0..pages` without a gap.
+/// Each version of `pieces` covers the device from its start without a gap. `first_bytes` from `address`
+/// on are the first piece of one, whose first frame is `pfn`.
 pub(crate) struct Memory {
-    first: Piece,
-    others: KVVec<Piece>,
-    pages: usize,
+    address: Address,
+    pfn: usize,
+    first_bytes: AtomicUsize,
+    /// The pieces may cover more, while the device is growing.
+    pages: AtomicUsize,
+    pieces: Versions<KVVec<Piece>>,
 }
 
 impl Memory {
+    /// It has no pages until [`use_all`](Self::use_all).
     pub(crate) fn of(device: &DaxDevice) -> Result<Self, OpenError> {
-        let (pages, mut first) = (device.pages(), Piece::find(device, 0)?);
-        let mut others = KVVec::<Piece>::new();
-        loop {
-            let count = 1 + others.len();
-            let last = others.last_mut().unwrap_or(&mut first);
-            if last.end() >= pages {
-                break;
-            }
-            // A stacked device returns one segment for each lookup, and so does a device with bad
-            // blocks. Adjacent segments are merged here.
-            let next = Piece::find(device, last.end())?;
-            if last.continues_in(&next) {
-                // INVARIANT: Both runs lie within the same map.
-                last.run.pages += next.run.pages;
-            } else if count == MAX_PIECES {
-                return Err(OpenError::Scattered);
-            } else if others.push(next, GFP_KERNEL).is_err() {
-                return Err(OpenError::Failed(ENOMEM));
-            }
-        }
-        // INVARIANT: Each piece starts where the one before it ends.
+        let pieces = Piece::find_all(device)?;
+        // INVARIANT: The pieces have no gap.
         Ok(Self {
-            first,
-            others,
-            pages,
+            address: pieces[0].run.address,
+            pfn: pieces[0].run.pfn,
+            first_bytes: AtomicUsize::new(0),
+            pages: AtomicUsize::new(0),
+            pieces: Versions::new(pieces).map_err(OpenError::Failed)?,
         })
+    }
+
+    /// Finds the memory that the device has gained.
+    pub(crate) fn find_more(&self, device: &DaxDevice) -> Result<(), OpenError> {
+        let (old, new) = (self.pieces.latest(), Piece::find_all(device)?);
+        if new.len() < old.len()
+            || !new
+                .iter()
+                .zip(old.iter())
+                .all(|(new, old)| new.extends(old))
+        {
+            return Err(OpenError::Moved);
+        }
+        // INVARIANT: The first piece starts where it did.
+        self.pieces.push(new).map_err(OpenError::Failed)
+    }
+
+    /// The pages that have been found, and are not in use yet.
+    pub(crate) fn unused(&self) -> Range<usize> {
+        self.pages()..self.pieces.latest().last().map_or(0, Piece::end)
+    }
+
+    /// Lets all the pages that have been found be accessed.
+    pub(crate) fn use_all(&self) {
+        // INVARIANT: The length is that of a first piece.
+        (self.first_bytes).store(self.pieces.latest()[0].run.pages * PAGE_SIZE, Release);
+        self.pages.store(self.unused().end, Release);
     }
 
     /// The size in bytes, a multiple of the page size.
     #[inline]
     pub(crate) fn size(&self) -> u64 {
-        (self.pages * PAGE_SIZE) as u64
+        // The product cannot overflow, since the pages are mapped.
+        self.pages().wrapping_mul(PAGE_SIZE) as u64
     }
 
+    #[inline]
     pub(crate) fn pages(&self) -> usize {
-        self.pages
+        self.pages.load(Acquire)
     }
 
     fn pieces(&self) -> impl Iterator<Item = &Piece> {
-        Iterator::chain(iter::once(&self.first), self.others.iter())
+        self.pieces.latest().iter()
     }
 
+    /// The ranges of frames that hold `pages`.
+    pub(crate) fn frames(&self, pages: Range<usize>) -> impl Iterator<Item = Range<usize>> + '_ {
+        self.pieces().map(move |Piece { start, run, .. }| {
+            let frame = |page: usize| run.pfn + page.saturating_sub(*start).min(run.pages);
+            frame(pages.start)..frame(pages.end)
+        })
+    }
+
+    #[cfg(CONFIG_AMFS_TRACE)]
     pub(crate) fn runs(&self) -> impl Iterator<Item = Run> + '_ {
         self.pieces().map(|piece| piece.run)
     }
@@ -165,28 +231,36 @@ impl Memory {
         }
     }
 
+    /// The number of the first page of the piece that holds `page`, and its run.
     #[inline]
-    fn piece(&self, page: usize) -> Option<&Piece> {
-        if page < self.first.run.pages {
-            Some(&self.first)
-        } else {
-            self.other_piece(page)
+    fn piece(&self, page: usize) -> Option<(usize, Run)> {
+        let (address, pfn) = (self.address, self.pfn);
+        match self.first_bytes.load(Acquire) / PAGE_SIZE {
+            pages if page < pages => Some((
+                0,
+                Run {
+                    address,
+                    pfn,
+                    pages,
+                },
+            )),
+            _ => self.other_piece(page),
         }
     }
 
     #[cold]
-    fn other_piece(&self, page: usize) -> Option<&Piece> {
-        let index = self.others.partition_point(|piece| piece.end() <= page);
-        self.others.get(index)
+    fn other_piece(&self, page: usize) -> Option<(usize, Run)> {
+        let pieces = self.pieces.latest();
+        let piece = pieces.get(pieces.partition_point(|piece| piece.end() <= page))?;
+        Some((piece.start, piece.run))
     }
 
     /// The span of `len` bytes at `offset`, if they all lie in the first piece. Most devices have no other.
     #[inline(always)]
     pub(crate) fn in_first_piece(&self, offset: u64, len: usize) -> Option<Span> {
         let end = (offset as usize).checked_add(len)?;
-        // The product cannot overflow, since the pages are mapped.
-        (end <= self.first.run.pages.wrapping_mul(PAGE_SIZE)).then(|| Span {
-            address: self.first.run.address.wrapping_add(offset as usize),
+        (end <= self.first_bytes.load(Acquire)).then(|| Span {
+            address: self.address.wrapping_add(offset as usize),
             skip: 0,
             len,
         })
@@ -204,7 +278,7 @@ impl Memory {
     /// The frame of `page`, and those of the pages after it as far as they are consecutive.
     #[inline]
     pub(crate) fn frames_from(&self, page: usize) -> Option<Range<usize>> {
-        let Piece { start, run, .. } = self.piece(page)?;
+        let (start, run) = self.piece(page)?;
         Some(run.pfn + (page - start)..run.pfn + run.pages)
     }
 
@@ -236,12 +310,12 @@ impl Iterator for Spans<'_> {
         if self.next >= self.bytes.end {
             return None;
         }
-        let piece = self.memory.piece(self.next / PAGE_SIZE)?;
-        let within = self.next - piece.start * PAGE_SIZE;
+        let (start, run) = self.memory.piece(self.next / PAGE_SIZE)?;
+        let within = self.next - start * PAGE_SIZE;
         let span = Span {
-            address: piece.run.address.wrapping_add(within),
+            address: run.address.wrapping_add(within),
             skip: self.next - self.bytes.start,
-            len: self.bytes.end.min(piece.end() * PAGE_SIZE) - self.next,
+            len: self.bytes.end.min((start + run.pages) * PAGE_SIZE) - self.next,
         };
         self.next += span.len;
         Some(span)

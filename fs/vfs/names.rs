@@ -8,6 +8,7 @@
 
 use crate::{
     bindings,
+    compat::{self, Create},
     new_inode::{Created, PendingInode},
     FileSystem, Inode,
 };
@@ -114,7 +115,7 @@ impl<T: Operations> Callbacks<T> {
     pub(crate) const fn added_to(table: bindings::inode_operations) -> bindings::inode_operations {
         bindings::inode_operations {
             lookup: Some(Self::lookup),
-            create: Some(Self::create),
+            create: Some(compat::create::<Self>),
             mknod: Some(Self::mknod),
             mkdir: Some(Self::mkdir),
             symlink: Some(Self::symlink),
@@ -167,19 +168,6 @@ impl<T: Operations> Callbacks<T> {
                 .instantiate(dentry);
             Ok(0)
         })
-    }
-
-    /// # Safety
-    ///
-    /// Only for `inode_operations::create` of a directory of `T`.
-    unsafe extern "C" fn create(
-        idmap: *mut bindings::mnt_idmap,
-        directory: *mut bindings::inode,
-        dentry: *mut bindings::dentry,
-        mode: u16,
-    ) -> c_int {
-        // SAFETY: The VFS passes a locked directory and a negative child.
-        unsafe { Self::create_named(idmap, directory, dentry, mode, Content::Empty) }
     }
 
     /// # Safety
@@ -322,5 +310,17 @@ impl<T: Operations> Callbacks<T> {
             })?;
             Ok(0)
         })
+    }
+}
+
+impl<T: Operations> Create for Callbacks<T> {
+    unsafe fn create(
+        idmap: *mut bindings::mnt_idmap,
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+    ) -> c_int {
+        // SAFETY: The VFS passes a locked directory and a negative child.
+        unsafe { Self::create_named(idmap, directory, dentry, mode, Content::Empty) }
     }
 }

@@ -8,6 +8,7 @@
 
 use crate::{
     bindings,
+    compat::ESTALE,
     file_attributes::Flags,
     inode::{Attributes, Slot},
     inode_operations::{self, Tables},
@@ -112,7 +113,7 @@ unsafe fn fill<T: inode_operations::Operations>(
     // SAFETY: The data is uninitialised, and stays in place until `free_inode` drops it. With
     // it the slot is filled, which makes it an `Inode`.
     let inode = unsafe {
-        pin_init::raw_init((*slot).data.get(), data);
+        crate::compat::init_in_place((*slot).data.get(), data);
         (*slot).filled = true;
         Inode::<T>::from_raw(raw)
     };

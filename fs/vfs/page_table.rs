@@ -97,7 +97,7 @@ impl<'a, T: FileSystem> Stores<'a, T> {
 
     /// Gives up all of them.
     #[inline]
-    pub fn clear(&mut self) {
+    pub fn release_all(&mut self) {
         while self.take().is_some() {}
     }
 }
@@ -105,7 +105,7 @@ impl<'a, T: FileSystem> Stores<'a, T> {
 impl<T: FileSystem> Drop for Stores<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        self.clear();
+        self.release_all();
     }
 }
 

@@ -9,6 +9,7 @@
 
 use crate::{
     bindings,
+    compat::EUCLEAN,
     dax::{DaxDevice, Holder, OpenError},
     iov_iter::{Destination, Source},
     lent::Lent,
@@ -19,10 +20,15 @@ use crate::{
     super_block::NewSuperBlock,
     task::NoFaults,
     write_queues::WriteQueues,
-    FileSystem,
+    FileSystem, SuperBlock,
 };
 use core::mem::MaybeUninit;
-use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+use kernel::{
+    new_mutex,
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::{Arc, Mutex},
+};
 
 /// How many bytes a copy within the device carries through the stack at a time.
 const BOUNCE_SIZE: usize = 512;
@@ -41,6 +47,8 @@ pub struct Pmem {
     device: DaxDevice,
     queues: Option<WriteQueues>,
     lent: Lent,
+    /// Held while it takes in more memory.
+    growth: Pin<KBox<Mutex<()>>>,
 }
 
 // SAFETY: Neither the memory nor the references that keep it are tied to a thread.
@@ -56,20 +64,48 @@ impl Pmem {
     ) -> Result<Self, OpenError> {
         let device = DaxDevice::open(super_block, holder)?;
         let memory = Memory::of(&device)?;
-        device.find_poison(&memory).map_err(OpenError::Failed)?;
         #[cfg(CONFIG_AMFS_TRACE)]
         for run in memory.runs() {
             crate::trace::device(run.address.as_ptr(), run.pages * PAGE_SIZE);
         }
-        let lent = Lent::survey(&memory).map_err(OpenError::Failed)?;
-        let queues = WriteQueues::of(super_block, &memory);
         // INVARIANT: The driver set the memory aside, and the device is claimed.
-        Ok(Self {
+        let this = Self {
+            queues: WriteQueues::of(super_block, &memory),
+            lent: Lent::new(memory.unused().end).map_err(OpenError::Failed)?,
+            growth: KBox::pin_init(new_mutex!((), "amfs_pmem_growth"), GFP_KERNEL)
+                .map_err(OpenError::Failed)?,
             memory,
             device,
-            queues,
-            lent,
-        })
+        };
+        this.take_in().map(|()| this)
+    }
+
+    /// Takes in the memory that the device of a mounted volume has gained at its end.
+    pub fn grow<T: FileSystem>(super_block: &SuperBlock<T>) -> Result<(), OpenError> {
+        let this = T::pmem(super_block.data());
+        let _growing = this.growth.lock();
+        // SAFETY: A mounted superblock has its block device open.
+        let bdev = unsafe { (*super_block.as_raw()).s_bdev };
+        // SAFETY: `bdev` is open.
+        unsafe { this.device.resize(bdev) }?;
+        if this.device.pages() == this.memory.pages() {
+            return Ok(());
+        }
+        this.memory.find_more(&this.device)?;
+        // SAFETY: `bdev` is open.
+        if this.queues.is_none() && unsafe { this.memory.needs_flush(bdev) } {
+            return Err(OpenError::NeedsFlush);
+        }
+        this.take_in()
+    }
+
+    /// Brings the memory that has been found into use, once its poison and its pins are known.
+    fn take_in(&self) -> Result<(), OpenError> {
+        let pages = self.memory.unused();
+        (self.device.find_poison(&self.memory, pages.clone()))
+            .and_then(|()| self.lent.survey(&self.memory, pages))
+            .map(|()| self.memory.use_all())
+            .map_err(OpenError::Failed)
     }
 
     /// Whether each [`fence`](Self::fence) must flush the block device.
@@ -87,6 +123,11 @@ impl Pmem {
     #[inline]
     pub fn has_poison(&self) -> bool {
         self.device.poison().is_known()
+    }
+
+    /// How many are.
+    pub fn poisoned_pages(&self) -> u64 {
+        self.device.poison().pages()
     }
 
     /// How many of `len` bytes come before the first page that is known to be poisoned.

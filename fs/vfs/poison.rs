@@ -8,13 +8,15 @@
 use crate::{bindings, inode_list, rwsem::RwSem, task};
 use core::{
     ops::Range,
-    sync::atomic::{fence, AtomicBool, Ordering},
+    sync::atomic::{fence, AtomicBool, AtomicU64, Ordering},
 };
 
-/// Whether a device has any poisoned page. As long as it has none, accesses skip the test of each
-/// page's flag.
+/// How many pages of a device are poisoned. As long as none is, accesses skip the test of each page's flag.
 #[derive(Default)]
-pub(crate) struct Poison(AtomicBool);
+pub(crate) struct Poison {
+    is_known: AtomicBool,
+    pages: AtomicU64,
+}
 
 impl Poison {
     /// Marks a page as poisoned. The mark is visible to whoever takes a lock after the caller has
@@ -25,8 +27,10 @@ impl Poison {
     /// `pfn` must be a frame of the device, with a page structure.
     pub(crate) unsafe fn mark(&self, pfn: usize) {
         // SAFETY: By the caller's promise.
-        unsafe { bindings::set_page_poisoned(bindings::pfn_to_page(pfn)) };
-        self.0.store(true, Ordering::Relaxed);
+        let was_marked = unsafe { bindings::test_set_page_poisoned(bindings::pfn_to_page(pfn)) };
+        self.pages
+            .fetch_add(u64::from(!was_marked), Ordering::Relaxed);
+        self.is_known.store(true, Ordering::Relaxed);
         // If `unmap_all` skips a file because it is not mapped, a later fault on that file must see
         // the mark.
         fence(Ordering::SeqCst);
@@ -40,10 +44,11 @@ impl Poison {
     pub(crate) unsafe fn survey(&self, frames: Range<usize>) {
         const BATCH: usize = 1 << 15;
         for start in frames.clone().step_by(BATCH) {
+            let batch = start..frames.end.min(start + BATCH);
             // SAFETY: By the caller's promise.
-            if (start..frames.end.min(start + BATCH)).any(|pfn| unsafe { is_marked(pfn) }) {
-                return self.0.store(true, Ordering::Relaxed);
-            }
+            let marked = batch.filter(|&pfn| unsafe { is_marked(pfn) }).count();
+            self.pages.fetch_add(marked as u64, Ordering::Relaxed);
+            self.is_known.fetch_or(marked > 0, Ordering::Relaxed);
             task::cond_resched();
         }
     }
@@ -51,7 +56,11 @@ impl Poison {
     /// Whether any page of the device is poisoned.
     #[inline]
     pub(crate) fn is_known(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.is_known.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn pages(&self) -> u64 {
+        self.pages.load(Ordering::Relaxed)
     }
 }
 

@@ -4,16 +4,20 @@
 
 use crate::{
     bindings,
+    sysfs::VolumeDirectory,
+    tracepoints::Device,
     weak_super_block::{Revoker, WeakSuperBlock},
     FileSystem,
 };
 use core::marker::PhantomData;
-use kernel::{error::to_result, prelude::*, types::Opaque};
+use kernel::{error::to_result, prelude::*, sync::Mutex, types::Opaque};
 
 /// What `s_fs_info` points to.
 #[pin_data]
 pub(crate) struct Mounted<T: FileSystem> {
     pub(crate) revoker: Revoker,
+    #[pin]
+    pub(crate) sysfs: Mutex<Option<VolumeDirectory<T>>>,
     #[pin]
     pub(crate) volume: T::Volume,
 }
@@ -144,6 +148,12 @@ impl<T: FileSystem> NewSuperBlock<T> {
     pub fn name(&self) -> &CStr {
         // SAFETY: By the invariants, the superblock is live and on a block device.
         unsafe { device_name(self.as_raw()) }
+    }
+
+    /// Its number.
+    pub fn device(&self) -> Device {
+        // SAFETY: The superblock is live.
+        unsafe { (*self.as_raw()).s_dev }
     }
 
     /// Whether the block device may be written, whatever the mount asks for.

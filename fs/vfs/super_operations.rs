@@ -82,7 +82,7 @@ impl<T: Operations> Callbacks<T> {
     unsafe extern "C" fn alloc_inode(volume: *mut bindings::super_block) -> *mut bindings::inode {
         // SAFETY: A superblock keeps its type registered, and that has a cache of `Slot<T>`.
         let slot = unsafe {
-            let cache = Registration::<T>::inode_cache((*volume).s_type);
+            let cache = Registration::<T>::of((*volume).s_type).inode_cache();
             bindings::alloc_inode_sb(volume, cache, bindings::GFP_KERNEL).cast::<Slot<T>>()
         };
         if !slot.is_null() {
@@ -151,10 +151,11 @@ impl<T: Operations> Callbacks<T> {
         T::unmount(unsafe { SuperBlock::from_raw(volume) });
         // SAFETY: `fill_super` stored such a box in `s_fs_info`. A path walk under RCU may still be
         // checking an inode that is gone, but nobody borrows from the box once the weak references
-        // are revoked.
+        // are revoked and the directory in sysfs is removed.
         unsafe {
             let data = (*volume).s_fs_info;
             (*data.cast::<Mounted<T>>()).revoker.revoke();
+            drop((*data.cast::<Mounted<T>>()).sysfs.lock().take());
             (*volume).s_fs_info = ptr::null_mut();
             drop(Pin::<KBox<Mounted<T>>>::from_foreign(data));
         }

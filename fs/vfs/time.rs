@@ -37,3 +37,9 @@ pub fn uptime() -> u64 {
     // SAFETY: This only reads a variable of the timekeeper.
     unsafe { bindings::ktime_get_seconds() as u64 }
 }
+
+/// The whole seconds since the epoch.
+pub fn real_seconds() -> i64 {
+    // SAFETY: This only reads a variable of the timekeeper.
+    unsafe { bindings::ktime_get_real_seconds() }
+}

@@ -4,6 +4,7 @@
 
 use crate::{
     bindings,
+    compat::EOPNOTSUPP,
     file::File,
     folio::{Folio, LockedFolio},
     vma::{self, Vma},

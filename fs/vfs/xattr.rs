@@ -6,7 +6,7 @@
 //! namespaces, to which the VFS has checked the caller's right. It also sees `system.nfs4_acl`, of
 //! which the VFS checks nothing.
 
-use crate::{bindings, permission::Caller, FileSystem, Inode};
+use crate::{bindings, compat::ENODATA, permission::Caller, FileSystem, Inode};
 use core::{marker::PhantomData, mem::MaybeUninit, ptr, ptr::NonNull, slice};
 use kernel::{error::from_result, prelude::*};
 

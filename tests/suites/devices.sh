@@ -50,7 +50,7 @@ done
 make_ext4 old 4096
 dd if=image of=old bs=1M count=16 conv=notrunc status=none
 check 'e2fsck finds a backup in an older volume' is_known_to_e2fsck old
-check 'fsck.amfs -p wipes it' ends_with 1 wiped fsck.amfs -p old
+check 'fsck.amfs -f -p wipes it' ends_with 1 wiped fsck.amfs -f -p old
 check 'e2fsck then finds none' is_unknown_to_e2fsck old
 
 rm image old cold
@@ -60,7 +60,7 @@ mkfs.xfs -q -d agcount=4 old
 check 'XFS has a superblock in its last group' has_superblock_of_xfs old 3
 cp --sparse=always old cold
 dd if=image of=old bs=1M count=16 conv=notrunc status=none
-check 'fsck.amfs finds those of XFS without the first' ends_with 1 'an XFS file system' fsck.amfs -p old
+check 'fsck.amfs finds those of XFS without the first' ends_with 1 'an XFS file system' fsck.amfs -f -p old
 check 'and wipes them' has_no_superblock_of_xfs old
 amfs tier add -f image cold > /dev/null
 check 'so does tier add' has_no_superblock_of_xfs cold

@@ -44,7 +44,7 @@ skips() {
 	(($? == 77))
 }
 
-check 'another series is refused' fails_with 'needs Linux 7.3, and this tree is Linux 7.2' kbuild PATCHLEVEL=2
+check 'another series is refused' fails_with 'series 7.2 7.3, and this tree is Linux 7.1' kbuild PATCHLEVEL=1
 check 'a kernel without Rust is refused' fails_with 'needs a kernel with CONFIG_RUST' kbuild CONFIG_RUST=
 check 'a kernel without DAX is refused' fails_with 'needs a kernel with CONFIG_FS_DAX' kbuild CONFIG_FS_DAX=
 check 'a real-time kernel is refused' fails_with 'without CONFIG_PREEMPT_RT' kbuild CONFIG_PREEMPT_RT=y
@@ -60,5 +60,5 @@ mkdir -p /tmp/headers/include
 cp /mnt/kernel/.config /tmp/headers
 check 'DKMS installs it' dkms_for "$release" /mnt/kernel install
 check 'DKMS skips another series' skips 7.30.0 /mnt/kernel
-check 'DKMS skips a package of headers' skips 7.3.99 /tmp/headers
+check 'DKMS skips headers whose source it cannot get' skips 7.3.99 /tmp/headers
 cp "/tmp/root/lib/modules/$release/updates/dkms/amfs.ko" /mnt/packages

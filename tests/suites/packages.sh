@@ -40,6 +40,10 @@ builds_a_program() {
 	cc -Wall -Werror -o /tmp/transfer /opt/packages/transfer.c "${flags[@]}"
 }
 
+unloads() {
+	udevadm settle && [ -d /sys/module/amfs ] && rmmod amfs
+}
+
 # usage: appears LINK
 appears() {
 	udevadm wait --timeout 60 "/dev/disk/$1"
@@ -84,14 +88,15 @@ check 'mkfs -t amfs' mkfs -t amfs -U $uuid -L 'my data' /dev/pmem0
 check 'udev makes a link' appears by-uuid/$uuid
 check 'fsck -t amfs' succeeds_with clean fsck -t amfs -n /dev/pmem0
 check 'fsck -A' succeeds_with clean fsck -A -a
-check 'mount -a loads the module' mount -a
+check 'udev has loaded the module' unloads
+check 'mount -a loads it too' mount -a
 check '/proc/mounts' succeeds_with 'errors=continue' grep '^/dev/pmem0 /mnt/amfs amfs rw,noatime' /proc/mounts
 check 'lsblk knows it' succeeds_with "amfs my\\x20data $uuid" lsblk -nr -o FSTYPE,LABEL,UUID /dev/pmem0
 check 'the program commits' succeeds_with '-30 30' /tmp/transfer /mnt/amfs/{alice,bob} 30
 check 'stats counts that' succeeds_with '"commits":2,' amfs stats --json
 check 'stats names an owner' shows_a_section
 check 'stats --watch' watches
-check 'a mounted volume is not grown' fails_with 'unmount it first' amfs grow /dev/pmem0
+check 'grow finds the mount of a device' succeeds_with 'stays at' amfs grow /dev/pmem0
 check 'its options mount it again' takes_its_own_options
 check 'the commit has lasted' succeeds_with '-35 35' /tmp/transfer /mnt/amfs/{alice,bob} 5
 umount /mnt/amfs
@@ -110,7 +115,9 @@ check 'udev knows a volume on dm-linear' appears by-label/data
 dpkg-deb --extract /opt/packages/amfs-tools_*.deb /tmp/tools
 grep -rh ' /srv/data  *amfs ' /tmp/tools/usr/share/doc > /etc/fstab
 # A boot checks a device by its own name, and gives no type.
-check "the manual's line in fstab leads fsck to fsck.amfs" succeeds_with fsck.amfs fsck -N /dev/mapper/joined
+/usr/lib/systemd/system-generators/amfs-generator /tmp/units
+check "the manual's line in fstab leads fsck to fsck.amfs" \
+	succeeds_with fsck.amfs env "$(sed -n 's/^Environment=//p' /tmp/units/systemd-fsck@*/amfs.conf)" fsck -N /dev/mapper/joined
 udevadm settle
 dmsetup remove joined
 

@@ -98,11 +98,28 @@ fn stage_source(source: &Package) -> Result<()> {
     }
     let dir = source.root.join(dir);
     fs::remove_dir_all(dir.join("fs/core/tests"))?;
-    let settings = host::read(&host::checkout().join("packaging/dkms.conf"))?;
-    Ok(fs::write(
-        dir.join("dkms.conf"),
-        settings.replace("@VERSION@", VERSION),
-    )?)
+    fill_in("dkms", &dir, &[])
+}
+
+/// Copies the files of `packaging/<templates>` to `dir`, with the version and each of `values` in their place.
+fn fill_in(templates: &str, dir: &Path, values: &[(&str, &str)]) -> Result<()> {
+    for template in host::checkout()
+        .join("packaging")
+        .join(templates)
+        .read_dir()?
+    {
+        let template = template?;
+        let mut text = host::read(&template.path())?.replace("@VERSION@", VERSION);
+        for (name, value) in values {
+            text = text.replace(name, value);
+        }
+        let path = dir.join(template.file_name());
+        write(&path, &text)?;
+        if text.starts_with("#!") {
+            fs::set_permissions(path, Permissions::from_mode(0o755))?;
+        }
+    }
+    Ok(())
 }
 
 struct Package {
@@ -142,22 +159,11 @@ impl Package {
         for entry in WalkDir::new(&self.root) {
             kib += entry?.metadata()?.len().div_ceil(1024);
         }
-        for template in host::checkout()
-            .join("packaging")
-            .join(self.name)
-            .read_dir()?
-        {
-            let template = template?;
-            let text = host::read(&template.path())?
-                .replace("@VERSION@", VERSION)
-                .replace("@KIB@", &kib.to_string())
-                .replace("@SHLIBS@", libraries.as_deref().unwrap_or_default());
-            let path = self.root.join("DEBIAN").join(template.file_name());
-            write(&path, &text)?;
-            if text.starts_with("#!") {
-                fs::set_permissions(path, Permissions::from_mode(0o755))?;
-            }
-        }
+        let values = [
+            ("@KIB@", &*kib.to_string()),
+            ("@SHLIBS@", libraries.as_deref().unwrap_or_default()),
+        ];
+        fill_in(self.name, &self.root.join("DEBIAN"), &values)?;
 
         let control = host::read(&self.root.join("DEBIAN/control"))?;
         let architecture = control

@@ -21,6 +21,18 @@ pub const VOLUME: u64 = 64 * MIB;
 /// The persistent memory of a volume with a cold device, and that device.
 const TIERS: (u64, u64) = (24 * MIB, 192 * MIB);
 
+/// The device of a volume that keeps growing. Each step gives it another lane, and so moves its journal.
+const GROWN: u64 = 512 * MIB;
+const GROW: &str = "(while amfs grow . $(($(< /sys/fs/amfs/pmem0/size_bytes) + (16 << 20))); do :; done) > /dev/null 2>&1";
+
+/// What happens to the volume besides the load.
+#[derive(Clone, Copy, PartialEq)]
+enum Variant {
+    Plain,
+    Tiered,
+    Growing,
+}
+
 /// The longest time from when every lane of the load is under way to the cut.
 const MOST_DELAY: Duration = Duration::from_millis(400);
 
@@ -39,36 +51,49 @@ pub struct Args {
     /// Give the volume a cold device and five times its persistent memory of data, which keeps moving
     #[arg(long)]
     tiered: bool,
+    /// Keep growing the volume, from 64 MiB to 512 MiB
+    #[arg(long, conflicts_with = "tiered")]
+    growing: bool,
 }
 
 pub fn main(args: &Args) -> Result<()> {
     let machine = Machine::prepare(Fs::Amfs)?;
-    run_with_seed(&machine, args.count.into(), args.seed, args.tiered)
+    let variant = match args {
+        Args { tiered: true, .. } => Variant::Tiered,
+        Args { growing: true, .. } => Variant::Growing,
+        _ => Variant::Plain,
+    };
+    run_with_seed(&machine, args.count.into(), args.seed, variant)
 }
 
 /// Cuts the power once after a copy of a real tree, and `count` times under a mixed load.
 pub fn run(machine: &Machine, count: usize) -> Result<()> {
     copy_tree(machine).context("a power cut after a copy of /usr/include")?;
-    run_with_seed(machine, count, None, false)
+    run_with_seed(machine, count, None, Variant::Plain)
 }
 
 /// Cuts the power `count` times under the same load, while its data moves between two tiers.
 pub fn run_tiered(machine: &Machine, count: usize) -> Result<()> {
-    run_with_seed(machine, count, None, true)
+    run_with_seed(machine, count, None, Variant::Tiered)
 }
 
 fn run_with_seed(
     machine: &Machine,
     count: usize,
     seed: Option<u64>,
-    is_tiered: bool,
+    variant: Variant,
 ) -> Result<()> {
     let seed = seed.unwrap_or_else(|| fastrand::u32(..).into());
-    let cold = is_tiered.then(|| Image::temporary(TIERS.1)).transpose()?;
+    let (size, cold) = match variant {
+        Variant::Plain => (VOLUME, None),
+        Variant::Tiered => (TIERS.0, Some(Image::temporary(TIERS.1)?)),
+        Variant::Growing => (GROWN, None),
+    };
     let load = Load {
         machine,
         seed,
-        image: &Image::temporary(if is_tiered { TIERS.0 } else { VOLUME })?,
+        variant,
+        image: &Image::temporary(size)?,
         cold: cold.as_ref(),
         acks: &Image::temporary(16 * MIB)?,
         checkpoints: HashMap::new(),
@@ -153,6 +178,7 @@ struct Coverage {
 struct Load<'a> {
     machine: &'a Machine,
     seed: u64,
+    variant: Variant,
     image: &'a Image,
     cold: Option<&'a Image>,
     /// The second device, which holds the record of acknowledged changes.
@@ -169,7 +195,13 @@ impl<'a> Load<'a> {
             "touch file; rm file; {SHOW_FREE}; {}",
             self.command("--create")
         );
-        let mut guest = self.guest().volume(Volume::Format).boot(&script)?;
+        let mut first = Volume::Format;
+        if self.variant == Variant::Growing {
+            let mut mkfs = self.machine.program("mkfs.amfs");
+            host::output(mkfs.arg(self.image.path()).arg(format!("{VOLUME}B")))?;
+            first = Volume::Keep;
+        }
+        let mut guest = self.guest().volume(first).boot(&script)?;
         let free = guest.wait_for("free ")?;
         let mut verified = verification(&mut guest)?;
         for cut in 1..=count {
@@ -193,9 +225,15 @@ impl<'a> Load<'a> {
         guest.wait()?.success()?;
         fsck(self.machine, self.image).context("after the last unmount")?;
         ensure!(
-            freed == free,
+            freed == free || self.variant == Variant::Growing,
             "the emptied volume has {freed} free blocks, and had {free}"
         );
+
+        if self.variant == Variant::Growing {
+            let [before, after] = [&free, &freed].map(|blocks| blocks.parse::<u64>());
+            ensure!(after? > before?, "the volume has not grown");
+            println!("The free blocks have grown from {free} to {freed}.");
+        }
 
         let coverage = &self.coverage;
         println!(
@@ -254,7 +292,11 @@ impl<'a> Load<'a> {
     fn resume(&mut self, cut: usize) -> Result<Guest> {
         // Vary the number of CPUs, because nothing on the media may depend on it.
         let cpus = [1, 2, 2, 2, 4, 1, 2, 4][cut % 8];
-        let (spec, command) = (self.guest().cpus(cpus), self.command(""));
+        let (spec, mut command) = (self.guest().cpus(cpus), self.command(""));
+        if self.variant == Variant::Growing {
+            // It starts with the load, since the verification before that takes longer than all the steps.
+            command += &format!(" | while read -r line; do echo \"$line\"; if [ \"$line\" = running ]; then {GROW} & fi; done");
+        }
         match self.checkpoints.entry(cpus) {
             Entry::Occupied(saved) => saved.get().resume(),
             Entry::Vacant(place) => place.insert(Checkpoint::new(spec, &command)?).resume(),

@@ -36,8 +36,11 @@ struct Cli {
         overrides_with = "rebuild"
     )]
     rebuild: Rebuild,
-    /// Use the kernel with lockdep, KASAN, kmemleak and fault injection
-    #[arg(long, global = true)]
+    /// The guests' kernel [default: stock for demo, and otherwise plain]
+    #[arg(long, global = true, value_enum)]
+    kernel: Option<Flavour>,
+    /// The same as --kernel debug
+    #[arg(long, global = true, conflicts_with = "kernel")]
     debug: bool,
     #[command(subcommand)]
     command: Command,
@@ -72,9 +75,14 @@ enum Command {
 fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.rebuild.choose();
-    if cli.debug {
-        Flavour::Debug.choose();
+    match (cli.kernel, &cli.command) {
+        (Some(flavour), _) => flavour,
+        _ if cli.debug => Flavour::Debug,
+        // Installing a kernel is quicker than building one.
+        (None, Command::Demo) => Flavour::Stock,
+        (None, _) => Flavour::Plain,
     }
+    .choose();
     dispatch(cli.command).unwrap_or_else(|error| {
         eprintln!("xtask: {error:#}");
         ExitCode::FAILURE
@@ -98,7 +106,7 @@ fn dispatch(command: Command) -> Result<ExitCode> {
 
 fn module(clippy: bool) -> Result<()> {
     let toolchain = &Toolchain::prepare()?;
-    let kernel = &Kernel::prepare(toolchain)?;
+    let kernel = &Kernel::prepare(toolchain, Flavour::chosen())?;
     let module = Module { toolchain, kernel };
     if clippy {
         module.lint()?;

@@ -6,7 +6,7 @@ use crate::bitmap;
 use crate::error::{Error, Result};
 use crate::format::Map;
 use crate::geometry::Geometry;
-use crate::platform::{any_bits, Line, Media, Platform, CACHE_LINE};
+use crate::platform::{any_bits, Line, Media, Platform, Versions, CACHE_LINE};
 use crate::units::{Addr, Block, BLOCK_SIZE};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use zerocopy::IntoBytes;
@@ -14,20 +14,30 @@ use zerocopy::IntoBytes;
 /// What every higher layer reads and writes through.
 pub(crate) struct Disk<P: Platform> {
     pub(crate) media: P::Media,
-    pub(crate) geometry: Geometry,
+    geometry: P::Versions<Geometry>,
     is_writable: AtomicBool,
     is_shut_down: AtomicBool,
 }
 
 impl<P: Platform> Disk<P> {
     /// It starts read-only.
-    pub(crate) fn new(media: P::Media, geometry: Geometry) -> Self {
-        Self {
+    pub(crate) fn new(media: P::Media, geometry: Geometry) -> Result<Self> {
+        Ok(Self {
             media,
-            geometry,
+            geometry: Versions::new(geometry)?,
             is_writable: AtomicBool::new(false),
             is_shut_down: AtomicBool::new(false),
-        }
+        })
+    }
+
+    /// The volume may grow at any time. So take this after the lock of whatever it is to describe.
+    #[inline(always)]
+    pub(crate) fn geometry(&self) -> &Geometry {
+        self.geometry.latest()
+    }
+
+    pub(crate) fn set_geometry(&self, geometry: Geometry) -> Result {
+        self.geometry.push(geometry)
     }
 
     pub(crate) fn set_writable(&self, is_writable: bool) {
@@ -57,7 +67,7 @@ impl<P: Platform> Disk<P> {
 
     /// Whether a committed structure refers to `block`.
     pub(crate) fn is_published(&self, block: Block) -> Result<bool> {
-        bitmap::test(&self.media, &self.geometry, Map::Used, block)
+        bitmap::test(&self.media, self.geometry(), Map::Used, block)
     }
 
     /// Whether a range within one block holds only zeros.

@@ -54,7 +54,7 @@ pub const MAX_BLOCKS: u64 = 1 << Pointer::BLOCK_BITS;
 pub const SUPERBLOCK: Block = Block(0);
 /// Holds the [`VolumeState`].
 pub const STATE_BLOCK: Block = Block(1);
-/// Where the journal starts.
+/// Where the journal starts, unless it has [moved](FEATURE_MOVED_JOURNAL).
 pub const JOURNAL_START: Block = Block(2);
 /// Holds a copy of the superblock, in the same place whatever the volume's size.
 pub const BACKUP_SUPERBLOCK: Block = Block(MIN_BLOCKS - 1);
@@ -64,13 +64,15 @@ pub const FEATURE_COLD: u64 = 1;
 pub const FEATURE_INLINE_POINTERS: u64 = 2;
 /// The incompatible feature of a volume whose leaves may be [extents](Pointer::to_extent).
 pub const FEATURE_EXTENT_LEAVES: u64 = 4;
+/// The incompatible feature of a volume whose journal ends where its bitmaps start.
+pub const FEATURE_MOVED_JOURNAL: u64 = 8;
 /// The features that a new volume has unless it is made without them.
 pub const DEFAULT_FEATURES: u64 = FEATURE_INLINE_POINTERS | FEATURE_EXTENT_LEAVES;
 /// The length of the longest path of a cold device.
 pub const COLD_PATH_MAX: usize = 255;
 
 on_media! {
-    /// What mkfs decided, and what changes only while the volume is not mounted.
+    /// What mkfs decided, and what only a [`SuperblockUpdate`] changes.
     Superblock, 512, {
         /// See [`struct_checksum`]; the seed is 0.
         pub checksum: U32,
@@ -106,6 +108,51 @@ on_media! {
         pub cold_path: [u8; COLD_PATH_MAX + 1],
         /// Reserved.
         pub reserved: [u8; 124],
+    }
+}
+
+/// Where the [`SuperblockUpdate`] lies: right after the first superblock.
+pub const SUPERBLOCK_UPDATE: Addr = Addr(size_of::<Superblock>() as u64);
+/// Marks it.
+pub const UPDATE_MAGIC: [u8; 4] = *b"next";
+
+on_media! {
+    /// Says that the two superblocks are being replaced. Its first word is zero at other times.
+    SuperblockUpdate, 48, {
+        /// See [`struct_checksum`]; the seed is 0.
+        pub checksum: U32,
+        /// [`UPDATE_MAGIC`].
+        pub magic: [u8; 4],
+        /// As in the [`VolumeState`] when the update began.
+        pub mounts: U64,
+        /// The first block and the length of the cold device's bitmap, before and after.
+        pub cold_maps: [[U64; 2]; 2],
+    }
+}
+
+/// Where the [`ErrorRecord`] lies, in the block of the first superblock.
+pub const ERROR_RECORD: Addr = Addr(SUPERBLOCK_UPDATE.0 + 64);
+
+on_media! {
+    /// An error that the module has met.
+    ErrorEvent, 128, {
+        /// When, since the Unix epoch.
+        pub seconds: I64,
+        /// What and where, as text that is padded with zeros.
+        pub message: [u8; 120],
+    }
+}
+
+on_media! {
+    /// The errors since the last full check. It has no checksum and is not journalled, since the journal
+    /// may be what has failed. So a crash can tear the events, which are only shown.
+    ErrorRecord, 264, {
+        /// How many there were.
+        pub count: U64,
+        /// The first.
+        pub first: ErrorEvent,
+        /// The last.
+        pub last: ErrorEvent,
     }
 }
 

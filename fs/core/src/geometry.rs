@@ -14,9 +14,12 @@ use core::mem::size_of;
 pub(crate) struct Geometry {
     pub(crate) blocks: u64,
     pub(crate) lanes: usize,
-    /// The superblock, the state block and the journal.
+    /// The superblock, the state block, and the journal unless it has moved.
     head: Extent,
+    pub(crate) journal: Extent,
     pub(crate) maps: Extent,
+    /// The bitmaps, with the journal if it has moved.
+    tables: Extent,
     /// The size of the cold device, or 0.
     pub(crate) cold_blocks: u64,
     pub(crate) cold_map: Extent,
@@ -28,27 +31,40 @@ pub(crate) struct Geometry {
 
 impl Geometry {
     /// Checks a layout that came from media.
-    pub(crate) fn new(blocks: u64, lanes: usize, maps: Block) -> Option<Self> {
+    pub(crate) fn new(
+        blocks: u64,
+        lanes: usize,
+        maps: Block,
+        has_moved_journal: bool,
+    ) -> Option<Self> {
         let in_range = (MIN_BLOCKS..=MAX_BLOCKS).contains(&blocks)
             && (1..=MAX_LANES).contains(&lanes)
             && maps.0 < blocks;
         if !in_range {
             return None;
         }
-        let head = Extent {
-            start: SUPERBLOCK,
-            len: Self::lane_start(lanes).0,
-        };
         let maps = Extent {
             start: maps,
-            len: blocks.div_ceil(GROUP_BLOCKS) * MAPS,
+            len: Self::map_blocks(blocks),
         };
-        let apart = maps.start >= head.end() && !maps.contains(BACKUP_SUPERBLOCK);
+        let mut journal = Extent {
+            start: JOURNAL_START,
+            len: lanes as u64 * LANE_BLOCKS,
+        };
+        let (mut head, mut tables) = (SUPERBLOCK.until(journal.end()), maps);
+        if has_moved_journal {
+            journal.start = Block(maps.start.0.checked_sub(journal.len)?);
+            head = SUPERBLOCK.until(JOURNAL_START);
+            tables = journal.start.until(maps.end());
+        }
+        let apart = tables.start >= head.end() && !tables.contains(BACKUP_SUPERBLOCK);
         (apart && maps.end().0 < blocks).then_some(Self {
             blocks,
             lanes,
             head,
+            journal,
             maps,
+            tables,
             cold_blocks: 0,
             cold_map: Extent::default(),
             inline_pointers: 1,
@@ -97,15 +113,29 @@ impl Geometry {
 
     /// Lays out a new volume.
     pub(crate) fn plan(blocks: u64) -> Option<Self> {
-        let lanes = (blocks / MIN_BLOCKS).clamp(4, MAX_LANES as u64) as usize;
-        Self::new(blocks, lanes, Self::lane_start(lanes))
-            .or_else(|| Self::new(blocks, lanes, BACKUP_SUPERBLOCK + 1))
+        let lanes = Self::lanes_for(blocks);
+        [
+            JOURNAL_START + lanes as u64 * LANE_BLOCKS,
+            BACKUP_SUPERBLOCK + 1,
+        ]
+        .into_iter()
+        .find_map(|maps| Self::new(blocks, lanes, maps, false))
+    }
+
+    /// How many lanes a volume of so many `blocks` should have.
+    pub(crate) fn lanes_for(blocks: u64) -> usize {
+        (blocks / MIN_BLOCKS).clamp(4, MAX_LANES as u64) as usize
+    }
+
+    /// The size of the bitmaps of a volume of so many `blocks`.
+    pub(crate) fn map_blocks(blocks: u64) -> u64 {
+        blocks.div_ceil(GROUP_BLOCKS) * MAPS
     }
 
     /// The blocks that are never allocated.
     pub(crate) fn fixed(&self) -> [Extent; 4] {
         let backup = Extent::one(BACKUP_SUPERBLOCK);
-        [self.head, self.maps, backup, self.cold_map]
+        [self.head, self.tables, backup, self.cold_map]
     }
 
     /// How many blocks can be allocated.
@@ -117,7 +147,7 @@ impl Geometry {
     pub(crate) fn is_allocatable(&self, block: Block) -> bool {
         (self.head.len..self.blocks).contains(&block.0)
             && block != BACKUP_SUPERBLOCK
-            && !self.maps.contains(block)
+            && !self.tables.contains(block)
             && !self.cold_map.contains(block)
     }
 
@@ -133,7 +163,7 @@ impl Geometry {
         let end = if block.is_cold() {
             self.cold_data().end()
         } else {
-            let fixed = [self.maps.start, BACKUP_SUPERBLOCK, self.cold_map.start].into_iter();
+            let fixed = [self.tables.start, BACKUP_SUPERBLOCK, self.cold_map.start].into_iter();
             fixed
                 .filter(|&start| start > block)
                 .fold(Block(self.blocks), Block::min)
@@ -174,19 +204,20 @@ impl Geometry {
         Addr(Block(first.on_device() + index).addr().0 + block.0 % GROUP_BLOCKS / 64 * 8)
     }
 
-    #[inline]
-    fn lane_start(lane: usize) -> Block {
-        JOURNAL_START + lane as u64 * LANE_BLOCKS
+    /// The blocks of a lane, which start with its state.
+    pub(crate) fn lane(&self, index: usize) -> Extent {
+        Extent {
+            start: self.journal.start + index as u64 * LANE_BLOCKS,
+            len: LANE_BLOCKS,
+        }
     }
 
-    #[inline]
-    pub(crate) fn lane_state(lane: usize) -> Addr {
-        Self::lane_start(lane).addr()
+    pub(crate) fn lane_state(&self, index: usize) -> Addr {
+        self.lane(index).start.addr()
     }
 
-    #[inline]
-    pub(crate) fn lane_record(lane: usize) -> Addr {
-        Self::lane_state(lane) + size_of::<LaneState>() as u64
+    pub(crate) fn lane_record(&self, index: usize) -> Addr {
+        self.lane_state(index) + size_of::<LaneState>() as u64
     }
 }
 

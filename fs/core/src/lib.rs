@@ -14,8 +14,9 @@
 //!
 //! 1. The caller's lock on each [`Inode`], which `&mut Inode` stands for.
 //! 2. [`LockClass::State`] or [`LockClass::InodeGroup`].
-//! 3. [`LockClass::Lane`].
-//! 4. [`LockClass::BlockGroup`] or [`LockClass::Heat`].
+//! 3. [`LockClass::Growth`].
+//! 4. [`LockClass::Lane`].
+//! 5. [`LockClass::BlockGroup`] or [`LockClass::Heat`].
 //!
 //! Whatever a transaction changes stays locked until its record is retired. So the records that a
 //! crash leaves in different lanes are independent, and recovery may replay them in any order.
@@ -45,9 +46,11 @@ mod mount_error;
 mod pairing;
 
 mod bitmap;
+pub mod error_record;
 mod superblock;
 
 mod disk;
+mod superblock_update;
 
 mod tree;
 
@@ -71,6 +74,7 @@ mod xattr;
 
 mod inode_ops;
 
+mod grow;
 mod mkfs;
 mod mount;
 mod namei;
@@ -90,6 +94,7 @@ pub use file::{
     DefragStep, DirtyPages, Mapping, Member, Snapshot, StagedWrite, Storage, COMPARED_PAGES,
     MAX_ATOMIC_WRITE, MAX_COMMIT_FILES, MAX_SNAPSHOTS,
 };
+pub use grow::GrowError;
 pub use history::{Changed, Continuity, Mark, MARKED_MOUNTS};
 pub use inode::{Attributes, Inode};
 pub use inode_ops::{Changes, NewInode};
@@ -97,7 +102,7 @@ pub use kind::Kind;
 pub use mkfs::{mkfs, MkfsOptions};
 pub use mount_error::MountError;
 pub use namei::{Rename, Target};
-pub use platform::{Array, Line, Lock, LockClass, Media, Platform, Source, CACHE_LINE};
+pub use platform::{Array, Line, Lock, LockClass, Media, Platform, Source, Versions, CACHE_LINE};
 pub use space::{FreeSpaceHistogram, Prealloc, PreallocError, Reservation, Shortage};
 pub use units::{Addr, Block, Extent, Ino, Page, Time, BLOCK_BYTES, BLOCK_SIZE};
 pub use volume::{Usage, Volume};

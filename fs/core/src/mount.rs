@@ -5,13 +5,15 @@
 use crate::format::CHANGE_COUNTER_BITS;
 use crate::mount_error::MountError;
 use crate::platform::Platform;
+use crate::superblock_update;
 use crate::volume::Volume;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl<P: Platform> Volume<P> {
-    /// Opens a volume read-only. It writes only to finish what a crash left in the journal, and
+    /// Opens a volume read-only. It writes only to finish what a crash has interrupted, and
     /// fails instead unless `may_recover`.
     pub fn open(media: P::Media, may_recover: bool) -> Result<Self, MountError> {
+        superblock_update::recover::<P>(&media, may_recover)?;
         let volume = Self::unloaded(media)?;
         volume.journal.recover(may_recover)?;
         volume.load_state()?;

@@ -126,6 +126,10 @@ pub trait Media {
     /// Tells the administrator about a wrong value.
     fn report(&self, damage: Damage);
 
+    /// Learns that `extent` has been allocated, where `wanted` blocks were asked for.
+    #[inline]
+    fn note_allocation(&self, _extent: Extent, _wanted: u64) {}
+
     /// Whether changes may go on. A [`report`](Self::report) can end them.
     fn allows_changes(&self) -> bool {
         true
@@ -238,6 +242,8 @@ pub enum LockClass {
     State,
     /// Guards the inode slots in one group of blocks.
     InodeGroup,
+    /// Held while the volume grows.
+    Growth,
     /// Guards one lane of the journal.
     Lane,
     /// Guards the allocation state of one group of blocks.
@@ -306,6 +312,23 @@ pub trait Array<T>: DerefMut<Target = [T]> + Sized {
     }
 }
 
+/// A value that can be replaced while others read it. Each earlier version stays until this is dropped.
+pub trait Versions<T>: Sized {
+    /// Makes `value` the first version.
+    fn new(value: T) -> Result<Self>;
+
+    /// Makes `value` the latest version.
+    fn push(&self, value: T) -> Result;
+
+    /// The version that was added last.
+    fn latest(&self) -> &T;
+
+    /// Every version, in any order.
+    fn iter<'a>(&'a self) -> impl Iterator<Item = &'a T>
+    where
+        T: 'a;
+}
+
 /// The kernel, or a host program.
 pub trait Platform: Sized + 'static {
     /// Its persistent memory.
@@ -314,6 +337,8 @@ pub trait Platform: Sized + 'static {
     type Lock<T: Send + Unpin>: Lock<T> + Send + Unpin;
     /// Its heap array.
     type Array<T: Send + Unpin>: Array<T> + Send + Unpin;
+    /// Its cell for what changes only when a volume grows.
+    type Versions<T: Send + Unpin>: Versions<T> + Send + Unpin;
 
     /// Continues a CRC-32C from `state`, with no inversion before or after.
     fn crc32c(state: u32, bytes: &[u8]) -> u32;

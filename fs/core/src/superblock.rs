@@ -5,8 +5,8 @@
 use crate::error::Result;
 use crate::format::{
     struct_checksum, ColdHeader, Superblock, BACKUP_SUPERBLOCK, COLD_MAGIC, DEFAULT_FEATURES,
-    FEATURE_COLD, FEATURE_EXTENT_LEAVES, FEATURE_INLINE_POINTERS, INLINE_POINTERS, MAGIC,
-    MIN_BLOCKS, SUPERBLOCK, VERSION,
+    FEATURE_COLD, FEATURE_EXTENT_LEAVES, FEATURE_INLINE_POINTERS, FEATURE_MOVED_JOURNAL,
+    INLINE_POINTERS, MAGIC, MIN_BLOCKS, SUPERBLOCK, VERSION,
 };
 use crate::geometry::Geometry;
 use crate::mount_error::MountError;
@@ -36,13 +36,24 @@ pub(crate) fn read<P: Platform>(
     if found.checksum != struct_checksum::<P>(0, &found) {
         return Err(MountError::BadSuperblock);
     }
+    let geometry = geometry_of(&found)?;
+    let volume = geometry.blocks * BLOCK_BYTES;
+    if volume > device {
+        return Err(MountError::Truncated { volume, device });
+    }
+    Ok((found, geometry))
+}
+
+/// Checks the features and the layout that a superblock describes.
+pub(crate) fn geometry_of(found: &Superblock) -> Result<Geometry, MountError> {
     let features = found.incompatible.get();
-    let unknown = features & !(FEATURE_COLD | DEFAULT_FEATURES);
+    let unknown = features & !(FEATURE_COLD | FEATURE_MOVED_JOURNAL | DEFAULT_FEATURES);
     if unknown != 0 {
         return Err(MountError::Incompatible(unknown));
     }
-    let lanes = found.lanes.get() as usize;
-    let mut geometry = Geometry::new(found.blocks.get(), lanes, Block(found.maps.get()))
+    let (lanes, maps) = (found.lanes.get() as usize, Block(found.maps.get()));
+    let has_moved_journal = features & FEATURE_MOVED_JOURNAL != 0;
+    let mut geometry = Geometry::new(found.blocks.get(), lanes, maps, has_moved_journal)
         .and_then(|geometry| match features & FEATURE_COLD {
             0 => Some(geometry),
             _ => geometry.with_cold(found.cold_blocks.get(), Block(found.cold_map.get())),
@@ -52,11 +63,7 @@ pub(crate) fn read<P: Platform>(
         geometry.inline_pointers = INLINE_POINTERS as u64;
     }
     geometry.has_extent_leaves = features & FEATURE_EXTENT_LEAVES != 0;
-    let volume = geometry.blocks * BLOCK_BYTES;
-    if volume > device {
-        return Err(MountError::Truncated { volume, device });
-    }
-    Ok((found, geometry))
+    Ok(geometry)
 }
 
 /// Tells what a device is that does not start with a superblock.

@@ -64,6 +64,15 @@ impl Block {
     pub const fn addr(self) -> Addr {
         Addr(self.0 * BLOCK_BYTES)
     }
+
+    /// The blocks from this one to just before `end`.
+    #[inline]
+    pub(crate) fn until(self, end: Self) -> Extent {
+        Extent {
+            start: self,
+            len: end.0.saturating_sub(self.0),
+        }
+    }
 }
 
 impl Page {

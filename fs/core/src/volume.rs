@@ -17,7 +17,7 @@ use crate::space::{
 };
 use crate::superblock;
 use crate::tree::{Roots, Tree};
-use crate::units::{Ino, Time};
+use crate::units::{Ino, Time, BLOCK_BYTES};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -43,7 +43,7 @@ pub struct Volume<P: Platform> {
     pub(crate) journal: Journal<P>,
     pub(crate) inodes: InodeTable<P>,
     pub(crate) hash_key: [u64; 2],
-    /// As in the superblock. [`Self::pairing`] adds what the state says.
+    /// As in the superblock. [`Self::pairing`] adds what has changed since the mount.
     pub(crate) pairing: Option<Pairing>,
     uuid: [u8; 16],
     root: Ino,
@@ -60,7 +60,7 @@ impl<P: Platform> Volume<P> {
         let (found, geometry) = superblock::read::<P>(&media, SUPERBLOCK)?;
         Ok(Self {
             hash_key: found.hash_key.map(Into::into),
-            journal: Journal::new(Allocator::new(Disk::new(media, geometry))?)?,
+            journal: Journal::new(Allocator::new(Disk::new(media, geometry)?)?)?,
             inodes: InodeTable::new(&geometry)?,
             pairing: Pairing::of(&found),
             uuid: found.uuid,
@@ -146,7 +146,7 @@ impl<P: Platform> Volume<P> {
 
     #[inline]
     pub(crate) fn geometry(&self) -> &Geometry {
-        &self.disk().geometry
+        self.disk().geometry()
     }
 
     #[inline]
@@ -247,6 +247,19 @@ impl<P: Platform> Volume<P> {
     #[inline]
     pub fn can_spare(&self, blocks: u64) -> bool {
         self.allocator().available_to(ReserveClass::Unmovable) > blocks
+    }
+
+    /// The bytes that the volume spans on a device, which are 0 if it has none.
+    pub fn size(&self, tier: Tier) -> u64 {
+        match tier {
+            Tier::Fast => self.geometry().blocks * BLOCK_BYTES,
+            Tier::Cold => self.geometry().cold_blocks * BLOCK_BYTES,
+        }
+    }
+
+    /// How many transactions can run at once.
+    pub fn lanes(&self) -> usize {
+        self.geometry().lanes
     }
 
     /// How many blocks of persistent memory can be allocated at all.

@@ -7,8 +7,8 @@
 
 use super::enter;
 use crate::{
-    cache::{RegularFile, ALL_PAGES},
-    device::{errno, Counter},
+    cache::{FaultKind, RegularFile, ALL_PAGES},
+    device::errno,
     state::{InodeExt, PinWatch},
     Amfs, SuperBlock,
 };
@@ -105,7 +105,7 @@ pub(super) fn map_chunk(fault: &HugeFault<Amfs>) -> Result<bool> {
     let block = chunk_block(file, &tree, fault.pages().start);
     let is_mapped = block.is_some_and(|block| fault.map_pmem(block.addr().0));
     if is_mapped && fault.is_by_user() {
-        file.count(Counter::Faults);
+        file.count_fault(index, FaultKind::HugeLoad);
         file.record_access(Page(index).start()..Page(index + 1).start(), Access::Read);
     }
     Ok(is_mapped)

@@ -8,7 +8,12 @@
 mod blocks;
 mod store;
 
-use crate::{cache::RegularFile, device::Counter, section, state::InodeExt, Amfs, Open};
+use crate::{
+    cache::{FaultKind, RegularFile},
+    section,
+    state::InodeExt,
+    Amfs, Open,
+};
 use amfs_core::{tier::Access, Page};
 use amfs_vfs::{
     file::File,
@@ -50,7 +55,7 @@ impl VmOperations for Amfs {
             return Self::pfn_mkwrite(fault).map(|()| None);
         }
         let (file, index) = (RegularFile::of(fault.vma().file()), fault.index());
-        file.count(Counter::Faults);
+        file.count_fault(index, FaultKind::Load);
         file.inode.volume().check_alive()?;
         // `mremap` can reach pages whose positions have no number.
         check_within_file(file, index)?;

@@ -4,8 +4,7 @@
 
 use super::enter;
 use crate::{
-    cache::{RegularFile, Reserved, SPARE_BLOCKS},
-    device::Counter,
+    cache::{FaultKind, RegularFile, Reserved, SPARE_BLOCKS},
     space::with_reservation,
     state::{Change, FileState, InodeExt, Reservation, MAX_AHEAD},
     Amfs,
@@ -28,7 +27,7 @@ pub(super) fn store<'a>(
 ) -> FaultResult<'a, Amfs> {
     let (open, index) = (vma.file(), folio.index());
     let file = RegularFile::of(open);
-    file.count(Counter::Faults);
+    file.count_fault(index, FaultKind::Store);
     let _thawed = file.inode.super_block().start_pagefault();
     let writer = open.data().ok_or(EBADF)?;
     let address = vma.address_of(index).unwrap_or(0);

@@ -21,6 +21,11 @@ bool amfs_shim_bdev_takes_any_page(struct block_device *bdev)
 	return bdev_logical_block_size(bdev) <= PAGE_SIZE && !bdev_is_zoned(bdev);
 }
 
+unsigned int amfs_shim_bdev_discard_bytes(struct block_device *bdev)
+{
+	return bdev_max_discard_sectors(bdev) ? bdev_discard_granularity(bdev) : 0;
+}
+
 u32 amfs_shim_bdev_number(struct block_device *bdev)
 {
 	return new_encode_dev(bdev->bd_dev);

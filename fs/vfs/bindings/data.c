@@ -99,9 +99,9 @@ bool amfs_shim_is_pfn_poisoned(unsigned long pfn)
 	return PageHWPoison(pfn_to_page(pfn));
 }
 
-void amfs_shim_set_page_poisoned(struct page *page)
+bool amfs_shim_test_set_page_poisoned(struct page *page)
 {
-	SetPageHWPoison(page);
+	return TestSetPageHWPoison(page);
 }
 
 bool amfs_shim_try_activate_super(struct super_block *sb)

@@ -56,7 +56,7 @@ bool amfs_shim_userfaultfd_armed(struct vm_area_struct *vma)
 
 pgoff_t amfs_shim_vma_start_pgoff(const struct vm_area_struct *vma)
 {
-	return vma_start_pgoff(vma);
+	return vma->vm_pgoff;
 }
 
 vm_fault_t amfs_shim_vmf_error(int error)
@@ -73,7 +73,7 @@ bool amfs_shim_mapping_has_vma(struct address_space *mapping, pgoff_t first, pgo
 	i_mmap_lock_read(mapping);
 	for (node = rb_first_cached(&mapping->i_mmap); node; node = rb_next(node)) {
 		struct vm_area_struct *vma = rb_entry(node, struct vm_area_struct, shared.rb);
-		pgoff_t start = vma_start_pgoff(vma);
+		pgoff_t start = vma->vm_pgoff;
 
 		if (start <= last && first < start + vma_pages(vma) &&
 		    (!is_locked || (vma->vm_flags & VM_LOCKED)) && (!mm || vma->vm_mm == mm))

@@ -19,6 +19,8 @@
 #include "data.c"
 #include "mm.c"
 #include "block.c"
+#include "reporting.c"
+#include "tracepoints.h"
 #ifdef CONFIG_AMFS_TRACE
 #include "trace.c"
 #endif

@@ -3,6 +3,7 @@
 //! `fs/uapi/amfs.h` defines the interface. `tests/header.rs` fails when this view differs from it.
 
 mod attributes;
+mod grow;
 mod history;
 mod layout;
 mod sections;
@@ -12,6 +13,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 pub use attributes::{is_atomic, is_pinned, set_atomic, set_pinned, Attributes};
+pub use grow::Grow;
 pub use history::{
     changes, history, mark, snapshot, Change, Changes, Continuity, History, Mark, Snapshot,
     SNAPSHOT_MAX,
@@ -58,8 +60,9 @@ pub mod request {
     pub const GET_HISTORY: Ioctl = _IOWR::<super::History>(MAGIC, 17);
     pub const FBEGIN_ENCLOSING: Ioctl = _IO(MAGIC, 18);
     pub const FEND: Ioctl = _IO(MAGIC, 19);
-    pub const PREFAULT: Ioctl = _IO(MAGIC, 21);
     pub const DEMOTE: Ioctl = _IOWR::<super::Demote>(MAGIC, 20);
+    pub const PREFAULT: Ioctl = _IO(MAGIC, 21);
+    pub const GROW: Ioctl = _IOWR::<super::Grow>(MAGIC, 22);
 
     const F2FS_MAGIC: u32 = 0xF5;
 

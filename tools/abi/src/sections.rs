@@ -17,7 +17,8 @@ pub struct Section {
     pub seconds: u64,
     pub kind: u32,
     pub pid: u32,
-    pub reserved: [u64; 4],
+    pub bytes: u64,
+    pub reserved: [u64; 3],
 }
 
 impl Section {

@@ -6,9 +6,9 @@ use std::process::{Command, Stdio};
 
 use amfs_abi::{
     request, Attributes, Change, Changes, Commit, Continuity, Counters, Defrag, Demote, Direction,
-    FileId, FreeSpace, Heat, HeatList, History, Mark, Move, Section, Sections, Snapshot, Tiers,
-    BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, DEMOTE_MAX, HEAT_MAX, SECTIONS_MAX, SNAPSHOT_MAX,
-    SUPER_MAGIC,
+    FileId, FreeSpace, Grow, Heat, HeatList, History, Mark, Move, Section, Sections, Snapshot,
+    Tiers, BATCH_FEATURE, COLD_OFFSET, COMMIT_MAX, DEMOTE_MAX, HEAT_MAX, SECTIONS_MAX,
+    SNAPSHOT_MAX, SUPER_MAGIC,
 };
 
 const HEADER: &str = include_str!("../../../fs/uapi/amfs.h");
@@ -61,6 +61,8 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_IOC_GET_HEAT", request::GET_HEAT),
         ("AMFS_IOC_MOVE", request::MOVE),
         ("AMFS_IOC_DEMOTE", request::DEMOTE),
+        ("AMFS_IOC_GROW", request::GROW),
+        ("AMFS_GROW_COLD", Grow::COLD),
         ("AMFS_DEMOTE_MAX", DEMOTE_MAX as u64),
         ("AMFS_IOC_MARK", request::MARK),
         ("AMFS_IOC_GET_CHANGES", request::GET_CHANGES),
@@ -84,8 +86,10 @@ fn beliefs() -> Vec<(&'static str, u64)> {
         ("AMFS_SECTION_ENCLOSING", Section::ENCLOSING.into()),
         ("AMFS_SECTIONS_MAX", SECTIONS_MAX as u64),
     ];
-    beliefs
-        .extend(layout!(Section, "amfs_section": inode, generation, seconds, kind, pid, reserved));
+    beliefs.extend(
+        layout!(Section, "amfs_section": inode, generation, seconds, kind, pid, bytes, reserved),
+    );
+    beliefs.extend(layout!(Grow, "amfs_grow": flags, bytes, old_bytes, needed, reserved));
     beliefs.extend(layout!(Sections, "amfs_sections":
         flags, entries, capacity, count, total, reserved));
     beliefs.extend(layout!(Tiers, "amfs_tiers":

@@ -6,7 +6,7 @@ use crate::{device, signatures};
 use amfs_core::format::{COLD_PATH_MAX, MAX_BLOCKS, MIN_BLOCKS};
 use amfs_core::offline::{self, AttachError};
 use amfs_core::tier::{Mismatch, Pairing};
-use amfs_core::{BLOCK_BYTES, BLOCK_SIZE};
+use amfs_core::{Error, Volume, BLOCK_BYTES, BLOCK_SIZE};
 use amfs_host::{Host, Image};
 use anyhow::{bail, ensure, Context, Result};
 use std::ffi::OsStr;
@@ -127,16 +127,15 @@ impl ColdDevice {
         Ok(attached.map(|()| uuid)?)
     }
 
-    /// Lets the volume on `image`, whose device this is, use all of it.
-    pub fn extend(&self, image: &Image) -> Result<Pairing> {
+    /// Lets `volume`, whose device this is, use all of it. Returns how many bytes it used before.
+    pub fn extend(&self, volume: &Volume<Host>) -> Result<u64> {
         let mut labelled = Ok(());
-        let label = |pairing: &Pairing| {
+        let extended = volume.grow_cold(self.bytes, |pairing| {
             labelled = self.label(pairing);
-            labelled.is_ok()
-        };
-        let extended = offline::extend::<Host>(image.clone(), self.bytes, label);
+            labelled.as_ref().map(drop).map_err(|_| Error::ColdFailed)
+        });
         labelled.with_context(|| format!("cannot write to {:?}", self.path))?;
-        image.take_failure().context("writing failed")?;
+        volume.media().take_failure().context("writing failed")?;
         Ok(extended?)
     }
 

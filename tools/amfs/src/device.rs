@@ -42,6 +42,11 @@ pub fn peek(path: &Path) -> Result<File> {
     open_with(path, false, OFlags::empty())
 }
 
+/// Opens `path` to write to it, even if it is mounted. Only what no volume uses may be written.
+pub fn open_shared(path: &Path) -> Result<File> {
+    open_with(path, true, OFlags::empty())
+}
+
 /// Opens the volume in `file` for changes in place, which avoid its known bad blocks.
 pub fn editable(file: File) -> Result<Image> {
     let poisoned = poison::listed(&file).context("cannot read the list of bad blocks")?;

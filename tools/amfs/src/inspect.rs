@@ -126,6 +126,7 @@ fn superblock(volume: &Volume<Host>) -> Result<Value> {
         "root": found.root.get(),
         "bitmaps": found.maps.get(),
         "lanes": found.lanes.get(),
+        "recorded_errors": amfs_core::error_record::read(volume.media())?.count.get(),
         "mounts": state.mounts.get(),
     });
     if let Some(pairing) = volume.pairing() {

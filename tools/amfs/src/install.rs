@@ -13,18 +13,45 @@ use std::os::unix::fs::{symlink, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const RULES: &str = include_str!("../share/61-amfs.rules");
-const OVERVIEW: &str = include_str!("../share/amfs.5");
-const UNITS: [(&str, &str); 2] = [
-    ("tier", include_str!("../../tier/amfs-tier@.service")),
+/// Each file that is installed as text, with its place below the prefix.
+const TEXTS: [(&str, &str); 9] = [
     (
-        "replicate",
+        "lib/udev/rules.d/61-amfs.rules",
+        include_str!("../share/61-amfs.rules"),
+    ),
+    (
+        "lib/systemd/system/amfs-wait@.service",
+        include_str!("../share/amfs-wait@.service"),
+    ),
+    (
+        "lib/systemd/system/amfs-tier@.service",
+        include_str!("../../tier/amfs-tier@.service"),
+    ),
+    (
+        "lib/systemd/system/amfs-replicate@.service",
         include_str!("../../replicate/amfs-replicate@.service"),
     ),
+    (
+        "lib/dracut/modules.d/90amfs/module-setup.sh",
+        include_str!("../share/dracut/module-setup.sh"),
+    ),
+    (
+        "share/initramfs-tools/hooks/amfs",
+        include_str!("../share/initramfs-tools/hook"),
+    ),
+    (
+        "share/initramfs-tools/scripts/local-premount/amfs",
+        include_str!("../share/initramfs-tools/local-premount"),
+    ),
+    (
+        "share/selinux/packages/amfs.cil",
+        include_str!("../share/amfs.cil"),
+    ),
+    ("share/man/man5/amfs.5", include_str!("../share/amfs.5")),
 ];
 
-/// Installs this program with mkfs.amfs, fsck.amfs, the manual pages, the shell completions, the
-/// udev rule and the systemd units.
+/// Installs this program with mkfs.amfs, fsck.amfs, the manual pages, the shell completions, and
+/// the files for udev, systemd, the initramfs and SELinux.
 #[derive(clap::Parser)]
 pub struct Options {
     /// Where the files go.
@@ -40,7 +67,8 @@ pub struct Options {
 
 enum Content {
     Program,
-    LinkToProgram,
+    /// A symbolic link with this target.
+    Link(&'static str),
     Text(Vec<u8>),
 }
 
@@ -75,18 +103,20 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn files(program: &str) -> io::Result<Vec<(String, Content)>> {
-    let text = |text: &str| Content::Text(text.replace("@AMFS@", program).into());
+    // Where sbin is itself a link to bin, these links still lead to the program.
     let mut files = vec![
         ("bin/amfs".into(), Content::Program),
-        ("sbin/mkfs.amfs".into(), Content::LinkToProgram),
-        ("sbin/fsck.amfs".into(), Content::LinkToProgram),
-        ("lib/udev/rules.d/61-amfs.rules".into(), text(RULES)),
-        ("share/man/man5/amfs.5".into(), text(OVERVIEW)),
+        ("sbin/mkfs.amfs".into(), Content::Link("../bin/amfs")),
+        ("sbin/fsck.amfs".into(), Content::Link("../bin/amfs")),
+        (
+            "lib/systemd/system-generators/amfs-generator".into(),
+            Content::Link("../../../bin/amfs"),
+        ),
     ];
-    for (name, unit) in UNITS {
+    for (name, text) in TEXTS {
         files.push((
-            format!("lib/systemd/system/amfs-{name}@.service"),
-            text(unit),
+            name.into(),
+            Content::Text(text.replace("@AMFS@", program).into()),
         ));
     }
     for command in [
@@ -146,8 +176,8 @@ fn place(path: &Path, content: &Content) -> io::Result<()> {
     };
     let new = tempfile::Builder::new().make_in(dir, |new| match content {
         Content::Program => write(new, &fs::read("/proc/self/exe")?, 0o755),
-        // Where sbin is itself a link to bin, this still leads to the program.
-        Content::LinkToProgram => symlink("../bin/amfs", new),
+        Content::Link(target) => symlink(target, new),
+        Content::Text(text) if text.starts_with(b"#!") => write(new, text, 0o755),
         Content::Text(text) => write(new, text, 0o644),
     })?;
     Ok(new.persist(path)?)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The `amfs` command. Under the names `mkfs.amfs` and `fsck.amfs` it is that subcommand.
+//! The `amfs` command. Under the names `mkfs.amfs` and `fsck.amfs` it is that subcommand, and
+//! under the name `amfs-generator` it is a generator of systemd.
 
 #![forbid(unsafe_code)]
 // `println!` panics on a closed pipe.
@@ -12,6 +13,7 @@ mod defrag;
 mod device;
 mod frag;
 mod fsck;
+mod generator;
 mod grow;
 mod inspect;
 mod install;
@@ -21,6 +23,7 @@ mod poison;
 mod probe;
 mod signatures;
 mod stats;
+mod sysfs;
 mod tier;
 mod upgrade;
 
@@ -31,7 +34,7 @@ use std::env;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 /// The exit status that fsck(8) defines for a wrong command line. The other tools use it too.
 const USAGE_ERROR: u8 = 16;
@@ -102,6 +105,13 @@ fn now() -> anyhow::Result<Time> {
     })
 }
 
+/// A time from a volume, in UTC.
+fn date(seconds: i64) -> String {
+    // A torn record can hold any number, and the format ends with the year 9999.
+    let time = UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, 253_402_300_799) as u64);
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
 fn random_uuid() -> anyhow::Result<uuid::Uuid> {
     let mut random = [0; 16];
     getrandom::fill(&mut random)?;
@@ -116,6 +126,7 @@ fn main() -> ExitCode {
     {
         Some("mkfs.amfs") => mkfs::Options::try_parse().map(Command::Mkfs),
         Some("fsck.amfs") => fsck::Options::try_parse().map(Command::Fsck),
+        Some("amfs-generator") => return generator::main(),
         _ => Command::try_parse(),
     };
     match command {

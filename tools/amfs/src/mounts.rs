@@ -18,13 +18,21 @@ pub fn of_amfs() -> io::Result<Vec<PathBuf>> {
     Ok(points)
 }
 
+/// A directory on which the volume on the block device `device` is mounted.
+pub fn point_of(device: &Path) -> Option<PathBuf> {
+    let number = number_of(device)?;
+    let is_on_it = |point: &PathBuf| fs::metadata(point).is_ok_and(|it| it.dev() == number);
+    of_amfs().ok()?.into_iter().find(is_on_it)
+}
+
+fn number_of(device: &Path) -> Option<u64> {
+    let found = fs::metadata(device).ok()?;
+    found.file_type().is_block_device().then(|| found.rdev())
+}
+
 /// Whether `device` holds a mounted volume that is read-only as a whole, and so does not change.
 pub fn is_read_only(device: &Path) -> bool {
-    let number = fs::metadata(device)
-        .ok()
-        .filter(|it| it.file_type().is_block_device())
-        .map(|it| it.rdev());
-    let found = number.zip(fs::read("/proc/self/mountinfo").ok());
+    let found = number_of(device).zip(fs::read("/proc/self/mountinfo").ok());
     found.is_some_and(|(number, table)| {
         is_read_only_in(&table, &format!("{}:{}", major(number), minor(number)))
     })
@@ -56,7 +64,7 @@ fn listed_in(table: &[u8]) -> Vec<PathBuf> {
 }
 
 /// The kernel writes a space, a tab, a newline and a backslash in octal.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     loop {
         let (byte, rest) = match field {

@@ -3,12 +3,16 @@
 //! `amfs probe`: what `blkid` would say of a device if it knew the format.
 
 use crate::device;
-use amfs_core::format::{ColdHeader, Superblock, VolumeState, COLD_MAGIC, MAGIC, STATE_BLOCK};
+use amfs_core::format::{
+    ColdHeader, Superblock, VolumeState, COLD_MAGIC, FEATURE_COLD, MAGIC, STATE_BLOCK,
+};
 use amfs_core::{MountError, BLOCK_SIZE};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::thread;
+use std::time::{Duration, Instant};
 use uuid::Uuid;
 use zerocopy::FromBytes;
 
@@ -17,11 +21,16 @@ const NOT_IDENTIFIED: u8 = 2;
 
 /// Prints the type, the UUID and the label of a volume or a cold device, mounted or not.
 #[derive(clap::Parser)]
-#[command(after_help = "Exit status: 0 identified, 1 not readable, 2 not AMFS, 16 wrong usage.")]
+#[command(
+    after_help = "Exit status: 0 identified, 1 not readable or waited in vain, 2 not AMFS, 16 wrong usage."
+)]
 pub struct Options {
     /// Print properties for a rule of udev to import.
     #[arg(long)]
     udev: bool,
+    /// If the volume has a cold device, wait so long for udev to find it.
+    #[arg(long, value_name = "TIME", value_parser = amfs_units::interval)]
+    wait: Option<Duration>,
     /// A block device or an image file.
     device: PathBuf,
 }
@@ -31,6 +40,7 @@ struct Identity {
     usage: &'static str,
     uuid: Uuid,
     label: Vec<u8>,
+    cold: Option<Uuid>,
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
@@ -41,6 +51,9 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         }
         return Ok(NOT_IDENTIFIED.into());
     };
+    if let Some((cold, limit)) = found.cold.zip(options.wait) {
+        await_device(cold, limit).with_context(|| format!("{path:?} lacks its cold device"))?;
+    }
     let (kind, usage, uuid) = (found.kind, found.usage, found.uuid);
     if options.udev {
         writeln!(
@@ -53,11 +66,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
                 "ID_FS_LABEL={}",
                 encode(&found.label, |_| "_".into())
             )?;
-            writeln!(
-                io::stdout(),
-                "ID_FS_LABEL_ENC={}",
-                encode(&found.label, |byte| format!("\\x{byte:02x}"))
-            )?;
+            writeln!(io::stdout(), "ID_FS_LABEL_ENC={}", link_name(&found.label))?;
         }
     } else {
         let label = found.label.escape_ascii();
@@ -67,6 +76,15 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         )?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn await_device(uuid: Uuid, limit: Duration) -> Result<()> {
+    let (link, start) = (format!("/dev/disk/by-uuid/{uuid}"), Instant::now());
+    while !Path::new(&link).exists() {
+        ensure!(start.elapsed() < limit, "{link} has not appeared");
+        thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
 }
 
 /// Says why a device was not identified.
@@ -100,6 +118,8 @@ fn identify(path: &Path) -> Result<Option<Identity>> {
                 .into_iter()
                 .take_while(|&byte| byte != 0)
                 .collect(),
+            cold: (found.incompatible.get() & FEATURE_COLD != 0)
+                .then(|| Uuid::from_bytes(found.cold_uuid)),
         })
     };
     let cold = || {
@@ -109,9 +129,15 @@ fn identify(path: &Path) -> Result<Option<Identity>> {
             usage: "other",
             uuid: Uuid::from_bytes(found.uuid),
             label: Vec::new(),
+            cold: None,
         })
     };
     Ok(volume().or_else(cold))
+}
+
+/// The name of the link that udev makes for a label or a UUID.
+pub fn link_name(value: &[u8]) -> String {
+    encode(value, |byte| format!("\\x{byte:02x}"))
 }
 
 /// Replaces each byte that libblkid does not allow in the name of a link in /dev/disk.

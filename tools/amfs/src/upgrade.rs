@@ -14,9 +14,7 @@ use std::process::ExitCode;
 /// Gives a volume that is not mounted the features of a new one. Its small files and directories then
 /// take less space, and modules that lack those features refuse it.
 #[derive(clap::Parser)]
-#[command(
-    after_help = "If it is interrupted, run fsck.amfs -p, which loses nothing, and then run it again."
-)]
+#[command(after_help = "An interruption or a power cut loses nothing. Run the command again.")]
 pub struct Options {
     /// A block device or an image file.
     device: PathBuf,

@@ -20,4 +20,4 @@ mod image;
 mod platform;
 
 pub use image::Image;
-pub use platform::{Host, HostArray, HostLock};
+pub use platform::{Host, HostArray, HostLock, HostVersions};

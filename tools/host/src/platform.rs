@@ -3,11 +3,12 @@
 //! The core's platform, made from the standard library.
 
 use crate::Image;
-use amfs_core::{Array, Error, Lock, LockClass, Media, Platform, Result};
+use amfs_core::{Array, Error, Lock, LockClass, Media, Platform, Result, Versions};
 use std::cell::Cell;
+use std::iter::successors;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 thread_local! {
     static CPU: Cell<usize> = const { Cell::new(0) };
@@ -28,6 +29,7 @@ impl<M: Media + 'static> Platform for Host<M> {
     type Media = M;
     type Lock<T: Send + Unpin> = HostLock<T>;
     type Array<T: Send + Unpin> = HostArray<T>;
+    type Versions<T: Send + Unpin> = HostVersions<T>;
 
     fn crc32c(state: u32, bytes: &[u8]) -> u32 {
         // The crate inverts the state on the way in and on the way out.
@@ -102,6 +104,41 @@ impl<T> Deref for HostArray<T> {
 impl<T> DerefMut for HostArray<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.0
+    }
+}
+
+/// A list of versions, from the first on.
+pub struct HostVersions<T> {
+    value: T,
+    next: OnceLock<Box<Self>>,
+}
+
+impl<T> HostVersions<T> {
+    fn last(&self) -> &Self {
+        self.next.get().map_or(self, |next| next.last())
+    }
+}
+
+impl<T> Versions<T> for HostVersions<T> {
+    fn new(value: T) -> Result<Self> {
+        let next = OnceLock::new();
+        Ok(Self { value, next })
+    }
+
+    fn push(&self, value: T) -> Result {
+        let new = Box::new(Self::new(value)?);
+        self.last().next.set(new).map_err(|_| Error::Busy)
+    }
+
+    fn latest(&self) -> &T {
+        &self.last().value
+    }
+
+    fn iter<'a>(&'a self) -> impl Iterator<Item = &'a T>
+    where
+        T: 'a,
+    {
+        successors(Some(self), |node| node.next.get().map(Box::as_ref)).map(|node| &node.value)
     }
 }
 

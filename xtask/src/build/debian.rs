@@ -2,7 +2,7 @@
 
 use std::env;
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{ensure, Context, Result};
@@ -43,6 +43,8 @@ pub fn bootstrap(step: &Step, packages: &[String], customize: &str, archive: &Pa
             "/usr/share/keyrings/debian-archive-keyring.gpg",
         ),
     ])?;
+    host::output(namespace().arg("true"))
+        .context("cannot create namespaces: allow unprivileged user namespaces, or run as root")?;
     let mode = if host::is_root() { "root" } else { "unshare" };
     let mut mmdebstrap = host::command("mmdebstrap");
     mmdebstrap
@@ -68,6 +70,48 @@ pub fn bootstrap(step: &Step, packages: &[String], customize: &str, archive: &Pa
     }
     File::create(archive)?;
     step.run(mmdebstrap.arg(SUITE).arg(archive).args(mirror()?))
+}
+
+/// Unpacks `root.tar` in the step's directory. The files belong to the user, who can then delete the cache.
+pub fn extract(step: &Step) -> Result<()> {
+    step.run(
+        host::command("tar")
+            .args(["--extract", "--no-same-owner", "--no-same-permissions"])
+            .args(["--exclude=./dev/*", "--file=root.tar"])
+            .current_dir(step.dir()),
+    )
+}
+
+/// A root that has been [extracted](extract).
+pub struct Root(pub PathBuf);
+
+impl Root {
+    /// Where the host finds the root's file `path`, given without its leading slash.
+    pub fn file(&self, path: &str) -> PathBuf {
+        self.0.join(path)
+    }
+
+    /// Runs `program` inside the root, with each `(name, directory)` of `mounts` at `/mnt/name`.
+    pub fn command(&self, mounts: &[(&str, &Path)], program: &str) -> Command {
+        let mut command = namespace();
+        command.arg(host::checkout().join("qemu/enter"));
+        command.arg(&self.0);
+        for (name, dir) in mounts {
+            command.arg(name).arg(dir);
+        }
+        command.args(["--", program]);
+        command
+    }
+}
+
+/// New mount and PID namespaces, so that mounts and processes all end with the command.
+fn namespace() -> Command {
+    let mut unshare = host::command("unshare");
+    if !host::is_root() {
+        unshare.arg("--map-root-user");
+    }
+    unshare.args(["--mount", "--pid", "--kill-child"]);
+    unshare
 }
 
 /// The Debian mirror to use. A host that knows none, such as Ubuntu, gets mmdebstrap's default.

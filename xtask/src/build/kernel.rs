@@ -1,25 +1,32 @@
-//! The guest's kernel: unpatched Linux, configured from `qemu/kernel.config`.
+//! The guest's kernel: unpatched Linux, which is either Debian's or configured from `qemu/kernel.config`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{ensure, Result};
+use clap::ValueEnum;
 
+use super::source::{Source, SERIES};
 use super::step::{Key, Step};
+use super::stock::Stock;
 use super::toolchain::Toolchain;
 use crate::host;
 
-const SERIES: &str = "7.3";
-
-/// Which of the two kernels is built and booted.
-#[derive(Clone, Copy, Default, PartialEq)]
+/// Which kernel is booted.
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Flavour {
+    /// A small one that xtask builds
     #[default]
     Plain,
-    /// With the checkers and the fault injection of `qemu/debug.config`.
+    /// The same with lockdep, KASAN, kmemleak and fault injection
     Debug,
+    /// Debian's Linux 7.3
+    Stock,
+    /// Debian's Linux 7.2
+    #[value(name = "stock-7.2")]
+    OlderStock,
 }
 
 static FLAVOUR: OnceLock<Flavour> = OnceLock::new();
@@ -36,47 +43,70 @@ impl Flavour {
 
     /// By how much the deadlines of its guests are stretched.
     pub fn slowdown(self) -> u32 {
-        match self {
-            Self::Plain => 1,
-            Self::Debug => 8,
+        if self == Self::Debug {
+            8
+        } else {
+            1
         }
     }
 }
 
-/// The Debian package with the source, unless the user supplies a tree or a tarball.
-pub fn source_package() -> Option<String> {
-    match host::env_path("AMFS_KERNEL") {
-        Some(_) => None,
-        None => Some(format!("linux-source-{SERIES}")),
-    }
-}
-
-/// The tarball or tree that the kernel's source comes from.
-pub fn origin(toolchain: &Toolchain) -> Result<PathBuf> {
-    let origin = host::env_path("AMFS_KERNEL")
-        .unwrap_or_else(|| toolchain.file(&format!("usr/src/linux-source-{SERIES}.tar.xz")));
-    fs::canonicalize(&origin).with_context(|| format!("no kernel source at {}", origin.display()))
-}
-
-pub struct Kernel {
-    pub source: PathBuf,
-    /// Kbuild's output directory.
-    pub objects: PathBuf,
-    /// Changes whenever what is built against this kernel must be built again.
-    pub version: String,
+pub enum Kernel {
+    Built(Built),
+    Stock(Stock),
 }
 
 impl Kernel {
-    pub fn prepare(toolchain: &Toolchain) -> Result<Self> {
-        let origin = origin(toolchain)?;
-        let origin_key = Key::default().files(&origin)?;
-        let source = if origin.is_dir() {
-            origin
-        } else {
-            unpack(toolchain, &origin, &origin_key)?
-        };
-        check_series(&source)?;
+    pub fn prepare(toolchain: &Toolchain, flavour: Flavour) -> Result<Self> {
+        match flavour {
+            Flavour::Plain | Flavour::Debug => Built::prepare(toolchain).map(Self::Built),
+            Flavour::Stock => Stock::prepare(SERIES).map(Self::Stock),
+            Flavour::OlderStock => Stock::prepare("7.2").map(Self::Stock),
+        }
+    }
 
+    /// Changes whenever what is built against this kernel must be built again.
+    pub fn version(&self) -> &str {
+        match self {
+            Self::Built(built) => &built.version,
+            Self::Stock(stock) => &stock.version,
+        }
+    }
+
+    pub fn image(&self) -> PathBuf {
+        match self {
+            Self::Built(built) => built.objects.join("arch/x86/boot/bzImage"),
+            Self::Stock(stock) => stock.image(),
+        }
+    }
+
+    /// A parallel `make` of modules for this kernel, which sees `mounts`.
+    pub fn make(&self, toolchain: &Toolchain, mounts: &[(&str, &Path)]) -> Command {
+        match self {
+            Self::Built(built) => {
+                let mut make = built.make(toolchain, mounts);
+                make.args(["-C", "/mnt/kernel"]);
+                make
+            }
+            Self::Stock(stock) => stock.make(mounts),
+        }
+    }
+}
+
+/// A kernel that xtask has built.
+pub struct Built {
+    pub source: PathBuf,
+    /// Kbuild's output directory.
+    pub objects: PathBuf,
+    version: String,
+}
+
+impl Built {
+    pub fn prepare(toolchain: &Toolchain) -> Result<Self> {
+        let Source {
+            tree: source,
+            key: origin_key,
+        } = Source::prepare(toolchain)?;
         let options = requested_options()?;
         let key = Key::default()
             .bytes(toolchain.compilers()?)
@@ -92,13 +122,9 @@ impl Kernel {
         Ok(kernel)
     }
 
-    pub fn image(&self) -> PathBuf {
-        self.objects.join("arch/x86/boot/bzImage")
-    }
-
     /// A parallel `make` that sees the source at `/mnt/linux`, the objects at `/mnt/kernel`, and
     /// `mounts`.
-    pub fn make(&self, toolchain: &Toolchain, mounts: &[(&str, &Path)]) -> Command {
+    fn make(&self, toolchain: &Toolchain, mounts: &[(&str, &Path)]) -> Command {
         let own = [("linux", &*self.source), ("kernel", &*self.objects)];
         let mut make = toolchain.command(&[&own, mounts].concat(), "make");
         make.arg("--no-print-directory");
@@ -122,42 +148,8 @@ impl Kernel {
             "these options are unknown or lack a dependency: {}",
             dropped.join(" ")
         );
-        // `headers` gives the selftests this kernel's user ABI instead of the C library's.
-        kbuild(&["bzImage", "modules", "headers"])
+        kbuild(&["bzImage", "modules"])
     }
-}
-
-fn unpack(toolchain: &Toolchain, tarball: &Path, key: &Key) -> Result<PathBuf> {
-    Step::new("linux", key)?.once(|step| {
-        let (dir, name) = tarball
-            .parent()
-            .zip(tarball.file_name())
-            .context("the kernel tarball has no name")?;
-        step.run(
-            toolchain
-                .command(&[("in", dir), ("out", step.dir())], "tar")
-                .args(["--extract", "--no-same-owner", "--strip-components=1"])
-                .args(["--directory=/mnt/out", "--file"])
-                .arg(Path::new("/mnt/in").join(name)),
-        )
-    })
-}
-
-fn check_series(source: &Path) -> Result<()> {
-    let makefile = host::read(&source.join("Makefile"))?;
-    let field = |prefix| {
-        let mut values = makefile
-            .lines()
-            .filter_map(|line| line.strip_prefix(prefix));
-        values.next().unwrap_or("?")
-    };
-    let found = format!("{}.{}", field("VERSION = "), field("PATCHLEVEL = "));
-    ensure!(
-        found == SERIES,
-        "{} is Linux {found}, and AMFS needs {SERIES}",
-        source.display()
-    );
-    Ok(())
 }
 
 fn requested_options() -> Result<Vec<String>> {

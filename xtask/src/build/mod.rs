@@ -6,6 +6,8 @@ pub mod library;
 pub mod module;
 pub mod programs;
 pub mod root;
+pub mod source;
 pub mod step;
+pub mod stock;
 pub mod suites;
 pub mod toolchain;

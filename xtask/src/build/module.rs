@@ -60,7 +60,7 @@ impl Module<'_> {
     }
 
     fn step(&self, name: &'static str) -> Result<Step> {
-        let key = Key::default().bytes(&self.kernel.version);
+        let key = Key::default().bytes(self.kernel.version());
         Step::new(name, &key.path(host::checkout()))
     }
 
@@ -71,7 +71,7 @@ impl Module<'_> {
         step.run(
             self.kernel
                 .make(self.toolchain, &mounts)
-                .args(["-C", "/mnt/kernel", "M=/mnt/amfs", "MO=/mnt/out"])
+                .args(["M=/mnt/amfs", "MO=/mnt/out"])
                 .args(options)
                 .arg("modules"),
         )

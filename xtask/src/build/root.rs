@@ -3,32 +3,66 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{ensure, Result};
 
-use super::debian;
 use super::step::{Key, Step};
 use super::toolchain::Toolchain;
+use super::{debian, source, stock};
 use crate::host;
 
 /// An image is sparse, and the rest is room for what a guest writes.
 const SIZE: &str = "8G";
-const IMAGE: &str = "root.img";
+pub const IMAGE: &str = "root.img";
 
 pub fn prepare(toolchain: &Toolchain) -> Result<PathBuf> {
     let packages = debian::packages("guest.packages")?;
     let customize = host::read(&host::checkout().join("qemu/customize"))?;
+    Ok(bootstrap(toolchain, "root", &packages, &customize)?.join(IMAGE))
+}
+
+/// A directory with the [image](IMAGE) of a Debian system that has its own kernel and systemd.
+pub fn system(toolchain: &Toolchain) -> Result<PathBuf> {
+    let (mut packages, mut customize) = stock::recipe(source::SERIES)?;
+    packages.extend(debian::packages("system.packages")?);
+    customize += &host::read(&host::checkout().join("qemu/stock/customize-system"))?;
+    bootstrap(toolchain, "system", &packages, &customize)
+}
+
+fn bootstrap(
+    toolchain: &Toolchain,
+    name: &'static str,
+    packages: &[String],
+    customize: &str,
+) -> Result<PathBuf> {
     let key = Key::default()
         .bytes(debian::SUITE)
         .bytes(packages.join(" "))
-        .bytes(&customize);
-    let dir = Step::new("root", &key)?.once(|step| {
+        .bytes(customize);
+    Step::new(name, &key)?.once(|step| {
         let archive = step.dir().join("root.tar");
-        debian::bootstrap(step, &packages, &customize, &archive)?;
+        debian::bootstrap(step, packages, customize, &archive)?;
         // Reading from the archive preserves the files' owners, and needs no privilege.
         make_image(toolchain, step, step.dir(), "root.tar")?;
         Ok(fs::remove_file(archive)?)
-    })?;
-    Ok(dir.join(IMAGE))
+    })
+}
+
+/// Copies the file `path` of a disk image to `name` beside the image, and returns the copy.
+pub fn extract(toolchain: &Toolchain, dir: &Path, path: &str, name: &str) -> Result<PathBuf> {
+    let mut debugfs = toolchain.command(&[("dir", dir)], "debugfs");
+    debugfs.args([
+        "-R",
+        &format!("dump {path} /mnt/dir/{name}"),
+        &format!("/mnt/dir/{IMAGE}"),
+    ]);
+    host::output(&mut debugfs)?;
+    // debugfs never fails.
+    let copy = dir.join(name);
+    ensure!(
+        fs::metadata(&copy).is_ok_and(|file| file.len() > 0),
+        "the image lacks {path}"
+    );
+    Ok(copy)
 }
 
 /// A disk image of the directory `tree`. Guests read many small files from one faster than from a

@@ -51,6 +51,17 @@ impl Key {
         Ok(self)
     }
 
+    /// Adds the name and the content of each file at or under `top`.
+    pub fn contents(mut self, top: &Path) -> Result<Self> {
+        for entry in WalkDir::new(top).sort_by_file_name() {
+            let entry = entry?;
+            if entry.file_type().is_file() {
+                self = (self.path(entry.path().strip_prefix(top)?)).bytes(fs::read(entry.path())?);
+            }
+        }
+        Ok(self)
+    }
+
     pub fn hex(&self) -> String {
         self.0.digest().to_string()[..12].to_owned()
     }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::debian;
-use super::kernel::Kernel;
+use super::source::Source;
 use super::step::{Key, Step};
 use super::toolchain::Toolchain;
 use crate::host;
@@ -44,9 +44,10 @@ fn install_crate(name: &'static str, version: &str, profile: &str) -> Result<Pat
 }
 
 /// The kernel's own selftests that exercise a file system.
-pub fn kernel_selftests(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBuf> {
+pub fn kernel_selftests(toolchain: &Toolchain) -> Result<PathBuf> {
+    let source = Source::prepare(toolchain)?;
     let makefile = host::read(&scripts().join("kselftests.mk"))?;
-    let key = Key::default().bytes(&kernel.version).bytes(makefile);
+    let key = Key::default().bytes(source.key.hex()).bytes(makefile);
     Step::new("kselftests", &key)?.once(|step| {
         let arguments = [
             "-C",
@@ -54,38 +55,48 @@ pub fn kernel_selftests(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBu
             "-f",
             "/mnt/amfs/tests/suites/kselftests.mk",
         ];
-        make(toolchain, kernel, step, &arguments)
+        make(toolchain, &source, step, &arguments)
     })
 }
 
 /// The selftests of AMFS's user ABI.
-pub fn abi_selftests(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBuf> {
+pub fn abi_selftests(toolchain: &Toolchain) -> Result<PathBuf> {
+    let source = Source::prepare(toolchain)?;
     let key = Key::default()
-        .bytes(&kernel.version)
+        .bytes(source.key.hex())
         .files(&host::checkout().join("tests/selftests"))?
         .files(&host::checkout().join("fs/uapi"))?;
     Step::new("selftests", &key)?.once(|step| {
         let arguments = ["-C", "/mnt/amfs/tests/selftests", "OUTPUT=/mnt/out"];
-        make(toolchain, kernel, step, &arguments)
+        make(toolchain, &source, step, &arguments)
     })
 }
 
-fn make(toolchain: &Toolchain, kernel: &Kernel, step: &Step, arguments: &[&str]) -> Result<()> {
-    let mounts: [(&str, &Path); 2] = [("amfs", host::checkout()), ("out", step.dir())];
+fn make(toolchain: &Toolchain, source: &Source, step: &Step, arguments: &[&str]) -> Result<()> {
+    // The selftests get the user ABI of this source instead of the C library's.
+    let headers = source.headers(toolchain)?;
+    let mounts: [(&str, &Path); 4] = [
+        ("linux", &source.tree),
+        ("kernel", &headers),
+        ("amfs", host::checkout()),
+        ("out", step.dir()),
+    ];
     step.run(
-        kernel
-            .make(toolchain, &mounts)
+        toolchain
+            .command(&mounts, "make")
+            .arg(format!("--jobs={}", host::cpus()))
             .args(["KERNEL_SRC=/mnt/linux", "KERNEL_OBJECTS=/mnt/kernel"])
             .args(arguments),
     )
 }
 
 /// A directory that holds the kernel's source as `linux.tar`. The guest is spared decompression.
-pub fn kernel_archive(toolchain: &Toolchain, kernel: &Kernel) -> Result<PathBuf> {
-    Step::new("linux-archive", &Key::default().bytes(&kernel.version))?.once(|step| {
+pub fn kernel_archive(toolchain: &Toolchain) -> Result<PathBuf> {
+    let source = Source::prepare(toolchain)?;
+    Step::new("linux-archive", &Key::default().bytes(source.key.hex()))?.once(|step| {
         step.run(
             toolchain
-                .command(&[("linux", &kernel.source), ("out", step.dir())], "tar")
+                .command(&[("linux", &source.tree), ("out", step.dir())], "tar")
                 .args(["--create", "--exclude=.git", "--file=/mnt/out/linux.tar"])
                 .args(["--directory=/mnt", "linux"]),
         )

@@ -16,7 +16,8 @@ pub struct Checkpoint<'a> {
 
 impl<'a> Checkpoint<'a> {
     /// `spec` must be for AMFS, with both images and no share. Each guest that [resumes](Self::resume) mounts the
-    /// volume and runs `command`, whose first word is one of the workspace's programs.
+    /// volume and runs `command`, whose first word is one of the workspace's programs. It has only
+    /// that program and `amfs`.
     pub fn new(spec: Spec<'a>, command: &str) -> Result<Self> {
         let has_images = spec.image.is_some() && spec.spare_image.is_some();
         ensure!(has_images, "a checkpoint needs an image for each device");
@@ -24,14 +25,15 @@ impl<'a> Checkpoint<'a> {
         // QEMU saves no guest that has a share mounted, nor what it wrote to its root disk. The
         // devices are blank until the guest resumes.
         let script = format!(
-            "cp /opt/amfs/bin/{program} /tmp
+            "cp /opt/amfs/bin/{{amfs,{program}}} /tmp
+             PATH=/tmp:$PATH
              umount /opt/amfs /run/guest
              mount -o remount,ro /
              echo parked
              while cmp --silent --bytes=512 /dev/pmem0 /dev/zero; do :; done
              mount -t amfs /dev/pmem0 /mnt/amfs
              cd /mnt/amfs
-             /tmp/{command}"
+             {command}"
         );
         let [size, spare] = spec.devices()?;
         let (blank, blank_spare) = (Image::temporary(size)?, Image::temporary(spare)?);

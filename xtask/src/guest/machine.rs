@@ -11,7 +11,7 @@ use anyhow::{ensure, Result};
 use clap::ValueEnum;
 
 use super::Spec;
-use crate::build::kernel::Kernel;
+use crate::build::kernel::{Flavour, Kernel};
 use crate::build::module::Module;
 use crate::build::toolchain::Toolchain;
 use crate::build::{programs, root};
@@ -84,11 +84,16 @@ pub struct Machine {
 impl Machine {
     /// Builds what guests on `fs` need. A machine for AMFS can run the peers too.
     pub fn prepare(fs: Fs) -> Result<Self> {
+        Self::with_kernel(fs, Flavour::chosen())
+    }
+
+    /// As [`Self::prepare`], with another kernel than the command line has chosen.
+    pub fn with_kernel(fs: Fs, flavour: Flavour) -> Result<Self> {
         let toolchain = Toolchain::prepare()?;
         let machine = Self {
             fs,
             root: root::prepare(&toolchain)?,
-            kernel: Kernel::prepare(&toolchain)?,
+            kernel: Kernel::prepare(&toolchain, flavour)?,
             toolchain,
             counts_instructions: false,
             payload: Scratch::new()?,

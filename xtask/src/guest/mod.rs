@@ -25,4 +25,4 @@ pub use checkpoint::Checkpoint;
 pub use image::Image;
 pub use machine::{Fs, Machine, Rebuild};
 pub use running::{Ending, Guest, Outcome};
-pub use spec::{quote, Disk, Spec, Volume};
+pub use spec::{quote, Disk, Spec, System, Volume};

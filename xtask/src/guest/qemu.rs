@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use procfs::{CpuInfo, Current};
 
 use super::{nfit, Disk, Image, Spec};
+use crate::build::kernel::Kernel;
 use crate::size::{GIB, MIB};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -94,19 +95,9 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
     }
 
     let memmap = add_memory(&mut qemu, spec, dir)?;
-    qemu.arg("-kernel").arg(machine.kernel.image());
-    // With `norandmaps`, TCG starts processes a third faster. Init is sourced, so that it keeps no
-    // file of its share open. `trace_eval_init` only turns the names of constants in the formats of
-    // trace events into numbers, and is the slowest step of a boot.
-    qemu.arg("-append").arg(format!(
-        "console=ttyS0 loglevel=5 oops=panic panic=-1 no_timer_check tsc=reliable norandmaps \
-         initcall_blacklist=trace_eval_init \
-         {memmap} root=/dev/vda rootfstype=ext4 rw init=/bin/sh -- -c \"\
-         mount -t tmpfs -o mode=755 tmpfs /run && \
-         mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash -c '. /run/guest/init'\""
-    ));
-    for (index, disk) in [&machine.root].into_iter().chain(&spec.disk).enumerate() {
-        add_disk(&mut qemu, &format!("disk{index}"), disk, ",snapshot=on")?;
+    add_system(&mut qemu, spec, &memmap)?;
+    if let Some(disk) = &spec.disk {
+        add_disk(&mut qemu, "disk1", disk, ",snapshot=on")?;
     }
     for (index, disk) in spec.colds.iter().enumerate() {
         add_cold(&mut qemu, &format!("cold{index}"), disk, dir)?;
@@ -124,6 +115,35 @@ pub fn command(spec: &Spec, accelerator: Accelerator, dir: &Path) -> Result<Comm
     add_ports(&mut qemu, spec.interactive);
     qemu.stderr(File::create(dir.join("qemu"))?);
     Ok(qemu)
+}
+
+/// Adds the kernel with its arguments, and the first disk.
+fn add_system(qemu: &mut Command, spec: &Spec, memmap: &str) -> Result<()> {
+    // With `norandmaps`, TCG starts processes a third faster. `trace_eval_init` only turns the names of
+    // constants in the formats of trace events into numbers, and is the slowest step of a boot.
+    const COMMON: &str =
+        "console=ttyS0 loglevel=5 oops=panic panic=-1 no_timer_check tsc=reliable \
+                          norandmaps initcall_blacklist=trace_eval_init";
+    // Init is sourced, so that it keeps no file of its share open.
+    const USUAL: &str = "root=/dev/vda rootfstype=ext4 rw init=/bin/sh -- -c \"\
+        mount -t tmpfs -o mode=755 tmpfs /run && \
+        mount --mkdir -t 9p -o trans=virtio boot /run/guest && exec bash -c '. /run/guest/init'\"";
+
+    let arguments = spec.system.map_or(USUAL, |system| system.arguments);
+    qemu.arg("-append")
+        .arg(format!("{COMMON} {memmap} {arguments}"));
+    if let Some(system) = spec.system {
+        qemu.arg("-kernel")
+            .arg(system.kernel)
+            .arg("-initrd")
+            .arg(system.initrd);
+        return add_disk(qemu, "disk0", system.disk, "");
+    }
+    qemu.arg("-kernel").arg(spec.machine.kernel.image());
+    if let Kernel::Stock(stock) = &spec.machine.kernel {
+        qemu.arg("-initrd").arg(stock.initrd());
+    }
+    add_disk(qemu, "disk0", &spec.machine.root, ",snapshot=on")
 }
 
 /// Lays out DRAM and then the devices, and returns the kernel arguments that mark the devices
@@ -228,7 +248,12 @@ fn add_cold(qemu: &mut Command, name: &str, disk: &Disk, dir: &Path) -> Result<(
         let size = bytes / requests;
         format!(",throttling.iops-total={requests},throttling.iops-size={size},throttling.bps-total={bytes}")
     });
-    add_disk(qemu, name, &file, &format!(",file.locking=off{limits}"))
+    add_disk(
+        qemu,
+        name,
+        &file,
+        &format!(",discard=unmap,file.locking=off{limits}"),
+    )
 }
 
 fn add_share(qemu: &mut Command, tag: &str, dir: &Path, writable: bool) -> Result<()> {

@@ -186,6 +186,10 @@ impl Guest {
             eprintln!("the guest did not boot on KVM: using TCG (AMFS_NO_KVM=1 skips the attempt)");
         }
         let emulator = Self::accelerator(spec);
+        if spec.system.is_some() {
+            // It may have loaded the module, and changed its disks, before it says anything.
+            return Self::spawn(spec, script, emulator);
+        }
         // These failures happen before the module is loaded, so booting again hides no bug in it.
         for _ in 0..TCG_RETRIES {
             let mut guest = Self::spawn(spec, script, emulator)?;

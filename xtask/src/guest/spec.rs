@@ -53,10 +53,22 @@ impl Disk<'_> {
     }
 }
 
+/// A whole system that runs systemd, in the place of the usual root and kernel.
+#[derive(Clone, Copy)]
+pub struct System<'a> {
+    /// The content of `/dev/vda`, which keeps the guest's writes.
+    pub disk: &'a Path,
+    pub kernel: &'a Path,
+    pub initrd: &'a Path,
+    /// The kernel's arguments that name the root, and any others.
+    pub arguments: &'a str,
+}
+
 #[derive(Clone)]
 #[must_use]
 pub struct Spec<'a> {
     pub(super) machine: &'a Machine,
+    pub(super) system: Option<System<'a>>,
     pub(super) fs: Fs,
     pub(super) cpus: usize,
     pub(super) memory: u64,
@@ -88,6 +100,7 @@ impl<'a> Spec<'a> {
     pub(super) fn new(machine: &'a Machine) -> Self {
         let spec = Self {
             machine,
+            system: None,
             fs: machine.fs,
             cpus: Self::DEFAULT_CPUS,
             memory: 2 * GIB,
@@ -116,6 +129,17 @@ impl<'a> Spec<'a> {
     /// The file system on `/mnt/amfs`, if it is not the machine's.
     pub fn fs(self, fs: Fs) -> Self {
         Self { fs, ..self }
+    }
+
+    /// Boots `system`. It has neither the workspace's programs nor the module, and mounts only what its fstab
+    /// names.
+    pub fn system(self, system: System<'a>) -> Self {
+        let (system, shares) = (Some(system), Vec::new());
+        Self {
+            system,
+            shares,
+            ..self
+        }
     }
 
     pub fn cpus(self, cpus: usize) -> Self {
@@ -310,7 +334,7 @@ impl<'a> Spec<'a> {
         }
         fs::write(dir.join("settings"), settings)?;
         fs::write(dir.join("script"), script)?;
-        for name in ["init", "fstab"] {
+        for name in ["init", "fstab", "service"] {
             fs::copy(
                 host::checkout().join("qemu/guest").join(name),
                 dir.join(name),

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{Report, Tally};
 use crate::build::{library, suites};
-use crate::guest::{Disk, Ending, Fs, Machine, Outcome, Spec};
+use crate::guest::{Disk, Ending, Fs, Machine, Outcome, Spec, Volume};
 use crate::size::{GIB, MIB};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -69,6 +69,12 @@ impl Suites<'_> {
         run(guest, &format!("cd /; amfs-guest-tests {peer}"))
     }
 
+    /// The tests of the contract of a write section.
+    pub fn contract(&self) -> Result<Report> {
+        let guest = self.guest().cold(Disk::of(72 * MIB)).deadline(15 * MINUTE);
+        run(guest, "cd /; amfs-guest-tests sections::")
+    }
+
     pub fn big_section(&self) -> Result<Report> {
         let guest = self.guest().memory(256 * MIB).size(GIB).spare(64 * MIB);
         run(guest, "cd /; amfs-guest-tests --big-section")
@@ -106,13 +112,13 @@ impl Suites<'_> {
     }
 
     pub fn abi_selftests(&self) -> Result<Report> {
-        let programs = suites::abi_selftests(&self.machine.toolchain, &self.machine.kernel)?;
+        let programs = suites::abi_selftests(&self.machine.toolchain)?;
         let guest = self.guest().attach(&programs, "/opt/selftests");
         run(guest, "/opt/selftests/amfs_abi_test; cd /; volume remount")
     }
 
     pub fn kernel_selftests(&self) -> Result<Report> {
-        let programs = suites::kernel_selftests(&self.machine.toolchain, &self.machine.kernel)?;
+        let programs = suites::kernel_selftests(&self.machine.toolchain)?;
         let guest = self.guest().attach(&programs, "/opt/kselftests");
         run(guest, ". /opt/suites/kselftests.sh")
     }
@@ -144,6 +150,12 @@ impl Suites<'_> {
             ));
         }
         Ok(report)
+    }
+
+    pub fn operate(&self) -> Result<Report> {
+        let guest = self.guest().size(512 * MIB).spare(16 * MIB);
+        let guest = guest.cold(Disk::of(400 * MIB)).volume(Volume::Untouched);
+        run(guest, ". /opt/suites/operate.sh")
     }
 
     pub fn library(&self) -> Result<Report> {
@@ -205,7 +217,7 @@ impl Suites<'_> {
     }
 
     pub fn kernel_tree(&self) -> Result<Report> {
-        let archive = suites::kernel_archive(&self.machine.toolchain, &self.machine.kernel)?;
+        let archive = suites::kernel_archive(&self.machine.toolchain)?;
         let guest = self.guest().attach(&archive, "/opt/archive");
         let guest = guest.size(4 * GIB).deadline(60 * MINUTE);
         run(guest, ". /opt/suites/kernel-tree.sh")
@@ -221,7 +233,7 @@ pub fn run(guest: Spec, script: &str) -> Result<Report> {
     Ok(report(&guest.run(script)?))
 }
 
-fn report(outcome: &Outcome) -> Report {
+pub fn report(outcome: &Outcome) -> Report {
     Report {
         tally: Tally::of(&outcome.stdout),
         failure: outcome.failure(),

@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::in_guest::{run, Suites};
 use super::{on_host, Report, Tally};
+use crate::build::kernel::Built;
 use crate::dist;
 use crate::guest::{Disk, Spec, Volume};
 use crate::host::{self, Scratch};
@@ -39,7 +40,7 @@ impl Suites<'_> {
 
     /// Builds the module without xtask, and tries the packages with the one that DKMS has built.
     pub fn own_kernel(&self) -> Result<Report> {
-        let (packages, kernel) = (self.pack()?, &self.machine.kernel);
+        let (packages, kernel) = (self.pack()?, Built::prepare(&self.machine.toolchain)?);
         let mounts = [
             ("linux", &*kernel.source),
             ("kernel", &*kernel.objects),
@@ -54,7 +55,7 @@ impl Suites<'_> {
         Ok(report)
     }
 
-    fn pack(&self) -> Result<Scratch> {
+    pub fn pack(&self) -> Result<Scratch> {
         let dir = Scratch::new()?;
         dist::build(self.machine.program("amfs"), dir.path())?;
         let example = host::checkout().join("lib/c/examples/transfer.c");

@@ -6,6 +6,7 @@ mod on_host;
 mod part;
 mod programs;
 mod replicate;
+mod system;
 mod tally;
 mod tier;
 mod trace;
@@ -20,6 +21,7 @@ use std::{fmt, fs, iter, thread};
 use anyhow::{bail, Result};
 use clap::ValueEnum;
 
+use crate::build::kernel::Flavour;
 use crate::guest::{Fs, Machine};
 use crate::{host, kills};
 use part::Part;
@@ -159,6 +161,11 @@ impl Runner<'_> {
             Part::ModuleClippy => Ok(Report::of_check(on_host::module_clippy())),
             Part::Harness => self.guests()?.harness(),
             Part::Guest => self.guests()?.guest_tests(),
+            Part::Stock => in_guest::Suites {
+                machine: &Machine::with_kernel(Fs::Amfs, Flavour::Stock)?,
+                verbose: self.args.verbose,
+            }
+            .contract(),
             Part::BigSection => self.guests()?.big_section(),
             Part::Races => self.guests()?.races(Duration::from_secs(14)),
             Part::RacesLong => self.guests()?.races(Duration::from_secs(30 * 60)),
@@ -189,10 +196,12 @@ impl Runner<'_> {
             Part::FlushHints => self.guests()?.flush_hints(),
             Part::Nvdimm => self.guests()?.nvdimm(),
             Part::OwnKernel => self.guests()?.own_kernel(),
+            Part::System => system::run(&self.guests()?),
             Part::CargoInstall => installed::cargo_install(),
             Part::AclTools => self.guests()?.acl_tools(),
             Part::Samba => self.guests()?.samba(),
             Part::Errors => self.guests()?.errors(),
+            Part::Operate => self.guests()?.operate(),
             Part::MachineCheck => self.guests()?.machine_check(),
             Part::BadBlocks => self.guests()?.bad_blocks(),
             Part::Damage => self.guests()?.damage(100),

@@ -8,7 +8,7 @@ use walkdir::WalkDir;
 
 use super::{Report, Tally};
 use crate::build::debian;
-use crate::build::kernel::Kernel;
+use crate::build::kernel::{Flavour, Kernel};
 use crate::build::module::Module;
 use crate::build::toolchain::Toolchain;
 use crate::host;
@@ -57,7 +57,7 @@ pub fn shellcheck() -> Result<Report> {
 
 pub fn module_clippy() -> Result<()> {
     let toolchain = &Toolchain::prepare()?;
-    let kernel = &Kernel::prepare(toolchain)?;
+    let kernel = &Kernel::prepare(toolchain, Flavour::chosen())?;
     Module { toolchain, kernel }.lint()
 }
 

@@ -20,6 +20,8 @@ pub enum Part {
     Harness,
     /// The contract of a write section, and the rest of tests/guest
     Guest,
+    /// The contract of a write section on Debian's own kernel
+    Stock,
     /// A section larger than the guest's DRAM
     BigSection,
     /// Races on four CPUs: plain, with little memory, and with allocations failing
@@ -44,6 +46,8 @@ pub enum Part {
     Samba,
     /// The mount option `errors`
     Errors,
+    /// Growing under load, fstrim, the report for Prometheus, perf, and progress on a terminal
+    Operate,
     /// Poison that a machine check reports
     MachineCheck,
     /// fsck on a device with blocks that cannot be read
@@ -76,6 +80,8 @@ pub enum Part {
     FlushHints,
     /// Long: the module built by plain make and by DKMS, and the kernels that are refused
     OwnKernel,
+    /// Long: apt, DKMS, systemd, a root on AMFS and SELinux, on a Debian system with its own kernel
+    System,
     /// Long: `cargo install` of the last commit
     CargoInstall,
     /// Long: 100 runs under a ledger that commits constantly
@@ -111,6 +117,7 @@ impl Part {
                 | Self::ReplicateLong
                 | Self::TierLong
                 | Self::OwnKernel
+                | Self::System
                 | Self::CargoInstall
         )
     }
@@ -128,6 +135,7 @@ impl Part {
             || !matches!(
                 self,
                 Self::BigSection
+                    | Self::Stock
                     | Self::FullVolume
                     | Self::Selftests
                     | Self::Trace
@@ -138,6 +146,7 @@ impl Part {
                     | Self::AclTools
                     | Self::Samba
                     | Self::Errors
+                    | Self::Operate
                     | Self::BadBlocks
                     | Self::MachineCheck
                     | Self::Damage
@@ -155,6 +164,7 @@ impl Part {
                     | Self::Nvdimm
                     | Self::FlushHints
                     | Self::OwnKernel
+                    | Self::System
             )
     }
 }

@@ -14,6 +14,7 @@ mod names;
 pub use finding::{Count, Finding, Problem};
 
 use crate::error::{Damage, Error, Result};
+use crate::error_record;
 use crate::format::Pointer;
 use crate::format::{BACKUP_SUPERBLOCK, SUPERBLOCK};
 use crate::geometry::Geometry;
@@ -21,6 +22,7 @@ use crate::inode::Inode;
 use crate::mount_error::MountError;
 use crate::platform::{Media, Platform};
 use crate::superblock;
+use crate::superblock_update;
 use crate::units::Page;
 use crate::units::{Block, Extent, Ino, BLOCK_SIZE};
 use crate::volume::Volume;
@@ -138,7 +140,7 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
     report.add_damage(&media, None, None);
     report.replayed_journal = (0..geometry.lanes).any(|lane| {
         media
-            .load(Geometry::lane_record(lane))
+            .load(geometry.lane_record(lane))
             .is_ok_and(|word| word != 0)
     });
 
@@ -171,6 +173,18 @@ pub fn check<P: Platform<Media: Witness>>(media: P::Media) -> Result<Report, Mou
     Ok(checker.report)
 }
 
+/// Whether the volume on `media` has recorded no error, and shows none in what a mount reads. This reads no
+/// inode but the root. As with [`check`], `media` should be a private copy.
+pub fn seems_clean<P: Platform<Media: Witness>>(media: P::Media) -> bool {
+    let mut report = Report::default();
+    check_superblocks::<P>(&media, &mut report).is_ok()
+        && report.is_clean()
+        && error_record::read(&media).is_ok_and(|errors| errors.count == 0)
+        && Volume::<P>::open(media.clone(), true)
+            .is_ok_and(|volume| volume.load(volume.root()).is_ok())
+        && media.take_damage().is_empty()
+}
+
 pub(crate) fn fixed_blocks(geometry: &Geometry) -> impl Iterator<Item = Block> {
     let blocks = |extent: Extent| (extent.start.0..extent.end().0).map(Block);
     geometry.fixed().into_iter().flat_map(blocks)
@@ -198,6 +212,8 @@ pub(crate) fn check_superblocks<P: Platform>(
     media: &P::Media,
     report: &mut Report,
 ) -> Result<Option<Geometry>, MountError> {
+    // Whatever keeps this from working is reported below, or when the volume is opened.
+    let _ = superblock_update::recover::<P>(media, true);
     let [primary, backup] =
         [SUPERBLOCK, BACKUP_SUPERBLOCK].map(|block| superblock::read::<P>(media, block));
     match (primary, backup) {

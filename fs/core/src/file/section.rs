@@ -78,6 +78,11 @@ impl<P: Platform> Volume<P> {
         Ok(ranges)
     }
 
+    /// How many blocks an abort would give back, on both devices. The cost follows their number.
+    pub fn held_by_section(&self, inode: &Inode) -> Result<u64> {
+        Ok(inode.shadow.private_blocks(self.disk())? + inode.delalloc.reserved)
+    }
+
     /// Returns the file to its committed state. The section stays open, and empty.
     ///
     /// The caller has dropped the dirty pages, and unmapped those [that have changed](Self::changed_in_section). An error

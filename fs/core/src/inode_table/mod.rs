@@ -52,6 +52,13 @@ impl<P: Platform> InodeTable<P> {
         })
     }
 
+    /// Adds the groups that `geometry` has more.
+    pub(crate) fn extend(&self, geometry: &Geometry) -> Result {
+        (self.groups).prepare(geometry.groups(), |_| Ok(Vacancies::default()))?;
+        self.groups.extend(geometry.groups());
+        Ok(())
+    }
+
     pub(crate) fn count(&self) -> u64 {
         self.inodes.load(Relaxed).max(0) as u64 + 1
     }
@@ -147,8 +154,8 @@ impl<P: Platform> Slot<'_, P> {
 #[inline]
 pub(crate) fn is_in_inode_block<P: Platform>(disk: &Disk<P>, ino: Ino) -> Result<bool> {
     Ok(ino.bit() != EMPTY
-        && disk.geometry.is_allocatable(ino.block())
-        && bitmap::test(&disk.media, &disk.geometry, Map::Inodes, ino.block())?)
+        && disk.geometry().is_allocatable(ino.block())
+        && bitmap::test(&disk.media, disk.geometry(), Map::Inodes, ino.block())?)
 }
 
 /// The `used` mask of an inode block.
@@ -167,11 +174,11 @@ impl<P: Platform> InodeTable<P> {
     /// Counts the inodes and the blocks with free slots.
     pub(crate) fn load(&self, journal: &Journal<P>) -> Result {
         let disk = journal.disk();
-        for group in 0..disk.geometry.groups() {
+        for group in 0..disk.geometry().groups() {
             let mut count = 0;
             bitmap::scan(
                 &disk.media,
-                &disk.geometry,
+                disk.geometry(),
                 Map::Vacant,
                 group,
                 |_, word| {
@@ -242,7 +249,8 @@ impl<P: Platform> InodeTable<P> {
         if vacancies.known.is_none() && vacancies.count > 0 {
             vacancies.used = None;
             let first = |base, word| bitmap::blocks_of(base, word).find(is_unpoisoned);
-            vacancies.known = bitmap::scan(&disk.media, &disk.geometry, Map::Vacant, group, first)?;
+            vacancies.known =
+                bitmap::scan(&disk.media, disk.geometry(), Map::Vacant, group, first)?;
         }
         let Some(block) = vacancies.known else {
             return Ok(None);
@@ -254,7 +262,7 @@ impl<P: Platform> InodeTable<P> {
             None => FULL,
         };
         if !is_vacant(used) {
-            let at = disk.geometry.map_word(Map::Vacant, block);
+            let at = disk.geometry().map_word(Map::Vacant, block);
             return Err(disk
                 .media
                 .corrupt("block wrongly marked as having a free inode", at));

@@ -7,7 +7,6 @@
 use super::is_in_inode_block;
 use crate::error::Result;
 use crate::format::OrphanLinks;
-use crate::geometry::Geometry;
 use crate::journal::Transaction;
 use crate::platform::{MediaExt, Platform};
 use crate::units::Ino;
@@ -62,6 +61,9 @@ impl<P: Platform> Transaction<'_, P> {
                 return Ok(links);
             }
         }
-        Err(media.corrupt("broken orphan list", Geometry::lane_state(self.lane())))
+        Err(media.corrupt(
+            "broken orphan list",
+            self.disk().geometry().lane_state(self.lane()),
+        ))
     }
 }

@@ -27,13 +27,13 @@ impl<P: Platform> InodeTable<P> {
         let start_of = |block: Block| Ino(block.0 * INODE_SLOTS);
         for _ in 0..STEPS {
             let (first, block) = (*cursor, cursor.block());
-            if block.0 >= disk.geometry.blocks {
+            if block.0 >= disk.geometry().blocks {
                 return Ok(false);
             }
             *cursor = start_of(block + 1);
             let word = disk
                 .media
-                .load(disk.geometry.map_word(Map::Inodes, block))?;
+                .load(disk.geometry().map_word(Map::Inodes, block))?;
             let distance = u64::from((word >> (block.0 % 64)).trailing_zeros());
             if distance > 0 {
                 *cursor = start_of(block + distance.min(64 - block.0 % 64));

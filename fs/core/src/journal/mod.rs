@@ -10,23 +10,32 @@
 //! 3. Apply the operations. Applying them again does no harm.
 //! 4. Retire the record, so that recovery cannot replay it over a later change.
 
+mod pause;
 mod record;
 mod recovery;
 mod transaction;
 
+pub(crate) use pause::Growth;
 pub(crate) use transaction::{Committed, Transaction};
 
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{LaneState, RECORD_MAX};
-use crate::platform::{LockClass, Platform, CACHE_LINE};
+use crate::geometry::Geometry;
+use crate::platform::{Lock, LockClass, Platform, CACHE_LINE};
 use crate::shards::Shards;
 use crate::space::Allocator;
+use crate::units::Addr;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use zerocopy::FromZeros;
 
 pub(crate) struct Lane<P: Platform> {
     index: usize,
+    /// Where its state and its record lie.
+    state_at: Addr,
+    record_at: Addr,
+    /// Whether no transaction may begin in it, because the volume is growing.
+    is_paused: bool,
     /// As on media.
     state: LaneState,
     /// Where a record is put together.
@@ -35,31 +44,41 @@ pub(crate) struct Lane<P: Platform> {
     freed: record::Freed<P>,
 }
 
+impl<P: Platform> Lane<P> {
+    fn new(geometry: &Geometry, index: usize) -> Result<Self> {
+        Ok(Self {
+            index,
+            state_at: geometry.lane_state(index),
+            record_at: geometry.lane_record(index),
+            is_paused: false,
+            state: LaneState::new_zeroed(),
+            buffer: P::zeroed(RECORD_MAX)?,
+            draft: Default::default(),
+            freed: record::Freed::new()?,
+        })
+    }
+}
+
 const _: () = assert!(RECORD_MAX % CACHE_LINE == 0);
 
 /// The lanes of a volume. It owns the layer below it.
 pub(crate) struct Journal<P: Platform> {
     pub(crate) allocator: Allocator<P>,
     lanes: Shards<P, Lane<P>>,
+    /// Held for as long as any lane is paused.
+    growth: P::Lock<()>,
     /// The highest change number that has been given out.
     pub(crate) last_change: AtomicU64,
 }
 
 impl<P: Platform> Journal<P> {
     pub(crate) fn new(allocator: Allocator<P>) -> Result<Self> {
-        let lanes = Shards::new(allocator.disk.geometry.lanes, LockClass::Lane, |index| {
-            let buffer = P::zeroed(RECORD_MAX)?;
-            Ok(Lane {
-                state: LaneState::new_zeroed(),
-                buffer,
-                index,
-                draft: Default::default(),
-                freed: record::Freed::new()?,
-            })
-        })?;
+        let geometry = allocator.disk.geometry();
+        let lane = |index| Lane::new(geometry, index);
         Ok(Self {
+            lanes: Shards::new(geometry.lanes, LockClass::Lane, lane)?,
             allocator,
-            lanes,
+            growth: Lock::new((), LockClass::Growth)?,
             last_change: AtomicU64::new(0),
         })
     }

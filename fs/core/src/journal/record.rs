@@ -5,7 +5,6 @@
 use super::Journal;
 use crate::error::Result;
 use crate::format::{Map, OpHeader, Pointer, RecordHeader};
-use crate::geometry::Geometry;
 use crate::platform::{Array, Media, MediaExt, Platform};
 use crate::space::BitWriter;
 use crate::tree::Tree;
@@ -111,7 +110,7 @@ impl<'a> Iterator for Ops<'a> {
 }
 
 impl<P: Platform> Journal<P> {
-    /// Carries out a durable record and then retires it. Only the operations `freeing` may free blocks,
+    /// Carries out the durable record that lies `at` a lane, and then retires it. Only the operations `freeing` may free blocks,
     /// and `freed` learns which.
     ///
     /// The change has happened, so this goes on past errors. A damaged part of an old tree then
@@ -119,7 +118,7 @@ impl<P: Platform> Journal<P> {
     /// the volume down, and the record stays for the next mount.
     pub(super) fn apply(
         &self,
-        lane: usize,
+        at: Addr,
         record: &[u8],
         freeing: Ops<'_>,
         freed: &mut Freed<P>,
@@ -150,15 +149,15 @@ impl<P: Platform> Journal<P> {
         drop(bits);
         self.disk().media.fence();
         match outcome {
-            Ok(()) => self.retire(lane),
+            Ok(()) => self.retire(at),
             Err(_) => self.disk().shut_down(),
         }
         outcome
     }
 
     #[inline(always)]
-    pub(crate) fn retire(&self, lane: usize) {
-        self.disk().media.put(Geometry::lane_record(lane), &[0; 8]);
+    pub(crate) fn retire(&self, record: Addr) {
+        self.disk().media.put(record, &[0; 8]);
         self.disk().media.fence();
     }
 

@@ -7,7 +7,6 @@ use super::{Journal, Lane};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{struct_checksum, LaneState, Map, OpHeader, Pointer, RecordHeader};
-use crate::geometry::Geometry;
 use crate::platform::{Guard, Media, MediaExt, Platform, CACHE_LINE};
 use crate::tree::{Roots, Run};
 use crate::units::{Addr, Block, Extent};
@@ -63,6 +62,9 @@ impl<P: Platform> Journal<P> {
 impl<'a, P: Platform> Transaction<'a, P> {
     #[inline(always)]
     fn new(journal: &'a Journal<P>, mut lane: Guard<'a, P, Lane<P>>) -> Result<Self> {
+        if lane.is_paused {
+            lane = journal.await_lane(lane);
+        }
         journal.disk().check_writable()?;
         lane.draft = Draft {
             len: size_of::<RecordHeader>(),
@@ -89,7 +91,7 @@ impl<'a, P: Platform> Transaction<'a, P> {
     pub(crate) fn change_lane_state(&mut self, change: impl FnOnce(&mut LaneState)) -> Result {
         const USED: usize = offset_of!(LaneState, reserved);
         if self.lane.draft.state.is_none() {
-            self.store_in_place(Geometry::lane_state(self.lane()), USED)?;
+            self.store_in_place(self.lane.state_at, USED)?;
         }
         let Lane {
             draft,
@@ -222,10 +224,12 @@ impl<'a, P: Platform> Transaction<'a, P> {
         let (journal, media) = (self.journal, &self.disk().media);
         let Lane {
             index,
+            record_at,
             state,
             draft,
             buffer,
             freed,
+            ..
         } = &mut *self.lane;
         if draft.follows_data {
             media.fence();
@@ -240,13 +244,13 @@ impl<'a, P: Platform> Transaction<'a, P> {
         lines[..size_of::<RecordHeader>()].copy_from_slice(header.as_bytes());
         let checksum = struct_checksum::<P>(*index as u64, &lines[..draft.len]);
         lines[..4].copy_from_slice(checksum.as_bytes());
-        media.stream(Geometry::lane_record(*index), lines);
+        media.stream(*record_at, lines);
         media.fence();
 
         let record = &lines[..draft.len];
         if journal
             .apply(
-                *index,
+                *record_at,
                 record,
                 Ops::within(record, draft.frees.clone()),
                 freed,

@@ -18,13 +18,11 @@ const INODES_PER_RECORD: usize = 200;
 
 /// Sets the [`DEFAULT_FEATURES`], and moves the pointers of each small file and directory from their
 /// node to their inode. Returns how many nodes that has freed. It may be interrupted and run again.
-pub fn upgrade<P: Platform<Media: Clone>>(media: P::Media) -> Result<u64, MountError> {
-    let (volume, mut superblock) = super::open::<P>(media.clone())?;
+pub fn upgrade<P: Platform>(media: P::Media) -> Result<u64, MountError> {
+    let (volume, mut superblock) = super::open::<P>(media)?;
     superblock.incompatible |= DEFAULT_FEATURES;
-    volume.replace_superblocks(superblock);
+    volume.reshape(&volume.journal.begin_growth(), superblock, None)?;
 
-    let volume = Volume::<P>::open(media, true)?;
-    volume.disk().set_writable(true);
     let (mut cursor, mut freed) = (Ino(0), 0);
     loop {
         let mut small = Vec::new();

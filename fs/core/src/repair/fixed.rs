@@ -5,15 +5,15 @@
 use super::{Loss, Lost};
 use crate::check::{check_superblocks, fixed_blocks, heal, is_readable, Report, Witness};
 use crate::error::Result;
+use crate::error_record;
 use crate::format::{
-    struct_checksum, VolumeState, BACKUP_SUPERBLOCK, JOURNAL_START, LANE_BLOCKS, STATE_BLOCK,
-    SUPERBLOCK, UNKNOWN_GENERATION,
+    struct_checksum, VolumeState, BACKUP_SUPERBLOCK, STATE_BLOCK, SUPERBLOCK, UNKNOWN_GENERATION,
 };
 use crate::geometry::Geometry;
 use crate::mount_error::MountError;
 use crate::platform::{Lock, Media, Platform};
 use crate::superblock;
-use crate::units::{Block, BLOCK_BYTES, BLOCK_SIZE};
+use crate::units::{Block, Time, BLOCK_SIZE};
 use crate::volume::Volume;
 use alloc::vec::Vec;
 use zerocopy::{FromZeros, IntoBytes};
@@ -22,9 +22,9 @@ use zerocopy::{FromZeros, IntoBytes};
 /// The count skips this many more, so that it passes the marks of later mounts too.
 const MOUNTS_WITHOUT_CHANGE: u64 = 1 << 16;
 
-fn lane_blocks(lane: usize) -> impl Iterator<Item = Block> {
-    let start = Block(Geometry::lane_state(lane).0 / BLOCK_BYTES);
-    (0..LANE_BLOCKS).map(move |index| start + index)
+fn lane_blocks(geometry: &Geometry, lane: usize) -> impl Iterator<Item = Block> {
+    let lane = geometry.lane(lane);
+    (lane.start.0..lane.end().0).map(Block)
 }
 
 /// Ends every mark so far, and tells backup programs that data may be gone.
@@ -57,6 +57,7 @@ pub(super) fn count_mounts<P: Platform>(volume: &Volume<P>, seen: u64, losses: &
 /// Returns a volume with an empty journal, which accepts transactions.
 pub(super) fn restore<P: Platform<Media: Witness>>(
     media: &P::Media,
+    now: Time,
     losses: &mut Vec<Loss>,
 ) -> Result<Volume<P>, MountError> {
     check_superblocks::<P>(media, &mut Report::default())?;
@@ -65,15 +66,14 @@ pub(super) fn restore<P: Platform<Media: Witness>>(
         return Err(MountError::ReadOnlyFeatures(found.read_only.get()));
     }
     media.flush(SUPERBLOCK.addr(), found.as_bytes().len());
-    let lanes = JOURNAL_START.0..JOURNAL_START.0 + geometry.lanes as u64 * LANE_BLOCKS;
     fixed_blocks(&geometry)
-        .filter(|block| !lanes.contains(&block.0))
+        .filter(|&block| !geometry.journal.contains(block))
         .for_each(|block| heal(media, block));
     // Another tool may have left its signature behind the superblock.
     let len = found.as_bytes().len();
     media.zero(SUPERBLOCK.addr() + len as u64, BLOCK_SIZE - len);
-    // If both were written at once, an interruption could tear both.
-    media.fence();
+    // This fences, as it must: if both superblocks were written at once, an interruption could tear both.
+    error_record::add(media, now.seconds, format_args!("a repair has not ended"))?;
     media.stream(BACKUP_SUPERBLOCK.addr(), found.as_bytes());
 
     empty_journal::<P>(media, losses)?;
@@ -99,10 +99,11 @@ fn empty_journal<P: Platform<Media: Witness>>(
 ) -> Result<(), MountError> {
     // A failed replay shuts this one down.
     let volume = Volume::<P>::unloaded(media.clone())?;
-    let lanes = 0..volume.geometry().lanes;
+    let (geometry, lanes) = (volume.geometry(), 0..volume.geometry().lanes);
     let failed = |&lane: &usize| volume.journal.recover_lane(lane, true).is_err();
     let failed: Vec<usize> = lanes.clone().filter(failed).collect();
-    let is_whole = |&&lane: &&usize| lane_blocks(lane).all(|block| is_readable(media, block));
+    let is_whole =
+        |&&lane: &&usize| lane_blocks(geometry, lane).all(|block| is_readable(media, block));
     let unreplayable = failed.iter().filter(is_whole).count();
     if unreplayable < failed.len() {
         losses.push(Loss::of_volume(Lost::Lane));
@@ -118,12 +119,12 @@ fn empty_journal<P: Platform<Media: Witness>>(
     }
     media.fence();
     lanes
-        .flat_map(lane_blocks)
+        .flat_map(|lane| lane_blocks(geometry, lane))
         .for_each(|block| heal(media, block));
     media.fence();
     failed
         .into_iter()
-        .for_each(|lane| volume.journal.retire(lane));
+        .for_each(|lane| volume.journal.retire(geometry.lane_record(lane)));
     Ok(())
 }
 

@@ -33,6 +33,7 @@ use crate::check::blocks::BlockSet;
 use crate::check::{check, is_readable, Report, Witness};
 use crate::directory::Entry;
 use crate::error::Result;
+use crate::error_record;
 use crate::format::InodeRecord;
 use crate::inode::Inode;
 use crate::kind::Kind;
@@ -77,7 +78,7 @@ pub fn repair_with<P: Platform<Media: Witness>>(
     let mut earlier_loss = None;
     for number in 0..ROUNDS {
         let mut losses = Vec::new();
-        let volume = fixed::restore::<P>(media, &mut losses)?;
+        let volume = fixed::restore::<P>(media, now, &mut losses)?;
         if !fixed::has_lost_state(&losses) {
             volume.change_state(|state| {
                 earlier_loss.get_or_insert(state.last_loss);
@@ -115,6 +116,9 @@ pub fn repair_with<P: Platform<Media: Witness>>(
         let (volume, superblock) = offline::open::<P>(media.clone())?;
         volume.forget_cold_device(superblock)?;
         outcome.report = check::<P>(media.clone())?;
+    }
+    if outcome.report.is_clean() {
+        error_record::clear(media);
     }
     Ok(outcome)
 }

@@ -18,7 +18,6 @@ use crate::format::{
     struct_checksum, InodeBlockHeader, InodeRecord, LaneState, Map, OrphanLinks, Pointer, CELLS,
     CHANGE_COUNTER_BITS, INODE_SLOTS, XATTR_VALUE_MAX,
 };
-use crate::geometry::Geometry;
 use crate::inode::{Inode, InodeUpdate};
 use crate::kind::Kind;
 use crate::mount_error::MountError;
@@ -152,7 +151,7 @@ impl<P: Platform<Media: Witness>> Round<'_, P> {
             };
             volume
                 .media()
-                .put(Geometry::lane_state(lane), state.as_bytes());
+                .put(volume.geometry().lane_state(lane), state.as_bytes());
         }
         volume.media().fence();
         let newest = self

@@ -39,7 +39,7 @@ impl Shadow {
             // A patch has taken the place of one run.
             txn.exchange(Run { first, ..new }, new)?;
         }
-        if ends_leaf && txn.disk().geometry.has_extent_leaves {
+        if ends_leaf && txn.disk().geometry().has_extent_leaves {
             self.log_extents(txn)?;
         }
         Ok(())

@@ -26,7 +26,7 @@ use crate::space::{Allocator, Reservation, ReserveClass};
 use crate::tree::{
     changed_pages, leaf_extent, leaf_start, left_in_leaf, BlockCounts, Roots, Run, Tree,
 };
-use crate::units::{Addr, Page};
+use crate::units::{Addr, Extent, Page};
 use core::convert::Infallible;
 use core::mem::size_of;
 use core::ops::Range;
@@ -314,7 +314,7 @@ impl Shadow {
             Ok(_) => return Ok(false),
             Err(_) if new.len == 1 => 1,
             Err(_) if new.first.is_null() => return Ok(false),
-            Err(_) if new.len == FANOUT && disk.geometry.has_extent_leaves => return Ok(false),
+            Err(_) if new.len == FANOUT && disk.geometry().has_extent_leaves => return Ok(false),
             Err(_) if !nodes.may_patch_runs => new.len as usize,
             Err(_) if patched() + new.len <= MAX_PATCHED_PAGES => 1,
             Err(_) => return Ok(false),
@@ -362,6 +362,22 @@ impl Shadow {
             }
         }
         self.counts.replace(old.extent(), new.extent());
+    }
+
+    /// How many blocks [`discard`](Self::discard) would free.
+    pub(crate) fn private_blocks<P: Platform>(&self, disk: &Disk<P>) -> Result<u64> {
+        let mut blocks = 0;
+        let mut count = |extent: Extent| {
+            for index in 0..extent.len {
+                blocks += u64::from(!disk.is_published(extent.start + index)?);
+            }
+            Ok(())
+        };
+        if self.is_changed {
+            (self.patches.iter()).try_for_each(|(_, run)| count(run.extent()))?;
+            Tree::new(disk, self.root).extents_not_in(self.live, &mut count)?;
+        }
+        Ok(blocks)
     }
 
     /// Frees its private blocks, and equals the tree `live` again, which `counts` counts.

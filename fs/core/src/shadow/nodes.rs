@@ -23,7 +23,7 @@ impl Shadow {
         run: Run,
     ) -> Result {
         let (disk, (link, old)) = (nodes.disk(), self.own_parents(nodes, page)?);
-        let ends_extent = disk.geometry.has_extent_leaves
+        let ends_extent = disk.geometry().has_extent_leaves
             && !run.first.is_null()
             && run.len == left_in_leaf(page);
         if ends_extent && run.len == FANOUT {
@@ -60,7 +60,7 @@ impl Shadow {
         let disk = nodes.disk();
         // The first leaf may have to take in inline pointers.
         let starts_leaf = page.0 > 0 && page == leaf_start(page);
-        if !disk.geometry.has_extent_leaves || !starts_leaf || run.len < 2 * FANOUT {
+        if !disk.geometry().has_extent_leaves || !starts_leaf || run.len < 2 * FANOUT {
             return Ok(0);
         }
         let (Some(link), _) = self.own_parents(nodes, page)? else {

@@ -11,6 +11,7 @@ use crate::bitmap;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{Map, Pointer, GROUP_BLOCKS};
+use crate::geometry::Geometry;
 use crate::platform::{any_bits, Media, MediaExt, Platform};
 use crate::tree::Tree;
 use crate::units::{Addr, Block, Extent};
@@ -37,20 +38,20 @@ impl<P: Platform> Allocator<P> {
     /// An allocator with no free block.
     pub(crate) fn new(disk: Disk<P>) -> Result<Self> {
         Ok(Self {
-            pool: Pool::new(Block(0), disk.geometry.groups())?,
+            pool: Pool::new(Block(0), disk.geometry().groups())?,
             prealloc: AtomicU64::new(Prealloc::default().pack()),
             available: AtomicU64::new(0),
             attainable: AtomicU64::new(0),
             awaited: AtomicU64::new(0),
-            floors: Floors::new(&disk.geometry),
-            cold: ColdSpace::new(&disk.geometry)?,
+            floors: Floors::new(disk.geometry()),
+            cold: ColdSpace::new(disk.geometry())?,
             disk,
         })
     }
 
     /// Frees every block that the bitmap on media does not mark as used.
     pub(crate) fn load(&self) -> Result {
-        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
+        let (media, geometry) = (&self.disk.media, self.disk.geometry());
         for extent in geometry.fixed() {
             for (base, mask) in bitmap::words(extent) {
                 let at = geometry.map_word(Map::Used, base);
@@ -64,6 +65,23 @@ impl<P: Platform> Allocator<P> {
             start: Block(0),
             len: geometry.blocks,
         })
+    }
+
+    /// Makes room for the blocks that `geometry` adds. None of them is free yet.
+    pub(crate) fn extend(&self, geometry: &Geometry) -> Result {
+        if let Some(cold) = &self.cold {
+            cold.pool.extend(geometry.cold_map.len as usize)?;
+        }
+        self.pool.extend(geometry.groups())
+    }
+
+    /// Frees the blocks that the volume has gained since it had the geometry `old`.
+    pub(crate) fn add_space(&self, old: &Geometry) -> Result {
+        let new = self.disk.geometry();
+        self.try_release(old.cold_data().end().until(new.cold_data().end()))?;
+        self.try_release(Block(old.blocks).until(Block(new.blocks)))?;
+        self.floors.fit(new);
+        Ok(())
     }
 
     /// The pool of the device that `block` is on.
@@ -119,7 +137,7 @@ impl<P: Platform> Allocator<P> {
     pub(crate) fn unreserve(&self, blocks: u64) {
         if blocks > 0 {
             let available = self.available.fetch_add(blocks, Relaxed) + blocks;
-            debug_assert!(available <= self.disk.geometry.capacity());
+            debug_assert!(available <= self.disk.geometry().capacity());
         }
     }
 
@@ -208,7 +226,7 @@ impl<P: Platform> Allocator<P> {
             // A chunk has one line of the bitmap.
             let (media, at) = (
                 &self.disk.media,
-                self.disk.geometry.map_word(Map::Used, rest.start),
+                self.disk.geometry().map_word(Map::Used, rest.start),
             );
             let unused = media.zero_lines(at, (rest.len / CHUNK_BLOCKS) as usize)? as u64;
             let is_taken =
@@ -227,7 +245,7 @@ impl<P: Platform> Allocator<P> {
     #[inline(always)]
     fn release_words(&self, group: &mut Group<P>, extent: Extent, state: &mut Release) -> Result {
         for (base, mask) in bitmap::words(extent) {
-            let at = self.disk.geometry.map_word(Map::Used, base);
+            let at = self.disk.geometry().map_word(Map::Used, base);
             let mask = mask & !self.disk.media.load(at)?;
             let allocated = group.allocated_among(base, mask);
             if allocated != mask {

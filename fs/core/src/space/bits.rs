@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changes the bitmaps on media. On a mounted volume, only the journal may.
+//! Changes the bitmaps on media, for the holder of a lane of the journal.
 
 use super::group::Group;
 use super::pool::group_of;
@@ -62,7 +62,7 @@ impl<'a, P: Platform> BitWriter<'a, P> {
                 let disk = &self.allocator.disk;
                 let words = &FILLED[usize::from(value)][..body.len as usize / 8];
                 disk.media
-                    .put(disk.geometry.map_word(map, body.start), words);
+                    .put(disk.geometry().map_word(map, body.start), words);
             }
         }
         Ok(())
@@ -72,7 +72,12 @@ impl<'a, P: Platform> BitWriter<'a, P> {
     fn set_word(&mut self, map: Map, base: Block, mask: u64, value: bool) -> Result {
         self.hold(base, 1)?;
         let disk = &self.allocator.disk;
-        bitmap::mark_word(&disk.media, disk.geometry.map_word(map, base), mask, value)
+        bitmap::mark_word(
+            &disk.media,
+            disk.geometry().map_word(map, base),
+            mask,
+            value,
+        )
     }
 
     /// Has the group of `block` locked for a change of so many `words`.

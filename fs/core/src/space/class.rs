@@ -6,6 +6,7 @@
 //! reserve* back from growth, with which it can still overwrite, truncate and rename when it is full.
 
 use crate::geometry::Geometry;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// What blocks are wanted for. Each class must leave more blocks free than the one before it, so no
 /// class can starve an earlier one. The first four give back what they take.
@@ -40,21 +41,29 @@ const MIN_EMERGENCY: u64 = 256;
 const MOVABLE_SHARE: u64 = 16;
 
 /// How many free blocks each class must leave.
-pub(super) struct Floors([u64; ReserveClass::Unmovable as usize + 1]);
+pub(super) struct Floors([AtomicU64; ReserveClass::Unmovable as usize + 1]);
 
 impl Floors {
     pub(super) fn new(geometry: &Geometry) -> Self {
+        let floors = Self(Default::default());
+        floors.fit(geometry);
+        floors
+    }
+
+    pub(super) fn fit(&self, geometry: &Geometry) {
         let emergency = (geometry.blocks / EMERGENCY_SHARE).max(MIN_EMERGENCY);
         let sixteenths = [0, 2, 3, 5, 7, 8, 9, 16, 16];
         let mut floors = sixteenths.map(|share| emergency * share / 16);
         if geometry.cold_blocks > 0 {
             floors[ReserveClass::Unmovable as usize] += geometry.blocks / MOVABLE_SHARE;
         }
-        Self(floors)
+        for (floor, value) in self.0.iter().zip(floors) {
+            floor.store(value, Relaxed);
+        }
     }
 
     #[inline]
     pub(super) fn of(&self, class: ReserveClass) -> u64 {
-        self.0[class as usize]
+        self.0[class as usize].load(Relaxed)
     }
 }

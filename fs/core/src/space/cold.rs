@@ -7,7 +7,7 @@ use super::{Allocator, NewExtent, ReserveClass};
 use crate::error::{Error, Result};
 use crate::geometry::Geometry;
 use crate::platform::{Media, Platform};
-use crate::units::Block;
+use crate::units::{Block, Extent};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// One of the two devices.
@@ -52,12 +52,12 @@ impl<P: Platform> Allocator<P> {
     pub(crate) fn tier_usage(&self, tier: Tier) -> TierUsage {
         match tier {
             Tier::Fast => TierUsage {
-                blocks: (self.disk.geometry.capacity())
+                blocks: (self.disk.geometry().capacity())
                     .saturating_sub(self.floors.of(ReserveClass::Grow)),
                 free: self.available_to(ReserveClass::Grow),
             },
             Tier::Cold => {
-                let blocks = self.disk.geometry.cold_data().len;
+                let blocks = self.disk.geometry().cold_data().len;
                 let free = (self.cold.as_ref()).map_or(0, |cold| cold.available.load(Relaxed));
                 if self.disk.media.is_degraded() {
                     let blocks = blocks.saturating_sub(free);
@@ -66,6 +66,11 @@ impl<P: Platform> Allocator<P> {
                 TierUsage { blocks, free }
             }
         }
+    }
+
+    /// The first run of free blocks at or after the cold block `from`. It ends with its group.
+    pub(crate) fn next_free_cold(&self, from: Block) -> Option<Extent> {
+        self.cold.as_ref()?.pool.next_run(from)
     }
 
     /// Allocates from one to `want` consecutive cold blocks: at `goal` only if all fit there.
@@ -96,6 +101,7 @@ impl<P: Platform> Allocator<P> {
         };
         let extent = cold.pool.take(request).taken;
         cold.available.fetch_add(want - extent.len, Relaxed);
+        self.disk.media.note_allocation(extent, want);
         Ok(NewExtent::new(self, extent))
     }
 }

@@ -254,6 +254,18 @@ impl<P: Platform> Group<P> {
         }
     }
 
+    /// The first run of free blocks at or after `from`, a block of this group.
+    pub(super) fn next_run(&self, from: Block) -> Option<Extent> {
+        let end = self.start + GROUP_BLOCKS;
+        let next = |from: Block, flip: u64| {
+            words(from.until(end)).find_map(|(base, mask)| {
+                blocks_of(base, (self.free[word_index(base)] ^ flip) & mask).next()
+            })
+        };
+        let start = next(from, 0)?;
+        Some(start.until(next(start, u64::MAX).unwrap_or(end)))
+    }
+
     /// The start of the first run of `count` whole chunks.
     pub(super) fn find_chunks(&self, count: u64) -> Option<Block> {
         find_run([self.whole], count).map(|chunk| self.start + chunk * CHUNK_BLOCKS)

@@ -12,7 +12,7 @@ use super::group::{Group, CHUNKS, CHUNK_BLOCKS};
 use super::group_set::GroupSet;
 use crate::error::Result;
 use crate::geometry::{self, group_start};
-use crate::platform::{Array, Guard, LockClass, Platform};
+use crate::platform::{Array, Guard, LockClass, Platform, Versions};
 use crate::shards::Shards;
 use crate::units::{Block, Extent, Page};
 use core::iter::successors;
@@ -93,7 +93,8 @@ pub(super) struct Grant {
 pub(super) struct Pool<P: Platform> {
     /// A CPU's home is the group in which it last found a gap.
     groups: Shards<P, Group<P>>,
-    sets: P::Array<GroupSet<P>>,
+    first: Block,
+    sets: P::Versions<P::Array<GroupSet<P>>>,
     window_blocks: AtomicU64,
     peak_window_blocks: AtomicU64,
 }
@@ -104,10 +105,58 @@ impl<P: Platform> Pool<P> {
         let group = |index| Group::new(first + group_start(index).0);
         Ok(Self {
             groups: Shards::new(groups, LockClass::BlockGroup, group)?,
-            sets: Array::from_fn(SETS, |_| GroupSet::new(groups))?,
+            first,
+            sets: Versions::new(Array::from_fn(SETS, |_| GroupSet::new(groups))?)?,
             window_blocks: AtomicU64::new(0),
             peak_window_blocks: AtomicU64::new(0),
         })
+    }
+
+    /// Adds groups with no free block, until there are so many. Only one thread at a time may.
+    pub(super) fn extend(&self, groups: usize) -> Result {
+        if groups <= self.count() {
+            return Ok(());
+        }
+        let group = |index| Group::new(self.first + group_start(index).0);
+        self.groups.prepare(groups, group)?;
+        // Until the new sets are filled, a search may find nothing and try again.
+        (self.sets).push(Array::from_fn(SETS, |_| GroupSet::new(groups))?)?;
+        for index in 0..self.count() {
+            let mut group = self.groups.lock(index);
+            group.member_of = 0;
+            self.update_sets(index, &mut group);
+        }
+        self.groups.extend(groups);
+        Ok(())
+    }
+
+    /// The first run of blocks at or after `from` that are free at this instant. It ends with its group.
+    pub(super) fn next_run(&self, from: Block) -> Option<Extent> {
+        (group_of(from)..self.count()).find_map(|index| {
+            P::relax();
+            let from = from.max(self.first + group_start(index).0);
+            self.groups.lock(index).next_run(from)
+        })
+    }
+
+    /// Takes the blocks of `extent` that come before the first which is not free.
+    pub(super) fn take_from(&self, extent: Extent) -> Extent {
+        let mut taken = Extent { len: 0, ..extent };
+        while taken.len < extent.len {
+            let take = |group: &mut Group<P>| group.take_at(taken.end(), extent.len - taken.len);
+            let Some(more) = self.with(group_of(taken.end()), take) else {
+                break;
+            };
+            taken.len += more.len;
+        }
+        taken
+    }
+
+    /// Frees the blocks of every window.
+    pub(super) fn discard_preallocations(&self) {
+        for index in self.members(WINDOWS) {
+            self.with(index, Group::discard_preallocations);
+        }
     }
 
     pub(super) fn count(&self) -> usize {
@@ -131,7 +180,11 @@ impl<P: Platform> Pool<P> {
 
     /// The groups that have a pinned block.
     pub(super) fn with_pins(&self) -> impl Iterator<Item = usize> + '_ {
-        let set = &self.sets[PINS];
+        self.members(PINS)
+    }
+
+    fn members(&self, set: usize) -> impl Iterator<Item = usize> + '_ {
+        let set = &self.sets.latest()[set];
         successors(set.first_from(0), |index| set.first_from(index + 1))
     }
 
@@ -178,7 +231,7 @@ impl<P: Platform> Pool<P> {
         if replace(&mut group.member_of, member_of) == member_of {
             return;
         }
-        for (bit, set) in self.sets.iter().enumerate() {
+        for (bit, set) in self.sets.latest().iter().enumerate() {
             set.set(index, member_of & (1 << bit) != 0);
         }
     }
@@ -186,11 +239,12 @@ impl<P: Platform> Pool<P> {
     /// Takes at least one block. The caller has reserved one.
     #[inline(always)]
     pub(super) fn take(&self, request: Request) -> Grant {
-        let (home, len) = (self.groups.home(), request.want + request.extra);
-        // Most requests are for one block, and one hold of the lock of the CPU's own group serves them.
-        if len == 1 && request.goal.is_none_or(|goal| group_of(goal) == home) {
+        let index = request.goal.map_or_else(|| self.groups.home(), group_of);
+        // Most requests are for one block, and one hold of a lock serves them: that of the goal's group, or
+        // else of the CPU's own.
+        if request.want + request.extra == 1 && index < self.count() {
             let grant = self.with(
-                home,
+                index,
                 #[inline(always)]
                 |group| {
                     let block = if request.is_metadata {
@@ -228,7 +282,7 @@ impl<P: Platform> Pool<P> {
             if let Some(grant) = self.search(request) {
                 return grant;
             }
-            if let Some(index) = self.sets[WINDOWS].nearest(self.groups.home()) {
+            if let Some(index) = self.sets.latest()[WINDOWS].nearest(self.groups.home()) {
                 self.with(index, Group::discard_preallocations);
             }
             P::relax();
@@ -269,7 +323,7 @@ impl<P: Platform> Pool<P> {
             let mut orders = (0..=count.next_power_of_two().trailing_zeros() as usize).rev();
             orders.find_map(|order| {
                 take(
-                    self.sets[RUNS + order].nearest(home)?,
+                    self.sets.latest()[RUNS + order].nearest(home)?,
                     count.min(1 << order),
                 )
             })
@@ -280,7 +334,7 @@ impl<P: Platform> Pool<P> {
     fn search(&self, request: Request) -> Option<Grant> {
         let (home, len) = (self.groups.home(), request.want + request.extra);
         let is_small = len < CHUNK_BLOCKS;
-        let nearest = |set: usize, from| self.sets[set].nearest(from);
+        let nearest = |set: usize, from| self.sets.latest()[set].nearest(from);
         let gap = |index, len| self.take_in(index, request, |group| group.find_gap(len));
         let fitting_gap = || gap(home, len).or_else(|| gap(nearest(GAPS, home + 1)?, len));
         let longest_gap = || {
@@ -340,7 +394,8 @@ impl<P: Platform> Pool<P> {
     /// The next group with many broken chunks `after` one, or else from this CPU's own on.
     #[inline]
     pub(super) fn group_with_gaps(&self, after: Option<usize>) -> Option<usize> {
-        self.sets[GAPS].nearest(after.map_or_else(|| self.groups.home(), |index| index + 1))
+        self.sets.latest()[GAPS]
+            .nearest(after.map_or_else(|| self.groups.home(), |index| index + 1))
     }
 
     /// Makes a group this CPU's own.

@@ -194,9 +194,41 @@ impl<'a, P: Platform> Reservation<'a, P> {
                 allocator.release(rest);
             }
             if extent.len > 0 {
+                allocator.disk.media.note_allocation(extent, want);
                 return Ok(NewExtent::new(allocator, extent));
             }
         }
+    }
+
+    /// Allocates exactly `len` consecutive blocks, however long the search takes.
+    pub(crate) fn allocate_contiguous(&self, len: u64) -> Result<NewExtent<'a, P>> {
+        let (allocator, mut found) = (self.allocator, Extent::default());
+        allocator.pool.discard_preallocations();
+        while let Some(run) = allocator.pool.next_run(found.end()) {
+            found = if run.start == found.end() {
+                found.start.until(run.end())
+            } else {
+                run
+            };
+            if found.len < len {
+                continue;
+            }
+            self.ensure(len, ReserveClass::Grow)?;
+            let taken = allocator.pool.take_from(found.split(len).0);
+            self.reserved.set(self.reserved.get() - taken.len);
+            self.consumed.set(self.consumed.get() + taken.len);
+            let new = NewExtent::new(allocator, taken);
+            let usable = allocator.disk.media.unpoisoned_len(taken);
+            if usable == len {
+                return Ok(new);
+            }
+            // The next block is poisoned, or another thread has just taken it.
+            found = Extent {
+                start: found.start + usable + 1,
+                len: 0,
+            };
+        }
+        Err(Error::NoSpace)
     }
 
     #[inline(always)]

@@ -17,6 +17,7 @@ impl<P: Platform> Volume<P> {
     pub fn pairing(&self) -> Option<Pairing> {
         let state = self.state.lock();
         Some(Pairing {
+            blocks: self.geometry().cold_blocks,
             generation: state.cold_generation.get(),
             next_generation: state.next_cold_generation.get(),
             ..self.pairing.clone()?

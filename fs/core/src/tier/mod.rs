@@ -11,6 +11,7 @@ mod movable;
 mod relocate;
 mod scan;
 mod transfer;
+mod trim;
 
 pub use crate::pairing::{Mismatch, Pairing};
 pub use crate::space::{Tier, TierUsage};

@@ -41,7 +41,7 @@ const SUSPECTS: usize = 8;
 pub struct MigrationBuffer<P: Platform> {
     /// The pages that are to go cold, without gaps.
     pub(super) outgoing: P::Array<u8>,
-    incoming: P::Array<u8>,
+    pub(super) incoming: P::Array<u8>,
     /// For each page of each part in turn: its block if it moves, and its copy.
     pub(super) old: P::Array<Pointer>,
     pub(super) new: P::Array<Pointer>,

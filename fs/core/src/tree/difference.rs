@@ -153,7 +153,7 @@ impl<P: Platform> Walk<'_, P> {
     /// that continue each other. The `first` of them is `step` blocks before the second. Returns how many that is. It leaves anything unusual to [`Self::compare`].
     #[inline(never)]
     fn visit_extents(&mut self, node: Pointer, index: u64, first: Pointer, step: i64) -> u64 {
-        let (media, geometry) = (&self.disk.media, &self.disk.geometry);
+        let (media, geometry) = (&self.disk.media, self.disk.geometry());
         let is_leaf = first.level() == 1 && geometry.admits(first) && !first.block().is_cold();
         let Some(Ok(Some(data))) = is_leaf.then(|| leaf_extent(self.disk, first)) else {
             return 0;
@@ -221,7 +221,7 @@ impl<P: Platform> Walk<'_, P> {
                         }
                     }
                 }
-                let twin = Some(Pointer(twin)).filter(|&twin| disk.geometry.admits(twin));
+                let twin = Some(Pointer(twin)).filter(|&twin| disk.geometry().admits(twin));
                 let result = check_child(disk, node, index, slot)
                     .inspect_err(|_| self.budget = self.budget.saturating_sub(1))
                     .and_then(|child| self.compare(child, twin.unwrap_or_default()));
@@ -251,7 +251,7 @@ impl<P: Platform> Tree<'_, P> {
         Walk {
             disk: self.disk,
             visit,
-            budget: self.disk.geometry.all_blocks(),
+            budget: self.disk.geometry().all_blocks(),
         }
         .compare(self.roots.first, other)
     }

@@ -47,7 +47,7 @@ impl<P: Platform> Tree<'_, P> {
     #[inline(always)]
     pub(crate) fn run_in(&self, leaf: Pointer, page: Page, max: u64) -> Result<Run> {
         let slot = Pointer((self.disk.media).load(slot_addr(leaf, page.0 % FANOUT))?);
-        if max == 1 && !slot.is_null() && slot.level() == 0 && self.disk.geometry.admits(slot) {
+        if max == 1 && !slot.is_null() && slot.level() == 0 && self.disk.geometry().admits(slot) {
             return Ok(Run {
                 first: slot,
                 len: 1,
@@ -70,7 +70,7 @@ impl<P: Platform> Tree<'_, P> {
         }
         let first = check_slot(disk, slot_addr(leaf, index), 0, slot.0)?;
         // If the first slot is damaged, the leaf may have been an extent, and then this is no hole.
-        if first.is_null() && disk.geometry.has_extent_leaves {
+        if first.is_null() && disk.geometry().has_extent_leaves {
             check_slot(disk, leaf.block().addr(), 0, head.0)?;
         }
         if max == 1 {
@@ -100,7 +100,7 @@ impl<P: Platform> Tree<'_, P> {
             // Most runs of a fragmented file end here.
             index + 1
         } else {
-            let most = self.disk.geometry.data_blocks_after(first.block());
+            let most = self.disk.geometry().data_blocks_after(first.block());
             let count = wanted.min(most).min(left_in_series(first) - 1);
             first_break(media, node, slots(count), first)?
         };

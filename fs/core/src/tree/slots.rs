@@ -106,7 +106,7 @@ pub(crate) fn has_all_pointers(media: &impl Media, leaf: Pointer, extent: Run) -
 
 #[inline(always)]
 pub(super) fn check_extent<P: Platform>(disk: &Disk<P>, at: Addr, first: Pointer) -> Result<Run> {
-    let geometry = &disk.geometry;
+    let geometry = disk.geometry();
     let is_valid = geometry.has_extent_leaves
         && first.level() == 0
         && !first.is_null()
@@ -139,7 +139,7 @@ pub(super) fn check_slot<P: Platform>(
     value: u64,
 ) -> Result<Pointer> {
     let child = Pointer(value);
-    if child.is_null() || (child.level() == level && disk.geometry.admits(child)) {
+    if child.is_null() || (child.level() == level && disk.geometry().admits(child)) {
         return Ok(child);
     }
     Err(disk.media.corrupt(BAD_POINTER, at))

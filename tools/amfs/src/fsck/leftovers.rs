@@ -57,7 +57,7 @@ pub(super) fn check(
             } else {
                 ""
             };
-            writeln!(out, "{path:?}: not wiped; fsck.amfs -p{flag} wipes them")?;
+            writeln!(out, "{path:?}: not wiped; fsck.amfs -f -p{flag} wipes them")?;
         }
         return Ok(CLEAN);
     }

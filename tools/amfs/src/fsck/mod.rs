@@ -3,10 +3,11 @@
 //! `fsck.amfs`: checks a volume, and repairs it if told to.
 
 mod cold;
+mod errors;
 mod leftovers;
 
 use crate::{device, mounts, poison};
-use amfs_core::check::{check, Problem, Report};
+use amfs_core::check::{check, seems_clean, Problem, Report};
 use amfs_core::repair::{repair_with, ColdData, Outcome};
 use amfs_core::{Block, MountError, Time, Volume};
 use amfs_host::{Host, Image};
@@ -35,7 +36,7 @@ pub struct Options {
     /// Change nothing.
     #[arg(short = 'n', group = "mode")]
     no: bool,
-    /// Repair if that loses nothing.
+    /// Check only if the volume has recorded an error, and repair if that loses nothing.
     #[arg(short = 'p', short_alias = 'a', group = "mode")]
     preen: bool,
     /// Repair, and drop what is beyond repair.
@@ -44,9 +45,9 @@ pub struct Options {
     /// Read the whole device first, to find bad blocks that its driver does not list.
     #[arg(short = 'c')]
     scan: bool,
-    /// Accepted for fsck(8). Every check is a full one.
+    /// With -p, check a volume that has recorded no error too.
     #[arg(short = 'f')]
-    _force: bool,
+    force: bool,
     /// Accepted for fsck(8). The report is always complete.
     #[arg(short = 'v')]
     _verbose: bool,
@@ -74,6 +75,11 @@ pub struct Options {
 impl Options {
     fn asks(&self) -> bool {
         !(self.no || self.preen || self.yes) && io::stdin().is_terminal()
+    }
+
+    /// Whether to check only a volume that is known to need it.
+    fn is_quick(&self) -> bool {
+        self.preen && !(self.force || self.scan || self.drop_cold || self.accept_cold)
     }
 
     fn may_write(&self) -> bool {
@@ -105,15 +111,19 @@ fn check_all(options: &Options, out: &mut impl Write) -> Result<u8> {
     }
     let file = device::open(&options.device, options.may_write())?;
     let found = load(options, &file)?;
-    let mut status = check_volume(options, &file, &found, out)?;
+    let is_skipped = skips(options, &found, out)?;
+    let mut status = CLEAN;
+    if !is_skipped {
+        status = check_volume(options, &file, &found, out)?;
+    }
     // The check has already reported why the volume does not open.
     let Ok(volume) = Volume::<Host>::open(found.snapshot(), true) else {
         return Ok(status);
     };
     let (cold_status, cold) = cold::check(options, &found, volume.pairing(), out)?;
     status |= cold_status;
-    // The bitmap of free blocks can be trusted only if the volume is undamaged.
-    if status & DAMAGED == 0 {
+    // The bitmap of free blocks can be trusted only if the volume is known to be undamaged.
+    if status & DAMAGED == 0 && !is_skipped {
         status |= leftovers::check(options, &found, (&options.device, &file), Block(0), out)?;
         if let Some(cold) = &cold {
             status |=
@@ -132,7 +142,7 @@ fn check_mounted(options: &Options, out: &mut impl Write) -> Result<u8> {
         "the device is mounted: unmount it first"
     );
     let found = load(options, &device::peek(&options.device)?)?;
-    if list_findings(options, &found, out)?.is_clean() {
+    if skips(options, &found, out)? || list_findings(options, &found, out)?.is_clean() {
         return Ok(CLEAN);
     }
     writeln!(
@@ -155,9 +165,23 @@ fn load(options: &Options, file: &File) -> Result<Image> {
     Ok(found)
 }
 
+/// Says so if the volume is to get no full check.
+fn skips(options: &Options, found: &Image, out: &mut impl Write) -> io::Result<bool> {
+    let skips = options.is_quick() && seems_clean::<Host>(found.snapshot());
+    if skips {
+        let path = &options.device;
+        writeln!(
+            out,
+            "{path:?}: clean; no error is recorded, and -f forces a check"
+        )?;
+    }
+    Ok(skips)
+}
+
 fn list_findings(options: &Options, found: &Image, out: &mut impl Write) -> Result<Report> {
     let path = &options.device;
     let report = work_on(found.snapshot(), |image| check::<Host>(image.clone()))??;
+    errors::list(found, out)?;
     if report.replayed_journal {
         writeln!(
             out,
@@ -182,6 +206,9 @@ fn list_findings(options: &Options, found: &Image, out: &mut impl Write) -> Resu
 fn check_volume(options: &Options, file: &File, found: &Image, out: &mut impl Write) -> Result<u8> {
     let report = list_findings(options, found, out)?;
     if report.is_clean() {
+        if options.may_write() {
+            errors::clear(found)?;
+        }
         return Ok(CLEAN);
     }
     // The device may have been reformatted on purpose, leaving only the backup superblock.

@@ -5,7 +5,7 @@
 use crate::sample::{wrong, Sample, NOW};
 use amfs_core::check::{Count, Problem};
 use amfs_core::format::{Pointer, Superblock, FANOUT, GROUP_BLOCKS, SUPERBLOCK};
-use amfs_core::offline::{attach, detach, extend, AttachError};
+use amfs_core::offline::{self, attach, detach, AttachError};
 use amfs_core::repair::{repair, repair_with, ColdData, Lost};
 use amfs_core::{Block, Continuity, Ino, Media, Page, Storage, Volume, BLOCK_BYTES};
 use amfs_host::{Host, Image};
@@ -203,7 +203,8 @@ fn an_interrupted_extension_keeps_the_cold_blocks() {
     let (sample, _) = tiered();
     sample.interrupt(|image| {
         for blocks in [COLD_BLOCKS + 1, 9 * GROUP_BLOCKS] {
-            extend::<Host>(image.clone(), blocks * BLOCK_BYTES, |_| true).unwrap();
+            let (volume, _) = offline::open::<Host>(image.clone()).unwrap();
+            volume.grow_cold(blocks * BLOCK_BYTES, |_| Ok(())).unwrap();
         }
     });
     let report = sample.check();

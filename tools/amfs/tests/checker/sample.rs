@@ -273,7 +273,7 @@ impl Sample {
         check::<Host>(self.image.snapshot()).unwrap()
     }
 
-    /// Wherever `reshape` stops, the volume must open, and a repair must lose nothing.
+    /// Wherever `reshape` stops, the volume must be clean and have all its inodes.
     pub fn interrupt(&self, reshape: impl FnOnce(&Image)) {
         let (before, states) = (self.check(), Arc::new(Mutex::new(Vec::new())));
         let seen = states.clone();
@@ -281,15 +281,13 @@ impl Sample {
         reshape(&self.image.clone().with_observer(keep));
         assert_eq!(self.check().findings, []);
 
-        let mut damaged = 0;
-        for image in states.lock().unwrap().iter() {
+        let states = states.lock().unwrap();
+        for image in states.iter() {
             Volume::<Host>::open(image.snapshot(), true).unwrap();
-            damaged += usize::from(!check::<Host>(image.snapshot()).unwrap().is_clean());
-            let outcome = repair::<Host>(image, NOW).unwrap();
-            assert_eq!(outcome.report.inodes, before.inodes - before.orphans);
-            assert_eq!((outcome.losses, outcome.report.findings), (vec![], vec![]));
+            let report = check::<Host>(image.snapshot()).unwrap();
+            assert_eq!((report.inodes, report.findings), (before.inodes, vec![]));
         }
-        assert!(damaged > 0);
+        assert!(states.len() > 2);
     }
 
     /// Expects this finding, whatever follows from it.

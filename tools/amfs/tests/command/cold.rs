@@ -122,7 +122,7 @@ fn has_data(cold: &File, at: u64) -> bool {
 #[test]
 fn an_image_from_before_the_first_demotion_does_not_harm_the_cold_device() {
     let (bench, cold) = image_and_used_device(5);
-    for line in ["fsck.amfs -p image", "fsck.amfs -y --cold cold image"] {
+    for line in ["fsck.amfs -f -p image", "fsck.amfs -y --cold cold image"] {
         bench.expect(line, 4, "the persistent memory is an older copy");
     }
     bench.expect("amfs tier remove image", 0, "is left as it is");
@@ -136,7 +136,7 @@ fn fsck_wipes_only_a_cold_device_that_is_named() {
     let (bench, cold) = image_and_used_device(0);
     bench.expect("fsck.amfs -y image", 0, "clean");
     assert!(has_data(&cold, MIB));
-    bench.expect("fsck.amfs -p --cold cold image", 0, "clean");
+    bench.expect("fsck.amfs -f -p --cold cold image", 0, "clean");
     assert!(!has_data(&cold, MIB));
 }
 
@@ -144,8 +144,8 @@ fn fsck_wipes_only_a_cold_device_that_is_named() {
 fn a_cold_device_that_has_lost_its_generation_is_not_wiped() {
     let (bench, cold) = image_and_used_device(5);
     cold.write_all_at(b"junk", 20).unwrap();
-    bench.expect("fsck.amfs -p --cold cold image", 1, "repaired");
-    bench.expect("fsck.amfs -p image", 0, "clean");
+    bench.expect("fsck.amfs -f -p --cold cold image", 1, "repaired");
+    bench.expect("fsck.amfs -f -p image", 0, "clean");
     assert!(has_data(&cold, MIB));
 }
 
@@ -155,7 +155,7 @@ fn a_volume_that_has_lost_its_generation_accepts_the_device_and_wipes_nothing() 
     let state = STATE_BLOCK.addr().0;
     bench.file().write_all_at(b"junk", state).unwrap();
     bench.expect("fsck.amfs -y --cold cold image", 1, "the label is lost");
-    bench.expect("fsck.amfs -p --cold cold image", 0, "clean");
+    bench.expect("fsck.amfs -f -p --cold cold image", 0, "clean");
     cold.write_all_at(&DATA, 63 * MIB).unwrap();
     cold.set_len(64 * MIB).unwrap();
     bench.expect("amfs grow image", 0, "to 64.00 MiB");

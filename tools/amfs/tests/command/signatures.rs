@@ -73,8 +73,11 @@ fn fsck_wipes_the_free_blocks_of_both_devices_when_it_may_write() {
     bench.expect("mkfs.amfs --cold cold image", 0, "cold device");
     devices.iter().for_each(plant);
     for line in ["fsck.amfs -n image", "fsck.amfs image"] {
-        let text = bench.expect(line, 0, "fsck.amfs -p wipes them");
-        assert!(text.contains("fsck.amfs -p --cold DEVICE wipes"), "{text}");
+        let text = bench.expect(line, 0, "fsck.amfs -f -p wipes them");
+        assert!(
+            text.contains("fsck.amfs -f -p --cold DEVICE wipes"),
+            "{text}"
+        );
         assert_eq!(devices.each_ref().map(left), [PLACES; 2]);
     }
 
@@ -82,13 +85,13 @@ fn fsck_wipes_the_free_blocks_of_both_devices_when_it_may_write() {
     let record = JOURNAL_START.addr().0 + size_of::<LaneState>() as u64;
     let mut header = [1, 2, 3, 4, 64, 0, 0, 0];
     devices[0].write_all_at(&header, record).unwrap();
-    bench.expect("fsck.amfs -p --cold cold image", 1, "wiped");
+    bench.expect("fsck.amfs -f -p --cold cold image", 1, "wiped");
     devices[0].read_exact_at(&mut header, record).unwrap();
     assert_eq!(header, [0; 8]);
     // What lies beyond the volume is not fsck's to change.
     assert_eq!(devices.each_ref().map(left), [[SIZE - 512]; 2]);
     assert!(!bench
-        .expect("fsck.amfs -p image", 0, "clean")
+        .expect("fsck.amfs -f -p image", 0, "clean")
         .contains("wipe"));
 }
 

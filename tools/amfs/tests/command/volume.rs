@@ -3,9 +3,12 @@
 //! mkfs, fsck and inspect.
 
 use crate::bench::{create, Bench, MIB, QUESTION};
+use amfs_core::error_record;
 use amfs_core::format::{LaneState, BACKUP_SUPERBLOCK, JOURNAL_START, STATE_BLOCK, SUPERBLOCK};
 use amfs_core::Time;
+use amfs_host::Image;
 use std::fs;
+use std::mem::offset_of;
 use std::os::unix::fs::FileExt;
 
 #[test]
@@ -141,6 +144,33 @@ fn fsck_does_not_silently_restore_a_volume_over_its_successor() {
     );
     bench.expect("fsck.amfs -y image", 1, "repaired");
     assert_eq!(fs::read(bench.image()).unwrap()[1080..1082], [0, 0]);
+}
+
+#[test]
+fn preening_checks_only_a_volume_with_a_recorded_error() {
+    let bench = Bench::formatted();
+    let record_error = || {
+        let image = Image::shared(bench.file()).unwrap();
+        error_record::add(&image, 86400, format_args!("bad\x1b thing")).unwrap();
+    };
+    bench.expect_unchanged("fsck.amfs -p image", 0, "no error is recorded");
+    bench.expect_unchanged("fsck.amfs -f -p image", 0, "inodes: 1");
+    record_error();
+    bench.expect_unchanged(
+        "fsck.amfs -n image",
+        0,
+        "last: 1970-01-02T00:00:00Z: bad\\x1b thing",
+    );
+    bench.expect("fsck.amfs -p image", 0, "inodes: 1");
+    bench.expect_unchanged("fsck.amfs -a image", 0, "no error is recorded");
+
+    // Only a full check finds a wrong count of inodes.
+    let count = JOURNAL_START.addr().0 + offset_of!(LaneState, inodes) as u64;
+    bench.file().write_all_at(&[7], count).unwrap();
+    bench.expect_unchanged("fsck.amfs -p image", 0, "no error is recorded");
+    record_error();
+    bench.expect("fsck.amfs -p image", 1, "repaired");
+    bench.expect_unchanged("fsck.amfs -p image", 0, "no error is recorded");
 }
 
 #[test]

@@ -6,6 +6,7 @@ use amfs_explorer::sites::{drop_site, Site};
 
 use super::extents::{extents_are_broken_up, extents_are_made};
 use super::formatting::explore_mkfs;
+use super::growth::{explore_error_record, explore_growth};
 use super::operations::{every_operation, repacking};
 use super::scenarios::explore_scenarios;
 use super::sites;
@@ -17,6 +18,12 @@ fn every_dropped_flush_or_fence_is_caught() {
     let is_caught = |&site: &Site| {
         let run = move || {
             drop_site(site);
+            // No other workload reaches these files, and this one is slow.
+            if matches!(site.0, "grow.rs" | "superblock_update.rs") {
+                explore_growth();
+                return;
+            }
+            explore_error_record();
             explore_mkfs();
             explore_scenarios(|_| {});
             every_operation();

@@ -6,6 +6,7 @@
 mod dropped;
 mod extents;
 mod formatting;
+mod growth;
 mod operations;
 mod scenarios;
 mod sites;

@@ -8,7 +8,7 @@ use amfs_explorer::sites::Site;
 ///
 /// The feature `sites` deprecates each method of `Media` that flushes or fences, so the compiler
 /// warns of each call, however it is written. The checker, the repair and the offline changes are
-/// not compiled. An interruption of those is followed by a repair, and the tools' tests try that.
+/// not compiled. The tools' tests interrupt those.
 pub fn all() -> Vec<Site> {
     let output = Command::new(env!("CARGO"))
         .current_dir(env!("CARGO_MANIFEST_DIR"))

@@ -136,13 +136,16 @@ fn requests_with_a_pointer() -> Outcome<Vec<(&'static str, libc::Ioctl)>> {
         ("SETFLAGS", libc::FS_IOC_SETFLAGS),
         ("GETFSLABEL", linux_raw_sys::ioctl::FS_IOC_GETFSLABEL.into()),
         ("SETFSLABEL", linux_raw_sys::ioctl::FS_IOC_SETFSLABEL.into()),
+        ("FITRIM", linux_raw_sys::ioctl::FITRIM.into()),
         ("SHUTDOWN", amfs_abi::request::SHUTDOWN),
     ]);
     Ok(requests)
 }
 
 fn every_ioctl_with_a_bad_pointer(_: &Volume) -> Outcome {
-    const FOR_ROOT: [&str; 8] = [
+    const FOR_ROOT: [&str; 10] = [
+        "GROW",
+        "FITRIM",
         "GET_HEAT",
         "MOVE",
         "DEMOTE",
@@ -163,6 +166,7 @@ fn every_ioctl_with_a_bad_pointer(_: &Volume) -> Outcome {
                     ("unknown", _) | ("SNAPSHOT", ".") => Errno::NOTTY,
                     ("COMMIT" | "DEFRAG", ".") => Errno::INVAL,
                     _ if !is_root && FOR_ROOT.contains(&name) => Errno::PERM,
+                    ("FITRIM", _) => Errno::OPNOTSUPP,
                     _ => Errno::FAULT,
                 };
                 for address in [0, usize::MAX - 2] {

@@ -1,6 +1,6 @@
 //! A device that fails, in part or as a whole, and holders that would keep its memory for ever.
 
-mod driver;
+pub mod driver;
 mod pins;
 mod poison;
 mod removal;

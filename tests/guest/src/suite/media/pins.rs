@@ -10,11 +10,18 @@ use crate::support::prelude::*;
 use crate::support::volume::DEVICE;
 
 pub const TESTS: &[Test] = &[
-    amfs!(of_persistent_memory_get_copies),
-    amfs!(of_copies_work),
+    amfs!(of_persistent_memory_get_copies).unless(lacks_gup_test),
+    amfs!(of_copies_work).unless(lacks_gup_test),
 ];
 
 const LEN: usize = 4 * PAGE;
+const GUP_TEST: &str = "/sys/kernel/debug/gup_test";
+
+fn lacks_gup_test() -> Option<&'static str> {
+    fs::metadata(GUP_TEST)
+        .is_err()
+        .then_some("the kernel lacks CONFIG_GUP_TEST")
+}
 
 /// Pins the pages of `map` for reading, and returns what the pinned pages hold.
 fn read_through_pin(map: &Mapping) -> io::Result<Vec<u8>> {
@@ -22,7 +29,7 @@ fn read_through_pin(map: &Mapping) -> io::Result<Vec<u8>> {
     #[repr(C)]
     struct Request(*mut u8, usize, u32);
 
-    let device = open("/sys/kernel/debug/gup_test")?;
+    let device = open(GUP_TEST)?;
     let mut request = Request(map.pointer(0, LEN), LEN, 0);
     let mut seen = vec![0; LEN];
     let magic = b'g'.into();

@@ -116,6 +116,12 @@ impl Volume {
         Ok(rustix::fs::statfs(MOUNT_POINT)?.f_bfree as usize * PAGE)
     }
 
+    /// The line in one of its files in sysfs.
+    pub fn shows(&self, name: &str) -> io::Result<String> {
+        let text = std::fs::read_to_string(format!("/sys/fs/amfs/pmem0/{name}"))?;
+        Ok(text.trim_end_matches('\n').to_owned())
+    }
+
     /// Asserts that the free space returns to an earlier reading.
     #[track_caller]
     pub fn regains(&self, free: usize) -> Outcome {

@@ -5,6 +5,8 @@ mod control;
 mod events;
 pub mod export;
 mod full;
+mod grow;
+mod monitoring;
 mod mounting;
 mod read_only;
 mod reclaim;
@@ -23,5 +25,7 @@ pub const TOPICS: &[&[Test]] = &[
     reclaim::TESTS,
     stacking::TESTS,
     events::TESTS,
+    grow::TESTS,
+    monitoring::TESTS,
     export::TESTS,
 ];

@@ -1,46 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `amfs grow`: extends a volume over devices that have become larger.
+//! Grows a volume that is not mounted.
 
+use super::{report, with_spinner, Options};
 use crate::cold::{ColdDevice, Condition};
 use crate::{device, signatures};
 use amfs_core::format::MAX_BLOCKS;
-use amfs_core::tier::Pairing;
+use amfs_core::tier::{Pairing, Tier};
 use amfs_core::{offline, Block, Media, MountError, Volume, BLOCK_BYTES};
-use amfs_host::{Host, Image};
+use amfs_host::Host;
 use anyhow::{bail, ensure, Context, Result};
-use indicatif::HumanBytes;
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::path::Path;
 
-/// Extends a volume that is not mounted over its device, and over its cold device, after either has
-/// been enlarged.
-#[derive(clap::Parser)]
-#[command(
-    after_help = "If it is interrupted, run fsck.amfs -p, which loses nothing, and then run it again."
-)]
-pub struct Options {
-    /// The volume's cold device [default: where it was added]
-    #[arg(long, value_name = "DEVICE")]
-    cold: Option<PathBuf>,
-    /// A block device or an image file.
-    device: PathBuf,
-    /// The new size of the persistent memory, such as 64G. An image file is extended to fit
-    /// [default: the whole device]
-    #[arg(value_parser = amfs_units::size)]
-    size: Option<u64>,
-}
-
-pub fn run(options: &Options) -> Result<ExitCode> {
-    grow(options).with_context(|| format!("cannot grow {:?}", options.device))?;
-    Ok(ExitCode::SUCCESS)
-}
-
-fn grow(options: &Options) -> Result<()> {
+pub(super) fn grow(options: &Options) -> Result<()> {
     let file = device::open(&options.device, true)?;
-    let pairing = device::recovered(&file)?.pairing();
+    let pairing = with_spinner("reading the bitmaps", || device::recovered(&file))?.pairing();
     let cold = find_cold(pairing.as_ref(), options.cold.as_deref())?;
     if let Some(size) = options.size {
         ensure!(size / BLOCK_BYTES <= MAX_BLOCKS, MountError::TooLarge(size));
@@ -53,24 +29,23 @@ fn grow(options: &Options) -> Result<()> {
         size <= room,
         "the device has only {room} bytes: enlarge it first"
     );
-    let grown = offline::grow::<Host>(image.clone(), size);
+    let (volume, _) = with_spinner("reading the bitmaps", || {
+        offline::open::<Host>(image.clone())
+    })?;
+    let grown = with_spinner("growing", || volume.grow(size));
     image.take_failure().context("writing failed")?;
     let before = grown?;
-    wipe_added_space(&file, &image, Block(0), before)?;
+    wipe_added_space(&file, &volume, Block(0), before)?;
     report(&options.device, before, size)?;
 
-    if let Some((cold, before)) = cold.zip(pairing) {
-        let after = cold.extend(&image)?;
+    if let Some((cold, pairing)) = cold.zip(pairing) {
+        let before = with_spinner("growing the cold device", || cold.extend(&volume))?;
         // If the generation is unknown, a later state of the volume may already have grown and have
         // data in the added space, so that space must not be wiped.
-        if before.knows_generation() {
-            wipe_added_space(&cold.file, &image, Block::COLD, before.blocks * BLOCK_BYTES)?;
+        if pairing.knows_generation() {
+            wipe_added_space(&cold.file, &volume, Block::COLD, before)?;
         }
-        report(
-            &cold.path,
-            before.blocks * BLOCK_BYTES,
-            after.blocks * BLOCK_BYTES,
-        )?;
+        report(&cold.path, before, volume.size(Tier::Cold))?;
     }
     Ok(())
 }
@@ -78,11 +53,13 @@ fn grow(options: &Options) -> Result<()> {
 /// Wipes other formats' signatures from the space that the volume has gained on the device `file`.
 /// `first` is the volume's number for that device's first block, and `old_bytes` is how much of the
 /// device it used before.
-fn wipe_added_space(file: &File, image: &Image, first: Block, old_bytes: u64) -> Result<()> {
-    let (volume, device) = (
-        Volume::<Host>::open(image.clone(), true)?,
-        signatures::Device::new(file)?,
-    );
+fn wipe_added_space(
+    file: &File,
+    volume: &Volume<Host>,
+    first: Block,
+    old_bytes: u64,
+) -> Result<()> {
+    let device = signatures::Device::new(file)?;
     let mut blocks = device.signatures()?;
     blocks.retain(|block| block.addr().0 >= old_bytes && volume.is_free(first + block.0));
     let wiped = device.wipe(&blocks);
@@ -114,14 +91,5 @@ fn find_cold(pairing: Option<&Pairing>, named: Option<&Path>) -> Result<Option<C
             Ok(None)
         }
         found => found.map(Some),
-    }
-}
-
-fn report(path: &Path, before: u64, after: u64) -> io::Result<()> {
-    let [from, to] = [before, after].map(HumanBytes);
-    if after / BLOCK_BYTES > before / BLOCK_BYTES {
-        writeln!(io::stdout(), "{path:?}: grown from {from} to {to}")
-    } else {
-        writeln!(io::stdout(), "{path:?}: stays at {from}")
     }
 }
