@@ -34,7 +34,8 @@ fn configure(volume: &Volume, options: &Options, read_only: bool) -> Result<(), 
     } else if volume.core.check_writable().is_err() {
         let mut epoch = [0; size_of::<u64>()];
         random::fill(&mut epoch);
-        volume.core.make_writable(u64::from_ne_bytes(epoch))?;
+        (volume.core.make_writable(u64::from_ne_bytes(epoch)))
+            .inspect_err(|_| volume.media().reporter.set_may_record(false))?;
     }
     if let Some(prealloc) = options.prealloc {
         volume.core.set_prealloc(prealloc);

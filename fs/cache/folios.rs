@@ -64,11 +64,9 @@ impl<'a> RegularFile<'a> {
         {
             Storage::Written(block) => {
                 self.count(Counter::PagesCopied);
-                folio.fill(
-                    self.pmem(),
-                    block.addr().0,
-                    within(page, &(0..tree.size())).end,
-                )
+                let (media, len) = (self.core().media(), within(page, &(0..tree.size())).end);
+                (folio.fill(media.pmem(), block.addr().0, len))
+                    .map_err(|error| errno(media.refused(error, block.addr())))
             }
             Storage::Cold(block) => {
                 let len = within(page, &(0..tree.size())).end;

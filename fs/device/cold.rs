@@ -103,6 +103,14 @@ impl Cold {
         ))
     }
 
+    /// Whether both headers are still where the volume has put them.
+    pub(crate) fn is_in_place(&self, pairing: &Pairing) -> Result<bool> {
+        let (device, mut header) = (&self.device, KVec::from_elem(0, BLOCK_SIZE, GFP_KERNEL)?);
+        device.read(0, &mut header)?;
+        Ok(pairing.check::<Kernel>(&header, device.size()).is_ok()
+            && has_backup_header(device, pairing, &mut header))
+    }
+
     fn open_at(path: &CStr, pairing: &Pairing) -> Result<Self, Unfit> {
         let no_memory = |_| Unfit::Unopened(ENOMEM);
         let device = BlockDevice::open(path).map_err(Unfit::Unopened)?;

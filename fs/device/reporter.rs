@@ -22,6 +22,8 @@ pub(crate) struct Reporter {
     /// Whether the record may be written. A read-only mount writes nothing, nor does one that is shut down.
     may_record: AtomicBool,
     is_recording: AtomicBool,
+    /// The uptime before which no further error is recorded.
+    next_record: AtomicU64,
 }
 
 impl Reporter {
@@ -32,6 +34,7 @@ impl Reporter {
             errors: AtomicU64::new(0),
             may_record: AtomicBool::new(false),
             is_recording: AtomicBool::new(false),
+            next_record: AtomicU64::new(0),
         })
     }
 
@@ -47,10 +50,14 @@ impl Reporter {
         self.events.report(error.to_errno());
     }
 
-    /// Adds an error to the record on `media`, so that the next boot checks the volume. One that comes
-    /// while another is being recorded, as a failure of the recording itself does, is left out.
+    /// Adds an error to the record on `media`, so that the next boot checks the volume. Any user can repeat
+    /// an error, so only one in each second is added. Nor is a failure of the recording itself.
     pub(super) fn record(&self, media: &impl Media, line: Arguments<'_>) {
-        if self.may_record.load(Relaxed) && !self.is_recording.swap(true, Acquire) {
+        let now = time::uptime();
+        if self.may_record.load(Relaxed)
+            && self.next_record.fetch_max(now + 1, Relaxed) <= now
+            && !self.is_recording.swap(true, Acquire)
+        {
             // A superblock that cannot be read gets a check too.
             _ = error_record::add(media, time::real_seconds(), line);
             self.is_recording.store(false, Release);

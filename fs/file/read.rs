@@ -146,7 +146,8 @@ fn copy_blocks(
         let copied = match run.storage {
             Storage::Written(block) => {
                 let at = block.addr() + (bytes.start - page.start());
-                file.pmem().read_to(at.0, len, destination)?
+                let outcome = file.pmem().read_to(at.0, len, destination);
+                outcome.map_err(|error| errno(file.core().media().refused(error, at)))?
             }
             Storage::Cold(_) => return Ok(Some(ShortCopy::Cold(page))),
             Storage::Hole | Storage::Unwritten(_) => destination.zero(len),

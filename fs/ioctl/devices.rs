@@ -20,16 +20,16 @@ use kernel::{prelude::*, uaccess::UserPtr};
 pub(super) fn grow(file: &File, argument: UserPtr) -> Result {
     require_administrator()?;
     let mut order: uapi::amfs_grow = request(argument)?;
-    let tier = match (order.flags, order.bytes, order.reserved) {
-        (0, _, [0, 0, 0, 0]) => Tier::Fast,
-        (flags, 0, [0, 0, 0, 0]) if flags == uapi::AMFS_GROW_COLD.into() => Tier::Cold,
+    let tier = match (order.flags, order.reserved) {
+        (0, [0, 0, 0, 0]) => Tier::Fast,
+        (flags, [0, 0, 0, 0]) if flags == uapi::AMFS_GROW_COLD.into() => Tier::Cold,
         _ => return Err(EINVAL),
     };
     let (volume, writable) = (file.inode().super_block(), file.want_write()?);
     file.inode().core().check_writable().map_err(errno)?;
     let outcome = match tier {
         Tier::Fast => grow_fast(volume, order.bytes)?,
-        Tier::Cold => grow_cold(volume.data())?,
+        Tier::Cold => grow_cold(volume.data(), order.bytes)?,
     };
     volume.data().watch_room();
     drop(writable);
@@ -64,10 +64,23 @@ fn grow_fast(volume: &SuperBlock, bytes: u64) -> Result<Result<u64, GrowError>> 
     }))
 }
 
-fn grow_cold(volume: &Volume) -> Result<Result<u64, GrowError>> {
-    let (core, device) = (&volume.core, volume.media().cold_device()?);
+fn grow_cold(volume: &Volume, bytes: u64) -> Result<Result<u64, GrowError>> {
+    let (core, cold) = (&volume.core, volume.media().cold.as_ref().ok_or(ENODEV)?);
     let _no_move = volume.tiering.as_ref().ok_or(ENODEV)?.buffer.lock();
-    Ok(core.grow_cold(device.size(), |pairing| core.label_cold(pairing)))
+    if !cold.is_in_place(&core.pairing().ok_or(ENODEV)?)? {
+        let cause = c"the cold device has lost a header: restore its table, or run fsck.amfs";
+        volume.media().reporter.log(fmt!("cannot grow: {}", cause));
+        return Err(ENXIO);
+    }
+    let bytes = if bytes == 0 {
+        cold.device.size()
+    } else {
+        bytes
+    };
+    if !(core.size(Tier::Cold)..=cold.device.size()).contains(&bytes) {
+        return Err(ERANGE);
+    }
+    Ok(core.grow_cold(bytes, |pairing| core.label_cold(pairing)))
 }
 
 /// `FITRIM`. Its range is one of the cold device, because persistent memory has no use for discards.

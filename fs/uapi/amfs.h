@@ -412,8 +412,8 @@ struct amfs_sections {
 /**
  * struct amfs_grow - the new size of one device of a volume
  * @flags:	in: zero or AMFS_GROW_COLD
- * @bytes:	in: the size, or zero for the whole device. It must be zero for
- *		the cold device. Out: the size that the volume has now
+ * @bytes:	in: the size, or zero for the whole device. The present size only
+ *		checks the device. Out: the size that the volume has now
  * @old_bytes:	out: the size that it had before
  * @needed:	out: with ENOSPC, the bytes in a row that new metadata needs
  * @reserved:	in: must be zero
@@ -484,7 +484,7 @@ struct amfs_grow {
 /*
  * Extend the volume over a device that has been enlarged. It needs
  * CAP_SYS_ADMIN. ERANGE if the size is below the volume's or beyond the
- * device's, and ENXIO if the added memory does not suit, which is logged.
+ * device's, and ENXIO if the enlarged device does not suit, which is logged.
  */
 #define AMFS_IOC_GROW		_IOWR(AMFS_IOC_MAGIC, 22, struct amfs_grow)
 

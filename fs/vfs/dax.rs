@@ -176,21 +176,13 @@ impl DaxDevice {
         Ok(this)
     }
 
-    /// Takes in the pages that `bdev`, the partition, has gained.
-    ///
-    /// # Safety
-    ///
-    /// `bdev` must be open.
-    pub(crate) unsafe fn resize(&self, bdev: *mut bindings::block_device) -> Result<(), OpenError> {
+    /// Makes the partition `pages` long, unless the device has become asynchronous.
+    pub(crate) fn resize(&self, pages: usize) -> Result<(), OpenError> {
         // SAFETY: By the invariants, the device is live.
         if !unsafe { bindings::dax_synchronous(self.device.as_ptr()) } {
             return Err(OpenError::NotSynchronous);
         }
-        // SAFETY: By the caller's promise.
-        let len = unsafe { bindings::bdev_whole_pages(bdev) } * PAGE_SIZE as u64;
-        if self.registration.len.fetch_max(len, Relaxed) > len {
-            return Err(OpenError::Moved);
-        }
+        (self.registration.len).store((pages * PAGE_SIZE) as u64, Relaxed);
         Ok(())
     }
 

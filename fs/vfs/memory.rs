@@ -99,6 +99,14 @@ impl Piece {
         }
     }
 
+    /// # Safety
+    ///
+    /// `bdev` must be open.
+    unsafe fn needs_flush(&self, bdev: *mut bindings::block_device) -> bool {
+        // SAFETY: By the caller's promise, and the piece has a reference to its map.
+        unsafe { bindings::dev_pagemap_needs_flush(self.map.0.as_ptr(), bdev) }
+    }
+
     /// Whether it has all the pages of `earlier`, in the same memory.
     fn extends(&self, earlier: &Self) -> bool {
         let place = |piece: &Self| (piece.start, piece.run.pfn, piece.run.address);
@@ -154,8 +162,17 @@ impl Memory {
         })
     }
 
-    /// Finds the memory that the device has gained.
-    pub(crate) fn find_more(&self, device: &DaxDevice) -> Result<(), OpenError> {
+    /// Finds the memory that the device has gained. It must need no flush of `bdev`, unless that `is_flushed`.
+    ///
+    /// # Safety
+    ///
+    /// `bdev` must be open.
+    pub(crate) unsafe fn find_more(
+        &self,
+        device: &DaxDevice,
+        bdev: *mut bindings::block_device,
+        is_flushed: bool,
+    ) -> Result<(), OpenError> {
         let (old, new) = (self.pieces.latest(), Piece::find_all(device)?);
         if new.len() < old.len()
             || !new
@@ -164,6 +181,10 @@ impl Memory {
                 .all(|(new, old)| new.extends(old))
         {
             return Err(OpenError::Moved);
+        }
+        // SAFETY: By the caller's promise.
+        if !is_flushed && new.iter().any(|piece| unsafe { piece.needs_flush(bdev) }) {
+            return Err(OpenError::NeedsFlush);
         }
         // INVARIANT: The first piece starts where it did.
         self.pieces.push(new).map_err(OpenError::Failed)
@@ -216,10 +237,9 @@ impl Memory {
     ///
     /// `bdev` must be open.
     pub(crate) unsafe fn needs_flush(&self, bdev: *mut bindings::block_device) -> bool {
-        self.pieces().any(|piece| {
-            // SAFETY: By the caller's promise, and the piece has a reference to its map.
-            unsafe { bindings::dev_pagemap_needs_flush(piece.map.0.as_ptr(), bdev) }
-        })
+        // SAFETY: By the caller's promise.
+        let needs_flush = |piece: &Piece| unsafe { piece.needs_flush(bdev) };
+        self.pieces().any(needs_flush)
     }
 
     /// Fails unless `len` bytes at `offset` lie within the device.

@@ -87,14 +87,17 @@ impl Pmem {
         // SAFETY: A mounted superblock has its block device open.
         let bdev = unsafe { (*super_block.as_raw()).s_bdev };
         // SAFETY: `bdev` is open.
-        unsafe { this.device.resize(bdev) }?;
-        if this.device.pages() == this.memory.pages() {
-            return Ok(());
+        let pages = unsafe { bindings::bdev_whole_pages(bdev) } as usize;
+        let found = this.memory.unused().end;
+        if pages < found {
+            return Err(OpenError::Moved);
         }
-        this.memory.find_more(&this.device)?;
-        // SAFETY: `bdev` is open.
-        if this.queues.is_none() && unsafe { this.memory.needs_flush(bdev) } {
-            return Err(OpenError::NeedsFlush);
+        if pages > found {
+            this.device.resize(pages)?;
+            let is_flushed = this.queues.is_some();
+            // SAFETY: `bdev` is open.
+            unsafe { this.memory.find_more(&this.device, bdev, is_flushed) }
+                .inspect_err(|_| _ = this.device.resize(found))?;
         }
         this.take_in()
     }

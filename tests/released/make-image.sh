@@ -2,7 +2,7 @@
 # Makes a golden image that uses every feature of the format, and its manifest. A released image is
 # never made again: a new format version, or a new feature, gets a directory of its own.
 #
-# usage: cargo xtask run --size 16M --cold 16M --share tests/released -- /host/make-image.sh NAME
+# usage: cargo xtask run --size 80M --cold 16M --share tests/released -- /host/make-image.sh NAME
 # shellcheck disable=SC2094 # `lines` takes the name of a file as text, and does not read it.
 set -eu -o pipefail
 
@@ -17,7 +17,7 @@ lines() {
 
 cd /
 umount /mnt/amfs
-mkfs.amfs -f -q -L 'golden image' --cold /dev/cold0 /dev/pmem0
+mkfs.amfs -f -q -L 'golden image' --cold /dev/cold0 /dev/pmem0 16M
 mount -t amfs -o noatime,watermark=100,acl=rich,acl_store=4 /dev/pmem0 /mnt/amfs
 cd /mnt/amfs
 
@@ -34,6 +34,10 @@ fallocate -o 16K -l 16K reserved
 fallocate -n -o 64K -l 16K reserved
 lines punched 40000 > punched
 fallocate -p -o 6000 -l 12000 punched
+head -c 4M /dev/zero | tr '\0' x > extents
+
+# Growing moves the journal.
+amfs grow . > /dev/null
 
 # Names
 mkdir -p crowd deep/er/still

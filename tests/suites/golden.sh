@@ -10,7 +10,7 @@ without_shown_acls() {
 	awk '/^# file: / { is_rich = /^# file: rich/ } !(is_rich && /^system\.(nfs4_acl|posix_acl_access)=/)'
 }
 
-# The manifest's st_blocks leaves out extended attributes. An ACL takes one block, and the
+# In the manifest of format-1, st_blocks leaves out extended attributes. An ACL takes one block, and the
 # attributes of the file "tagged" take three.
 with_xattr_blocks() {
 	awk -F '|' -v 'OFS=|' '
@@ -30,9 +30,18 @@ with_more_free() {
 	awk -v "more=$1" '/^[0-9]+ blocks, [0-9]+ free$/ { $3 += more } { print }'
 }
 
+# usage: manifest_today [BLOCKS_FREED]
+manifest_today() {
+	if [ "${image##*/}" = format-1 ]; then
+		with_xattr_blocks < "$image/manifest.txt" | with_more_free "${1:-0}"
+	else
+		cat "$image/manifest.txt"
+	fi
+}
+
 # usage: matches_manifest [BLOCKS_FREED]
 matches_manifest() {
-	diff <(without_shown_acls < "$image/manifest.txt" | with_xattr_blocks | without_padding | with_more_free "${1:-0}") \
+	diff <(manifest_today "$@" | without_shown_acls | without_padding) \
 		<(/opt/released/describe.sh | without_shown_acls | without_padding)
 }
 
@@ -68,17 +77,18 @@ load_image() {
 	xz -dc "$image/cold.img.xz" | dd of=/dev/cold0 bs=1M conv=fsync status=none
 }
 
-for image in /opt/released/format-*; do
-	load_image
-	check "${image##*/} can be upgraded" succeeds_with 'freed 28.00 KiB' amfs upgrade /dev/pmem0
-	check 'it is then clean' succeeds_with clean fsck.amfs -n /dev/pmem0
-	mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs
-	cd /mnt/amfs || return
-	# One of the seven nodes was that of an unlinked file, which any mount frees.
-	check 'and still as in the manifest' matches_manifest 6
-	cd /
-	umount /mnt/amfs
+image=/opt/released/format-1
+load_image
+check 'format-1 can be upgraded' succeeds_with 'freed 28.00 KiB' amfs upgrade /dev/pmem0
+check 'it is then clean' succeeds_with clean fsck.amfs -n /dev/pmem0
+mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs
+# One of the seven nodes was that of an unlinked file, which any mount frees.
+check 'and still as in the manifest' matches_manifest 6
+check 'it grows' succeeds_with 'to 80.00 MiB' amfs grow /mnt/amfs
+umount /mnt/amfs
+check 'and is still clean' succeeds_with clean fsck.amfs -n /dev/pmem0
 
+for image in /opt/released/format-*; do
 	load_image
 	check "${image##*/} awaits a replay" succeeds_with 'journal is not empty' fsck.amfs -n /dev/pmem0
 	mount -t amfs -o noatime,watermark=100 /dev/pmem0 /mnt/amfs

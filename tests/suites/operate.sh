@@ -63,6 +63,14 @@ cd /mnt/amfs || exit
 head -c 40M /dev/urandom > /tmp/data
 cp /tmp/data old
 
+map fast /dev/pmem0 100:40 0:32
+check 'a device with new space at its start is refused' fails_with 'does not suit' amfs grow .
+map fast /dev/pmem0 0:32
+amfs tier demote old > /dev/null
+map cold /dev/cold0 300:40 0:64
+check 'so is such a cold device' fails_with 'does not suit' amfs grow .
+map cold /dev/cold0 0:64
+
 (until [ -e /tmp/stop ]; do amfs-exercise --seed $RANDOM --operations 300 file > /dev/null && rm file || exit; done) &
 load=$!
 map fast /dev/pmem0 0:64

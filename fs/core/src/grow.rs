@@ -9,14 +9,14 @@
 use crate::bitmap;
 use crate::error::{Error, Result};
 use crate::format::{
-    LaneState, Map, Superblock, DEFAULT_FEATURES, FEATURE_MOVED_JOURNAL, GROUP_BLOCKS, LANE_BLOCKS,
-    MAX_BLOCKS, SUPERBLOCK,
+    LaneState, Map, Superblock, BACKUP_SUPERBLOCK, DEFAULT_FEATURES, FEATURE_MOVED_JOURNAL,
+    GROUP_BLOCKS, LANE_BLOCKS, MAX_BLOCKS, SUPERBLOCK,
 };
 use crate::geometry::Geometry;
 use crate::journal::Growth;
 use crate::mount_error::MountError;
 use crate::pairing::Pairing;
-use crate::platform::{Media, Platform};
+use crate::platform::{Media, MediaExt, Platform};
 use crate::space::NewExtent;
 use crate::superblock;
 use crate::superblock_update;
@@ -181,10 +181,15 @@ impl<P: Platform> Volume<P> {
         cold_map: Option<NewExtent<'_, P>>,
     ) -> Result<(), MountError> {
         let (old, new) = (self.geometry(), superblock::geometry_of(&superblock)?);
+        if self.media().is_poisoned(BACKUP_SUPERBLOCK.addr()) {
+            return Err(Error::Poisoned.into());
+        }
         self.allocator().extend(&new)?;
         self.inodes.extend(&new)?;
         growth.while_paused(&new, || {
             self.copy_tables(old, &new)?;
+            // A store that the device has lost ends all changes.
+            self.check_writable()?;
             self.disk().set_geometry(new)?;
             cold_map.map(NewExtent::into_extent);
             superblock_update::replace::<P>(self.media(), superblock, [old, &new])

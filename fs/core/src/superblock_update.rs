@@ -8,7 +8,7 @@
 //! and repeats the steps with it.
 
 use crate::bitmap;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{
     struct_checksum, Map, Superblock, SuperblockUpdate, VolumeState, BACKUP_SUPERBLOCK, MIN_BLOCKS,
     STATE_BLOCK, SUPERBLOCK, SUPERBLOCK_UPDATE, UPDATE_MAGIC,
@@ -39,6 +39,7 @@ pub(crate) fn replace<P: Platform>(
     update.checksum = struct_checksum::<P>(0, &update);
     media.stream(SUPERBLOCK_UPDATE, update.as_bytes());
     media.fence();
+    check_stored(media)?;
     bitmap::mark(media, new, Map::Used, new.cold_map, true)?;
     finish(media, &superblock, new, &update)
 }
@@ -71,6 +72,7 @@ fn finish(
     for block in [BACKUP_SUPERBLOCK, SUPERBLOCK] {
         media.stream(block.addr(), superblock.as_bytes());
         media.fence();
+        check_stored(media)?;
     }
     // A module that knows no updates may have mounted the volume since, and given the blocks to files.
     if media.get::<VolumeState>(STATE_BLOCK.addr())?.mounts == update.mounts {
@@ -81,8 +83,17 @@ fn finish(
             }
         }
         media.fence();
+        check_stored(media)?;
     }
     media.put(SUPERBLOCK_UPDATE, &[0; 8]);
     media.fence();
+    check_stored(media)
+}
+
+/// A lost store or a failed flush ends all changes, and so the update must not go on.
+fn check_stored(media: &impl Media) -> Result {
+    if !media.allows_changes() {
+        return Err(Error::ReadOnly);
+    }
     Ok(())
 }

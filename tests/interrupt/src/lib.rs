@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 
-use amfs_core::format::{LaneState, JOURNAL_START};
+use amfs_core::format::LaneState;
 use amfs_core::{Media, Volume};
 use amfs_host::{Host, Image};
 use anyhow::{ensure, Context, Result};
@@ -22,12 +22,17 @@ fn open(device: &Path) -> Result<File> {
 impl<'a> Crash<'a> {
     /// Opens a volume that is not mounted. Changes stay in memory until [`Self::during`].
     pub fn prepare(device: &'a Path) -> Result<Self> {
-        let cut_at_a_record = |image: &Image| {
-            if image.load(JOURNAL_START.addr() + size_of::<LaneState>() as u64) != Ok(0) {
+        let image = Image::private(open(device)?)?;
+        let record = Volume::<Host>::open(image.snapshot(), false)?
+            .journal_start()
+            .addr()
+            + size_of::<LaneState>() as u64;
+        let cut_at_a_record = move |image: &Image| {
+            if image.load(record) != Ok(0) {
                 image.write_through(false);
             }
         };
-        let image = Image::private(open(device)?)?.with_observer(cut_at_a_record);
+        let image = image.with_observer(cut_at_a_record);
         let volume = Volume::open(image.clone(), false)?;
         volume.make_writable(1)?;
         Ok(Self {

@@ -125,6 +125,7 @@ fn superblock(volume: &Volume<Host>) -> Result<Value> {
         "inodes": usage.inodes,
         "root": found.root.get(),
         "bitmaps": found.maps.get(),
+        "journal": volume.journal_start().0,
         "lanes": found.lanes.get(),
         "recorded_errors": amfs_core::error_record::read(volume.media())?.count.get(),
         "mounts": state.mounts.get(),

@@ -2,10 +2,11 @@
 
 //! Reads what the kernel says of block devices and of mounted volumes.
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use rustix::fs::{major, minor};
 use std::ffi::OsString;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 /// The kernel's name for the block device `number`, such as `pmem0`.
@@ -17,7 +18,10 @@ fn name_of(number: u64) -> Result<OsString> {
 
 /// The node in `/dev` of the block device `number`.
 pub fn node_of(number: u64) -> Result<PathBuf> {
-    Ok(Path::new("/dev").join(name_of(number)?))
+    let path = Path::new("/dev").join(name_of(number)?);
+    let is_it = fs::metadata(&path).is_ok_and(|node| node.rdev() == number);
+    ensure!(is_it, "{path:?} is missing, or is another device");
+    Ok(path)
 }
 
 /// The directory of a mounted volume in `/sys/fs/amfs`.

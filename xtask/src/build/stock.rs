@@ -42,8 +42,6 @@ impl Stock {
             Ok(fs::remove_file(archive)?)
         })?);
 
-        let script = host::read(&host::checkout().join("packaging/dkms/build-module"))?;
-        let key = Key::default().bytes(key.hex()).bytes(script);
         let prepared = Step::new("stock-source", &key)?.once(|_| Ok(()))?;
         Ok(Self {
             release: host::read(&root.file("release"))?.trim().into(),

@@ -15,7 +15,7 @@ use crate::size::MIB;
 
 impl Suites<'_> {
     pub fn golden(&self) -> Result<Report> {
-        let guest = self.bare().size(16 * MIB).cold(Disk::of(16 * MIB));
+        let guest = self.bare().size(80 * MIB).cold(Disk::of(16 * MIB));
         run(guest, ". /opt/suites/golden.sh")
     }
 

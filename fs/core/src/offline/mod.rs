@@ -31,6 +31,11 @@ pub fn open<P: Platform>(media: P::Media) -> Result<(Volume<P>, Superblock), Mou
 }
 
 impl<P: Platform> Volume<P> {
+    /// The first block of the journal.
+    pub fn journal_start(&self) -> Block {
+        self.geometry().journal.start
+    }
+
     /// Whether a block of either device is free, so that a tool may overwrite it. That holds only
     /// on the media on which the volume was opened, as a record in the journal may need the block.
     pub fn is_free(&self, block: Block) -> bool {

@@ -16,7 +16,7 @@ impl<P: Platform> Volume<P> {
     /// Passes to `discard` the first free extents of at least `min_len` among the cold `blocks`, and takes
     /// what it has looked at out of that range. Returns how many blocks were discarded.
     ///
-    /// Only a move allocates cold blocks, so they stay free while the caller has its `buffer`.
+    /// Only a move writes to cold blocks, so they hold no data while the caller has its `buffer`.
     pub fn trim_cold(
         &self,
         buffer: &mut MigrationBuffer<P>,

@@ -70,6 +70,8 @@ fn grow_device(dir: &File, path: &Path, added: Range<u64>, flags: u64) -> Result
     if added.end / BLOCK_BYTES <= added.start / BLOCK_BYTES {
         return Ok(report(path, added.start, added.start)?);
     }
+    // If the device was not enlarged at its end, the volume's own data may lie in what seems to be added.
+    order(dir, flags, added.start)?;
     if let Err(error) = with_spinner("wiping old signatures", || wipe(path, &added)) {
         // A kernel without CONFIG_BLK_DEV_WRITE_MOUNTED refuses that.
         eprintln!(
@@ -77,19 +79,27 @@ fn grow_device(dir: &File, path: &Path, added: Range<u64>, flags: u64) -> Result
              fsck.amfs -f -p wipes them when the volume is next unmounted"
         );
     }
+    let grown = with_spinner("growing", || order(dir, flags, added.end))?;
+    Ok(report(path, grown.old_bytes, grown.bytes)?)
+}
+
+fn order(dir: &File, flags: u64, bytes: u64) -> Result<Grow> {
     let mut order = Grow {
         flags,
-        bytes: if flags == 0 { added.end } else { 0 },
+        bytes,
         ..Grow::default()
     };
-    let grown = with_spinner("growing", || order.carry_out(dir));
-    grown.map_err(|error| match Errno::from_io_error(&error) {
+    let Err(error) = order.carry_out(dir) else {
+        return Ok(order);
+    };
+    Err(match Errno::from_io_error(&error) {
         Some(Errno::NOSPC) if flags == 0 => GrowError::NoRoom(order.needed).into(),
         Some(Errno::NOSPC) => GrowError::NoRoomForColdMap(order.needed).into(),
-        Some(Errno::NXIO) => anyhow!("the added memory does not suit: the kernel's log says why"),
+        Some(Errno::NXIO) => {
+            anyhow!("the enlarged device does not suit: the kernel's log says why")
+        }
         _ => error.into(),
-    })?;
-    Ok(report(path, order.old_bytes, order.bytes)?)
+    })
 }
 
 /// Wipes other formats' signatures from bytes that the volume does not use yet.

@@ -99,11 +99,7 @@ fn refusals(volume: &Volume) -> Outcome {
     fails(grow_to(16 * MIB), Errno::RANGE);
     fails(grow_to(1 << 40), Errno::RANGE);
     fails(grow_to(usize::MAX), Errno::FBIG);
-    for (flags, bytes, error) in [
-        (Grow::COLD, 0, Errno::NODEV),
-        (Grow::COLD, 1 << 30, Errno::INVAL),
-        (2, 0, Errno::INVAL),
-    ] {
+    for (flags, bytes, error) in [(Grow::COLD, 0, Errno::NODEV), (2, 0, Errno::INVAL)] {
         let mut order = Grow {
             flags,
             bytes,

@@ -174,12 +174,23 @@ fn a_read_only_mount_records_nothing(volume: &Volume) -> Outcome {
 
 fn poisoned_blocks_are_counted(volume: &Volume) -> Outcome {
     assert_eq!(volume.shows("poisoned_blocks")?, "0");
+    let at = extents(&sample(1)?.0)?[0].physical;
     volume.unmount()?;
-    list_as_bad(30 * MIB, 3 * PAGE)?;
+    list_as_bad(at, PAGE)?;
+    list_as_bad(30 * MIB, 2 * PAGE)?;
     // The second mount finds the pages marked already.
-    for _ in 0..2 {
+    for recorded in [1, 2] {
         volume.mount()?;
         assert_eq!(volume.shows("poisoned_blocks")?, "3");
+        for _ in 0..1000 {
+            fails(fs::read(FILE), Errno::IO);
+        }
+        assert_eq!(volume.shows("errors")?, "1000");
+        assert!(volume
+            .shows("last_error")?
+            .ends_with(&format!("block {}, byte 0", at / PAGE)));
+        // At most one in each second is recorded.
+        assert!((recorded..100).contains(&volume.shows("recorded_errors")?.parse::<u32>()?));
         volume.unmount()?;
     }
     let namespace = Namespace::of_device()?;
