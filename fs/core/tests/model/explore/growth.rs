@@ -53,7 +53,9 @@ pub fn explore_growth() -> u64 {
     add_cold(&device, MIN_BLOCKS);
     let volume = mount(device.clone());
     use_lanes(&volume, 4, || {});
-    let mut explorer = Explorer::new(&device, observe::volume(&volume), 6 * effort(), 1);
+    // With fewer, no outcome might tear both superblocks at once.
+    let outcomes = 24.max(6 * effort());
+    let mut explorer = Explorer::new(&device, observe::volume(&volume), outcomes, 1);
     explorer.second_crash_odds = 4;
 
     for (tier, blocks, lanes) in [

@@ -338,9 +338,10 @@ fn idle_ones_go_to_a_daemon(volume: &Volume) -> Outcome {
             fbegin_repeat(&hot.file)?;
             hot.heat()?;
             stores.then(|| hot.map.store(AT, 0));
-            Ok(flushes
-                .then(|| rustix::fs::syncfs(&hot.file))
-                .unwrap_or(Ok(()))?)
+            if flushes {
+                rustix::fs::syncfs(&hot.file)?;
+            }
+            Ok(())
         })?
         .join()?;
         assert_eq!(hot.map.load(AT), BEFORE);

@@ -65,7 +65,7 @@ fn under_load(_: &Volume) -> Outcome {
     let work = |worker: u64| -> Outcome {
         for round in (0..).take_while(|_| !is_over.load(Relaxed)) {
             let (name, content) = (format!("{worker}-{}", round % 40), noise(round, 9 * PAGE));
-            let file = create(&format!("{name}.new"), b"")?;
+            let file = create(format!("{name}.new"), b"")?;
             fbegin(&file)?;
             put(&file, 0, &content)?;
             file.sync_all()?;
