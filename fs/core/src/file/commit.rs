@@ -261,24 +261,23 @@ fn copy_dirty_pages<P: Platform>(
                     Some(lines) if page < compared => lines.take_page(cow, dirty, page)?,
                     _ => None,
                 };
+                // Writeback in a section gives a block to each page that lacks one of its own, so that no
+                // later store to it can fail.
+                let mut needs_block = lines.is_none();
                 let has_changed = match taken {
                     Some(count) => count > 0,
                     None if dirty.is_speculative(page) => {
                         if page >= known.0 + known.1.len {
                             known = (page, cow.run(page, pages.end.0 - page.0)?);
                         }
-                        !is_unchanged(
-                            cow.volume.media(),
-                            dirty,
-                            page,
-                            known.1.nth(page.0 - known.0 .0),
-                        )?
+                        let pointer = known.1.nth(page.0 - known.0 .0);
+                        needs_block &= !pointer.is_unwritten();
+                        !is_unchanged(cow.volume.media(), dirty, page, pointer)?
                     }
                     None => true,
                 };
                 dirty.note_page(page, has_changed, taken.is_some());
-                // Writeback in a section gives each page a block, so that no later store to it can fail.
-                if taken.is_some() || (!has_changed && lines.is_some()) {
+                if taken.is_some() || !(has_changed || needs_block) {
                     if pages.start < page {
                         copy_run(cow, dirty, pages.start..page)?;
                     }

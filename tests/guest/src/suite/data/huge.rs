@@ -21,6 +21,7 @@ pub const TESTS: &[Test] = &[
     amfs!(serve_debuggers_and_direct_writes),
     amfs!(return_after_a_rewrite),
     amfs!(pages_opened_ahead_stay_holes),
+    amfs!(pages_opened_ahead_stay_unwritten),
     amfs!(return_after_defragmenting),
     amfs!(cover_a_new_file_on_an_aged_volume)
         .whole_device()
@@ -239,6 +240,21 @@ fn pages_opened_ahead_stay_holes(_: &Volume) -> Outcome {
         data_ranges(&file)?,
         [0..40 * PAGE, CHUNK..CHUNK + 40 * PAGE]
     );
+    Ok(())
+}
+
+/// Once written, they would lose the promise that their first write in a section finds space.
+fn pages_opened_ahead_stay_unwritten(_: &Volume) -> Outcome {
+    let file = create(FILE, b"")?;
+    allocate(&file, FallocateFlags::empty(), 0, LEN)?;
+    let map = Mapping::shared(&file, LEN)?;
+    fbegin(&file)?;
+    map.fill(0, 40 * PAGE, 1);
+    rustix::fs::syncfs(&file)?;
+    file.sync_all()?;
+    let mut written = amfs_abi::extents(&file)?;
+    written.retain(|it| it.flags & amfs_abi::Extent::UNWRITTEN == 0);
+    assert_eq!(written.iter().map(|it| it.len).sum::<usize>(), 40 * PAGE);
     Ok(())
 }
 

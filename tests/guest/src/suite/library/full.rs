@@ -206,6 +206,8 @@ fn a_commit_through_the_descriptor_ends_the_reservations(_: &Volume) -> Outcome 
     // SAFETY: The heap stays open for as long as the descriptor is used.
     let descriptor = unsafe { BorrowedFd::borrow_raw(heap.as_raw_fd()) };
     let mut transaction = set(&mut heap, 1)?;
+    // After a small commit, the hot pages would still have their space.
+    transaction.insert_array(&noise(1, MIB))?;
     libamfs::raw::commit(&[descriptor])?;
     fill_volume()?;
     is_refused(transaction.insert(1u8));
