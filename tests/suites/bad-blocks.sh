@@ -57,7 +57,7 @@ check 'unless with -c' unlisted fsck_says 4 "in block $data, cannot be read" -n 
 poison "$bucket"
 poison $((inode / 16))
 check 'metadata needs no list' unlisted fsck_says 4 "unreadable memory at block $bucket," -n
-check '-p does not accept the loss' fsck_says 4 "\"/20\" (inode $inode): lost" -p
+check '-p does not accept the loss' fsck_says 4 "\"/20\" (inode $inode): lost" -f -p
 check '-y repairs around the blocks' unlisted fsck_says 1 '"/dir" (inode' -y
 check '-y names the lost bytes' fsck_says 1 'bytes 0 to 4095 are lost' -y
 check 'the volume is then clean' fsck_says 0 clean -n -c

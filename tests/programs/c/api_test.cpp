@@ -234,11 +234,20 @@ private:
     int fd_ = creat("filler", 0666);
 };
 
+// Makes the next commit large. After a small one, the heap's hot pages would still have their space.
+static void change_many_pages(amfs::heap &heap) {
+    const size_t len = 1 << 18;
+    char *block = heap.get_allocator().allocate(len);
+    memset(block, 1, len);
+    heap.get_allocator().deallocate(block, len);
+}
+
 static void a_full_volume_gives_errors() {
     amfs::heap heap("full");
     void *block = amfs_heap_malloc(heap.get(), 100);
     heap.root<long>("number", "");
     int fd = amfs_heap_fd(heap.get());
+    change_many_pages(heap);
     CHECK(!fcommit_together(&fd, 1));
     filler all;
     FAILS(amfs_heap_malloc(heap.get(), 100), ENOSPC);
@@ -255,6 +264,7 @@ static void what_a_destructor_could_not_free_is_never_committed() {
     amfs::heap heap("destructors");
     char *block = heap.get_allocator().allocate(100);
     heap.root<long>("number", "");
+    change_many_pages(heap);
     heap.commit();
     int fd = amfs_heap_fd(heap.get());
     FAILS(amfs_heap_forbid_commit(heap.get(), 0), EINVAL);
