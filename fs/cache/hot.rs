@@ -400,10 +400,10 @@ impl<'a> RegularFile<'a> {
 }
 
 impl InvalidateGuard<'_> {
-    /// Ends the keeping of `pages`. Those that have changed stay dirty. In a section, so do those that may
-    /// have been prefaulted, whose space is promised until the commit.
+    /// Ends the keeping of `pages`. Those that may have been stored to stay dirty, even with their old bytes.
+    /// Their writeback saves the times that the fault has set, and a section has promised them space.
     pub(crate) fn release_kept_pages(&self, pages: Range<u64>) {
-        self.release_kept(pages, self.is_in_section());
+        self.release_kept(pages, true);
     }
 
     /// Precedes an abort, and leaves only those kept pages dirty that have changed.
@@ -411,7 +411,7 @@ impl InvalidateGuard<'_> {
         self.release_kept(ALL_PAGES, false);
     }
 
-    fn release_kept(&self, pages: Range<u64>, keeps_promises: bool) {
+    fn release_kept(&self, pages: Range<u64>, spares_dirty: bool) {
         let mut tree = self.inode.lock();
         let is_kept = |folio: &Folio<'_, Amfs>| Reserved::Kept.is_for(folio);
         for folio in self
@@ -423,7 +423,7 @@ impl InvalidateGuard<'_> {
             if self.stop_keeping(&tree, &folio) {
                 let now = tree.now();
                 self.core().touch(&mut tree, now);
-            } else if !(folio.maybe_dma_pinned() || (keeps_promises && folio.is_dirty())) {
+            } else if !(folio.maybe_dma_pinned() || (spares_dirty && folio.is_dirty())) {
                 // Its entry is closed, and no fault is served, so it is still as it was compared.
                 folio.clean();
                 self.untag(folio, false);

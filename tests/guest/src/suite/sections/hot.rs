@@ -25,6 +25,7 @@ pub const TESTS: &[Test] = &[
     amfs!(idle_ones_change_nothing),
     amfs!(idle_ones_go_to_a_daemon),
     amfs!(a_time_that_is_set_after_a_store_stays),
+    amfs!(the_time_of_a_store_that_changes_nothing_is_saved),
     amfs!(one_that_had_a_block_of_the_section_gets_space_again),
     amfs!(locked_ones_stay_mapped),
     amfs!(no_commit_is_torn_by_another_process).seconds(300),
@@ -367,6 +368,20 @@ fn a_time_that_is_set_after_a_store_stays(_: &Volume) -> Outcome {
         assert_eq!(get(&open(FILE)?, AT, 8)?, AFTER.to_ne_bytes());
         fs::remove_file(FILE)?;
     }
+    Ok(())
+}
+
+fn the_time_of_a_store_that_changes_nothing_is_saved(volume: &Volume) -> Outcome {
+    let file = create(FILE, &[1; PAGE])?;
+    let map = Mapping::shared(&file, PAGE)?;
+    map.fill(0, PAGE, 1);
+    map.sync()?;
+    file.set_modified(std::time::UNIX_EPOCH)?;
+    map.fill(0, PAGE, 1);
+    let shown = times(FILE)?.modified;
+    drop((map, file));
+    volume.remount()?;
+    assert_eq!(times(FILE)?.modified, shown);
     Ok(())
 }
 
