@@ -23,7 +23,8 @@ const TIERS: (u64, u64) = (24 * MIB, 192 * MIB);
 
 /// The device of a volume that keeps growing. Each step gives it another lane, and so moves its journal.
 const GROWN: u64 = 512 * MIB;
-const GROW: &str = "(while amfs grow . $(($(< /sys/fs/amfs/pmem0/size_bytes) + (16 << 20))); do :; done) > /dev/null 2>&1";
+const GROW: &str =
+    "amfs grow /mnt/amfs $(($(< /sys/fs/amfs/pmem0/size_bytes) + (16 << 20))) > /dev/null 2>&1";
 
 /// What happens to the volume besides the load.
 #[derive(Clone, Copy, PartialEq)]
@@ -295,7 +296,8 @@ impl<'a> Load<'a> {
         let (spec, mut command) = (self.guest().cpus(cpus), self.command(""));
         if self.variant == Variant::Growing {
             // It starts with the load, since the verification before that takes longer than all the steps.
-            command += &format!(" | while read -r line; do echo \"$line\"; if [ \"$line\" = running ]; then {GROW} & fi; done");
+            // The cut waits for the first step, which is slow because it must load the program.
+            command += &format!(" | while read -r line; do if [ \"$line\" = running ]; then {GROW}; (while {GROW}; do :; done) & fi; echo \"$line\"; done");
         }
         match self.checkpoints.entry(cpus) {
             Entry::Occupied(saved) => saved.get().resume(),
